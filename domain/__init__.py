@@ -1,0 +1,1 @@
+"""Definitions, rules, lifecycles and the one decision. Pure: no I/O, clock or randomness."""

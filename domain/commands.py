@@ -1,0 +1,88 @@
+"""The requests that a run decides into events, or refuses."""
+
+from typing import Any
+
+from pydantic import InstanceOf, SkipValidation
+
+from .failures import Error
+from .fields import Model
+from .plan import Plan
+from .values import JsonObject
+
+
+class Command(Model):
+    """A request to one run. Users' values in it have already been admitted as JSON."""
+
+
+class CreateRun(Command):
+    """Create the run. `kept` holds, by task, what a fork takes over; for the rest see the event."""
+
+    plan: InstanceOf[Plan]
+    input: SkipValidation[JsonObject]
+    key: str | None = None
+    parent: JsonObject | None = None
+    origin: JsonObject | None = None
+    changes: SkipValidation[list[JsonObject] | None] = None
+    key_seed: str | None = None
+    kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
+
+
+class StartRun(Command):
+    """Take up a pending run."""
+
+
+class PauseRun(Command):
+    """Pause the run. `relayed` is the position of the parent's pause that this one passes on."""
+
+    relayed: int | None = None
+
+
+class ResumeRun(Command):
+    """Resume the run; with `retry`, give fresh attempts to what failed in this pause."""
+
+    retry: bool = False
+    relayed: int | None = None
+
+
+class CancelRun(Command):
+    """End the run at once."""
+
+
+class StartTask(Command):
+    """Take an enqueued task for a worker."""
+
+    task: str
+    worker: str
+
+
+class CompleteTask(Command):
+    """Report the result of the attempt that `holder` began at position `started`."""
+
+    task: str
+    started: int
+    holder: str
+    result: Any
+
+
+class FailTask(Command):
+    """Report the failure of that attempt. `classes` names the exception's class and its bases."""
+
+    task: str
+    started: int
+    holder: str
+    error: InstanceOf[Error]
+    classes: tuple[str, ...] = ()
+
+
+class AbandonTask(Command):
+    """Report that nobody will ever answer for that attempt."""
+
+    task: str
+    started: int
+    holder: str
+
+
+class WakeTask(Command):
+    """Act on a task's timer, if it is due."""
+
+    task: str

@@ -1,0 +1,138 @@
+"""The one model behind a workflow file and the Python API.
+
+Stored definitions leave defaults out, so a default here is part of the stored format.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+)
+
+from .failures import Retry
+from .fields import Count, Model, Name, Names, PositiveDuration, Text, lower_case
+from .rule_syntax import parse_rule
+from .rules import Rule
+from .values import admit
+from .wording import quote, suggestion
+
+MAX_TASKS = 100_000
+MAX_CHILD_NESTING = 32
+MAX_FILE_BYTES = 16 * 1024 * 1024
+
+
+class Quorum(Model):
+    """A join that is met when so many dependencies have completed."""
+
+    quorum: Count
+
+
+def _join(value: Any) -> Any:
+    value = lower_case(value)
+    if isinstance(value, dict | Quorum):
+        return Quorum.model_validate(value)
+    if value not in ("all", "any"):
+        hint = suggestion(str(value), ["all", "any"])
+        raise ValueError(f"it must be all, any or {{quorum: COUNT}}, not {quote(value)}.{hint}")
+    return value
+
+
+def _rule(value: Any) -> Rule:
+    if not isinstance(value, str | Rule):
+        raise ValueError(f'it must be a rule such as task_failed("quote"), not {quote(value)}')
+    return parse_rule(str(value))
+
+
+def _retry(value: Any) -> Any:
+    return {"attempts": value} if isinstance(value, int | str) else value
+
+
+def _command(value: Any) -> str | tuple[str, ...]:
+    words = value if isinstance(value, list | tuple) else [value]
+    if not words or not all(isinstance(word, str) for word in words) or not words[0].strip():
+        raise ValueError(f"it must be a command as text, or a list of words, not {quote(value)}")
+    if any("\0" in word for word in admit(words)):
+        raise ValueError("a command cannot hold a NUL character")
+    return value if isinstance(value, str) else tuple(words)
+
+
+def _arguments(value: dict[str, Any]) -> Any:
+    return admit(value, MAX_FILE_BYTES)
+
+
+Join = Annotated[
+    Literal["all", "any"] | Quorum,
+    BeforeValidator(_join),
+]
+RuleField = Annotated[
+    Rule, PlainValidator(_rule), PlainSerializer(str), WithJsonSchema({"type": "string"})
+]
+RetryField = Annotated[Retry, BeforeValidator(_retry, json_schema_input_type=int | Retry)]
+Command = Annotated[str | tuple[str, ...], BeforeValidator(_command)]
+
+
+class TaskDefinition(Model):
+    """One task: what it does, when it runs, and what follows a failure."""
+
+    description: Text | None = None
+    call: Text | None = Field(None, description="A Python function, as module:function.")
+    run: Command | None = Field(None, description="A command: text for sh -c, or a list as argv.")
+    workflow: Text | None = Field(None, description="A child workflow: a file or a registered name.")
+    with_: Annotated[dict[str, Any], AfterValidator(_arguments)] = Field(
+        {}, alias="with", description="Fixed arguments of the function."
+    )
+    needs: Names = Field((), description="The tasks that must end first.")
+    join: Join = Field("all", description="How many of them must have completed.")
+    allow_failed_deps: bool = Field(False, description="Run however the dependencies ended.")
+    when: RuleField | None = Field(None, description="A rule. False skips the task.")
+    args_from: dict[str, str] = Field({}, description="Parameters that get a dependency's Result.")
+    results_from: Names | None = Field(None, description="The dependencies that ctx.results holds.")
+    retry: RetryField | None = Field(None, description="A number of attempts, or a whole policy.")
+    timeout: PositiveDuration | None = Field(None, description="The limit on one attempt.")
+    on_success: Text | None = Field(None, description="Called after a completed attempt.")
+    on_failure: Text | None = Field(None, description="Called after each failed attempt.")
+
+
+class Defaults(Model):
+    """What serves the tasks that give none of their own."""
+
+    retry: RetryField | None = None
+    timeout: PositiveDuration | None = None
+
+
+class SuccessCase(Model):
+    """One way for a run to succeed."""
+
+    name: Text | None = None
+    required: Annotated[Names, Field(min_length=1)]
+
+
+class Success(Model):
+    """Which failures still let a run complete."""
+
+    optional: Names = Field((), description="Tasks that may fail.")
+    cases: tuple[SuccessCase, ...] = Field(
+        (), description="The run completes exactly when all of some case's tasks did."
+    )
+
+
+class WorkflowDefinition(Model):
+    """A named graph of tasks."""
+
+    name: Name
+    description: Text | None = None
+    on_error: Annotated[Literal["fail", "pause"], BeforeValidator(lower_case)] = Field(
+        "fail", description="Whether a task's final failure pauses the run."
+    )
+    default_rule: Annotated[Literal["success", "always"], BeforeValidator(lower_case)] = Field(
+        "success", description="With always, tasks run however their dependencies ended."
+    )
+    defaults: Defaults = Field(default_factory=Defaults)
+    success: Success = Field(default_factory=Success)
+    output: str | None = Field(None, description="The task whose result is the run's output.")
+    tasks: dict[Name, TaskDefinition]

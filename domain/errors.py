@@ -1,0 +1,88 @@
+"""Every error that wakeline raises, grouped by what a caller would do about it.
+
+WakelineError
+├── InputError             mend the request
+│   ├── DefinitionError
+│   └── NotFoundError
+├── RefusedError           the request is sound, but does not apply to this run
+├── HistoryError           recorded events are damaged
+├── StoreError             the store cannot be used as it is set up
+│   └── StoreUnavailableError  try again later
+├── WaitTimeoutError
+└── TaskError              raised by a task's body, to choose its error code
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+Place = tuple[str | int, ...]
+"""The keys and indexes that lead to a value inside a document."""
+
+
+class WakelineError(Exception):
+    """The root of all wakeline's errors."""
+
+
+class InputError(WakelineError, ValueError):
+    """An argument, option or file is not valid. Nothing was stored."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One fault in a definition, and where it is."""
+
+    message: str
+    place: Place = ()
+    file: str | None = None
+    line: int | None = None
+
+    def __str__(self) -> str:
+        where = ":".join(str(part) for part in (self.file, self.line) if part)
+        return f"{where}: {self.message}" if where else self.message
+
+
+class DefinitionError(InputError):
+    """A workflow is not valid. `problems` lists all that is wrong with it."""
+
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = tuple(problems)
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+class NotFoundError(InputError, LookupError):
+    """No run, task or workflow has that name."""
+
+
+class RefusedError(WakelineError):
+    """A command does not apply to the run as it stands. Nothing was stored."""
+
+
+class HistoryError(WakelineError):
+    """Recorded events are damaged, incomplete or in an impossible order."""
+
+
+class StoreError(WakelineError):
+    """The store cannot be used as it is set up."""
+
+
+class StoreUnavailableError(StoreError):
+    """The store is unreachable or takes no writes for now."""
+
+
+class WaitTimeoutError(WakelineError, TimeoutError):
+    """A run had not ended when the wait for it ran out. The run goes on."""
+
+
+class TaskError(WakelineError):
+    """Fails a task's attempt with a code that `retry.on` and other tasks can test."""
+
+    def __init__(self, code: str, message: str = "") -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}" if self.message else str(self.code)

@@ -1,0 +1,190 @@
+"""The lifecycle of a run."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from .errors import RefusedError
+from .failures import Error
+from .ids import derive
+from .lifecycle import Journal, Lifecycle, Transition
+from .statuses import RUN_ENDED, RunStatus
+from .values import JsonObject
+
+
+class WorkflowRun(Lifecycle):
+    """One execution of a workflow."""
+
+    status: RunStatus | None = None
+    created: "RunCreated" = None  # type: ignore[assignment]  # Set by the first event.
+    started_at: datetime | None = None
+    ended_at: datetime | None = None
+    paused: int = 0
+    """The position of the last pause; `resumed` is that of the last resume."""
+    resumed: int = 0
+    paused_by: str | None = None
+    """The task whose failure caused the last pause, if one did."""
+    resumed_with_retry: bool = False
+    relayed: int = 0
+    """For a child: the parent's position up to which its pauses and resumes have arrived."""
+    case: str | None = None
+    error: Error | None = None
+    culprit: str | None = None
+
+    @property
+    def key_seed(self) -> str:
+        """Return what the idempotency keys of the run's tasks derive from."""
+        return self.created.key_seed or self.id
+
+    def idempotency_key(self, task: str) -> str:
+        """Return the key that is the same in every attempt of a task."""
+        return derive(self.key_seed, task)
+
+    def start(self, journal: Journal) -> None:
+        """Leave `pending`."""
+        journal.record(self, RunStarted)
+
+    def pause(self, journal: Journal, task: str | None = None, relayed: int | None = None) -> bool:
+        """Pause the run, and tell whether that changed anything."""
+        if self.status is RunStatus.PAUSED or self._has_heard(relayed):
+            return False
+        self._require_unended("paused")
+        if self.status is RunStatus.PENDING:
+            self.start(journal)
+        journal.record(self, RunPaused, task=task, relayed=relayed)
+        return True
+
+    def resume(self, journal: Journal, retry: bool, relayed: int | None) -> bool:
+        """Resume the run, and tell whether that changed anything."""
+        self._require_unended("resumed")
+        if self.status is not RunStatus.PAUSED or self._has_heard(relayed):
+            return False
+        journal.record(self, RunResumed, retry=retry or None, relayed=relayed)
+        return True
+
+    def cancel(self, journal: Journal) -> None:
+        """End the run, whose tasks must all have ended."""
+        journal.record(self, RunCancelled)
+
+    def may_cancel(self) -> bool:
+        """Tell whether there is anything to cancel, or refuse if the run ended otherwise."""
+        if self.status is RunStatus.CANCELLED:
+            return False
+        self._require_unended("cancelled")
+        return True
+
+    def complete(self, journal: Journal, case: str | None) -> None:
+        """End the run well, by the named success case if it has any."""
+        journal.record(self, RunCompleted, case=case)
+
+    def fail(self, journal: Journal, error: Error, task: str | None) -> None:
+        """End the run badly, naming the task at fault if one is."""
+        journal.record(self, RunFailed, error=error.to_json(), task=task)
+
+    def _has_heard(self, relayed: int | None) -> bool:
+        return relayed is not None and relayed <= self.relayed
+
+    def _require_unended(self, participle: str) -> None:
+        if self.status in RUN_ENDED:
+            raise RefusedError(f"run {self.id} cannot be {participle}: it is {self.status}.")
+
+
+class RunCreated(Transition):
+    """The run exists, and its definition is pinned by digest."""
+
+    type = "run.created"
+    sources = frozenset({None})
+    target = RunStatus.PENDING
+
+    workflow: str
+    definition: str
+    input: JsonObject
+    key: str | None = None
+    parent: JsonObject | None = None
+    """For a child: the `run`, `task` and `started` position that wait for it, and its `depth`."""
+    origin: JsonObject | None = None
+    """For a fork: the `run`, `position` and `hash` that it was taken from."""
+    changes: Sequence[JsonObject] = ()
+    """For a fork: the values that it and the forks before it set, oldest first."""
+    key_seed: str | None = None
+
+    def change(self, run: WorkflowRun) -> None:
+        run.created = self
+
+
+class RunStarted(Transition):
+    """A worker took the run up."""
+
+    type = "run.started"
+    sources = frozenset({RunStatus.PENDING})
+    target = RunStatus.RUNNING
+
+    def change(self, run: WorkflowRun) -> None:
+        run.started_at = self.timestamp
+
+
+class RunPaused(Transition):
+    """No task starts or is decided on until a resume."""
+
+    type = "run.paused"
+    sources = frozenset({RunStatus.RUNNING})
+    target = RunStatus.PAUSED
+
+    task: str | None = None
+    relayed: int | None = None
+
+    def change(self, run: WorkflowRun) -> None:
+        run.paused, run.paused_by = self.position, self.task
+        run.relayed = self.relayed or run.relayed
+
+
+class RunResumed(Transition):
+    """The run goes on."""
+
+    type = "run.resumed"
+    sources = frozenset({RunStatus.PAUSED})
+    target = RunStatus.RUNNING
+
+    retry: bool = False
+    relayed: int | None = None
+
+    def change(self, run: WorkflowRun) -> None:
+        run.resumed, run.resumed_with_retry = self.position, self.retry
+        run.relayed = self.relayed or run.relayed
+
+
+class RunCompleted(Transition):
+    """All tasks have ended, and the success policy is met."""
+
+    type = "run.completed"
+    sources = frozenset({RunStatus.RUNNING})
+    target = RunStatus.COMPLETED
+
+    case: str | None = None
+
+    def change(self, run: WorkflowRun) -> None:
+        run.case, run.ended_at = self.case, self.timestamp
+
+
+class RunFailed(Transition):
+    """All tasks have ended, and the success policy is not met."""
+
+    type = "run.failed"
+    sources = frozenset({RunStatus.RUNNING})
+    target = RunStatus.FAILED
+
+    error: JsonObject
+    task: str | None = None
+
+    def change(self, run: WorkflowRun) -> None:
+        run.error, run.culprit, run.ended_at = Error(**self.error), self.task, self.timestamp
+
+
+class RunCancelled(Transition):
+    """Somebody ended the run."""
+
+    type = "run.cancelled"
+    sources = frozenset(RunStatus) - RUN_ENDED
+    target = RunStatus.CANCELLED
+
+    def change(self, run: WorkflowRun) -> None:
+        run.ended_at = self.timestamp

@@ -1,0 +1,267 @@
+"""The lifecycle of a task within one run."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+from .failures import Error, Retry, next_wait
+from .lifecycle import IllegalTransitionError, Journal, Lifecycle, Transition
+from .statuses import TASK_ENDED, TaskStatus
+from .times import format_time
+from .values import Json, JsonObject
+
+CANCELLED = "cancelled"
+"""The reason of a skip that no join or rule decided."""
+
+
+class Task(Lifecycle):
+    """One task of one run. Its id is its name."""
+
+    status: TaskStatus = TaskStatus.PENDING
+    after: list[str] | None = None
+    """The dependencies that had ended when the task was decided on. None means all."""
+    decided: int = 0
+    """The position at which it first became ready, or was skipped. Likewise the next two."""
+    started: int = 0
+    ended: int = 0
+    started_at: datetime | None = None
+    """When the first attempt began."""
+    attempts: int = 0
+    forgiven: int = 0
+    """The attempts that no longer count against the retry policy."""
+    worker: str | None = None
+    child: str | None = None
+    due: datetime | None = None
+    """When the wait for a retry is over, or the child run's time is up."""
+    result: Json = None
+    error: Error | None = None
+    skip_reason: str | None = None
+    generation: int | None = None
+    """For a task that a fork kept: how many sets of changed values it had seen."""
+
+    def make_ready(self, journal: Journal, after: list[str] | None) -> None:
+        """Fix the task's context, from the dependencies in `after`."""
+        journal.record(self, TaskReady, after=after)
+
+    def enqueue(self, journal: Journal) -> None:
+        """Offer the task to workers."""
+        journal.record(self, TaskEnqueued)
+
+    def requeue(self, journal: Journal, reason: str) -> None:
+        """Take the task back from the workers, at no cost in attempts."""
+        journal.record(self, TaskRequeued, reason=reason)
+
+    def start(
+        self,
+        journal: Journal,
+        worker: str | None = None,
+        child: str | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        """Begin the next attempt. `timeout` is for one that no worker is there to time."""
+        due = _later(journal, timeout) if timeout else None
+        attempt = self.attempts + 1
+        journal.record(self, TaskStarted, attempt=attempt, worker=worker, child=child, due=due)
+
+    def is_held(self, started: int, holder: str | None) -> bool:
+        """Tell whether the attempt that `holder` began at that position is still the live one.
+
+        The holder is compared too, because a fail-over can reissue a position.
+        """
+        live = self.status is TaskStatus.RUNNING and self.started == started
+        return live and holder == (self.worker or self.child)
+
+    def complete(self, journal: Journal, result: Json) -> None:
+        """End the task with the running attempt's result."""
+        journal.record(self, TaskCompleted, started=self.started, result=result)
+
+    def fail(
+        self, journal: Journal, error: Error, classes: Sequence[str], policy: Retry, seed: str
+    ) -> None:
+        """End the running attempt, and the task too unless `policy` allows another."""
+        wait = next_wait(policy, self.attempts - self.forgiven, error.code, classes, seed)
+        outcome = {"started": self.started, "error": error.to_json(), "classes": [*classes] or None}
+        if wait is None:
+            journal.record(self, TaskFailed, **outcome)
+        else:
+            journal.record(self, TaskRetrying, **outcome, due=_later(journal, wait))
+
+    def reopen(self, journal: Journal) -> None:
+        """Give a failed task fresh attempts."""
+        journal.record(self, TaskReopened)
+
+    def skip(self, journal: Journal, reason: str, after: list[str] | None = None) -> None:
+        """End the task without a result."""
+        journal.record(self, TaskSkipped, reason=reason, after=after)
+
+
+def _later(journal: Journal, seconds: float) -> str:
+    return format_time(journal.now + timedelta(seconds=seconds))
+
+
+class TaskReady(Transition):
+    """The task's join and rule let it run."""
+
+    type = "task.ready"
+    sources = frozenset({TaskStatus.PENDING})
+    target = TaskStatus.READY
+
+    after: list[str] | None = None
+
+    def change(self, task: Task) -> None:
+        task.after, task.decided = self.after, self.position
+
+
+class TaskEnqueued(Transition):
+    """The task is on offer to workers."""
+
+    type = "task.enqueued"
+    sources = frozenset({TaskStatus.READY})
+    target = TaskStatus.ENQUEUED
+
+    def change(self, task: Task) -> None:
+        task.due = None
+
+
+class TaskRequeued(Transition):
+    """The task was taken back before any worker had started it."""
+
+    type = "task.requeued"
+    sources = frozenset({TaskStatus.ENQUEUED})
+    target = TaskStatus.READY
+
+    reason: str
+
+
+class TaskStarted(Transition):
+    """An attempt began: on a worker, as a child run, or as neither for a task with no body."""
+
+    type = "task.started"
+    sources = frozenset({TaskStatus.ENQUEUED})
+    target = TaskStatus.RUNNING
+
+    attempt: int
+    worker: str | None = None
+    child: str | None = None
+    due: str | None = None
+
+    def change(self, task: Task) -> None:
+        if self.attempt != task.attempts + 1:
+            raise IllegalTransitionError(
+                f'attempt {self.attempt} of "{task.id}" cannot follow attempt {task.attempts}'
+            )
+        task.attempts, task.started = self.attempt, self.position
+        task.worker, task.child = self.worker, self.child
+        task.started_at = task.started_at or self.timestamp
+        if self.due:
+            task.due = datetime.fromisoformat(self.due)
+
+
+class Outcome(Transition):
+    """The end of an attempt. `started` is the position of the `task.started` that it answers."""
+
+    sources = frozenset({TaskStatus.RUNNING})
+
+    started: int
+
+    def answer(self, task: Task) -> None:
+        """Check that this is the outcome of the attempt under way."""
+        if self.started != task.started:
+            raise IllegalTransitionError(
+                f'{self.type} answers position {self.started}, but "{task.id}" '
+                f"started at position {task.started}"
+            )
+
+
+class TaskCompleted(Outcome):
+    """The attempt gave a result."""
+
+    type = "task.completed"
+    target = TaskStatus.COMPLETED
+
+    result: Any = None
+
+    def change(self, task: Task) -> None:
+        self.answer(task)
+        task.result, task.error, task.due, task.ended = self.result, None, None, self.position
+
+
+class TaskRetrying(Outcome):
+    """The attempt failed, and another follows at `due`."""
+
+    type = "task.retrying"
+    target = TaskStatus.READY
+
+    error: JsonObject
+    classes: list[str] | None = None
+    due: str
+
+    def change(self, task: Task) -> None:
+        self.answer(task)
+        task.error, task.due = Error(**self.error), datetime.fromisoformat(self.due)
+
+
+class TaskFailed(Outcome):
+    """The last attempt failed."""
+
+    type = "task.failed"
+    target = TaskStatus.FAILED
+
+    error: JsonObject
+    classes: list[str] | None = None
+
+    def change(self, task: Task) -> None:
+        self.answer(task)
+        task.error, task.due, task.ended = Error(**self.error), None, self.position
+
+
+class TaskReopened(Transition):
+    """`resume --retry` gave a failed task fresh attempts. No dependant had seen the failure."""
+
+    type = "task.reopened"
+    sources = frozenset({TaskStatus.FAILED})
+    target = TaskStatus.READY
+
+    def change(self, task: Task) -> None:
+        task.forgiven, task.ended = task.attempts, 0
+
+
+class TaskSkipped(Transition):
+    """The task's join or rule, or a cancel, ended it without a result."""
+
+    type = "task.skipped"
+    sources = frozenset(TaskStatus) - TASK_ENDED
+    target = TaskStatus.SKIPPED
+
+    reason: str
+    after: list[str] | None = None
+
+    def change(self, task: Task) -> None:
+        if not task.decided:
+            task.after, task.decided = self.after, self.position
+        task.skip_reason, task.error, task.due, task.ended = self.reason, None, None, self.position
+
+
+class TaskKept(Transition):
+    """A fork took the task over from its origin, as it had ended there."""
+
+    type = "task.kept"
+    sources = frozenset({TaskStatus.PENDING})
+    target = None  # It is `status`.
+
+    status: str
+    attempts: int
+    generation: int
+    after: list[str] | None = None
+    result: Any = None
+    error: JsonObject | None = None
+    reason: str | None = None
+
+    def change(self, task: Task) -> None:
+        if self.status not in TASK_ENDED:
+            raise IllegalTransitionError(f'"{task.id}" cannot be kept as {self.status}')
+        task.status, task.attempts = TaskStatus(self.status), self.attempts
+        task.generation, task.after = self.generation, self.after
+        task.decided = task.ended = self.position
+        task.result, task.skip_reason = self.result, self.reason
+        task.error = Error(**self.error) if self.error else None

@@ -1,0 +1,1 @@
+"""Views folded from events. Each can be thrown away and made again."""

@@ -1,0 +1,116 @@
+"""What must be stored together with a run's new events, so that none is left without its effect.
+
+All of it follows from the fold, which is why `rebuild` can make it again.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal, NamedTuple
+
+from ..domain.lifecycle import Lifecycle
+from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
+from ..domain.task import Task
+from .draft import Snapshot
+from .fold import Fold
+from .state import RunSummary, summary_of
+
+
+class Errand(NamedTuple):
+    """Something to be done for a run later or elsewhere. It names the job, and holds no data.
+
+    `wake` is a task's timer. The other two are the outbox: `child` brings the child run of an
+    attempt into line with its parent, and `parent` reports a child's end. `position` keeps an
+    errand apart from an earlier one of its kind that is still being delivered.
+    """
+
+    kind: Literal["wake", "child", "parent"]
+    run: str
+    task: str = ""
+    attempt: int = 0
+    position: int = 0
+
+
+@dataclass(slots=True)
+class Consequences:
+    """The changes to derived data that go with one commit. Empty fields change nothing."""
+
+    summary: RunSummary | None = None
+    old_status: RunStatus | None = None
+    offered: bool | None = None
+    """Whether the run must now have an entry in its workflow's queue."""
+    holders: dict[str, bool] = field(default_factory=dict)
+    """Whether each of these workers now runs any task of the run."""
+    timers: dict[Errand, datetime | None] = field(default_factory=dict)
+    outbox: list[Errand] = field(default_factory=list)
+    interrupts: bool = False
+    """Whether a body is running whose result is no longer wanted."""
+
+
+def has_work(fold: Fold) -> bool:
+    """Tell whether a worker with a free slot could do something for the run."""
+    return fold.run.status is RunStatus.PENDING or bool(fold.readiness.enqueued)
+
+
+def timer_of(fold: Fold, task: Task) -> datetime | None:
+    """Return when a task must be woken. A retry's timer is set again by the resume."""
+    held_back = task.status is TaskStatus.READY and fold.run.status is RunStatus.PAUSED
+    return None if held_back else task.due
+
+
+def consequences_of(
+    fold: Fold, before: Mapping[Lifecycle, Snapshot], had_work: bool
+) -> Consequences:
+    """Compare the aggregates in `before` with how they stand now."""
+    result = Consequences()
+    if has_work(fold) != had_work:
+        result.offered = not had_work
+    for aggregate, old in before.items():
+        if type(aggregate) is Task:
+            _of_task(fold, aggregate, old, result)
+    for worker, holds in result.holders.items():
+        if not holds:
+            running = (fold.tasks[name] for name in fold.readiness.running)
+            result.holders[worker] = any(task.worker == worker for task in running)
+    if fold.run in before:
+        _of_run(fold, before[fold.run], result)
+    return result
+
+
+def from_scratch(fold: Fold) -> Consequences:
+    """Return all the derived data that a run should have."""
+    aggregates: Iterable[Lifecycle] = (fold.run, *fold.tasks.values())
+    return consequences_of(fold, {aggregate: {} for aggregate in aggregates}, had_work=False)
+
+
+def _of_task(fold: Fold, task: Task, old: Snapshot, result: Consequences) -> None:
+    running = task.status is TaskStatus.RUNNING
+    if old.get("status") is TaskStatus.RUNNING and old["worker"]:
+        result.holders.setdefault(old["worker"], False)
+        result.interrupts |= task.status is TaskStatus.SKIPPED
+    if running and task.worker:
+        result.holders[task.worker] = True
+    if task.due != old.get("due"):
+        result.timers[Errand("wake", fold.id, task.id)] = timer_of(fold, task)
+    if task.child:
+        # Each attempt that began or was cut short here. A child that completed needs no word.
+        first = old.get("attempts", 0) + (old.get("status") is not TaskStatus.RUNNING)
+        last = task.attempts - (task.status is TaskStatus.COMPLETED)
+        for attempt in range(first, last + 1):
+            result.outbox.append(Errand("child", fold.id, task.id, attempt, fold.position))
+
+
+def _of_run(fold: Fold, old: Snapshot, result: Consequences) -> None:
+    run = fold.run
+    if run.status is not old.get("status"):
+        result.summary, result.old_status = summary_of(fold), old.get("status")
+    if run.status in RUN_ENDED:
+        if run.created.parent:
+            result.outbox.append(Errand("parent", fold.id))
+    elif run.paused != old.get("paused", 0) or run.resumed != old.get("resumed", 0):
+        for task in fold.tasks.values():
+            if task.due:
+                result.timers[Errand("wake", fold.id, task.id)] = timer_of(fold, task)
+            if task.child and task.status is TaskStatus.RUNNING:
+                errand = Errand("child", fold.id, task.id, task.attempts, fold.position)
+                result.outbox.append(errand)

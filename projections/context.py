@@ -1,0 +1,85 @@
+"""What each task sees. Contexts are never stored: they are worked out from results on demand."""
+
+from collections.abc import Mapping, Sequence
+
+from ..domain.plan import Plan
+from ..domain.run import RunCreated
+from ..domain.statuses import TaskStatus
+from ..domain.task import Task
+from .views import View, merge
+
+
+class Contexts:
+    """The contexts of one run's tasks."""
+
+    def __init__(self, plan: Plan, created: RunCreated, tasks: Mapping[str, Task]) -> None:
+        self._plan = plan
+        self._created = created
+        self._tasks = tasks
+        self._input = View().plus(created.input, created.position)
+        self._seen: dict[str, View] = {}
+        self._passed: dict[str, View] = {}
+        self._merged: dict[tuple[View, ...], View] = {}
+
+    def seen_by(self, name: str) -> View:
+        """Return the context of a task that is decided, or whose dependencies have all ended."""
+        if name in self._seen:
+            return self._seen[name]
+        # Chains are longer than Python's stack is deep.
+        stack = [name]
+        while stack:
+            sources = self.sources(stack[-1])
+            if unknown := [source for source in sources if source not in self._seen]:
+                stack += unknown
+                continue
+            current = stack.pop()
+            if current not in self._seen:
+                self._seen[current] = self._join(sources, self._generation(current))
+        return self._seen[name]
+
+    def sources(self, name: str) -> Sequence[str]:
+        """Return the dependencies that a task's context comes from."""
+        after = self._tasks[name].after
+        return self._plan.nodes[name].definition.needs if after is None else after
+
+    def of_run(self) -> View:
+        """Return the run's context: what a task below all others would see if the run ended now."""
+        # Unfinished tasks have no final context yet, so theirs must not stay in this cache.
+        scratch = Contexts(self._plan, self._created, self._tasks)
+        for leaf in self._plan.leaves:
+            scratch.seen_by(leaf)
+        return scratch._join(self._plan.leaves, len(self._created.changes))
+
+    def forget(self, name: str) -> None:
+        """Drop what was worked out for a task whose latest events were undone."""
+        self._seen.pop(name, None)
+        self._passed.pop(name, None)
+
+    def _join(self, sources: Sequence[str], generation: int) -> View:
+        if not sources:
+            return self._changed(self._input, 0, generation)
+        if len(sources) == 1:
+            return self._passed_on(sources[0], generation)
+        ordered = sorted(sources, key=lambda name: self._tasks[name].status is TaskStatus.COMPLETED)
+        views = tuple(self._passed_on(name, generation) for name in ordered)
+        if views not in self._merged:
+            self._merged[views] = merge(views)
+        return self._merged[views]
+
+    def _passed_on(self, name: str, generation: int) -> View:
+        task, view = self._tasks[name], self._seen[name]
+        if isinstance(task.result, dict):
+            if name not in self._passed:
+                self._passed[name] = view.plus(task.result, task.ended, name)
+            view = self._passed[name]
+        return view if task.generation is None else self._changed(view, task.generation, generation)
+
+    def _changed(self, view: View, since: int, until: int) -> View:
+        """Write over a view the values that forks set after it was made."""
+        for values in self._created.changes[since:until]:
+            view = view.plus(values, self._created.position, changed=True)
+        return view
+
+    def _generation(self, name: str) -> int:
+        kept = self._tasks[name].generation
+        return len(self._created.changes) if kept is None else kept

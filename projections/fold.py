@@ -1,0 +1,123 @@
+"""A run's events, folded: its aggregates, its readiness and its contexts."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+from ..domain.errors import HistoryError
+from ..domain.events import NO_HASH, StoredEvent
+from ..domain.joins import Tally
+from ..domain.lifecycle import TRANSITIONS, Lifecycle, Transition
+from ..domain.plan import Plan
+from ..domain.run import WorkflowRun
+from ..domain.statuses import TaskStatus
+from ..domain.task import Task
+from ..domain.values import Json, decode
+from ..domain.wording import quote
+from .context import Contexts
+from .readiness import Readiness
+
+
+class Tasks(dict[str, Task]):
+    """A run's tasks by name. One that no event has touched is made when it is asked for."""
+
+    def __missing__(self, name: str) -> Task:
+        task = self[name] = Task.blank(name)
+        return task
+
+
+class Fold:
+    """The state of one run after `position` events. `plan` must be set before the first."""
+
+    plan: Plan
+
+    def __init__(self, run_id: str) -> None:
+        self.id = run_id
+        self.run = WorkflowRun.blank(run_id)
+        self.tasks = Tasks()
+        self.readiness = Readiness()
+        self.position = 0
+        self.head = NO_HASH
+        self.time: datetime | None = None
+
+    @cached_property
+    def contexts(self) -> Contexts:
+        """Return the contexts of the run's tasks."""
+        return Contexts(self.plan, self.run.created, self.tasks)
+
+    def tally(self, task: str) -> Tally:
+        """Return how far a task's dependencies have come."""
+        return self.readiness.tallies[task]
+
+    def facts(self, task: str) -> "TaskFacts":
+        """Return what a task's rule may look at."""
+        return TaskFacts(self, task)
+
+    def all_ended(self) -> bool:
+        """Tell whether every task has ended."""
+        return self.readiness.ended == len(self.plan.nodes)
+
+    def apply(self, events: Iterable[StoredEvent]) -> None:
+        """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
+        run, tasks, nodes, move = self.run, self.tasks, self.plan.nodes, self.readiness.move
+        for position, time, kind, name, _, data, digest in events:
+            try:
+                if position != self.position + 1:
+                    raise HistoryError(f"it is missing, and position {position} stands there")
+                aggregate: Lifecycle = tasks[name] if name else run
+                self.time = datetime.fromisoformat(time)
+                transition: Transition = TRANSITIONS[kind](
+                    originator_id=name or self.id,
+                    originator_version=aggregate.version + 1,
+                    timestamp=self.time,
+                    position=position,
+                    **(decode(data) if data != "{}" else {}),
+                )
+                if name:
+                    task = tasks[name]
+                    old = task.status
+                    transition.mutate(task)
+                    move(nodes[name], old, task.status)
+                else:
+                    transition.mutate(run)
+            except (HistoryError, KeyError, TypeError, ValueError) as error:
+                raise self._damage(kind, name, error) from None
+            self.position, self.head = position, digest
+
+    def _damage(self, kind: str, name: str, error: Exception) -> HistoryError:
+        cause = str(error)
+        if kind not in TRANSITIONS:
+            cause = f"its type {quote(kind)} is unknown. A newer wakeline may have written it"
+        elif name and name not in self.plan.nodes:
+            cause = f"the workflow has no task {quote(name)}"
+        elif not isinstance(error, HistoryError):
+            cause = f"its time or data does not fit {kind}"
+        return HistoryError(f"run {self.id} is damaged at position {self.position + 1}: {cause}.")
+
+
+class TaskFacts:
+    """The statuses and the context that one task's rule is evaluated on."""
+
+    def __init__(self, fold: Fold, task: str) -> None:
+        self._fold = fold
+        self._task = task
+
+    def status(self, task: str) -> TaskStatus:
+        """Return how a dependency ended."""
+        return self._fold.tasks[task].status
+
+    def value(self, key: str) -> Json:
+        """Return the context's value at a key or path, or `MISSING`."""
+        return self._fold.contexts.seen_by(self._task).find(key)[1]
+
+
+def definition_of(first: StoredEvent) -> str:
+    """Return the digest that a run's first event pins."""
+    try:
+        digest: Any = decode(first.data)["definition"]
+    except (KeyError, TypeError, ValueError):
+        digest = None
+    if first.type != "run.created" or not isinstance(digest, str):
+        raise HistoryError("the history does not begin with a whole run.created event.")
+    return digest
