@@ -82,7 +82,9 @@ class TaskDefinition(Model):
     description: Text | None = None
     call: Text | None = Field(None, description="A Python function, as module:function.")
     run: Command | None = Field(None, description="A command: text for sh -c, or a list as argv.")
-    workflow: Text | None = Field(None, description="A child workflow: a file or a registered name.")
+    workflow: Text | None = Field(
+        None, description="A child workflow: a file or a registered name."
+    )
     with_: Annotated[dict[str, Any], AfterValidator(_arguments)] = Field(
         {}, alias="with", description="Fixed arguments of the function."
     )
@@ -136,3 +138,12 @@ class WorkflowDefinition(Model):
     success: Success = Field(default_factory=Success)
     output: str | None = Field(None, description="The task whose result is the run's output.")
     tasks: dict[Name, TaskDefinition]
+
+
+def file_schema() -> dict[str, Any]:
+    """Return the JSON Schema of a workflow file."""
+    schema = WorkflowDefinition.model_json_schema()
+    tasks = schema["properties"]["tasks"]
+    tasks["additionalProperties"] = {"anyOf": [tasks["additionalProperties"], {"type": "null"}]}
+    dialect = "https://json-schema.org/draft/2020-12/schema"
+    return {"$schema": dialect, **schema, "title": "wakeline workflow"}

@@ -4,10 +4,12 @@ WakelineError
 ├── InputError             mend the request
 │   ├── DefinitionError
 │   └── NotFoundError
+│       └── ArchivedError
 ├── RefusedError           the request is sound, but does not apply to this run
 ├── HistoryError           recorded events are damaged
 ├── StoreError             the store cannot be used as it is set up
 │   └── StoreUnavailableError  try again later
+├── ClosedError
 ├── WaitTimeoutError
 └── TaskError              raised by a task's body, to choose its error code
 """
@@ -56,6 +58,10 @@ class NotFoundError(InputError, LookupError):
     """No run, task or workflow has that name."""
 
 
+class ArchivedError(NotFoundError):
+    """The run has been moved out of the store, into an archive."""
+
+
 class RefusedError(WakelineError):
     """A command does not apply to the run as it stands. Nothing was stored."""
 
@@ -70,6 +76,13 @@ class StoreError(WakelineError):
 
 class StoreUnavailableError(StoreError):
     """The store is unreachable or takes no writes for now."""
+
+
+class ClosedError(WakelineError):
+    """The client has been closed."""
+
+    def __str__(self) -> str:
+        return "this client has been closed. Connect again."
 
 
 class WaitTimeoutError(WakelineError, TimeoutError):

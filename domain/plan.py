@@ -54,6 +54,8 @@ class Plan:
         self.name = definition.name
         self.children = dict(children or {})
         self.parameters = dict(parameters or {})
+        self.included: dict[str, Plan] = {}
+        """The plans that `children` pins, by digest. Whoever makes or loads a plan adds them."""
         retry = definition.defaults.retry or Retry()
         self.nodes = {
             name: _node(name, task, definition, retry) for name, task in definition.tasks.items()
@@ -114,6 +116,16 @@ class Plan:
                 if not unmet[dependant.name]:
                     order.append(dependant)
         return order
+
+    def family(self) -> dict[str, "Plan"]:
+        """Return this plan and all that it includes, however deeply, by digest."""
+        found, waiting = {}, [self]
+        while waiting:
+            plan = waiting.pop()
+            if plan.digest not in found:
+                found[plan.digest] = plan
+                waiting += plan.included.values()
+        return found
 
     def node(self, name: str) -> Node:
         """Return the task that a user named, or raise `NotFoundError`."""

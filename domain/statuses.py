@@ -2,6 +2,9 @@
 
 from enum import StrEnum
 
+from .errors import InputError
+from .wording import quote, suggestion
+
 
 class RunStatus(StrEnum):
     """Where a run stands. Each status equals its string."""
@@ -33,5 +36,15 @@ class TaskStatus(StrEnum):
 
 
 RUN_ENDED = frozenset({RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.CANCELLED})
-RUN_AT_REST = RUN_ENDED | {RunStatus.PAUSED}
 TASK_ENDED = frozenset({TaskStatus.COMPLETED, TaskStatus.FAILED, TaskStatus.SKIPPED})
+
+
+def parse_status(text: str) -> RunStatus:
+    """Return the status of runs that a user named, or raise `InputError`."""
+    try:
+        return RunStatus(str(text).strip().lower())
+    except ValueError:
+        hint = suggestion(str(text), RunStatus)
+        raise InputError(
+            f"{quote(text)} is no status of a run.{hint} They are {', '.join(RunStatus)}."
+        ) from None

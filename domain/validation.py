@@ -59,6 +59,16 @@ def validate(document: object) -> tuple[WorkflowDefinition | None, list[Problem]
     return definition, problems
 
 
+def field_problems(model: type[BaseModel], fields: Mapping[str, Any], at: Place) -> list[Problem]:
+    """Return what is wrong with one part of a definition, whatever the other parts may be."""
+    try:
+        model.model_validate(_without_blanks(fields))
+    except ValidationError as error:
+        faults = error.errors(include_url=False)
+        return [_explain({**fault, "loc": (*at, *fault["loc"])}) for fault in faults]
+    return []
+
+
 def _without_blanks(fields: Any) -> Any:
     """Treat a key with no value as one that is absent."""
     if isinstance(fields, Mapping):

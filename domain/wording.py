@@ -1,12 +1,14 @@
 """The phrases that messages share."""
 
 import json
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
 
 # Comparing a name costs microseconds, and a refusal must be quick on 100,000 tasks too.
 _MOST_COMPARED = 3000
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def quote(value: object, width: int = 80) -> str:
@@ -36,3 +38,8 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 def count(number: int, noun: str, plural: str | None = None) -> str:
     """Return `1 task` or `2 tasks`."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def printable(text: str) -> str:
+    """Escape what a terminal would obey rather than show. Line ends and tabs stay."""
+    return _CONTROL.sub(lambda found: f"\\u{ord(found[0]):04x}", text)

@@ -70,8 +70,7 @@ def consequences_of(
             _of_task(fold, aggregate, old, result)
     for worker, holds in result.holders.items():
         if not holds:
-            running = (fold.tasks[name] for name in fold.readiness.running)
-            result.holders[worker] = any(task.worker == worker for task in running)
+            result.holders[worker] = bool(fold.running_on(worker))
     if fold.run in before:
         _of_run(fold, before[fold.run], result)
     return result

@@ -58,6 +58,11 @@ class Fold:
         """Tell whether every task has ended."""
         return self.readiness.ended == len(self.plan.nodes)
 
+    def running_on(self, worker: str) -> list[Task]:
+        """Return the tasks that a worker is running."""
+        running = (self.tasks[name] for name in self.readiness.running)
+        return [task for task in running if task.worker == worker]
+
     def apply(self, events: Iterable[StoredEvent]) -> None:
         """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
         run, tasks, nodes, move = self.run, self.tasks, self.plan.nodes, self.readiness.move

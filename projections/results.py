@@ -9,7 +9,6 @@ from ..domain.failures import UPSTREAM_PENDING, UPSTREAM_SKIPPED, Error
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
 from ..domain.values import copy
-from .fold import Fold
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -46,8 +45,8 @@ class Results(Mapping[str, Result[Any]]):
     Ended tasks never change, so a body may read this from any thread while the run goes on.
     """
 
-    def __init__(self, fold: Fold, names: Sequence[str]) -> None:
-        self._tasks = {name: fold.tasks[name] for name in names}
+    def __init__(self, tasks: Mapping[str, Task], names: Sequence[str]) -> None:
+        self._tasks = {name: tasks[name] for name in names}
 
     def __getitem__(self, name: str) -> Result[Any]:
         return result_of(self._tasks[name])
@@ -60,6 +59,10 @@ class Results(Mapping[str, Result[Any]]):
 
     def __repr__(self) -> str:
         return repr(dict(self))
+
+    def only(self, names: Sequence[str]) -> "Results":
+        """Return the results of these dependencies alone."""
+        return Results(self._tasks, names)
 
     def or_pending(self, name: str) -> Result[Any]:
         """Return a dependency's result, or the error that says it had not ended."""

@@ -1,0 +1,1 @@
+"""What tasks execute: Python functions and commands."""

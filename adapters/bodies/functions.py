@@ -1,0 +1,132 @@
+"""Calls Python functions, and turns whatever they raise into the failure of one attempt."""
+
+import asyncio
+import inspect
+import math
+import traceback
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import anyio.lowlevel
+import anyio.to_thread
+
+from ...application.worker.code import AttemptError, Context
+from ...domain.errors import InputError, TaskError
+from ...domain.failures import BAD_RESULT, Error
+from ...domain.values import Json, JsonObject, admit, storable
+from ...projections.results import Result
+from .arguments import Arguments, Signature
+
+OUTCOME_PARAMETERS = ("result", "error", "task", "run_id", "attempt")
+_LONGEST_CODE, _LONGEST_MESSAGE, _LONGEST_TRACEBACK = 200, 4000, 16_000
+_threads: anyio.lowlevel.RunVar[anyio.CapacityLimiter] = anyio.lowlevel.RunVar("threads")
+
+
+class Function:
+    """A user's function, with what was learnt by inspecting it once."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.signature = Signature(function)
+        self._is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+
+    async def call(self, bind: Callable[[], Arguments]) -> Any:
+        """Return what the function gives, or raise `AttemptError`."""
+        try:
+            if self._is_async:
+                value = self._call(bind)
+            else:
+                value = await anyio.to_thread.run_sync(
+                    self._call, bind, abandon_on_cancel=True, limiter=_limiter()
+                )
+            return await value if inspect.isawaitable(value) else value
+        except (AttemptError, GeneratorExit):
+            raise
+        except BaseException as error:
+            task = asyncio.current_task()
+            if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
+                raise
+            raise failure_of(error) from None
+
+    def _call(self, bind: Callable[[], Arguments]) -> Any:
+        try:
+            positional, named = bind()
+            return self.function(*positional, **named)
+        except AttemptError:
+            raise
+        except BaseException as error:  # A future cannot carry StopIteration out of a thread.
+            raise failure_of(error) from None
+
+
+def _limiter() -> anyio.CapacityLimiter:
+    """Return a limiter with no limit: slots bound the bodies, and a hung thread must take none."""
+    if _threads.get(None) is None:
+        _threads.set(anyio.CapacityLimiter(math.inf))
+    return _threads.get()
+
+
+class FunctionBody:
+    """The body of a `call` task."""
+
+    def __init__(self, function: Function, fixed: JsonObject, sources: Mapping[str, str]) -> None:
+        self.function = function
+        self._fixed = fixed
+        self._sources = sources
+
+    def arguments(self, context: Context) -> Arguments:
+        """Return what the function is called with."""
+        return self.function.signature.bind(context, self._fixed, self._sources)
+
+    async def __call__(self, context: Context, max_payload: int) -> Json:
+        """Return the function's result as JSON."""
+        return as_result(await self.function.call(partial(self.arguments, context)), max_payload)
+
+
+class FunctionCallback:
+    """An `on_success` or `on_failure` function."""
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+
+    async def __call__(self, context: Context, outcome: Result[Any]) -> None:
+        """Call the function with whichever facts of the attempt it names."""
+        facts = (outcome.value, outcome.error, context.task, context.run_id, context.attempt)
+        given = dict(zip(OUTCOME_PARAMETERS, facts, strict=True))
+        await self._function.call(partial(self._function.signature.bind, context, {}, {}, given))
+
+
+def as_result(value: object, max_payload: int) -> Json:
+    """Return a body's value as JSON, or fail the attempt."""
+    try:
+        return admit(value, max_payload)
+    except InputError as error:
+        message = _cut(f"the result cannot be stored: {error}.", _LONGEST_MESSAGE)
+        raise AttemptError(Error(BAD_RESULT, message)) from None
+
+
+def failure_of(error: BaseException) -> AttemptError:
+    """Describe an exception, in text that is bounded and can be stored."""
+    code, message = type(error).__name__, _text(error)
+    if isinstance(error, TaskError) and hasattr(error, "code"):
+        code, message = _text(error.code), _text(error.message)
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename == __file__:
+        frames = frames.tb_next
+    trace = "".join(traceback.format_exception(type(error), error, frames))
+    classes = [kind.__name__ for kind in type(error).__mro__ if kind is not object]
+    described = Error(
+        _cut(code, _LONGEST_CODE), _cut(message, _LONGEST_MESSAGE), _cut(trace, _LONGEST_TRACEBACK)
+    )
+    return AttemptError(described, tuple(classes))
+
+
+def _text(value: object) -> str:
+    try:
+        return str.__str__(str(value))
+    except Exception:
+        return f"(a {type(value).__name__} that cannot be printed)"
+
+
+def _cut(text: str, most: int) -> str:
+    return storable(text if len(text) <= most else f"{text[: most // 2]} … {text[-most // 2 :]}")

@@ -1,0 +1,102 @@
+"""The commands that help to write a workflow."""
+
+import json
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ...domain.errors import DefinitionError, InputError, Problem
+from ...domain.wording import count
+from .options import shared, shared_options
+from .output import claim_stdout, say, show, show_json, write
+from .session import connected, run_id
+
+if TYPE_CHECKING:
+    from ..wiring import Connection
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@shared_options
+def validate(files: tuple[str, ...]) -> int:
+    """Check workflow files, and report every problem.
+
+    It imports the functions that they name, and needs no store.
+
+    \b
+    Example:
+      wakeline validate orders.yaml
+    """
+    claim_stdout()
+    reports = [_validate(file) for file in files]
+    if shared("json"):
+        show_json(*reports)
+    return 0 if all(report["valid"] for report in reports) else 2
+
+
+def _validate(file: str) -> dict[str, Any]:
+    from .working import code_in
+
+    plans, problems = [], tuple[Problem, ...]()
+    try:
+        plans = [workflow.plan for workflow in code_in([file]).values()]
+    except InputError as error:
+        problems = error.problems if isinstance(error, DefinitionError) else (Problem(str(error)),)
+    for problem in problems:
+        say(str(problem))
+    if not shared("json"):
+        show(
+            f'{file}: "{one.name}" is valid, with {count(len(one.nodes), "task")}.' for one in plans
+        )
+    return {
+        "file": file,
+        "valid": not problems,
+        "workflows": [plan.name for plan in plans],
+        "problems": [
+            {"file": one.file or file, "line": one.line, "message": one.message} for one in problems
+        ],
+    }
+
+
+@click.command()
+@click.argument("subject", metavar="FILE|RUN")
+@connected
+async def diagram(connection: "Connection", subject: str) -> None:
+    """Print a workflow's graph in Mermaid; a run's has statuses.
+
+    \b
+    Example:
+      wakeline diagram orders.yaml
+    """
+    from ...projections.diagram import mermaid
+    from ..workflows.assembly import assemble
+    from ..workflows.sources import find_one
+
+    if re.fullmatch(r"last|[0-9a-f]+", subject) and not os.path.isfile(subject):
+        fold = await connection.engine.reader.fold(await run_id(connection, subject))
+        text = mermaid(fold.plan, {name: fold.tasks[name].status for name in fold.plan.nodes})
+    else:
+        text = mermaid(assemble(find_one(subject)[0]).plan)
+    if shared("json"):
+        show_json({"mermaid": text})
+    else:
+        show([text])
+
+
+@click.command()
+@shared_options
+def schema() -> None:
+    """Print the JSON Schema of a workflow file, for editors.
+
+    \b
+    Example:
+      wakeline schema > wakeline.schema.json
+    """
+    from ...domain.definitions import file_schema
+
+    write(json.dumps(file_schema(), indent=None if shared("json") else 2) + "\n")
+
+
+COMMANDS = [validate, diagram, schema]

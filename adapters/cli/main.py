@@ -1,0 +1,50 @@
+"""The `wakeline` command and its subcommands."""
+
+import sys
+
+import click
+
+from . import defining, reading, running, steering
+from .failures import guarded
+from .options import shared_options
+
+_SECTIONS = {
+    "Run": running.COMMANDS,
+    "Read": reading.COMMANDS,
+    "Steer": steering.COMMANDS,
+    "Define": defining.COMMANDS,
+}
+
+
+class _Sections(click.Group):
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(f"{command.name:<8}", command.get_short_help_str(66)) for command in commands]
+                )
+
+
+@click.group(
+    cls=_Sections,
+    commands=[command for commands in _SECTIONS.values() for command in commands],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="wakeline", message="wakeline %(version)s")
+@shared_options
+def wakeline() -> None:
+    """Run workflows durably on Redis, and travel back through what they did.
+
+    FILE is a YAML, JSON or Python file, or a module; add :NAME to pick one of its workflows.
+    RUN is an id, the start of one, or "last".
+
+    \b
+    Example:
+      wakeline run orders.yaml --set sku=A1
+      wakeline show last
+    """
+
+
+def main() -> None:
+    """Run the command line, and exit."""
+    sys.exit(guarded(lambda: wakeline.main(prog_name="wakeline", standalone_mode=False)))

@@ -1,0 +1,97 @@
+"""The options that commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from ...domain.errors import InputError
+from ...domain.times import parse_duration
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+class Duration(click.ParamType[float]):
+    """Seconds, from text such as `10s`."""
+
+    name = "duration"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        """Return the seconds, or fail as bad usage."""
+        try:
+            return parse_duration(value)
+        except InputError as error:
+            self.fail(f"{error}.", param, ctx)
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[_F], _F]:
+    """Return one decorator that applies several, in the order in which help lists them."""
+
+    def decorate(function: _F) -> _F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _remember(ctx: click.Context, param: click.Parameter, value: Any) -> None:
+    if value:
+        ctx.meta[f"wakeline.{param.name}"] = value
+
+
+def _shared(*names: str, **settings: Any) -> Callable[[Any], Any]:
+    return click.option(*names, expose_value=False, callback=_remember, **settings)
+
+
+def shared(name: str) -> Any:
+    """Return a shared option, which may stand before or after the command's name."""
+    return click.get_current_context().meta.get(f"wakeline.{name}")
+
+
+json_option = _shared("--json", is_flag=True, help="Print only JSON on standard output.")
+shared_options = together(
+    json_option,
+    _shared(
+        "--url", metavar="URL", help="The store. Default: WAKELINE_URL, else the embedded one."
+    ),
+    _shared("--namespace", metavar="NAME", help="Keeps users of one store apart."),
+)
+set_option = click.option(
+    "--set",
+    "pairs",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="One value: JSON if it parses, else text.",
+)
+input_options = together(
+    click.option("--input", "source", metavar="JSON|@FILE|-", help="The run's input, an object."),
+    set_option,
+    click.option("--key", metavar="KEY", help="Makes a repeat give the same run."),
+)
+worker_options = together(
+    click.option(
+        "--concurrency",
+        type=click.IntRange(min=1),
+        metavar="N",
+        default=32,
+        show_default=True,
+        help="How many tasks run at once.",
+    ),
+    click.option(
+        "--lease",
+        type=Duration(),
+        default="15s",
+        show_default=True,
+        help="How long a silent worker keeps its tasks.",
+    ),
+    click.option(
+        "--grace",
+        type=Duration(),
+        default="25s",
+        show_default=True,
+        help="How long running tasks have after SIGINT or SIGTERM.",
+    ),
+)

@@ -1,0 +1,142 @@
+"""The commands that start runs and work on them."""
+
+import os
+from typing import TYPE_CHECKING
+
+import click
+
+from .options import input_options, shared, worker_options
+from .output import say, show, show_json
+from .session import connected
+
+if TYPE_CHECKING:
+    from ..wiring import Connection
+
+
+@click.command()
+@click.argument("file")
+@input_options
+@worker_options
+@connected
+async def run(
+    connection: "Connection",
+    file: str,
+    source: str | None,
+    pairs: tuple[str, ...],
+    key: str | None,
+    concurrency: int,
+    lease: float,
+    grace: float,
+) -> int:
+    """Start a run, and work on it until it ends or pauses.
+
+    Repeated with the same --key after a crash, it carries on.
+
+    \b
+    Example:
+      wakeline run orders.yaml --input '{"sku": "A1"}' --key order-17
+    """
+    from ...application.worker.worker import WorkerOptions
+    from ..workflows.assembly import assemble, code_of
+    from ..workflows.sources import find_one
+    from .inputs import read_input
+    from .working import finish_here
+
+    engine, options = connection.engine, WorkerOptions(concurrency, lease, grace)
+    values = read_input(source, pairs, engine.max_payload)
+    picked, every = find_one(file)
+    workflow = assemble(picked)
+    code = code_of([workflow, *map(assemble, every)])
+    await engine.register_named_children(workflow.plan, [one.plan for one in code.values()])
+    return await finish_here(engine, await engine.start(workflow.plan, values, key), code, options)
+
+
+@click.command()
+@click.argument("workflow", metavar="FILE|NAME")
+@input_options
+@connected
+async def start(
+    connection: "Connection",
+    workflow: str,
+    source: str | None,
+    pairs: tuple[str, ...],
+    key: str | None,
+) -> None:
+    """Start a run for workers to take up, and print its id.
+
+    NAME is a workflow that a worker has registered.
+
+    \b
+    Example:
+      wakeline start orders --set sku=A1 --set quantity=2
+    """
+    from ...domain.errors import NotFoundError
+    from ..files.modules import is_importable
+    from ..workflows.assembly import assemble
+    from ..workflows.sources import find_one, names_a_file
+    from .inputs import read_input
+
+    engine = connection.engine
+    values = read_input(source, pairs, engine.max_payload)
+    if names_a_file(workflow) or ":" in workflow:
+        plan = assemble(find_one(workflow)[0]).plan
+    else:
+        try:
+            plan = await engine.registered(workflow)
+        except NotFoundError:
+            if not os.path.isfile(workflow) and not is_importable(workflow):
+                raise
+            plan = assemble(find_one(workflow)[0]).plan
+    started = await engine.start(plan, values, key)
+    if shared("json"):
+        summary = await engine.reader.summary(started)
+        show_json(summary.to_json() if summary else {"id": started, "workflow": plan.name})
+    else:
+        show([started])
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@worker_options
+@click.option(
+    "--processes",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    default=1,
+    show_default=True,
+    help="How many worker processes. One means the command's own.",
+)
+@click.option("--until-idle", is_flag=True, help="Stop when no unpaused run is unfinished.")
+@connected
+async def worker(
+    connection: "Connection",
+    files: tuple[str, ...],
+    concurrency: int,
+    lease: float,
+    grace: float,
+    processes: int,
+    until_idle: bool,
+) -> int:
+    """Work on the runs of these files' workflows, until stopped.
+
+    The first SIGINT or SIGTERM lets running tasks finish. A second gives up on them.
+
+    \b
+    Example:
+      wakeline worker orders.yaml billing.py --processes 4
+    """
+    from ...application.worker.worker import WorkerOptions
+    from .supervisor import supervise
+    from .working import Job, code_in, serve
+
+    job = Job(files, WorkerOptions(concurrency, lease, grace), until_idle)
+    if processes == 1:
+        await serve(job, connection)
+        return 0
+    code_in(files)
+    await connection.engine.open(writing=True)
+    say(f"Starting {processes} workers.")
+    return await supervise(job, connection.settings, processes)
+
+
+COMMANDS = [run, start, worker]

@@ -1,0 +1,65 @@
+"""Keeps several worker processes running, and stops them together."""
+
+import asyncio
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from functools import partial
+from multiprocessing.process import BaseProcess
+
+import anyio
+import anyio.to_thread
+
+from ...application.logs import logger
+from ..settings import Settings
+from .failures import guarded
+from .session import with_connection
+from .working import Job, on_stop_signal, serve
+
+_RESTART_PAUSE = 1.0
+
+
+async def supervise(job: Job, settings: Settings, count: int) -> int:
+    """Run workers until all have stopped, replacing any that dies. Return the exit status."""
+    alive: set[BaseProcess] = set()
+    stopping = asyncio.Event()
+    threads = anyio.CapacityLimiter(count)
+
+    def stop() -> None:
+        stopping.set()
+        for process in alive:
+            process.terminate()
+
+    async def keep_one() -> None:
+        while not stopping.is_set():
+            process = multiprocessing.get_context("spawn").Process(
+                target=_work, args=(job, settings)
+            )
+            process.start()
+            alive.add(process)
+            await anyio.to_thread.run_sync(process.join, limiter=threads)
+            alive.remove(process)
+            if stopping.is_set() or (process.exitcode == 0 and job.until_idle):
+                return
+            logger().error("replacing a worker", pid=process.pid, exit_status=process.exitcode)
+            with anyio.move_on_after(_RESTART_PAUSE):
+                await stopping.wait()
+
+    on_stop_signal(stop)
+    await asyncio.gather(*(keep_one() for _ in range(count)))
+    return 0
+
+
+def _work(job: Job, settings: Settings) -> None:
+    if sys.platform != "win32":
+        os.setsid()  # Ctrl-C would otherwise come twice: from the terminal, and passed on.
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    sys.exit(guarded(lambda: with_connection(settings, partial(serve, job))))
+
+
+def _stop_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

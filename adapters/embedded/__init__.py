@@ -1,0 +1,1 @@
+"""The server that wakeline starts for itself when no URL is given."""

@@ -1,0 +1,1 @@
+"""Files as people save them: text, YAML and JSON, Python modules, workflows."""

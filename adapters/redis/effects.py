@@ -1,0 +1,123 @@
+"""Turns the consequences of events into the steps that a script applies with them."""
+
+import math
+from datetime import datetime
+
+from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.times import format_time
+from ...domain.values import encode
+from ...projections.consequences import Consequences
+from ...projections.state import RunSummary
+from .keys import Keys
+
+Step = tuple[str | int, ...]
+
+# The process that stores an outbox entry delivers it at once. Workers step in after this long.
+_OUTBOX_GRACE_MS = 1000
+# A worker that was given up for dead and still starts a task has this long to renew its lease.
+_RESTORED_LEASE_MS = 15_000
+
+
+class Declared:
+    """The keys of one script call, with the type that each must have."""
+
+    def __init__(self) -> None:
+        self.indexes: dict[str, int] = {}
+        self.types: list[str] = []
+
+    def __call__(self, key: str, kind: str) -> int:
+        """Declare a key, and return its index in KEYS."""
+        index = self.indexes.get(key)
+        if index is None:
+            self.types.append(kind)
+            index = self.indexes[key] = len(self.types)
+        return index
+
+
+class Effects:
+    """Lists the steps for runs of one partition. Numbers go as text, which Lua leaves alone."""
+
+    def __init__(self, keys: Keys, now: datetime) -> None:
+        self._keys = keys
+        self._now = int(now.timestamp() * 1000)
+        self.declare = Declared()
+
+    def of_events(self, run: str, first: int, last: int) -> list[Step]:
+        """Return the steps that point the feed and any follower to new events."""
+        keys = self._keys
+        feed = self.declare(keys.feed, "stream")
+        return [
+            ("XADD", feed, "*", "run", run, "from", str(first), "to", str(last)),
+            ("SPUBLISH", keys.run(run), ""),
+        ]
+
+    def of_consequences(self, run: str, workflow: str, changes: Consequences) -> list[Step]:
+        """Return the steps that bring the queue, leases, agenda and index up to date."""
+        keys, declare, steps = self._keys, self.declare, list[Step]()
+        if changes.offered is not None:
+            queue, offers = declare(keys.queue(workflow), "stream"), declare(keys.offers, "hash")
+            steps.append(("offer" if changes.offered else "withdraw", queue, offers, run))
+        for worker, holds in changes.holders.items():
+            steps.append(("SADD" if holds else "SREM", declare(keys.held(worker), "set"), run))
+            if holds:
+                expiry = str(self._now + _RESTORED_LEASE_MS)
+                steps.append(("ZADD", declare(keys.leases, "zset"), "NX", expiry, worker))
+        if changes.timers or changes.outbox:
+            steps += self._of_agenda(changes)
+        if changes.summary:
+            steps += self._of_index(changes.summary, changes.old_status)
+        if changes.interrupts:
+            steps.append(("SPUBLISH", keys.interrupt_news, run))
+        return steps
+
+    def of_removal(self, summary: RunSummary) -> list[Step]:
+        """Return the steps that take a run out of the index."""
+        keys, declare = self._keys, self.declare
+        return [
+            ("HDEL", declare(keys.summaries, "hash"), summary.id),
+            ("ZREM", declare(keys.ids, "zset"), summary.id),
+            *(("ZREM", at, member(summary)) for at in self._listings(summary, summary.status)),
+        ]
+
+    def _of_agenda(self, changes: Consequences) -> list[Step]:
+        agenda, steps = self.declare(self._keys.agenda, "zset"), list[Step]()
+        for errand, due in changes.timers.items():
+            if due:
+                steps.append(
+                    ("ZADD", agenda, str(math.ceil(due.timestamp() * 1000)), encode(errand))
+                )
+            else:
+                steps.append(("ZREM", agenda, encode(errand)))
+        if earliest := min(filter(None, changes.timers.values()), default=None):
+            steps.append(("SPUBLISH", self._keys.timer_news, str(earliest.timestamp())))
+        for errand in changes.outbox:
+            steps.append(("ZADD", agenda, str(self._now + _OUTBOX_GRACE_MS), encode(errand)))
+        return steps
+
+    def _of_index(self, summary: RunSummary, old: RunStatus | None) -> list[Step]:
+        keys, declare, row = self._keys, self.declare, member(summary)
+        steps: list[Step] = [("HSET", declare(keys.summaries, "hash"), summary.id, row_of(summary))]
+        if old:
+            steps += [("ZREM", at, row) for at in self._listings(summary, old)]
+        else:
+            steps.append(("ZADD", declare(keys.ids, "zset"), "0", summary.id))
+        steps += [("ZADD", at, "0", row) for at in self._listings(summary, summary.status)]
+        if summary.status in RUN_ENDED:
+            steps.append(("SPUBLISH", keys.end_news(summary.id), ""))
+        return steps
+
+    def _listings(self, summary: RunSummary, status: RunStatus) -> list[int]:
+        lists = (self._keys.listing(status), self._keys.listing(status, summary.workflow))
+        return [self.declare(key, "zset") for key in lists]
+
+
+def member(summary: RunSummary) -> str:
+    """Return a run's place in a list: text that sorts by time of creation, then by id."""
+    return format_time(summary.created_at) + summary.id
+
+
+def row_of(summary: RunSummary) -> str:
+    """Return the stored form of a summary."""
+    ended = summary.ended_at and format_time(summary.ended_at)
+    created = format_time(summary.created_at)
+    return encode((summary.workflow, summary.status, summary.key, summary.parent, created, ended))

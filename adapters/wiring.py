@@ -1,0 +1,27 @@
+"""The one place where an engine is given its store."""
+
+from ..application.engine import Engine
+from .embedded.server import EmbeddedLocator
+from .redis.locators import Locator, UrlLocator
+from .redis.store import RedisStore
+from .redis.urls import parse_url
+from .settings import Settings
+
+
+class Connection:
+    """An engine on the store that the settings name. Nothing is reached until it is used."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._locator: Locator = (
+            UrlLocator(parse_url(settings.url)) if settings.url else EmbeddedLocator(settings.data)
+        )
+        self.store = RedisStore(settings, self._locator)
+        self.engine = Engine(self.store, settings.actor, settings.max_payload)
+
+    async def close(self) -> None:
+        """Close the engine, and let the embedded server go."""
+        try:
+            await self.engine.close()
+        finally:
+            self._locator.release()

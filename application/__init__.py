@@ -1,0 +1,1 @@
+"""The engine: it handles commands, runs workers, recovers and replays, through its ports."""

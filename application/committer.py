@@ -1,0 +1,208 @@
+"""The one path by which events are stored: fold, decide, append, and again on a conflict.
+
+Each partition has one lane with one call in flight. Whatever is asked for meanwhile, for any
+run, goes into the next call, so a busy process pays one round trip and one fsync for many tasks.
+"""
+
+import asyncio
+import math
+import time
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from ..domain.errors import ArchivedError, ClosedError, StoreError, StoreUnavailableError
+from ..domain.events import StoredEvent
+from ..domain.statuses import RUN_ENDED
+from ..projections.fold import Fold, definition_of
+from .background import Background
+from .desk import Desk, Request, Sitting
+from .patience import BRIEFLY, Backoff
+from .plans import Plans
+from .ports import Answer, Commit, Receipt, Store
+
+_T = TypeVar("_T")
+Observer = Callable[[Fold, Commit], None]
+
+# One call should not keep the server from its other clients for long.
+_MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 256, 4096, 8 * 1024 * 1024
+_TURN_PAUSE = 0.002
+# The cache is weighed in rough bytes. No one run counts for so much that it could not stay.
+_CACHE_BYTES = 64 * 1024 * 1024
+_RUN_BYTES, _EVENT_BYTES, _HEAVIEST_RUN = 8192, 400, _CACHE_BYTES // 8
+
+
+class Committer:
+    """Decides on requests against cached folds, and stores the events in groups."""
+
+    def __init__(self, store: Store, plans: Plans) -> None:
+        self._store = store
+        self._plans = plans
+        self._desks: OrderedDict[str, Desk] = OrderedDict()
+        self._weight = 0
+        self._lanes: defaultdict[int, OrderedDict[Desk, None]] = defaultdict(OrderedDict)
+        self._driven: set[int] = set()
+        self._background = Background()
+        self.observers: list[Observer] = []
+        """Each is told of the events that this process stored, before their caller is."""
+        self.conflicts = 0
+        """How many commits were decided in vain, because another writer came first."""
+
+    def submit(
+        self,
+        run: str,
+        intent: Callable[[Sitting], _T],
+        actor: str,
+        *,
+        creates: bool = False,
+        patient: bool = False,
+    ) -> "asyncio.Future[_T]":
+        """Return a future of what `intent` gives on the run as it truly stands, once stored.
+
+        `intent` may be called again after a conflict, so it must only decide and read. A
+        patient request outlasts any outage; any other fails after a few seconds of one.
+        """
+        desk = self._desks.get(run)
+        if desk is None:
+            desk = self._desks[run] = Desk(run, self._store.audit_key)
+        request = Request(intent, actor, creates, math.inf if patient else BRIEFLY)
+        desk.waiting.append(request)
+        if not desk.busy:
+            self._line_up(desk)
+        return request.future
+
+    async def close(self) -> None:
+        """Stop, and fail whatever is still waiting."""
+        await self._background.stop()
+        for desk in self._desks.values():
+            desk.fail(ClosedError())
+
+    def _line_up(self, desk: Desk) -> None:
+        desk.busy = True
+        partition = self._store.partition_of(desk.run)
+        self._lanes[partition][desk] = None
+        if partition not in self._driven:
+            self._driven.add(partition)
+            self._background.start(self._drive(partition))
+
+    async def _drive(self, partition: int) -> None:
+        try:
+            while self._lanes[partition]:
+                batch = self._gather(partition)
+                try:
+                    receipts = await self._send(partition, batch) if batch else []
+                except Exception as error:
+                    for desk in batch:
+                        desk.fail(error)
+                        self._put_down(desk)
+                    continue
+                for (desk, commit), receipt in zip(batch.items(), receipts, strict=True):
+                    self._receive(desk, commit, receipt)
+                # Callers that were just answered get to ask again, and so to share the next call.
+                await asyncio.sleep(0)
+        finally:
+            self._driven.discard(partition)
+
+    def _gather(self, partition: int) -> dict[Desk, Commit]:
+        lane, batch, events, size = self._lanes[partition], dict[Desk, Commit](), 0, 0
+        while lane and len(batch) < _MOST_RUNS and events < _MOST_EVENTS and size < _MOST_BYTES:
+            desk = lane.popitem(last=False)[0]
+            try:
+                commit = batch[desk] = desk.prepare(self._store.now(partition))
+            except Exception as error:  # A fault in one run must not stop the lane.
+                desk.fail(error)
+                self._put_down(desk)
+                continue
+            events += len(commit.events)
+            size += sum(len(event.data) for event in commit.events)
+        return batch
+
+    async def _send(self, partition: int, batch: dict[Desk, Commit]) -> list[Receipt]:
+        """Send the very same commits until the store answers, since a lost call may have worked."""
+        backoff, commits = Backoff(), list(batch.values())
+        while True:
+            try:
+                return await self._store.log.commit(partition, commits)
+            except StoreError as error:
+                passing = isinstance(error, StoreUnavailableError)
+                by = time.monotonic() + (0 if passing else BRIEFLY)
+                for desk in self._lanes[partition]:
+                    desk.expire(error, by)
+                awaited = [desk for desk in batch if desk.expire(error, by)]
+                if not awaited:
+                    raise
+                waiting = (request for desk in awaited for request in desk.deciding + desk.waiting)
+                patient = any(request.deadline == math.inf for request in waiting)
+                await backoff.pause(error if patient else None)
+
+    def _receive(self, desk: Desk, commit: Commit, receipt: Receipt) -> None:
+        if receipt.answer is Answer.STORED:
+            self._confirm(desk, commit)
+        elif receipt.answer is Answer.DIVERGED:
+            desk.forget()
+        elif receipt.answer is Answer.ARCHIVED:
+            desk.fail(ArchivedError(f"run {desk.run} has been archived."))
+        else:
+            desk.take_back()
+            self.conflicts += commit.wants_turn and bool(commit.events)
+            desk.shared = commit.wants_turn
+            self._background.start(self._catch_up(desk, receipt))
+            return
+        self._put_down(desk)
+
+    def _confirm(self, desk: Desk, commit: Commit) -> None:
+        if not desk.deciding:  # It only asked for news, and there was none.
+            desk.checked, desk.shared = True, False
+        if events := desk.fold.confirm():
+            self._weigh(desk, events)
+            for observer in self.observers:
+                observer(desk.fold, commit)
+        for request in desk.deciding:
+            request.settle()
+        desk.deciding = []
+
+    async def _catch_up(self, desk: Desk, receipt: Receipt) -> None:
+        try:
+            if receipt.missed:
+                if not desk.fold.position:
+                    partition = self._store.partition_of(desk.run)
+                    digest = definition_of(receipt.missed[0])
+                    desk.fold.plan = await self._plans.get(partition, digest)
+                desk.fold.apply(receipt.missed)
+                self._weigh(desk, receipt.missed)
+            desk.checked = receipt.answer is Answer.BEHIND
+            if not desk.checked:
+                desk.shared = True
+                await asyncio.sleep(_TURN_PAUSE)
+        except StoreError as error:
+            desk.forget()
+            desk.expire(error, time.monotonic())
+            await Backoff().pause()
+        except Exception as error:
+            desk.fail(error)
+        self._put_down(desk)
+
+    def _weigh(self, desk: Desk, events: Sequence[StoredEvent]) -> None:
+        added = sum(_EVENT_BYTES + 2 * len(event.data) for event in events)
+        weight = min((desk.weight or _RUN_BYTES) + added, _HEAVIEST_RUN)
+        self._weight += weight - desk.weight
+        desk.weight = weight
+
+    def _put_down(self, desk: Desk) -> None:
+        """Line a desk up again if anything waits at it, and otherwise leave it to the cache."""
+        if any(not request.future.done() for request in desk.waiting):
+            self._line_up(desk)
+            return
+        desk.busy = desk.checked = False
+        if not desk.fold.position or desk.fold.run.status in RUN_ENDED:
+            self._weight -= self._desks.pop(desk.run).weight
+            return
+        self._desks.move_to_end(desk.run)
+        for _ in range(len(self._desks)):
+            if self._weight <= _CACHE_BYTES:
+                break
+            oldest = next(iter(self._desks.values()))
+            if oldest.busy:
+                self._desks.move_to_end(oldest.run)
+            else:
+                self._weight -= self._desks.pop(oldest.run).weight

@@ -1,0 +1,136 @@
+"""One run as this process knows it, and the requests that wait to be decided on it."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+from ..domain.commands import Command
+from ..domain.errors import NotFoundError, WakelineError
+from ..projections.consequences import Consequences, Errand, consequences_of, has_work, timer_of
+from ..projections.draft import Draft
+from .ports import Commit
+
+
+class Sitting:
+    """One round of decisions on one run. They are stored together, or all made again."""
+
+    __slots__ = ("_now", "actor", "fold", "holders", "queue_entry", "timers")
+
+    def __init__(self, fold: Draft, now: datetime) -> None:
+        self.fold = fold
+        self.actor = ""
+        self._now = now
+        # Derived data to state afresh from the fold, even if no event changes it.
+        self.queue_entry = False
+        self.timers: list[str] = []
+        self.holders: list[str] = []
+
+    def decide(self, command: Command) -> None:
+        """Decide on a command. What follows in the same sitting sees its events."""
+        self.fold.decide(command, self._now, self.actor)
+
+    def consequences(self, had_work: bool) -> Consequences:
+        """Return all that must be stored with the sitting's events."""
+        fold = self.fold
+        result = consequences_of(fold, fold.before, had_work)
+        if self.queue_entry:
+            result.offered = has_work(fold)
+        for name in self.timers:
+            result.timers[Errand("wake", fold.id, name)] = timer_of(fold, fold.tasks[name])
+        for worker in self.holders:
+            result.holders[worker] = bool(fold.running_on(worker))
+        return result
+
+
+class Request:
+    """An intent, which may be tried many times, and the future of its one stored outcome."""
+
+    __slots__ = ("actor", "creates", "deadline", "error", "future", "intent", "value")
+
+    def __init__(
+        self, intent: Callable[[Sitting], Any], actor: str, creates: bool, patience: float
+    ) -> None:
+        self.intent = intent
+        self.actor = actor
+        self.creates = creates
+        self.deadline = time.monotonic() + patience
+        self.future: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self.value: Any = None
+        self.error: Exception | None = None
+
+    def settle(self, error: Exception | None = None) -> None:
+        """Hand the caller the outcome, unless it has stopped waiting."""
+        if self.future.done():
+            return
+        if error := error or self.error:
+            self.future.set_exception(error)
+        else:
+            self.future.set_result(self.value)
+
+
+class Desk:
+    """Turns the waiting requests of one run into one commit at a time."""
+
+    def __init__(self, run: str, audit_key: bytes | None) -> None:
+        self.run = run
+        self._audit_key = audit_key
+        self.fold = Draft(run, audit_key)
+        self.waiting: list[Request] = []
+        self.deciding: list[Request] = []
+        self.busy = False
+        """Whether a lane has it in hand."""
+        self.checked = False
+        """Whether the store has just said that the fold is up to date."""
+        self.shared = False
+        """Whether another process is writing to the run too."""
+        self.weight = 0
+
+    def prepare(self, now: datetime) -> Commit:
+        """Decide on the waiting requests, or only ask for news if the fold is likely behind."""
+        fold = self.fold
+        self.waiting = [request for request in self.waiting if not request.future.done()]
+        unread = not fold.position and not (self.waiting and self.waiting[0].creates)
+        if not self.checked and (self.shared or unread):
+            return Commit(self.run, fold.position, fold.head, wants_turn=self.shared)
+        self.deciding, self.waiting, self.checked = self.waiting, [], False
+        had_work, sitting = has_work(fold), Sitting(fold, now)
+        for request in self.deciding:
+            sitting.actor, request.error = request.actor, None
+            try:
+                if not fold.position and not request.creates:
+                    raise NotFoundError(f"no run has the id {self.run}.")
+                request.value = request.intent(sitting)
+            except WakelineError as error:  # A refusal comes before any event.
+                request.error = error
+        if not fold.position:
+            return Commit(self.run, *fold.base)
+        # A caller that only created or looked has lost nothing worth holding others off for.
+        wants_turn = bool(fold.events) and fold.base[0] > 0
+        consequences = sitting.consequences(had_work)
+        return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, wants_turn)
+
+    def take_back(self) -> None:
+        """Undo the decisions that were not stored, and queue their requests again."""
+        self.fold.undo()
+        self.waiting[:0], self.deciding = self.deciding, []
+
+    def forget(self) -> None:
+        """Drop the fold, so that it is made again from the stream."""
+        self.waiting[:0], self.deciding = self.deciding, []
+        self.fold, self.checked, self.shared = Draft(self.run, self._audit_key), False, False
+
+    def fail(self, error: Exception) -> None:
+        """Give every request this error."""
+        self.forget()
+        for request in self.waiting:
+            request.settle(error)
+        self.waiting = []
+
+    def expire(self, error: Exception, by: float) -> bool:
+        """Fail the requests whose patience ends by then, and tell whether any other is left."""
+        for request in (*self.deciding, *self.waiting):
+            if request.deadline <= by:
+                request.settle(error)
+        return any(not request.future.done() for request in (*self.deciding, *self.waiting))

@@ -1,0 +1,105 @@
+"""The engine of one process: it starts and steers runs, and wires the parts that workers share."""
+
+import secrets
+from collections.abc import Iterable
+from functools import partial
+
+from ..domain.commands import Command, CreateRun
+from ..domain.errors import InputError
+from ..domain.ids import RUN_ID_LENGTH, keyed_run_id
+from ..domain.plan import Plan
+from ..domain.values import JsonObject, admit
+from ..domain.wording import quote
+from .committer import Committer
+from .courier import Courier
+from .patience import briefly
+from .plans import Plans
+from .ports import Store
+from .reading import Reader
+
+_LONGEST_KEY = 1000
+
+
+class Engine:
+    """Handles commands for one store, on one event loop."""
+
+    def __init__(self, store: Store, actor: str, max_payload: int) -> None:
+        self.store = store
+        self.actor = actor
+        self.max_payload = max_payload
+        self.plans = Plans(store.catalog)
+        self.reader = Reader(store, self.plans)
+        self.committer = Committer(store, self.plans)
+        self.courier = Courier(store, self.committer, self.plans)
+        self._registered: set[str] = set()
+
+    async def open(self, writing: bool = False) -> None:
+        """Check that the store can be used. It is free after the first time."""
+        await briefly(partial(self.store.open, writing))
+
+    async def close(self) -> None:
+        """Finish what is on its way, and close the connections."""
+        await self.courier.close()
+        await self.committer.close()
+        await self.store.close()
+
+    async def start(self, workflow: Plan | str, values: object, key: str | None) -> str:
+        """Create a run of a plan or of a registered name, and return its id."""
+        admitted = self.admit_object({} if values is None else values, "the input")
+        if key is not None and not (
+            isinstance(key, str) and 0 < len(key) <= _LONGEST_KEY and key.isprintable()
+        ):
+            raise InputError(
+                f"a start key is printable text of 1 to {_LONGEST_KEY:,} characters, "
+                f"not {quote(key)}."
+            )
+        plan = await self.registered(workflow) if isinstance(workflow, str) else workflow
+        run = keyed_run_id(plan.name, key) if key else new_run_id()
+        await self.create(run, CreateRun(plan=plan, input=admitted, key=key))
+        if plan.name not in self._registered:
+            self._registered.add(plan.name)
+            await briefly(partial(self.store.catalog.register, plan, replace=False))
+        return run
+
+    async def registered(self, name: str) -> Plan:
+        """Return the plan that a name stands for."""
+        await self.open()
+        return await briefly(partial(self.plans.named, name))
+
+    async def register_named_children(self, parent: Plan, at_hand: Iterable[Plan]) -> None:
+        """Register the plans that a workflow starts by name, as a worker on its file would."""
+        nodes = (node for plan in parent.family().values() for node in plan.nodes.values())
+        named = {node.definition.workflow for node in nodes} - parent.children.keys()
+        for plan in at_hand:
+            if plan.name in named:
+                await self.open(writing=True)
+                await briefly(partial(self.store.catalog.register, plan, replace=True))
+
+    async def create(self, run: str, command: CreateRun) -> None:
+        """Store a run's first events, unless it exists."""
+        await self.open(writing=True)
+        self.plans.remember(command.plan)
+        await self.committer.submit(
+            run, lambda sitting: sitting.decide(command), self.actor, creates=True
+        )
+
+    async def steer(self, run: str, command: Command) -> None:
+        """Pause, resume or cancel a run, and see that it has reached the run's children."""
+        await self.open(writing=True)
+        await self.committer.submit(run, lambda sitting: sitting.decide(command), self.actor)
+        await self.courier.delivered(run)
+
+    def admit_object(self, values: object, name: str) -> JsonObject:
+        """Return a user's values as a JSON object, or raise `InputError` naming them."""
+        try:
+            admitted = admit(values, self.max_payload)
+        except InputError as error:
+            raise InputError(f"{name} cannot be stored: {error}.") from None
+        if not isinstance(admitted, dict):
+            raise InputError(f'{name} must be an object such as {{"a": 1}}, not {quote(admitted)}.')
+        return admitted
+
+
+def new_run_id() -> str:
+    """Return an id that no run has."""
+    return secrets.token_hex(RUN_ID_LENGTH // 2)

@@ -1,0 +1,227 @@
+"""What the engine needs of a store. Any call may raise `StoreError`."""
+
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from datetime import datetime
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+from ..domain.events import StoredEvent
+from ..domain.plan import Plan
+from ..domain.statuses import RunStatus
+from ..projections.consequences import Consequences, Errand
+from ..projections.state import RunSummary
+
+
+@dataclass(slots=True)
+class Commit:
+    """Events to append after an expected position and hash, with all that follows from them.
+
+    One with no events only checks the head, and so fetches whatever was missed.
+    """
+
+    run: str
+    position: int
+    head: str
+    events: Sequence[StoredEvent] = ()
+    plan: Plan | None = None
+    consequences: Consequences | None = None
+    wants_turn: bool = False
+    """Whether to hold other writers off briefly, should the head have moved."""
+
+
+class Answer(Enum):
+    """What became of a commit. Only `STORED` stores anything."""
+
+    STORED = "stored"
+    BEHIND = "behind"
+    """The stream has moved on, and the receipt holds all that was missed."""
+    WAIT = "wait"
+    """More was missed than one receipt holds, or it is another writer's turn."""
+    DIVERGED = "diverged"
+    """The expected event is not in the stream, as after a fail-over."""
+    ARCHIVED = "archived"
+
+
+class Receipt(NamedTuple):
+    """The store's reply to one commit."""
+
+    answer: Answer
+    missed: Sequence[StoredEvent] = ()
+
+
+class Log(Protocol):
+    """The streams of events."""
+
+    async def commit(self, partition: int, commits: Sequence[Commit]) -> list[Receipt]:
+        """Store each commit atomically and durably. Sending one twice has effect once."""
+
+    async def read(self, run: str, after: int) -> tuple[list[StoredEvent], bool]:
+        """Return a page of a run's events after a position, and whether more may follow."""
+
+
+class Catalog(Protocol):
+    """Definitions by digest, and the workflows that can be started by name."""
+
+    async def definition(self, partition: int, digest: str) -> str | None:
+        """Return the text of a definition that a run of this partition pins."""
+
+    async def register(self, plan: Plan, replace: bool) -> None:
+        """Let a workflow be started by name. Its definition is stored in partition 0."""
+
+    async def registered(self, name: str) -> str | None:
+        """Return the digest that a name stands for."""
+
+    async def names(self) -> list[str]:
+        """Return the registered names."""
+
+
+class Index(Protocol):
+    """Finds runs without reading their events."""
+
+    async def summary(self, run: str) -> RunSummary | None:
+        """Return one run's row."""
+
+    async def matching(self, prefix: str, most: int) -> list[str]:
+        """Return ids that begin with a prefix."""
+
+    async def page(
+        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, most: int
+    ) -> tuple[list[RunSummary], str]:
+        """Return rows, newest first, and the cursor of the next page if there may be one."""
+
+    async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:
+        """Return how many runs have each status."""
+
+
+class Queue(Protocol):
+    """Holds one entry for each run that has work. The run's next commit settles a taken entry."""
+
+    async def take(
+        self, partition: int, workflows: Sequence[str], worker: str, most: int
+    ) -> list[str]:
+        """Take up to so many runs, without waiting."""
+
+    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[str]:
+        """Take a run as soon as there is one, or give up after a few seconds."""
+
+    async def sweep(
+        self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""
+    ) -> None:
+        """Offer again what has been held for `idle` seconds, and all that `leaver` holds."""
+
+
+class Agenda(Protocol):
+    """Timers and the outbox: errands by the time at which they are due."""
+
+    async def claim(self, partition: int) -> tuple[list[Errand], float | None]:
+        """Return due errands, hidden from others for a while, and the seconds to the next."""
+
+    async def finish(self, partition: int, errand: Errand) -> None:
+        """Forget an errand that has been carried out."""
+
+
+class Presence(NamedTuple):
+    """What a worker says of itself."""
+
+    id: str
+    lease: float
+    concurrency: int
+    workflows: Sequence[str]
+    run: str | None = None
+    """The one run that it works on, if it serves no queue."""
+
+
+class Leases(Protocol):
+    """Which workers are alive, and which runs they have tasks of."""
+
+    async def renew(self, partition: int, worker: Presence) -> dict[str, float]:
+        """Extend a lease. Return the workers whose lease has lapsed, with its length."""
+
+    async def held(self, partition: int, worker: str) -> list[str]:
+        """Return the runs in which a worker has running tasks."""
+
+    async def release(self, partition: int, worker: str, leaving: bool = False) -> None:
+        """Drop a lapsed lease that holds nothing. One that is `leaving` lapses first."""
+
+    async def live(self) -> list[Presence]:
+        """Return the workers whose lease has not lapsed."""
+
+
+class Bell(Protocol):
+    """Rings when something may have happened. A ring can be lost, so look again now and then."""
+
+    async def wait(self, seconds: float) -> list[str]:
+        """Wait for a ring since the last call, and return the messages that came with it."""
+
+
+class News(Protocol):
+    """Hints that save polling."""
+
+    def of_run(self, run: str) -> AbstractContextManager[Bell]:
+        """Ring at each commit to a run."""
+
+    def of_end(self, run: str) -> AbstractContextManager[Bell]:
+        """Ring when a run ends."""
+
+    def of_timers(self, partition: int) -> AbstractContextManager[Bell]:
+        """Ring when a timer is set, with its time in seconds since the epoch."""
+
+    def of_interrupts(self, partition: int) -> AbstractContextManager[Bell]:
+        """Ring with the id of a run whose running bodies are no longer wanted."""
+
+
+class Store(Protocol):
+    """One namespace of one Redis. It belongs to one event loop."""
+
+    @property
+    def partitions(self) -> int:
+        """Return how many partitions the runs are spread over."""
+
+    @property
+    def audit_key(self) -> bytes | None:
+        """Return the key of the hash chain, if it has one."""
+
+    @property
+    def log(self) -> Log:
+        """Return the streams."""
+
+    @property
+    def catalog(self) -> Catalog:
+        """Return the definitions."""
+
+    @property
+    def index(self) -> Index:
+        """Return the index of runs."""
+
+    @property
+    def queue(self) -> Queue:
+        """Return the queues."""
+
+    @property
+    def agenda(self) -> Agenda:
+        """Return the timers and the outbox."""
+
+    @property
+    def leases(self) -> Leases:
+        """Return the leases."""
+
+    @property
+    def news(self) -> News:
+        """Return the hints."""
+
+    def partition_of(self, run: str) -> int:
+        """Return the partition that holds a run."""
+
+    def now(self, partition: int) -> datetime:
+        """Return the time by the store's clock."""
+
+    async def open(self, writing: bool) -> None:
+        """Check, once, that the namespace can be used. All else comes after this."""
+
+    def twin(self) -> "Store":
+        """Return the same store with connections of its own, for another event loop."""
+
+    async def close(self) -> None:
+        """Close the connections."""

@@ -1,0 +1,150 @@
+"""Reads runs: finds them, folds them, follows them and waits for them."""
+
+import re
+import sys
+from collections.abc import AsyncIterator
+from functools import partial
+
+import anyio
+
+from ..domain.errors import InputError, NotFoundError, StoreUnavailableError, WaitTimeoutError
+from ..domain.events import StoredEvent
+from ..domain.ids import RUN_ID_LENGTH
+from ..domain.statuses import RUN_ENDED, RunStatus, parse_status
+from ..domain.times import format_duration
+from ..domain.values import storable
+from ..domain.wording import listing, quote
+from ..projections.fold import Fold, definition_of
+from ..projections.state import RunSummary
+from .patience import Backoff, briefly, patiently
+from .plans import Plans
+from .ports import Store
+
+_PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
+_ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
+_FIRST_PAGE, _LARGEST_PAGE = 25, 1000
+RECHECK = 2.0
+"""The seconds after which a waiter looks for itself, in case a hint was lost."""
+
+
+class Reader:
+    """The read side. Nothing here stores anything."""
+
+    def __init__(self, store: Store, plans: Plans) -> None:
+        self._store = store
+        self._plans = plans
+
+    async def resolve(self, reference: str) -> str:
+        """Return the id that a whole id, a unique prefix or `last` stands for."""
+        text = reference.strip().lower()
+        if text == "last":
+            return await self._last()
+        if not _PREFIX.fullmatch(text):
+            raise NotFoundError(
+                f'{quote(reference)} names no run. Give an id, the start of one, or "last".'
+            )
+        found = await briefly(partial(self._store.index.matching, text, 5))
+        if len(found) > 1:
+            raise InputError(f"{text} begins several ids: {listing(found, 4)}. Give more of it.")
+        if not found and not (len(text) == RUN_ID_LENGTH and await self._exists(text)):
+            raise NotFoundError(f'no run has the id {text}. "wakeline runs" lists them.')
+        return found[0] if found else text
+
+    async def newest(
+        self, workflow: str | None = None, status: str | None = None, limit: int | None = None
+    ) -> AsyncIterator[RunSummary]:
+        """Yield the rows of the runs that match, newest first."""
+        if limit is not None and (type(limit) is not int or limit < 0):
+            raise InputError(f"a limit is a whole number of runs, not {quote(limit)}.")
+        statuses = [parse_status(status)] if status else list(RunStatus)
+        workflow = workflow and storable(workflow)
+        cursor, size, left = "", _FIRST_PAGE, sys.maxsize if limit is None else limit
+        while left:
+            page = partial(self._store.index.page, workflow, statuses, cursor, min(size, left))
+            rows, cursor = await briefly(page)
+            for row in rows:
+                yield row
+            size, left = min(size * 4, _LARGEST_PAGE), left - len(rows) if cursor else 0
+
+    async def summary(self, run: str) -> RunSummary | None:
+        """Return one run's row."""
+        return await briefly(partial(self._store.index.summary, run))
+
+    async def _last(self) -> str:
+        async for summary in self.newest():
+            if not summary.parent:
+                return summary.id
+        raise NotFoundError('there are no runs yet. Start one with "wakeline run FILE".')
+
+    async def _exists(self, run: str) -> bool:
+        """Ask the stream itself, since the index may be awaiting a rebuild."""
+        async for _ in self.pages(run):
+            return True
+        return False
+
+    async def pages(
+        self, run: str, after: int = 0, patient: bool = False
+    ) -> AsyncIterator[list[StoredEvent]]:
+        """Yield a run's events after a position, carrying on over a lost connection."""
+        retry = patiently if patient else briefly
+        while True:
+            page, more = await retry(partial(self._store.log.read, run, after))
+            if page:
+                yield page
+                after = page[-1].position
+            if not more:
+                return
+
+    async def fold(self, run: str, patient: bool = False) -> Fold:
+        """Return a run as it stands."""
+        fold = Fold(run)
+        async for page in self.pages(run, patient=patient):
+            await self.extend(fold, page)
+        if not fold.position:
+            raise NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
+        return fold
+
+    async def extend(self, fold: Fold, page: list[StoredEvent]) -> None:
+        """Fold a page in, fetching the run's plan if the page is its first."""
+        if not fold.position:
+            partition, digest = self._store.partition_of(fold.id), definition_of(page[0])
+            fold.plan = await briefly(partial(self._plans.get, partition, digest))
+        fold.apply(page)
+
+    async def follow(self, run: str, after: int = 0) -> AsyncIterator[list[StoredEvent]]:
+        """Yield a run's events as they are stored, through any outage, until it has ended."""
+        with self._store.news.of_run(run) as bell:
+            while True:
+                # The status comes first: a run that had ended by then has no more events.
+                summary = await patiently(partial(self._store.index.summary, run))
+                async for page in self.pages(run, after, patient=True):
+                    yield page
+                    after = page[-1].position
+                    if page[-1].type in _ENDINGS:
+                        return
+                if summary.status in RUN_ENDED if summary else not await self._exists(run):
+                    return
+                await bell.wait(RECHECK)
+
+    async def wait(self, run: str, timeout: float | None) -> Fold:
+        """Return a run once it has ended, riding out outages until the timeout."""
+        summary: RunSummary | None = None
+        outage: StoreUnavailableError | None = None
+        deadline = anyio.current_time() + (float("inf") if timeout is None else timeout)
+        backoff = Backoff()
+        with self._store.news.of_end(run) as bell:
+            while True:
+                try:
+                    summary, outage = await self._store.index.summary(run), None
+                    if summary is None or summary.status in RUN_ENDED:
+                        fold = await self.fold(run)
+                        if fold.run.status in RUN_ENDED:
+                            return fold
+                except StoreUnavailableError as error:
+                    outage = error
+                if (left := deadline - anyio.current_time()) <= 0:
+                    break
+                await (backoff.pause(outage) if outage else bell.wait(min(RECHECK, left)))
+        status = summary.status if summary else "unfinished"
+        after = format_duration(timeout or 0)
+        raise outage or WaitTimeoutError(f"run {run} is still {status} after {after}.")

@@ -1,0 +1,72 @@
+"""What follows a stored outcome, and changes nothing: callbacks and log lines."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...domain.events import StoredEvent
+from ...domain.failures import Error
+from ...domain.values import decode
+from ...projections.fold import Fold
+from ...projections.results import Result
+from ..background import Background
+from ..logs import logger
+from ..ports import Commit
+from .code import AttemptError, Callback, Code, Context
+
+_HOOKS = {
+    "task.completed": "on_success",
+    "task.retrying": "on_failure",
+    "task.failed": "on_failure",
+}
+_LOGGED = frozenset({"task.retrying", "task.failed", "run.failed", "run.paused"})
+
+
+class Aftermath:
+    """Observes the commits of a worker's process."""
+
+    def __init__(self, code: Mapping[str, Code], worker: str, logs_failures: bool) -> None:
+        self._code = code
+        self._worker = worker
+        self._logged = _LOGGED if logs_failures else frozenset()
+        self.calls = Background()
+
+    def __call__(self, fold: Fold, commit: Commit) -> None:
+        """Start the callbacks that a commit calls for, and log its failures."""
+        if not (code := self._code.get(fold.plan.name)):
+            return
+        for event in commit.events:
+            if event.actor != self._worker:  # Workers that share a process see all its commits.
+                continue
+            if event.type in self._logged:
+                _log(fold, event)
+            if not code.callbacks or event.type not in _HOOKS:
+                continue
+            if callback := code.callbacks.get((event.task, _HOOKS[event.type])):
+                data = decode(event.data)
+                error = Error(**data["error"]) if "error" in data else None
+                context = Context(fold, event.task, _attempt(fold, event.task, data["started"]))
+                self.calls.start(_call(callback, context, Result(data.get("result"), error)))
+
+
+def _attempt(fold: Fold, name: str, started: int) -> int:
+    """Return an ended attempt's number. The same commit may have started the next."""
+    task = fold.tasks[name]
+    return task.attempts - (task.started != started)
+
+
+async def _call(callback: Callback, context: Context, outcome: Result[Any]) -> None:
+    try:
+        await callback(context, outcome)
+    except AttemptError as failure:
+        error = failure.error
+        context.log.error("a callback failed", error=str(error), exception=error.traceback or "")
+
+
+def _log(fold: Fold, event: StoredEvent) -> None:
+    data = decode(event.data)
+    facts: dict[str, Any] = {"run": fold.id, "workflow": fold.plan.name}
+    if event.task:
+        facts |= {"task": event.task, "attempt": _attempt(fold, event.task, data["started"])}
+    if "error" in data:
+        facts["error"] = str(Error(**data["error"]))
+    logger().warning(event.type.replace(".", " "), **facts)

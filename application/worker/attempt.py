@@ -1,0 +1,63 @@
+"""One execution of one body, from its durable start to its outcome."""
+
+import asyncio
+
+from ...domain import commands
+from ...domain.decision import timed_out
+from ...projections.fold import Fold
+from ..background import Background
+from .code import AttemptError, Body, Context
+
+
+class Attempt:
+    """The first of a result, an error, a timeout and an interruption settles it."""
+
+    def __init__(self, fold: Fold, task: str, body: Body) -> None:
+        state = fold.tasks[task]
+        self.run = fold.id
+        self.task = task
+        self.started = state.started
+        self._holder = state.worker or ""
+        self._body = body
+        self._context = Context(fold, task, state.attempts)
+        self._timeout = fold.plan.nodes[task].timeout
+        self._outcome: asyncio.Future[commands.Command] = asyncio.Future()
+
+    async def perform(self, bodies: Background, max_payload: int) -> commands.Command:
+        """Run the body, and return the command that reports what became of it.
+
+        The body has a task of its own, so one that ignores its cancellation holds up nothing.
+        """
+        if self._outcome.done():
+            return self._outcome.result()
+        running = bodies.start(self._call(max_payload))
+        loop = asyncio.get_running_loop()
+        timer = loop.call_later(self._timeout, self._expire) if self._timeout else None
+        try:
+            return await self._outcome
+        finally:
+            running.cancel()
+            if timer:
+                timer.cancel()
+
+    def abandon(self) -> None:
+        """Interrupt the body. If the attempt still counts, it counts as crashed."""
+        self._settle(commands.AbandonTask)
+
+    async def _call(self, max_payload: int) -> None:
+        try:
+            result = await self._body(self._context, max_payload)
+        except AttemptError as failure:
+            self._settle(commands.FailTask, error=failure.error, classes=failure.classes)
+        else:
+            self._settle(commands.CompleteTask, result=result)
+        finally:
+            self.abandon()
+
+    def _expire(self) -> None:
+        self._settle(commands.FailTask, error=timed_out(self._timeout or 0))
+
+    def _settle(self, kind: type[commands.Command], **outcome: object) -> None:
+        if not self._outcome.done():
+            outcome.update(task=self.task, started=self.started, holder=self._holder)
+            self._outcome.set_result(kind.model_validate(outcome))

@@ -1,0 +1,133 @@
+"""Starts tasks in free slots, and reports their outcomes."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import islice
+
+from ...domain.commands import Command, StartRun, StartTask
+from ...domain.errors import HistoryError, NotFoundError
+from ...domain.statuses import RunStatus
+from ...projections.consequences import has_work
+from ..background import Background
+from ..desk import Sitting
+from ..engine import Engine
+from ..logs import logger
+from .attempt import Attempt
+from .code import Code
+from .slots import Slots
+
+
+class Dispatcher:
+    """Owns a worker's slots and the attempts that are in them."""
+
+    def __init__(self, engine: Engine, worker: str, code: Mapping[str, Code], size: int) -> None:
+        self._engine = engine
+        self._worker = worker
+        self._code = code
+        self.slots = Slots(size)
+        self.attempts: dict[str, set[Attempt]] = {}
+        """By run: those whose start is stored and whose outcome is not."""
+        self.stopping = False
+        self.work = Background()
+        """All that has a slot. When this is empty, nothing is left to report."""
+        self._bodies = Background()
+
+    async def take_up(self, run: str, queued: bool) -> bool:
+        """Start what this worker can of a run, in a slot that the caller has acquired.
+
+        `queued` says that the run's queue entry was taken. Return False if the run has work,
+        but none that this worker has the code for.
+        """
+        # A run earns slots by doubling, so a wide one leaves room for other runs and workers.
+        room = 1 + self.slots.take(max(0, len(self.attempts.get(run, ())) - 1))
+        attempts: list[Attempt] = []
+        try:
+            intent = partial(self._take_up, room, queued)
+            attempts, able = await self._engine.committer.submit(
+                run, intent, self._worker, patient=True
+            )
+        except NotFoundError:
+            return True
+        except HistoryError as error:
+            logger().error("cannot work on a run", run=run, cause=str(error))
+            return False
+        finally:
+            self.slots.release(room - len(attempts))
+        for attempt in attempts:
+            self._hold(attempt)
+            self.work.start(self._serve(attempt))
+        return able
+
+    async def hand_back(self, run: str) -> None:
+        """Put a run's queue entry back, for another worker or a later time."""
+
+        def restate(sitting: Sitting) -> None:
+            sitting.queue_entry = True
+
+        try:
+            await self._engine.committer.submit(run, restate, self._worker, patient=True)
+        except (NotFoundError, HistoryError):
+            return  # The sweep offers it again after a lease.
+
+    def abandon_all(self) -> None:
+        """Interrupt every body, and report it as crashed."""
+        for attempts in self.attempts.values():
+            for attempt in attempts:
+                attempt.abandon()
+
+    async def close(self) -> None:
+        """Drop whatever is left."""
+        await self.work.stop()
+        await self._bodies.stop()
+
+    def _take_up(self, room: int, queued: bool, sitting: Sitting) -> tuple[list[Attempt], bool]:
+        if sitting.fold.run.status is RunStatus.PENDING and not self.stopping:
+            sitting.decide(StartRun())
+        attempts = self._start(sitting, room)
+        able = bool(attempts) or self.stopping or not has_work(sitting.fold)
+        sitting.queue_entry |= queued and able
+        return attempts, able
+
+    def _start(self, sitting: Sitting, room: int) -> list[Attempt]:
+        fold = sitting.fold
+        code = self._code.get(fold.plan.name)
+        if self.stopping or not code or not fold.readiness.enqueued:
+            return []
+        bodies, attempts = code.bodies, []
+        for name in list(islice(filter(bodies.__contains__, fold.readiness.enqueued), room)):
+            sitting.decide(StartTask(task=name, worker=self._worker))
+            attempts.append(Attempt(fold, name, bodies[name]))
+        return attempts
+
+    async def _serve(self, attempt: Attempt) -> None:
+        """Run an attempt, then as many more of its run as the slot may go on to."""
+        engine = self._engine
+        try:
+            while True:
+                outcome = await attempt.perform(self._bodies, engine.max_payload)
+                intent = partial(self._report, outcome, self.slots.may_keep())
+                following = await engine.committer.submit(
+                    attempt.run, intent, self._worker, patient=True
+                )
+                if not following:
+                    return
+                self._hold(following[0])
+                self._drop(attempt)
+                attempt = following[0]
+        except (NotFoundError, HistoryError) as error:
+            logger().error("an outcome was dropped", run=attempt.run, cause=str(error))
+        finally:
+            self._drop(attempt)
+            self.slots.release(1)
+
+    def _report(self, outcome: Command, go_on: bool, sitting: Sitting) -> list[Attempt]:
+        sitting.decide(outcome)
+        return self._start(sitting, 1) if go_on else []
+
+    def _hold(self, attempt: Attempt) -> None:
+        self.attempts.setdefault(attempt.run, set()).add(attempt)
+
+    def _drop(self, attempt: Attempt) -> None:
+        self.attempts[attempt.run].discard(attempt)
+        if not self.attempts[attempt.run]:
+            del self.attempts[attempt.run]

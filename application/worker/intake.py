@@ -1,0 +1,138 @@
+"""Where a worker's work comes from: the queues of its workflows, or one run and its children."""
+
+import asyncio
+from collections import deque
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+import anyio
+
+from ...domain.errors import NotFoundError, StoreError
+from ...domain.statuses import RUN_ENDED, RunStatus
+from ...projections.consequences import has_work
+from ..desk import Sitting
+from ..engine import Engine
+from ..logs import logger
+from ..patience import Backoff
+from ..reading import RECHECK
+from .dispatcher import Dispatcher
+
+# How long an entry may wait here for a slot, while another worker could be idle.
+_SLOT_PATIENCE = 0.05
+# How long a run that this worker has no code for is kept, so that it does not go round and round.
+_LACKING_PAUSE = 0.5
+
+
+class QueueIntake:
+    """Takes runs from the queues, no more than there are free slots for."""
+
+    def __init__(
+        self, engine: Engine, dispatcher: Dispatcher, worker: str, workflows: Iterable[str]
+    ) -> None:
+        self._queue = engine.store.queue
+        self._dispatcher = dispatcher
+        self._worker = worker
+        self._workflows = deque(workflows)
+        self._lacking: set[str] = set()
+
+    async def serve(self, partition: int) -> None:
+        """Take from one partition until cancelled."""
+        backoff = Backoff()
+        while True:
+            try:
+                if await self._take(partition):
+                    await self._wait(partition)
+                backoff = Backoff()
+            except StoreError as error:
+                await backoff.pause(error)
+
+    async def _take(self, partition: int) -> bool:
+        """Fill the free slots, and tell whether that emptied the queues."""
+        slots = self._dispatcher.slots
+        await slots.acquire()
+        room, runs = 1 + slots.take(slots.free), list[str]()
+        self._workflows.rotate()
+        try:
+            runs = await self._queue.take(partition, [*self._workflows], self._worker, room)
+        finally:
+            slots.release(room - len(runs))
+        for run in runs:
+            self._dispatcher.work.start(self._take_up(run))
+        return len(runs) < room
+
+    async def _wait(self, partition: int) -> None:
+        """Block on the empty queues. That holds no slot, so one is found when an entry comes."""
+        slots = self._dispatcher.slots
+        for run in await self._queue.wait(partition, [*self._workflows], self._worker):
+            with anyio.move_on_after(_SLOT_PATIENCE) as patience:
+                await slots.acquire()
+            work = self._dispatcher.hand_back if patience.cancelled_caught else self._take_up
+            self._dispatcher.work.start(work(run))
+
+    async def _take_up(self, run: str) -> None:
+        if await self._dispatcher.take_up(run, queued=True):
+            return
+        if run not in self._lacking and len(self._lacking) < 1000:
+            self._lacking.add(run)
+            logger().warning("leaving a task to a worker that has its code", run=run)
+        await asyncio.sleep(_LACKING_PAUSE)
+        await self._dispatcher.hand_back(run)
+
+
+class _Look(NamedTuple):
+    status: RunStatus | None
+    has_work: bool
+    children: list[str]
+
+
+class RunIntake:
+    """Takes only the tasks of one run and its children, and leaves the queues alone."""
+
+    def __init__(self, engine: Engine, dispatcher: Dispatcher, worker: str) -> None:
+        self._engine = engine
+        self._dispatcher = dispatcher
+        self._worker = worker
+
+    async def follow(self, run: str, is_child: bool = False) -> None:
+        """Work on a run until it ends or, unless it is a child, pauses."""
+        followed: set[str] = set()
+        status = None
+        async with anyio.create_task_group() as children:
+            with self._engine.store.news.of_run(run) as bell:
+                while True:
+                    look = await self._look(run, is_child)
+                    if look.status in RUN_ENDED:
+                        break
+                    if look.status is RunStatus.PAUSED and not is_child:
+                        break
+                    if look.status is RunStatus.PAUSED and status is not look.status:
+                        logger().warning("a child run is paused, and its parent waits", run=run)
+                    status = look.status
+                    for child in look.children:
+                        if child not in followed:
+                            followed.add(child)
+                            children.start_soon(partial(self.follow, child, is_child=True))
+                    if not (look.has_work and await self._take_up(run)):
+                        await bell.wait(RECHECK)
+            children.cancel_scope.cancel()
+
+    async def _look(self, run: str, is_child: bool) -> _Look:
+        try:
+            return await self._engine.committer.submit(run, _look, self._worker, patient=True)
+        except NotFoundError:
+            if not is_child:
+                raise
+            return _Look(None, False, [])  # Its start is still in the outbox.
+
+    async def _take_up(self, run: str) -> bool:
+        await self._dispatcher.slots.acquire()
+        # A stop must not come between a stored start and its body.
+        taking = self._dispatcher.work.start(self._dispatcher.take_up(run, queued=False))
+        return await asyncio.shield(taking)
+
+
+def _look(sitting: Sitting) -> _Look:
+    fold = sitting.fold
+    children = (fold.tasks[name].child for name in fold.readiness.running)
+    return _Look(fold.run.status, has_work(fold), [child for child in children if child])

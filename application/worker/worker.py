@@ -1,0 +1,201 @@
+"""A worker's life: start, serve, stop."""
+
+import asyncio
+import os
+import secrets
+import socket
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import anyio
+
+from ...domain.errors import InputError, StoreError
+from ...domain.statuses import RunStatus
+from ...domain.wording import quote
+from ..engine import Engine
+from ..logs import logger
+from ..patience import BRIEFLY, briefly, patiently
+from ..ports import Presence
+from .aftermath import Aftermath
+from .code import Code
+from .dispatcher import Dispatcher
+from .heartbeat import Heartbeat
+from .intake import QueueIntake, RunIntake
+from .recovery import Recovery
+from .timers import keep_agenda
+
+_SHORTEST_LEASE = 0.2
+_IDLE_CHECK = 0.1
+
+
+@dataclass(frozen=True)
+class WorkerOptions:
+    """How a worker runs. Times are in seconds."""
+
+    concurrency: int = 32
+    lease: float = 15.0
+    grace: float = 25.0
+
+    def __post_init__(self) -> None:
+        if type(self.concurrency) is not int or self.concurrency < 1:
+            raise InputError(f"concurrency must be 1 or more, not {quote(self.concurrency)}.")
+        if self.lease < _SHORTEST_LEASE:
+            raise InputError("a lease must be at least 200ms, or a live worker would lose it.")
+
+
+class Worker:
+    """Runs the tasks of some workflows, and does its share of timers and recovery."""
+
+    def __init__(self, engine: Engine, code: Mapping[str, Code], options: WorkerOptions) -> None:
+        # The random part keeps apart two workers of one name, as in containers that overlap.
+        self.id = f"{socket.gethostname().split('.')[0]}:{os.getpid()}:{secrets.token_hex(3)}"
+        self._engine = engine
+        self._store = engine.store
+        self._code = code
+        self._options = options
+        self._dispatcher = Dispatcher(engine, self.id, code, options.concurrency)
+        self._recovery = Recovery(engine, self._dispatcher, self.id)
+        self._asked_to_stop = asyncio.Event()
+        self._out_of_grace = asyncio.Event()
+
+    def stop(self) -> None:
+        """Take no more tasks, and let running ones finish. A second call gives up on them."""
+        (self._out_of_grace if self._asked_to_stop.is_set() else self._asked_to_stop).set()
+
+    async def serve(self, until_idle: bool = False) -> None:
+        """Work on the queues until stopped or cancelled, or until no run is left to work on."""
+        await self._engine.open(writing=True)
+        await briefly(self._register)
+        await self._live(None, partial(self._take_from_queues, until_idle))
+
+    async def finish(self, run: str) -> None:
+        """Work on one run and its children until it ends or pauses."""
+        intake = RunIntake(self._engine, self._dispatcher, self.id)
+        await self._live(run, partial(intake.follow, run))
+
+    async def _register(self, replace: bool = True) -> None:
+        for code in self._code.values():
+            self._engine.plans.remember(code.plan)
+            await self._store.catalog.register(code.plan, replace)
+
+    async def _live(self, run: str | None, take: Callable[[], Awaitable[None]]) -> None:
+        options, partitions = self._options, range(self._store.partitions)
+        presence = Presence(self.id, options.lease, options.concurrency, [*self._code], run)
+        await asyncio.gather(
+            *(briefly(partial(self._store.leases.renew, at, presence)) for at in partitions)
+        )
+        heartbeat = Heartbeat(self._store, presence, self._recovery.lapsed)
+        heartbeat.start()
+        aftermath = Aftermath(self._code, self.id, logs_failures=run is None)
+        self._engine.committer.observers.append(aftermath)
+        try:
+            async with anyio.create_task_group() as duties:
+                for partition in partitions:
+                    duties.start_soon(keep_agenda, self._engine, partition, self.id)
+                    duties.start_soon(self._recovery.watch_interrupts, partition)
+                    duties.start_soon(self._tidy, partition, run is None)
+                try:
+                    await _first_of(take, self._asked_to_stop.wait)
+                except anyio.get_cancelled_exc_class():
+                    self._asked_to_stop.set()
+                    raise
+                finally:
+                    with anyio.CancelScope(shield=True):
+                        await self._wind_down(aftermath)
+                duties.cancel_scope.cancel()
+        except BaseExceptionGroup as group:
+            raise _first_leaf(group) from None
+        finally:
+            self._engine.committer.observers.remove(aftermath)
+            with anyio.CancelScope(shield=True):
+                await heartbeat.stop()
+                await self._leave(serves_queues=run is None)
+
+    async def _take_from_queues(self, until_idle: bool) -> None:
+        logger().info("worker started", worker=self.id, workflows=[*self._code])
+        intake = QueueIntake(self._engine, self._dispatcher, self.id, self._code)
+        async with anyio.create_task_group() as intakes:
+            for partition in range(self._store.partitions):
+                intakes.start_soon(intake.serve, partition)
+            if until_idle:
+                await self._until_idle()
+                intakes.cancel_scope.cancel()
+
+    async def _until_idle(self) -> None:
+        # Partitions are not counted at one instant, so one quiet look is not enough.
+        quiet = 0
+        while quiet < 2:
+            await asyncio.sleep(_IDLE_CHECK)
+            busy = self._dispatcher.attempts or await patiently(self._any_unfinished)
+            quiet = 0 if busy else quiet + 1
+
+    async def _any_unfinished(self) -> bool:
+        unfinished = (RunStatus.PENDING, RunStatus.RUNNING)
+        counts = [await self._store.index.count(name, unfinished) for name in self._code]
+        return any(map(any, counts))
+
+    async def _tidy(self, partition: int, serves_queues: bool) -> None:
+        lease = self._options.lease
+        while True:
+            await asyncio.sleep(lease / 2)
+            with suppress(StoreError):
+                await self._recovery.reconcile(partition)
+                if serves_queues:
+                    await self._store.queue.sweep(partition, [*self._code], lease)
+                if serves_queues and partition == 0:  # A fail-over may have lost the names.
+                    await self._register(replace=False)
+
+    async def _wind_down(self, aftermath: Aftermath) -> None:
+        """Let running bodies finish. Once asked to stop, they have only the grace period."""
+        dispatcher = self._dispatcher
+        dispatcher.stopping = True
+
+        async def finished() -> None:
+            await dispatcher.work.drain()
+            await aftermath.calls.drain()
+
+        async def grace_over() -> None:
+            await self._asked_to_stop.wait()
+            if running := sum(map(len, dispatcher.attempts.values())):
+                logger().info("letting running tasks finish", tasks=running)
+            with anyio.move_on_after(self._options.grace):
+                await self._out_of_grace.wait()
+
+        try:
+            await _first_of(finished, grace_over)
+            dispatcher.abandon_all()
+            await dispatcher.work.drain(BRIEFLY)
+        finally:
+            await dispatcher.close()
+            await aftermath.calls.stop()
+            await self._recovery.close()
+
+    async def _leave(self, serves_queues: bool) -> None:
+        """Give up the lease and any queue entries, so that nobody has to wait for them."""
+
+        async def leave(partition: int) -> None:
+            with suppress(StoreError):
+                if serves_queues:
+                    lease = self._options.lease
+                    await self._store.queue.sweep(partition, [*self._code], lease, self.id)
+                await self._store.leases.release(partition, self.id, leaving=True)
+
+        await asyncio.gather(*map(leave, range(self._store.partitions)))
+
+
+async def _first_of(*calls: Callable[[], Awaitable[object]]) -> None:
+    """Run the calls side by side until one returns, and cancel the others."""
+    async with anyio.create_task_group() as group:
+
+        async def run(call: Callable[[], Awaitable[object]]) -> None:
+            await call()
+            group.cancel_scope.cancel()
+
+        for call in calls:
+            group.start_soon(run, call)
+
+
+def _first_leaf(error: BaseException) -> BaseException:
+    return _first_leaf(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

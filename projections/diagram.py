@@ -1,0 +1,45 @@
+"""A workflow's graph as a Mermaid flowchart."""
+
+import re
+from collections.abc import Mapping
+
+from ..domain.definitions import Quorum
+from ..domain.plan import Node, Plan
+from ..domain.statuses import TaskStatus
+
+_COLOURS = {
+    TaskStatus.RUNNING: "fill:#dbeafe,stroke:#2563eb",
+    TaskStatus.COMPLETED: "fill:#dcfce7,stroke:#16a34a",
+    TaskStatus.FAILED: "fill:#fee2e2,stroke:#dc2626",
+    TaskStatus.SKIPPED: "fill:#f3f4f6,stroke:#9ca3af",
+}
+
+
+def mermaid(plan: Plan, statuses: Mapping[str, TaskStatus] | None = None) -> str:
+    """Return the flowchart. Nodes are numbered, since a task may be called `end`."""
+    ids = {name: f"t{number}" for number, name in enumerate(plan.nodes, 1)}
+    lines = ["flowchart TD"]
+    for name, node in plan.nodes.items():
+        status = statuses[name] if statuses else None
+        label = "<br>".join(map(_escape, _label(node, status)))
+        shape = f'[["{label}"]]' if node.definition.workflow else f'["{label}"]'
+        lines.append(f"    {ids[name]}{shape}{f':::{status}' if status in _COLOURS else ''}")
+    for name, node in plan.nodes.items():
+        arrow = "-.->" if node.definition.when else "-->"
+        lines += (f"    {ids[needed]} {arrow} {ids[name]}" for needed in node.definition.needs)
+    if statuses:
+        lines += (f"    classDef {one} {colour},color:#111" for one, colour in _COLOURS.items())
+    return "\n".join(lines)
+
+
+def _label(node: Node, status: TaskStatus | None) -> list[str]:
+    task, parts = node.definition, [node.name]
+    if task.join != "all":
+        parts.append(f"join {task.join.quorum if isinstance(task.join, Quorum) else task.join}")
+    if task.when:
+        parts.append(f"when {task.when}")
+    return [*parts, status] if status else parts
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"[^\w .,()-]", lambda found: f"#{ord(found[0])};", text)
