@@ -107,7 +107,8 @@ class Courier:
                 for relay in wish.relays:
                     sitting.decide(relay)
 
-        await self._committer.submit(child, align, actor, creates=True)
+        creates = bool(wish.started or errand.position)
+        await self._committer.submit(child, align, actor, creates=creates)
         await self.delivered(child)
 
     async def _creation(self, wish: _Wish, task: str) -> commands.CreateRun:

@@ -1,6 +1,6 @@
 """What the engine needs of a store. Any call may raise `StoreError`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
@@ -29,6 +29,8 @@ class Commit:
     consequences: Consequences | None = None
     wants_turn: bool = False
     """Whether to hold other writers off briefly, should the head have moved."""
+    restores: bool = False
+    """Whether the consequences are all of the run's derived data, made again."""
 
 
 class Answer(Enum):
@@ -59,6 +61,16 @@ class Log(Protocol):
 
     async def read(self, run: str, after: int) -> tuple[list[StoredEvent], bool]:
         """Return a page of a run's events after a position, and whether more may follow."""
+
+
+class Upkeep(Protocol):
+    """Works on a namespace as a whole, trusting nothing that is derived."""
+
+    def streams(self, partition: int) -> AsyncIterator[list[str]]:
+        """Yield the ids of all stored runs, some at a time. One may come twice."""
+
+    async def drop_derived(self, partition: int) -> None:
+        """Delete the queues, the agenda, the index and the feed."""
 
 
 class Catalog(Protocol):
@@ -210,6 +222,10 @@ class Store(Protocol):
     @property
     def news(self) -> News:
         """Return the hints."""
+
+    @property
+    def upkeep(self) -> Upkeep:
+        """Return the work on the whole namespace."""
 
     def partition_of(self, run: str) -> int:
         """Return the partition that holds a run."""

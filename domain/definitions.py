@@ -14,7 +14,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from .failures import Retry
+from .failures import RetryPolicy
 from .fields import Count, Model, Name, Names, PositiveDuration, Text, lower_case
 from .rule_syntax import parse_rule
 from .rules import Rule
@@ -72,7 +72,9 @@ Join = Annotated[
 RuleField = Annotated[
     Rule, PlainValidator(_rule), PlainSerializer(str), WithJsonSchema({"type": "string"})
 ]
-RetryField = Annotated[Retry, BeforeValidator(_retry, json_schema_input_type=int | Retry)]
+RetryField = Annotated[
+    RetryPolicy, BeforeValidator(_retry, json_schema_input_type=int | RetryPolicy)
+]
 Command = Annotated[str | tuple[str, ...], BeforeValidator(_command)]
 
 
@@ -135,7 +137,7 @@ class WorkflowDefinition(Model):
         "success", description="With always, tasks run however their dependencies ended."
     )
     defaults: Defaults = Field(default_factory=Defaults)
-    success: Success = Field(default_factory=Success)
+    success: Success = Field(default_factory=Success.model_construct)
     output: str | None = Field(None, description="The task whose result is the run's output.")
     tasks: dict[Name, TaskDefinition]
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from .fields import Count, Duration, Model, Names, lower_case
 from .ids import derive
-from .times import DurationLike
 
 BAD_ARGUMENTS = "bad_arguments"
 BAD_RESULT = "bad_result"
@@ -40,7 +39,7 @@ class Error:
         return f"{self.code}: {self.message}" if self.message else self.code
 
 
-class Retry(Model):
+class RetryPolicy(Model):
     """How often a task is tried, and how long it waits between attempts."""
 
     attempts: Count = Field(1, description="How many attempts at most, the first included.")
@@ -51,19 +50,6 @@ class Retry(Model):
     max_delay: Duration = Field(60.0, description="The longest wait.")
     jitter: bool = Field(True, description="Lengthen each wait by up to a quarter.")
     on: Names | None = Field(None, description="The error codes to retry. Default: all.")
-
-    if TYPE_CHECKING:
-
-        def __init__(
-            self,
-            *,
-            attempts: int = 1,
-            delay: DurationLike = 1.0,
-            backoff: Backoff = "exponential",
-            max_delay: DurationLike = 60.0,
-            jitter: bool = True,
-            on: str | Sequence[str | type[BaseException]] | None = None,
-        ) -> None: ...
 
     @field_validator("on", mode="before")
     @classmethod
@@ -79,7 +65,7 @@ class Retry(Model):
 
 
 def next_wait(
-    policy: Retry, failures: int, code: str, classes: Sequence[str], seed: str
+    policy: RetryPolicy, failures: int, code: str, classes: Sequence[str], seed: str
 ) -> float | None:
     """Return the seconds to wait after that many failed attempts, or None if that was the last.
 

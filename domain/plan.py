@@ -8,7 +8,7 @@ from typing import Self
 
 from .definitions import Quorum, TaskDefinition, WorkflowDefinition
 from .errors import HistoryError, NotFoundError
-from .failures import Retry
+from .failures import RetryPolicy
 from .rules import Always
 from .validation import validate
 from .values import JsonObject, decode, encode
@@ -21,7 +21,7 @@ class Node:
 
     name: str
     definition: TaskDefinition
-    retry: Retry
+    retry: RetryPolicy
     timeout: float | None
     required: int
     """How many dependencies must complete."""
@@ -56,7 +56,7 @@ class Plan:
         self.parameters = dict(parameters or {})
         self.included: dict[str, Plan] = {}
         """The plans that `children` pins, by digest. Whoever makes or loads a plan adds them."""
-        retry = definition.defaults.retry or Retry()
+        retry = definition.defaults.retry or RetryPolicy()
         self.nodes = {
             name: _node(name, task, definition, retry) for name, task in definition.tasks.items()
         }
@@ -135,7 +135,9 @@ class Plan:
         return self.nodes[name]
 
 
-def _node(name: str, task: TaskDefinition, workflow: WorkflowDefinition, retry: Retry) -> Node:
+def _node(
+    name: str, task: TaskDefinition, workflow: WorkflowDefinition, retry: RetryPolicy
+) -> Node:
     if task.join == "all" or not task.needs:
         # A rule that only reads the context must not let a task run after a failure above it.
         rule_decides = task.when and (isinstance(task.when, Always) or task.when.tasks())

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
-from .failures import Error, Retry, next_wait
+from .failures import Error, RetryPolicy, next_wait
 from .lifecycle import IllegalTransitionError, Journal, Lifecycle, Transition
 from .statuses import TASK_ENDED, TaskStatus
 from .times import format_time
@@ -76,7 +76,7 @@ class Task(Lifecycle):
         journal.record(self, TaskCompleted, started=self.started, result=result)
 
     def fail(
-        self, journal: Journal, error: Error, classes: Sequence[str], policy: Retry, seed: str
+        self, journal: Journal, error: Error, classes: Sequence[str], policy: RetryPolicy, seed: str
     ) -> None:
         """End the running attempt, and the task too unless `policy` allows another."""
         wait = next_wait(policy, self.attempts - self.forgiven, error.code, classes, seed)

@@ -21,7 +21,8 @@ class Errand(NamedTuple):
 
     `wake` is a task's timer. The other two are the outbox: `child` brings the child run of an
     attempt into line with its parent, and `parent` reports a child's end. `position` keeps an
-    errand apart from an earlier one of its kind that is still being delivered.
+    errand apart from an earlier one of its kind that is still being delivered. It is 0 in one
+    that was made again, for which no earlier one can be under way.
     """
 
     kind: Literal["wake", "child", "parent"]
@@ -79,7 +80,9 @@ def consequences_of(
 def from_scratch(fold: Fold) -> Consequences:
     """Return all the derived data that a run should have."""
     aggregates: Iterable[Lifecycle] = (fold.run, *fold.tasks.values())
-    return consequences_of(fold, {aggregate: {} for aggregate in aggregates}, had_work=False)
+    result = consequences_of(fold, {aggregate: {} for aggregate in aggregates}, had_work=False)
+    result.outbox = list(dict.fromkeys(errand._replace(position=0) for errand in result.outbox))
+    return result
 
 
 def _of_task(fold: Fold, task: Task, old: Snapshot, result: Consequences) -> None:

@@ -5,6 +5,7 @@ from .adapters.api.async_run import AsyncRun
 from .adapters.api.sync_client import Client, connect
 from .adapters.api.sync_run import Run
 from .adapters.workflows.loading import load
+from .adapters.workflows.retry import Retry
 from .adapters.workflows.rules import (
     all_of,
     always,
@@ -32,7 +33,7 @@ from .domain.errors import (
     WakelineError,
 )
 from .domain.events import Event
-from .domain.failures import Error, Retry
+from .domain.failures import Error
 from .domain.rules import Rule
 from .domain.statuses import RunStatus, TaskStatus
 from .projections.results import Result

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from concurrent.futures import CancelledError, Future
+from contextlib import suppress
 from typing import TypeVar
 
 from ...domain.errors import ClosedError
@@ -104,7 +105,7 @@ class Portals:
         except StopAsyncIteration:
             return
         finally:
-            if not self._closed and not members.ag_running:
+            with suppress(ClosedError, RuntimeError):  # Closed already, or being cancelled.
                 self.call(lambda _: members.aclose())
 
     def close(self) -> None:

@@ -88,7 +88,7 @@ class Signature:
             named = whole(context) | copy(fixed) | results
         for name, parameter in self.parameters.items():
             if parameter.is_context:
-                value = context
+                value: Any = context
             elif given and name in given:
                 value = given[name]
             elif name in sources:

@@ -2,14 +2,10 @@
 
 import asyncio
 import inspect
-import math
 import traceback
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
-
-import anyio.lowlevel
-import anyio.to_thread
 
 from ...application.worker.code import AttemptError, Context
 from ...domain.errors import InputError, TaskError
@@ -17,10 +13,10 @@ from ...domain.failures import BAD_RESULT, Error
 from ...domain.values import Json, JsonObject, admit, storable
 from ...projections.results import Result
 from .arguments import Arguments, Signature
+from .threads import in_thread
 
 OUTCOME_PARAMETERS = ("result", "error", "task", "run_id", "attempt")
 _LONGEST_CODE, _LONGEST_MESSAGE, _LONGEST_TRACEBACK = 200, 4000, 16_000
-_threads: anyio.lowlevel.RunVar[anyio.CapacityLimiter] = anyio.lowlevel.RunVar("threads")
 
 
 class Function:
@@ -34,18 +30,13 @@ class Function:
     async def call(self, bind: Callable[[], Arguments]) -> Any:
         """Return what the function gives, or raise `AttemptError`."""
         try:
-            if self._is_async:
-                value = self._call(bind)
-            else:
-                value = await anyio.to_thread.run_sync(
-                    self._call, bind, abandon_on_cancel=True, limiter=_limiter()
-                )
+            call = partial(self._call, bind)
+            value = call() if self._is_async else await in_thread(call)
             return await value if inspect.isawaitable(value) else value
-        except (AttemptError, GeneratorExit):
+        except AttemptError:
             raise
         except BaseException as error:
-            task = asyncio.current_task()
-            if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
+            if isinstance(error, asyncio.CancelledError) and _is_being_cancelled():
                 raise
             raise failure_of(error) from None
 
@@ -59,11 +50,9 @@ class Function:
             raise failure_of(error) from None
 
 
-def _limiter() -> anyio.CapacityLimiter:
-    """Return a limiter with no limit: slots bound the bodies, and a hung thread must take none."""
-    if _threads.get(None) is None:
-        _threads.set(anyio.CapacityLimiter(math.inf))
-    return _threads.get()
+def _is_being_cancelled() -> bool:
+    task = asyncio.current_task()
+    return bool(task and task.cancelling())
 
 
 class FunctionBody:

@@ -1,12 +1,12 @@
 """How each failure becomes a message and an exit status."""
 
+import io
 import os
 from collections.abc import Callable
 
 import click
 
 from ...domain.errors import DefinitionError, InputError, StoreError, WakelineError
-from ...domain.wording import printable
 from .output import say
 
 _INTERRUPTED = 130
@@ -17,8 +17,8 @@ def guarded(command: Callable[[], object]) -> int:
     try:
         status = command()
     except click.ClickException as error:
-        error.message = printable(error.message)
-        error.show()
+        error.show(text := io.StringIO())
+        say(text.getvalue().rstrip())
         return error.exit_code
     except WakelineError as error:
         say(str(error) if isinstance(error, DefinitionError) else f"wakeline: {error}")

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from . import defining, reading, running, steering
+from . import defining, reading, running, steering, upkeep
 from .failures import guarded
 from .options import shared_options
 
@@ -13,6 +13,7 @@ _SECTIONS = {
     "Read": reading.COMMANDS,
     "Steer": steering.COMMANDS,
     "Define": defining.COMMANDS,
+    "Look after the store": upkeep.COMMANDS,
 }
 
 

@@ -29,7 +29,7 @@ class Job(NamedTuple):
 
 def code_in(files: Iterable[str]) -> dict[str, Assembled]:
     """Return the workflows of some files by name, or raise with the problems of all."""
-    workflows, problems = [], list[Problem]()
+    workflows, problems = list[Assembled](), list[Problem]()
     for file in files:
         try:
             workflows += map(assemble, find_all(file)[0])

@@ -104,7 +104,7 @@ class _Parser:
                 self._refuse('the file is empty. A workflow has a "name" and "tasks".', 1)
             root = self._node(self._next(), 0)
             while not isinstance(event := self._next(), yaml.StreamEndEvent):
-                if isinstance(event, yaml.NodeEvent) and getattr(event, "value", "?"):
+                if isinstance(event, yaml.NodeEvent) and vars(event).get("value") != "":
                     line = _line(event)
                     self._refuse("a second document begins here. Give it a file of its own.", line)
         except yaml.MarkedYAMLError as error:

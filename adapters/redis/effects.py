@@ -70,6 +70,14 @@ class Effects:
             steps.append(("SPUBLISH", keys.interrupt_news, run))
         return steps
 
+    def of_restoration(self, run: str, position: int, changes: Consequences | None) -> list[Step]:
+        """Return the steps that only a rebuild needs: the feed, and leases that lapse at once."""
+        leases = self.declare(self._keys.leases, "zset")
+        lapsing: list[Step] = [
+            ("ZADD", leases, "NX", "0", worker) for worker in (changes.holders if changes else ())
+        ]
+        return [*lapsing, *self.of_events(run, 1, position)]
+
     def of_removal(self, summary: RunSummary) -> list[Step]:
         """Return the steps that take a run out of the index."""
         keys, declare = self._keys, self.declare

@@ -28,6 +28,11 @@ class Keys:
         self.timer_news = f"{prefix}news:timers"
         self.interrupt_news = f"{prefix}news:interrupts"
 
+    def derived(self) -> list[str]:
+        """Return the patterns of the keys that a rebuild drops. Workers renew their own leases."""
+        families = (f"{self.prefix}{family}:*" for family in ("queue", "list", "held"))
+        return [self.feed, self.agenda, self.offers, self.summaries, self.ids, *families]
+
     def run(self, run: str) -> str:
         """Return the stream of a run's events, which is also the channel of its commits."""
         return f"{self.prefix}run:{run}"

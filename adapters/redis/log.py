@@ -46,6 +46,8 @@ class RedisLog:
             run, events, steps = commit.run, commit.events, list[Step]()
             if commit.plan and commit.consequences:
                 steps = effects.of_consequences(run, commit.plan.name, commit.consequences)
+            if commit.restores and commit.position:
+                steps[:0] = effects.of_restoration(run, commit.position, commit.consequences)
             if events:
                 writes = True
                 steps += effects.of_events(run, events[0].position, events[-1].position)

@@ -15,6 +15,7 @@ from .log import RedisLog
 from .namespace import Namespace
 from .news import RedisNews
 from .queue import RedisQueue
+from .upkeep import RedisUpkeep
 
 
 class RedisStore:
@@ -30,6 +31,7 @@ class RedisStore:
         self.agenda = RedisAgenda(namespace)
         self.leases = RedisLeases(namespace)
         self.news = RedisNews(namespace)
+        self.upkeep = RedisUpkeep(namespace)
         self._opening = asyncio.Lock()
         self._opened_for: set[bool] = set()
 

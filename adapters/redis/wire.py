@@ -56,7 +56,7 @@ class Wire:
 
     async def exchange(self, calls: Sequence[Call], blocks_for: float = 0) -> list[Any]:
         """Send calls together, and return for each its reply or its `StoreError`."""
-        packed = b"".join(map(hiredis.pack_command, calls))
+        packed = _pack(calls)
         limit = TIMEOUT + blocks_for + len(packed) / _SLOWEST_BYTES_A_SECOND
         replies: list[Any] = []
         try:
@@ -82,7 +82,7 @@ class Wire:
     async def send(self, calls: Sequence[Call]) -> None:
         """Send calls whose replies `receive` will get."""
         try:
-            packed = b"".join(map(hiredis.pack_command, calls))
+            packed = _pack(calls)
             await self._connection.send_packed_command(packed, check_health=False)
         except (exceptions.RedisError, OSError) as error:
             raise self._explain(error) from None
@@ -166,6 +166,10 @@ class _Deadline:
             self._arm(1)
         else:
             self._timeout.reschedule(now)
+
+
+def _pack(calls: Sequence[Any]) -> bytes:
+    return b"".join(map(hiredis.pack_command, calls))
 
 
 def unwrap(reply: Any) -> Any:

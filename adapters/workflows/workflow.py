@@ -8,7 +8,7 @@ from typing import Any, Literal, Self, TypedDict, TypeVar, Unpack, overload
 
 from ...domain.definitions import TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, Problem
-from ...domain.failures import Retry
+from ...domain.failures import RetryPolicy
 from ...domain.rules import Rule
 from ...domain.times import DurationLike
 from ...domain.validation import field_problems
@@ -32,7 +32,7 @@ class TaskOptions(TypedDict, total=False):
     when: Rule | str
     args_from: Mapping[str, TaskRef]
     results_from: TaskRef | Sequence[TaskRef]
-    retry: Retry | int | Mapping[str, Any]
+    retry: RetryPolicy | int | Mapping[str, Any]
     timeout: DurationLike
     on_success: Callable[..., Any] | str
     on_failure: Callable[..., Any] | str

@@ -128,7 +128,7 @@ class Worker:
         quiet = 0
         while quiet < 2:
             await asyncio.sleep(_IDLE_CHECK)
-            busy = self._dispatcher.attempts or await patiently(self._any_unfinished)
+            busy = bool(self._dispatcher.attempts) or await patiently(self._any_unfinished)
             quiet = 0 if busy else quiet + 1
 
     async def _any_unfinished(self) -> bool:

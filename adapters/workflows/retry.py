@@ -1,0 +1,31 @@
+"""A retry policy written in Python."""
+
+from collections.abc import Sequence
+
+from ...domain.errors import DefinitionError
+from ...domain.failures import Backoff, RetryPolicy
+from ...domain.times import DurationLike
+from ...domain.validation import field_problems
+
+
+class Retry(RetryPolicy):
+    """How often a task is tried, and how long it waits between attempts.
+
+    `attempts` counts the first. `on` names the error codes or exception classes to retry.
+    """
+
+    def __init__(
+        self,
+        attempts: int = 1,
+        *,
+        delay: DurationLike = 1.0,
+        backoff: Backoff = "exponential",
+        max_delay: DurationLike = 60.0,
+        jitter: bool = True,
+        on: str | type[BaseException] | Sequence[str | type[BaseException]] | None = None,
+    ) -> None:
+        fields = {"attempts": attempts, "delay": delay, "backoff": backoff, "max_delay": max_delay}
+        fields |= {"jitter": jitter, "on": on}
+        if problems := field_problems(RetryPolicy, fields, ("retry",)):
+            raise DefinitionError(problems)
+        super().__init__(**fields)  # type: ignore[arg-type]  # The validators convert them.

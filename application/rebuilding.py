@@ -1,0 +1,63 @@
+"""Makes all derived data again from the streams."""
+
+import asyncio
+from dataclasses import dataclass, field
+from functools import partial
+
+from ..domain.errors import HistoryError, NotFoundError
+from ..projections.consequences import from_scratch
+from ..projections.state import Record
+from .engine import Engine
+from .patience import briefly
+from .ports import Answer, Commit
+
+_AT_ONCE = 64
+
+
+@dataclass
+class Rebuilt(Record):
+    """What a rebuild did."""
+
+    runs: int = 0
+    unfinished: int = 0
+    damaged: list[str] = field(default_factory=list)
+    """Why each run that could not be folded was left out."""
+
+
+async def rebuild(engine: Engine) -> Rebuilt:
+    """Drop what is derived and make it again. If it is interrupted, it is simply run again."""
+    await engine.open(writing=True)
+    store, report = engine.store, Rebuilt()
+    for partition in range(store.partitions):
+        await briefly(partial(store.upkeep.drop_derived, partition))
+        async for runs in store.upkeep.streams(partition):
+            while runs:
+                runs = await _restore(engine, partition, runs[:_AT_ONCE], report) + runs[_AT_ONCE:]
+    return report
+
+
+async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebuilt) -> list[str]:
+    """Store some runs' derived data, and return those that moved on meanwhile."""
+    prepared = await asyncio.gather(*(_prepare(engine, run, report) for run in runs))
+    commits = [commit for commit in prepared if commit]
+    receipts = await briefly(partial(engine.store.log.commit, partition, commits))
+    moved = []
+    for commit, receipt in zip(commits, receipts, strict=True):
+        if receipt.answer is Answer.STORED:
+            summary = commit.consequences and commit.consequences.summary
+            report.runs += 1
+            report.unfinished += bool(summary and not summary.ended_at)
+        else:
+            moved.append(commit.run)
+    return moved
+
+
+async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:
+    try:
+        fold = await engine.reader.fold(run)
+    except NotFoundError:
+        return None
+    except HistoryError as error:
+        report.damaged.append(str(error) if run in str(error) else f"run {run}: {error}")
+        return None
+    return Commit(run, fold.position, fold.head, (), fold.plan, from_scratch(fold), restores=True)

@@ -1,0 +1,1 @@
+"""Runs many workflows through many faults, then holds the promises against what happened."""

@@ -1,0 +1,105 @@
+"""Holds the promises against the raw streams and the log of effects. It uses no engine code."""
+
+import hashlib
+import json
+from collections import Counter, defaultdict
+
+from tests.chaos.workflows import ATTEMPTS
+from tests.harness.leftovers import leftovers
+
+PREFIX = "wakeline:{default:0}:"
+ENDINGS = ("run.completed", "run.failed", "run.cancelled")
+
+
+def read_histories(server):
+    histories = {}
+    for key in server.client.scan_iter(f"{PREFIX}run:*", count=1000):
+        histories[key.rpartition(":")[2]] = [
+            fields | {"position": int(entry[:-2]), "data": json.loads(fields["data"])}
+            for entry, fields in server.client.xrange(key)
+        ]
+    return histories
+
+
+def violations(server, histories, effects, starts, cancels):
+    """Yield each broken promise as its kind and a description."""
+    yield from _of_commands(histories, starts, cancels)
+    for run, events in histories.items():
+        yield from _of_history(run, events)
+        if events[-1]["type"] not in ENDINGS:
+            yield "stranded", f"run {run} stopped at {events[-1]['type']}"
+    yield from _of_effects(histories, effects)
+    yield from _of_feed(server, histories)
+    for key in leftovers(server, "default"):
+        yield "left behind", key
+
+
+def _of_commands(histories, starts, cancels):
+    roots = [events[0]["data"] for events in histories.values() if "key" in events[0]["data"]]
+    for key, times in Counter(root["key"] for root in roots).items():
+        if times > 1:
+            yield "doubled", f"the key {key} started {times} runs"
+    for run, (n, gain) in starts.items():
+        events = histories.get(run)
+        if not events or events[0]["data"]["input"] != {"n": n}:
+            yield "lost", f"the acknowledged start of {run}"
+        elif run in cancels and events[-1]["type"] != "run.cancelled":
+            yield "lost", f"the acknowledged cancel of {run}"
+        elif events[-1]["type"] == "run.completed":
+            last = [event for event in events if event["type"] == "task.completed"][-1]
+            if last["data"]["result"]["n"] != n + gain:
+                yield "wrong", f"run {run} gave {last['data']['result']}"
+
+
+def _of_history(run, events):
+    previous, running, ended = "0" * 64, {}, set()
+    for position, event in enumerate(events, 1):
+        kind, task, data = event["type"], event["task"], event["data"]
+        covered = {"run": run, "position": position, "time": event["time"], "type": kind}
+        covered |= {"task": task or None, "actor": event["actor"], "data": data}
+        text = previous + json.dumps(covered, ensure_ascii=False, separators=(",", ":"))
+        if (previous := hashlib.sha256(text.encode()).hexdigest()) != event["hash"]:
+            yield "lost", f"the chain of {run} breaks at {position}"
+            return
+        if task in ended:
+            yield "doubled", f"{task} of {run} has {kind} after its outcome"
+        if kind == "task.started":
+            running[task] = data
+        elif kind == "task.completed" and "worker" in running[task]:
+            if data["result"]["attempt"] != running[task]["attempt"]:
+                yield "doubled", f"{task} of {run} took the result of an attempt that was given up"
+        if kind in ("task.completed", "task.failed", "task.skipped"):
+            ended.add(task)
+
+
+def _of_effects(histories, effects):
+    recorded, completed = {}, set()
+    for run, events in histories.items():
+        for event in events:
+            task, data = event["task"], event["data"]
+            if event["type"] == "task.started" and "worker" in data:
+                recorded[run, task, str(data["attempt"])] = data["worker"].split(":")[1]
+                if data["attempt"] > (1 if task == "charge" else ATTEMPTS):
+                    yield (
+                        "doubled",
+                        f"{task} of {run} was started more often than its policy allows",
+                    )
+            elif event["type"] == "task.completed" and task != "call":
+                completed.add((run, task, str(data["result"]["attempt"])))
+    attempts = Counter(tuple(effect[:3]) for effect in effects)
+    for *attempt, process in effects:
+        if recorded.get(tuple(attempt)) != process:
+            yield "unrecorded", f"the body of {attempt} ran with no record of its start"
+    yield from (
+        ("doubled", f"{one} ran {times} times") for one, times in attempts.items() if times > 1
+    )
+    yield from (("wrong", f"{one} completed, but never ran") for one in completed - attempts.keys())
+
+
+def _of_feed(server, histories):
+    fed = defaultdict(list)
+    for _, entry in server.client.xrange(f"{PREFIX}feed"):
+        fed[entry["run"]] += range(int(entry["from"]), int(entry["to"]) + 1)
+    for run, events in histories.items():
+        if fed[run] != [event["position"] for event in events]:
+            yield "lost", f"the feed does not hold each event of {run} once"

@@ -1,0 +1,86 @@
+"""The workers of a chaos run, and all that is done to them and to their store."""
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+from collections import Counter
+
+from tests.harness.command_line import ROOT
+from tests.harness.servers import end_with_parent
+
+LEASE = 1.0
+WORKERS = 3
+
+
+class Faults:
+    def __init__(self, rng, folder, server, proxy, broken):
+        self._rng, self._folder, self._server, self._proxy = rng, folder, server, proxy
+        self._broken = broken
+        self.done = Counter()
+        self.workers = [self._start_worker() for _ in range(WORKERS)]
+
+    def _start_worker(self):
+        words = [self._broken, "worker", "tests.chaos.workflows", "--lease", str(LEASE)]
+        own = {name: value for name, value in os.environ.items() if "WAKELINE" not in name}
+        with open(self._folder / "workers.log", "a") as log:
+            return subprocess.Popen(
+                [sys.executable, "-m", "tests.chaos.worker", *words, "--concurrency", "64"],
+                cwd=self._folder,
+                env=own | {"WAKELINE_URL": self._proxy.url, "PYTHONPATH": str(ROOT)},
+                stderr=log,
+                preexec_fn=end_with_parent,
+            )
+
+    async def inflict(self, seconds):
+        """Deal faults from a shuffled deck, so that even a short run meets every kind.
+
+        They come in bursts. Between two, leases have time to be reaped.
+        """
+        deck, loop = [], asyncio.get_running_loop()
+        end = loop.time() + seconds
+        async with asyncio.TaskGroup() as under_way:
+            while loop.time() < end:
+                if not deck:
+                    on_store = [self.kill_store, *[self.cut_connections, self.lose_replies] * 2]
+                    on_workers = [self.kill_worker, self.freeze_worker] * 2
+                    deck = self._rng.sample(on_store, 5) + self._rng.sample(on_workers, 4)
+                fault = deck.pop()
+                self.done[fault.__name__] += 1
+                under_way.create_task(
+                    fault(self._rng.randrange(WORKERS), self._rng.uniform(0.5, 1))
+                )
+                await asyncio.sleep(self._rng.uniform(0.6, 1.8) if len(deck) >= 5 else 0.3)
+
+    async def kill_worker(self, which, _):
+        self.workers[which].kill()
+        self.workers[which].wait()
+        self.workers[which] = self._start_worker()
+
+    async def freeze_worker(self, which, share):
+        worker = self.workers[which]
+        worker.send_signal(signal.SIGSTOP)
+        await asyncio.sleep(LEASE + 1.5 * share)
+        worker.send_signal(signal.SIGCONT)
+
+    async def kill_store(self, *_):
+        self._server.kill()
+        self._server.start()  # It blocks, and so no other fault finds the store half started.
+
+    async def cut_connections(self, *_):
+        self._proxy.cut()
+
+    async def lose_replies(self, _, share):
+        self._proxy.losing_replies = True
+        await asyncio.sleep(0.2 * share)
+        self._proxy.losing_replies = False
+
+    def stop(self):
+        """Stop the workers, and return how many had died of their own accord."""
+        died = sum(worker.poll() is not None for worker in self.workers)
+        for worker in self.workers:
+            worker.terminate()
+        for worker in self.workers:
+            worker.wait(60)
+        return died

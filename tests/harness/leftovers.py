@@ -1,0 +1,12 @@
+def leftovers(server, namespace):
+    """Return what ended runs and stopped workers should not have left on a server."""
+    found = []
+    for key in server.client.scan_iter(f"wakeline:{{{namespace}:*", count=1000):
+        family = key.partition("}:")[2].partition(":")[0]
+        if family in ("agenda", "offers", "held") or key.endswith(("list:pending", "list:running")):
+            found.append(key)
+        elif family == "queue":
+            groups = server.client.xinfo_groups(key)
+            if server.client.xlen(key) or any(one["consumers"] or one["pending"] for one in groups):
+                found.append(key)
+    return found

@@ -1,0 +1,108 @@
+"""Primaries that die, and slots that move, in the middle of a run."""
+
+import json
+import os
+from collections import Counter
+
+import pytest
+
+import wakeline
+from tests.harness.command_line import lines_of, write
+from tests.harness.servers import Cluster, SentinelSet
+from tests.harness.waiting import until
+from tests.test_real_graphs import graph, has_expected_results
+from wakeline.adapters.redis.keys import Keys
+
+STEPS = """
+    import asyncio
+
+    async def count(ctx):
+        with open("bodies", "a") as log:
+            print(ctx.task, file=log)
+        await asyncio.sleep(0.02)
+        return 1 + sum(result.unwrap() for result in ctx.results.values())
+"""
+RETRY = {"retry": {"attempts": 3, "delay": 0}}
+
+
+def lattice():
+    """Write 20 layers of 20 tasks, each of which needs two of the layer above."""
+    write("lattice_steps.py", STEPS)
+    tasks = {
+        f"{row}-{n}": {
+            "call": "lattice_steps:count",
+            "needs": [f"{row - 1}-{n}", f"{row - 1}-{(n + 1) % 20}"] if row else [],
+        }
+        for row in range(20)
+        for n in range(20)
+    }
+    document = {"name": "lattice", "defaults": RETRY, "output": "19-0", "tasks": tasks}
+    return write("lattice.json", json.dumps(document))
+
+
+def keys_of(run, partitions):
+    return Keys(os.environ["WAKELINE_NAMESPACE"], int(run[:4], 16) % partitions)
+
+
+def run_through(cli, file, fault):
+    """Run a file on two workers, with a fault once some bodies have run."""
+    for _ in range(2):
+        cli.start("worker", file, "--concurrency", 8, "--lease", "5s")
+    run = cli("start", file).stdout.strip()
+    waiting = cli.start("wait", run, "--json")
+    until(lambda: len(lines_of("bodies")) > 60)
+    fault(run)
+    state = json.loads(waiting.communicate(timeout=150)[0] or "null") or cli.json("wait", run)
+    return state, Counter(lines_of("bodies"))
+
+
+@pytest.mark.parametrize("kind", [SentinelSet, Cluster])
+@pytest.mark.parametrize("workflow", ["lattice", "montage"])
+def test_a_run_gives_its_results_through_a_fail_over(
+    cli, tmp_path, monkeypatch, request, kind, workflow
+):
+    if workflow == "montage":
+        folder = request.getfixturevalue("real_graphs")
+        write("montage.json", json.dumps(graph(folder, "montage") | {"defaults": RETRY}))
+        write("steps.py", (folder / "steps.py").read_text())
+        monkeypatch.setenv("STEPS_LOG", "bodies")
+        monkeypatch.setenv("STEPS_SLEEP", "0.01")
+    else:
+        lattice()
+    with kind(tmp_path / "servers", replicas=1) as servers:
+        monkeypatch.setenv("WAKELINE_URL", servers.url)
+
+        def kill_the_primary(run):
+            keys = keys_of(run, 16 if kind is Cluster else 1)
+            victim = servers.holder(keys.prefix)[1] if kind is Cluster else servers.servers[0]
+            assert "running" in victim.client.hget(keys.summaries, run)
+            victim.kill()
+
+        state, bodies = run_through(cli, f"{workflow}.json", kill_the_primary)
+    assert (state["status"], bodies.keys()) == ("completed", state["tasks"].keys())
+    if workflow == "montage":
+        assert has_expected_results(state, folder, "montage")
+    else:
+        assert state["output"] == 2**20 - 1
+
+
+def test_a_run_goes_on_while_its_slot_migrates(cli, tmp_path, monkeypatch):
+    with Cluster(tmp_path / "servers") as cluster:
+        monkeypatch.setenv("WAKELINE_URL", cluster.url)
+        state, bodies = run_through(
+            cli, lattice(), lambda run: cluster.migrate(keys_of(run, 16).prefix)
+        )
+    assert (state["output"], set(bodies.values())) == (2**20 - 1, {1})
+
+
+def test_with_min_replicas_a_fail_over_repeats_no_attempt(cli, tmp_path, monkeypatch):
+    with SentinelSet(tmp_path / "servers", replicas=2) as servers:
+        monkeypatch.setenv("WAKELINE_URL", servers.url)
+        monkeypatch.setenv("WAKELINE_MIN_REPLICAS", "1")
+        state, bodies = run_through(cli, lattice(), lambda _: servers.servers[0].kill())
+        assert state["output"] == 2**20 - 1
+        assert bodies == {name: task["attempts"] for name, task in state["tasks"].items()}
+        next(one for one in servers.servers if one.alive and not one.is_primary).kill()
+        with wakeline.connect() as client, pytest.raises(wakeline.StoreUnavailableError) as refusal:
+            client.start("lattice")
+        assert "WAKELINE_MIN_REPLICAS is 1, but 0 replicas" in str(refusal.value)
