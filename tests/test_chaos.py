@@ -19,7 +19,7 @@ def test_a_short_round_of_chaos_breaks_no_promise():
 
 
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize(("guard", "finding"), [("fence", "doubled"), ("append", "left behind")])
+@pytest.mark.parametrize(("guard", "finding"), [("fence", "doubled"), ("append", "stranded")])
 def test_the_checker_notices_a_broken_guard(guard, finding):
     # A seed fixes the faults but not what they hit, so one round may be lucky.
     assert any(f"{finding}:" in chaos("--seed", seed, "--break", guard).stdout for seed in "12345")

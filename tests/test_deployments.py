@@ -26,7 +26,7 @@ def secured(folder):
     authority.issue_cert(HOST).private_key_and_cert_chain_pem.write_to_path(folder / "own.pem")
     options = [f"tls-port {port}", "tls-cert-file own.pem", "tls-key-file own.pem"]
     options += ["tls-auth-clients no", "requirepass admin", f"user app on >p@ss/word {GRANTS}"]
-    server = Server(folder, *options, password="admin")
+    server = Server(folder, *options, binary=shutil.which("redis-server"), password="admin")
     server.url = f"rediss://app:p%40ss%2Fword@{HOST}:{port}/0?ssl_ca_certs={folder / 'ca.pem'}"
     return server
 
@@ -34,7 +34,8 @@ def secured(folder):
 @pytest.fixture(scope="module", params=KINDS)
 def running(request, tmp_path_factory):
     folder, kind = tmp_path_factory.mktemp(request.param), request.param
-    if kind == "debian" and not shutil.which("redis-server"):
+    # The embedded binary is built without TLS.
+    if kind in ("debian", "tls") and not shutil.which("redis-server"):
         pytest.skip("Debian's redis-server is not installed")
     make = {
         "valkey": Server,
@@ -156,7 +157,7 @@ def test_a_cluster_node_behind_a_plain_url_is_named_with_the_cure(store):
 def test_a_user_who_lacks_one_command_stores_no_part_of_a_commit(store):
     admin = store.primaries[0]
     admin.raw("ACL", "SETUSER", "lame", "on", ">p@ss/word", *GRANTS.split(), "-zadd")
-    with wakeline.connect(store.url.replace("app:", "lame:")) as client:
-        with pytest.raises(StoreError, match="ZADD"):
-            client.start(everything())
+    url = store.url.replace("app:", "lame:")
+    with wakeline.connect(url) as client, pytest.raises(StoreError, match="ZADD"):
+        client.start(everything())
     assert admin.client.keys(f"*{os.environ['WAKELINE_NAMESPACE']}*run:*") == []

@@ -65,9 +65,9 @@ def _of_history(run, events):
             yield "doubled", f"{task} of {run} has {kind} after its outcome"
         if kind == "task.started":
             running[task] = data
-        elif kind == "task.completed" and "worker" in running[task]:
-            if data["result"]["attempt"] != running[task]["attempt"]:
-                yield "doubled", f"{task} of {run} took the result of an attempt that was given up"
+        by_body = kind == "task.completed" and "worker" in running[task]
+        if by_body and data["result"]["attempt"] != running[task]["attempt"]:
+            yield "doubled", f"{task} of {run} took the result of an attempt that was given up"
         if kind in ("task.completed", "task.failed", "task.skipped"):
             ended.add(task)
 

@@ -1,0 +1,225 @@
+"""wakeline's own figures: growth, memory, fairness, replay, latency and start-up.
+
+Each measure yields rows of what was measured, its value, its aim, and whether that is met.
+"""
+
+import asyncio
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import redis
+import rig
+from flows import flow
+
+import wakeline
+
+Row = tuple[str, str, str, bool]
+
+
+@asynccontextmanager
+async def engine(*flows: str, workers: int = 1):
+    with rig.store() as url, rig.workers(url, flows, workers) as processes:
+        async with wakeline.connect_async(url) as client:
+            yield client, url, processes
+
+
+async def timed(call: Callable[[], Awaitable[object]], repeat: int = 1) -> float:
+    times = []
+    for _ in range(repeat):
+        began = time.perf_counter()
+        await call()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+async def finish(client: wakeline.AsyncClient, name: str) -> wakeline.RunState:
+    """Run a flow, and check its output."""
+    shape, size = name.split("-")[0], int(name.split("-")[1])
+    state = await (await client.start(name, {"n": -1 if shape == "fan" else 0})).wait()
+    expected = {
+        "fan": {"count": size, "sum": size * (size + 1) // 2},
+        "chain": {"n": size},
+        "wide": {"join": 2},
+        "deep": {f"t{size - 1}": size},
+        "noop": None,
+    }
+    if (state.status, state.output) != ("completed", expected[shape]):
+        raise RuntimeError(f"wrong result of {name}: {state.status} {state.output}")
+    return state
+
+
+async def many(call: Callable[[], Awaitable[object]], count: int) -> None:
+    for done in range(0, count, 500):
+        await asyncio.gather(*(call() for _ in range(min(500, count - done))))
+
+
+async def growth() -> AsyncIterator[Row]:
+    shapes = {"fan": "wide", "chain": "deep", "wide": "wide, own keys", "deep": "deep, own keys"}
+    for shape, title in shapes.items():
+        small, large = f"{shape}-1000", f"{shape}-10000"
+        async with engine(small, large) as (client, _, _):
+            await finish(client, small)
+            few = await timed(lambda name=small: finish(client, name), 5) * 1000
+            most = await timed(lambda name=large: finish(client, name), 3) * 100
+        value = f"{most / few:.2f}× ({few:.0f} µs, {most:.0f} µs)"
+        yield f"cost of a task at 10,000 against 1,000: {title}", value, "≤ 1.5×", most <= 1.5 * few
+    async with engine("fan-99998") as (client, _, _):
+        seconds = await timed(lambda: finish(client, "fan-99998"))
+    yield "a run of 100,000 tasks", f"{seconds:.1f} s", "completes", True
+
+
+def resident_mib(process: subprocess.Popen[bytes]) -> float:
+    pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
+async def scale() -> AsyncIterator[Row]:
+    one = flow("noop-1")
+    with rig.store() as url:
+        async with wakeline.connect_async(url) as client:
+            await many(lambda: client.start(one), 100)
+            await client.work(one, until_idle=True)
+            shown = await client.get("last")
+
+            async def show() -> None:
+                await (await client.get(shown.id[:12])).state()
+
+            calls = {"show": show, "list": lambda: client.runs(limit=20)}
+            calls["start"] = lambda: client.start(one)
+            few = {name: await timed(call, 200) for name, call in calls.items()}
+            await many(lambda: client.start(one), 100_000)
+            with rig.workers(url, ["noop-1"], 1) as [worker]:
+                sizes = []
+                while await client.runs(status="pending", limit=1):
+                    await asyncio.sleep(0.25)
+                    sizes.append(resident_mib(worker))
+            most = {name: await timed(call, 200) for name, call in calls.items()}
+    for name in calls:
+        value = f"{few[name] * 1000:.2f} ms, {most[name] * 1000:.2f} ms"
+        yield (
+            f"{name}, with 100 and 100,000 runs stored",
+            value,
+            "as quick",
+            most[name] < 1.5 * few[name],
+        )
+    early, top = sizes[len(sizes) // 10], max(sizes)
+    value = f"{early:.0f} MiB after a tenth, {top:.0f} MiB at most"
+    yield "a worker's memory over a backlog of 100,000 runs", value, "flat", top < 1.1 * early
+
+
+async def memory() -> AsyncIterator[Row]:
+    for name, runs in (("noop-10", 2000), ("noop-1000", 10), ("noop-1", 5000)):
+        async with engine(name) as (client, url, _):
+            with redis.Redis.from_url(url) as server:
+                await finish(client, name)
+                before = dataset_bytes(server)
+                await many(lambda name=name: finish(client, name), runs)
+                tasks = int(name.split("-")[1])
+                size = (dataset_bytes(server) - before) / runs / tasks
+        aim = "≤ 1,500" if tasks > 1 else ""
+        yield (
+            f"bytes of Redis for a no-op task, in runs of {tasks:,}",
+            f"{size:,.0f}",
+            aim,
+            not aim or size <= 1500,
+        )
+
+
+def dataset_bytes(server: redis.Redis) -> int:
+    """Return the memory in use, but for the buffers of connections and of the log."""
+    info = server.info("memory")
+    return info["used_memory"] - info["mem_clients_normal"] - info["mem_aof_buffer"]
+
+
+async def fairness() -> AsyncIterator[Row]:
+    async with engine("fan-10000", "chain-10") as (client, _, _):
+        await finish(client, "chain-10")
+        large = await client.start("fan-10000", {"n": -1})
+        async for event in large.follow():
+            if event.position > 21_000:  # All its tasks are enqueued, and hundreds have run.
+                break
+        small = await finish(client, "chain-10")
+        ended = (await large.wait()).ended_at
+    took, ahead = (small.ended_at - small.created_at), (ended - small.ended_at)
+    value = f"{took.total_seconds() * 1000:.0f} ms, {ahead.total_seconds():.1f} s before it"
+    yield "a run of 10 started behind one of 10,000 ends in", value, "no wait", took < ahead
+
+
+async def replay() -> AsyncIterator[Row]:
+    async with engine("fan-10000") as (client, _, _):
+        await finish(client, "fan-10000")
+        states = [await finish(client, "fan-10000") for _ in range(3)]
+        written = statistics.median(
+            state.position / (state.ended_at - state.started_at).total_seconds() for state in states
+        )
+        read = states[0].position / await timed((await client.get(states[0].id)).state, 5)
+    value = f"{read / written:.1f}× ({read:,.0f} and {written:,.0f} events/s)"
+    yield "events read and folded, against written", value, "≥ 4×", read >= 4 * written
+
+
+async def latency() -> AsyncIterator[Row]:
+    async with engine("chain-10", workers=len(os.sched_getaffinity(0))) as (client, _, processes):
+        await many(lambda: finish(client, "chain-10"), 100)
+        rate = 500 / await timed(lambda: many(lambda: finish(client, "chain-10"), 500), 3) / 2
+        began, runs = time.perf_counter(), []
+        for number in range(int(rate * 10)):  # Runs arrive on time, however the earlier ones fare.
+            await asyncio.sleep(began + number / rate - time.perf_counter())
+            runs.append(asyncio.ensure_future(timed(lambda: finish(client, "chain-10"))))
+        cuts = statistics.quantiles(await asyncio.gather(*runs), n=100)
+        value = f"p50 {cuts[49] * 1000:.0f} ms, p99 {cuts[98] * 1000:.0f} ms"
+        yield f"a run of 10 tasks at half load ({rate:.0f} runs/s)", value, "", True
+        before = cpu_seconds(processes[0])
+        await asyncio.sleep(20)
+        share = (cpu_seconds(processes[0]) - before) / 20
+        yield "an idle worker's share of a core", f"{share:.2%}", "< 1%", share < 0.01
+
+
+def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
+    threads = Path(f"/proc/{process.pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+async def command(*words: object, repeat: int = 5) -> tuple[float, bytes]:
+    printed = []
+
+    async def run() -> None:
+        printed.append(subprocess.check_output(list(map(str, words))))
+
+    await run()
+    return await timed(run, repeat), printed[-1]
+
+
+async def startup() -> AsyncIterator[Row]:
+    bare, _ = await command(sys.executable, "-c", "import pydantic, redis")
+    shown, _ = await command(*rig.WAKELINE, "--help")
+    value = f"{shown / bare:.2f}× ({shown * 1000:.0f} ms)"
+    yield "`wakeline --help` against importing pydantic and redis", value, "≤ 2×", shown <= 2 * bare
+    folder = os.environ.get("REAL_GRAPHS")
+    if not folder:
+        print("No real graphs were measured. REAL_GRAPHS names their folder.", file=sys.stderr)
+    for file in sorted(Path(folder).glob("*.yaml")) if folder else ():
+        seconds, printed = await command(*rig.WAKELINE, "run", file, "--json", repeat=3)
+        tasks = json.loads(printed)["tasks"]
+        expected = json.loads(file.with_suffix(".expected.json").read_text())
+        if {name: tasks[name]["result"] for name in expected} != expected:
+            raise RuntimeError(f"wrong result of {file.name}")
+        yield f"`wakeline run {file.name}`, {len(tasks):,} tasks", f"{seconds:.2f} s", "", True
+
+
+MEASURES = {
+    one.__name__: one for one in (growth, scale, memory, fairness, replay, latency, startup)
+}
+
+
+async def report(names: list[str]) -> None:
+    print("| Measure | Value | Aim |\n|---|---|---|")
+    for name in names:
+        async for title, value, aim, met in MEASURES[name]():
+            print(f"| {title} | {value} | {aim}{'' if met else ' MISSED'} |", flush=True)

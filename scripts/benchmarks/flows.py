@@ -1,0 +1,74 @@
+"""The workflows that are measured. A worker builds those that FLOWS names, such as `chain-10`."""
+
+import os
+from functools import cache
+
+from common import State, add_one, summarise
+
+from wakeline import Context, Workflow
+
+
+def add(n: int) -> State:
+    return add_one({"n": n})
+
+
+def part(n: int, index: int) -> State:
+    return add_one({"n": n + index})
+
+
+def join(ctx: Context) -> State:
+    return summarise([result.unwrap() for result in ctx.results.values()])
+
+
+def write_own_key(ctx: Context, reads: list[str]) -> State:
+    return {ctx.task: 1 + max(ctx[key] for key in reads)}
+
+
+async def async_add(n: int) -> State:
+    return add(n)
+
+
+async def async_part(n: int, index: int) -> State:
+    return part(n, index)
+
+
+async def async_join(ctx: Context) -> State:
+    return join(ctx)
+
+
+async def async_write_own_key(ctx: Context, reads: list[str]) -> State:
+    return write_own_key(ctx, reads)
+
+
+async def nothing() -> None:
+    pass
+
+
+@cache
+def flow(name: str) -> Workflow:
+    """Return `SHAPE-SIZE`, or `SHAPE-SIZE-sync` for one whose bodies run in threads."""
+    shape, size, *sync = name.split("-")
+    tasks = [f"t{number}" for number in range(int(size))]
+    built = Workflow(name, output=tasks[-1] if shape in ("chain", "deep", "noop") else "join")
+    if shape == "fan":
+        built.add("first", add if sync else async_add)
+        for index, task in enumerate(tasks):
+            built.add(task, part if sync else async_part, needs="first", with_={"index": index})
+        built.add("join", join if sync else async_join, needs=tasks)
+    elif shape == "wide":
+        for task in tasks:
+            built.add(task, async_write_own_key, with_={"reads": ["n"]})
+        built.add("join", async_write_own_key, needs=tasks, with_={"reads": tasks[-3:]})
+    elif shape == "deep":
+        for index, task in enumerate(tasks):
+            reads = ["n", *tasks[max(0, index - 3) : index]]
+            needs = tasks[index - 1 : index] if index else []
+            built.add(task, async_write_own_key, needs=needs, with_={"reads": reads})
+    else:
+        body = nothing if shape == "noop" else add if sync else async_add
+        for index, task in enumerate(tasks):
+            built.add(task, body, needs=tasks[index - 1 : index] if index else [])
+    return built
+
+
+globals().update({name: flow(name) for name in os.environ.get("FLOWS", "").split()})
