@@ -8,11 +8,10 @@ import asyncio
 import math
 import time
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 from ..domain.errors import ArchivedError, ClosedError, StoreError, StoreUnavailableError
-from ..domain.events import StoredEvent
 from ..domain.statuses import RUN_ENDED
 from ..projections.fold import Fold, definition_of
 from .background import Background
@@ -27,6 +26,8 @@ Observer = Callable[[Fold, Commit], None]
 # One call should not keep the server from its other clients for long.
 _MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 256, 4096, 8 * 1024 * 1024
 _TURN_PAUSE = 0.002
+# From a stored start to its outcome: the slot wakes, the body runs, the slot reports.
+_TURNS_OF_A_QUICK_BODY = 3
 # The cache is weighed in rough bytes. No one run counts for so much that it could not stay.
 _CACHE_BYTES = 64 * 1024 * 1024
 _RUN_BYTES, _EVENT_BYTES, _HEAVIEST_RUN = 8192, 400, _CACHE_BYTES // 8
@@ -99,22 +100,24 @@ class Committer:
                 for (desk, commit), receipt in zip(batch.items(), receipts, strict=True):
                     self._receive(desk, commit, receipt)
                 # Callers that were just answered get to ask again, and so to share the next call.
-                await asyncio.sleep(0)
+                for _ in range(_TURNS_OF_A_QUICK_BODY):
+                    await asyncio.sleep(0)
         finally:
             self._driven.discard(partition)
 
     def _gather(self, partition: int) -> dict[Desk, Commit]:
         lane, batch, events, size = self._lanes[partition], dict[Desk, Commit](), 0, 0
+        now = self._store.now(partition)
         while lane and len(batch) < _MOST_RUNS and events < _MOST_EVENTS and size < _MOST_BYTES:
             desk = lane.popitem(last=False)[0]
             try:
-                commit = batch[desk] = desk.prepare(self._store.now(partition))
+                commit = batch[desk] = desk.prepare(now)
             except Exception as error:  # A fault in one run must not stop the lane.
                 desk.fail(error)
                 self._put_down(desk)
                 continue
             events += len(commit.events)
-            size += sum(len(event.data) for event in commit.events)
+            size += desk.fold.size
         return batch
 
     async def _send(self, partition: int, batch: dict[Desk, Commit]) -> list[Receipt]:
@@ -153,8 +156,9 @@ class Committer:
     def _confirm(self, desk: Desk, commit: Commit) -> None:
         if not desk.deciding:  # It only asked for news, and there was none.
             desk.checked, desk.shared = True, False
-        if events := desk.fold.confirm():
-            self._weigh(desk, events)
+        if commit.events:
+            self._weigh(desk, len(commit.events), desk.fold.size)
+            desk.fold.confirm()
             for observer in self.observers:
                 observer(desk.fold, commit)
         for request in desk.deciding:
@@ -169,7 +173,8 @@ class Committer:
                     digest = definition_of(receipt.missed[0])
                     desk.fold.plan = await self._plans.get(partition, digest)
                 desk.fold.apply(receipt.missed)
-                self._weigh(desk, receipt.missed)
+                size = sum(len(event.data) for event in receipt.missed)
+                self._weigh(desk, len(receipt.missed), size)
             desk.checked = receipt.answer is Answer.BEHIND
             if not desk.checked:
                 desk.shared = True
@@ -182,15 +187,15 @@ class Committer:
             desk.fail(error)
         self._put_down(desk)
 
-    def _weigh(self, desk: Desk, events: Sequence[StoredEvent]) -> None:
-        added = sum(_EVENT_BYTES + 2 * len(event.data) for event in events)
+    def _weigh(self, desk: Desk, events: int, size: int) -> None:
+        added = events * _EVENT_BYTES + 2 * size
         weight = min((desk.weight or _RUN_BYTES) + added, _HEAVIEST_RUN)
         self._weight += weight - desk.weight
         desk.weight = weight
 
     def _put_down(self, desk: Desk) -> None:
         """Line a desk up again if anything waits at it, and otherwise leave it to the cache."""
-        if any(not request.future.done() for request in desk.waiting):
+        if desk.waiting and any(not request.future.done() for request in desk.waiting):
             self._line_up(desk)
             return
         desk.busy = desk.checked = False
@@ -198,6 +203,10 @@ class Committer:
             self._weight -= self._desks.pop(desk.run).weight
             return
         self._desks.move_to_end(desk.run)
+        if self._weight > _CACHE_BYTES:
+            self._evict()
+
+    def _evict(self) -> None:
         for _ in range(len(self._desks)):
             if self._weight <= _CACHE_BYTES:
                 break

@@ -23,6 +23,7 @@ from .ports import Store
 _PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
 _ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
 _FIRST_PAGE, _LARGEST_PAGE = 25, 1000
+_SUBSCRIBING = 0.1
 RECHECK = 2.0
 """The seconds after which a waiter looks for itself, in case a hint was lost."""
 
@@ -133,10 +134,13 @@ class Reader:
         deadline = anyio.current_time() + (float("inf") if timeout is None else timeout)
         backoff = Backoff()
         with self._store.news.of_end(run) as bell:
+            # The bell rings once it is listening, and a look before that would have to be repeated.
+            news = await bell.wait(_SUBSCRIBING)
             while True:
                 try:
-                    summary, outage = await self._store.index.summary(run), None
-                    if summary is None or summary.status in RUN_ENDED:
+                    if not any(news):
+                        summary, outage = await self._store.index.summary(run), None
+                    if any(news) or summary is None or summary.status in RUN_ENDED:
                         fold = await self.fold(run)
                         if fold.run.status in RUN_ENDED:
                             return fold
@@ -144,7 +148,9 @@ class Reader:
                     outage = error
                 if (left := deadline - anyio.current_time()) <= 0:
                     break
-                await (backoff.pause(outage) if outage else bell.wait(min(RECHECK, left)))
+                if outage:
+                    await backoff.pause(outage)
+                news = [] if outage else await bell.wait(min(RECHECK, left))
         status = summary.status if summary else "unfinished"
         after = format_duration(timeout or 0)
         raise outage or WaitTimeoutError(f"run {run} is still {status} after {after}.")

@@ -18,7 +18,7 @@ class IllegalTransitionError(HistoryError):
 
 
 @dataclass_transform(kw_only_default=True)
-@dataclass(kw_only=True, eq=False)
+@dataclass(eq=False)
 class Transition(CanMutateAggregate[str]):
     """An event that takes an aggregate from one of its `sources` to its `target`.
 
@@ -78,4 +78,4 @@ class Journal(Protocol):
     now: datetime
 
     def record(self, aggregate: Lifecycle, kind: type[Transition], **data: Any) -> None:
-        """Trigger an event at the next position. Data that is None is left out."""
+        """Add an event at the next position. Data that is None is left out."""

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 from .errors import InputError
 from .wording import quote
@@ -71,6 +72,7 @@ def format_duration(seconds: float) -> str:
     return " ".join(f"{amount}{unit}" for amount, unit in parts[first : first + 2] if amount)
 
 
+@lru_cache(maxsize=16)  # All events of one group commit have the same time.
 def format_time(moment: datetime) -> str:
     """Write a moment in RFC 3339, in UTC, at a fixed width so that text sorts as time does."""
     return f"{moment.astimezone(UTC).isoformat(timespec='microseconds')[:-6]}Z"

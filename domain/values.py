@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
+from json.encoder import encode_basestring
 from typing import Any
 
 from pydantic_core import from_json, to_jsonable_python
@@ -15,11 +16,17 @@ JsonObject = dict[str, Any]
 MAX_NESTING = 100
 DEFAULT_MAX_PAYLOAD = 4 * 1024 * 1024
 
-# Hashes cover this text, so it comes from the standard library, whose spelling of numbers is fixed.
-encode = json.JSONEncoder(
-    ensure_ascii=False, allow_nan=False, check_circular=False, separators=(",", ":")
-).encode
+# This is what `json.dumps(value, ensure_ascii=False, separators=(",", ":"))` builds anew for each
+# call, which takes longer than encoding a small event does.
+_encoder = json.encoder.c_make_encoder(  # type: ignore[attr-defined]
+    None, json.JSONEncoder().default, encode_basestring, None, ":", ",", False, False, False
+)
 decode = from_json
+
+
+def encode(value: Json) -> str:
+    """Return compact JSON. Hashes cover it, so numbers are spelt as the standard library does."""
+    return "".join(_encoder(value, 0))
 
 
 def admit(value: object, limit: int = DEFAULT_MAX_PAYLOAD) -> Json:

@@ -15,6 +15,8 @@ from .draft import Snapshot
 from .fold import Fold
 from .state import RunSummary, summary_of
 
+_RUNNING, _SKIPPED = TaskStatus.RUNNING, TaskStatus.SKIPPED
+
 
 class Errand(NamedTuple):
     """Something to be done for a run later or elsewhere. It names the job, and holds no data.
@@ -66,12 +68,13 @@ def consequences_of(
     result = Consequences()
     if has_work(fold) != had_work:
         result.offered = not had_work
+    left: set[str] = set()
     for aggregate, old in before.items():
         if type(aggregate) is Task:
-            _of_task(fold, aggregate, old, result)
-    for worker, holds in result.holders.items():
-        if not holds:
-            result.holders[worker] = bool(fold.running_on(worker))
+            _of_task(fold, aggregate, old, result, left)
+    for worker in left:  # Each held the run before, so there is news only if it no longer does.
+        if not result.holders.pop(worker, False) and not fold.running_on(worker):
+            result.holders[worker] = False
     if fold.run in before:
         _of_run(fold, before[fold.run], result)
     return result
@@ -85,12 +88,11 @@ def from_scratch(fold: Fold) -> Consequences:
     return result
 
 
-def _of_task(fold: Fold, task: Task, old: Snapshot, result: Consequences) -> None:
-    running = task.status is TaskStatus.RUNNING
-    if old.get("status") is TaskStatus.RUNNING and old["worker"]:
-        result.holders.setdefault(old["worker"], False)
-        result.interrupts |= task.status is TaskStatus.SKIPPED
-    if running and task.worker:
+def _of_task(fold: Fold, task: Task, old: Snapshot, result: Consequences, left: set[str]) -> None:
+    if old.get("status") is _RUNNING and old["worker"]:
+        left.add(old["worker"])
+        result.interrupts |= task.status is _SKIPPED
+    if task.status is _RUNNING and task.worker:
         result.holders[task.worker] = True
     if task.due != old.get("due"):
         result.timers[Errand("wake", fold.id, task.id)] = timer_of(fold, task)

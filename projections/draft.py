@@ -27,6 +27,8 @@ class Draft(Fold):
     def __init__(self, run_id: str, audit_key: bytes | None = None) -> None:
         super().__init__(run_id)
         self.events: list[StoredEvent] = []
+        self.size = 0
+        """How many characters of data they hold."""
         self.before: dict[Lifecycle, Snapshot] = {}
         """How each aggregate that the new events touched stood before them."""
         self._audit_key = audit_key
@@ -43,32 +45,28 @@ class Draft(Fold):
         if not self.events:
             self._base = (self.position, self.head, self.time)
         # Time never runs backwards within a stream, whatever the clocks of its writers say.
-        now = max(now, self.time) if self.time else now
-        if not self._time_text or now != self.now:
-            self.now, self._time_text = now, format_time(now)
-        self._actor = actor
+        self.now = self.time if self.time and self.time > now else now
+        self._time_text, self._actor = format_time(self.now), actor
         decide(self, command)
 
     def record(self, aggregate: Lifecycle, kind: type[Transition], **data: Any) -> None:
-        """Trigger an event at the next position. Data that is None is left out."""
+        """Add an event at the next position. Data that is None is left out."""
         if aggregate not in self.before:
             self.before[aggregate] = vars(aggregate).copy()
-        data = {key: value for key, value in data.items() if value is not None}
-        position, old, name = self.position + 1, aggregate.status, ""
-        aggregate.trigger_event(kind, timestamp=self.now, position=position, **data)
-        aggregate.pending_events.clear()
-        if type(aggregate) is Task:
-            name = aggregate.id
-            self.readiness.move(self.plan.nodes[name], old, aggregate.status)
-        fields = (position, self._time_text, kind.type, name, self._actor)
+        if None in data.values():
+            data = {key: value for key, value in data.items() if value is not None}
+        name = aggregate.id if type(aggregate) is Task else ""
         text = encode(data) if data else "{}"
-        self.head = link(self.head, covered_text(self.id, *fields, text), self._audit_key)
-        self.position, self.time = position, self.now
-        self.events.append(StoredEvent(*fields, text, self.head))
+        self.size += len(text)
+        self.happen(kind, name, self.now, data)
+        position, time, actor = self.position, self._time_text, self._actor
+        covered = covered_text(self.id, position, time, kind.type, name, actor, text)
+        self.head = link(self.head, covered, self._audit_key)
+        self.events.append(StoredEvent(position, time, kind.type, name, actor, text, self.head))
 
     def confirm(self) -> list[StoredEvent]:
         """Accept the new events as stored, and return them."""
-        events, self.events, self.before = self.events, [], {}
+        events, self.events, self.before, self.size = self.events, [], {}, 0
         return events
 
     def undo(self) -> None:

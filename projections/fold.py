@@ -13,7 +13,7 @@ from ..domain.plan import Plan
 from ..domain.run import WorkflowRun
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
-from ..domain.values import Json, decode
+from ..domain.values import Json, JsonObject, decode
 from ..domain.wording import quote
 from .context import Contexts
 from .readiness import Readiness
@@ -65,30 +65,26 @@ class Fold:
 
     def apply(self, events: Iterable[StoredEvent]) -> None:
         """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
-        run, tasks, nodes, move = self.run, self.tasks, self.plan.nodes, self.readiness.move
+        last_time, moment = None, datetime.min
         for position, time, kind, name, _, data, digest in events:
             try:
                 if position != self.position + 1:
                     raise HistoryError(f"it is missing, and position {position} stands there")
-                aggregate: Lifecycle = tasks[name] if name else run
-                self.time = datetime.fromisoformat(time)
-                transition: Transition = TRANSITIONS[kind](
-                    originator_id=name or self.id,
-                    originator_version=aggregate.version + 1,
-                    timestamp=self.time,
-                    position=position,
-                    **(decode(data) if data != "{}" else {}),
-                )
-                if name:
-                    task = tasks[name]
-                    old = task.status
-                    transition.mutate(task)
-                    move(nodes[name], old, task.status)
-                else:
-                    transition.mutate(run)
+                if time != last_time:
+                    last_time, moment = time, datetime.fromisoformat(time)
+                self.happen(TRANSITIONS[kind], name, moment, decode(data) if data != "{}" else {})
             except (HistoryError, KeyError, TypeError, ValueError) as error:
                 raise self._damage(kind, name, error) from None
-            self.position, self.head = position, digest
+            self.head = digest
+
+    def happen(self, kind: type[Transition], task: str, time: datetime, data: JsonObject) -> None:
+        """Apply one event, new or stored, to a task or else to the run."""
+        aggregate: Lifecycle = self.tasks[task] if task else self.run
+        old, position = aggregate.status, self.position + 1
+        kind(task or self.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
+        if task:
+            self.readiness.move(self.plan.nodes[task], old, aggregate.status)
+        self.position, self.time = position, time
 
     def _damage(self, kind: str, name: str, error: Exception) -> HistoryError:
         cause = str(error)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, cast
 
 from ..domain.errors import TaskError
-from ..domain.failures import UPSTREAM_PENDING, UPSTREAM_SKIPPED, Error
+from ..domain.failures import UPSTREAM_SKIPPED, Error
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
 from ..domain.values import copy
@@ -59,13 +59,3 @@ class Results(Mapping[str, Result[Any]]):
 
     def __repr__(self) -> str:
         return repr(dict(self))
-
-    def only(self, names: Sequence[str]) -> "Results":
-        """Return the results of these dependencies alone."""
-        return Results(self._tasks, names)
-
-    def or_pending(self, name: str) -> Result[Any]:
-        """Return a dependency's result, or the error that says it had not ended."""
-        if name in self._tasks:
-            return self[name]
-        return Result(error=Error(UPSTREAM_PENDING, f'task "{name}" had not ended'))

@@ -1,6 +1,7 @@
 """Runs a worker in the command's own process."""
 
 import asyncio
+import gc
 import signal
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -17,6 +18,8 @@ from ..workflows.sources import find_all
 from .output import say
 from .progress import progress
 from .views import show_state
+
+_YOUNG_OBJECTS = 20_000
 
 
 class Job(NamedTuple):
@@ -50,9 +53,16 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
             loop.add_signal_handler(number, stop)
 
 
+def _spare_the_collector() -> None:
+    """Keep the collector off all that is loaded, and off objects that last only one commit."""
+    gc.freeze()
+    gc.set_threshold(max(gc.get_threshold()[0], _YOUNG_OBJECTS))
+
+
 async def serve(job: Job, connection: Connection) -> None:
     """Be a worker until a signal, or until idle."""
     worker = Worker(connection.engine, code_in(job.files), job.options)
+    _spare_the_collector()
     on_stop_signal(worker.stop)
     await worker.serve(job.until_idle)
 
@@ -62,6 +72,7 @@ async def finish_here(
 ) -> int:
     """Work on one run with its progress on show, print its state, and return the exit status."""
     worker = Worker(engine, code, options)
+    _spare_the_collector()
     on_stop_signal(worker.stop)
     async with progress(engine, run):
         await worker.finish(run)

@@ -42,15 +42,6 @@ class Effects:
         self._now = int(now.timestamp() * 1000)
         self.declare = Declared()
 
-    def of_events(self, run: str, first: int, last: int) -> list[Step]:
-        """Return the steps that point the feed and any follower to new events."""
-        keys = self._keys
-        feed = self.declare(keys.feed, "stream")
-        return [
-            ("XADD", feed, "*", "run", run, "from", str(first), "to", str(last)),
-            ("SPUBLISH", keys.run(run), ""),
-        ]
-
     def of_consequences(self, run: str, workflow: str, changes: Consequences) -> list[Step]:
         """Return the steps that bring the queue, leases, agenda and index up to date."""
         keys, declare, steps = self._keys, self.declare, list[Step]()
@@ -70,13 +61,10 @@ class Effects:
             steps.append(("SPUBLISH", keys.interrupt_news, run))
         return steps
 
-    def of_restoration(self, run: str, position: int, changes: Consequences | None) -> list[Step]:
-        """Return the steps that only a rebuild needs: the feed, and leases that lapse at once."""
+    def of_restoration(self, changes: Consequences) -> list[Step]:
+        """Return the steps that make the leases of workers that are gone lapse at once."""
         leases = self.declare(self._keys.leases, "zset")
-        lapsing: list[Step] = [
-            ("ZADD", leases, "NX", "0", worker) for worker in (changes.holders if changes else ())
-        ]
-        return [*lapsing, *self.of_events(run, 1, position)]
+        return [("ZADD", leases, "NX", "0", worker) for worker in changes.holders]
 
     def of_removal(self, summary: RunSummary) -> list[Step]:
         """Return the steps that take a run out of the index."""
@@ -111,7 +99,7 @@ class Effects:
             steps.append(("ZADD", declare(keys.ids, "zset"), "0", summary.id))
         steps += [("ZADD", at, "0", row) for at in self._listings(summary, summary.status)]
         if summary.status in RUN_ENDED:
-            steps.append(("SPUBLISH", keys.end_news(summary.id), ""))
+            steps.append(("SPUBLISH", keys.end_news(summary.id), summary.status))
         return steps
 
     def _listings(self, summary: RunSummary, status: RunStatus) -> list[int]:

@@ -7,15 +7,49 @@ from typing import Any
 from pydantic_core import to_json
 
 from ...application.ports import Answer, Commit, Receipt
+from ...domain.errors import StoreUnavailableError
 from ...domain.events import StoredEvent
+from ...domain.plan import Plan
 from .effects import Effects, Step
+from .keys import Keys
 from .namespace import Namespace
-from .wire import ReplyError
+from .wire import Call, ReplyError
 
-_PAGE = 1000
-_STORED = Receipt(Answer.STORED)
+_LONGEST_PAGE, _PAGE_BYTES = 2048, 8 * 1024 * 1024
 _MOST_REMEMBERED = 10_000
+_STORED = Receipt(Answer.STORED)
 _VOID = ("",) * 6
+
+
+class _Batch:
+    """The keys and arguments of one call of the commit script."""
+
+    def __init__(self, keys: Keys, effects: Effects, commits: Sequence[Commit]) -> None:
+        self._effects = effects
+        self.declare = effects.declare
+        self.declare(keys.archived, "hash")
+        self.declare(keys.definitions, "hash")
+        self.declare(keys.feed, "stream")
+        self.pinned: dict[str, Plan] = {}
+        self.fields: list[str | int] = []
+        self.rows = [self._row(commit) for commit in commits]
+        self.own_keys = [name(commit.run) for name in (keys.run, keys.turn) for commit in commits]
+
+    def _row(self, commit: Commit) -> tuple[object, ...]:
+        run, position, steps = commit.run, commit.position, list[Step]()
+        if (plan := commit.plan) and (consequences := commit.consequences):
+            if commit.restores:
+                steps = self._effects.of_restoration(consequences)
+            steps += self._effects.of_consequences(run, plan.name, consequences)
+            if not position:
+                self.pinned.update(plan.family())
+        first = len(self.fields) + 2  # Lua counts from 1, and the batch itself comes first.
+        for event in commit.events:
+            self.fields += event
+        since, until = 1 if commit.restores else position + 1, position + len(commit.events)
+        pointer = since <= until and f"{run}:{since}-{until}"
+        expected = (position, commit.head, commit.wants_turn)
+        return (run, *expected, first, len(self.fields) + 1, steps, pointer)
 
 
 class RedisLog:
@@ -25,6 +59,7 @@ class RedisLog:
         self._namespace = namespace
         self._writer = secrets.token_hex(4)
         self._sent: set[tuple[int, str]] = set()
+        self._page = _LONGEST_PAGE
 
     async def commit(self, partition: int, commits: Sequence[Commit]) -> list[Receipt]:
         try:
@@ -35,65 +70,74 @@ class RedisLog:
             self._sent.clear()  # The server has forgotten one, as it may in a fail-over.
             return await self._commit(partition, commits)
 
+    async def read(self, run: str, after: int) -> tuple[list[StoredEvent], bool]:
+        keys, most = self._namespace.keys_of(run), self._page
+        [events] = await self._read(keys, [(run, after)], most)
+        return events, len(events) == most
+
     async def _commit(self, partition: int, commits: Sequence[Commit]) -> list[Receipt]:
-        namespace, keys = self._namespace, self._namespace.keys[partition]
-        effects = Effects(keys, namespace.now(partition))
-        declare = effects.declare
-        declare(keys.archived, "hash")
-        declare(keys.definitions, "hash")
-        rows, pinned, writes = [], {}, False
-        for commit in commits:
-            run, events, steps = commit.run, commit.events, list[Step]()
-            if commit.plan and commit.consequences:
-                steps = effects.of_consequences(run, commit.plan.name, commit.consequences)
-            if commit.restores and commit.position:
-                steps[:0] = effects.of_restoration(run, commit.position, commit.consequences)
-            if events:
-                writes = True
-                steps += effects.of_events(run, events[0].position, events[-1].position)
-                if commit.plan and not commit.position:
-                    pinned.update(commit.plan.family())
-            stream, turn = declare(keys.run(run), "stream"), declare(keys.turn(run), "string")
-            expected = (commit.position, commit.head, commit.wants_turn)
-            rows.append((run, stream, turn, *expected, events, steps))
-        new = {key: plan.text for key, plan in pinned.items() if (partition, key) not in self._sent}
-        # Even a commit with no event may acknowledge a command that an unconfirmed one carried out.
-        confirms = writes or any(commit.consequences for commit in commits)
-        replicated = confirms and namespace.settings.min_replicas > 0
-        batch = {
-            "writer": self._writer,
-            "mark": replicated and declare(keys.turn("replicas"), "string"),
-            "types": declare.types,
-            "pinned": list(pinned),
-            "definitions": new,
-            "commits": rows,
+        namespace, keys, page = self._namespace, self._namespace.keys[partition], self._page
+        batch = _Batch(keys, Effects(keys, namespace.now(partition)), commits)
+        new = {
+            digest: plan.text
+            for digest, plan in batch.pinned.items()
+            if (partition, digest) not in self._sent
         }
-        time, receipts = await namespace.script(
-            "commit", partition, list(declare.indexes), [to_json(batch)], replicated
+        # Even a commit with no event may acknowledge a command that an unconfirmed one carried out.
+        replicated = namespace.settings.min_replicas > 0 and any(c.consequences for c in commits)
+        heading = {
+            "writer": self._writer,
+            "mark": replicated and batch.declare(keys.turn("replicas"), "string"),
+            "page": page,
+            "types": batch.declare.types,
+            "pinned": list(batch.pinned),
+            "definitions": new,
+            "commits": batch.rows,
+        }
+        declared = [*batch.declare.indexes, *batch.own_keys]
+        time, *answers = await namespace.script(
+            "commit", partition, declared, [to_json(heading), *batch.fields], replicated
         )
         namespace.set_clock(partition, time)
         if len(self._sent) > _MOST_REMEMBERED:
             self._sent.clear()
         self._sent.update((partition, digest) for digest in new)
-        return [_receipt(*receipt) for receipt in receipts]
+        # Missed events are fetched apart, because passing them through Lua costs the server double.
+        behind = {
+            index: (commit.run, commit.position)
+            for index, commit in enumerate(commits)
+            if answers[index] in ("behind", "wait")
+        }
+        missed = dict(zip(behind, await self._read(keys, [*behind.values()], page), strict=True))
+        return [
+            _STORED if answer == "stored" else Receipt(Answer(answer), missed.get(index, ()))
+            for index, answer in enumerate(answers)
+        ]
 
-    async def read(self, run: str, after: int, most: int = _PAGE) -> tuple[list[StoredEvent], bool]:
-        keys = self._namespace.keys_of(run)
-        entries = await self._namespace.link.call(
-            keys.prefix, "XRANGE", keys.run(run), after + 1, "+", "COUNT", most
-        )
-        return events_in(entries), len(entries) == most
-
-
-def _receipt(answer: str, entries: Sequence[Any] = ()) -> Receipt:
-    return _STORED if answer == "stored" else Receipt(Answer(answer), events_in(entries))
+    async def _read(
+        self, keys: Keys, starts: Sequence[tuple[str, int]], most: int
+    ) -> list[list[StoredEvent]]:
+        """Return a page of each run. Pages shrink where events are large, or come too slowly."""
+        if not starts:
+            return []
+        calls: list[Call] = [
+            ("XRANGE", keys.run(run), after + 1, "+", "COUNT", most) for run, after in starts
+        ]
+        try:
+            pages = list(map(events_in, await self._namespace.link.pipeline(keys.prefix, calls)))
+        except StoreUnavailableError:
+            self._page = max(most // 8, 2)
+            raise
+        if any(len(page) == most for page in pages):
+            size = max(sum(len(event.data) for event in page) for page in pages)
+            self._page = max(min(most * 2, most * _PAGE_BYTES // (size + 1), _LONGEST_PAGE), 2)
+        return pages
 
 
 def events_in(entries: Sequence[Any]) -> list[StoredEvent]:
     """Return the events in a reply to XRANGE. An entry of another shape becomes a void event."""
-    return [
-        StoredEvent(
-            int(entry_id.partition("-")[0]), *(fields[1::2] if len(fields) == 12 else _VOID)
-        )
-        for entry_id, fields in entries
-    ]
+    events = []
+    for entry, fields in entries:
+        values = fields[1::2] if len(fields) == 12 else _VOID
+        events.append(tuple.__new__(StoredEvent, (int(entry.partition("-")[0]), *values)))
+    return events

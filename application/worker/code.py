@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, Protocol
 
-from ...domain.failures import Error
+from ...domain.failures import UPSTREAM_PENDING, Error
 from ...domain.plan import Plan
 from ...domain.values import Json, JsonObject, copy
 from ...projections.fold import Fold
-from ...projections.results import Result, Results
+from ...projections.results import Result, Results, result_of
 from ...projections.views import View
 from ..logs import logger
 
@@ -24,16 +24,16 @@ class Context(Mapping[str, Any]):
         self.task = task
         self.attempt = attempt
         """The number of this attempt, from 1."""
-        # All is taken from the fold now, because a body may look at it from another thread.
+        # A body may look from another thread, so only what never changes again is kept.
         self._run = fold.run
         self._view: View = fold.contexts.seen_by(task)
-        self._sources = Results(fold.tasks, fold.contexts.sources(task))
+        self._tasks, self._sources = fold.tasks, fold.contexts.sources(task)
         self._narrowed = fold.plan.nodes[task].definition.results_from
 
     @cached_property
     def results(self) -> Mapping[str, Result[Any]]:
         """Map each dependency that had ended, or each in `results_from`, to its result."""
-        return self._sources if self._narrowed is None else self._sources.only(self._narrowed)
+        return Results(self._tasks, self._sources if self._narrowed is None else self._narrowed)
 
     @property
     def idempotency_key(self) -> str:
@@ -68,7 +68,9 @@ def whole(context: Context) -> JsonObject:
 
 def result_from(context: Context, task: str) -> Result[Any]:
     """Return what `args_from` passes for a dependency, whether or not it had ended."""
-    return context._sources.or_pending(task)
+    if task in context._sources:
+        return result_of(context._tasks[task])
+    return Result(error=Error(UPSTREAM_PENDING, f'task "{task}" had not ended'))
 
 
 class AttemptError(Exception):

@@ -36,7 +36,7 @@ def workers(url: str, flows: Iterable[str], count: int) -> Iterator[list[subproc
     try:
         for log in logs:
             with log.open("wb") as output:
-                command = [*WAKELINE, "worker", "flows", "--url", url]
+                command = [*WAKELINE, "worker", "flows", "--url", url, "--concurrency", "64"]
                 processes.append(subprocess.Popen(command, stderr=output, env=environment))
         for log, process in zip(logs, processes, strict=True):
             while "worker started" not in log.read_text():

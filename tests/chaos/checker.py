@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter, defaultdict
 
 from tests.chaos.workflows import ATTEMPTS
@@ -99,7 +100,8 @@ def _of_effects(histories, effects):
 def _of_feed(server, histories):
     fed = defaultdict(list)
     for _, entry in server.client.xrange(f"{PREFIX}feed"):
-        fed[entry["run"]] += range(int(entry["from"]), int(entry["to"]) + 1)
+        for run, first, last in re.findall(r"(\w+):(\d+)-(\d+)", entry["commits"]):
+            fed[run] += range(int(first), int(last) + 1)
     for run, events in histories.items():
         if fed[run] != [event["position"] for event in events]:
             yield "lost", f"the feed does not hold each event of {run} once"
