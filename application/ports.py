@@ -175,7 +175,7 @@ class News(Protocol):
         """Ring at each commit to a run."""
 
     def of_end(self, run: str) -> AbstractContextManager[Bell]:
-        """Ring with its status when a run ends."""
+        """Ring when a run ends."""
 
     def of_timers(self, partition: int) -> AbstractContextManager[Bell]:
         """Ring when a timer is set, with its time in seconds since the epoch."""

@@ -1,5 +1,6 @@
 """Reads runs: finds them, folds them, follows them and waits for them."""
 
+import math
 import re
 import sys
 from collections.abc import AsyncIterator
@@ -24,6 +25,7 @@ _PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
 _ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
 _FIRST_PAGE, _LARGEST_PAGE = 25, 1000
 _SUBSCRIBING = 0.1
+_LARGE_RUN, _CLOSE_BEHIND = 200, 0.04
 RECHECK = 2.0
 """The seconds after which a waiter looks for itself, in case a hint was lost."""
 
@@ -96,13 +98,16 @@ class Reader:
             if not more:
                 return
 
-    async def fold(self, run: str, patient: bool = False) -> Fold:
+    async def fold(self, run: str) -> Fold:
         """Return a run as it stands."""
-        fold = Fold(run)
-        async for page in self.pages(run, patient=patient):
-            await self.extend(fold, page)
+        fold = await self._fold_on(Fold(run))
         if not fold.position:
             raise NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
+        return fold
+
+    async def _fold_on(self, fold: Fold) -> Fold:
+        async for page in self.pages(fold.id, fold.position):
+            await self.extend(fold, page)
         return fold
 
     async def extend(self, fold: Fold, page: list[StoredEvent]) -> None:
@@ -129,28 +134,35 @@ class Reader:
 
     async def wait(self, run: str, timeout: float | None) -> Fold:
         """Return a run once it has ended, riding out outages until the timeout."""
-        summary: RunSummary | None = None
-        outage: StoreUnavailableError | None = None
-        deadline = anyio.current_time() + (float("inf") if timeout is None else timeout)
-        backoff = Backoff()
+        deadline = anyio.current_time() + (math.inf if timeout is None else timeout)
+        fold, backoff, pause = Fold(run), Backoff(), RECHECK
         with self._store.news.of_end(run) as bell:
             # The bell rings once it is listening, and a look before that would have to be repeated.
-            news = await bell.wait(_SUBSCRIBING)
+            await bell.wait(_SUBSCRIBING)
             while True:
+                position = fold.position
                 try:
-                    if not any(news):
-                        summary, outage = await self._store.index.summary(run), None
-                    if any(news) or summary is None or summary.status in RUN_ENDED:
-                        fold = await self.fold(run)
-                        if fold.run.status in RUN_ENDED:
-                            return fold
-                except StoreUnavailableError as error:
-                    outage = error
-                if (left := deadline - anyio.current_time()) <= 0:
-                    break
-                if outage:
+                    fold = await self._catch_up(fold)
+                except StoreUnavailableError as outage:
+                    if anyio.current_time() >= deadline:
+                        raise
                     await backoff.pause(outage)
-                news = [] if outage else await bell.wait(min(RECHECK, left))
-        status = summary.status if summary else "unfinished"
-        after = format_duration(timeout or 0)
-        raise outage or WaitTimeoutError(f"run {run} is still {status} after {after}.")
+                    continue
+                if fold.run.status in RUN_ENDED:
+                    return fold
+                if (left := deadline - anyio.current_time()) <= 0:
+                    after = format_duration(timeout or 0)
+                    raise WaitTimeoutError(f"run {run} is still {fold.run.status} after {after}.")
+                # A large run is folded as it goes, so that its state is ready when it ends.
+                if len(fold.plan.nodes) >= _LARGE_RUN:
+                    pause = _CLOSE_BEHIND if fold.position > position else min(pause * 2, RECHECK)
+                await bell.wait(min(pause, left))
+
+    async def _catch_up(self, fold: Fold) -> Fold:
+        """Return the fold with what is new, or a new one if a fail-over took back its head."""
+        if fold.position:
+            page, more = await self._store.log.read(fold.id, fold.position - 1)
+            if page and page[0].hash == fold.head:
+                fold.apply(page[1:])
+                return await self._fold_on(fold) if more else fold
+        return await self.fold(fold.id)

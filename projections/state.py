@@ -35,7 +35,7 @@ def _plain(value: Any) -> Json:
     return value
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class TaskState(Record):
     """Where one task stands. While it waits for a retry, `error` is its last attempt's."""
 
@@ -49,7 +49,7 @@ class TaskState(Record):
     ended_at: datetime | None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class RunState(Record):
     """Where a run stands after the event at `position`."""
 

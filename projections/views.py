@@ -38,8 +38,10 @@ class View:
         """Return this view with `values` written over it."""
         if not values:
             return self
-        numbered = enumerate(values.items())
-        return View(self, {k: Write(position, n, v, task, changed) for n, (k, v) in numbered})
+        new = {}
+        for order, (key, value) in enumerate(values.items()):
+            new[key] = Write(position, order, value, task, changed)
+        return View(self, new)
 
     def find(self, key: str) -> tuple[str, Json]:
         """Look `key` up as it is, then as a path. Return the top-level key and the value."""

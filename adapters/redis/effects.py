@@ -99,7 +99,7 @@ class Effects:
             steps.append(("ZADD", declare(keys.ids, "zset"), "0", summary.id))
         steps += [("ZADD", at, "0", row) for at in self._listings(summary, summary.status)]
         if summary.status in RUN_ENDED:
-            steps.append(("SPUBLISH", keys.end_news(summary.id), summary.status))
+            steps.append(("SPUBLISH", keys.end_news(summary.id), ""))
         return steps
 
     def _listings(self, summary: RunSummary, status: RunStatus) -> list[int]:

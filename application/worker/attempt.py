@@ -19,7 +19,7 @@ class Attempt:
         self.started = state.started
         self._holder = state.worker or ""
         self._body = body
-        self._context = Context(fold, task, state.attempts)
+        self._fold, self._number = fold, state.attempts
         self._timeout = fold.plan.nodes[task].timeout
         self._outcome: asyncio.Future[commands.Command] = asyncio.Future()
 
@@ -40,13 +40,18 @@ class Attempt:
             if timer:
                 timer.cancel()
 
+    @property
+    def has_siblings_waiting(self) -> bool:
+        """Tell whether other tasks of the run were enqueued when last seen."""
+        return bool(self._fold.readiness.enqueued)
+
     def abandon(self) -> None:
         """Interrupt the body. If the attempt still counts, it counts as crashed."""
         self._settle(commands.AbandonTask)
 
     async def _call(self, max_payload: int) -> None:
         try:
-            result = await self._body(self._context, max_payload)
+            result = await self._body(Context(self._fold, self.task, self._number), max_payload)
         except AttemptError as failure:
             self._settle(commands.FailTask, error=failure.error, classes=failure.classes)
         else:

@@ -32,14 +32,19 @@ class Dispatcher:
         """All that has a slot. When this is empty, nothing is left to report."""
         self._bodies = Background()
 
-    async def take_up(self, run: str, queued: bool) -> bool:
-        """Start what this worker can of a run, in a slot that the caller has acquired.
+    def widen(self, run: str) -> int:
+        """Add to a slot that the caller has acquired as many as the run has earned; return all.
+
+        A run earns them by doubling, so a wide one leaves room for other runs and workers.
+        """
+        return 1 + self.slots.take(len(self.attempts.get(run, ())))
+
+    async def take_up(self, run: str, room: int, queued: bool) -> bool:
+        """Start what this worker can of a run, in slots that the caller holds.
 
         `queued` says that the run's queue entry was taken. Return False if the run has work,
         but none that this worker has the code for.
         """
-        # A run earns slots by doubling, so a wide one leaves room for other runs and workers.
-        room = 1 + self.slots.take(max(0, len(self.attempts.get(run, ())) - 1))
         attempts: list[Attempt] = []
         try:
             intent = partial(self._take_up, room, queued)
@@ -53,9 +58,7 @@ class Dispatcher:
             return False
         finally:
             self.slots.release(room - len(attempts))
-        for attempt in attempts:
-            self._hold(attempt)
-            self.work.start(self._serve(attempt))
+        self._launch(attempts)
         return able
 
     async def hand_back(self, run: str) -> None:
@@ -101,28 +104,37 @@ class Dispatcher:
 
     async def _serve(self, attempt: Attempt) -> None:
         """Run an attempt, then as many more of its run as the slot may go on to."""
-        engine = self._engine
+        engine, slots, held = self._engine, self.slots, 1
         try:
             while True:
                 outcome = await attempt.perform(self._bodies, engine.max_payload)
-                intent = partial(self._report, outcome, self.slots.may_keep())
+                # Each task that ends earns its run one more slot, if there is one free.
+                held += slots.take(attempt.has_siblings_waiting)
+                intent = partial(self._report, outcome, held if slots.may_keep() else 0)
                 following = await engine.committer.submit(
                     attempt.run, intent, self._worker, patient=True
                 )
                 if not following:
                     return
+                slots.release(held - len(following))
                 self._hold(following[0])
                 self._drop(attempt)
-                attempt = following[0]
+                attempt, held = following[0], 1
+                self._launch(following[1:])
         except (NotFoundError, HistoryError) as error:
             logger().error("an outcome was dropped", run=attempt.run, cause=str(error))
         finally:
             self._drop(attempt)
-            self.slots.release(1)
+            slots.release(held)
 
-    def _report(self, outcome: Command, go_on: bool, sitting: Sitting) -> list[Attempt]:
+    def _report(self, outcome: Command, room: int, sitting: Sitting) -> list[Attempt]:
         sitting.decide(outcome)
-        return self._start(sitting, 1) if go_on else []
+        return self._start(sitting, room)
+
+    def _launch(self, attempts: list[Attempt]) -> None:
+        for attempt in attempts:
+            self._hold(attempt)
+            self.work.start(self._serve(attempt))
 
     def _hold(self, attempt: Attempt) -> None:
         self.attempts.setdefault(attempt.run, set()).add(attempt)

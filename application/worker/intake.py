@@ -58,7 +58,7 @@ class QueueIntake:
         finally:
             slots.release(room - len(runs))
         for run in runs:
-            self._dispatcher.work.start(self._take_up(run))
+            self._begin(run)
         return len(runs) < room
 
     async def _wait(self, partition: int) -> None:
@@ -67,11 +67,16 @@ class QueueIntake:
         for run in await self._queue.wait(partition, [*self._workflows], self._worker):
             with anyio.move_on_after(_SLOT_PATIENCE) as patience:
                 await slots.acquire()
-            work = self._dispatcher.hand_back if patience.cancelled_caught else self._take_up
-            self._dispatcher.work.start(work(run))
+            if patience.cancelled_caught:
+                self._dispatcher.work.start(self._dispatcher.hand_back(run))
+            else:
+                self._begin(run)
 
-    async def _take_up(self, run: str) -> None:
-        if await self._dispatcher.take_up(run, queued=True):
+    def _begin(self, run: str) -> None:
+        self._dispatcher.work.start(self._take_up(run, self._dispatcher.widen(run)))
+
+    async def _take_up(self, run: str, room: int) -> None:
+        if await self._dispatcher.take_up(run, room, queued=True):
             return
         if run not in self._lacking and len(self._lacking) < 1000:
             self._lacking.add(run)
@@ -126,10 +131,11 @@ class RunIntake:
             return _Look(None, False, [])  # Its start is still in the outbox.
 
     async def _take_up(self, run: str) -> bool:
-        await self._dispatcher.slots.acquire()
+        dispatcher = self._dispatcher
+        await dispatcher.slots.acquire()
         # A stop must not come between a stored start and its body.
-        taking = self._dispatcher.work.start(self._dispatcher.take_up(run, queued=False))
-        return await asyncio.shield(taking)
+        taking = dispatcher.take_up(run, dispatcher.widen(run), queued=False)
+        return await asyncio.shield(dispatcher.work.start(taking))
 
 
 def _look(sitting: Sitting) -> _Look:
