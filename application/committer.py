@@ -1,13 +1,14 @@
 """The one path by which events are stored: fold, decide, append, and again on a conflict.
 
-Each partition has one lane with one call in flight. Whatever is asked for meanwhile, for any
-run, goes into the next call, so a busy process pays one round trip and one fsync for many tasks.
+A lane has one call in flight. Whatever is asked for meanwhile, for any of its runs, goes into
+the next call, so a busy process pays one round trip and one fsync for many tasks. Each partition
+has two lanes, so that one decides while the other waits for the disk.
 """
 
 import asyncio
 import math
 import time
-from collections import OrderedDict, defaultdict
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -21,6 +22,7 @@ from .plans import Plans
 from .ports import Answer, Commit, Receipt, Store
 
 _T = TypeVar("_T")
+_Lane = deque[Desk]
 Observer = Callable[[Fold, Commit], None]
 
 # One call should not keep the server from its other clients for long.
@@ -41,8 +43,8 @@ class Committer:
         self._plans = plans
         self._desks: OrderedDict[str, Desk] = OrderedDict()
         self._weight = 0
-        self._lanes: defaultdict[int, OrderedDict[Desk, None]] = defaultdict(OrderedDict)
-        self._driven: set[int] = set()
+        self._lanes: dict[tuple[int, int], _Lane] = {}
+        """Those that have anything to do."""
         self._background = Background()
         self.observers: list[Observer] = []
         """Each is told of the events that this process stored, before their caller is."""
@@ -80,18 +82,19 @@ class Committer:
 
     def _line_up(self, desk: Desk) -> None:
         desk.busy = True
-        partition = self._store.partition_of(desk.run)
-        self._lanes[partition][desk] = None
-        if partition not in self._driven:
-            self._driven.add(partition)
-            self._background.start(self._drive(partition))
+        name = (self._store.partition_of(desk.run), hash(desk.run) % 2)
+        if name not in self._lanes:
+            self._lanes[name] = _Lane()
+            self._background.start(self._drive(name))
+        self._lanes[name].append(desk)
 
-    async def _drive(self, partition: int) -> None:
+    async def _drive(self, name: tuple[int, int]) -> None:
+        partition, lane = name[0], self._lanes[name]
         try:
-            while self._lanes[partition]:
-                batch = self._gather(partition)
+            while lane:
+                batch = self._gather(partition, lane)
                 try:
-                    receipts = await self._send(partition, batch) if batch else []
+                    receipts = await self._send(partition, lane, batch) if batch else []
                 except Exception as error:
                     for desk in batch:
                         desk.fail(error)
@@ -103,13 +106,13 @@ class Committer:
                 for _ in range(_TURNS_OF_A_QUICK_BODY):
                     await asyncio.sleep(0)
         finally:
-            self._driven.discard(partition)
+            del self._lanes[name]
 
-    def _gather(self, partition: int) -> dict[Desk, Commit]:
-        lane, batch, events, size = self._lanes[partition], dict[Desk, Commit](), 0, 0
+    def _gather(self, partition: int, lane: _Lane) -> dict[Desk, Commit]:
+        batch, events, size = dict[Desk, Commit](), 0, 0
         now = self._store.now(partition)
         while lane and len(batch) < _MOST_RUNS and events < _MOST_EVENTS and size < _MOST_BYTES:
-            desk = lane.popitem(last=False)[0]
+            desk = lane.popleft()
             try:
                 commit = batch[desk] = desk.prepare(now)
             except Exception as error:  # A fault in one run must not stop the lane.
@@ -120,7 +123,7 @@ class Committer:
             size += desk.fold.size
         return batch
 
-    async def _send(self, partition: int, batch: dict[Desk, Commit]) -> list[Receipt]:
+    async def _send(self, partition: int, lane: _Lane, batch: dict[Desk, Commit]) -> list[Receipt]:
         """Send the very same commits until the store answers, since a lost call may have worked."""
         backoff, commits = Backoff(), list(batch.values())
         while True:
@@ -129,7 +132,7 @@ class Committer:
             except StoreError as error:
                 passing = isinstance(error, StoreUnavailableError)
                 by = time.monotonic() + (0 if passing else BRIEFLY)
-                for desk in self._lanes[partition]:
+                for desk in lane:
                     desk.expire(error, by)
                 awaited = [desk for desk in batch if desk.expire(error, by)]
                 if not awaited:

@@ -14,6 +14,8 @@ import common
 
 from wakeline.adapters.embedded.server import server_binary
 
+# Enough slots that a worker is never short of work while a commit is on its way to the disk.
+CONCURRENCY = "128"
 WAKELINE = [sys.executable, "-m", "wakeline"]
 
 
@@ -30,13 +32,13 @@ def store() -> Iterator[str]:
 
 @contextmanager
 def workers(url: str, flows: Iterable[str], count: int) -> Iterator[list[subprocess.Popen[bytes]]]:
-    """Yield workers for these flows, with the default options, once they take work."""
+    """Yield workers for these flows, once they take work."""
     environment = os.environ | {"FLOWS": " ".join(flows), "PYTHONPATH": str(Path(__file__).parent)}
     logs, processes = [Path(f"worker{number}.log") for number in range(count)], []
     try:
         for log in logs:
             with log.open("wb") as output:
-                command = [*WAKELINE, "worker", "flows", "--url", url, "--concurrency", "64"]
+                command = [*WAKELINE, "worker", "flows", "--url", url, "--concurrency", CONCURRENCY]
                 processes.append(subprocess.Popen(command, stderr=output, env=environment))
         for log, process in zip(logs, processes, strict=True):
             while "worker started" not in log.read_text():
