@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from functools import partial
 
 from ..domain.commands import Command, CreateRun
-from ..domain.errors import InputError
+from ..domain.decision import key_taken
+from ..domain.errors import ArchivedError, InputError
 from ..domain.ids import RUN_ID_LENGTH, keyed_run_id
 from ..domain.plan import Plan
-from ..domain.values import JsonObject, admit
+from ..domain.values import JsonObject, admit, fingerprint
 from ..domain.wording import quote
 from .committer import Committer
 from .courier import Courier
@@ -55,7 +56,12 @@ class Engine:
             )
         plan = await self.registered(workflow) if isinstance(workflow, str) else workflow
         run = keyed_run_id(plan.name, key) if key else new_run_id()
-        await self.create(run, CreateRun(plan=plan, input=admitted, key=key))
+        try:
+            await self.create(run, CreateRun(plan=plan, input=admitted, key=key))
+        except ArchivedError:
+            tombstone = await briefly(partial(self.store.upkeep.tombstone, run))
+            if tombstone and tombstone.input != fingerprint(admitted):
+                raise key_taken(key or "", run) from None
         if plan.name not in self._registered:
             self._registered.add(plan.name)
             await briefly(partial(self.store.catalog.register, plan, replace=False))

@@ -13,6 +13,9 @@ from ..domain.statuses import RunStatus
 from ..projections.consequences import Consequences, Errand
 from ..projections.state import RunSummary
 
+Stretch = tuple[str, int, int]
+"""A run, and the first and last of some of its positions."""
+
 
 @dataclass(slots=True)
 class Commit:
@@ -30,7 +33,7 @@ class Commit:
     wants_turn: bool = False
     """Whether to hold other writers off briefly, should the head have moved."""
     restores: bool = False
-    """Whether the consequences are all of the run's derived data, made again."""
+    """Whether the consequences are all of the run's derived data, as in a rebuild or an import."""
 
 
 class Answer(Enum):
@@ -62,6 +65,59 @@ class Log(Protocol):
     async def read(self, run: str, after: int) -> tuple[list[StoredEvent], bool]:
         """Return a page of a run's events after a position, and whether more may follow."""
 
+    async def between(self, stretches: Sequence[Stretch]) -> list[list[StoredEvent]]:
+        """Return the events of some stretches of one partition."""
+
+    async def last(self, run: str) -> StoredEvent | None:
+        """Return a run's latest event."""
+
+
+class FeedEntry(NamedTuple):
+    """The events of one group commit."""
+
+    cursor: str
+    stretches: list[Stretch]
+
+
+class Feed(Protocol):
+    """Each partition's commits, in order, and how far each subscriber has come."""
+
+    async def cursor(self, partition: int, name: str) -> str:
+        """Return a subscriber's cursor. A new one begins at the start."""
+
+    async def before(self, partition: int, last: int) -> str:
+        """Return the cursor before the last so many entries, or with 0 before all."""
+
+    async def after(self, partition: int, cursor: str, wait: bool) -> list[FeedEntry]:
+        """Return some entries after a cursor, waiting a few seconds for one if asked to."""
+
+    async def advance(self, partition: int, name: str, cursor: str) -> None:
+        """Store a subscriber's cursor."""
+
+    async def forget(self, partition: int, name: str) -> bool:
+        """Drop a subscriber's cursor, and tell whether there was one."""
+
+    async def unread(self, partition: int) -> dict[str, str]:
+        """Return the runs of which a subscriber has events to come, each with its name."""
+
+    async def trim(self, partition: int, until: datetime) -> None:
+        """Drop the entries, up to about a time, whose runs are all gone."""
+
+
+class Tombstone(NamedTuple):
+    """What stays of an archived run with a start key, so that the key stays taken."""
+
+    file: str
+    input: str
+    """The fingerprint of its input."""
+
+
+class Removal(NamedTuple):
+    """An ended run that is to leave the store."""
+
+    summary: RunSummary
+    tombstone: Tombstone | None
+
 
 class Upkeep(Protocol):
     """Works on a namespace as a whole, trusting nothing that is derived."""
@@ -71,6 +127,12 @@ class Upkeep(Protocol):
 
     async def drop_derived(self, partition: int) -> None:
         """Delete the queues, the agenda, the index and the feed."""
+
+    async def remove(self, removals: Sequence[Removal]) -> None:
+        """Delete runs, each atomically with its rows in the index."""
+
+    async def tombstone(self, run: str) -> Tombstone | None:
+        """Return what an archived run left behind."""
 
 
 class Catalog(Protocol):
@@ -101,7 +163,10 @@ class Index(Protocol):
     async def page(
         self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, most: int
     ) -> tuple[list[RunSummary], str]:
-        """Return rows, newest first, and the cursor of the next page if there may be one."""
+        """Return rows, newest first, and the cursor of the next page if there may be one.
+
+        A cursor is a time of creation followed by an id, and the page begins below it.
+        """
 
     async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:
         """Return how many runs have each status."""
@@ -222,6 +287,10 @@ class Store(Protocol):
     @property
     def news(self) -> News:
         """Return the hints."""
+
+    @property
+    def feed(self) -> Feed:
+        """Return the feed."""
 
     @property
     def upkeep(self) -> Upkeep:

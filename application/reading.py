@@ -4,19 +4,28 @@ import math
 import re
 import sys
 from collections.abc import AsyncIterator
+from datetime import datetime
 from functools import partial
 
 import anyio
 
-from ..domain.errors import InputError, NotFoundError, StoreUnavailableError, WaitTimeoutError
+from ..domain.errors import (
+    ArchivedError,
+    InputError,
+    NotFoundError,
+    StoreUnavailableError,
+    WaitTimeoutError,
+)
 from ..domain.events import StoredEvent
 from ..domain.ids import RUN_ID_LENGTH
+from ..domain.plan import Plan
 from ..domain.statuses import RUN_ENDED, RunStatus, parse_status
-from ..domain.times import format_duration
+from ..domain.times import format_duration, format_time
 from ..domain.values import storable
 from ..domain.wording import listing, quote
 from ..projections.fold import Fold, definition_of
 from ..projections.state import RunSummary
+from ..projections.travel.history import History
 from .patience import Backoff, briefly, patiently
 from .plans import Plans
 from .ports import Store
@@ -50,18 +59,23 @@ class Reader:
         if len(found) > 1:
             raise InputError(f"{text} begins several ids: {listing(found, 4)}. Give more of it.")
         if not found and not (len(text) == RUN_ID_LENGTH and await self._exists(text)):
-            raise NotFoundError(f'no run has the id {text}. "wakeline runs" lists them.')
+            raise await self._absence(text)
         return found[0] if found else text
 
     async def newest(
-        self, workflow: str | None = None, status: str | None = None, limit: int | None = None
+        self,
+        workflow: str | None = None,
+        status: str | None = None,
+        limit: int | None = None,
+        created_before: datetime | None = None,
     ) -> AsyncIterator[RunSummary]:
         """Yield the rows of the runs that match, newest first."""
         if limit is not None and (type(limit) is not int or limit < 0):
             raise InputError(f"a limit is a whole number of runs, not {quote(limit)}.")
         statuses = [parse_status(status)] if status else list(RunStatus)
         workflow = workflow and storable(workflow)
-        cursor, size, left = "", _FIRST_PAGE, sys.maxsize if limit is None else limit
+        cursor = f"{format_time(created_before)}g" if created_before else ""
+        size, left = _FIRST_PAGE, sys.maxsize if limit is None else limit
         while left:
             page = partial(self._store.index.page, workflow, statuses, cursor, min(size, left))
             rows, cursor = await briefly(page)
@@ -102,8 +116,26 @@ class Reader:
         """Return a run as it stands."""
         fold = await self._fold_on(Fold(run))
         if not fold.position:
-            raise NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
+            raise await self._absence(run)
         return fold
+
+    async def history(self, run: str) -> History:
+        """Return all of a run's events so far."""
+        events = [event async for page in self.pages(run) for event in page]
+        if not events:
+            raise await self._absence(run)
+        return History(run, await self.plan(run, events[0]), events)
+
+    async def plan(self, run: str, first: StoredEvent) -> Plan:
+        """Return the plan that a run's first event pins."""
+        partition, digest = self._store.partition_of(run), definition_of(first)
+        return await briefly(partial(self._plans.get, partition, digest))
+
+    async def _absence(self, run: str) -> NotFoundError:
+        if tombstone := await briefly(partial(self._store.upkeep.tombstone, run)):
+            where = f"{tombstone.file}:{run}"
+            return ArchivedError(f'run {run} is archived. Read it with "wakeline show {where}".')
+        return NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
 
     async def _fold_on(self, fold: Fold) -> Fold:
         async for page in self.pages(fold.id, fold.position):
@@ -113,8 +145,7 @@ class Reader:
     async def extend(self, fold: Fold, page: list[StoredEvent]) -> None:
         """Fold a page in, fetching the run's plan if the page is its first."""
         if not fold.position:
-            partition, digest = self._store.partition_of(fold.id), definition_of(page[0])
-            fold.plan = await briefly(partial(self._plans.get, partition, digest))
+            fold.plan = await self.plan(fold.id, page[0])
         fold.apply(page)
 
     async def follow(self, run: str, after: int = 0) -> AsyncIterator[list[StoredEvent]]:

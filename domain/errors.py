@@ -69,6 +69,11 @@ class RefusedError(WakelineError):
 class HistoryError(WakelineError):
     """Recorded events are damaged, incomplete or in an impossible order."""
 
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
+        """The first bad position, or 0 if the fault is in no one event."""
+
 
 class StoreError(WakelineError):
     """The store cannot be used as it is set up."""

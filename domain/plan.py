@@ -56,7 +56,7 @@ class Plan:
         self.parameters = dict(parameters or {})
         self.included: dict[str, Plan] = {}
         """The plans that `children` pins, by digest. Whoever makes or loads a plan adds them."""
-        retry = definition.defaults.retry or RetryPolicy()
+        retry = definition.defaults.retry or RetryPolicy.model_validate({})
         self.nodes = {
             name: _node(name, task, definition, retry) for name, task in definition.tasks.items()
         }

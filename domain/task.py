@@ -39,6 +39,11 @@ class Task(Lifecycle):
     generation: int | None = None
     """For a task that a fork kept: how many sets of changed values it had seen."""
 
+    @property
+    def was_cancelled(self) -> bool:
+        """Tell whether a cancel skipped the task, rather than its join or its rule."""
+        return self.skip_reason == CANCELLED
+
     def make_ready(self, journal: Journal, after: list[str] | None) -> None:
         """Fix the task's context, from the dependencies in `after`."""
         journal.record(self, TaskReady, after=after)

@@ -76,3 +76,19 @@ def format_duration(seconds: float) -> str:
 def format_time(moment: datetime) -> str:
     """Write a moment in RFC 3339, in UTC, at a fixed width so that text sorts as time does."""
     return f"{moment.astimezone(UTC).isoformat(timespec='microseconds')[:-6]}Z"
+
+
+def parse_time(value: object) -> datetime:
+    """Return the moment in a `datetime`, or in text such as `2030-01-02T15:04:05Z`.
+
+    One that names no zone is in UTC, as every time that wakeline prints is.
+    """
+    try:
+        text = str(value).strip().upper().removesuffix(" UTC")
+        moment = value if isinstance(value, datetime) else datetime.fromisoformat(text)
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{quote(value)} is not a time. Write one such as 2030-01-02T15:04:05Z, "
+            "2030-01-02 15:04+01:00 or 2030-01-02."
+        ) from None

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
+from hashlib import sha256
 from json.encoder import encode_basestring
 from typing import Any
 
@@ -118,6 +119,19 @@ def same(left: Json, right: Json) -> bool:
     if type(left) is list:
         return len(left) == len(right) and all(map(same, left, right))
     return bool(left == right)
+
+
+def fingerprint(value: Json) -> str:
+    """Return a digest that two values share exactly when they are the `same`."""
+    return sha256(encode(_canonical(value)).encode()).hexdigest()[:32]
+
+
+def _canonical(value: Json) -> Json:
+    if type(value) is dict:
+        return {key: _canonical(value[key]) for key in sorted(value)}
+    if type(value) is list:
+        return list(map(_canonical, value))
+    return int(value) if type(value) is float and value.is_integer() else value
 
 
 def storable(text: str) -> str:

@@ -42,6 +42,11 @@ class Contexts:
         after = self._tasks[name].after
         return self._plan.nodes[name].definition.needs if after is None else after
 
+    def passed_on(self, name: str) -> View:
+        """Return what a task that has ended passes on: what it saw, with what it wrote."""
+        self.seen_by(name)
+        return self._passed_on(name, self._generation(name))
+
     def of_run(self) -> View:
         """Return the run's context: what a task below all others would see if the run ended now."""
         # Unfinished tasks have no final context yet, so theirs must not stay in this cache.

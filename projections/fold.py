@@ -94,7 +94,7 @@ class Fold:
             cause = f"the workflow has no task {quote(name)}"
         elif not isinstance(error, HistoryError):
             cause = f"its time or data does not fit {kind}"
-        return HistoryError(f"run {self.id} is damaged at position {self.position + 1}: {cause}.")
+        return damage(self.id, self.position + 1, cause)
 
 
 class TaskFacts:
@@ -113,6 +113,11 @@ class TaskFacts:
         return self._fold.contexts.seen_by(self._task).find(key)[1]
 
 
+def damage(run: str, position: int, cause: str) -> HistoryError:
+    """Return the error that blames one position of a run."""
+    return HistoryError(f"run {run} is damaged at position {position}: {cause}.", position)
+
+
 def definition_of(first: StoredEvent) -> str:
     """Return the digest that a run's first event pins."""
     try:
@@ -120,5 +125,5 @@ def definition_of(first: StoredEvent) -> str:
     except (KeyError, TypeError, ValueError):
         digest = None
     if first.type != "run.created" or not isinstance(digest, str):
-        raise HistoryError("the history does not begin with a whole run.created event.")
+        raise HistoryError("the history does not begin with a whole run.created event.", 1)
     return digest

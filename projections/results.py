@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, cast
 
 from ..domain.errors import TaskError
-from ..domain.failures import UPSTREAM_SKIPPED, Error
+from ..domain.failures import UPSTREAM_PENDING, UPSTREAM_SKIPPED, Error
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
 from ..domain.values import copy
@@ -37,6 +37,13 @@ def result_of(task: Task) -> Result[Any]:
     if task.status is TaskStatus.SKIPPED:
         return Result(error=Error(UPSTREAM_SKIPPED, f'task "{task.id}" was skipped'))
     return Result(copy(task.result), task.error)
+
+
+def source_result(tasks: Mapping[str, Task], sources: Sequence[str], name: str) -> Result[Any]:
+    """Return what `args_from` passes for a dependency, which may not be among the ended ones."""
+    if name in sources:
+        return result_of(tasks[name])
+    return Result(error=Error(UPSTREAM_PENDING, f'task "{name}" had not ended'))
 
 
 class Results(Mapping[str, Result[Any]]):

@@ -17,6 +17,9 @@ from .adapters.workflows.rules import (
     task_success,
 )
 from .adapters.workflows.workflow import Workflow
+from .application.audit.archiving import Archived
+from .application.audit.importing import Imported
+from .application.rebuilding import Rebuilt
 from .application.worker.code import Context
 from .domain.errors import (
     ArchivedError,
@@ -38,8 +41,16 @@ from .domain.rules import Rule
 from .domain.statuses import RunStatus, TaskStatus
 from .projections.results import Result
 from .projections.state import RunState, RunSummary, TaskState
+from .projections.travel.audit import Verification
+from .projections.travel.detail import TaskDetail
+from .projections.travel.differences import Diff
+from .projections.travel.replay import Replay
+from .projections.travel.what_if import WhatIf, WhatIfSummary
+from .projections.travel.why_run import WhyRun
+from .projections.travel.why_task import Why
 
 __all__ = [
+    "Archived",
     "ArchivedError",
     "AsyncClient",
     "AsyncRun",
@@ -47,12 +58,16 @@ __all__ = [
     "ClosedError",
     "Context",
     "DefinitionError",
+    "Diff",
     "Error",
     "Event",
     "HistoryError",
+    "Imported",
     "InputError",
     "NotFoundError",
+    "Rebuilt",
     "RefusedError",
+    "Replay",
     "Result",
     "Retry",
     "Rule",
@@ -62,11 +77,17 @@ __all__ = [
     "RunSummary",
     "StoreError",
     "StoreUnavailableError",
+    "TaskDetail",
     "TaskError",
     "TaskState",
     "TaskStatus",
+    "Verification",
     "WaitTimeoutError",
     "WakelineError",
+    "WhatIf",
+    "WhatIfSummary",
+    "Why",
+    "WhyRun",
     "Workflow",
     "all_of",
     "always",

@@ -161,3 +161,16 @@ def test_a_user_who_lacks_one_command_stores_no_part_of_a_commit(store):
     with wakeline.connect(url) as client, pytest.raises(StoreError, match="ZADD"):
         client.start(everything())
     assert admin.client.keys(f"*{os.environ['WAKELINE_NAMESPACE']}*run:*") == []
+
+
+def test_histories_are_followed_archived_and_imported(store, client):
+    flow = everything()
+    runs = [client.start(flow, {"n": n}) for n in range(12)]
+    client.work(flow, until_idle=True)
+    states = [run.state() for run in runs]
+    assert len(list(client.subscribe("all", "run.completed", until_idle=True))) == 24
+    [file] = client.archive(older_than=0, to="archive").files
+    assert (client.runs(), list(client.subscribe("new", until_idle=True))) == ([], [])
+    assert client.import_(file).imported == 24
+    assert [run.state() for run in runs] == states
+    assert [one.ok for one in client.verify()] == [True] * 24

@@ -1,20 +1,32 @@
 """The client, for async callers."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+import os
+from collections.abc import AsyncGenerator, Iterable, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import IO, Any, Self
 
 from pydantic import BaseModel
 
+from ...application.audit import archiving, exporting, importing, subscribing
+from ...application.audit.archiving import Archived
+from ...application.audit.importing import Imported
+from ...application.rebuilding import Rebuilt, rebuild
 from ...application.worker.worker import Worker, WorkerOptions
 from ...domain.errors import InputError
-from ...domain.times import DurationLike, parse_duration
+from ...domain.events import Event
+from ...domain.times import DurationLike, parse_duration, parse_time
 from ...projections.state import RunSummary
+from ...projections.travel.audit import Verification
+from ...projections.travel.what_if import WhatIf, WhatIfSummary, summarise, what_if
+from ..files.exports import ExportFile, Folder
 from ..settings import Settings, read_settings
 from ..wiring import Connection
 from ..workflows.assembly import code_of
 from ..workflows.loading import assembled
 from ..workflows.workflow import Workflow
 from .async_run import AsyncRun
+from .recorded import Stored, find
 
 Input = Mapping[str, Any] | BaseModel | None
 
@@ -54,7 +66,9 @@ class AsyncClient:
         A repeat with the same `key` gives the same run, or is refused if its input differs.
         """
         plan = workflow if isinstance(workflow, str) else assembled(workflow).plan
-        return AsyncRun(self._engine, await self._engine.start(plan, input, key))
+        return AsyncRun(
+            self._engine, Stored(self._engine, await self._engine.start(plan, input, key))
+        )
 
     async def run(
         self,
@@ -86,10 +100,9 @@ class AsyncClient:
         options = WorkerOptions(concurrency, parse_duration(lease), parse_duration(grace))
         await Worker(self._engine, code_of(map(assembled, workflows)), options).serve(until_idle)
 
-    async def get(self, run: str) -> AsyncRun:
-        """Return the run with an id or a unique prefix of one, or the `"last"` one started."""
-        await self._engine.open()
-        return AsyncRun(self._engine, await self._engine.reader.resolve(str(run)))
+    async def get(self, run: str | os.PathLike[str]) -> AsyncRun:
+        """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
+        return AsyncRun(self._engine, await find(self._engine, str(run)))
 
     async def runs(
         self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
@@ -97,3 +110,67 @@ class AsyncClient:
         """Return a row for each run that matches, newest first."""
         await self._engine.open()
         return [row async for row in self._engine.reader.newest(workflow, status, limit)]
+
+    async def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
+        """Try a definition on the last so many ended runs of its name, and sum up what changes."""
+        plan, results = assembled(workflow).plan, list[WhatIf]()
+        if type(last) is not int or last < 1:
+            raise InputError(f"last must be 1 or more, not {last!r}.")
+        await self._engine.open()
+        async for row in self._engine.reader.newest(plan.name):
+            if row.ended_at:
+                results.append(what_if(await self._engine.reader.history(row.id), plan))
+            if len(results) == last:
+                break
+        return summarise(plan.name, results)
+
+    async def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
+        """Write every run, or each with an event at or after a time, as JSON Lines."""
+        moment = None if since is None else parse_time(since)
+        async for lines in exporting.export(self._engine, None, moment):
+            file.writelines(f"{line}\n" for line in lines)
+
+    async def import_(self, path: str | os.PathLike[str]) -> Imported:
+        """Verify a whole export, then store its runs. Unfinished ones arrive paused."""
+        return await self._import(ExportFile(Path(path), self._engine.store.audit_key))
+
+    async def _import(self, file: ExportFile) -> Imported:
+        file.require_whole()
+        return await importing.store_all(self._engine, file.arrivals())
+
+    async def verify(
+        self, path: str | os.PathLike[str] | None = None
+    ) -> AsyncGenerator[Verification, None]:
+        """Yield the verdict on each stored run, or on each of an export up to its first fault."""
+        if path is not None:
+            for verdict in ExportFile(Path(path), self._engine.store.audit_key).verify():
+                yield verdict
+            return
+        await self._engine.open()
+        async for run in exporting.every_run(self._engine):
+            yield await exporting.verify(self._engine, run)
+
+    async def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
+        """Move the runs that ended so long ago out of the store, into compressed exports."""
+        seconds = parse_duration(older_than)
+        folder = Folder(Path(to), self._engine.store.audit_key)
+        return await archiving.archive(self._engine, seconds, folder)
+
+    async def rebuild(self) -> Rebuilt:
+        """Make the queues, timers, indexes and feed again from the events. Stop workers first."""
+        return await rebuild(self._engine)
+
+    def subscribe(
+        self, name: str, types: str | Iterable[str] | None = None, *, until_idle: bool = False
+    ) -> AsyncGenerator[Event, None]:
+        """Yield every event, in order within each run and at least once, from a durable cursor.
+
+        `types` may hold patterns such as `"run.*"`. An event counts as handled when a later one
+        is asked for. With `until_idle` it ends once it has caught up.
+        """
+        name, wanted = subscribing.subscriber_name(name), subscribing.event_types(types)
+        return subscribing.subscribe(self._engine, name, wanted, until_idle)
+
+    async def unsubscribe(self, name: str) -> None:
+        """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
+        await subscribing.unsubscribe(self._engine, subscribing.subscriber_name(name))

@@ -97,8 +97,10 @@ class Portals:
     def iterate(
         self, function: Callable[[AsyncClient], AsyncGenerator[_T, None]]
     ) -> Generator[_T, None, None]:
-        """Yield what an async generator of the shared client does."""
-        members = function(self._current()._client)
+        """Return what an async generator of the shared client yields."""
+        return self._drain(function(self._current()._client))
+
+    def _drain(self, members: AsyncGenerator[_T, None]) -> Generator[_T, None, None]:
         try:
             while True:
                 yield self.call(lambda _: anext(members))

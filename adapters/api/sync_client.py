@@ -1,12 +1,21 @@
 """The client, for sync callers."""
 
+import os
+from collections.abc import Generator, Iterable
 from contextlib import suppress
-from typing import Self
+from datetime import datetime
+from typing import IO, Self
 
+from ...application.audit.archiving import Archived
+from ...application.audit.importing import Imported
+from ...application.rebuilding import Rebuilt
 from ...application.worker.worker import WorkerOptions
 from ...domain.errors import ClosedError
+from ...domain.events import Event
 from ...domain.times import DurationLike
 from ...projections.state import RunSummary
+from ...projections.travel.audit import Verification
+from ...projections.travel.what_if import WhatIfSummary
 from ..settings import Settings, read_settings
 from ..workflows.workflow import Workflow
 from .async_client import Input
@@ -48,7 +57,7 @@ class Client:
         A repeat with the same `key` gives the same run, or is refused if its input differs.
         """
         run = self._portals.call(lambda client: client.start(workflow, input, key=key))
-        return Run(self._portals, run.id)
+        return Run(self._portals, run)
 
     def run(
         self,
@@ -65,7 +74,7 @@ class Client:
                 workflow, input, key=key, concurrency=concurrency, lease=lease
             )
         )
-        return Run(self._portals, run.id)
+        return Run(self._portals, run)
 
     def work(
         self,
@@ -87,9 +96,9 @@ class Client:
                 )
             )
 
-    def get(self, run: str) -> Run:
-        """Return the run with an id or a unique prefix of one, or the `"last"` one started."""
-        return Run(self._portals, self._portals.call(lambda client: client.get(run)).id)
+    def get(self, run: str | os.PathLike[str]) -> Run:
+        """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
+        return Run(self._portals, self._portals.call(lambda client: client.get(run)))
 
     def runs(
         self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
@@ -98,3 +107,45 @@ class Client:
         return self._portals.call(
             lambda client: client.runs(workflow=workflow, status=status, limit=limit)
         )
+
+    def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
+        """Try a definition on the last so many ended runs of its name, and sum up what changes."""
+        return self._portals.call(lambda client: client.replay(workflow, last=last))
+
+    def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
+        """Write every run, or each with an event at or after a time, as JSON Lines."""
+        self._portals.call(lambda client: client.export(file, since=since))
+
+    def import_(self, path: str | os.PathLike[str]) -> Imported:
+        """Verify a whole export, then store its runs. Unfinished ones arrive paused."""
+        return self._portals.call(lambda client: client.import_(path))
+
+    def verify(
+        self, path: str | os.PathLike[str] | None = None
+    ) -> Generator[Verification, None, None]:
+        """Yield the verdict on each stored run, or on each of an export up to its first fault."""
+        return self._portals.iterate(lambda client: client.verify(path))
+
+    def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
+        """Move the runs that ended so long ago out of the store, into compressed exports."""
+        return self._portals.call(lambda client: client.archive(older_than=older_than, to=to))
+
+    def rebuild(self) -> Rebuilt:
+        """Make the queues, timers, indexes and feed again from the events. Stop workers first."""
+        return self._portals.call(lambda client: client.rebuild())
+
+    def subscribe(
+        self, name: str, types: str | Iterable[str] | None = None, *, until_idle: bool = False
+    ) -> Generator[Event, None, None]:
+        """Yield every event, in order within each run and at least once, from a durable cursor.
+
+        `types` may hold patterns such as `"run.*"`. An event counts as handled when a later one
+        is asked for. With `until_idle` it ends once it has caught up.
+        """
+        return self._portals.iterate(
+            lambda client: client.subscribe(name, types, until_idle=until_idle)
+        )
+
+    def unsubscribe(self, name: str) -> None:
+        """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
+        self._portals.call(lambda client: client.unsubscribe(name))

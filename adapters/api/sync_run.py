@@ -1,33 +1,53 @@
 """A handle on one run, for sync callers."""
 
-from collections.abc import Awaitable, Callable, Generator
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, Generator, Mapping
+from typing import IO, Any, TypeVar, cast, overload
 
 from ...domain.events import Event
 from ...domain.times import DurationLike
 from ...projections.state import RunState
+from ...projections.travel.audit import Verification
+from ...projections.travel.detail import TaskDetail
+from ...projections.travel.differences import Diff, diff
+from ...projections.travel.history import Moment
+from ...projections.travel.replay import Replay
+from ...projections.travel.what_if import WhatIf
+from ...projections.travel.why_run import WhyRun
+from ...projections.travel.why_task import Why
+from ..workflows.workflow import Workflow
+from .async_client import AsyncClient
 from .async_run import AsyncRun
 from .portal import Portals
+from .recorded import Exported, Stored
 
 _T = TypeVar("_T")
 
 
 class Run:
-    """One run. The handle holds only the id, so each call sees the run as it is then."""
+    """One run. Each call sees it as it is then, or `at` a position or a time."""
 
-    def __init__(self, portals: Portals, run_id: str) -> None:
+    def __init__(self, portals: Portals, run: AsyncRun) -> None:
         self._portals = portals
-        self.id = run_id
+        self._exported = run._recorded if isinstance(run._recorded, Exported) else None
+        self.id = run.id
 
     def __repr__(self) -> str:
         return f"Run({self.id!r})"
 
-    def _call(self, function: Callable[[AsyncRun], Awaitable[_T]]) -> _T:
-        return self._portals.call(lambda client: function(AsyncRun(client._engine, self.id)))
+    def _on(self, client: AsyncClient) -> AsyncRun:
+        """Return the async twin. The client may be another after each `fork`."""
+        return AsyncRun(client._engine, self._exported or Stored(client._engine, self.id))
 
-    def state(self) -> RunState:
+    def _call(self, function: Callable[[AsyncRun], Awaitable[_T]]) -> _T:
+        return self._portals.call(lambda client: function(self._on(client)))
+
+    def state(self, at: Moment = None) -> RunState:
         """Return where the run stands."""
-        return self._call(AsyncRun.state)
+        return self._call(lambda run: run.state(at))
+
+    def task(self, name: str, at: Moment = None) -> TaskDetail:
+        """Return a task's context and arguments, who wrote each key, and each attempt."""
+        return self._call(lambda run: run.task(name, at))
 
     def history(self) -> list[Event]:
         """Return the run's events so far."""
@@ -35,7 +55,7 @@ class Run:
 
     def follow(self) -> Generator[Event, None, None]:
         """Yield the run's events from the first, then as they happen, until it has ended."""
-        return self._portals.iterate(lambda client: AsyncRun(client._engine, self.id).follow())
+        return self._portals.iterate(lambda client: self._on(client).follow())
 
     def wait(self, timeout: DurationLike | None = None) -> RunState:
         """Return the state once the run has ended, however it did, or raise `WaitTimeoutError`."""
@@ -52,3 +72,61 @@ class Run:
     def cancel(self) -> None:
         """End the run at once, skip its unfinished tasks and interrupt their bodies."""
         self._call(AsyncRun.cancel)
+
+    @overload
+    def why(self, task: str, at: Moment = None) -> Why: ...
+
+    @overload
+    def why(self, task: None = None, at: Moment = None) -> WhyRun: ...
+
+    def why(self, task: str | None = None, at: Moment = None) -> Why | WhyRun:
+        """Explain why a task ran, was skipped, failed or waits; or why the run has its status."""
+        return cast("Why | WhyRun", self._call(lambda run: run.why(task, at)))
+
+    def diff(self, other: "Run") -> Diff:
+        """Return how another run differs from this one."""
+        return diff(self._call(AsyncRun._fold), other._call(AsyncRun._fold))
+
+    def fork(
+        self,
+        at: Moment = None,
+        *,
+        from_task: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        workflow: Workflow | None = None,
+    ) -> "Run":
+        """Start a new run from this one as it stood, for workers to take up.
+
+        Ended tasks are kept, but for `from_task` and all that depends on it. What is still to
+        come sees the values in `set`, and follows the definition in `workflow`.
+        """
+        fork = self._call(lambda run: run.fork(at, from_task=from_task, set=set, workflow=workflow))
+        return Run(self._portals, fork)
+
+    def retry(
+        self, *, set: Mapping[str, Any] | None = None, workflow: Workflow | None = None
+    ) -> "Run":
+        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
+        return Run(self._portals, self._call(lambda run: run.retry(set=set, workflow=workflow)))
+
+    def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
+        """Call a task's function here, with the arguments that it had, and record nothing."""
+        return self._call(lambda run: run._rehearsal(task, [workflow], pdb)).call_here()
+
+    @overload
+    def replay(self, workflow: None = None) -> Replay: ...
+
+    @overload
+    def replay(self, workflow: Workflow) -> WhatIf: ...
+
+    def replay(self, workflow: Workflow | None = None) -> Replay | WhatIf:
+        """Check each recorded decision against the rules, or try another definition on the run."""
+        return cast("Replay | WhatIf", self._call(lambda run: run.replay(workflow)))
+
+    def export(self, file: IO[str]) -> None:
+        """Write the run, its children and their definitions as JSON Lines."""
+        self._call(lambda run: run.export(file))
+
+    def verify(self, head: str | None = None) -> Verification:
+        """Check the hash chain, every transition, and that the chain ends in `head` if given."""
+        return self._call(lambda run: run.verify(head))

@@ -16,6 +16,7 @@ from .arguments import Arguments, Signature
 from .threads import in_thread
 
 OUTCOME_PARAMETERS = ("result", "error", "task", "run_id", "attempt")
+_NOT_THE_USERS = ("wakeline.", "asyncio.")
 _LONGEST_CODE, _LONGEST_MESSAGE, _LONGEST_TRACEBACK = 200, 4000, 16_000
 
 
@@ -100,7 +101,7 @@ def failure_of(error: BaseException) -> AttemptError:
     if isinstance(error, TaskError) and hasattr(error, "code"):
         code, message = _text(error.code), _text(error.message)
     frames = error.__traceback__
-    while frames and frames.tb_frame.f_code.co_filename == __file__:
+    while frames and frames.tb_frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frames = frames.tb_next
     trace = "".join(traceback.format_exception(type(error), error, frames))
     classes = [kind.__name__ for kind in type(error).__mro__ if kind is not object]

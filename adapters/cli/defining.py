@@ -11,10 +11,10 @@ from ...domain.errors import DefinitionError, InputError, Problem
 from ...domain.wording import count
 from .options import shared, shared_options
 from .output import claim_stdout, say, show, show_json, write
-from .session import connected, run_id
+from .session import connected
 
 if TYPE_CHECKING:
-    from ..wiring import Connection
+    from ..api.async_client import AsyncClient
 
 
 @click.command()
@@ -63,7 +63,7 @@ def _validate(file: str) -> dict[str, Any]:
 @click.command()
 @click.argument("subject", metavar="FILE|RUN")
 @connected
-async def diagram(connection: "Connection", subject: str) -> None:
+async def diagram(client: "AsyncClient", subject: str) -> None:
     """Print a workflow's graph in Mermaid; a run's has statuses.
 
     \b
@@ -74,8 +74,9 @@ async def diagram(connection: "Connection", subject: str) -> None:
     from ..workflows.assembly import assemble
     from ..workflows.sources import find_one
 
-    if re.fullmatch(r"last|[0-9a-f]+", subject) and not os.path.isfile(subject):
-        fold = await connection.engine.reader.fold(await run_id(connection, subject))
+    is_id = re.fullmatch(r"last|[0-9a-f]+", subject) and not os.path.isfile(subject)
+    if is_id or re.search(r"\.(jsonl|ndjson|gz)(:\w+)?$", subject):
+        fold = await (await client.get(subject))._fold()
         text = mermaid(fold.plan, {name: fold.tasks[name].status for name in fold.plan.nodes})
     else:
         text = mermaid(assemble(find_one(subject)[0]).plan)

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from . import defining, reading, running, steering, upkeep
+from . import auditing, defining, reading, running, steering, travelling, upkeep
 from .failures import guarded
 from .options import shared_options
 
@@ -12,6 +12,8 @@ _SECTIONS = {
     "Run": running.COMMANDS,
     "Read": reading.COMMANDS,
     "Steer": steering.COMMANDS,
+    "Travel": travelling.COMMANDS,
+    "Audit": auditing.COMMANDS,
     "Define": defining.COMMANDS,
     "Look after the store": upkeep.COMMANDS,
 }
@@ -22,7 +24,10 @@ class _Sections(click.Group):
         for title, commands in _SECTIONS.items():
             with formatter.section(title):
                 formatter.write_dl(
-                    [(f"{command.name:<8}", command.get_short_help_str(66)) for command in commands]
+                    [
+                        (f"{command.name:<11}", command.get_short_help_str(64))
+                        for command in commands
+                    ]
                 )
 
 
@@ -37,7 +42,7 @@ def wakeline() -> None:
     """Run workflows durably on Redis, and travel back through what they did.
 
     FILE is a YAML, JSON or Python file, or a module; add :NAME to pick one of its workflows.
-    RUN is an id, the start of one, or "last".
+    RUN is an id, the start of one, or "last"; to read an exported run, it is FILE[:RUN].
 
     \b
     Example:

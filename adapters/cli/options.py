@@ -59,6 +59,9 @@ shared_options = together(
     ),
     _shared("--namespace", metavar="NAME", help="Keeps users of one store apart."),
 )
+at_option = click.option(
+    "--at", metavar="POSITION|TIME", help="The moment after this event, or at this time."
+)
 set_option = click.option(
     "--set",
     "pairs",

@@ -1,42 +1,51 @@
 """The commands that only read runs."""
 
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import click
 
-from .options import Duration, shared
+from .options import Duration, at_option, shared
 from .output import say, show, show_json, show_json_text
-from .session import connected, run_id
+from .session import answer, connected
 
 if TYPE_CHECKING:
-    from ..wiring import Connection
+    from ..api.async_client import AsyncClient
 
 _ROWS_FOR_PEOPLE = 20
 
 
 @click.command("show")
 @click.argument("run")
+@at_option
+@click.option("--task", metavar="TASK", help="One task: its context, arguments and attempts.")
 @click.option("--all", "every_task", is_flag=True, help="List every task, even of a large run.")
 @connected
-async def show_run(connection: "Connection", run: str, every_task: bool) -> None:
-    """Print where a run stands.
+async def show_run(
+    client: "AsyncClient", run: str, at: str | None, task: str | None, every_task: bool
+) -> None:
+    """Print where a run stands, now or at any moment.
 
     \b
     Example:
       wakeline show last
+      wakeline show last --at 14 --task charge
     """
-    from ...projections.state import state_of
+    from .travel_views import detail_lines
     from .views import show_state
 
-    fold = await connection.engine.reader.fold(await run_id(connection, run))
-    show_state(state_of(fold), every_task)
+    found = await client.get(run)
+    if task is None:
+        show_state(await found.state(at), every_task)
+    else:
+        answer(await found.task(task, at), detail_lines)
 
 
 @click.command()
 @click.argument("run")
 @click.option("--timeout", type=Duration(), help="Give up after this long. The run goes on.")
 @connected
-async def wait(connection: "Connection", run: str, timeout: float | None) -> int:
+async def wait(client: "AsyncClient", run: str, timeout: float | None) -> int:
     """Wait until a run has ended, and print its state.
 
     \b
@@ -44,18 +53,19 @@ async def wait(connection: "Connection", run: str, timeout: float | None) -> int
       wakeline wait 3f9a --timeout 5m
     """
     from ...domain.errors import WaitTimeoutError
-    from ...projections.state import state_of
+    from ..api.recorded import Stored
     from .progress import progress
     from .views import show_state
 
-    engine, run = connection.engine, await run_id(connection, run)
-    if (summary := await engine.reader.summary(run)) and summary.status == "paused":
-        say(f'The run is paused, and goes on only after "wakeline resume {run[:8]}".')
+    engine, found = client._engine, await client.get(run)
+    is_stored = isinstance(found._recorded, Stored)
+    if is_stored and (row := await engine.reader.summary(found.id)) and row.status == "paused":
+        say(f'The run is paused, and goes on only after "wakeline resume {found.id[:8]}".')
     try:
-        async with progress(engine, run):
-            state = state_of(await engine.reader.wait(run, timeout))
+        async with progress(engine, found.id) if is_stored else nullcontext():
+            state = await found.wait(timeout)
     except WaitTimeoutError:
-        show_state(state_of(await engine.reader.fold(run)))
+        show_state(await found.state())
         raise
     show_state(state)
     return int(state.status != "completed")
@@ -65,7 +75,7 @@ async def wait(connection: "Connection", run: str, timeout: float | None) -> int
 @click.argument("run")
 @click.option("--follow", "-f", is_flag=True, help="Go on printing until the run has ended.")
 @connected
-async def history(connection: "Connection", run: str, follow: bool) -> None:
+async def history(client: "AsyncClient", run: str, follow: bool) -> None:
     """Print a run's events.
 
     \b
@@ -75,9 +85,9 @@ async def history(connection: "Connection", run: str, follow: bool) -> None:
     from ...domain import events
     from .views import event_line
 
-    reader, run = connection.engine.reader, await run_id(connection, run)
-    width = 0
-    async for page in reader.follow(run) if follow else reader.pages(run):
+    found, width = await client.get(run), 0
+    run = found.id
+    async for page in found._recorded.pages(follow):
         if shared("json"):
             show_json_text(events.event_line(run, event) for event in page)
         else:
@@ -96,7 +106,7 @@ async def history(connection: "Connection", run: str, follow: bool) -> None:
 )
 @connected
 async def runs(
-    connection: "Connection", workflow: str | None, status: str | None, limit: int | None
+    client: "AsyncClient", workflow: str | None, status: str | None, limit: int | None
 ) -> None:
     """List runs, newest first.
 
@@ -106,7 +116,7 @@ async def runs(
     """
     from .views import run_lines
 
-    engine = connection.engine
+    engine = client._engine
     await engine.open()
     if shared("json"):
         async for row in engine.reader.newest(workflow, status, limit):

@@ -10,7 +10,7 @@ from .output import say, show, show_json
 from .session import connected
 
 if TYPE_CHECKING:
-    from ..wiring import Connection
+    from ..api.async_client import AsyncClient
 
 
 @click.command()
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @worker_options
 @connected
 async def run(
-    connection: "Connection",
+    client: "AsyncClient",
     file: str,
     source: str | None,
     pairs: tuple[str, ...],
@@ -42,7 +42,7 @@ async def run(
     from .inputs import read_input
     from .working import finish_here
 
-    engine, options = connection.engine, WorkerOptions(concurrency, lease, grace)
+    engine, options = client._engine, WorkerOptions(concurrency, lease, grace)
     values = read_input(source, pairs, engine.max_payload)
     picked, every = find_one(file)
     workflow = assemble(picked)
@@ -56,7 +56,7 @@ async def run(
 @input_options
 @connected
 async def start(
-    connection: "Connection",
+    client: "AsyncClient",
     workflow: str,
     source: str | None,
     pairs: tuple[str, ...],
@@ -76,7 +76,7 @@ async def start(
     from ..workflows.sources import find_one, names_a_file
     from .inputs import read_input
 
-    engine = connection.engine
+    engine = client._engine
     values = read_input(source, pairs, engine.max_payload)
     if names_a_file(workflow) or ":" in workflow:
         plan = assemble(find_one(workflow)[0]).plan
@@ -109,7 +109,7 @@ async def start(
 @click.option("--until-idle", is_flag=True, help="Stop when no unpaused run is unfinished.")
 @connected
 async def worker(
-    connection: "Connection",
+    client: "AsyncClient",
     files: tuple[str, ...],
     concurrency: int,
     lease: float,
@@ -131,12 +131,12 @@ async def worker(
 
     job = Job(files, WorkerOptions(concurrency, lease, grace), until_idle)
     if processes == 1:
-        await serve(job, connection)
+        await serve(job, client)
         return 0
     code_in(files)
-    await connection.engine.open(writing=True)
+    await client._engine.open(writing=True)
     say(f"Starting {processes} workers.")
-    return await supervise(job, connection.settings, processes)
+    return await supervise(job, client._connection.settings, processes)
 
 
 COMMANDS = [run, start, worker]

@@ -1,21 +1,23 @@
-"""Runs a command's async part, with a connection to the store."""
+"""Runs a command's async part, with a client of the store."""
 
 import functools
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .options import shared, shared_options
-from .output import claim_stdout
+from .output import Line, claim_stdout, show, show_json
 
 if TYPE_CHECKING:
+    from ...projections.state import Record
+    from ..api.async_client import AsyncClient
     from ..settings import Settings
-    from ..wiring import Connection
 
 _T = TypeVar("_T")
+_R = TypeVar("_R", bound="Record")
 
 
 def connected(command: Callable[..., Coroutine[Any, Any, int | None]]) -> Callable[..., int | None]:
-    """Make a command of an async function that takes a connection and returns its exit status."""
+    """Make a command of an async function that takes a client and returns its exit status."""
 
     @shared_options
     @functools.wraps(command)
@@ -24,28 +26,33 @@ def connected(command: Callable[..., Coroutine[Any, Any, int | None]]) -> Callab
 
         claim_stdout()
         settings = read_settings(shared("url"), shared("namespace"))
-        return with_connection(settings, functools.partial(command, **arguments))
+        return with_client(settings, functools.partial(command, **arguments))
 
     return run
 
 
-def with_connection(
-    settings: "Settings", work: Callable[["Connection"], Coroutine[Any, Any, _T]]
+def answer(record: _R, lines: Callable[[_R], Iterable[Line]]) -> None:
+    """Print a record as `--json` asks, or else for people."""
+    if shared("json"):
+        show_json(record.to_json())
+    else:
+        show(lines(record))
+
+
+def with_client(
+    settings: "Settings", work: Callable[["AsyncClient"], Coroutine[Any, Any, _T]]
 ) -> _T:
     """Return what `work` gives, on a loop of its own.
 
     The loop is not asked to finish its other tasks: a body that ignores its cancellation would
     then keep the process alive.
     """
+    from ..api.async_client import AsyncClient
     from ..loops import new_loop
-    from ..wiring import Connection
 
     async def main() -> _T:
-        connection = Connection(settings)
-        try:
-            return await work(connection)
-        finally:
-            await connection.close()
+        async with AsyncClient(settings) as client:
+            return await work(client)
 
     loop = new_loop()
     loop.set_exception_handler(_unless_abandoned)
@@ -55,9 +62,3 @@ def with_connection(
 def _unless_abandoned(loop: Any, report: dict[str, Any]) -> None:
     if loop.is_running():
         loop.default_exception_handler(report)
-
-
-async def run_id(connection: "Connection", reference: str) -> str:
-    """Return the id of the stored run that a RUN argument names."""
-    await connection.engine.open()
-    return await connection.engine.reader.resolve(reference)

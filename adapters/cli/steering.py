@@ -6,69 +6,64 @@ import click
 
 from .options import shared
 from .output import show, show_json
-from .session import connected, run_id
+from .session import connected
 
 if TYPE_CHECKING:
-    from ...domain.commands import Command
-    from ..wiring import Connection
+    from ...projections.state import RunState
+    from ..api.async_client import AsyncClient
 
 
-async def _steer(connection: "Connection", reference: str, command: "Command") -> None:
-    from ...projections.state import state_of
-
-    engine, run = connection.engine, await run_id(connection, reference)
-    await engine.steer(run, command)
-    fold = await engine.reader.fold(run)
+def _report(state: "RunState") -> None:
     if shared("json"):
-        show_json(state_of(fold).to_json())
+        show_json(state.to_json())
     else:
-        show([f"Run {run} is {fold.run.status}."])
+        show([f"Run {state.id} is {state.status}."])
 
 
 @click.command()
 @click.argument("run")
 @connected
-async def pause(connection: "Connection", run: str) -> None:
+async def pause(client: "AsyncClient", run: str) -> None:
     """Start no more of a run's tasks. Running ones finish.
 
     \b
     Example:
       wakeline pause last
     """
-    from ...domain.commands import PauseRun
-
-    await _steer(connection, run, PauseRun())
+    found = await client.get(run)
+    await found.pause()
+    _report(await found.state())
 
 
 @click.command()
 @click.argument("run")
 @click.option("--retry", is_flag=True, help="Give fresh attempts to what failed in this pause.")
 @connected
-async def resume(connection: "Connection", run: str, retry: bool) -> None:
+async def resume(client: "AsyncClient", run: str, retry: bool) -> None:
     """Let workers go on with a paused run.
 
     \b
     Example:
       wakeline resume last --retry
     """
-    from ...domain.commands import ResumeRun
-
-    await _steer(connection, run, ResumeRun(retry=retry))
+    found = await client.get(run)
+    await found.resume(retry=retry)
+    _report(await found.state())
 
 
 @click.command()
 @click.argument("run")
 @connected
-async def cancel(connection: "Connection", run: str) -> None:
+async def cancel(client: "AsyncClient", run: str) -> None:
     """End a run at once, and interrupt its running tasks.
 
     \b
     Example:
       wakeline cancel 3f9a
     """
-    from ...domain.commands import CancelRun
-
-    await _steer(connection, run, CancelRun())
+    found = await client.get(run)
+    await found.cancel()
+    _report(await found.state())
 
 
 COMMANDS = [pause, resume, cancel]

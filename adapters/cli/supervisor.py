@@ -15,7 +15,7 @@ import anyio.to_thread
 from ...application.logs import logger
 from ..settings import Settings
 from .failures import guarded
-from .session import with_connection
+from .session import with_client
 from .working import Job, on_stop_signal, serve
 
 _RESTART_PAUSE = 1.0
@@ -56,7 +56,7 @@ def _work(job: Job, settings: Settings) -> None:
     if sys.platform != "win32":
         os.setsid()  # Ctrl-C would otherwise come twice: from the terminal, and passed on.
     threading.Thread(target=_stop_with_parent, daemon=True).start()
-    sys.exit(guarded(lambda: with_connection(settings, partial(serve, job))))
+    sys.exit(guarded(lambda: with_client(settings, partial(serve, job))))
 
 
 def _stop_with_parent() -> None:

@@ -93,8 +93,8 @@ def _task_lines(state: RunState, every_task: bool) -> list[Line]:
     lines = table(rows, ("TASK", "STATUS", "ATTEMPTS", "TOOK", "RESULT")) if rows else []
     if len(tasks) < len(state.tasks):
         lines.append(Styled(f"All tasks: wakeline show {state.id[:8]} --all", "dim"))
-    if state.status is RunStatus.PAUSED:
-        lines.append(Styled(f"To go on: wakeline resume {state.id[:8]} [--retry]", "dim"))
+    if state.status in (RunStatus.PAUSED, RunStatus.FAILED):
+        lines.append(Styled(f"Next: wakeline why {state.id[:8]}", "dim"))
     return lines
 
 
@@ -122,7 +122,7 @@ def run_lines(runs: Sequence[RunSummary]) -> list[Line]:
     return table(rows, ("RUN", "WORKFLOW", "STATUS", "CREATED", "TOOK", "KEY"))
 
 
-def event_line(event: Event, task_width: int = 0) -> Line:
+def event_line(event: Event, task_width: int = 0) -> list[str | Styled]:
     """Return one event. Its columns have fixed widths, so lines can be printed as they come."""
     style = _LOOKS.get(event.type.partition(".")[2], ("", ""))[1]
     details = []
@@ -135,7 +135,7 @@ def event_line(event: Event, task_width: int = 0) -> Line:
         details.append(f"by {' '.join(event.actor.split())}")
     return [
         f"{event.position:>4}  ",
-        Styled(f"{format_time(event.time)[:23]}Z  ", "dim"),
+        Styled(f"{format_time(event.time)}  ", "dim"),
         Styled(f"{event.type:<15} ", style),
         f"{event.task or '':<{task_width}}  {'  '.join(details)}",
     ]

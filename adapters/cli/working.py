@@ -12,7 +12,7 @@ from ...application.worker.worker import Worker, WorkerOptions
 from ...domain.errors import DefinitionError, Problem
 from ...domain.statuses import RunStatus
 from ...projections.state import state_of
-from ..wiring import Connection
+from ..api.async_client import AsyncClient
 from ..workflows.assembly import Assembled, assemble, code_of
 from ..workflows.sources import find_all
 from .output import say
@@ -59,9 +59,9 @@ def _spare_the_collector() -> None:
     gc.set_threshold(max(gc.get_threshold()[0], _YOUNG_OBJECTS))
 
 
-async def serve(job: Job, connection: Connection) -> None:
+async def serve(job: Job, client: AsyncClient) -> None:
     """Be a worker until a signal, or until idle."""
-    worker = Worker(connection.engine, code_in(job.files), job.options)
+    worker = Worker(client._engine, code_in(job.files), job.options)
     _spare_the_collector()
     on_stop_signal(worker.stop)
     await worker.serve(job.until_idle)

@@ -3,6 +3,7 @@
 import math
 from datetime import datetime
 
+from ...application.ports import Tombstone
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.times import format_time
 from ...domain.values import encode
@@ -61,15 +62,19 @@ class Effects:
             steps.append(("SPUBLISH", keys.interrupt_news, run))
         return steps
 
-    def of_restoration(self, changes: Consequences) -> list[Step]:
-        """Return the steps that make the leases of workers that are gone lapse at once."""
-        leases = self.declare(self._keys.leases, "zset")
-        return [("ZADD", leases, "NX", "0", worker) for worker in changes.holders]
+    def of_restoration(self, run: str, changes: Consequences) -> list[Step]:
+        """Return the steps that bring a run back, and let the leases of its workers lapse."""
+        leases, archived = self.declare(self._keys.leases, "zset"), self._keys.archived
+        lapsing = (("ZADD", leases, "NX", "0", worker) for worker in changes.holders)
+        return [("HDEL", self.declare(archived, "hash"), run), *lapsing]
 
-    def of_removal(self, summary: RunSummary) -> list[Step]:
-        """Return the steps that take a run out of the index."""
+    def of_removal(self, summary: RunSummary, tombstone: Tombstone | None) -> list[Step]:
+        """Return the steps that take a run out of the store."""
         keys, declare = self._keys, self.declare
+        marking = ("HSET", declare(keys.archived, "hash"), summary.id, encode(tombstone))
         return [
+            *([marking] if tombstone else []),
+            ("DEL", declare(keys.run(summary.id), "stream")),
             ("HDEL", declare(keys.summaries, "hash"), summary.id),
             ("ZREM", declare(keys.ids, "zset"), summary.id),
             *(("ZREM", at, member(summary)) for at in self._listings(summary, summary.status)),

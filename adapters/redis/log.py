@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from ...application.ports import Answer, Commit, Receipt
+from ...application.ports import Answer, Commit, Receipt, Stretch
 from ...domain.errors import StoreUnavailableError
 from ...domain.events import StoredEvent
 from ...domain.plan import Plan
@@ -39,7 +39,7 @@ class _Batch:
         run, position, steps = commit.run, commit.position, list[Step]()
         if (plan := commit.plan) and (consequences := commit.consequences):
             if commit.restores:
-                steps = self._effects.of_restoration(consequences)
+                steps = self._effects.of_restoration(run, consequences)
             steps += self._effects.of_consequences(run, plan.name, consequences)
             if not position:
                 self.pinned.update(plan.family())
@@ -49,7 +49,7 @@ class _Batch:
         since, until = 1 if commit.restores else position + 1, position + len(commit.events)
         pointer = since <= until and f"{run}:{since}-{until}"
         expected = (position, commit.head, commit.wants_turn)
-        return (run, *expected, first, len(self.fields) + 1, steps, pointer)
+        return (run, *expected, first, len(self.fields) + 1, steps, pointer, commit.restores)
 
 
 class RedisLog:
@@ -74,6 +74,16 @@ class RedisLog:
         keys, most = self._namespace.keys_of(run), self._page
         [events] = await self._read(keys, [(run, after)], most)
         return events, len(events) == most
+
+    async def between(self, stretches: Sequence[Stretch]) -> list[list[StoredEvent]]:
+        keys = self._namespace.keys_of(stretches[0][0])
+        calls = [("XRANGE", keys.run(run), first, last) for run, first, last in stretches]
+        return list(map(events_in, await self._namespace.link.pipeline(keys.prefix, calls)))
+
+    async def last(self, run: str) -> StoredEvent | None:
+        keys = self._namespace.keys_of(run)
+        call = ("XREVRANGE", keys.run(run), "+", "-", "COUNT", 1)
+        return next(iter(events_in(await self._namespace.link.call(keys.prefix, *call))), None)
 
     async def _commit(self, partition: int, commits: Sequence[Commit]) -> list[Receipt]:
         namespace, keys, page = self._namespace, self._namespace.keys[partition], self._page

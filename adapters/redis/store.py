@@ -7,6 +7,7 @@ from ..settings import Settings
 from .admission import check_namespace, check_servers
 from .agenda import RedisAgenda
 from .catalog import RedisCatalog
+from .feed import RedisFeed
 from .index import RedisIndex
 from .leases import RedisLeases
 from .link import Link
@@ -31,6 +32,7 @@ class RedisStore:
         self.agenda = RedisAgenda(namespace)
         self.leases = RedisLeases(namespace)
         self.news = RedisNews(namespace)
+        self.feed = RedisFeed(namespace)
         self.upkeep = RedisUpkeep(namespace)
         self._opening = asyncio.Lock()
         self._opened_for: set[bool] = set()

@@ -1,9 +1,14 @@
 """Finds keys by scanning, for work that must not trust an index."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 
+from ...application.ports import Removal, Tombstone
 from ...domain.ids import RUN_ID
+from ...domain.values import decode, encode
+from .effects import Effects
 from .namespace import Namespace
+
+_AT_ONCE = 200
 
 
 class RedisUpkeep:
@@ -19,12 +24,32 @@ class RedisUpkeep:
 
     async def drop_derived(self, partition: int) -> None:
         link, keys = self._namespace.link, self._namespace.keys[partition]
+        # The new feed is another sequence, so each subscriber begins it from the start.
+        for name in await link.call(keys.prefix, "HKEYS", keys.cursors):
+            await link.call(keys.prefix, "HSET", keys.cursors, name, "0-0")
         for pattern in keys.derived():
             if not pattern.endswith("*"):
                 await link.call(keys.prefix, "UNLINK", pattern)
                 continue
             async for found in self.scan(partition, pattern):
                 await link.call(keys.prefix, "UNLINK", *found)
+
+    async def remove(self, removals: Sequence[Removal]) -> None:
+        namespace = self._namespace
+        for partition, keys in enumerate(namespace.keys):
+            here = [one for one in removals if namespace.partition_of(one.summary.id) == partition]
+            for start in range(0, len(here), _AT_ONCE):
+                effects = Effects(keys, namespace.now(partition))
+                steps = [
+                    s for one in here[start : start + _AT_ONCE] for s in effects.of_removal(*one)
+                ]
+                arguments = (encode(effects.declare.types), encode(steps))
+                await namespace.script("apply", partition, [*effects.declare.indexes], arguments)
+
+    async def tombstone(self, run: str) -> Tombstone | None:
+        keys = self._namespace.keys_of(run)
+        stored = await self._namespace.link.call(keys.prefix, "HGET", keys.archived, run)
+        return Tombstone(*decode(stored)) if stored else None
 
     async def scan(self, partition: int, pattern: str) -> AsyncIterator[list[str]]:
         """Yield the keys that match a pattern, some at a time."""

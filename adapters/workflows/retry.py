@@ -1,6 +1,7 @@
 """A retry policy written in Python."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from ...domain.errors import DefinitionError
 from ...domain.failures import Backoff, RetryPolicy
@@ -24,8 +25,13 @@ class Retry(RetryPolicy):
         jitter: bool = True,
         on: str | type[BaseException] | Sequence[str | type[BaseException]] | None = None,
     ) -> None:
-        fields = {"attempts": attempts, "delay": delay, "backoff": backoff, "max_delay": max_delay}
+        fields: dict[str, Any] = {
+            "attempts": attempts,
+            "delay": delay,
+            "backoff": backoff,
+            "max_delay": max_delay,
+        }
         fields |= {"jitter": jitter, "on": on}
         if problems := field_problems(RetryPolicy, fields, ("retry",)):
             raise DefinitionError(problems)
-        super().__init__(**fields)  # type: ignore[arg-type]  # The validators convert them.
+        super().__init__(**fields)

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, Protocol
 
-from ...domain.failures import UPSTREAM_PENDING, Error
+from ...domain.failures import Error
 from ...domain.plan import Plan
 from ...domain.values import Json, JsonObject, copy
 from ...projections.fold import Fold
-from ...projections.results import Result, Results, result_of
+from ...projections.results import Result, Results, source_result
 from ...projections.views import View
 from ..logs import logger
 
@@ -68,9 +68,7 @@ def whole(context: Context) -> JsonObject:
 
 def result_from(context: Context, task: str) -> Result[Any]:
     """Return what `args_from` passes for a dependency, whether or not it had ended."""
-    if task in context._sources:
-        return result_of(context._tasks[task])
-    return Result(error=Error(UPSTREAM_PENDING, f'task "{task}" had not ended'))
+    return source_result(context._tasks, context._sources, task)
 
 
 class AttemptError(Exception):

@@ -110,7 +110,8 @@ class Dispatcher:
                 outcome = await attempt.perform(self._bodies, engine.max_payload)
                 # Each task that ends earns its run one more slot, if there is one free.
                 held += slots.take(attempt.has_siblings_waiting)
-                intent = partial(self._report, outcome, held if slots.may_keep() else 0)
+                keeps = slots.may_keep(wide=len(self.attempts[attempt.run]) > 1)
+                intent = partial(self._report, outcome, held if keeps else 0)
                 following = await engine.committer.submit(
                     attempt.run, intent, self._worker, patient=True
                 )

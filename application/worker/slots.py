@@ -4,8 +4,9 @@ import asyncio
 import time
 from collections import deque
 
-# How often a full worker breaks up a run's hold on a slot, to let the queue have a turn.
-_SHARE_INTERVAL = 0.01
+# How often a full worker breaks up a run's hold on a slot, to let the queue have a turn. A run
+# with many slots gives one up first; a run with one loses it only if no other has done so.
+_WIDE_INTERVAL, _NARROW_INTERVAL = 0.01, 0.25
 
 
 class Slots:
@@ -45,9 +46,10 @@ class Slots:
                 count -= 1
         self.free += count
 
-    def may_keep(self) -> bool:
+    def may_keep(self, wide: bool) -> bool:
         """Tell whether a slot may go straight on to its run's next task."""
-        if not self._waiters or time.monotonic() - self._shared_at < _SHARE_INTERVAL:
+        interval = _WIDE_INTERVAL if wide else _NARROW_INTERVAL
+        if not self._waiters or time.monotonic() - self._shared_at < interval:
             return True
         self._shared_at = time.monotonic()
         return False

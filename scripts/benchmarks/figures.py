@@ -12,10 +12,12 @@ import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 
 import redis
 import rig
+import uvloop
 from flows import flow
 
 import wakeline
@@ -82,33 +84,36 @@ def resident_mib(process: subprocess.Popen[bytes]) -> float:
 
 async def scale() -> AsyncIterator[Row]:
     one = flow("noop-1")
-    with rig.store() as url:
-        async with wakeline.connect_async(url) as client:
-            await many(lambda: client.start(one), 100)
-            await client.work(one, until_idle=True)
-            shown = await client.get("last")
-
-            async def show() -> None:
-                await (await client.get(shown.id[:12])).state()
-
-            calls = {"show": show, "list": lambda: client.runs(limit=20)}
-            calls["start"] = lambda: client.start(one)
-            few = {name: await timed(call, 200) for name, call in calls.items()}
-            await many(lambda: client.start(one), 100_000)
+    with rig.store() as small_url, rig.store() as url:
+        async with wakeline.connect_async(small_url) as small, wakeline.connect_async(url) as large:
+            await many(lambda: large.start(one), 100_000)
+            sizes = []
             with rig.workers(url, ["noop-1"], 1) as [worker]:
-                sizes = []
-                while await client.runs(status="pending", limit=1):
+                while await large.runs(status="pending", limit=1):
                     await asyncio.sleep(0.25)
                     sizes.append(resident_mib(worker))
-            most = {name: await timed(call, 200) for name, call in calls.items()}
-    for name in calls:
-        value = f"{few[name] * 1000:.2f} ms, {most[name] * 1000:.2f} ms"
-        yield (
-            f"{name}, with 100 and 100,000 runs stored",
-            value,
-            "as quick",
-            most[name] < 1.5 * few[name],
-        )
+            with rig.workers(small_url, ["noop-1"], 1):
+                await many(lambda: finish(small, "noop-1"), 100)
+            shown = {client: (await client.get("last")).id[:12] for client in (small, large)}
+
+            async def show(client: wakeline.AsyncClient) -> None:
+                await (await client.get(shown[client])).state()
+
+            calls = {"show": show, "list": lambda client: client.runs(limit=20)}
+            calls["start"] = lambda client: client.start(one)
+            for name, call in calls.items():
+                # In turns, so that a change in the machine's speed falls on both alike.
+                turns = [
+                    [await timed(partial(call, client)) for client in shown] for _ in range(200)
+                ]
+                few, most = map(statistics.median, zip(*turns, strict=True))
+                value = f"{few * 1000:.2f} ms, {most * 1000:.2f} ms"
+                yield (
+                    f"{name}, with 100 and 100,000 runs stored",
+                    value,
+                    "≤ 1.25×",
+                    most <= 1.25 * few,
+                )
     early, top = sizes[len(sizes) // 10], max(sizes)
     value = f"{early:.0f} MiB after a tenth, {top:.0f} MiB at most"
     yield "a worker's memory over a backlog of 100,000 runs", value, "flat", top < 1.1 * early
@@ -211,15 +216,54 @@ async def startup() -> AsyncIterator[Row]:
         if {name: tasks[name]["result"] for name in expected} != expected:
             raise RuntimeError(f"wrong result of {file.name}")
         yield f"`wakeline run {file.name}`, {len(tasks):,} tasks", f"{seconds:.2f} s", "", True
+        if file.stem == "montage":
+            for words in (["show", "last", "--at", "8000"], ["why", "last", [*tasks][-1]]):
+                more = (await command(*rig.WAKELINE, *words))[0] - shown
+                yield (
+                    f"`wakeline {words[0]}` of it, beyond `--help`",
+                    f"{more:.2f} s",
+                    "≤ 1 s",
+                    more <= 1,
+                )
+
+
+def peak_mib(*words: object, stdout: object = subprocess.DEVNULL) -> tuple[float, float]:
+    """Run a command, and return its seconds and the most memory that it held."""
+    began, peak = time.perf_counter(), 0.0
+    with subprocess.Popen([*rig.WAKELINE, *map(str, words)], stdout=stdout) as process:
+        while process.poll() is None:
+            peak = max(peak, resident_mib(process))
+            time.sleep(0.02)
+    if process.returncode:
+        raise RuntimeError(f"wakeline {words[0]} failed")
+    return time.perf_counter() - began, peak
+
+
+async def audit() -> AsyncIterator[Row]:
+    peaks = []
+    async with engine("noop-100", workers=2) as (client, url, _):
+        for runs in (250, 2250):  # Each has 403 events.
+            await many(lambda: finish(client, "noop-100"), runs)
+            with open("all.jsonl", "wb") as file:
+                found = {"export": peak_mib("export", "--all", "--url", url, stdout=file)}
+            found["verify"] = peak_mib("verify", "all.jsonl")
+            found["import"] = peak_mib("import", "all.jsonl", "--url", url, "--namespace", runs)
+            peaks.append(found)
+    for name, (seconds, most) in peaks[1].items():
+        few = peaks[0][name][1]
+        value = f"{few:.0f} MiB, {most:.0f} MiB ({seconds:.0f} s)"
+        yield f"`wakeline {name}` of 100,000 and a million events", value, "flat", most < 1.2 * few
 
 
 MEASURES = {
-    one.__name__: one for one in (growth, scale, memory, fairness, replay, latency, startup)
+    one.__name__: one for one in (growth, scale, memory, fairness, replay, latency, audit, startup)
 }
 
 
-async def report(names: list[str]) -> None:
-    print("| Measure | Value | Aim |\n|---|---|---|")
-    for name in names:
-        async for title, value, aim, met in MEASURES[name]():
-            print(f"| {title} | {value} | {aim}{'' if met else ' MISSED'} |", flush=True)
+async def report(name: str) -> None:
+    async for title, value, aim, met in MEASURES[name]():
+        print(f"| {title} | {value} | {aim}{'' if met else ' MISSED'} |", flush=True)
+
+
+if __name__ == "__main__":
+    uvloop.run(report(sys.argv[1]))

@@ -3,13 +3,13 @@
 import argparse
 import os
 import signal
+import subprocess
 import sys
 import tempfile
 from contextlib import chdir
 
 import figures
 import side_by_side
-import uvloop
 
 
 def main() -> int:
@@ -43,7 +43,9 @@ def main() -> int:
         print()
         with tempfile.TemporaryDirectory(prefix="bench-") as folder, chdir(folder):
             os.environ["WAKELINE_DATA"] = os.path.join(folder, "embedded")
-            uvloop.run(figures.report(measures))
+            print("| Measure | Value | Aim |\n|---|---|---|", flush=True)
+            for name in measures:  # In a new process, whose collector has no other measure's heap.
+                whole &= subprocess.run([sys.executable, figures.__file__, name]).returncode == 0
     return int(not whole)
 
 

@@ -1,5 +1,6 @@
-#!lua
--- Applies steps that go with no event. ARGV: the types of the keys, and the steps.
+#!lua flags=allow-oom
+-- Applies steps that go with no event. They free memory, so a full server takes them too.
+-- ARGV: the types of the keys, and the steps.
 
 local refused = refusal(cjson.decode(ARGV[1]), {})
 if refused then return refused end

@@ -40,9 +40,11 @@ local function hash_at(stream, position)
 end
 
 -- A commit's events are the arguments from `first` to `last`.
-local function settle(index, run, position, head, wants_turn, first, last, steps, pointer)
+local function settle(index, run, position, head, wants_turn, first, last, steps, pointer, restores)
   local stream, turn, newest = KEYS[streams + index], KEYS[turns + index], lasts[index]
-  if not newest and redis.call('HEXISTS', archived, run) == 1 then return 'archived' end
+  if not (newest or restores) and redis.call('HEXISTS', archived, run) == 1 then
+    return 'archived'
+  end
   local writes = first < last
   local current = hash_of(newest) == head or (not newest and position == 0)
   if not current then

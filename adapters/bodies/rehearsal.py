@@ -1,0 +1,87 @@
+"""Calls one task's function here, as the run did, and records nothing."""
+
+import asyncio
+import inspect
+import sys
+from collections.abc import Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+from ...application.worker.code import AttemptError, Code, Context
+from ...domain.errors import InputError, NotFoundError, TaskError
+from ...domain.statuses import TaskStatus
+from ...projections.fold import Fold
+from ...projections.travel.detail import has_context
+from .functions import FunctionBody
+
+
+class Rehearsal:
+    """Today's function, with the arguments that the run's own definition and context gave it."""
+
+    def __init__(self, fold: Fold, name: str, code: Code, pdb: bool) -> None:
+        definition, task = fold.plan.node(name).definition, fold.tasks[name]
+        if not has_context(fold, name):
+            state = "is pending" if task.status is TaskStatus.PENDING else "was cancelled"
+            raise InputError(f'task "{name}" {state}, and never had any arguments.')
+        body = code.bodies.get(name)
+        if not isinstance(body, FunctionBody):
+            raise NotFoundError(
+                f'task "{name}" of "{code.plan.name}" calls no Python function. '
+                f'"wakeline show {fold.id[:8]} --task {name}" prints its context.'
+            )
+        self._function, self._pdb = body.function.function, pdb
+        context = Context(fold, name, max(task.attempts, 1))
+        try:
+            signature = body.function.signature
+            self._arguments = signature.bind(context, definition.with_, definition.args_from)
+        except AttemptError as failure:
+            raise TaskError(failure.error.code, failure.error.message) from None
+
+    async def call(self) -> Any:
+        """Return what the function returns, or raise what it raises."""
+        with self._debugger():
+            value = self._function(*self._arguments[0], **self._arguments[1])
+            return await value if inspect.isawaitable(value) else value
+
+    def call_here(self) -> Any:
+        """Do the same in this thread, for a sync caller."""
+        with self._debugger():
+            value = self._function(*self._arguments[0], **self._arguments[1])
+            return _await_here(value) if inspect.iscoroutine(value) else value
+
+    @contextmanager
+    def _debugger(self) -> Iterator[None]:
+        if not self._pdb:
+            yield
+            return
+        import pdb
+
+        function = inspect.unwrap(getattr(self._function, "func", self._function))
+        code = getattr(function, "__code__", None) or type(function).__call__.__code__
+
+        def stop_at_first_line(frame: FrameType, event: str, argument: object) -> Any:
+            if frame.f_code is not code:
+                return None
+            debugger = pdb.Pdb(nosigint=True)
+            debugger.set_trace(frame)
+            return debugger.trace_dispatch
+
+        before = sys.gettrace()
+        sys.settrace(stop_at_first_line)
+        try:
+            yield
+        finally:
+            sys.settrace(before)
+
+
+def _await_here(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:  # As in a notebook: this thread's loop is taken.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(asyncio.run, coroutine).result()
+    return asyncio.run(coroutine)

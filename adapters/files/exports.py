@@ -1,0 +1,187 @@
+"""Exports on disk, plain or compressed."""
+
+import gzip
+import os
+import re
+import secrets
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from pathlib import Path
+
+from ...application.audit.importing import Arrival
+from ...domain.errors import HistoryError, InputError, NotFoundError
+from ...domain.events import StoredEvent
+from ...domain.wording import listing
+from ...projections.travel.audit import Audit, Verification, failed
+from ...projections.travel.exports import ExportReader
+from ...projections.travel.history import History
+from .json_text import JsonError, parse_json
+from .text import open_file, read_lines
+
+_LONGEST_LINE = 600 * 1024 * 1024  # Above the largest string that Redis stores.
+_GZIP = b"\x1f\x8b"
+_RUN = re.compile(r"last|[0-9a-f]{1,24}", re.IGNORECASE)
+
+
+def export_named(reference: str) -> tuple[Path, str] | None:
+    """Return the file and the run that `FILE[:RUN]` names, or None if it names a stored run."""
+    if _RUN.fullmatch(reference.strip()):
+        return None
+    file, _, run = reference.rpartition(":")
+    if not _RUN.fullmatch(run) or os.path.exists(reference):
+        file, run = reference, ""
+    return (Path(file), run.lower()) if os.path.exists(file) or re.search(r"[./\\]", file) else None
+
+
+class ExportFile:
+    """An export, read from its start for each question. Only one run is in memory at a time."""
+
+    def __init__(self, path: Path, audit_key: bytes | None, name: str | None = None) -> None:
+        self._path = path
+        self._key = audit_key
+        self._name = name or str(path)
+        self.is_keyed = False
+        """Whether its chain is an HMAC, as far as it has been read."""
+
+    def verify(self, pick: str = "", head: str | None = None) -> Iterator[Verification]:
+        """Yield the verdict on each run, up to the first fault. `head` is the first run's."""
+        reader, matched = ExportReader(self._key), False
+        try:
+            for found in self._read(reader):
+                if isinstance(found, Audit) and found.fold.id.startswith(pick):
+                    yield found.passed(None if matched else head)
+                    matched = True
+        except HistoryError as error:
+            yield failed(reader.audit.fold.id if reader.audit else None, error)
+            return
+        if not matched and (pick or head):
+            raise NotFoundError(f"{self._name} holds no run {pick or 'at all'}.")
+
+    def require_whole(self) -> None:
+        """Raise at the first fault in the file."""
+        for _ in self._read(ExportReader(self._key)):
+            pass
+
+    def arrivals(self, vouches: bool = True) -> Iterator[Arrival]:
+        """Yield each run, once it has proved whole."""
+        events: list[StoredEvent] = []
+        for found in self._read(ExportReader(self._key, vouches)):
+            if isinstance(found, Audit):
+                yield found.fold, events
+                events = []
+            else:
+                events.append(found)
+
+    def family(self, run: str) -> Iterator[History]:
+        """Yield a run and its descendants."""
+        wanted, given = {run}, set[str]()
+        while wanted:
+            parents, wanted = wanted, set()
+            for fold, events in self.arrivals(vouches=False):
+                parent = (fold.run.created.parent or {}).get("run")
+                if fold.id not in given and (fold.id in parents or parent in given):
+                    given.add(fold.id)
+                    wanted.add(fold.id)
+                    yield History(fold.id, fold.plan, events)
+
+    def history(self, pick: str) -> History:
+        """Return the run that begins with `pick`, the `last`, or the only one that is no child."""
+        found: History | None = None
+        roots: dict[str, str | None] = {}
+        for fold, events in self.arrivals(vouches=False):
+            parent = (fold.run.created.parent or {}).get("run")
+            if pick in ("", "last") or fold.id.startswith(pick):
+                roots[fold.id] = parent
+                # A child is created after its parent, so the oldest run is never one.
+                older = not found or events[0].time < found.events[0].time
+                if not found or (not parent and not older if pick == "last" else older):
+                    found = History(fold.id, fold.plan, events)
+        if found is None:
+            raise NotFoundError(f"{self._name} holds no run {pick}".rstrip() + ".")
+        choices = [run for run, parent in roots.items() if pick or parent not in roots]
+        if len(choices) > 1 and pick != "last":
+            raise InputError(
+                f"{self._name} holds several runs: {listing(choices, 4)}. "
+                f"Pick one: {self._name}:{choices[0][:8]}"
+            )
+        return found
+
+    def _read(self, reader: ExportReader) -> Iterator[StoredEvent | Audit]:
+        number = 0
+        with ExitStack() as stack:
+            file = stack.enter_context(open_file(self._path))
+            stream = (
+                stack.enter_context(gzip.GzipFile(fileobj=file))
+                if file.peek(2)[:2] == _GZIP
+                else file
+            )
+            lines = read_lines(stream, self._name, _LONGEST_LINE)
+            while True:
+                try:
+                    number, line = next(lines, (number, ""))
+                except (EOFError, gzip.BadGzipFile, zlib.error):
+                    where = f"{self._name}:{number + 1}"
+                    raise HistoryError(
+                        f"{where}: the compressed file is cut short or damaged."
+                    ) from None
+                try:
+                    if not line:
+                        self.is_keyed = reader.keyed
+                        return reader.finish()
+                    if found := not line.isspace() and _take(reader, line):
+                        yield found
+                except (HistoryError, InputError) as error:
+                    error.args = (f"{self._name}:{max(number, 1)}: {error}",)
+                    raise
+
+
+def _take(reader: ExportReader, line: str) -> StoredEvent | Audit | None:
+    try:
+        value = parse_json(line.lstrip("\ufeff"))
+    except JsonError as error:
+        cause = (
+            "the line is not JSON"
+            if line.endswith("\n")
+            else "the export is cut short in this line"
+        )
+        if reader.audit:
+            raise reader.audit.fault(f"{cause} ({error})") from None
+        if reader.is_export:
+            raise HistoryError(f"{cause} ({error}).") from None
+        value = None
+    return reader.take(value)
+
+
+class Folder:
+    """A shelf of compressed exports."""
+
+    def __init__(self, path: Path, audit_key: bytes | None) -> None:
+        self._path = path.absolute()
+        self._key = audit_key
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot use {path} for the archive: {error.strerror}.") from None
+
+    def keep(self, lines: Iterable[str], heads: dict[str, str]) -> str:
+        """Write an export durably, check that it reads back with these heads, and name it."""
+        path = self._path / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(4)}.jsonl.gz"
+        partial = path.with_name(f".{path.stem.removesuffix('.jsonl')}.partial")
+        try:
+            with partial.open("xb") as file:
+                with gzip.open(file, "wt", compresslevel=6, encoding="utf-8", newline="\n") as text:
+                    text.writelines(f"{line}\n" for line in lines)
+                file.flush()
+                os.fsync(file.fileno())
+            if {one.run: one.head for one in ExportFile(partial, self._key).verify()} != heads:
+                raise HistoryError(f"{path} did not read back as it was written. Check the disk.")
+            partial.rename(path)
+            for folder in (self._path, self._path.parent) if os.name == "posix" else ():
+                descriptor = os.open(folder, os.O_RDONLY)
+                os.fsync(descriptor)
+                os.close(descriptor)
+        finally:
+            partial.unlink(missing_ok=True)
+        return str(path)

@@ -1,0 +1,1 @@
+"""Histories as a whole: export, import, verification, the archive and the feed."""

@@ -1,0 +1,124 @@
+"""Moves ended runs out of the store. A run goes only once its copy is on disk and verified."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
+from typing import Protocol
+
+from ...domain.errors import HistoryError, NotFoundError
+from ...domain.statuses import RUN_ENDED
+from ...domain.values import fingerprint
+from ...projections.state import Record, RunSummary, summary_of
+from ...projections.travel.audit import Audit
+from ...projections.travel.exports import ExportWriter
+from ...projections.travel.history import History
+from ..engine import Engine
+from ..patience import briefly
+from ..ports import Removal, Tombstone
+from .exporting import children_in
+
+_EVENTS_A_FILE, _BYTES_A_FILE = 50_000, 64 * 1024 * 1024
+
+
+class Shelf(Protocol):
+    """Where archives are put."""
+
+    def keep(self, lines: Iterable[str], heads: dict[str, str]) -> str:
+        """Write an export durably, check that it reads back with these heads, and name it."""
+
+
+@dataclass
+class Archived(Record):
+    """What an archiving did."""
+
+    runs: int = 0
+    files: list[str] = field(default_factory=list)
+    left: dict[str, str] = field(default_factory=dict)
+    """Why each run that was old enough is still in the store."""
+
+
+async def archive(engine: Engine, older_than: float, shelf: Shelf) -> Archived:
+    """Archive each run that ended so many seconds ago, together with its children."""
+    await engine.open(writing=True)
+    return await _Archiving(engine, shelf).run(timedelta(seconds=older_than))
+
+
+class _Archiving:
+    def __init__(self, engine: Engine, shelf: Shelf) -> None:
+        self._engine, self._store, self._shelf = engine, engine.store, shelf
+        self._report = Archived()
+        self._unread: dict[str, str] = {}
+        self._batch: list[History] = []
+        self._events = self._bytes = 0
+
+    async def run(self, age: timedelta) -> Archived:
+        cutoff, partitions = self._store.now(0) - age, range(self._store.partitions)
+        for partition in partitions:
+            self._unread |= await briefly(partial(self._store.feed.unread, partition))
+        async for row in self._engine.reader.newest(created_before=cutoff):
+            if row.ended_at and row.ended_at <= cutoff and await self._is_root(row):
+                await self._add(row.id)
+            if self._events >= _EVENTS_A_FILE or self._bytes >= _BYTES_A_FILE:
+                await self._move()
+        await self._move()
+        for partition in partitions:
+            await briefly(partial(self._store.feed.trim, partition, cutoff))
+        return self._report
+
+    async def _is_root(self, row: RunSummary) -> bool:
+        parent = await self._engine.reader.summary(row.parent) if row.parent else None
+        if parent and parent.status not in RUN_ENDED:
+            self._report.left[row.id] = f"its parent {parent.id} has not ended"
+        return parent is None
+
+    async def _add(self, root: str) -> None:
+        family, waiting = [], [root]
+        for run in waiting:
+            whose = "it" if run == root else f"its child {run}"
+            try:
+                history = await self._engine.reader.history(run)
+                obstacle = self._obstacle(history, whose)
+            except NotFoundError:
+                continue
+            except HistoryError as error:
+                obstacle = str(error).removesuffix(".")
+            if obstacle:
+                self._report.left[root] = obstacle
+                return
+            family.append(history)
+            waiting += children_in(history.events)
+        self._batch += family
+        self._events += sum(len(history.events) for history in family)
+        self._bytes += sum(len(event.data) for history in family for event in history.events)
+
+    def _obstacle(self, history: History, whose: str) -> str | None:
+        if history.run in self._unread:
+            return f'the subscriber "{self._unread[history.run]}" has not read all of {whose}'
+        audit = Audit(history.run, self._store.audit_key)
+        for event in history.events:
+            audit.check_link(event)
+            audit.accept(event, None if audit.fold.position else history.plan)
+        history.fold = audit.fold
+        return None if audit.fold.run.status in RUN_ENDED else f"{whose} has not ended"
+
+    async def _move(self) -> None:
+        batch, self._batch, self._events, self._bytes = self._batch, [], 0, 0
+        if not batch:
+            return
+        file = self._shelf.keep(self._lines(batch), {one.run: one.fold.head for one in batch})
+        self._report.files.append(file)
+        removals = []
+        for history in batch:
+            created = history.fold.run.created
+            tombstone = Tombstone(file, fingerprint(created.input)) if created.key else None
+            removals.append(Removal(summary_of(history.fold), tombstone))
+        await briefly(partial(self._store.upkeep.remove, removals))
+        self._report.runs += len(removals)
+
+    def _lines(self, batch: list[History]) -> Iterator[str]:
+        writer = ExportWriter(bool(self._store.audit_key))
+        yield writer.opening()
+        for history in batch:
+            yield from writer.whole(history)
+        yield writer.closing()

@@ -1,0 +1,80 @@
+"""Stores runs that were verified elsewhere, each in one atomic commit with its hashes kept."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import partial
+
+from ...domain.commands import PauseRun
+from ...domain.events import NO_HASH, StoredEvent
+from ...domain.statuses import RUN_ENDED
+from ...projections.consequences import from_scratch
+from ...projections.draft import Draft
+from ...projections.state import Record
+from ..engine import Engine
+from ..patience import briefly
+from ..ports import Answer, Commit
+
+Arrival = tuple[Draft, list[StoredEvent]]
+_MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 128, 4096, 8 * 1024 * 1024
+
+
+@dataclass
+class Imported(Record):
+    """What an import did."""
+
+    imported: int = 0
+    unchanged: int = 0
+    """How many runs were here already."""
+    paused: list[str] = field(default_factory=list)
+    """The runs that arrived unfinished."""
+    conflicts: list[str] = field(default_factory=list)
+    """The runs that were left out, because another history has their id here."""
+
+
+async def store_all(engine: Engine, arrivals: Iterable[Arrival]) -> Imported:
+    """Store runs, some at a time."""
+    await engine.open(writing=True)
+    report, batch, events, size = Imported(), list[Arrival](), 0, 0
+    for arrival in arrivals:
+        batch.append(arrival)
+        events += len(arrival[1])
+        size += sum(len(event.data) for event in arrival[1])
+        if len(batch) >= _MOST_RUNS or events >= _MOST_EVENTS or size >= _MOST_BYTES:
+            await _store(engine, batch, report)
+            batch, events, size = [], 0, 0
+    await _store(engine, batch, report)
+    return report
+
+
+async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None:
+    store = engine.store
+    heads = ([(fold.id, fold.position, fold.position)] for fold, _ in batch)
+    found = await asyncio.gather(*(briefly(partial(store.log.between, head)) for head in heads))
+    commits: defaultdict[int, dict[str, Commit]] = defaultdict(dict)
+    for (fold, events), [here] in zip(batch, found, strict=True):
+        same_partition = commits[store.partition_of(fold.id)]
+        if (here and here[0].hash == fold.head) or fold.id in same_partition:
+            report.unchanged += 1
+        else:
+            same_partition[fold.id] = _commit(engine, fold, events)
+    for partition, some in commits.items():
+        receipts = await briefly(partial(store.log.commit, partition, [*some.values()]))
+        for commit, receipt in zip(some.values(), receipts, strict=True):
+            if receipt.answer is not Answer.STORED:
+                report.conflicts.append(commit.run)
+                continue
+            report.imported += 1
+            if commit.events[-1].type.removeprefix("run.") not in RUN_ENDED:
+                report.paused.append(commit.run)
+
+
+def _commit(engine: Engine, fold: Draft, events: list[StoredEvent]) -> Commit:
+    if fold.run.status not in RUN_ENDED:  # It may still be going on where it came from.
+        fold.decide(PauseRun(), engine.store.now(engine.store.partition_of(fold.id)), engine.actor)
+        events += fold.confirm()
+    consequences = from_scratch(fold)
+    # Its children come from the export. A resume starts any that does not.
+    consequences.outbox = [errand for errand in consequences.outbox if errand.kind != "child"]
+    return Commit(fold.id, 0, NO_HASH, events, fold.plan, consequences, restores=True)

@@ -1,0 +1,147 @@
+"""Checks a stream event by event: its hash chain, and that every transition is legal."""
+
+from dataclasses import dataclass, fields
+from datetime import datetime
+from functools import cache
+from typing import Any, get_type_hints
+
+from pydantic import TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from ...domain.errors import HistoryError
+from ...domain.events import StoredEvent, covered_text, link
+from ...domain.ids import RUN_ID
+from ...domain.lifecycle import TRANSITIONS
+from ...domain.plan import Plan
+from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.times import format_time
+from ..draft import Draft
+from ..fold import damage
+from ..state import Record
+
+# Besides these, a task's events need a run that is running.
+_WHILE = {
+    RunStatus.PENDING: {"task.kept", "task.skipped"},
+    RunStatus.PAUSED: {
+        "task.completed",
+        "task.retrying",
+        "task.failed",
+        "task.requeued",
+        "task.skipped",
+    },
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Verification(Record):
+    """What a check of one run found."""
+
+    run: str | None
+    ok: bool
+    position: int
+    """That of the head, or of the first bad event."""
+    head: str | None
+    problem: str | None = None
+
+
+class Audit:
+    """The check of one stream. It keeps the fold, and none of the events."""
+
+    def __init__(self, run: str, audit_key: bytes | None) -> None:
+        self.fold = Draft(run, audit_key)
+        self._key = audit_key
+        self._time = ""
+
+    def check_link(self, event: StoredEvent) -> None:
+        """Raise `HistoryError` unless an event is the next one of the chain."""
+        fold = self.fold
+        if event.position != fold.position + 1:
+            raise self.fault(
+                f"it is missing or out of order: position {event.position} stands there"
+            )
+        covered = covered_text(fold.id, *event[:-1])
+        if link(fold.head, covered, self._key) == event.hash:
+            return
+        if self._key and link(fold.head, covered, None) == event.hash:
+            raise self.fault(
+                "its hash was made without the audit key, so anybody could have made it"
+            )
+        hint = (
+            "" if fold.position else ", or WAKELINE_AUDIT_KEY is not the key that it was made with"
+        )
+        raise self.fault(f"its hash does not match, so it was changed{hint}")
+
+    def accept(self, event: StoredEvent, plan: Plan | None = None) -> None:
+        """Fold in an event whose link is checked. The first comes with the plan that it pins."""
+        fold, status = self.fold, self.fold.run.status
+        if plan:
+            fold.plan = plan
+        if event.task and status is not RunStatus.RUNNING:
+            if status is None or event.type not in _WHILE.get(status, ()):
+                raise self.fault(f"{event.type} cannot happen while the run is {status}")
+        elif status and event.type.removeprefix("run.") in RUN_ENDED and not fold.all_ended():
+            raise self.fault(f"{event.type} cannot happen before every task has ended")
+        if event.type in TRANSITIONS and bool(event.task) != event.type.startswith("task."):
+            raise self.fault(f"{event.type} does not belong to {event.task or 'the run'}")
+        if event.time != self._time and not (event.time > self._time and _is_time(event.time)):
+            raise self.fault("its time is not valid, or is before that of the event before")
+        if event.type in TRANSITIONS and event.data != "{}" and not _fits(event):
+            raise self.fault(f"its data does not fit {event.type}")
+        fold.apply([event])
+        self._time = event.time
+        if plan and not _is_whole(fold):
+            raise damage(fold.id, 1, "its data does not fit run.created")
+
+    def fault(self, cause: str) -> HistoryError:
+        """Return the error that blames the next position."""
+        return damage(self.fold.id, self.fold.position + 1, cause)
+
+    def passed(self, head: str | None = None) -> Verification:
+        """Return the verdict on a stream that has been read to its end."""
+        fold = self.fold
+        if head is None or head.strip().lower() == fold.head:
+            return Verification(fold.id, True, fold.position, fold.head)
+        problem = (
+            f"run {fold.id} ends at position {fold.position} with another hash than the one given: "
+            f"position {fold.position + 1} was cut off, or the run was rewritten or has gone on."
+        )
+        return Verification(fold.id, False, fold.position + 1, fold.head, problem)
+
+
+def failed(run: str | None, error: HistoryError) -> Verification:
+    """Return the verdict on a stream whose check was stopped by an error."""
+    return Verification(run, False, error.position, None, str(error))
+
+
+def _is_time(text: str) -> bool:
+    try:
+        return format_time(datetime.fromisoformat(text)) == text
+    except (ValueError, OverflowError):
+        return False
+
+
+@cache
+def _shape(kind: str) -> TypeAdapter[Any]:
+    annotations = get_type_hints(TRANSITIONS[kind])
+    own = {one.name: annotations[one.name] for one in fields(TRANSITIONS[kind]) if one.kw_only}
+    return TypeAdapter(TypedDict("Data", own, total=False))  # type: ignore[operator]
+
+
+def _fits(event: StoredEvent) -> bool:
+    """Tell whether an event's data has the types that its class declares."""
+    try:
+        _shape(event.type).validate_json(event.data, strict=True)
+    except ValidationError:
+        return False
+    return True
+
+
+def _is_whole(fold: Draft) -> bool:
+    """Tell whether the first event's data has the shapes that all readers rely on."""
+    created = fold.run.created
+    links = [one for one in (created.parent, created.origin) if one is not None]
+    return (
+        created.workflow == fold.plan.name
+        and all(RUN_ID.fullmatch(str(one.get("run"))) for one in links)
+        and (not created.parent or {"task", "started", "depth"} <= created.parent.keys())
+    )

@@ -1,0 +1,172 @@
+"""Time travel, replay, what-if and fork, on random runs."""
+
+import random
+from collections import Counter
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from tests.harness.simulation import (
+    plan_of,
+    random_command,
+    random_task,
+    random_values,
+    random_workflow,
+)
+from wakeline import RefusedError
+from wakeline.domain import commands
+from wakeline.domain.values import decode
+from wakeline.projections.draft import Draft
+from wakeline.projections.state import state_of
+from wakeline.projections.travel import forks
+from wakeline.projections.travel.audit import Audit
+from wakeline.projections.travel.detail import detail_of
+from wakeline.projections.travel.history import History
+from wakeline.projections.travel.replay import OUTCOMES, outcome, replay
+from wakeline.projections.travel.what_if import what_if
+from wakeline.projections.travel.why_run import explain_run
+from wakeline.projections.travel.why_task import explain_task
+
+START = datetime(2030, 1, 1, tzinfo=UTC)
+
+
+class Watched(Draft):
+    """Notes the live state after every single event."""
+
+    def __init__(self):
+        super().__init__("a" * 24)
+        self.states = []
+
+    def record(self, *arguments, **data):
+        super().record(*arguments, **data)
+        self.states.append(state_of(self))
+
+
+def simulate(rng, create, steering=True, draft=None):
+    draft = draft or Draft("b" * 24)
+    draft.decide(create, START, "test")
+    for step in range(2000):
+        if draft.run.ended_at:
+            return History(draft.id, draft.plan, draft.confirm())
+        with suppress(RefusedError):
+            now = START + timedelta(milliseconds=step)
+            draft.decide(random_command(rng, draft, steering), now, "test")
+    raise AssertionError("the run did not end")
+
+
+def random_run(seed, **options):
+    rng = random.Random(seed)
+    create = commands.CreateRun(plan=plan_of(random_workflow(rng)), input=random_values(rng))
+    return rng, simulate(rng, create, **options)
+
+
+def audit(history):
+    check = Audit(history.run, None)
+    for event in history.events:
+        check.check_link(event)
+        check.accept(event, history.plan if event.position == 1 else None)
+
+
+def test_the_state_at_every_position_is_the_one_that_was_live_and_can_be_explained():
+    for seed in range(120):
+        live = Watched()
+        _, history = random_run(seed, draft=live)
+        assert len(live.states) == len(history.events)
+        for position, state in enumerate(live.states, 1):
+            then = history.until(position)
+            assert state_of(then.fold) == state, (seed, position)
+            assert str(explain_run(then)).startswith("Run ")
+            for name, task in state.tasks.items():
+                why = explain_task(then.fold, name)
+                assert (why.status, detail_of(then, name).status) == (task.status, task.status)
+                assert str(why).startswith(name)
+
+
+def test_replay_and_verify_agree_with_every_recorded_run_and_its_own_definition_changes_nothing():
+    for seed in range(400):
+        rng, history = random_run(seed)
+        fork = forks.fork(
+            history.until(rng.randint(1, len(history.events))).fold, None, {"a": 9}, None
+        )
+        for recorded in (history, simulate(rng, fork)):
+            audit(recorded)
+            assert replay(recorded).ok, (seed, replay(recorded))
+            same = what_if(recorded, recorded.plan)
+            assert (same.changed, same.status["now"]) == ({}, same.status["was"]), seed
+
+
+def test_a_fork_from_any_position_ends_and_runs_no_completed_task_again():
+    for seed in range(80):
+        rng, history = random_run(seed)
+        for position in range(1, len(history.events) + 1):
+            origin = history.until(position).fold
+            fork = simulate(rng, forks.fork(origin, None, {}, None))
+            for name, task in origin.tasks.items():
+                if task.status == "completed":
+                    assert fork.fold.tasks[name].result == task.result
+                    assert fork.fold.contexts.seen_by(name).to_json() == (
+                        origin.contexts.seen_by(name).to_json()
+                    )
+                    assert not fork.attempts[name], (seed, position)
+
+
+def changed_definition(rng, plan):
+    document = decode(plan.text)["workflow"]
+    names = list(document["tasks"])
+    index = rng.randrange(len(names))
+    document["tasks"][names[index]] = random_task(rng, names[:index])
+    return plan_of(document)
+
+
+def test_a_fork_or_a_retry_under_a_changed_definition_ends():
+    for seed in range(300):
+        rng, history = random_run(seed)
+        plan = changed_definition(rng, history.plan)
+        starts = [forks.fork(history.fold, rng.choice([*plan.nodes]), {"a": 1}, plan)]
+        with suppress(RefusedError):
+            starts.append(forks.retry(history.fold, {}, plan))
+        for start in starts:
+            fork = simulate(rng, start)
+            assert replay(fork).ok, seed
+            assert all(str(explain_task(fork.fold, name)) for name in plan.nodes)
+
+
+def really_run(plan, history):
+    """Run a plan, answering whichever running attempt has the earliest unused recorded outcome."""
+    draft, now = Draft("c" * 24), START
+    unused = [e for e in history.events if e.type in OUTCOMES and history.fold.tasks[e.task].worker]
+    draft.decide(commands.CreateRun(plan=plan, input=history.fold.run.created.input), now, "test")
+    draft.decide(commands.StartRun(), now, "test")
+    while not draft.run.ended_at:
+        now += timedelta(seconds=1)
+        for name in plan.nodes:
+            draft.decide(commands.WakeTask(task=name), now, "test")
+            draft.decide(commands.StartTask(task=name, worker="x"), now, "test")
+        event = next(one for one in unused if draft.tasks[one.task].status == "running")
+        unused.remove(event)
+        draft.decide(outcome(event, draft), now, "test")
+    return draft
+
+
+def test_a_what_if_that_predicts_no_would_run_equals_a_real_run():
+    seen = Counter()
+    for seed in range(900):
+        rng, history = random_run(seed, steering=False)
+        if history.plan.definition.on_error == "pause":
+            continue
+        plan = changed_definition(rng, history.plan)
+        predicted = what_if(history, plan)
+        fates = {name: task.status for name, task in state_of(history.fold).tasks.items()}
+        fates |= {name: change["now"] for name, change in predicted.changed.items()}
+        if "would_run" in fates.values():
+            seen["open"] += 1
+            assert predicted.status["now"] == "unknown"
+            with pytest.raises(StopIteration):  # The real run needs an outcome that nobody has.
+                really_run(plan, history)
+            continue
+        real = state_of(really_run(plan, history))
+        assert fates == {name: task.status for name, task in real.tasks.items()}, seed
+        assert predicted.status["now"] == real.status, seed
+        seen["changed" if predicted.changed else "same"] += 1
+    assert min(seen[kind] for kind in ("open", "changed", "same")) > 30, seen
