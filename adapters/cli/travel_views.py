@@ -93,6 +93,8 @@ def what_if_lines(result: WhatIf) -> Iterator[Line]:
     """Yield what another definition would have changed in one run."""
     was, now = result.status["was"], result.status["now"]
     ending = f"would still be {was}" if was == now else f"was {was}, and would be {now}"
+    if now == "unknown":
+        ending = f"was {was}, and how it would have ended is unknown"
     yield f"Run {result.run} {ending}." + ("" if result.changed else " No task changes.")
     yield from _section("Tasks", [(name, arrow(one)) for name, one in result.changed.items()])
     if any(one["now"] == "would_run" for one in result.changed.values()):

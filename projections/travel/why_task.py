@@ -138,7 +138,7 @@ def unserved(fold: Fold) -> str:
 def _join_note(fold: Fold, name: str, join: dict[str, int]) -> str:
     kind = fold.plan.nodes[name].definition.join
     title = f"quorum {kind.quorum}" if isinstance(kind, Quorum) else kind
-    needed = f"{join['required']:,} must" if join["required"] else "they need only end"
+    needed = f"{join['required']:,} needed" if join["required"] else "any ending will do"
     needs = count(join["needs"], "dependency", "dependencies")
     text = f"Join {title}: {join['completed']:,} of {needs}"
     if has_context(fold, name) and kind != "all" and join["completed"]:

@@ -1,0 +1,72 @@
+"""The manual's examples, run page by page in an empty folder."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import wakeline
+from tests.harness.command_line import ROOT
+from wakeline.adapters.cli.main import wakeline as group
+from wakeline.domain.lifecycle import TRANSITIONS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+WITH_EXAMPLES = [page for page in PAGES if re.search("```(python|console)", page.read_text())]
+
+
+def run_session(text, environment):
+    """Run each command, and find the lines that follow it in what it prints, in order."""
+    for step in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
+        command, *expected = step.splitlines()
+        done = subprocess.run(
+            command, shell=True, env=environment, text=True, stdout=-1, stderr=subprocess.STDOUT
+        )
+        status = re.search(r"# exits with (\d)", command)
+        assert done.returncode == (int(status[1]) if status else 0), f"{command}\n{done.stdout}"
+        printed = iter(done.stdout.splitlines())
+        for line in expected:
+            pattern = ".*".join(map(re.escape, line.split("…"))).replace(r"\ .*", ".*")
+            assert any(re.fullmatch(pattern, one) for one in printed), f"{line}\n{done.stdout}"
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_the_examples_of_a_page_do_what_it_says(page):
+    shutil.copytree(ROOT / "examples", "examples")
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for language, file, text in BLOCK.findall(page.read_text()):
+        if file:
+            Path(file).write_text(text)
+        elif language == "python":
+            subprocess.run([sys.executable, "-c", text], check=True)
+        elif language == "console":
+            run_session(text, environment)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_of_a_page_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in titles
+            ]
+
+
+def test_the_manual_names_every_command_event_type_and_method():
+    def missing(names, page):
+        text = (ROOT / "docs" / page).read_text()
+        return [name for name in names if not re.search(rf"`{re.escape(name)}\b", text)]
+
+    methods = [
+        one for kind in (wakeline.Client, wakeline.Run) for one in vars(kind) if one[0] != "_"
+    ]
+    assert missing(group.commands, "command-line.md") == []
+    assert missing(TRANSITIONS, "events.md") == []
+    assert missing(methods, "python.md") == []
