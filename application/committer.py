@@ -48,6 +48,8 @@ class Committer:
         self._background = Background()
         self.observers: list[Observer] = []
         """Each is told of the events that this process stored, before their caller is."""
+        self.timers: list[Callable[[float], None]] = []
+        """Each is told the seconds that a call to the store took, with any repeats."""
         self.conflicts = 0
         """How many commits were decided in vain, because another writer came first."""
 
@@ -125,10 +127,10 @@ class Committer:
 
     async def _send(self, partition: int, lane: _Lane, batch: dict[Desk, Commit]) -> list[Receipt]:
         """Send the very same commits until the store answers, since a lost call may have worked."""
-        backoff, commits = Backoff(), list(batch.values())
+        backoff, commits, began = Backoff(), list(batch.values()), time.monotonic()
         while True:
             try:
-                return await self._store.log.commit(partition, commits)
+                receipts = await self._store.log.commit(partition, commits)
             except StoreError as error:
                 passing = isinstance(error, StoreUnavailableError)
                 by = time.monotonic() + (0 if passing else BRIEFLY)
@@ -140,6 +142,10 @@ class Committer:
                 waiting = (request for desk in awaited for request in desk.deciding + desk.waiting)
                 patient = any(request.deadline == math.inf for request in waiting)
                 await backoff.pause(error if patient else None)
+            else:
+                for timer in self.timers:
+                    timer(time.monotonic() - began)
+                return receipts
 
     def _receive(self, desk: Desk, commit: Commit, receipt: Receipt) -> None:
         if receipt.answer is Answer.STORED:

@@ -121,6 +121,7 @@ class Courier:
             input=parent.contexts.seen_by(task).to_json(),
             parent={"run": parent.id, "task": task, "started": wish.started, "depth": depth},
             key_seed=parent.run.idempotency_key(task),
+            trace=parent.run.trace,
         )
 
     async def _child_plan(self, parent: Plan, task: str) -> Plan:

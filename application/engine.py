@@ -1,24 +1,36 @@
 """The engine of one process: it starts and steers runs, and wires the parts that workers share."""
 
+import copy
 import secrets
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from ..domain.commands import Command, CreateRun
 from ..domain.decision import key_taken
-from ..domain.errors import ArchivedError, InputError
+from ..domain.errors import ArchivedError, InputError, MovedOnError, StoreError
 from ..domain.ids import RUN_ID_LENGTH, keyed_run_id
 from ..domain.plan import Plan
 from ..domain.values import JsonObject, admit, fingerprint
 from ..domain.wording import quote
 from .committer import Committer
 from .courier import Courier
+from .desk import Sitting
 from .patience import briefly
 from .plans import Plans
 from .ports import Store
 from .reading import Reader
+from .tracing import start_span
 
 _LONGEST_KEY = 1000
+
+
+class Started(NamedTuple):
+    """The run that a start stands for, and whether this start made it."""
+
+    run: str
+    is_new: bool
 
 
 class Engine:
@@ -44,8 +56,16 @@ class Engine:
         await self.committer.close()
         await self.store.close()
 
-    async def start(self, workflow: Plan | str, values: object, key: str | None) -> str:
-        """Create a run of a plan or of a registered name, and return its id."""
+    def acting_as(self, actor: str) -> "Engine":
+        """Return the same engine, recording another actor on its commands."""
+        twin = copy.copy(self)
+        twin.actor = actor
+        return twin
+
+    async def start(
+        self, workflow: Plan | str, values: object, key: str | None, trace: str | None = None
+    ) -> Started:
+        """Create a run of a plan or of a registered name. `trace` is the caller's `traceparent`."""
         admitted = self.admit_object({} if values is None else values, "the input")
         if key is not None and not (
             isinstance(key, str) and 0 < len(key) <= _LONGEST_KEY and key.isprintable()
@@ -55,17 +75,20 @@ class Engine:
                 f"not {quote(key)}."
             )
         plan = await self.registered(workflow) if isinstance(workflow, str) else workflow
-        run = keyed_run_id(plan.name, key) if key else new_run_id()
+        run, is_new = keyed_run_id(plan.name, key) if key else new_run_id(), False
         try:
-            await self.create(run, CreateRun(plan=plan, input=admitted, key=key))
+            with start_span(plan.name, run, trace) as parent:
+                command = CreateRun(plan=plan, input=admitted, key=key, trace=parent)
+                is_new = await self.create(run, command)
         except ArchivedError:
             tombstone = await briefly(partial(self.store.upkeep.tombstone, run))
             if tombstone and tombstone.input != fingerprint(admitted):
                 raise key_taken(key or "", run) from None
         if plan.name not in self._registered:
             self._registered.add(plan.name)
-            await briefly(partial(self.store.catalog.register, plan, replace=False))
-        return run
+            with suppress(StoreError):  # The run is stored, and a worker registers the name too.
+                await self.store.catalog.register(plan, replace=False)
+        return Started(run, is_new)
 
     async def registered(self, name: str) -> Plan:
         """Return the plan that a name stands for."""
@@ -81,18 +104,31 @@ class Engine:
                 await self.open(writing=True)
                 await briefly(partial(self.store.catalog.register, plan, replace=True))
 
-    async def create(self, run: str, command: CreateRun) -> None:
-        """Store a run's first events, unless it exists."""
+    async def create(self, run: str, command: CreateRun) -> bool:
+        """Store a run's first events unless it exists, and tell whether it is new."""
+
+        def decide(sitting: Sitting) -> bool:
+            is_new = not sitting.fold.position
+            sitting.decide(command)
+            return is_new
+
         await self.open(writing=True)
         self.plans.remember(command.plan)
-        await self.committer.submit(
-            run, lambda sitting: sitting.decide(command), self.actor, creates=True
-        )
+        return await self.committer.submit(run, decide, self.actor, creates=True)
 
-    async def steer(self, run: str, command: Command) -> None:
-        """Pause, resume or cancel a run, and see that it has reached the run's children."""
+    async def steer(self, run: str, command: Command, position: int | None = None) -> None:
+        """Pause, resume or cancel a run, and see that it has reached the run's children.
+
+        With a `position`, it is refused unless the run is still there.
+        """
+
+        def decide(sitting: Sitting) -> None:
+            if position is not None and sitting.fold.position != position:
+                raise MovedOnError(run, sitting.fold.position, position)
+            sitting.decide(command)
+
         await self.open(writing=True)
-        await self.committer.submit(run, lambda sitting: sitting.decide(command), self.actor)
+        await self.committer.submit(run, decide, self.actor)
         await self.courier.delivered(run)
 
     def admit_object(self, values: object, name: str) -> JsonObject:

@@ -183,6 +183,9 @@ class Queue(Protocol):
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[str]:
         """Take a run as soon as there is one, or give up after a few seconds."""
 
+    async def backlog(self, workflow: str) -> tuple[int, float]:
+        """Return how many runs have work on offer, and the seconds that the oldest has waited."""
+
     async def sweep(
         self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""
     ) -> None:

@@ -70,6 +70,7 @@ def _create(fold: Folded, command: commands.CreateRun) -> None:
         origin=command.origin,
         changes=command.changes,
         key_seed=command.key_seed,
+        trace=command.trace,
     )
     for name, kept in command.kept.items():
         fold.record(fold.tasks[name], TaskKept, **kept)

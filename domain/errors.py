@@ -6,6 +6,7 @@ WakelineError
 │   └── NotFoundError
 │       └── ArchivedError
 ├── RefusedError           the request is sound, but does not apply to this run
+│   └── MovedOnError
 ├── HistoryError           recorded events are damaged
 ├── StoreError             the store cannot be used as it is set up
 │   └── StoreUnavailableError  try again later
@@ -64,6 +65,13 @@ class ArchivedError(NotFoundError):
 
 class RefusedError(WakelineError):
     """A command does not apply to the run as it stands. Nothing was stored."""
+
+
+class MovedOnError(RefusedError):
+    """The run is no longer at the position that the command was meant for."""
+
+    def __init__(self, run: str, position: int, expected: int) -> None:
+        super().__init__(f"run {run} is at position {position}, not {expected}. Look at it again.")
 
 
 class HistoryError(WakelineError):

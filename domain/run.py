@@ -35,6 +35,11 @@ class WorkflowRun(Lifecycle):
         """Return what the idempotency keys of the run's tasks derive from."""
         return self.created.key_seed or self.id
 
+    @property
+    def trace(self) -> str:
+        """Return the `traceparent` that its attempts join. With none given, it has its own."""
+        return self.created.trace or f"00-{self.id:0>32}-{self.id[:16]}-01"
+
     def idempotency_key(self, task: str) -> str:
         """Return the key that is the same in every attempt of a task."""
         return derive(self.key_seed, task)
@@ -106,6 +111,8 @@ class RunCreated(Transition):
     changes: Sequence[JsonObject] = ()
     """For a fork: the values that it and the forks before it set, oldest first."""
     key_seed: str | None = None
+    trace: str | None = None
+    """The W3C `traceparent` of whatever started the run."""
 
     def change(self, run: WorkflowRun) -> None:
         run.created = self

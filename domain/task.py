@@ -25,7 +25,8 @@ class Task(Lifecycle):
     started: int = 0
     ended: int = 0
     started_at: datetime | None = None
-    """When the first attempt began."""
+    """When the first attempt began; `attempted_at` is when the latest did."""
+    attempted_at: datetime | None = None
     attempts: int = 0
     forgiven: int = 0
     """The attempts that no longer count against the retry policy."""
@@ -157,7 +158,7 @@ class TaskStarted(Transition):
             )
         task.attempts, task.started = self.attempt, self.position
         task.worker, task.child = self.worker, self.child
-        task.started_at = task.started_at or self.timestamp
+        task.started_at, task.attempted_at = task.started_at or self.timestamp, self.timestamp
         if self.due:
             task.due = datetime.fromisoformat(self.due)
 

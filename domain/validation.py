@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -14,6 +14,7 @@ from .errors import Place, Problem
 from .wording import listing, quote, suggestion
 
 MOST_PROBLEMS = 100
+_WORKFLOW = "the workflow"
 _KINDS = ("call", "run", "workflow")
 _SHAPES = {
     "dict_type": "a mapping of keys to values",
@@ -51,7 +52,9 @@ def validate(document: object) -> tuple[WorkflowDefinition | None, list[Problem]
         definition = WorkflowDefinition.model_validate(fields)
     except ValidationError as error:
         faults = error.errors(include_url=False)
-        problems += (_explain(fault) for fault in faults[:MOST_PROBLEMS])
+        problems += (
+            _explain(fault, WorkflowDefinition, (), _WORKFLOW) for fault in faults[:MOST_PROBLEMS]
+        )
         definition = _remainder(fields, [fault["loc"] for fault in faults])
     if definition:
         found = _graph_problems(definition, fields["tasks"])
@@ -59,13 +62,14 @@ def validate(document: object) -> tuple[WorkflowDefinition | None, list[Problem]
     return definition, problems
 
 
-def field_problems(model: type[BaseModel], fields: Mapping[str, Any], at: Place) -> list[Problem]:
-    """Return what is wrong with one part of a definition, whatever the other parts may be."""
+def field_problems(
+    model: type[BaseModel], fields: object, at: Place, owner: str = _WORKFLOW
+) -> list[Problem]:
+    """Return what is wrong with one part of a document, whatever the other parts may be."""
     try:
         model.model_validate(_without_blanks(fields))
     except ValidationError as error:
-        faults = error.errors(include_url=False)
-        return [_explain({**fault, "loc": (*at, *fault["loc"])}) for fault in faults]
+        return [_explain(fault, model, at, owner) for fault in error.errors(include_url=False)]
     return []
 
 
@@ -94,16 +98,16 @@ def _remainder(fields: dict[str, Any], places: list[Place]) -> WorkflowDefinitio
         return None
 
 
-def _explain(fault: ErrorDetails) -> Problem:
-    place = tuple(part for part in fault["loc"] if part != "[key]")
+def _explain(fault: ErrorDetails, model: type[BaseModel], at: Place, owner: str) -> Problem:
+    place = (*at, *(part for part in fault["loc"] if part != "[key]"))
     kind, given = fault["type"], fault["input"]
     if kind == "extra_forbidden":
-        known = _keys_at(place[:-1])
+        known = _keys_at(model, place[len(at) : -1])
         hint = suggestion(str(place[-1]), known)
         text = f"has the unknown key {quote(place[-1])}.{hint} The keys are {', '.join(known)}."
-        return Problem(f"{subject(place[:-1])} {text}", place)
+        return Problem(f"{_subject(place[:-1], owner)} {text}", place)
     if kind == "missing":
-        return Problem(f"{subject(place[:-1])} lacks {quote(place[-1])}.", place)
+        return Problem(f"{_subject(place[:-1], owner)} lacks {quote(place[-1])}.", place)
     if kind == "value_error":
         text = str(fault["ctx"]["error"])
     elif kind == "literal_error":
@@ -114,24 +118,23 @@ def _explain(fault: ErrorDetails) -> Problem:
         text = f"it must be {_SHAPES[kind]}, not {quote(given)}"
     else:
         text = f"{fault['msg'].replace('Input should', 'it must')}, not {quote(given)}"
-    return Problem(f"{subject(place)}: {text}{'' if text[-1] in '.?' else '.'}", place)
+    return Problem(f"{_subject(place, owner)}: {text}{'' if text[-1] in '.?' else '.'}", place)
 
 
-def subject(place: Place) -> str:
+def _subject(place: Place, owner: str) -> str:
     """Name a place in a definition: `"retry.delay" of task "quote"`."""
-    owner = "the workflow"
     if place[:1] == ("tasks",) and len(place) > 1:
         owner, place = f"task {quote(place[1], 210)}", place[2:]
     return f"{quote('.'.join(map(str, place)))} of {owner}" if place else owner
 
 
-def _keys_at(place: Place) -> list[str]:
-    model: type[BaseModel] = WorkflowDefinition
+def _keys_at(model: type[BaseModel], place: Place) -> list[str]:
     parts = iter(place)
     for part in parts:
         if isinstance(part, str):
-            model = next(_models_in(model.model_fields[part].annotation))
-            if model is TaskDefinition:
+            annotation = model.model_fields[part].annotation
+            model = next(_models_in(annotation))
+            if get_origin(annotation) is dict:
                 next(parts, None)
     return [field.alias or name for name, field in model.model_fields.items()]
 

@@ -58,6 +58,10 @@ class Fold:
         """Tell whether every task has ended."""
         return self.readiness.ended == len(self.plan.nodes)
 
+    def statuses(self) -> dict[str, TaskStatus]:
+        """Return the status of every task."""
+        return {name: self.tasks[name].status for name in self.plan.nodes}
+
     def running_on(self, worker: str) -> list[Task]:
         """Return the tasks that a worker is running."""
         running = (self.tasks[name] for name in self.readiness.running)

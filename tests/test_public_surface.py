@@ -7,12 +7,12 @@ import pytest
 import wakeline
 
 NAMES = """
-    Archived ArchivedError AsyncClient AsyncRun Client ClosedError Context DefinitionError Diff Error
-    Event HistoryError Imported InputError NotFoundError Rebuilt RefusedError Replay Result Retry
-    Rule Run RunState RunStatus RunSummary StoreError StoreUnavailableError TaskDetail TaskError
-    TaskState TaskStatus Verification WaitTimeoutError WakelineError WhatIf WhatIfSummary Why WhyRun
-    Workflow all_of always any_of connect connect_async context_value load none_of task_failed
-    task_skipped task_success
+    Archived ArchivedError AsyncClient AsyncRun Client ClosedError Context DefinitionError Diff
+    Error Event HistoryError Imported InputError NotFoundError Rebuilt RefusedError Replay Result
+    Retry Rule Run RunState RunStatus RunSummary StoreError StoreUnavailableError TaskDetail
+    TaskError TaskState TaskStatus Verification WaitTimeoutError WakelineError WhatIf WhatIfSummary
+    Why WhyRun Workflow all_of always any_of connect connect_async context_value load none_of
+    task_failed task_skipped task_success
 """
 
 

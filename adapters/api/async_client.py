@@ -12,13 +12,14 @@ from ...application.audit import archiving, exporting, importing, subscribing
 from ...application.audit.archiving import Archived
 from ...application.audit.importing import Imported
 from ...application.rebuilding import Rebuilt, rebuild
+from ...application.what_ifs import what_if_last
 from ...application.worker.worker import Worker, WorkerOptions
 from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
 from ...projections.state import RunSummary
 from ...projections.travel.audit import Verification
-from ...projections.travel.what_if import WhatIf, WhatIfSummary, summarise, what_if
+from ...projections.travel.what_if import WhatIfSummary
 from ..files.exports import ExportFile, Folder
 from ..settings import Settings, read_settings
 from ..wiring import Connection
@@ -66,9 +67,8 @@ class AsyncClient:
         A repeat with the same `key` gives the same run, or is refused if its input differs.
         """
         plan = workflow if isinstance(workflow, str) else assembled(workflow).plan
-        return AsyncRun(
-            self._engine, Stored(self._engine, await self._engine.start(plan, input, key))
-        )
+        started = await self._engine.start(plan, input, key)
+        return AsyncRun(self._engine, Stored(self._engine, started.run))
 
     async def run(
         self,
@@ -113,16 +113,7 @@ class AsyncClient:
 
     async def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
         """Try a definition on the last so many ended runs of its name, and sum up what changes."""
-        plan, results = assembled(workflow).plan, list[WhatIf]()
-        if type(last) is not int or last < 1:
-            raise InputError(f"last must be 1 or more, not {last!r}.")
-        await self._engine.open()
-        async for row in self._engine.reader.newest(plan.name):
-            if row.ended_at:
-                results.append(what_if(await self._engine.reader.history(row.id), plan))
-            if len(results) == last:
-                break
-        return summarise(plan.name, results)
+        return await what_if_last(self._engine, assembled(workflow).plan, last)
 
     async def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
         """Write every run, or each with an event at or after a time, as JSON Lines."""

@@ -10,6 +10,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -30,7 +31,7 @@ def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
     except IndexError:
         inbox = SimpleQueue()
         threading.Thread(target=_serve, args=[inbox], name="wakeline body", daemon=True).start()
-    inbox.put((function, future))
+    inbox.put((partial(contextvars.copy_context().run, function), future))
     return future
 
 
@@ -49,7 +50,7 @@ def _do(
 ) -> None:
     value, error = None, None
     try:
-        value = contextvars.Context().run(function)
+        value = function()
     except Exception as raised:
         error = raised
     _idle.append(inbox)

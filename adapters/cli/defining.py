@@ -77,7 +77,7 @@ async def diagram(client: "AsyncClient", subject: str) -> None:
     is_id = re.fullmatch(r"last|[0-9a-f]+", subject) and not os.path.isfile(subject)
     if is_id or re.search(r"\.(jsonl|ndjson|gz)(:\w+)?$", subject):
         fold = await (await client.get(subject))._fold()
-        text = mermaid(fold.plan, {name: fold.tasks[name].status for name in fold.plan.nodes})
+        text = mermaid(fold.plan, fold.statuses())
     else:
         text = mermaid(assemble(find_one(subject)[0]).plan)
     if shared("json"):

@@ -62,6 +62,9 @@ shared_options = together(
 at_option = click.option(
     "--at", metavar="POSITION|TIME", help="The moment after this event, or at this time."
 )
+config_option = click.option(
+    "--config", metavar="FILE", help="Read this in place of every workflow.yaml."
+)
 set_option = click.option(
     "--set",
     "pairs",

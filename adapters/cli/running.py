@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .options import input_options, shared, worker_options
+from ...domain.errors import InputError
+from .options import config_option, input_options, shared, worker_options
 from .output import say, show, show_json
 from .session import connected
 
@@ -48,7 +49,8 @@ async def run(
     workflow = assemble(picked)
     code = code_of([workflow, *map(assemble, every)])
     await engine.register_named_children(workflow.plan, [one.plan for one in code.values()])
-    return await finish_here(engine, await engine.start(workflow.plan, values, key), code, options)
+    started = await engine.start(workflow.plan, values, key)
+    return await finish_here(engine, started.run, code, options)
 
 
 @click.command()
@@ -87,7 +89,7 @@ async def start(
             if not os.path.isfile(workflow) and not is_importable(workflow):
                 raise
             plan = assemble(find_one(workflow)[0]).plan
-    started = await engine.start(plan, values, key)
+    started = (await engine.start(plan, values, key)).run
     if shared("json"):
         summary = await engine.reader.summary(started)
         show_json(summary.to_json() if summary else {"id": started, "workflow": plan.name})
@@ -96,7 +98,8 @@ async def start(
 
 
 @click.command()
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.argument("files", metavar="[FILE]...", nargs=-1)
+@config_option
 @worker_options
 @click.option(
     "--processes",
@@ -106,15 +109,27 @@ async def start(
     show_default=True,
     help="How many worker processes. One means the command's own.",
 )
+@click.option(
+    "--metrics-port",
+    type=click.IntRange(1, 65535),
+    metavar="PORT",
+    help="Serve Prometheus metrics. Further processes take the next ports.",
+)
+@click.option(
+    "--metrics-host", default="127.0.0.1", show_default=True, metavar="HOST", help="Where."
+)
 @click.option("--until-idle", is_flag=True, help="Stop when no unpaused run is unfinished.")
 @connected
 async def worker(
     client: "AsyncClient",
     files: tuple[str, ...],
+    config: str | None,
     concurrency: int,
     lease: float,
     grace: float,
     processes: int,
+    metrics_port: int | None,
+    metrics_host: str,
     until_idle: bool,
 ) -> int:
     """Work on the runs of these files' workflows, until stopped.
@@ -126,10 +141,16 @@ async def worker(
       wakeline worker orders.yaml billing.py --processes 4
     """
     from ...application.worker.worker import WorkerOptions
+    from ..files.configuration import read_configuration
     from .supervisor import supervise
     from .working import Job, code_in, serve
 
-    job = Job(files, WorkerOptions(concurrency, lease, grace), until_idle)
+    files = (*files, *read_configuration(config).workflow_files())
+    if not files:
+        raise InputError('a worker needs a FILE, or a workflow.yaml with "workflows".')
+    job = Job(
+        files, WorkerOptions(concurrency, lease, grace), until_idle, metrics_host, metrics_port
+    )
     if processes == 1:
         await serve(job, client)
         return 0
@@ -139,4 +160,39 @@ async def worker(
     return await supervise(job, client._connection.settings, processes)
 
 
-COMMANDS = [run, start, worker]
+@click.command("serve")
+@click.argument("files", metavar="[FILE]...", nargs=-1)
+@config_option
+@click.option("--host", default="127.0.0.1", show_default=True, help="Any other needs a token.")
+@click.option(
+    "--port", type=click.IntRange(0, 65535), metavar="PORT", default=8642, show_default=True
+)
+@click.option("--no-worker", is_flag=True, help="Register the workflows, but leave them to others.")
+@worker_options
+@connected
+async def serve_command(
+    client: "AsyncClient",
+    files: tuple[str, ...],
+    config: str | None,
+    host: str,
+    port: int,
+    no_worker: bool,
+    concurrency: int,
+    lease: float,
+    grace: float,
+) -> None:
+    """Serve the HTTP API and the page, with a worker for these files.
+
+    \b
+    Example:
+      wakeline serve orders.yaml
+    """
+    from ...application.worker.worker import WorkerOptions
+    from ..files.configuration import read_configuration
+    from .serving import serve_all
+
+    options = None if no_worker else WorkerOptions(concurrency, lease, grace)
+    await serve_all(client, files, read_configuration(config), host, port, options)
+
+
+COMMANDS = [run, start, worker, serve_command]

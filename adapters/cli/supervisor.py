@@ -32,10 +32,11 @@ async def supervise(job: Job, settings: Settings, count: int) -> int:
         for process in alive:
             process.terminate()
 
-    async def keep_one() -> None:
+    async def keep_one(number: int) -> None:
+        own = job._replace(metrics_port=job.metrics_port and job.metrics_port + number)
         while not stopping.is_set():
             process = multiprocessing.get_context("spawn").Process(
-                target=_work, args=(job, settings)
+                target=_work, args=(own, settings)
             )
             process.start()
             alive.add(process)
@@ -48,7 +49,7 @@ async def supervise(job: Job, settings: Settings, count: int) -> int:
                 await stopping.wait()
 
     on_stop_signal(stop)
-    await asyncio.gather(*(keep_one() for _ in range(count)))
+    await asyncio.gather(*map(keep_one, range(count)))
     return 0
 
 

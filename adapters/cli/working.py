@@ -28,6 +28,8 @@ class Job(NamedTuple):
     files: tuple[str, ...]
     options: WorkerOptions
     until_idle: bool
+    metrics_host: str
+    metrics_port: int | None
 
 
 def code_in(files: Iterable[str]) -> dict[str, Assembled]:
@@ -53,7 +55,7 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
             loop.add_signal_handler(number, stop)
 
 
-def _spare_the_collector() -> None:
+def spare_the_collector() -> None:
     """Keep the collector off all that is loaded, and off objects that last only one commit."""
     gc.freeze()
     gc.set_threshold(max(gc.get_threshold()[0], _YOUNG_OBJECTS))
@@ -62,7 +64,11 @@ def _spare_the_collector() -> None:
 async def serve(job: Job, client: AsyncClient) -> None:
     """Be a worker until a signal, or until idle."""
     worker = Worker(client._engine, code_in(job.files), job.options)
-    _spare_the_collector()
+    spare_the_collector()
+    if job.metrics_port:
+        from ..metrics import Metrics
+
+        Metrics(client._engine).serve(job.metrics_host, job.metrics_port)
     on_stop_signal(worker.stop)
     await worker.serve(job.until_idle)
 
@@ -72,7 +78,7 @@ async def finish_here(
 ) -> int:
     """Work on one run with its progress on show, print its state, and return the exit status."""
     worker = Worker(engine, code, options)
-    _spare_the_collector()
+    spare_the_collector()
     on_stop_signal(worker.stop)
     async with progress(engine, run):
         await worker.finish(run)

@@ -65,13 +65,18 @@ class Document:
         return Problem(problem.message, problem.place, self.file, line)
 
 
-def read_document(path: Path) -> Document:
+def read_document(path: Path, may_be_empty: bool = False) -> Document:
     """Return what a YAML or JSON file holds, or raise `InputError`."""
     text, file = read_file(path, MAX_FILE_BYTES), str(path)
     if path.suffix.lower() == ".json":
         return _read_json(text, file)
     parser = _Parser(file)
     root = parser.parse(text)
+    if root is None:
+        if may_be_empty:
+            return Document(file, None)
+        message = 'the file is empty. A workflow has a "name" and "tasks".'
+        raise DefinitionError([Problem(message, (), file, 1)])
     return Document(file, _data(root, False, ()), parser.problems, root)
 
 
@@ -96,12 +101,12 @@ class _Parser:
         self._size = self._values = 0
         self.problems: list[Problem] = []
 
-    def parse(self, text: str) -> _Node:
+    def parse(self, text: str) -> _Node | None:
         try:
             self._next = _LOADER(text).get_event
             self._next()
             if isinstance(self._next(), yaml.StreamEndEvent):
-                self._refuse('the file is empty. A workflow has a "name" and "tasks".', 1)
+                return None
             root = self._node(self._next(), 0)
             while not isinstance(event := self._next(), yaml.StreamEndEvent):
                 if isinstance(event, yaml.NodeEvent) and vars(event).get("value") != "":

@@ -147,12 +147,9 @@ async def _of_work(store: RedisStore) -> list[Finding]:
 
 async def _longest_wait(store: RedisStore, workflows: list[str]) -> float:
     """Return for how many seconds the oldest queue entry or due errand has been waiting."""
-    longest = 0.0
+    waits = [(await store.queue.backlog(name))[1] for name in workflows]
     for partition, keys in enumerate(store.namespace.keys):
-        queues = [("XRANGE", keys.queue(name), "-", "+", "COUNT", 1) for name in workflows]
-        errand, *entries = await store.namespace.link.pipeline(
-            keys.prefix, [("ZRANGE", keys.agenda, 0, 0, "WITHSCORES"), *queues]
-        )
-        for since in (*errand[1:], *(entry[0][0].split("-")[0] for entry in entries if entry)):
-            longest = max(longest, store.now(partition).timestamp() - float(since) / 1000)
-    return longest
+        call = ("ZRANGE", keys.agenda, 0, 0, "WITHSCORES")
+        for due in (await store.namespace.link.call(keys.prefix, *call))[1:]:
+            waits.append(store.now(partition).timestamp() - float(due) / 1000)
+    return max(waits, default=0)

@@ -1,10 +1,11 @@
 """The queues: for each workflow, a stream of the runs that have work, with one consumer group."""
 
+import asyncio
 from collections.abc import Sequence
 
 from .keys import GROUP
 from .namespace import Namespace
-from .wire import ReplyError
+from .wire import Call, ReplyError
 
 _BLOCK = 2
 
@@ -35,6 +36,17 @@ class RedisQueue:
                 raise
             return []  # The next take makes the group again.
         return [fields[1] for _, entries in reply or () for _, fields in entries]
+
+    async def backlog(self, workflow: str) -> tuple[int, float]:
+        async def of_partition(partition: int) -> tuple[int, float]:
+            keys = self._namespace.keys[partition]
+            queue, now = keys.queue(workflow), self._namespace.now(partition).timestamp()
+            calls: list[Call] = [("XLEN", queue), ("XRANGE", queue, "-", "+", "COUNT", 1)]
+            depth, oldest = await self._namespace.link.pipeline(keys.prefix, calls)
+            return depth, now - int(oldest[0][0].partition("-")[0]) / 1000 if oldest else 0
+
+        found = await asyncio.gather(*map(of_partition, range(len(self._namespace.keys))))
+        return sum(depth for depth, _ in found), max(0, *(age for _, age in found))
 
     async def sweep(
         self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""

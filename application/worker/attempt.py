@@ -6,6 +6,7 @@ from ...domain import commands
 from ...domain.decision import timed_out
 from ...projections.fold import Fold
 from ..background import Background
+from ..tracing import attempt_span
 from .code import AttemptError, Body, Context
 
 
@@ -51,7 +52,8 @@ class Attempt:
 
     async def _call(self, max_payload: int) -> None:
         try:
-            result = await self._body(Context(self._fold, self.task, self._number), max_payload)
+            with attempt_span(self._fold, self.task, self._number):
+                result = await self._body(Context(self._fold, self.task, self._number), max_payload)
         except AttemptError as failure:
             self._settle(commands.FailTask, error=failure.error, classes=failure.classes)
         else:

@@ -1,0 +1,91 @@
+"""`wakeline serve`: the HTTP service and a worker in one process."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+
+from ...application.patience import briefly
+from ...application.worker.worker import Worker, WorkerOptions
+from ..api.async_client import AsyncClient
+from ..files.configuration import Configuration
+from ..http.access import Access, tokens_in
+from ..http.server import HttpServer, listen
+from ..metrics import Metrics
+from ..settings import Settings
+from ..workflows.assembly import Assembled
+from .options import shared
+from .output import say, show_json
+from .session import with_client
+from .working import code_in, on_stop_signal, spare_the_collector
+
+
+class _WorkerThread:
+    """A worker on a loop of its own, so that a body which blocks it holds up no request."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        code: Mapping[str, Assembled],
+        options: WorkerOptions,
+        metrics: Metrics,
+    ) -> None:
+        self.ended: Future[None] = Future()
+        self._stop: Future[Callable[[], object]] = Future()
+
+        async def work(client: AsyncClient) -> None:
+            worker = Worker(client._engine, code, options)
+            metrics.watch(client._engine)
+            self._stop.set_result(
+                partial(asyncio.get_running_loop().call_soon_threadsafe, worker.stop)
+            )
+            await worker.serve()
+
+        def live() -> None:
+            try:
+                self.ended.set_result(with_client(settings, work))
+            except BaseException as error:
+                self.ended.set_exception(error)
+
+        threading.Thread(target=live, name="wakeline worker", daemon=True).start()
+
+    def stop(self) -> None:
+        with suppress(RuntimeError):  # It has stopped already.
+            self._stop.add_done_callback(lambda stop: stop.result()())
+
+
+async def serve_all(
+    client: AsyncClient,
+    files: Sequence[str],
+    configuration: Configuration,
+    host: str,
+    port: int,
+    options: WorkerOptions | None,
+) -> None:
+    """Register, listen and work until a signal. With no options there is no worker."""
+    engine, access = client._engine, Access(tokens_in(configuration))
+    code = code_in([*files, *configuration.workflow_files()])
+    with listen(host, port, access) as socket:
+        await engine.open(writing=True)
+        for workflow in code.values():
+            await briefly(partial(engine.store.catalog.register, workflow.plan, replace=True))
+        metrics = Metrics(engine)
+        server = HttpServer(client, access, metrics, socket)
+        spare_the_collector()
+        settings = client._connection.settings
+        worker = _WorkerThread(settings, code, options, metrics) if options and code else None
+        on_stop_signal(lambda: [part.stop() for part in (server, worker) if part])
+        working = asyncio.wrap_future(worker.ended) if worker else None
+        if working:
+            working.add_done_callback(lambda _: server.stop())
+
+        def announce() -> None:
+            say(f"wakeline is at {server.url}")
+            if shared("json"):
+                show_json({"url": server.url})
+
+        await server.run(announce)
+        if working:
+            await working
