@@ -17,6 +17,7 @@ from ..domain.statuses import RUN_ENDED
 from ..projections.fold import Fold, definition_of
 from .background import Background
 from .desk import Desk, Request, Sitting
+from .logs import logger
 from .patience import BRIEFLY, Backoff
 from .plans import Plans
 from .ports import Answer, Commit, Receipt, Store
@@ -127,10 +128,10 @@ class Committer:
 
     async def _send(self, partition: int, lane: _Lane, batch: dict[Desk, Commit]) -> list[Receipt]:
         """Send the very same commits until the store answers, since a lost call may have worked."""
-        backoff, commits, began = Backoff(), list(batch.values()), time.monotonic()
+        backoff, began = Backoff(), time.monotonic()
         while True:
             try:
-                receipts = await self._store.log.commit(partition, commits)
+                receipts = await self._store.log.commit(partition, [*batch.values()])
             except StoreError as error:
                 passing = isinstance(error, StoreUnavailableError)
                 by = time.monotonic() + (0 if passing else BRIEFLY)
@@ -139,6 +140,10 @@ class Committer:
                 awaited = [desk for desk in batch if desk.expire(error, by)]
                 if not awaited:
                     raise
+                for desk in batch.keys() - awaited:  # It may be the one that the store chokes on.
+                    del batch[desk]
+                    desk.fail(error)
+                    self._put_down(desk)
                 waiting = (request for desk in awaited for request in desk.deciding + desk.waiting)
                 patient = any(request.deadline == math.inf for request in waiting)
                 await backoff.pause(error if patient else None)
@@ -155,9 +160,8 @@ class Committer:
         elif receipt.answer is Answer.ARCHIVED:
             desk.fail(ArchivedError(f"run {desk.run} has been archived."))
         else:
-            desk.take_back()
-            self.conflicts += commit.wants_turn and bool(commit.events)
-            desk.shared = commit.wants_turn
+            self.conflicts += bool(commit.turn and commit.events)
+            desk.take_back(commit)
             self._background.start(self._catch_up(desk, receipt))
             return
         self._put_down(desk)
@@ -169,10 +173,11 @@ class Committer:
             self._weigh(desk, len(commit.events), desk.fold.size)
             desk.fold.confirm()
             for observer in self.observers:
-                observer(desk.fold, commit)
-        for request in desk.deciding:
-            request.settle()
-        desk.deciding = []
+                try:
+                    observer(desk.fold, commit)
+                except Exception as error:  # The events are stored, and their callers must hear.
+                    logger().error("an observer of commits failed", exc_info=error)
+        desk.settle()
 
     async def _catch_up(self, desk: Desk, receipt: Receipt) -> None:
         try:

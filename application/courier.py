@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from ..domain import commands
 from ..domain.definitions import MAX_CHILD_NESTING
-from ..domain.errors import HistoryError, NotFoundError, StoreError
+from ..domain.errors import HistoryError, InputError, NotFoundError, StoreError
 from ..domain.failures import SUBWORKFLOW_FAILED, Error
 from ..domain.ids import child_run_id
 from ..domain.plan import Plan
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
+from ..domain.values import Json, encode
 from ..projections.consequences import Errand
 from ..projections.fold import Fold
 from ..projections.state import output_of
@@ -27,11 +28,25 @@ from .logs import logger
 from .plans import Plans
 from .ports import Commit, Store
 
+# Contexts have no limit, but what passes between runs is stored, in one string of Redis.
+_LARGEST_HANDOVER = 100 * 1024 * 1024
+_TOO_LARGE = "is larger than 100 MiB. Pass a reference to the data instead."
+
+
+class _Report(NamedTuple):
+    """How a child ended."""
+
+    parent: str
+    task: str
+    output: Json
+    error: Error | None
+
 
 class _Wish(NamedTuple):
     """What a parent wants of the child of one attempt."""
 
     parent: Fold
+    attempt: int
     started: int
     """The position at which the attempt began, or 0 if it is over."""
     relays: list[commands.Command]
@@ -76,6 +91,10 @@ class Courier:
                 if errand.kind == "wake":
                     await self._committer.submit(errand.run, partial(_wake, errand.task), actor)
                     return
+                if errand.kind == "watch":
+                    await self._to_child(errand, actor)
+                    await self._store.agenda.defer(self._store.partition_of(errand.run), errand)
+                    return
                 if errand.kind == "child":
                     await self._to_child(errand, actor)
                 else:
@@ -88,10 +107,10 @@ class Courier:
 
     async def _to_child(self, errand: Errand, actor: str) -> None:
         wish = await self._committer.submit(errand.run, partial(_wish, errand), actor)
-        child = child_run_id(errand.run, errand.task, errand.attempt)
+        child = child_run_id(errand.run, errand.task, wish.attempt)
         try:
             create = await self._creation(wish, errand.task)
-        except NotFoundError as error:
+        except InputError as error:
             failure = Error(SUBWORKFLOW_FAILED, f"the child run cannot start: {error}")
             fail = commands.FailTask(
                 task=errand.task, started=wish.started, holder=child, error=failure
@@ -101,25 +120,30 @@ class Courier:
 
         # A child that is no longer wanted is still created, and cancelled in the same commit:
         # a slower delivery of its start then finds it ended.
-        def align(sitting: Sitting) -> None:
+        def align(sitting: Sitting) -> bool:
             sitting.decide(create)
-            if sitting.fold.run.status not in RUN_ENDED:
-                for relay in wish.relays:
-                    sitting.decide(relay)
+            had_ended = sitting.fold.run.status in RUN_ENDED
+            for relay in () if had_ended else wish.relays:
+                sitting.decide(relay)
+            return had_ended
 
         creates = bool(wish.started or errand.position)
-        await self._committer.submit(child, align, actor, creates=creates)
+        if await self._committer.submit(child, align, actor, creates=creates) and wish.started:
+            await self._to_parent(child, actor)
         await self.delivered(child)
 
     async def _creation(self, wish: _Wish, task: str) -> commands.CreateRun:
         parent = wish.parent
         depth = (parent.run.created.parent or {}).get("depth", 0) + 1
         if depth > MAX_CHILD_NESTING:
-            raise NotFoundError(f"child runs nest at most {MAX_CHILD_NESTING} deep.")
+            raise InputError(f"child runs nest at most {MAX_CHILD_NESTING} deep.")
+        context = parent.contexts.seen_by(task).to_json()
+        if len(encode(context)) > _LARGEST_HANDOVER:
+            raise InputError(f"its input {_TOO_LARGE}")
         return commands.CreateRun(
             plan=await self._child_plan(parent.plan, task),
-            input=parent.contexts.seen_by(task).to_json(),
-            parent={"run": parent.id, "task": task, "started": wish.started, "depth": depth},
+            input=context,
+            parent={"run": parent.id, "task": task, "attempt": wish.attempt, "depth": depth},
             key_seed=parent.run.idempotency_key(task),
             trace=parent.run.trace,
         )
@@ -132,8 +156,7 @@ class Courier:
 
     async def _to_parent(self, child: str, actor: str) -> None:
         if found := await self._committer.submit(child, _report, actor):
-            parent, report = found
-            await self._committer.submit(parent, lambda sitting: sitting.decide(report), actor)
+            await self._committer.submit(found.parent, partial(_hear, child, found), actor)
 
 
 def _wake(task: str, sitting: Sitting) -> None:
@@ -144,29 +167,42 @@ def _wake(task: str, sitting: Sitting) -> None:
 def _wish(errand: Errand, sitting: Sitting) -> _Wish:
     fold = sitting.fold
     run, task = fold.run, fold.tasks[errand.task]
-    if task.attempts < errand.attempt:
+    attempt = errand.attempt or task.attempts
+    if task.attempts < attempt:
         raise NotFoundError("the attempt was lost in a fail-over.")
-    if task.status is not TaskStatus.RUNNING or task.attempts != errand.attempt:
-        return _Wish(fold, 0, [commands.CancelRun()])
+    if task.status is not TaskStatus.RUNNING or task.attempts != attempt:
+        return _Wish(fold, attempt, 0, [commands.CancelRun()])
     relays: dict[int, commands.Command] = {
         run.paused: commands.PauseRun(relayed=run.paused),
         run.resumed: commands.ResumeRun(retry=run.resumed_with_retry, relayed=run.resumed),
     }
-    return _Wish(fold, task.started, [relays[at] for at in sorted(relays) if at > task.started])
+    return _Wish(
+        fold, attempt, task.started, [relays[at] for at in sorted(relays) if at > task.started]
+    )
 
 
-def _report(sitting: Sitting) -> tuple[str, commands.Command] | None:
-    """Return the parent of an ended child, and the command that tells it so."""
+def _report(sitting: Sitting) -> _Report | None:
     fold = sitting.fold
     run, parent = fold.run, fold.run.created.parent
     if not parent or run.status not in RUN_ENDED:
         return None
-    attempt = {"task": parent["task"], "started": parent["started"], "holder": fold.id}
-    if run.status is RunStatus.COMPLETED:
-        return parent["run"], commands.CompleteTask(**attempt, result=output_of(fold))
     ending = "was cancelled"
-    if run.error:
+    if run.status is RunStatus.COMPLETED:
+        if len(encode(output := output_of(fold))) <= _LARGEST_HANDOVER:
+            return _Report(parent["run"], parent["task"], output, None)
+        ending = f"has an output that {_TOO_LARGE}"
+    elif run.error:
         at = f' at task "{run.culprit}"' if run.culprit else ""
         ending = f"failed{at}: {run.error}"
     error = Error(SUBWORKFLOW_FAILED, f'child run {fold.id} of "{fold.plan.name}" {ending}')
-    return parent["run"], commands.FailTask(**attempt, error=error)
+    return _Report(parent["run"], parent["task"], None, error)
+
+
+def _hear(child: str, report: _Report, sitting: Sitting) -> None:
+    # A child's id names its attempt. The position of its start may have changed in a fail-over.
+    started = sitting.fold.tasks[report.task].started
+    attempt = {"task": report.task, "started": started, "holder": child}
+    if report.error:
+        sitting.decide(commands.FailTask.model_validate(attempt | {"error": report.error}))
+    else:
+        sitting.decide(commands.CompleteTask.model_validate(attempt | {"result": report.output}))

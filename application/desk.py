@@ -12,6 +12,9 @@ from ..projections.consequences import Consequences, Errand, consequences_of, ha
 from ..projections.draft import Draft
 from .ports import Commit
 
+_MOST_BYTES = 8 * 1024 * 1024
+_SHORTEST_TURN, _TURN_AN_EVENT, _LONGEST_TURN = 0.25, 0.0002, 60.0
+
 
 class Sitting:
     """One round of decisions on one run. They are stored together, or all made again."""
@@ -86,6 +89,7 @@ class Desk:
         self.shared = False
         """Whether another process is writing to the run too."""
         self.weight = 0
+        self._turn = _SHORTEST_TURN
 
     def prepare(self, now: datetime) -> Commit:
         """Decide on the waiting requests, or only ask for news if the fold is likely behind."""
@@ -93,10 +97,12 @@ class Desk:
         self.waiting = [request for request in self.waiting if not request.future.done()]
         unread = not fold.position and not (self.waiting and self.waiting[0].creates)
         if not self.checked and (self.shared or unread):
-            return Commit(self.run, fold.position, fold.head, wants_turn=self.shared)
-        self.deciding, self.waiting, self.checked = self.waiting, [], False
-        had_work, sitting = has_work(fold), Sitting(fold, now)
-        for request in self.deciding:
+            return Commit(self.run, fold.position, fold.head, turn=self._turn if self.shared else 0)
+        had_work, sitting, self.checked = has_work(fold), Sitting(fold, now), False
+        for request in self.waiting:
+            if fold.size > _MOST_BYTES:
+                break
+            self.deciding.append(request)
             sitting.actor, request.error = request.actor, None
             try:
                 if not fold.position and not request.creates:
@@ -104,15 +110,27 @@ class Desk:
                 request.value = request.intent(sitting)
             except WakelineError as error:  # A refusal comes before any event.
                 request.error = error
+        del self.waiting[: len(self.deciding)]
         if not fold.position:
             return Commit(self.run, *fold.base)
         # A caller that only created or looked has lost nothing worth holding others off for.
-        wants_turn = bool(fold.events) and fold.base[0] > 0
+        turn = self._turn + len(fold.events) * _TURN_AN_EVENT if fold.events and fold.base[0] else 0
         consequences = sitting.consequences(had_work)
-        return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, wants_turn)
+        return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, turn)
 
-    def take_back(self) -> None:
+    def settle(self) -> None:
+        """Answer the requests whose decisions are stored."""
+        if self.deciding:
+            self._turn = _SHORTEST_TURN
+        for request in self.deciding:
+            request.settle()
+        self.deciding = []
+
+    def take_back(self, commit: Commit) -> None:
         """Undo the decisions that were not stored, and queue their requests again."""
+        self.shared = commit.turn > 0
+        if commit.events:  # A decision that outlasts its turn would never get in.
+            self._turn = min(max(self._turn, commit.turn) * 1.5, _LONGEST_TURN)
         self.fold.undo()
         self.waiting[:0], self.deciding = self.deciding, []
 

@@ -1,6 +1,7 @@
 """The engine's logs. They go through structlog, and never to standard output."""
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 from ..domain.wording import printable
@@ -25,11 +26,22 @@ def logger(**context: Any) -> Any:
     else:
         processors.append(structlog.processors.JSONRenderer())
     return structlog.wrap_logger(
-        structlog.PrintLogger(sys.stderr),
+        _StandardError(),
         processors,
         wrapper_class=structlog.make_filtering_bound_logger("info"),
         **context,
     )
+
+
+class _StandardError:
+    """Where lines go by default. A log that cannot be written must not stop any work."""
+
+    def msg(self, line: str) -> None:
+        with suppress(OSError, ValueError):
+            sys.stderr.write(f"{line}\n")
+            sys.stderr.flush()
+
+    debug = info = warning = error = critical = exception = msg
 
 
 def _escape_event(_logger: Any, _method: str, entry: dict[str, Any]) -> dict[str, Any]:

@@ -30,8 +30,8 @@ class Commit:
     events: Sequence[StoredEvent] = ()
     plan: Plan | None = None
     consequences: Consequences | None = None
-    wants_turn: bool = False
-    """Whether to hold other writers off briefly, should the head have moved."""
+    turn: float = 0
+    """For how many seconds at most to hold other writers off, should the head have moved."""
     restores: bool = False
     """Whether the consequences are all of the run's derived data, as in a rebuild or an import."""
 
@@ -197,6 +197,9 @@ class Agenda(Protocol):
 
     async def claim(self, partition: int) -> tuple[list[Errand], float | None]:
         """Return due errands, hidden from others for a while, and the seconds to the next."""
+
+    async def defer(self, partition: int, errand: Errand) -> None:
+        """Let a watch come due again later, unless its attempt has ended."""
 
     async def finish(self, partition: int, errand: Errand) -> None:
         """Forget an errand that has been carried out."""

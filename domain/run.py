@@ -105,7 +105,7 @@ class RunCreated(Transition):
     input: JsonObject
     key: str | None = None
     parent: JsonObject | None = None
-    """For a child: the `run`, `task` and `started` position that wait for it, and its `depth`."""
+    """For a child: the `run`, `task` and `attempt` that wait for it, and its `depth`."""
     origin: JsonObject | None = None
     """For a fork: the `run`, `position` and `hash` that it was taken from."""
     changes: Sequence[JsonObject] = ()

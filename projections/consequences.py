@@ -21,13 +21,15 @@ _RUNNING, _SKIPPED = TaskStatus.RUNNING, TaskStatus.SKIPPED
 class Errand(NamedTuple):
     """Something to be done for a run later or elsewhere. It names the job, and holds no data.
 
-    `wake` is a task's timer. The other two are the outbox: `child` brings the child run of an
-    attempt into line with its parent, and `parent` reports a child's end. `position` keeps an
-    errand apart from an earlier one of its kind that is still being delivered. It is 0 in one
-    that was made again, for which no earlier one can be under way.
+    `wake` is a task's timer. Two are the outbox: `child` brings the child run of an attempt into
+    line with its parent, and `parent` reports a child's end. `watch` does both now and then while
+    the attempt lasts, as one partition can lose in a fail-over what another has seen.
+
+    `position` keeps an errand apart from an earlier one of its kind that is still being delivered.
+    It is 0 in one that was made again, for which no earlier one can be under way.
     """
 
-    kind: Literal["wake", "child", "parent"]
+    kind: Literal["wake", "child", "parent", "watch"]
     run: str
     task: str = ""
     attempt: int = 0
@@ -46,6 +48,8 @@ class Consequences:
     """Whether each of these workers now runs any task of the run."""
     timers: dict[Errand, datetime | None] = field(default_factory=dict)
     outbox: list[Errand] = field(default_factory=list)
+    watches: dict[Errand, bool] = field(default_factory=dict)
+    """Whether each of these is now to be kept."""
     interrupts: bool = False
     """Whether a body is running whose result is no longer wanted."""
 
@@ -85,6 +89,7 @@ def from_scratch(fold: Fold) -> Consequences:
     aggregates: Iterable[Lifecycle] = (fold.run, *fold.tasks.values())
     result = consequences_of(fold, {aggregate: {} for aggregate in aggregates}, had_work=False)
     result.outbox = list(dict.fromkeys(errand._replace(position=0) for errand in result.outbox))
+    result.watches = {errand: True for errand, is_kept in result.watches.items() if is_kept}
     return result
 
 
@@ -100,6 +105,7 @@ def _of_task(fold: Fold, task: Task, old: Snapshot, result: Consequences, left: 
         # Each attempt that began or was cut short here. A child that completed needs no word.
         first = old.get("attempts", 0) + (old.get("status") is not TaskStatus.RUNNING)
         last = task.attempts - (task.status is TaskStatus.COMPLETED)
+        result.watches[Errand("watch", fold.id, task.id)] = task.status is _RUNNING
         for attempt in range(first, last + 1):
             result.outbox.append(Errand("child", fold.id, task.id, attempt, fold.position))
 
@@ -118,3 +124,4 @@ def _of_run(fold: Fold, old: Snapshot, result: Consequences) -> None:
             if task.child and task.status is TaskStatus.RUNNING:
                 errand = Errand("child", fold.id, task.id, task.attempts, fold.position)
                 result.outbox.append(errand)
+                result.watches[Errand("watch", fold.id, task.id)] = True

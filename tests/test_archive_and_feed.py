@@ -87,7 +87,7 @@ def dying(function):
         return function(*arguments, **options) if steps[0] else os._exit(9)
     return counted
 
-os.fsync, namespace.Namespace.script = dying(os.fsync), dying(namespace.Namespace.script)
+os.fsync, namespace.Namespace.apply = dying(os.fsync), dying(namespace.Namespace.apply)
 wakeline.connect().archive(older_than=0, to="archive")
 """
 

@@ -2,9 +2,12 @@
 
 import json
 import os
+import signal
 from collections import Counter
+from contextlib import suppress
 
 import pytest
+import redis
 
 import wakeline
 from tests.harness.command_line import lines_of, write
@@ -106,3 +109,53 @@ def test_with_min_replicas_a_fail_over_repeats_no_attempt(cli, tmp_path, monkeyp
         with wakeline.connect() as client, pytest.raises(wakeline.StoreUnavailableError) as refusal:
             client.start("lattice")
         assert "WAKELINE_MIN_REPLICAS is 1, but 0 replicas" in str(refusal.value)
+
+
+def test_a_parent_ends_although_its_shard_forgot_the_end_of_its_child(
+    tmp_path, monkeypatch, work, gate
+):
+    calls, child, flow = [], wakeline.Workflow("child", defaults=RETRY), wakeline.Workflow("flow")
+    child.add("hold", lambda: calls.append(1) or gate.wait())
+    flow.add("call", workflow=child)
+    with Cluster(tmp_path / "servers", replicas=1) as cluster:
+        monkeypatch.setenv("WAKELINE_URL", cluster.url)
+        victim, replica = cluster.servers[0], cluster.servers[3]
+        with work(flow, lease=2) as client:
+            runs = [client.start(flow) for _ in range(24)]
+            until(lambda: len(calls) == 24)
+            until(lambda: replica.client.dbsize() == victim.client.dbsize())
+            replica.process.send_signal(signal.SIGSTOP)
+            victim.raw("CLIENT", "KILL", "TYPE", "replica")
+            gate.set()
+            until(lambda: len(client.runs(workflow="flow", status="completed")) == 24)
+            victim.kill()
+            replica.process.send_signal(signal.SIGCONT)
+            until(lambda: replica.is_primary)
+            assert {run.wait(90).status for run in runs} == {"completed"}
+
+
+def test_a_client_leaves_the_old_primary_of_a_planned_fail_over_while_that_still_takes_writes(
+    tmp_path,
+):
+    flow = wakeline.load({"name": "flow", "tasks": {"t": None}})
+    with SentinelSet(tmp_path / "servers") as servers, wakeline.connect(servers.url) as client:
+        old, new = servers.servers
+        client.start(flow)
+
+        def fail_over():
+            with suppress(redis.ResponseError):  # The Sentinel has not heard from the replica yet.
+                return servers.sentinels[0].raw("SENTINEL", "FAILOVER", "main")
+
+        until(fail_over)
+        until(lambda: new.is_primary)
+        until(lambda: new.client.exists(keys_of("0000", 1).run(client.start(flow).id)))
+        assert old.is_primary
+
+
+def test_a_client_from_before_a_migration_still_finds_every_run(tmp_path):
+    flow = wakeline.load({"name": "flow", "tasks": {"t": None}})
+    with Cluster(tmp_path / "servers") as cluster, wakeline.connect(cluster.url) as client:
+        runs = {client.start(flow).id for _ in range(32)}
+        assert {verdict.run for verdict in client.verify()} == runs
+        cluster.migrate(keys_of(max(runs), 16).prefix)
+        assert {verdict.run for verdict in client.verify()} == runs

@@ -4,13 +4,14 @@ import asyncio
 import os
 import resource
 import signal
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import wakeline
-from tests.harness.command_line import lines_of, write
+from tests.harness.command_line import COMMAND, lines_of, write
 from tests.harness.proxy import Proxy
 from tests.harness.servers import Server, end_with_parent
 from tests.harness.waiting import until
@@ -233,3 +234,23 @@ def test_a_rebuild_restores_timers_held_tasks_and_the_outbox(client, cli, server
     cli("rebuild")
     cli("worker", "flow.py", "--lease", "1s", "--until-idle")
     assert run.state().status == "completed"
+
+
+def test_a_full_server_can_be_emptied_although_a_subscriber_is_behind(own, client):
+    assert list(client.subscribe("audit", until_idle=True)) == []
+    for _ in range(10):
+        client.run(counted([]), {"ballast": "x" * 400_000})
+    own.raw("CONFIG", "SET", "maxmemory", own.client.info()["used_memory"] - 2_000_000)
+    assert len(list(client.subscribe("audit", until_idle=True))) == 110
+    assert client.archive(older_than=0, to="archive").runs == 10
+
+
+def test_a_worker_whose_log_cannot_be_written_goes_on(client):
+    flow = "{name: flow, tasks: {t: {run: 'test $WAKELINE_ATTEMPT = 2', retry: {attempts: 2, delay: 0}}}}"
+    with subprocess.Popen([*COMMAND, "worker", write("flow.yaml", flow)], stderr=-1) as worker:
+        try:
+            assert b"worker started" in worker.stderr.readline()
+            worker.stderr.close()
+            assert client.start("flow").wait(60).status == "completed"
+        finally:
+            worker.kill()

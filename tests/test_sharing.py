@@ -6,6 +6,8 @@ from collections import Counter
 import pytest
 
 import wakeline
+from tests.harness.command_line import write
+from tests.harness.waiting import until
 from wakeline import Workflow
 
 
@@ -30,3 +32,25 @@ async def test_four_workers_share_a_wide_fan_out_without_a_storm_of_conflicts():
     assert conflicts < 500
     for client in clients:
         await client.close()
+
+
+def test_a_cancel_gets_into_a_wide_run_that_a_worker_keeps_writing_to(cli, client):
+    write(
+        "wide.py",
+        """
+        import asyncio, wakeline
+
+        async def body(ctx):
+            await asyncio.sleep(0.05 + hash(ctx.task) % 100 / 1000)
+
+        flow = wakeline.Workflow("wide")
+        for number in range(20_000):
+            flow.add(f"t{number}", body)
+        """,
+    )
+    worker = cli.start("worker", "wide.py", "--concurrency", 8)
+    until(lambda: "worker started" in worker.log())
+    run = client.start("wide")
+    until(lambda: client.runs(status="running"))
+    run.cancel()
+    assert client.runs()[0].status == "cancelled"

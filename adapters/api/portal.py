@@ -28,6 +28,7 @@ class Portal:
         self._loop = new_loop()
         self._closing = self._loop.create_future()
         self._calls: set[asyncio.Task[object]] = set()
+        self._admitting, self._is_closed = threading.Lock(), False
         self._thread = threading.Thread(target=self._live, name="wakeline client", daemon=True)
         self._thread.start()
 
@@ -41,7 +42,10 @@ class Portal:
             task.add_done_callback(self._calls.discard)
             return await function(self._client)
 
-        future: Future[_T] = asyncio.run_coroutine_threadsafe(tracked(), self._loop)
+        with self._admitting:  # A call is either in before the close, and cancelled, or refused.
+            if self._is_closed:
+                raise ClosedError
+            future: Future[_T] = asyncio.run_coroutine_threadsafe(tracked(), self._loop)
         try:
             return future.result()
         except CancelledError:
@@ -51,7 +55,9 @@ class Portal:
 
     def close(self) -> None:
         """Cancel the calls under way, wait for them to wind down, and close the client."""
-        self._loop.call_soon_threadsafe(self._closing.set_result, None)
+        with self._admitting:
+            self._is_closed = True
+            self._loop.call_soon_threadsafe(self._closing.set_result, None)
         self._thread.join()
 
     def _live(self) -> None:
@@ -87,8 +93,10 @@ class Portals:
     def call_apart(self, function: Callable[[AsyncClient], Awaitable[_T]]) -> _T:
         """Call a client of its own, so that bodies on its loop may use the shared one."""
         self.call(lambda client: client._engine.open())  # This keeps an embedded server up.
-        portal = Portal(self._settings)
-        self._workers.add(portal)
+        with self._lock():
+            if self._closed:
+                raise ClosedError
+            self._workers.add(portal := Portal(self._settings))
         try:
             return portal.call(function)
         finally:

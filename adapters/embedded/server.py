@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -56,6 +57,9 @@ class EmbeddedLocator:
         """Return the server's socket once it answers, starting it if need be."""
         path = await anyio.to_thread.run_sync(self._ensure, limiter=anyio.CapacityLimiter(1))
         return [(0, 16383, Address(path))]
+
+    async def watch(self, moved: Callable[[], None]) -> None:
+        """Return at once: a call fails if the server has moved."""
 
     def release(self) -> None:
         """Stop being a user. The server ends a moment after its last."""

@@ -2,6 +2,7 @@
 
 from ...domain.values import decode, encode
 from ...projections.consequences import Errand
+from .effects import WATCH_MS
 from .namespace import Namespace
 
 _HIDDEN_MS = 5000
@@ -16,11 +17,15 @@ class RedisAgenda:
 
     async def claim(self, partition: int) -> tuple[list[Errand], float | None]:
         keys = [self._namespace.keys[partition].agenda]
-        time, due, pause = await self._namespace.script(
+        due, pause = await self._namespace.timed_script(
             "claim", partition, keys, [_HIDDEN_MS, _MOST]
         )
-        self._namespace.set_clock(partition, time)
         return [Errand(*decode(errand)) for errand in due], None if pause < 0 else pause / 1000
+
+    async def defer(self, partition: int, errand: Errand) -> None:
+        keys, now = self._namespace.keys[partition], self._namespace.now(partition).timestamp()
+        due = int(now * 1000) + WATCH_MS
+        await self._namespace.link.call(keys.prefix, "ZADD", keys.agenda, "XX", due, encode(errand))
 
     async def finish(self, partition: int, errand: Errand) -> None:
         keys = self._namespace.keys[partition]

@@ -2,8 +2,8 @@
 
 from ...domain.plan import Plan
 from ...domain.values import storable
+from .effects import Declared, Step
 from .namespace import Namespace
-from .wire import Call
 
 
 class RedisCatalog:
@@ -23,14 +23,13 @@ class RedisCatalog:
     async def register(self, plan: Plan, replace: bool) -> None:
         if not replace and await self.registered(plan.name):
             return
-        keys = self._namespace.keys[0]
-        calls: list[Call] = [
-            ("HSETNX", keys.definitions, digest, member.text)
-            for digest, member in plan.family().items()
+        keys, declare = self._namespace.keys[0], Declared()
+        definitions, workflows = declare(keys.definitions, "hash"), declare(keys.workflows, "hash")
+        steps: list[Step] = [
+            ("HSETNX", definitions, key, one.text) for key, one in plan.family().items()
         ]
-        await self._link.pipeline(keys.prefix, calls)
-        command = "HSET" if replace else "HSETNX"
-        await self._link.call(keys.prefix, command, keys.workflows, plan.name, plan.digest)
+        steps.append(("HSET" if replace else "HSETNX", workflows, plan.name, plan.digest))
+        await self._namespace.apply(0, declare, steps)
 
     async def registered(self, name: str) -> str | None:
         keys = self._namespace.keys[0]

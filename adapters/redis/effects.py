@@ -15,6 +15,7 @@ Step = tuple[str | int, ...]
 
 # The process that stores an outbox entry delivers it at once. Workers step in after this long.
 _OUTBOX_GRACE_MS = 1000
+WATCH_MS = 15_000
 # A worker that was given up for dead and still starts a task has this long to renew its lease.
 _RESTORED_LEASE_MS = 15_000
 
@@ -38,8 +39,10 @@ class Declared:
 class Effects:
     """Lists the steps for runs of one partition. Numbers go as text, which Lua leaves alone."""
 
-    def __init__(self, keys: Keys, now: datetime) -> None:
+    def __init__(self, keys: Keys, now: datetime, is_alone: bool = True) -> None:
         self._keys = keys
+        self._is_alone = is_alone
+        """Whether there is no other partition. A fail-over then loses nothing out of order."""
         self._now = int(now.timestamp() * 1000)
         self.declare = Declared()
 
@@ -56,6 +59,13 @@ class Effects:
                 steps.append(("ZADD", declare(keys.leases, "zset"), "NX", expiry, worker))
         if changes.timers or changes.outbox:
             steps += self._of_agenda(changes)
+        for errand, is_kept in () if self._is_alone else changes.watches.items():
+            agenda, due = declare(keys.agenda, "zset"), str(self._now + WATCH_MS)
+            steps.append(
+                ("ZADD", agenda, due, encode(errand))
+                if is_kept
+                else ("ZREM", agenda, encode(errand))
+            )
         if changes.summary:
             steps += self._of_index(changes.summary, changes.old_status)
         if changes.interrupts:

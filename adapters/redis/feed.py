@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from ...application.ports import FeedEntry
+from .effects import Declared
 from .namespace import Namespace
 from .wire import pairs
 
@@ -21,8 +22,8 @@ class RedisFeed:
 
     async def cursor(self, partition: int, name: str) -> str:
         keys = self._namespace.keys[partition]
-        calls = [("HSETNX", keys.cursors, name, _START), ("HGET", keys.cursors, name)]
-        return str((await self._link.pipeline(keys.prefix, calls))[1])
+        await self._write(partition, "HSETNX", name, _START)
+        return str(await self._link.call(keys.prefix, "HGET", keys.cursors, name) or _START)
 
     async def before(self, partition: int, last: int) -> str:
         keys = self._namespace.keys[partition]
@@ -43,8 +44,7 @@ class RedisFeed:
         return list(map(_entry, reply[0][1])) if reply else []
 
     async def advance(self, partition: int, name: str, cursor: str) -> None:
-        keys = self._namespace.keys[partition]
-        await self._link.call(keys.prefix, "HSET", keys.cursors, name, cursor)
+        await self._write(partition, "HSET", name, cursor)
 
     async def forget(self, partition: int, name: str) -> bool:
         keys = self._namespace.keys[partition]
@@ -68,6 +68,11 @@ class RedisFeed:
                 await self._link.call(keys.prefix, "XDEL", keys.feed, *void)
             if _order(page[-1].cursor)[0] > until.timestamp() * 1000:
                 return
+
+    async def _write(self, partition: int, command: str, name: str, cursor: str) -> None:
+        declare = Declared()
+        cursors = declare(self._namespace.keys[partition].cursors, "hash")
+        await self._namespace.apply(partition, declare, [(command, cursors, name, cursor)])
 
     async def _pages(self, partition: int, cursor: str) -> AsyncIterator[list[FeedEntry]]:
         """Yield the entries after a cursor, until a page is not full."""

@@ -69,7 +69,7 @@ class Link:
         self._routes: dict[str, Address] = {}
         self._pipes: dict[Address, _Pipe] = {}
         self._spare: dict[Address, list[Wire]] = {}
-        self._closed = False
+        self._closed = self._watching = False
 
     async def call(self, route: str, *call: str | bytes | int) -> Any:
         """Send one call, and return its reply."""
@@ -128,6 +128,9 @@ class Link:
     async def _locate(self, route: str) -> Address:
         if self._closed:
             raise ClosedError
+        if not self._watching:
+            self._watching = True
+            self._background.start(self.locator.watch(self.doubt))
         if not self._ranges:
             async with self._surveying:
                 self._ranges = self._ranges or await self.locator.survey()

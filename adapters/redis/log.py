@@ -48,7 +48,7 @@ class _Batch:
             self.fields += event
         since, until = 1 if commit.restores else position + 1, position + len(commit.events)
         pointer = since <= until and f"{run}:{since}-{until}"
-        expected = (position, commit.head, commit.wants_turn)
+        expected = (position, commit.head, commit.turn > 0 and str(int(commit.turn * 1000)))
         return (run, *expected, first, len(self.fields) + 1, steps, pointer, commit.restores)
 
 
@@ -76,9 +76,17 @@ class RedisLog:
         return events, len(events) == most
 
     async def between(self, stretches: Sequence[Stretch]) -> list[list[StoredEvent]]:
-        keys = self._namespace.keys_of(stretches[0][0])
-        calls = [("XRANGE", keys.run(run), first, last) for run, first, last in stretches]
-        return list(map(events_in, await self._namespace.link.pipeline(keys.prefix, calls)))
+        keys, most = self._namespace.keys_of(stretches[0][0]), self._page
+        pieces: list[tuple[int, Call]] = [
+            (index, ("XRANGE", keys.run(run), start, min(start + most - 1, last)))
+            for index, (run, first, last) in enumerate(stretches)
+            for start in range(first, last + 1, most)
+        ]
+        found: list[list[StoredEvent]] = [[] for _ in stretches]
+        pages = await self._ranges(keys, [call for _, call in pieces], most)
+        for (index, _), page in zip(pieces, pages, strict=True):
+            found[index] += page
+        return found
 
     async def last(self, run: str) -> StoredEvent | None:
         keys = self._namespace.keys_of(run)
@@ -87,7 +95,9 @@ class RedisLog:
 
     async def _commit(self, partition: int, commits: Sequence[Commit]) -> list[Receipt]:
         namespace, keys, page = self._namespace, self._namespace.keys[partition], self._page
-        batch = _Batch(keys, Effects(keys, namespace.now(partition)), commits)
+        batch = _Batch(
+            keys, Effects(keys, namespace.now(partition), len(namespace.keys) == 1), commits
+        )
         new = {
             digest: plan.text
             for digest, plan in batch.pinned.items()
@@ -105,10 +115,9 @@ class RedisLog:
             "commits": batch.rows,
         }
         declared = [*batch.declare.indexes, *batch.own_keys]
-        time, *answers = await namespace.script(
+        answers = await namespace.timed_script(
             "commit", partition, declared, [to_json(heading), *batch.fields], replicated
         )
-        namespace.set_clock(partition, time)
         if len(self._sent) > _MOST_REMEMBERED:
             self._sent.clear()
         self._sent.update((partition, digest) for digest in new)
@@ -127,12 +136,13 @@ class RedisLog:
     async def _read(
         self, keys: Keys, starts: Sequence[tuple[str, int]], most: int
     ) -> list[list[StoredEvent]]:
-        """Return a page of each run. Pages shrink where events are large, or come too slowly."""
-        if not starts:
-            return []
         calls: list[Call] = [
             ("XRANGE", keys.run(run), after + 1, "+", "COUNT", most) for run, after in starts
         ]
+        return await self._ranges(keys, calls, most) if calls else []
+
+    async def _ranges(self, keys: Keys, calls: list[Call], most: int) -> list[list[StoredEvent]]:
+        """Return pages of events. They shrink where events are large, or come too slowly."""
         try:
             pages = list(map(events_in, await self._namespace.link.pipeline(keys.prefix, calls)))
         except StoreUnavailableError:

@@ -9,8 +9,10 @@ from importlib.resources import files
 from typing import Any
 
 from ...domain.errors import StoreUnavailableError
+from ...domain.values import encode
 from ...domain.wording import count
 from ..settings import Settings
+from .effects import Declared, Step
 from .keys import Keys
 from .link import Link
 from .wire import Call, ReplyError
@@ -54,17 +56,32 @@ class Namespace:
         """Return the time by the partition's server. It lags by at most one reply's journey."""
         return datetime.fromtimestamp(time.monotonic() + self._offsets[partition], UTC)
 
-    def set_clock(self, partition: int, reading: Sequence[str]) -> None:
-        """Take in a reply to TIME."""
-        offset = int(reading[0]) + int(reading[1]) / 1e6 - time.monotonic()
-        # A reply that waited for this process says little, unless the clock was really set back.
-        known = self._offsets[partition]
-        self._offsets[partition] = offset if offset > known else max(offset, known - 0.0001)
-
     def reset_clocks(self, reading: Sequence[str]) -> None:
         """Forget this machine's clock in favour of a first reply to TIME."""
         offset = int(reading[0]) + int(reading[1]) / 1e6 - time.monotonic()
         self._offsets = [offset] * len(self.keys)
+
+    async def timed_script(
+        self,
+        name: str,
+        partition: int,
+        keys: Sequence[str],
+        arguments: Sequence[str | bytes | int],
+        replicated: bool = False,
+    ) -> list[Any]:
+        """Run a script whose reply begins with the time. Set the clock by it, and return the rest."""
+        sent = time.monotonic()
+        reading, *rest = await self.script(name, partition, keys, arguments, replicated)
+        # The server read its clock at some moment between the call and its reply.
+        moment, known = int(reading[0]) + int(reading[1]) / 1e6, self._offsets[partition]
+        earliest = moment - time.monotonic()
+        self._offsets[partition] = known if earliest <= known <= moment - sent else earliest
+        return rest
+
+    async def apply(self, partition: int, declared: Declared, steps: Sequence[Step]) -> None:
+        """Apply steps that go with no event, atomically, and even on a full server."""
+        arguments = (encode(declared.types), encode(steps))
+        await self.script("apply", partition, [*declared.indexes], arguments)
 
     async def script(
         self,

@@ -2,9 +2,10 @@
 
 from collections.abc import AsyncIterator, Sequence
 
+from ...application.patience import briefly
 from ...application.ports import Removal, Tombstone
 from ...domain.ids import RUN_ID
-from ...domain.values import decode, encode
+from ...domain.values import decode
 from .effects import Effects
 from .namespace import Namespace
 
@@ -43,8 +44,7 @@ class RedisUpkeep:
                 steps = [
                     s for one in here[start : start + _AT_ONCE] for s in effects.of_removal(*one)
                 ]
-                arguments = (encode(effects.declare.types), encode(steps))
-                await namespace.script("apply", partition, [*effects.declare.indexes], arguments)
+                await namespace.apply(partition, effects.declare, steps)
 
     async def tombstone(self, run: str) -> Tombstone | None:
         keys = self._namespace.keys_of(run)
@@ -53,10 +53,20 @@ class RedisUpkeep:
 
     async def scan(self, partition: int, pattern: str) -> AsyncIterator[list[str]]:
         """Yield the keys that match a pattern, some at a time."""
-        link, route, cursor = self._namespace.link, self._namespace.keys[partition].prefix, "0"
+        link, keys, cursor = self._namespace.link, self._namespace.keys[partition], "0"
+
+        async def step() -> list[str]:
+            nonlocal cursor
+            # SCAN is never redirected, but a missing key is, if its slot is moving or has moved.
+            scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", 500)
+            cursor = "0"  # After a failure, a cursor may mean nothing to the server.
+            (cursor, found), _ = await link.pipeline(
+                keys.prefix, [scan, ("EXISTS", keys.turn("scan"))]
+            )
+            return list(found)
+
         while True:
-            cursor, keys = await link.call(route, "SCAN", cursor, "MATCH", pattern, "COUNT", 500)
-            if keys:
-                yield keys
+            if found := await briefly(step):
+                yield found
             if cursor == "0":
                 return

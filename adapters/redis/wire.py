@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import hiredis
@@ -60,7 +60,7 @@ class Wire:
         limit = TIMEOUT + blocks_for + len(packed) / _SLOWEST_BYTES_A_SECOND
         replies: list[Any] = []
         try:
-            async with _Deadline(limit):
+            async with _Deadline(limit, replies.__len__):
                 await self._connection.send_packed_command(packed, check_health=False)
                 for _ in calls:
                     try:
@@ -139,11 +139,13 @@ class Wire:
 class _Deadline:
     """A timeout that does not blame the server for time in which this process was held up.
 
-    A body that blocks the event loop would otherwise cost every connection its reply.
+    A body that blocks the event loop would otherwise cost every connection its reply. It also
+    starts again for as long as `progress` grows.
     """
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, progress: Callable[[], int]) -> None:
         self._seconds = seconds
+        self._progress, self._reached = progress, 0
         self._timeout = asyncio.timeout(None)
 
     async def __aenter__(self) -> None:
@@ -162,7 +164,10 @@ class _Deadline:
 
     def _ring(self, due: float) -> None:
         now = asyncio.get_running_loop().time()
-        if now - due > 0.1:
+        if self._progress() > self._reached:
+            self._reached = self._progress()
+            self._arm(self._seconds)
+        elif now - due > 0.1:
             self._arm(1)
         else:
             self._timeout.reschedule(now)

@@ -77,4 +77,5 @@ def _commit(engine: Engine, fold: Draft, events: list[StoredEvent]) -> Commit:
     consequences = from_scratch(fold)
     # Its children come from the export. A resume starts any that does not.
     consequences.outbox = [errand for errand in consequences.outbox if errand.kind != "child"]
+    consequences.watches = {}
     return Commit(fold.id, 0, NO_HASH, events, fold.plan, consequences, restores=True)

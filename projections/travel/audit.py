@@ -143,5 +143,5 @@ def _is_whole(fold: Draft) -> bool:
     return (
         created.workflow == fold.plan.name
         and all(RUN_ID.fullmatch(str(one.get("run"))) for one in links)
-        and (not created.parent or {"task", "started", "depth"} <= created.parent.keys())
+        and (not created.parent or {"task", "attempt", "depth"} <= created.parent.keys())
     )

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Applies steps that go with no event. They free memory, so a full server takes them too.
+-- Applies steps that go with no event. A full server takes them too: it takes them to empty it.
 -- ARGV: the types of the keys, and the steps.
 
 local refused = refusal(cjson.decode(ARGV[1]), {})

@@ -9,7 +9,7 @@ local batch = cjson.decode(ARGV[1])
 local archived, definitions, feed = KEYS[1], KEYS[2], KEYS[3]
 local commits, streams = batch.commits, #batch.types
 local turns = streams + #commits
-local FIELDS, TURN_MS = 7, 250
+local FIELDS = 7
 
 local key = definitions
 local refused = refusal(batch.types, {
@@ -40,7 +40,7 @@ local function hash_at(stream, position)
 end
 
 -- A commit's events are the arguments from `first` to `last`.
-local function settle(index, run, position, head, wants_turn, first, last, steps, pointer, restores)
+local function settle(index, run, position, head, turn_ms, first, last, steps, pointer, restores)
   local stream, turn, newest = KEYS[streams + index], KEYS[turns + index], lasts[index]
   if not (newest or restores) and redis.call('HEXISTS', archived, run) == 1 then
     return 'archived'
@@ -54,10 +54,10 @@ local function settle(index, run, position, head, wants_turn, first, last, steps
   end
   -- The turn is no lock and no fence. It spares the writers of one run from deciding in vain.
   local holder = holders[index]
-  if holder and holder ~= batch.writer and (wants_turn or writes) then return 'wait' end
+  if holder and holder ~= batch.writer and (turn_ms or writes) then return 'wait' end
   if not current then
     if tonumber(string.match(newest[1], '%d+')) - position >= batch.page then return 'wait' end
-    if wants_turn then redis.call('SET', turn, batch.writer, 'PX', TURN_MS) end
+    if turn_ms then redis.call('SET', turn, batch.writer, 'PX', turn_ms) end
     return 'behind'
   end
   for at = first, last, FIELDS do

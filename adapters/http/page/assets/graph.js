@@ -6,6 +6,7 @@ import { count, MARKS } from "./parts.js";
 
 const LONGEST_LABEL = 16;
 const MANY_EDGES = 400;
+const FAR = 0.4;
 const MARGIN = 28;
 
 function shorten(name) {
@@ -16,6 +17,15 @@ function shorten(name) {
 function kindOf(task) {
   const join = task.join === "any" ? "any" : task.join && `quorum ${task.join.quorum}`;
   return [task.workflow && "child", join, task.when && "rule"].filter(Boolean)[0];
+}
+
+function write({ label, node, status, kind }) {
+  if (!label || !status) return;
+  set(label,
+    svg("circle", { cx: 20, cy: 22, r: 10 }),
+    svg("text", { class: "mark", x: 20, y: 26.5 }, MARKS[status]),
+    svg("text", { class: "name", x: 38, y: 19 }, shorten(node.name)),
+    svg("text", { class: "state", x: 38, y: 34 }, kind ? `${status} · ${kind}` : status));
 }
 
 export class Graph {
@@ -56,8 +66,6 @@ export class Graph {
   }
 
   #draw(node, task, onSelect) {
-    const mark = svg("text", { class: "mark", x: 20, y: 26.5 });
-    const state = svg("text", { class: "state", x: 38, y: 34 });
     const group = svg("g",
       {
         transform: `translate(${node.x - NODE.width / 2} ${node.y - NODE.height / 2})`,
@@ -67,11 +75,23 @@ export class Graph {
         onkeyup: (event) => event.key === "Tab" && this.reveal(node.name),
       },
       svg("title", {}, node.name, task.description && `\n${task.description}`),
-      svg("rect", { width: NODE.width, height: NODE.height, rx: 9 }),
-      svg("circle", { cx: 20, cy: 22, r: 10 }), mark,
-      svg("text", { class: "name", x: 38, y: 19 }, shorten(node.name)), state);
-    this.#shapes.set(node.name, { group, mark, state, kind: kindOf(task), status: null });
+      svg("rect", { width: NODE.width, height: NODE.height }));
+    this.#shapes.set(node.name, { node, group, kind: kindOf(task), status: null, label: null });
     return group;
+  }
+
+  /** Gives text only to the tasks that are in sight and near enough to be read. */
+  #label() {
+    const { x, y, scale } = this.#view;
+    const { width, height } = this.canvas.getBoundingClientRect();
+    const near = (at, size) => at > -NODE.width * scale && at < size + NODE.width * scale;
+    for (const shape of this.#shapes.values()) {
+      const wanted = scale >= FAR && near(x + shape.node.x * scale, width) && near(y + shape.node.y * scale, height);
+      if (wanted === Boolean(shape.label)) continue;
+      shape.label?.remove();
+      shape.label = wanted ? shape.group.appendChild(svg("g")) : null;
+      write(shape);
+    }
   }
 
   /** Colours and labels each task, touching only those that have changed. */
@@ -82,8 +102,7 @@ export class Graph {
       shape.group.classList.remove(shape.status);
       shape.group.classList.add("node", (shape.status = status));
       shape.group.setAttribute("aria-label", `${name}: ${status}`);
-      shape.mark.textContent = MARKS[status];
-      shape.state.textContent = shape.kind ? `${status} · ${shape.kind}` : status;
+      write(shape);
     }
   }
 
@@ -118,7 +137,8 @@ export class Graph {
     this.#view = { x, y, scale };
     this.#moved = true;
     this.scene.setAttribute("transform", `translate(${x} ${y}) scale(${scale})`);
-    this.canvas.classList.toggle("far", scale < 0.4);
+    this.canvas.classList.toggle("far", scale < FAR);
+    this.#label();
   }
 
   #zoom(factor, pointer) {

@@ -81,6 +81,10 @@ export function layOut(tasks) {
   for (let sweep = 0; sweep < 4; sweep++) {
     for (const layer of layers) place(layer, (node) => mean([...node.above, ...node.below], node.x));
   }
+  for (const layer of layers) {
+    const [only] = layer.length === 1 && layer[0].above.length === 1 ? layer : [];
+    if (only?.above[0].below.length === 1) only.x = only.above[0].x; // A chain stands straight.
+  }
   let y = 0;
   for (const layer of layers) {
     const rows = leadsAround ? 1 : Math.ceil(layer.length / columns);

@@ -1,0 +1,144 @@
+"""The page, in a real browser."""
+
+import json
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.harness.command_line import ROOT, write
+from tests.harness.service import chromium, chromium_path, serve
+
+ORDERS = ROOT / "examples/orders.yaml"
+MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+def page():
+    if not chromium_path():
+        pytest.skip("Chromium is not installed")
+    with chromium() as browser:
+        tab = browser.new_page(viewport={"width": 1360, "height": 860})
+        tab.errors = []
+        tab.on(
+            "console", lambda message: message.type == "error" and tab.errors.append(message.text)
+        )
+        tab.on("pageerror", lambda error: tab.errors.append(str(error)))
+        yield tab
+    assert tab.errors == []
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def task(page, name, status):
+    return page.get_by_role("button", name=f"{name}: {status}", exact=True)
+
+
+def test_a_newcomer_starts_watches_travels_forks_and_compares(cli, page):
+    page.goto(serve(cli, ORDERS, "--no-worker").root)
+    press(page, "Start orders")
+    page.get_by_label("Input").fill("{oops")
+    press(page, "Start")
+    expect(page.get_by_role("dialog")).to_contain_text("not valid JSON")
+    page.get_by_label("Input").fill('{"quantity": 1}')
+    press(page, "Start")
+    expect(task(page, "ship", "pending")).to_be_visible()
+    expect(page.get_by_label("Details")).to_contain_text("no live worker")
+    cli.start("worker", ORDERS)
+    expect(task(page, "release", "completed")).to_be_visible()
+
+    slider = page.get_by_label("Position").bounding_box()
+    middle = slider["y"] + slider["height"] / 2
+    page.mouse.move(slider["x"] + slider["width"] - 8, middle)
+    page.mouse.down()
+    page.mouse.move(slider["x"] + slider["width"] * 0.24, middle, steps=8)
+    page.mouse.up()
+    expect(task(page, "charge", "pending")).to_be_visible()
+    expect(page.get_by_label("Details")).to_contain_text('reservation"A1x1"')
+    expect(page.get_by_label("Details")).not_to_contain_text("payment")
+    page.get_by_label("Position").fill("15")
+    task(page, "review", "pending").click()
+    page.keyboard.press("ArrowRight")
+    expect(page.get_by_label("Details")).to_contain_text("total = 320, written by charge")
+    expect(page).to_have_url(re.compile(r"\?run=\w{24}&at=16&task=review$"))
+    page.reload()
+    expect(page.locator(".event[aria-current]")).to_contain_text("task.skipped")
+
+    page.keyboard.press("ArrowLeft")
+    press(page, "Fork from here")
+    page.get_by_label("Values to set").fill('{"total": 2000}')
+    press(page, "Fork")
+    expect(task(page, "review", "completed")).to_be_visible()
+    press(page, "Timeline")
+    expect(page.locator(".lane")).to_have_count(3)
+    page.get_by_text("Compare with origin").click()
+    expect(page.get_by_text("They part at review.")).to_be_visible()
+    expect(task(page, "review", "skipped")).to_be_visible()
+    page.get_by_role("link", name="Runs").click()
+    expect(page.locator("tbody tr")).to_have_count(2)
+    page.get_by_role("link", name="Workers").click()
+    expect(page.locator("tbody tr").first).to_contain_text("orders")
+
+
+def test_markup_in_an_input_a_result_or_an_error_shows_as_text(cli, page):
+    tasks = {"good": {"run": ["echo", MARKUP], "description": MARKUP}}
+    tasks["bad"] = {"run": f"echo '{MARKUP}' >&2; false"}
+    api = serve(cli, write("flow.json", json.dumps({"name": "flow", "tasks": tasks})))
+    body = {"workflow": "flow", "input": {MARKUP: MARKUP}}
+    run = api.post("runs?wait=60s", json=body, headers={"Idempotency-Key": MARKUP}).json()["id"]
+    for query, place in [
+        ("", "td"),
+        (f"run={run}", "dt"),
+        (f"run={run}&task=good", "pre"),
+        (f"run={run}&task=bad", "pre.error"),
+    ]:
+        page.goto(f"{api.root}/?{query}")
+        expect(page.locator(place, has_text=MARKUP)).to_be_visible()
+        assert page.locator("main img, main b:text-is('bold')").count() == 0
+
+
+def test_a_run_is_steered_after_signing_in(cli, page, monkeypatch):
+    monkeypatch.setenv("WAKELINE_TOKEN", "secret")
+    api = serve(cli, ORDERS, "--no-worker")
+    run = cli("start", "orders").stdout.strip()
+    page.goto(f"{api.root}/?run={run}")
+    for token in ("wrong", "secret"):
+        page.get_by_label("Token").fill(token)
+        press(page, "Sign in")
+    for buttons, status in [
+        (["Pause"], "paused"),
+        (["Resume"], "running"),
+        (["Cancel", "Cancel the run"], "cancelled"),
+        (["Retry"], "cancelled"),
+    ]:
+        for button in buttons:
+            press(page, button)
+        expect(page.locator("[data-role=status]")).to_contain_text(status)
+    page.get_by_role("dialog").get_by_role("button", name="Retry").click()
+    expect(page.get_by_text("forked from")).to_be_visible()
+    page.goto(f"{api.root}/?run=abc")
+    expect(page.get_by_text("no run has the id abc")).to_be_visible()
+    assert [re.search(r"status of (\d+)", error)[1] for error in page.errors] == [
+        "401",
+        "401",
+        "404",
+    ]
+    page.errors.clear()
+
+
+def test_a_graph_of_thousands_is_searched_and_played(cli, page):
+    tasks = {"first": None} | {f"part{n}": {"needs": "first"} for n in range(2200)}
+    api = serve(cli, write("wide.json", json.dumps({"name": "wide", "tasks": tasks})))
+    api.post("runs?wait=60s", json={"workflow": "wide"})
+    page.goto(f"{api.root}/?run=last")
+    expect(page.locator(".node.completed")).to_have_count(2201)
+    page.get_by_label("Find a task").fill("part1234")
+    page.keyboard.press("Enter")
+    expect(page.locator(".node .name", has_text="part1234")).to_be_in_viewport()
+    expect(page.get_by_label("Details")).to_contain_text("part1234 ran and completed")
+    press(page, "Play")
+    expect(task(page, "part1234", "pending")).to_be_visible()
+    expect(task(page, "part3", "completed")).to_be_attached()
