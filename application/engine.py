@@ -1,5 +1,6 @@
 """The engine of one process: it starts and steers runs, and wires the parts that workers share."""
 
+import asyncio
 import copy
 import secrets
 from collections.abc import Iterable
@@ -7,9 +8,16 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from ..domain.commands import Command, CreateRun
+from ..domain.commands import Command, CreateRun, ResumeRun
 from ..domain.decision import key_taken
-from ..domain.errors import ArchivedError, InputError, MovedOnError, StoreError
+from ..domain.errors import (
+    ArchivedError,
+    InputError,
+    MovedOnError,
+    NotFoundError,
+    RefusedError,
+    StoreError,
+)
 from ..domain.ids import RUN_ID_LENGTH, keyed_run_id
 from ..domain.plan import Plan
 from ..domain.values import JsonObject, admit, fingerprint
@@ -122,14 +130,22 @@ class Engine:
         With a `position`, it is refused unless the run is still there.
         """
 
-        def decide(sitting: Sitting) -> None:
+        def decide(sitting: Sitting) -> list[str]:
             if position is not None and sitting.fold.position != position:
                 raise MovedOnError(run, sitting.fold.position, position)
             sitting.decide(command)
+            return sitting.fold.running_children()
+
+        async def reach(child: str) -> None:
+            with suppress(NotFoundError, RefusedError):  # It has yet to start, or has just ended.
+                await self.steer(child, command)
 
         await self.open(writing=True)
-        await self.committer.submit(run, decide, self.actor)
+        children = await self.committer.submit(run, decide, self.actor)
         await self.courier.delivered(run)
+        # A child may have paused by itself, under a parent that has nothing to resume or relay.
+        if isinstance(command, ResumeRun):
+            await asyncio.gather(*map(reach, children))
 
     def admit_object(self, values: object, name: str) -> JsonObject:
         """Return a user's values as a JSON object, or raise `InputError` naming them."""

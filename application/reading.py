@@ -72,6 +72,8 @@ class Reader:
         """Yield the rows of the runs that match, newest first."""
         if limit is not None and (type(limit) is not int or limit < 0):
             raise InputError(f"a limit is a whole number of runs, not {quote(limit)}.")
+        if not isinstance(workflow, str | None):
+            raise InputError(f"runs are listed by a workflow's name, not by {quote(workflow)}.")
         statuses = [parse_status(status)] if status else list(RunStatus)
         workflow = workflow and storable(workflow)
         cursor = f"{format_time(created_before)}g" if created_before else ""

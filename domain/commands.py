@@ -50,10 +50,11 @@ class CancelRun(Command):
 
 
 class StartTask(Command):
-    """Take an enqueued task for a worker."""
+    """Take an enqueued task for a worker. `body` is given if the worker's is not the pinned one."""
 
     task: str
     worker: str
+    body: JsonObject | None = None
 
 
 class CompleteTask(Command):

@@ -125,7 +125,7 @@ def _cancel(fold: Folded, _: commands.CancelRun) -> None:
 def _start_task(fold: Folded, command: commands.StartTask) -> None:
     task = fold.tasks[command.task]
     if task.status is TaskStatus.ENQUEUED:
-        task.start(fold, worker=command.worker)
+        task.start(fold, worker=command.worker, body=command.body)
 
 
 def _complete_task(fold: Folded, command: commands.CompleteTask) -> None:

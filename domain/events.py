@@ -1,14 +1,17 @@
 """Events as they are stored and shown, and the hash chain that links them."""
 
 import hmac
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from hashlib import sha256
 from json.encoder import encode_basestring
 from typing import NamedTuple
 
+from .errors import InputError
 from .times import format_time
 from .values import JsonObject, decode
+from .wording import quote
 
 FORMAT = 1
 """The version of all that is stored: events, definitions, keys and exports."""
@@ -46,6 +49,13 @@ def link(previous: str, text: str, audit_key: bytes | None) -> str:
     if audit_key:
         return hmac.digest(audit_key, message, "sha256").hex()
     return sha256(message).hexdigest()
+
+
+def parse_hash(text: str) -> str:
+    """Return a hash that a user gave, or raise `InputError`."""
+    if not re.fullmatch(r"[0-9a-f]{64}", found := str(text).strip().lower()):
+        raise InputError(f"{quote(text)} is not a hash. Give all 64 digits that verify printed.")
+    return found
 
 
 def event_line(run: str, event: StoredEvent) -> str:

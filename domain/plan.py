@@ -7,7 +7,7 @@ from hashlib import sha256
 from typing import Self
 
 from .definitions import Quorum, TaskDefinition, WorkflowDefinition
-from .errors import HistoryError, NotFoundError
+from .errors import HistoryError, InputError, NotFoundError
 from .failures import RetryPolicy
 from .rules import Always
 from .validation import validate
@@ -117,6 +117,11 @@ class Plan:
                     order.append(dependant)
         return order
 
+    def body(self, task: str) -> JsonObject:
+        """Return the keys that say what a task executes."""
+        keys = self.document["tasks"][task]
+        return {key: keys[key] for key in ("call", "run", "with", "args_from") if key in keys}
+
     def family(self) -> dict[str, "Plan"]:
         """Return this plan and all that it includes, however deeply, by digest."""
         found, waiting = {}, [self]
@@ -129,6 +134,8 @@ class Plan:
 
     def node(self, name: str) -> Node:
         """Return the task that a user named, or raise `NotFoundError`."""
+        if not isinstance(name, str):
+            raise InputError(f"a task is named here by its name, as text, not by {quote(name)}.")
         if name not in self.nodes:
             hint = suggestion(name, self.nodes)
             raise NotFoundError(f'workflow "{self.name}" has no task {quote(name, 210)}.{hint}')

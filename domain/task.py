@@ -32,6 +32,8 @@ class Task(Lifecycle):
     """The attempts that no longer count against the retry policy."""
     worker: str | None = None
     child: str | None = None
+    body: JsonObject | None = None
+    """What the latest attempt executed, if its worker's files differed from the pinned ones."""
     due: datetime | None = None
     """When the wait for a retry is over, or the child run's time is up."""
     result: Json = None
@@ -63,11 +65,14 @@ class Task(Lifecycle):
         worker: str | None = None,
         child: str | None = None,
         timeout: float | None = None,
+        body: JsonObject | None = None,
     ) -> None:
         """Begin the next attempt. `timeout` is for one that no worker is there to time."""
         due = _later(journal, timeout) if timeout else None
         attempt = self.attempts + 1
-        journal.record(self, TaskStarted, attempt=attempt, worker=worker, child=child, due=due)
+        journal.record(
+            self, TaskStarted, attempt=attempt, worker=worker, child=child, due=due, body=body
+        )
 
     def is_held(self, started: int, holder: str | None) -> bool:
         """Tell whether the attempt that `holder` began at that position is still the live one.
@@ -150,6 +155,7 @@ class TaskStarted(Transition):
     worker: str | None = None
     child: str | None = None
     due: str | None = None
+    body: JsonObject | None = None
 
     def change(self, task: Task) -> None:
         if self.attempt != task.attempts + 1:
@@ -157,7 +163,7 @@ class TaskStarted(Transition):
                 f'attempt {self.attempt} of "{task.id}" cannot follow attempt {task.attempts}'
             )
         task.attempts, task.started = self.attempt, self.position
-        task.worker, task.child = self.worker, self.child
+        task.worker, task.child, task.body = self.worker, self.child, self.body
         task.started_at, task.attempted_at = task.started_at or self.timestamp, self.timestamp
         if self.due:
             task.due = datetime.fromisoformat(self.due)

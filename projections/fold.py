@@ -62,6 +62,10 @@ class Fold:
         """Return the status of every task."""
         return {name: self.tasks[name].status for name in self.plan.nodes}
 
+    def running_children(self) -> list[str]:
+        """Return the child runs that tasks are waiting for."""
+        return [child for name in self.readiness.running if (child := self.tasks[name].child)]
+
     def running_on(self, worker: str) -> list[Task]:
         """Return the tasks that a worker is running."""
         running = (self.tasks[name] for name in self.readiness.running)

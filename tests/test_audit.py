@@ -268,3 +268,11 @@ def test_the_export_of_format_1_opens_whole(client):
     states = json.loads(FIXTURE.with_suffix(".states.json").read_text())
     for run in runs:
         assert states[run].items() <= client.get(run).state().to_json().items()
+
+
+def test_a_head_may_be_that_of_any_run_in_a_file(client, run, cli):
+    file = exported(client)
+    for verdict in client.verify(file):
+        cli("verify", file, "--head", verdict.head)
+    assert "another hash" in cli("verify", file, "--head", "0" * 64, status=1).stdout
+    assert "is not a hash" in cli("verify", file, "--head", "abc", status=2).stderr

@@ -5,12 +5,14 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 import wakeline
 from tests.harness.command_line import ROOT
+from tests.harness.servers import free_port
 from wakeline.adapters.cli.main import wakeline as group
 from wakeline.domain.lifecycle import TRANSITIONS
 
@@ -19,10 +21,26 @@ BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DO
 WITH_EXAMPLES = [page for page in PAGES if re.search("```(python|console)", page.read_text())]
 
 
-def run_session(text, environment):
+@pytest.fixture
+def servers():
+    with ExitStack() as stack:
+        yield stack
+
+
+def run_session(text, environment, servers):
     """Run each command, and find the lines that follow it in what it prints, in order."""
     for step in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
         command, *expected = step.splitlines()
+        if command.endswith(" &"):
+            server = subprocess.Popen(
+                f"exec env {command[:-2]}", shell=True, env=environment, text=True, stderr=-1
+            )
+            servers.enter_context(server)
+            servers.callback(server.kill)
+            assert f"{expected[0]}\n" in iter(server.stderr.readline, "")
+            continue
+        if command.startswith("curl") and not shutil.which("curl"):
+            pytest.skip("curl is not installed")
         done = subprocess.run(
             command, shell=True, env=environment, text=True, stdout=-1, stderr=subprocess.STDOUT
         )
@@ -35,16 +53,19 @@ def run_session(text, environment):
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_do_what_it_says(page):
+def test_the_examples_of_a_page_do_what_it_says(page, servers):
     shutil.copytree(ROOT / "examples", "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    for language, file, text in BLOCK.findall(page.read_text()):
+    environment["no_proxy"] = "127.0.0.1"
+    ports = {"8642": str(free_port()), "8643": str(free_port())}
+    manual = re.sub("|".join(ports), lambda found: ports[found[0]], page.read_text())
+    for language, file, text in BLOCK.findall(manual):
         if file:
             Path(file).write_text(text)
         elif language == "python":
             subprocess.run([sys.executable, "-c", text], check=True)
         elif language == "console":
-            run_session(text, environment)
+            run_session(text, environment, servers)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

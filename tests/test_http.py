@@ -128,7 +128,7 @@ BAD_REQUESTS = [
     ("runs", json.dumps({"workflow": str(ORDERS)}), 404, "is registered"),
     ("runs", '{"workflow": "ordres"}', 404, 'Did you mean "orders"'),
     ("runs", '{"workflow": "orders", "input": {"a": NaN}}', 400, "NaN"),
-    ("runs", '{"workflow": "orders", "input": {"a": 1e999}}', 422, "the input"),
+    ("runs", '{"workflow": "orders", "input": {"a": 1e999}}', 400, "too large"),
     ("runs", '{"workflow": "orders", "input": {"a": "\\ud800"}}', 422, "Unicode"),
     ("runs", '{"workflow": "orders", "\\ud800": 1}', 422, ""),
     ("runs", b"\xff", 400, "UTF-8"),
@@ -314,6 +314,6 @@ def test_workflow_yaml_names_the_workflows_and_the_nearest_file_wins(cli, monkey
     write("project/flows/a.yaml", "{name: a, tasks: {t: }}")
     write("project/below/workflow.yaml", "tokens: {}")
     assert '["a"]' in cli("worker", "--until-idle", cwd="project/below").stderr
-    write("project/below/workflow.yaml", "\ntokns: {}")
+    write("project/below/workflow.yaml", "# Nearest.\ntokns: {}")
     refusal = cli("worker", cwd="project/below", status=2).stderr
     assert refusal.startswith('workflow.yaml:2: the file has the unknown key "tokns". Did you mean')

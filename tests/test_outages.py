@@ -246,7 +246,7 @@ def test_a_full_server_can_be_emptied_although_a_subscriber_is_behind(own, clien
 
 
 def test_a_worker_whose_log_cannot_be_written_goes_on(client):
-    flow = "{name: flow, tasks: {t: {run: 'test $WAKELINE_ATTEMPT = 2', retry: {attempts: 2, delay: 0}}}}"
+    flow = "{name: flow, tasks: {t: {run: 'test $WAKELINE_ATTEMPT = 2', retry: 2}}}"
     with subprocess.Popen([*COMMAND, "worker", write("flow.yaml", flow)], stderr=-1) as worker:
         try:
             assert b"worker started" in worker.stderr.readline()

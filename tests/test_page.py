@@ -96,7 +96,7 @@ def test_markup_in_an_input_a_result_or_an_error_shows_as_text(cli, page):
         (f"run={run}&task=bad", "pre.error"),
     ]:
         page.goto(f"{api.root}/?{query}")
-        expect(page.locator(place, has_text=MARKUP)).to_be_visible()
+        expect(page.locator(place, has_text=MARKUP).first).to_be_visible()
         assert page.locator("main img, main b:text-is('bold')").count() == 0
 
 

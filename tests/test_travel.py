@@ -270,3 +270,25 @@ def test_on_a_real_graph_why_names_the_failure_and_retry_runs_only_the_rest(
         json.loads(cli("wait", retried, "--json").stdout), real_graphs, "rnaseq"
     )
     assert Counter(lines_of("bodies")) == Counter({victim, *descendants(tasks, victim)})
+
+
+def test_what_a_worker_with_other_files_executed_is_recorded_and_shown(client, orders):
+    run = client.start(orders)
+    finished(client, wakeline.load(orders_with("EUR", "USD")), run)
+    assert (
+        run.task("quote").arguments["currency"] == run.debug("quote", orders)["currency"] == "USD"
+    )
+    assert [event.task for event in run.history() if "body" in event.data] == ["quote"]
+    assert run.replay().ok
+
+
+def test_a_fork_does_not_keep_a_task_above_a_dependency_that_it_never_had(client):
+    run = client.run(wakeline.load({"name": "flow", "tasks": {"a": None, "b": {"needs": "a"}}}))
+    tasks = {"gate": {"run": "false"}, "a": {"needs": "gate"}, "b": {"needs": "a"}}
+    gated = wakeline.load({"name": "flow", "tasks": tasks})
+    with pytest.raises(InputError, match='Fork from "a"'):
+        run.fork(from_task="b", workflow=gated)
+    assert (
+        finished(client, gated, run.fork(from_task="a", workflow=gated)).tasks["b"].status
+        == "skipped"
+    )

@@ -14,7 +14,7 @@ from tests.harness.simulation import (
     random_values,
     random_workflow,
 )
-from wakeline import RefusedError
+from wakeline import InputError, RefusedError
 from wakeline.domain import commands
 from wakeline.domain.values import decode
 from wakeline.projections.draft import Draft
@@ -123,8 +123,10 @@ def test_a_fork_or_a_retry_under_a_changed_definition_ends():
     for seed in range(300):
         rng, history = random_run(seed)
         plan = changed_definition(rng, history.plan)
-        starts = [forks.fork(history.fold, rng.choice([*plan.nodes]), {"a": 1}, plan)]
-        with suppress(RefusedError):
+        starts = []
+        with suppress(InputError):
+            starts.append(forks.fork(history.fold, rng.choice([*plan.nodes]), {"a": 1}, plan))
+        with suppress(InputError, RefusedError):
             starts.append(forks.retry(history.fold, {}, plan))
         for start in starts:
             fork = simulate(rng, start)

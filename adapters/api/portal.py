@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from ...domain.errors import ClosedError
-from ..loops import new_loop
+from ..loops import new_loop, run_to_end
 from ..settings import Settings
 from .async_client import AsyncClient
 
@@ -62,7 +62,7 @@ class Portal:
 
     def _live(self) -> None:
         try:
-            self._loop.run_until_complete(self._serve())
+            run_to_end(self._loop, self._serve())
             self._loop.run_until_complete(self._loop.shutdown_asyncgens())
         finally:
             self._loop.close()

@@ -12,8 +12,8 @@ from ...domain.errors import InputError, TaskError
 from ...domain.failures import BAD_RESULT, Error
 from ...domain.values import Json, JsonObject, admit, storable
 from ...projections.results import Result
+from ..threads import in_thread
 from .arguments import Arguments, Signature
-from .threads import in_thread
 
 OUTCOME_PARAMETERS = ("result", "error", "task", "run_id", "attempt")
 _NOT_THE_USERS = ("wakeline.", "asyncio.")

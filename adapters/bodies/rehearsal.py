@@ -13,15 +13,15 @@ from ...application.worker.code import AttemptError, Code, Context
 from ...domain.errors import InputError, NotFoundError, TaskError
 from ...domain.statuses import TaskStatus
 from ...projections.fold import Fold
-from ...projections.travel.detail import has_context
+from ...projections.travel.detail import body_of, has_context
 from .functions import FunctionBody
 
 
 class Rehearsal:
-    """Today's function, with the arguments that the run's own definition and context gave it."""
+    """Today's function, with the arguments that the task had in its run."""
 
     def __init__(self, fold: Fold, name: str, code: Code, pdb: bool) -> None:
-        definition, task = fold.plan.node(name).definition, fold.tasks[name]
+        task = fold.tasks[fold.plan.node(name).name]
         if not has_context(fold, name):
             state = "is pending" if task.status is TaskStatus.PENDING else "was cancelled"
             raise InputError(f'task "{name}" {state}, and never had any arguments.')
@@ -34,8 +34,8 @@ class Rehearsal:
         self._function, self._pdb = body.function.function, pdb
         context = Context(fold, name, max(task.attempts, 1))
         try:
-            signature = body.function.signature
-            self._arguments = signature.bind(context, definition.with_, definition.args_from)
+            signature, had = body.function.signature, body_of(fold, name)
+            self._arguments = signature.bind(context, had.get("with", {}), had.get("args_from", {}))
         except AttemptError as failure:
             raise TaskError(failure.error.code, failure.error.message) from None
 

@@ -42,13 +42,9 @@ def answer(record: _R, lines: Callable[[_R], Iterable[Line]]) -> None:
 def with_client(
     settings: "Settings", work: Callable[["AsyncClient"], Coroutine[Any, Any, _T]]
 ) -> _T:
-    """Return what `work` gives, on a loop of its own.
-
-    The loop is not asked to finish its other tasks: a body that ignores its cancellation would
-    then keep the process alive.
-    """
+    """Return what `work` gives, on a loop of its own."""
     from ..api.async_client import AsyncClient
-    from ..loops import new_loop
+    from ..loops import new_loop, run_to_end
 
     async def main() -> _T:
         async with AsyncClient(settings) as client:
@@ -56,7 +52,7 @@ def with_client(
 
     loop = new_loop()
     loop.set_exception_handler(_unless_abandoned)
-    return loop.run_until_complete(main())
+    return run_to_end(loop, main())
 
 
 def _unless_abandoned(loop: Any, report: dict[str, Any]) -> None:

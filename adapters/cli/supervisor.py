@@ -10,10 +10,10 @@ from functools import partial
 from multiprocessing.process import BaseProcess
 
 import anyio
-import anyio.to_thread
 
 from ...application.logs import logger
 from ..settings import Settings
+from ..threads import in_thread
 from .failures import guarded
 from .session import with_client
 from .working import Job, on_stop_signal, serve
@@ -25,7 +25,6 @@ async def supervise(job: Job, settings: Settings, count: int) -> int:
     """Run workers until all have stopped, replacing any that dies. Return the exit status."""
     alive: set[BaseProcess] = set()
     stopping = asyncio.Event()
-    threads = anyio.CapacityLimiter(count)
 
     def stop() -> None:
         stopping.set()
@@ -40,7 +39,7 @@ async def supervise(job: Job, settings: Settings, count: int) -> int:
             )
             process.start()
             alive.add(process)
-            await anyio.to_thread.run_sync(process.join, limiter=threads)
+            await in_thread(process.join)
             alive.remove(process)
             if stopping.is_set() or (process.exitcode == 0 and job.until_idle):
                 return

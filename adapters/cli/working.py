@@ -77,6 +77,9 @@ async def finish_here(
     engine: Engine, run: str, code: Mapping[str, Assembled], options: WorkerOptions
 ) -> int:
     """Work on one run with its progress on show, print its state, and return the exit status."""
+    await engine.reader.resolve(
+        run
+    )  # If its key is that of an archived run, this says where it is.
     worker = Worker(engine, code, options)
     spare_the_collector()
     on_stop_signal(worker.stop)

@@ -11,11 +11,10 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
-import anyio.to_thread
-
 from ...domain.errors import StoreError
 from ..redis.locators import Ranges
 from ..redis.urls import Address, Target
+from ..threads import in_thread
 
 _LONGEST_SOCKET_PATH = 100
 _START_LIMIT = 60.0
@@ -55,7 +54,7 @@ class EmbeddedLocator:
 
     async def survey(self) -> Ranges:
         """Return the server's socket once it answers, starting it if need be."""
-        path = await anyio.to_thread.run_sync(self._ensure, limiter=anyio.CapacityLimiter(1))
+        path = await in_thread(self._ensure)
         return [(0, 16383, Address(path))]
 
     async def watch(self, moved: Callable[[], None]) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ...application.audit.importing import Arrival
 from ...domain.errors import HistoryError, InputError, NotFoundError
-from ...domain.events import StoredEvent
+from ...domain.events import StoredEvent, parse_hash
 from ...domain.wording import listing
 from ...projections.travel.audit import Audit, Verification, failed
 from ...projections.travel.exports import ExportReader
@@ -46,17 +46,23 @@ class ExportFile:
         """Whether its chain is an HMAC, as far as it has been read."""
 
     def verify(self, pick: str = "", head: str | None = None) -> Iterator[Verification]:
-        """Yield the verdict on each run, up to the first fault. `head` is the first run's."""
-        reader, matched = ExportReader(self._key), False
+        """Yield the verdict on each run, up to the first fault. One must end in any `head`."""
+        reader, wanted = ExportReader(self._key), None if head is None else parse_hash(head)
+        suspect, runs = None, 0
         try:
             for found in self._read(reader):
                 if isinstance(found, Audit) and found.fold.id.startswith(pick):
-                    yield found.passed(None if matched else head)
-                    matched = True
+                    wanted, runs = None if found.fold.head == wanted else wanted, runs + 1
+                    if wanted and runs == 1:  # It takes the blame if no other has that head.
+                        suspect = found
+                    else:
+                        yield found.passed()
         except HistoryError as error:
             yield failed(reader.audit.fold.id if reader.audit else None, error)
             return
-        if not matched and (pick or head):
+        if suspect:
+            yield suspect.passed(wanted)
+        elif not runs and (pick or head):
             raise NotFoundError(f"{self._name} holds no run {pick or 'at all'}.")
 
     def require_whole(self) -> None:

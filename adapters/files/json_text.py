@@ -1,6 +1,7 @@
 """Reads JSON that a person may have typed, and refuses what the standard library lets pass."""
 
 import json
+import math
 from typing import Any, NoReturn
 
 from ...domain.errors import InputError
@@ -46,4 +47,12 @@ def _constant(word: str) -> NoReturn:
     raise JsonError(f"{word} is not a JSON value")
 
 
-_DECODER = json.JSONDecoder(object_pairs_hook=_object, parse_constant=_constant)
+def _number(text: str) -> float:
+    if math.isinf(number := float(text)):
+        raise JsonError(f"the number {text[:40]} is too large")
+    return number
+
+
+_DECODER = json.JSONDecoder(
+    parse_float=_number, object_pairs_hook=_object, parse_constant=_constant
+)

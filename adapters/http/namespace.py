@@ -7,7 +7,6 @@ from contextlib import aclosing
 from functools import partial
 from typing import Annotated, Any
 
-import anyio.to_thread
 from fastapi import APIRouter, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
@@ -22,6 +21,7 @@ from ...domain.times import parse_time
 from ...projections.diagram import mermaid
 from ...projections.travel.what_if import WhatIfSummary
 from ..redis.health import Finding, examine
+from ..threads import in_thread
 from .common import CallersEngine, reply, service_of
 from .problems import problem
 from .streams import EVENT_STREAM, JSON_LINES, KEEP_ALIVE, QUIET_LIMIT
@@ -230,5 +230,5 @@ async def readyz(request: Request) -> Response:
 @probes.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 async def metrics(request: Request) -> Response:
     """Return the metrics, for Prometheus."""
-    text = await anyio.to_thread.run_sync(service_of(request).metrics.render)
+    text = await in_thread(service_of(request).metrics.render)
     return Response(text, media_type=CONTENT_TYPE_LATEST)

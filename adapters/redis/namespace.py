@@ -69,14 +69,14 @@ class Namespace:
         arguments: Sequence[str | bytes | int],
         replicated: bool = False,
     ) -> list[Any]:
-        """Run a script whose reply begins with the time. Set the clock by it, and return the rest."""
+        """Run a script whose reply begins with the time, set the clock, and return the rest."""
         sent = time.monotonic()
         reading, *rest = await self.script(name, partition, keys, arguments, replicated)
         # The server read its clock at some moment between the call and its reply.
         moment, known = int(reading[0]) + int(reading[1]) / 1e6, self._offsets[partition]
         earliest = moment - time.monotonic()
         self._offsets[partition] = known if earliest <= known <= moment - sent else earliest
-        return rest
+        return list(rest)
 
     async def apply(self, partition: int, declared: Declared, steps: Sequence[Step]) -> None:
         """Apply steps that go with no event, atomically, and even on a full server."""

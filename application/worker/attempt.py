@@ -1,6 +1,7 @@
 """One execution of one body, from its durable start to its outcome."""
 
 import asyncio
+import time
 
 from ...domain import commands
 from ...domain.decision import timed_out
@@ -51,12 +52,15 @@ class Attempt:
         self._settle(commands.AbandonTask)
 
     async def _call(self, max_payload: int) -> None:
+        began = time.monotonic()
         try:
             with attempt_span(self._fold, self.task, self._number):
                 result = await self._body(Context(self._fold, self.task, self._number), max_payload)
         except AttemptError as failure:
             self._settle(commands.FailTask, error=failure.error, classes=failure.classes)
         else:
+            if self._timeout and time.monotonic() - began > self._timeout:  # It held up its timer.
+                self._expire()
             self._settle(commands.CompleteTask, result=result)
         finally:
             self.abandon()

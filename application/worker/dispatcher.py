@@ -7,6 +7,7 @@ from itertools import islice
 from ...domain.commands import Command, StartRun, StartTask
 from ...domain.errors import HistoryError, NotFoundError
 from ...domain.statuses import RunStatus
+from ...domain.values import same
 from ...projections.consequences import has_work
 from ..background import Background
 from ..desk import Sitting
@@ -98,7 +99,9 @@ class Dispatcher:
             return []
         bodies, attempts = code.bodies, []
         for name in list(islice(filter(bodies.__contains__, fold.readiness.enqueued), room)):
-            sitting.decide(StartTask(task=name, worker=self._worker))
+            is_pinned = code.plan is fold.plan or same(code.plan.body(name), fold.plan.body(name))
+            body = None if is_pinned else code.plan.body(name)
+            sitting.decide(StartTask(task=name, worker=self._worker, body=body))
             attempts.append(Attempt(fold, name, bodies[name]))
         return attempts
 

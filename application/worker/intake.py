@@ -112,7 +112,9 @@ class RunIntake:
                     if look.status is RunStatus.PAUSED and not is_child:
                         break
                     if look.status is RunStatus.PAUSED and status is not look.status:
-                        logger().warning("a child run is paused, and its parent waits", run=run)
+                        logger().warning(
+                            "a child run is paused", run=run, cure="wakeline resume RUN"
+                        )
                     status = look.status
                     for child in look.children:
                         if child not in followed:
@@ -140,5 +142,4 @@ class RunIntake:
 
 def _look(sitting: Sitting) -> _Look:
     fold = sitting.fold
-    children = (fold.tasks[name].child for name in fold.readiness.running)
-    return _Look(fold.run.status, has_work(fold), [child for child in children if child])
+    return _Look(fold.run.status, has_work(fold), fold.running_children())

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from ...domain.errors import HistoryError
-from ...domain.events import StoredEvent, covered_text, link
+from ...domain.events import StoredEvent, covered_text, link, parse_hash
 from ...domain.ids import RUN_ID
 from ...domain.lifecycle import TRANSITIONS
 from ...domain.plan import Plan
@@ -99,7 +99,7 @@ class Audit:
     def passed(self, head: str | None = None) -> Verification:
         """Return the verdict on a stream that has been read to its end."""
         fold = self.fold
-        if head is None or head.strip().lower() == fold.head:
+        if head is None or parse_hash(head) == fold.head:
             return Verification(fold.id, True, fold.position, fold.head)
         problem = (
             f"run {fold.id} ends at position {fold.position} with another hash than the one given: "

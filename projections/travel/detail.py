@@ -69,14 +69,23 @@ def has_context(fold: Fold, name: str) -> bool:
     return bool(task.decided) and not (task.was_cancelled and task.decided == task.ended)
 
 
+def body_of(fold: Fold, name: str) -> JsonObject:
+    """Return what a task executed: its worker's own body if that differed, else the pinned one."""
+    return fold.tasks[name].body or fold.plan.body(name)
+
+
 def _arguments(fold: Fold, name: str, context: JsonObject) -> JsonObject | None:
-    definition = fold.plan.nodes[name].definition
-    if definition.call is None:
+    body = body_of(fold, name)
+    if "call" not in body:
         return None
-    offered = context | copy(definition.with_)
-    for parameter, source in definition.args_from.items():
+    offered = context | copy(body.get("with", {}))
+    for parameter, source in body.get("args_from", {}).items():
         result = source_result(fold.tasks, fold.contexts.sources(name), source)
         error = result.error and result.error.to_json()
         offered[parameter] = {"ok": result.ok, "value": result.value, "error": error}
-    parameters = fold.plan.parameters.get(name, ())
+    parameters = [
+        *fold.plan.parameters.get(name, ()),
+        *body.get("with", ()),
+        *body.get("args_from", ()),
+    ]
     return offered if "**" in parameters else {k: offered[k] for k in parameters if k in offered}

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from ...domain.commands import CreateRun
-from ...domain.errors import RefusedError
+from ...domain.errors import InputError, RefusedError
 from ...domain.plan import Plan
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.values import JsonObject
@@ -52,13 +52,21 @@ def _creation(
     key_seed: str | None,
 ) -> CreateRun:
     plan, created = plan or origin.plan, origin.run.created
+    kept = kept_tasks(origin, again, plan)
+    for name in kept if plan is not origin.plan else ():
+        added = set(plan.nodes[name].definition.needs) - {*origin.plan.nodes[name].definition.needs}
+        if unmet := sorted(added - kept.keys()):
+            raise InputError(
+                f'"{name}" would be kept, but in the new definition it needs "{unmet[0]}", which '
+                f'has yet to run. Fork from "{name}", so that it runs again after that.'
+            )
     return CreateRun(
         plan=plan,
         input=created.input,
         origin={"run": origin.id, "position": origin.position, "hash": origin.head},
         changes=[*created.changes, *([values] if values else [])] or None,
         key_seed=key_seed,
-        kept=kept_tasks(origin, again, plan),
+        kept=kept,
     )
 
 

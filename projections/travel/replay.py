@@ -66,7 +66,7 @@ def _command_at(history: History, at: int, fold: Fold) -> commands.Command | Non
     if event.type == "run.started":
         return start_or_pause(history, event)
     if event.type == "task.started":
-        return commands.StartTask(task=event.task, worker=data["worker"])
+        return commands.StartTask(task=event.task, worker=data["worker"], body=data.get("body"))
     if event.type == "task.enqueued":
         return commands.WakeTask(task=event.task)
     return outcome(event, fold) if event.type in OUTCOMES else steering(event)

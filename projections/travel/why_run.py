@@ -145,4 +145,6 @@ def _next_step(fold: Fold, served: bool | None) -> str | None:
         return f"wakeline retry {run}"
     if status is RunStatus.PAUSED:
         return f"wakeline resume {run}" + (" --retry" if fold.run.paused_by else "")
+    if children := fold.running_children():
+        return f"wakeline why {children[0][:8]}"
     return "wakeline worker FILE" if served is False and status is not RunStatus.COMPLETED else None

@@ -1,7 +1,4 @@
-"""wakeline's own figures: growth, memory, fairness, replay, latency and start-up.
-
-Each measure yields rows of what was measured, its value, its aim, and whether that is met.
-"""
+"""wakeline's own figures: growth, memory, fairness, replay, latency and start-up."""
 
 import asyncio
 import json
@@ -19,10 +16,10 @@ import redis
 import rig
 import uvloop
 from flows import flow
+from rig import Row
+from service import http, page
 
 import wakeline
-
-Row = tuple[str, str, str, bool]
 
 
 @asynccontextmanager
@@ -256,7 +253,8 @@ async def audit() -> AsyncIterator[Row]:
 
 
 MEASURES = {
-    one.__name__: one for one in (growth, scale, memory, fairness, replay, latency, audit, startup)
+    one.__name__: one
+    for one in (growth, scale, memory, fairness, replay, latency, audit, startup, http, page)
 }
 
 

@@ -1,4 +1,4 @@
-"""The threads that sync bodies run in.
+"""The threads that sync bodies, and other blocking calls, run in.
 
 A thread cannot be killed. The usual pools are bounded and are joined at exit, so hung bodies would
 starve other tasks and keep a stopped worker alive. These are unbounded, and are daemons.
@@ -30,7 +30,7 @@ def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
         inbox = _idle.pop()
     except IndexError:
         inbox = SimpleQueue()
-        threading.Thread(target=_serve, args=[inbox], name="wakeline body", daemon=True).start()
+        threading.Thread(target=_serve, args=[inbox], name="wakeline", daemon=True).start()
     inbox.put((partial(contextvars.copy_context().run, function), future))
     return future
 
