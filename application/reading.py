@@ -1,5 +1,6 @@
 """Reads runs: finds them, folds them, follows them and waits for them."""
 
+import asyncio
 import math
 import re
 import sys
@@ -33,6 +34,7 @@ from .ports import Store
 _PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
 _ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
 _FIRST_PAGE, _LARGEST_PAGE = 25, 1000
+_TURNS_TO_SEND = 2
 _SUBSCRIBING = 0.1
 _LARGE_RUN, _CLOSE_BEHIND = 200, 0.04
 RECHECK = 2.0
@@ -106,13 +108,21 @@ class Reader:
     ) -> AsyncIterator[list[StoredEvent]]:
         """Yield a run's events after a position, carrying on over a lost connection."""
         retry = patiently if patient else briefly
-        while True:
-            page, more = await retry(partial(self._store.log.read, run, after))
-            if page:
+        page, more = await retry(partial(self._store.log.read, run, after))
+        while more:
+            # The store fetches the next page while the caller works on this one.
+            coming = asyncio.ensure_future(
+                retry(partial(self._store.log.read, run, page[-1].position))
+            )
+            try:
+                for _ in range(_TURNS_TO_SEND):
+                    await asyncio.sleep(0)
                 yield page
-                after = page[-1].position
-            if not more:
-                return
+                page, more = await coming
+            finally:
+                coming.cancel()
+        if page:
+            yield page
 
     async def fold(self, run: str) -> Fold:
         """Return a run as it stands."""

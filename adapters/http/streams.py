@@ -14,13 +14,15 @@ from ...application.engine import Engine
 from ...domain.errors import WakelineError
 from ...domain.events import StoredEvent, event_line
 
+Parts = AsyncGenerator[str | bytes, None]
 EVENT_STREAM = "text/event-stream"
 JSON_LINES = "application/x-ndjson"
 KEEP_ALIVE = ": still here\n\n"
 QUIET_LIMIT = 15.0
 
 _SEND_PATIENCE = 10.0
-_READ_INTERVAL = 0.1
+_A_FULL_PAGE = 256
+_PAUSE_A_WATCHER, _LONGEST_PAUSE = 0.02, 0.5
 _WINDOW_EVENTS, _WINDOW_BYTES = 8192, 4 * 1024 * 1024
 
 
@@ -29,17 +31,22 @@ class _Window:
 
     def __init__(self, engine: Engine, run: str, head: int) -> None:
         self.head, self.watchers = head, 0
-        self._texts: deque[str] = deque()
+        self._texts: deque[bytes] = deque()
         self._size = 0
+        self._joined = (head, head, b"")
         self.moved = asyncio.Event()
         self.reading = asyncio.ensure_future(self._read(engine, run))
 
-    def since(self, position: int) -> str | None:
+    def since(self, position: int) -> bytes | None:
         """Return the events after a position, or None if the window does not reach back so far."""
-        missing = self.head - position
+        if (missing := self.head - position) <= 0:
+            return b""
         if missing > len(self._texts):
             return None
-        return "".join(reversed(list(islice(reversed(self._texts), max(missing, 0)))))
+        if self._joined[:2] != (position, self.head):  # Most watchers ask for the same.
+            texts = list(islice(reversed(self._texts), missing))
+            self._joined = (position, self.head, b"".join(reversed(texts)))
+        return self._joined[2]
 
     async def _read(self, engine: Engine, run: str) -> None:
         try:
@@ -48,7 +55,10 @@ class _Window:
                     self._add(run, page)
                     self.moved.set()
                     self.moved = asyncio.Event()
-                    await asyncio.sleep(_READ_INTERVAL)  # A busy run is sent in batches.
+                    if len(page) >= _A_FULL_PAGE:  # More is waiting.
+                        continue
+                    # A busy run is sent in batches, and the more so the more are watching.
+                    await asyncio.sleep(min(_PAUSE_A_WATCHER * self.watchers, _LONGEST_PAUSE))
         finally:
             self.moved.set()
 
@@ -61,8 +71,10 @@ class _Window:
             self._size -= len(self._texts.popleft())
 
 
-def _frames(run: str, events: Iterable[StoredEvent]) -> list[str]:
-    return [f"id: {event.position}\ndata: {event_line(run, event)}\n\n" for event in events]
+def _frames(run: str, events: Iterable[StoredEvent]) -> list[bytes]:
+    return [
+        f"id: {event.position}\ndata: {event_line(run, event)}\n\n".encode() for event in events
+    ]
 
 
 class Streams:
@@ -73,9 +85,10 @@ class Streams:
         self._windows: dict[str, _Window] = {}
         self.closing = asyncio.Event()
 
-    async def of_run(self, run: str, after: int, head: int) -> AsyncGenerator[str, None]:
+    async def of_run(self, run: str, after: int, head: int) -> Parts:
         """Yield a run's events after a position, as server-sent events, until it has ended."""
-        window = self._windows.get(run) or _Window(self._engine, run, head)
+        start = min(max(after, head - _WINDOW_EVENTS // 4), head)
+        window = self._windows.get(run) or _Window(self._engine, run, start)
         self._windows[run] = window
         window.watchers += 1
         try:
@@ -85,7 +98,7 @@ class Streams:
                     page, _ = await self._engine.store.log.read(run, after)
                     if not page:
                         return
-                    text, after = "".join(_frames(run, page)), page[-1].position
+                    text, after = b"".join(_frames(run, page)), page[-1].position
                 elif text:
                     after = window.head
                 elif window.reading.done():
@@ -100,7 +113,7 @@ class Streams:
             if not window.watchers:
                 self._windows.pop(run).reading.cancel()
 
-    def respond(self, parts: AsyncGenerator[str, None], media_type: str) -> Response:
+    def respond(self, parts: Parts, media_type: str) -> Response:
         """Return a response that sends the parts as they come."""
         return _Streaming(parts, media_type, self.closing)
 
@@ -108,9 +121,7 @@ class Streams:
 class _Streaming(Response):
     """It ends when the client has gone, when it stops reading, or when the server is stopping."""
 
-    def __init__(
-        self, parts: AsyncGenerator[str, None], media_type: str, closing: asyncio.Event
-    ) -> None:
+    def __init__(self, parts: Parts, media_type: str, closing: asyncio.Event) -> None:
         super().__init__(media_type=media_type, headers={"X-Accel-Buffering": "no"})
         del self.headers["content-length"]
         self._parts = parts
@@ -143,7 +154,7 @@ class _Streaming(Response):
             async with aclosing(self._parts) as parts:
                 async for part in parts:
                     async with asyncio.timeout(_SEND_PATIENCE):
-                        body = part.encode(errors="backslashreplace")
+                        body = part if isinstance(part, bytes) else part.encode()
                         await send({"type": "http.response.body", "body": body, "more_body": True})
             return True
         return False

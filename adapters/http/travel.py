@@ -8,7 +8,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from pydantic import BaseModel, Field
 
 from ...application.patience import briefly
-from ...domain.events import Event, event_line
+from ...domain.events import Event, StoredEvent, event_line
 from ...domain.statuses import RUN_ENDED
 from ...projections.diagram import mermaid
 from ...projections.travel.audit import Verification
@@ -25,6 +25,7 @@ router = APIRouter(prefix="/api/v1/runs/{id}", tags=["history"])
 AS_LINES: dict[int | str, dict[str, Any]] = {200: {"content": {JSON_LINES: {}}}}
 AS_EVENTS: dict[int | str, dict[str, Any]] = {200: {"content": {EVENT_STREAM: {}}}}
 _LAST_POSITION = 10**15
+_PAGE_BYTES = 4 * 1024 * 1024
 
 
 class EventPage(BaseModel):
@@ -54,7 +55,12 @@ async def run_events(
             return Response(status_code=204)  # It tells a browser not to connect again.
         streams = service_of(request).streams
         return streams.respond(streams.of_run(run.id, after, last.position), EVENT_STREAM)
-    page, more = await briefly(partial(log.read, run.id, cursor))
+    page: list[StoredEvent] = []
+    size, more = 0, True
+    while more and len(page) < limit and size < _PAGE_BYTES:
+        some, more = await briefly(partial(log.read, run.id, cursor + len(page)))
+        page += some
+        size += sum(len(event.data) for event in some)
     onward = f'"{page[:limit][-1].position}"' if more or page[limit:] else "null"
     items = ",".join(event_line(run.id, event) for event in page[:limit])
     return Response(f'{{"items":[{items}],"next":{onward}}}', media_type="application/json")

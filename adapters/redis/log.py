@@ -15,7 +15,8 @@ from .keys import Keys
 from .namespace import Namespace
 from .wire import Call, ReplyError
 
-_LONGEST_PAGE, _PAGE_BYTES = 2048, 8 * 1024 * 1024
+# A longer page would outlive the young generation of the collector, and cost more for each event.
+_LONGEST_PAGE, _PAGE_BYTES = 512, 8 * 1024 * 1024
 _MOST_REMEMBERED = 10_000
 _STORED = Receipt(Answer.STORED)
 _VOID = ("",) * 6

@@ -18,6 +18,8 @@ from ..patience import Backoff
 from ..reading import RECHECK
 from .dispatcher import Dispatcher
 
+# A worker with many slots takes a burst of runs in parts, so that others get their share.
+_MOST_AT_ONCE = 16
 # How long an entry may wait here for a slot, while another worker could be idle.
 _SLOT_PATIENCE = 0.05
 # How long a run that this worker has no code for is kept, so that it does not go round and round.
@@ -51,7 +53,7 @@ class QueueIntake:
         """Fill the free slots, and tell whether that emptied the queues."""
         slots = self._dispatcher.slots
         await slots.acquire()
-        room, runs = 1 + slots.take(slots.free), list[str]()
+        room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[str]()
         self._workflows.rotate()
         try:
             runs = await self._queue.take(partition, [*self._workflows], self._worker, room)

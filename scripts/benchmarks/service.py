@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 
 import common
@@ -34,7 +35,9 @@ class Caller:
     @classmethod
     async def to(cls, port: int) -> "Caller":
         caller = cls()
-        caller.reader, caller.writer = await asyncio.open_connection(common.HOST, port)
+        caller.reader, caller.writer = await asyncio.open_connection(
+            common.HOST, port, limit=1 << 22
+        )
         return caller
 
     def send(self, method: str, path: str, body: object = None, accept: str = "*/*") -> None:
@@ -55,7 +58,10 @@ class Caller:
         self.send("GET", f"runs/{run}/events", accept="text/event-stream")
         tail = b""
         while not tail.endswith(b"\r\n0\r\n\r\n"):
-            tail = (tail + (await self.reader.read(1 << 20) or sys.exit("a stream broke")))[-2000:]
+            tail = (
+                tail[-2000:]
+                + (await self.reader.read(1 << 22) or sys.exit("a stream broke"))[-2000:]
+            )
         if b"run.completed" not in tail:
             raise RuntimeError("a stream ended early")
         self.writer.close()
@@ -87,14 +93,16 @@ async def http() -> AsyncIterator[Row]:
 
         async def one_run(streams: int) -> float:
             caller, *watchers = [await Caller.to(port) for _ in range(streams + 1)]
-            began = time.perf_counter()
             run = await caller.call("POST", "runs", {"workflow": "chain-1000", "input": {"n": 0}})
             following = asyncio.gather(*(watcher.follow(run["id"]) for watcher in watchers))
-            if (await caller.call("GET", f"runs/{run['id']}?wait=5m"))["output"] != {"n": 1000}:
+            state = await caller.call("GET", f"runs/{run['id']}?wait=5m")
+            if state["output"] != {"n": 1000}:
                 raise RuntimeError("wrong result")
-            seconds = time.perf_counter() - began
             await following
-            return seconds
+            began, ended = (
+                datetime.fromisoformat(state[key]) for key in ("created_at", "ended_at")
+            )
+            return (ended - began).total_seconds()
 
         turns = [(await one_run(0), await one_run(STREAMS)) for _ in range(5)]
         alone, watched = map(statistics.median, zip(*turns, strict=True))
