@@ -28,10 +28,15 @@ class Settings:
     min_replicas: int
     allow_eviction: bool
     audit_key: bytes | None = field(repr=False)
+    config: tuple[Path, ...]
+    """The configuration files, weakest first."""
 
 
 def read_settings(
-    url: str | None = None, namespace: str | None = None, actor: str | None = None
+    url: str | None = None,
+    namespace: str | None = None,
+    actor: str | None = None,
+    config: str | os.PathLike[str] | None = None,
 ) -> Settings:
     """Return the settings. An argument wins over the environment."""
     namespace = namespace or _variable("NAMESPACE") or "default"
@@ -53,6 +58,7 @@ def read_settings(
         min_replicas=_min_replicas(),
         allow_eviction=_flag("ALLOW_EVICTION"),
         audit_key=audit_key(),
+        config=(Path(config).absolute(),) if config else _config_files(),
     )
 
 
@@ -71,6 +77,14 @@ def _data_folder() -> Path:
     here = Path.cwd()
     folders = (folder / _DATA_FOLDER for folder in (here, *here.parents))
     return next(filter(os.path.isdir, folders), here / _DATA_FOLDER)
+
+
+def _config_files() -> tuple[Path, ...]:
+    here = Path.cwd()
+    own = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "wakeline")
+    roots = [folder for folder in (here, *here.parents) if os.path.exists(folder / ".git")][:1]
+    paths = (folder.absolute() / "workflow.yaml" for folder in dict.fromkeys([own, *roots, here]))
+    return tuple(filter(os.path.isfile, paths))
 
 
 def _user() -> str:

@@ -1,7 +1,10 @@
 """The one place where an engine is given its store."""
 
 from ..application.engine import Engine
+from ..application.items.rulebook import Rulebook
+from .bodies.scripts import run_script
 from .embedded.server import EmbeddedLocator
+from .files.configuration import read_configuration
 from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
 from .redis.urls import parse_url
@@ -17,7 +20,8 @@ class Connection:
             UrlLocator(parse_url(settings.url)) if settings.url else EmbeddedLocator(settings.data)
         )
         self.store = RedisStore(settings, self._locator)
-        self.engine = Engine(self.store, settings.actor, settings.max_payload)
+        rulebook = Rulebook(self.store, lambda: read_configuration(settings.config).triggers())
+        self.engine = Engine(self.store, settings.actor, settings.max_payload, rulebook, run_script)
 
     async def close(self) -> None:
         """Close the engine, and let the embedded server go."""

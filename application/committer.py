@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..domain.errors import ArchivedError, ClosedError, StoreError, StoreUnavailableError
-from ..domain.statuses import RUN_ENDED
+from ..domain.items.schema import ITEMS
 from ..projections.fold import Fold, definition_of
 from .background import Background
 from .desk import Desk, Request, Sitting
@@ -48,7 +48,7 @@ class Committer:
         """Those that have anything to do."""
         self._background = Background()
         self.observers: list[Observer] = []
-        """Each is told of the events that this process stored, before their caller is."""
+        """Each is told of the events of runs that this process stored, before their caller is."""
         self.timers: list[Callable[[float], None]] = []
         """Each is told the seconds that a call to the store took, with any repeats."""
         self.conflicts = 0
@@ -172,6 +172,7 @@ class Committer:
         if commit.events:
             self._weigh(desk, len(commit.events), desk.fold.size)
             desk.fold.confirm()
+        if commit.events and isinstance(desk.fold, Fold):
             for observer in self.observers:
                 try:
                     observer(desk.fold, commit)
@@ -182,7 +183,7 @@ class Committer:
     async def _catch_up(self, desk: Desk, receipt: Receipt) -> None:
         try:
             if receipt.missed:
-                if not desk.fold.position:
+                if not desk.fold.position and isinstance(desk.fold, Fold):
                     partition = self._store.partition_of(desk.run)
                     digest = definition_of(receipt.missed[0])
                     desk.fold.plan = await self._plans.get(partition, digest)
@@ -213,7 +214,7 @@ class Committer:
             self._line_up(desk)
             return
         desk.busy = desk.checked = False
-        if not desk.fold.position or desk.fold.run.status in RUN_ENDED:
+        if not desk.is_worth_keeping:
             self._weight -= self._desks.pop(desk.run).weight
             return
         self._desks.move_to_end(desk.run)
@@ -225,7 +226,7 @@ class Committer:
             if self._weight <= _CACHE_BYTES:
                 break
             oldest = next(iter(self._desks.values()))
-            if oldest.busy:
+            if oldest.busy or oldest.run == ITEMS:  # Folding the items again would be slow.
                 self._desks.move_to_end(oldest.run)
             else:
                 self._weight -= self._desks.pop(oldest.run).weight

@@ -146,6 +146,7 @@ class Courier:
             parent={"run": parent.id, "task": task, "attempt": wish.attempt, "depth": depth},
             key_seed=parent.run.idempotency_key(task),
             trace=parent.run.trace,
+            cause=parent.run.created.cause,
         )
 
     async def _child_plan(self, parent: Plan, task: str) -> Plan:

@@ -8,6 +8,9 @@ from typing import Any
 
 from ..domain.commands import Command
 from ..domain.errors import NotFoundError, WakelineError
+from ..domain.items.schema import ITEMS
+from ..domain.statuses import RUN_ENDED
+from ..projections.board import Board
 from ..projections.consequences import Consequences, Errand, consequences_of, has_work, timer_of
 from ..projections.draft import Draft
 from .ports import Commit
@@ -17,12 +20,14 @@ _SHORTEST_TURN, _TURN_AN_EVENT, _LONGEST_TURN = 0.25, 0.0002, 60.0
 
 
 class Sitting:
-    """One round of decisions on one run. They are stored together, or all made again."""
+    """One round of decisions on one stream. They are stored together, or all made again."""
 
-    __slots__ = ("_now", "actor", "fold", "holders", "queue_entry", "timers")
+    __slots__ = ("_now", "_stream", "actor", "fold", "holders", "queue_entry", "timers")
 
-    def __init__(self, fold: Draft, now: datetime) -> None:
-        self.fold = fold
+    def __init__(self, stream: Draft | Board, now: datetime) -> None:
+        self._stream = stream
+        if isinstance(stream, Draft):
+            self.fold = stream
         self.actor = ""
         self._now = now
         # Derived data to state afresh from the fold, even if no event changes it.
@@ -33,6 +38,12 @@ class Sitting:
     def decide(self, command: Command) -> None:
         """Decide on a command. What follows in the same sitting sees its events."""
         self.fold.decide(command, self._now, self.actor)
+
+    def board(self) -> Board:
+        """Return the items, ready for new events, in a sitting on their stream."""
+        assert isinstance(self._stream, Board)
+        self._stream.begin(self._now, self.actor)
+        return self._stream
 
     def consequences(self, had_work: bool) -> Consequences:
         """Return all that must be stored with the sitting's events."""
@@ -79,7 +90,7 @@ class Desk:
     def __init__(self, run: str, audit_key: bytes | None) -> None:
         self.run = run
         self._audit_key = audit_key
-        self.fold = Draft(run, audit_key)
+        self.fold = self._blank()
         self.waiting: list[Request] = []
         self.deciding: list[Request] = []
         self.busy = False
@@ -91,6 +102,14 @@ class Desk:
         self.weight = 0
         self._turn = _SHORTEST_TURN
 
+    def _blank(self) -> Draft | Board:
+        return Board(self._audit_key) if self.run == ITEMS else Draft(self.run, self._audit_key)
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Tell whether the fold is likely to be decided on again."""
+        return isinstance(self.fold, Board) or self.fold.run.status not in (None, *RUN_ENDED)
+
     def prepare(self, now: datetime) -> Commit:
         """Decide on the waiting requests, or only ask for news if the fold is likely behind."""
         fold = self.fold
@@ -98,14 +117,15 @@ class Desk:
         unread = not fold.position and not (self.waiting and self.waiting[0].creates)
         if not self.checked and (self.shared or unread):
             return Commit(self.run, fold.position, fold.head, turn=self._turn if self.shared else 0)
-        had_work, sitting, self.checked = has_work(fold), Sitting(fold, now), False
+        is_run, sitting, self.checked = isinstance(fold, Draft), Sitting(fold, now), False
+        had_work = is_run and has_work(sitting.fold)
         for request in self.waiting:
             if fold.size > _MOST_BYTES:
                 break
             self.deciding.append(request)
             sitting.actor, request.error = request.actor, None
             try:
-                if not fold.position and not request.creates:
+                if is_run and not fold.position and not request.creates:
                     raise NotFoundError(f"no run has the id {self.run}.")
                 request.value = request.intent(sitting)
             except WakelineError as error:  # A refusal comes before any event.
@@ -115,6 +135,8 @@ class Desk:
             return Commit(self.run, *fold.base)
         # A caller that only created or looked has lost nothing worth holding others off for.
         turn = self._turn + len(fold.events) * _TURN_AN_EVENT if fold.events and fold.base[0] else 0
+        if isinstance(fold, Board):
+            return Commit(self.run, *fold.base, fold.events, None, Consequences(), turn)
         consequences = sitting.consequences(had_work)
         return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, turn)
 
@@ -137,7 +159,7 @@ class Desk:
     def forget(self) -> None:
         """Drop the fold, so that it is made again from the stream."""
         self.waiting[:0], self.deciding = self.deciding, []
-        self.fold, self.checked, self.shared = Draft(self.run, self._audit_key), False, False
+        self.fold, self.checked, self.shared = self._blank(), False, False
 
     def fail(self, error: Exception) -> None:
         """Give every request this error."""

@@ -25,6 +25,9 @@ from ..domain.wording import quote
 from .committer import Committer
 from .courier import Courier
 from .desk import Sitting
+from .items.effects import Shell
+from .items.rulebook import Rulebook
+from .items.runs import guard_start, guard_steering
 from .patience import briefly
 from .plans import Plans
 from .ports import Store
@@ -44,10 +47,14 @@ class Started(NamedTuple):
 class Engine:
     """Handles commands for one store, on one event loop."""
 
-    def __init__(self, store: Store, actor: str, max_payload: int) -> None:
+    def __init__(
+        self, store: Store, actor: str, max_payload: int, rulebook: Rulebook, shell: Shell
+    ) -> None:
         self.store = store
         self.actor = actor
         self.max_payload = max_payload
+        self.rulebook = rulebook
+        self.shell = shell
         self.plans = Plans(store.catalog)
         self.reader = Reader(store, self.plans)
         self.committer = Committer(store, self.plans)
@@ -121,6 +128,7 @@ class Engine:
             return is_new
 
         await self.open(writing=True)
+        await guard_start(self, run, command)
         self.plans.remember(command.plan)
         return await self.committer.submit(run, decide, self.actor, creates=True)
 
@@ -141,6 +149,7 @@ class Engine:
                 await self.steer(child, command)
 
         await self.open(writing=True)
+        await guard_steering(self, run, command)
         children = await self.committer.submit(run, decide, self.actor)
         await self.courier.delivered(run)
         # A child may have paused by itself, under a parent that has nothing to resume or relay.

@@ -150,6 +150,12 @@ class Catalog(Protocol):
     async def names(self) -> list[str]:
         """Return the registered names."""
 
+    async def triggers(self) -> dict[str, str]:
+        """Return the namespace's record of its triggers."""
+
+    async def record_triggers(self, field: str, text: str | None, replace: bool = True) -> None:
+        """Set a field of that record, or with None delete it."""
+
 
 class Index(Protocol):
     """Finds runs without reading their events."""

@@ -19,6 +19,7 @@ from ..domain.errors import (
 )
 from ..domain.events import StoredEvent
 from ..domain.ids import RUN_ID_LENGTH
+from ..domain.items.schema import ITEM_ID, ITEMS
 from ..domain.plan import Plan
 from ..domain.statuses import RUN_ENDED, RunStatus, parse_status
 from ..domain.times import format_duration, format_time
@@ -51,6 +52,10 @@ class Reader:
     async def resolve(self, reference: str) -> str:
         """Return the id that a whole id, a unique prefix or `last` stands for."""
         text = reference.strip().lower()
+        if text == ITEMS or ITEM_ID.fullmatch(text.upper()):
+            raise InputError(
+                f'{text.upper() if "-" in text else text} is no run. Use "exec" or "history".'
+            )
         if text == "last":
             return await self._last()
         if not _PREFIX.fullmatch(text):

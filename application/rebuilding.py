@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ..domain.errors import HistoryError, NotFoundError
+from ..domain.items.schema import ITEMS
 from ..projections.consequences import from_scratch
 from ..projections.state import Record
 from .engine import Engine
@@ -45,7 +46,7 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
     for commit, receipt in zip(commits, receipts, strict=True):
         if receipt.answer is Answer.STORED:
             summary = commit.consequences and commit.consequences.summary
-            report.runs += 1
+            report.runs += bool(summary)
             report.unfinished += bool(summary and not summary.ended_at)
         else:
             moved.append(commit.run)
@@ -53,6 +54,9 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
 
 
 async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:
+    if run == ITEMS:  # All that is derived from it is its place in the feed.
+        last = await briefly(partial(engine.store.log.last, run))
+        return Commit(run, last.position, last.hash, restores=True) if last else None
     try:
         fold = await engine.reader.fold(run)
     except NotFoundError:

@@ -24,6 +24,7 @@ class CreateRun(Command):
     origin: JsonObject | None = None
     changes: SkipValidation[list[JsonObject] | None] = None
     key_seed: str | None = None
+    cause: JsonObject | None = None
     trace: str | None = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
 

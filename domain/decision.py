@@ -71,6 +71,7 @@ def _create(fold: Folded, command: commands.CreateRun) -> None:
         changes=command.changes,
         key_seed=command.key_seed,
         trace=command.trace,
+        cause=command.cause,
     )
     for name, kept in command.kept.items():
         fold.record(fold.tasks[name], TaskKept, **kept)

@@ -3,9 +3,11 @@
 WakelineError
 ├── InputError             mend the request
 │   ├── DefinitionError
+│   ├── StatementError
 │   └── NotFoundError
 │       └── ArchivedError
 ├── RefusedError           the request is sound, but does not apply to this run
+│   ├── DeniedError
 │   └── MovedOnError
 ├── HistoryError           recorded events are damaged
 ├── StoreError             the store cannot be used as it is set up
@@ -55,6 +57,24 @@ class DefinitionError(InputError):
         return "\n".join(map(str, self.problems))
 
 
+class StatementError(InputError):
+    """A ruki statement or trigger is not valid. `line` and `column` count from 1."""
+
+    def __init__(self, text: str, at: int, cause: str, subject: str = "") -> None:
+        super().__init__(text, at, cause, subject)
+        self.line, self.column = text.count("\n", 0, at) + 1, at - text.rfind("\n", 0, at)
+
+    def __str__(self) -> str:
+        text, _, cause, subject = self.args
+        cause += "" if cause[-1] in ".?…" else "."
+        if not text.strip():
+            return f"{subject}: {cause}" if subject else str(cause)
+        skipped = max(0, self.column - 60)
+        shown = text.split("\n")[self.line - 1][skipped : skipped + 100].replace("\t", " ")
+        where = ", ".join(filter(None, (subject, f"line {self.line}", f"column {self.column}")))
+        return f"{where}: {cause}\n  {shown.rstrip()}\n  {' ' * (self.column - 1 - skipped)}^"
+
+
 class NotFoundError(InputError, LookupError):
     """No run, task or workflow has that name."""
 
@@ -65,6 +85,17 @@ class ArchivedError(NotFoundError):
 
 class RefusedError(WakelineError):
     """A command does not apply to the run as it stands. Nothing was stored."""
+
+
+class DeniedError(RefusedError):
+    """Triggers have refused a command to a run. `messages` are their denials."""
+
+    def __init__(self, messages: list[str]) -> None:
+        super().__init__(messages)
+        self.messages = messages
+
+    def __str__(self) -> str:
+        return f"denied: {'; '.join(self.messages)}"
 
 
 class MovedOnError(RefusedError):

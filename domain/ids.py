@@ -7,6 +7,7 @@ from .values import encode
 
 RUN_ID_LENGTH = 24
 RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
+STREAM_ID = re.compile(rf"{RUN_ID.pattern}|items")
 
 
 def derive(*parts: str | int) -> str:

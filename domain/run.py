@@ -113,6 +113,8 @@ class RunCreated(Transition):
     key_seed: str | None = None
     trace: str | None = None
     """The W3C `traceparent` of whatever started the run."""
+    cause: JsonObject | None = None
+    """If a trigger started it: that `trigger`, its `depth`, and the request's `position`."""
 
     def change(self, run: WorkflowRun) -> None:
         run.created = self

@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple
 from ..domain.lifecycle import Lifecycle
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..domain.task import Task
-from .draft import Snapshot
 from .fold import Fold
 from .state import RunSummary, summary_of
+from .stream import Snapshot
 
 _RUNNING, _SKIPPED = TaskStatus.RUNNING, TaskStatus.SKIPPED
 

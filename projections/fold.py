@@ -1,12 +1,11 @@
 """A run's events, folded: its aggregates, its readiness and its contexts."""
 
-from collections.abc import Iterable
 from datetime import datetime
 from functools import cached_property
 from typing import Any
 
 from ..domain.errors import HistoryError
-from ..domain.events import NO_HASH, StoredEvent
+from ..domain.events import StoredEvent
 from ..domain.joins import Tally
 from ..domain.lifecycle import TRANSITIONS, Lifecycle, Transition
 from ..domain.plan import Plan
@@ -17,6 +16,7 @@ from ..domain.values import Json, JsonObject, decode
 from ..domain.wording import quote
 from .context import Contexts
 from .readiness import Readiness
+from .stream import Folding
 
 
 class Tasks(dict[str, Task]):
@@ -27,19 +27,16 @@ class Tasks(dict[str, Task]):
         return task
 
 
-class Fold:
+class Fold(Folding):
     """The state of one run after `position` events. `plan` must be set before the first."""
 
     plan: Plan
 
     def __init__(self, run_id: str) -> None:
-        self.id = run_id
+        super().__init__(run_id)
         self.run = WorkflowRun.blank(run_id)
         self.tasks = Tasks()
         self.readiness = Readiness()
-        self.position = 0
-        self.head = NO_HASH
-        self.time: datetime | None = None
 
     @cached_property
     def contexts(self) -> Contexts:
@@ -71,38 +68,19 @@ class Fold:
         running = (self.tasks[name] for name in self.readiness.running)
         return [task for task in running if task.worker == worker]
 
-    def apply(self, events: Iterable[StoredEvent]) -> None:
-        """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
-        last_time, moment = None, datetime.min
-        for position, time, kind, name, _, data, digest in events:
-            try:
-                if position != self.position + 1:
-                    raise HistoryError(f"it is missing, and position {position} stands there")
-                if time != last_time:
-                    last_time, moment = time, datetime.fromisoformat(time)
-                self.happen(TRANSITIONS[kind], name, moment, decode(data) if data != "{}" else {})
-            except (HistoryError, KeyError, TypeError, ValueError) as error:
-                raise self._damage(kind, name, error) from None
-            self.head = digest
-
-    def happen(self, kind: type[Transition], task: str, time: datetime, data: JsonObject) -> None:
+    def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
         """Apply one event, new or stored, to a task or else to the run."""
-        aggregate: Lifecycle = self.tasks[task] if task else self.run
+        aggregate: Lifecycle = self.tasks[name] if name else self.run
         old, position = aggregate.status, self.position + 1
-        kind(task or self.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
-        if task:
-            self.readiness.move(self.plan.nodes[task], old, aggregate.status)
+        kind(name or self.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
+        if name:
+            self.readiness.move(self.plan.nodes[name], old, aggregate.status)
         self.position, self.time = position, time
 
-    def _damage(self, kind: str, name: str, error: Exception) -> HistoryError:
-        cause = str(error)
-        if kind not in TRANSITIONS:
-            cause = f"its type {quote(kind)} is unknown. A newer wakeline may have written it"
-        elif name and name not in self.plan.nodes:
-            cause = f"the workflow has no task {quote(name)}"
-        elif not isinstance(error, HistoryError):
-            cause = f"its time or data does not fit {kind}"
-        return damage(self.id, self.position + 1, cause)
+    def _cause(self, kind: str, name: str, error: Exception) -> str:
+        if kind in TRANSITIONS and name and name not in self.plan.nodes:
+            return f"the workflow has no task {quote(name)}"
+        return super()._cause(kind, name, error)
 
 
 class TaskFacts:
@@ -119,11 +97,6 @@ class TaskFacts:
     def value(self, key: str) -> Json:
         """Return the context's value at a key or path, or `MISSING`."""
         return self._fold.contexts.seen_by(self._task).find(key)[1]
-
-
-def damage(run: str, position: int, cause: str) -> HistoryError:
-    """Return the error that blames one position of a run."""
-    return HistoryError(f"run {run} is damaged at position {position}: {cause}.", position)
 
 
 def definition_of(first: StoredEvent) -> str:

@@ -19,16 +19,19 @@ from .adapters.workflows.rules import (
 from .adapters.workflows.workflow import Workflow
 from .application.audit.archiving import Archived
 from .application.audit.importing import Imported
+from .application.items.statements import Outcome
 from .application.rebuilding import Rebuilt
 from .application.worker.code import Context
 from .domain.errors import (
     ArchivedError,
     ClosedError,
     DefinitionError,
+    DeniedError,
     HistoryError,
     InputError,
     NotFoundError,
     RefusedError,
+    StatementError,
     StoreError,
     StoreUnavailableError,
     TaskError,
@@ -58,6 +61,7 @@ __all__ = [
     "ClosedError",
     "Context",
     "DefinitionError",
+    "DeniedError",
     "Diff",
     "Error",
     "Event",
@@ -65,6 +69,7 @@ __all__ = [
     "Imported",
     "InputError",
     "NotFoundError",
+    "Outcome",
     "Rebuilt",
     "RefusedError",
     "Replay",
@@ -75,6 +80,7 @@ __all__ = [
     "RunState",
     "RunStatus",
     "RunSummary",
+    "StatementError",
     "StoreError",
     "StoreUnavailableError",
     "TaskDetail",

@@ -263,6 +263,9 @@ def test_the_export_of_format_1_opens_whole(client):
     assert {event["type"] for event in kept} == TRANSITIONS.keys()
     runs = list(dict.fromkeys(event["run"] for event in kept))
     assert client.import_(FIXTURE).imported == len(runs)
+    assert client.exec("select").rows == json.loads(FIXTURE.with_suffix(".items.json").read_text())
+    runs.remove("items")
+    kept = [event for event in kept if event["run"] != "items"]
     assert [event.to_json() for run in runs for event in client.get(run).history()] == kept
     assert all(client.get(run).replay().ok and client.get(run).verify().ok for run in runs)
     states = json.loads(FIXTURE.with_suffix(".states.json").read_text())

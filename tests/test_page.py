@@ -142,3 +142,19 @@ def test_a_graph_of_thousands_is_searched_and_played(cli, page):
     press(page, "Play")
     expect(task(page, "part1234", "pending")).to_be_visible()
     expect(task(page, "part3", "completed")).to_be_attached()
+
+
+def test_the_board_shows_why_a_move_is_denied_and_the_triggers_behind_a_change(cli, page):
+    api = serve(cli, "--config", ROOT / "examples/board/workflow.yaml")
+    [part] = api.post("items", json={"title": MARKUP}).json()["changed"]
+    api.post("items", json={"title": "Launch", "type": "epic", "dependsOn": [part]})
+    page.goto(f"{api.root}/?view=items")
+    done = page.get_by_role("region", name="done")
+    page.get_by_role("link", name="Launch").drag_to(done)
+    expect(page.get_by_role("main").get_by_role("alert")).to_contain_text("open dependencies")
+    page.get_by_role("link", name=MARKUP).click()
+    page.get_by_label("Move to").select_option("done")
+    done.get_by_role("link", name="Launch").click()
+    expect(page.get_by_label("Details")).to_contain_text("an epic completes with its last item")
+    expect(page.get_by_label("What led to it")).to_contain_text(f'{part} status = "done"')
+    assert "status of 409" in page.errors.pop()

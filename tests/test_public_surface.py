@@ -12,12 +12,12 @@ NAMES = """
     Retry Rule Run RunState RunStatus RunSummary StoreError StoreUnavailableError TaskDetail
     TaskError TaskState TaskStatus Verification WaitTimeoutError WakelineError WhatIf WhatIfSummary
     Why WhyRun Workflow all_of always any_of connect connect_async context_value load none_of
-    task_failed task_skipped task_success
+    task_failed task_skipped task_success DeniedError Outcome StatementError
 """
 
 
 def test_the_public_names_are_exactly_these():
-    assert sorted(wakeline.__all__) == NAMES.split()
+    assert sorted(wakeline.__all__) == sorted(NAMES.split())
 
 
 @pytest.mark.parametrize("name", ["Client", "Run"])

@@ -11,6 +11,8 @@ from pydantic import BaseModel
 from ...application.audit import archiving, exporting, importing, subscribing
 from ...application.audit.archiving import Archived
 from ...application.audit.importing import Imported
+from ...application.items import statements
+from ...application.items.statements import Outcome
 from ...application.rebuilding import Rebuilt, rebuild
 from ...application.what_ifs import what_if_last
 from ...application.worker.worker import Worker, WorkerOptions
@@ -19,7 +21,9 @@ from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
 from ...projections.state import RunSummary
 from ...projections.travel.audit import Verification
+from ...projections.travel.history import Moment
 from ...projections.travel.what_if import WhatIfSummary
+from ..files.configuration import read_configuration
 from ..files.exports import ExportFile, Folder
 from ..settings import Settings, read_settings
 from ..wiring import Connection
@@ -33,13 +37,20 @@ Input = Mapping[str, Any] | BaseModel | None
 
 
 def connect_async(
-    url: str | None = None, *, namespace: str | None = None, actor: str | None = None
+    url: str | None = None,
+    *,
+    namespace: str | None = None,
+    actor: str | None = None,
+    config: str | os.PathLike[str] | None = None,
 ) -> "AsyncClient":
     """Return a client of the store at `url`, else at WAKELINE_URL, else of the embedded server.
 
-    `actor` is recorded on every command, and defaults to the user of this process.
+    `actor` is recorded on every command, and defaults to the user of this process. `config` names
+    the one file to read triggers from, in place of every `workflow.yaml`.
     """
-    return AsyncClient(read_settings(url, namespace, actor))
+    settings = read_settings(url, namespace, actor, config)
+    read_configuration(settings.config).triggers()  # One bad trigger stops start-up.
+    return AsyncClient(settings)
 
 
 class AsyncClient:
@@ -165,3 +176,28 @@ class AsyncClient:
     async def unsubscribe(self, name: str) -> None:
         """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
         await subscribing.unsubscribe(self._engine, subscribing.subscriber_name(name))
+
+    async def exec(
+        self, text: str, /, *, at: Moment = None, dry_run: bool = False, **parameters: Any
+    ) -> Outcome:
+        """Run a ruki statement, in which `$name` is a parameter, bound as a value.
+
+        A select can look `at` the past. A `dry_run` gives the whole cascade, and stores nothing.
+        """
+        return await statements.execute(self._engine, text, parameters, at, dry_run)
+
+    async def create_item(self, **fields: Any) -> Outcome:
+        """Create an item, through the same gate as a statement."""
+        return await statements.change_one(self._engine, "create", None, fields)
+
+    async def update_item(self, item: str, /, **fields: Any) -> Outcome:
+        """Set some fields of an item, through the same gate as a statement."""
+        return await statements.change_one(self._engine, "update", str(item), fields)
+
+    async def delete_item(self, item: str, /) -> Outcome:
+        """Delete an item, through the same gate as a statement."""
+        return await statements.change_one(self._engine, "delete", str(item), {})
+
+    async def item_history(self, item: str, /) -> list[Event]:
+        """Return an item's events, denials included."""
+        return await statements.item_history(self._engine, item)

@@ -4,10 +4,11 @@ import os
 from collections.abc import Generator, Iterable
 from contextlib import suppress
 from datetime import datetime
-from typing import IO, Self
+from typing import IO, Any, Self
 
 from ...application.audit.archiving import Archived
 from ...application.audit.importing import Imported
+from ...application.items.statements import Outcome
 from ...application.rebuilding import Rebuilt
 from ...application.worker.worker import WorkerOptions
 from ...domain.errors import ClosedError
@@ -15,7 +16,9 @@ from ...domain.events import Event
 from ...domain.times import DurationLike
 from ...projections.state import RunSummary
 from ...projections.travel.audit import Verification
+from ...projections.travel.history import Moment
 from ...projections.travel.what_if import WhatIfSummary
+from ..files.configuration import read_configuration
 from ..settings import Settings, read_settings
 from ..workflows.workflow import Workflow
 from .async_client import Input
@@ -24,13 +27,20 @@ from .sync_run import Run
 
 
 def connect(
-    url: str | None = None, *, namespace: str | None = None, actor: str | None = None
+    url: str | None = None,
+    *,
+    namespace: str | None = None,
+    actor: str | None = None,
+    config: str | os.PathLike[str] | None = None,
 ) -> "Client":
     """Return a client of the store at `url`, else at WAKELINE_URL, else of the embedded server.
 
-    `actor` is recorded on every command, and defaults to the user of this process.
+    `actor` is recorded on every command, and defaults to the user of this process. `config` names
+    the one file to read triggers from, in place of every `workflow.yaml`.
     """
-    return Client(read_settings(url, namespace, actor))
+    settings = read_settings(url, namespace, actor, config)
+    read_configuration(settings.config).triggers()  # One bad trigger stops start-up.
+    return Client(settings)
 
 
 class Client:
@@ -149,3 +159,30 @@ class Client:
     def unsubscribe(self, name: str) -> None:
         """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
         self._portals.call(lambda client: client.unsubscribe(name))
+
+    def exec(
+        self, text: str, /, *, at: Moment = None, dry_run: bool = False, **parameters: Any
+    ) -> Outcome:
+        """Run a ruki statement, in which `$name` is a parameter, bound as a value.
+
+        A select can look `at` the past. A `dry_run` gives the whole cascade, and stores nothing.
+        """
+        return self._portals.call(
+            lambda client: client.exec(text, at=at, dry_run=dry_run, **parameters)
+        )
+
+    def create_item(self, **fields: Any) -> Outcome:
+        """Create an item, through the same gate as a statement."""
+        return self._portals.call(lambda client: client.create_item(**fields))
+
+    def update_item(self, item: str, /, **fields: Any) -> Outcome:
+        """Set some fields of an item, through the same gate as a statement."""
+        return self._portals.call(lambda client: client.update_item(item, **fields))
+
+    def delete_item(self, item: str, /) -> Outcome:
+        """Delete an item, through the same gate as a statement."""
+        return self._portals.call(lambda client: client.delete_item(item))
+
+    def item_history(self, item: str, /) -> list[Event]:
+        """Return an item's events, denials included."""
+        return self._portals.call(lambda client: client.item_history(item))

@@ -41,7 +41,7 @@ class CommandBody:
                 await _collect(process, output, max_payload)
             status = await process.wait()
         except BaseException:
-            _kill(process)
+            kill_group(process)
             raise
         finally:
             with anyio.CancelScope(shield=True):
@@ -101,7 +101,7 @@ async def _collect(process: Process, output: bytearray, limit: int) -> None:
         if len(output) <= limit:
             output += chunk
         if len(output) > limit:
-            _kill(process)
+            kill_group(process)
 
 
 async def _relay_errors(process: Process, tail: bytearray) -> None:
@@ -114,7 +114,8 @@ async def _relay_errors(process: Process, tail: bytearray) -> None:
             sys.stderr.write(printable(decoder.decode(chunk)))
 
 
-def _kill(process: Process) -> None:
+def kill_group(process: Process) -> None:
+    """End a process that leads a group, and all that it started."""
     with suppress(ProcessLookupError, PermissionError):
         if sys.platform == "win32":
             process.kill()

@@ -14,6 +14,7 @@ import click
 from ...domain.errors import InputError
 from ...domain.times import parse_duration, parse_time
 from ...domain.wording import count, listing
+from .items import recorded
 from .options import shared
 from .output import Styled, say, show, show_json, show_json_text
 from .session import answer, connected
@@ -47,7 +48,7 @@ async def export(
     if bool(runs) == everything or (since and not everything):
         raise InputError("give either some runs, or --all with an optional --since.")
     moment = _moment(since) if since else None
-    found = [(await client.get(run))._recorded for run in runs]
+    found = [await recorded(client, run) for run in runs]
     stored = [one.id for one in found if isinstance(one, Stored)]
     parts = [one.export() for one in found if not isinstance(one, Stored)]
     if stored or everything:
@@ -152,7 +153,7 @@ async def _verdicts(
             for verdict in file.verify(pick, head):
                 yield verdict
     else:
-        yield await (await client.get(subject)).verify(head)
+        yield await (await recorded(client, subject)).verify(head)
 
 
 @click.command()

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -36,17 +37,36 @@ def validate(files: tuple[str, ...]) -> int:
     return 0 if all(report["valid"] for report in reports) else 2
 
 
+def _is_configuration(file: str) -> bool:
+    from ..files.configuration import Settings
+    from ..files.documents import read_document
+
+    if not (re.search(r"\.(ya?ml|json)$", file) and os.path.isfile(file)):
+        return False
+    data = read_document(Path(file), may_be_empty=True).data
+    keys = data.keys() if isinstance(data, dict) else set[str]()
+    return not keys & {"name", "tasks"} and bool(keys & Settings.model_fields.keys())
+
+
 def _validate(file: str) -> dict[str, Any]:
+    from ..files.configuration import read_configuration
     from .working import code_in
 
+    files, summary = [file], ""
     plans, problems = [], tuple[Problem, ...]()
     try:
-        plans = [workflow.plan for workflow in code_in([file]).values()]
+        if _is_configuration(file):
+            configuration = read_configuration([Path(file).absolute()])
+            own, files = configuration.triggers(), configuration.workflow_files()
+            triggers = count(len(own.triggers.triggers) if own else 0, "trigger")
+            summary = f"{file} is valid, with {triggers}."
+        plans = [workflow.plan for workflow in code_in(files).values()]
     except InputError as error:
         problems = error.problems if isinstance(error, DefinitionError) else (Problem(str(error)),)
     for problem in problems:
         say(str(problem))
     if not shared("json"):
+        show([summary] if summary and not problems else [])
         show(
             f'{file}: "{one.name}" is valid, with {count(len(one.nodes), "task")}.' for one in plans
         )

@@ -57,13 +57,11 @@ shared_options = together(
     _shared(
         "--url", metavar="URL", help="The store. Default: WAKELINE_URL, else the embedded one."
     ),
+    _shared("--config", metavar="FILE", help="Read this in place of every workflow.yaml."),
     _shared("--namespace", metavar="NAME", help="Keeps users of one store apart."),
 )
 at_option = click.option(
     "--at", metavar="POSITION|TIME", help="The moment after this event, or at this time."
-)
-config_option = click.option(
-    "--config", metavar="FILE", help="Read this in place of every workflow.yaml."
 )
 set_option = click.option(
     "--set",

@@ -72,22 +72,28 @@ async def wait(client: "AsyncClient", run: str, timeout: float | None) -> int:
 
 
 @click.command()
-@click.argument("run")
+@click.argument("run", metavar="RUN|ITEM")
 @click.option("--follow", "-f", is_flag=True, help="Go on printing until the run has ended.")
 @connected
 async def history(client: "AsyncClient", run: str, follow: bool) -> None:
-    """Print a run's events.
+    """Print the events of a run, an item, or all items.
 
     \b
     Example:
       wakeline history last --follow
     """
     from ...domain import events
+    from .items import names_items, recorded
     from .views import event_line
 
-    found, width = await client.get(run), 0
+    item, width = run.strip().upper() if names_items(run) else None, 0
+    if item and item != "ITEMS":
+        await client.item_history(item)
+    found = await recorded(client, run)
     run = found.id
-    async for page in found._recorded.pages(follow):
+    async for whole in found.pages(follow):
+        if not (page := [one for one in whole if item in (None, "ITEMS", one.task)]):
+            continue
         if shared("json"):
             show_json_text(events.event_line(run, event) for event in page)
         else:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ...domain.errors import InputError
-from .options import config_option, input_options, shared, worker_options
+from .options import input_options, shared, worker_options
 from .output import say, show, show_json
 from .session import connected
 
@@ -99,7 +99,6 @@ async def start(
 
 @click.command()
 @click.argument("files", metavar="[FILE]...", nargs=-1)
-@config_option
 @worker_options
 @click.option(
     "--processes",
@@ -123,7 +122,6 @@ async def start(
 async def worker(
     client: "AsyncClient",
     files: tuple[str, ...],
-    config: str | None,
     concurrency: int,
     lease: float,
     grace: float,
@@ -145,9 +143,12 @@ async def worker(
     from .supervisor import supervise
     from .working import Job, code_in, serve
 
-    files = (*files, *read_configuration(config).workflow_files())
-    if not files:
-        raise InputError('a worker needs a FILE, or a workflow.yaml with "workflows".')
+    configuration = read_configuration(client._connection.settings.config)
+    files = (*files, *configuration.workflow_files())
+    if not configuration.triggers() and not files:
+        raise InputError(
+            'a worker needs a FILE, or a workflow.yaml with "workflows" or "triggers".'
+        )
     job = Job(
         files, WorkerOptions(concurrency, lease, grace), until_idle, metrics_host, metrics_port
     )
@@ -162,7 +163,6 @@ async def worker(
 
 @click.command("serve")
 @click.argument("files", metavar="[FILE]...", nargs=-1)
-@config_option
 @click.option("--host", default="127.0.0.1", show_default=True, help="Any other needs a token.")
 @click.option(
     "--port", type=click.IntRange(0, 65535), metavar="PORT", default=8642, show_default=True
@@ -173,7 +173,6 @@ async def worker(
 async def serve_command(
     client: "AsyncClient",
     files: tuple[str, ...],
-    config: str | None,
     host: str,
     port: int,
     no_worker: bool,
@@ -192,7 +191,9 @@ async def serve_command(
     from .serving import serve_all
 
     options = None if no_worker else WorkerOptions(concurrency, lease, grace)
-    await serve_all(client, files, read_configuration(config), host, port, options)
+    await serve_all(
+        client, files, read_configuration(client._connection.settings.config), host, port, options
+    )
 
 
 COMMANDS = [run, start, worker, serve_command]

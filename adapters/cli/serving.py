@@ -7,6 +7,9 @@ from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 
+import anyio
+
+from ...application.items.duties import Duties
 from ...application.patience import briefly
 from ...application.worker.worker import Worker, WorkerOptions
 from ..api.async_client import AsyncClient
@@ -67,10 +70,12 @@ async def serve_all(
     """Register, listen and work until a signal. With no options there is no worker."""
     engine, access = client._engine, Access(tokens_in(configuration))
     code = code_in([*files, *configuration.workflow_files()])
+    configuration.triggers()  # One bad trigger stops start-up.
     with listen(host, port, access) as socket:
         await engine.open(writing=True)
         for workflow in code.values():
             await briefly(partial(engine.store.catalog.register, workflow.plan, replace=True))
+        await engine.rulebook.publish()
         metrics = Metrics(engine)
         server = HttpServer(client, access, metrics, socket)
         spare_the_collector()
@@ -86,6 +91,10 @@ async def serve_all(
             if shared("json"):
                 show_json({"url": server.url})
 
-        await server.run(announce)
+        async with anyio.create_task_group() as group:
+            if not worker:  # A worker does these itself.
+                group.start_soon(Duties(engine).keep)
+            await server.run(announce)
+            group.cancel_scope.cancel()
         if working:
             await working

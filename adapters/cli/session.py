@@ -25,7 +25,7 @@ def connected(command: Callable[..., Coroutine[Any, Any, int | None]]) -> Callab
         from ..settings import read_settings
 
         claim_stdout()
-        settings = read_settings(shared("url"), shared("namespace"))
+        settings = read_settings(shared("url"), shared("namespace"), config=shared("config"))
         return with_client(settings, functools.partial(command, **arguments))
 
     return run

@@ -127,11 +127,15 @@ def event_line(event: Event, task_width: int = 0) -> list[str | Styled]:
     style = _LOOKS.get(event.type.partition(".")[2], ("", ""))[1]
     details = []
     for key, value in event.data.items():
-        if key == "error":
+        if key == "error" and isinstance(value, dict):
             details.append(error_text(Error(**value)))
-        elif key not in ("started", "classes", "definition"):
+        elif key == "cause":
+            source = f"{value['run'][:8]} " if "run" in value else ""
+            after = f"after {source}position {value['position']}"
+            details.append(f"trigger {quote(value['trigger'])} at depth {value['depth']}, {after}")
+        elif key not in ("started", "classes", "definition", "triggers"):
             details.append(f"{key}={quote(value, 60)}")
-    if event.task is None:
+    if not event.type.startswith("task."):
         details.append(f"by {' '.join(event.actor.split())}")
     return [
         f"{event.position:>4}  ",

@@ -1,19 +1,21 @@
-"""Finds and reads `workflow.yaml`, which configures `serve` and `worker`."""
+"""Reads `workflow.yaml`: the workflows, tokens, statuses and triggers of a project."""
 
 import glob
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ...domain.errors import DefinitionError, Place, Problem
-from ...domain.fields import Model, Name, Names, lower_case
+from ...application.items.rulebook import OwnTriggers
+from ...domain.errors import DefinitionError, Place, Problem, StatementError
+from ...domain.fields import Model, Name, Names, Text, lower_case
+from ...domain.items.schema import DEFAULT_STATUSES, status_name
+from ...domain.items.triggers import Trigger, TriggerSet
 from ...domain.validation import field_problems
 from .documents import Document, read_document
-
-NAME = "workflow.yaml"
 
 
 class TokenSetting(Model):
@@ -23,11 +25,35 @@ class TokenSetting(Model):
     role: Annotated[Literal["read", "write"], BeforeValidator(lower_case)] = "read"
 
 
+class TriggerSetting(Model):
+    """A trigger's text, and the name that messages and events give it."""
+
+    ruki: str
+    description: Text | None = None
+
+
+class StatusSetting(Model):
+    """A status. Only `key` and `default` mean anything here; the rest are tiki's."""
+
+    key: Text
+    default: bool = False
+    label: str | None = None
+    emoji: str | None = None
+    active: bool = False
+    done: bool = False
+
+
+def _short_for(key: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
+
+
 class Settings(Model):
     """The keys of the file."""
 
     workflows: Names = ()
     tokens: dict[Name, TokenSetting] = Field(default_factory=dict)
+    statuses: tuple[Annotated[StatusSetting, _short_for("key")], ...] = ()
+    triggers: tuple[Annotated[TriggerSetting, _short_for("ruki")], ...] = ()
 
 
 @dataclass
@@ -42,6 +68,26 @@ class Configuration:
         """Return a problem with the file and the line of a place."""
         return self.documents[str(place[0])].locate(Problem(message, place))
 
+    def triggers(self) -> OwnTriggers | None:
+        """Return the checked triggers and statuses, if the files have either, or raise."""
+        if "triggers" not in self.documents and not self.settings.statuses:
+            return None
+        by_default = sorted(self.settings.statuses, key=lambda status: not status.default)
+        statuses = [status_name(status.key) for status in by_default] or list(DEFAULT_STATUSES)
+        if "" in statuses or len(set(statuses)) < len(statuses):
+            text = "a status is blank, or two are the same once written in snake_case."
+            raise DefinitionError([self.problem(text, ("statuses",))])
+        triggers = []
+        for index, one in enumerate(self.settings.triggers):
+            try:
+                triggers.append(Trigger(one.ruki, one.description, index + 1, statuses))
+            except StatementError as error:
+                text, at, cause, name = error.args
+                raise StatementError(
+                    text, at, cause, str(self.problem(name, ("triggers", index)))
+                ) from None
+        return OwnTriggers(TriggerSet(triggers, statuses), "triggers" in self.documents)
+
     def workflow_files(self) -> list[str]:
         """Return the files that `workflows:` names, whose patterns are relative to its file."""
         files = []
@@ -55,14 +101,15 @@ class Configuration:
         return files
 
 
-def read_configuration(named: str | os.PathLike[str] | None = None) -> Configuration:
-    """Read the named file, or else those of the user, the project and the working directory."""
+def read_configuration(paths: Iterable[Path]) -> Configuration:
+    """Read some files, weakest first."""
     merged: dict[str, Any] = {}
     documents: dict[str, Document] = {}
-    for path in [Path(named)] if named else _candidates():
-        document = read_document(path, may_be_empty=True)
+    for path in paths:
+        shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+        document = read_document(shown, may_be_empty=True)
         data = {} if document.data is None else document.data
-        if not named and isinstance(data, dict) and "tasks" in data:
+        if isinstance(data, dict) and "tasks" in data:
             continue  # It is a workflow that happens to have this name.
         problems = field_problems(Settings, data, (), owner="the file")
         if problems or document.problems:
@@ -71,11 +118,3 @@ def read_configuration(named: str | os.PathLike[str] | None = None) -> Configura
         documents |= dict.fromkeys(data, document)
     given = {key: value for key, value in merged.items() if value is not None}
     return Configuration(Settings.model_validate(given), documents)
-
-
-def _candidates() -> list[Path]:
-    here = Path.cwd()
-    own = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "wakeline")
-    roots = [folder for folder in (here, *here.parents) if os.path.exists(folder / ".git")][:1]
-    paths = (folder / NAME for folder in dict.fromkeys([own, *roots, here]))
-    return [Path(NAME) if path.parent == here else path for path in paths if os.path.isfile(path)]

@@ -14,6 +14,7 @@ from ...application.audit.importing import Arrival
 from ...domain.errors import HistoryError, InputError, NotFoundError
 from ...domain.events import StoredEvent, parse_hash
 from ...domain.wording import listing
+from ...projections.draft import Draft
 from ...projections.travel.audit import Audit, Verification, failed
 from ...projections.travel.exports import ExportReader
 from ...projections.travel.history import History
@@ -80,12 +81,16 @@ class ExportFile:
             else:
                 events.append(found)
 
+    def _runs(self) -> Iterator[tuple[Draft, list[StoredEvent]]]:
+        arrivals = self.arrivals(vouches=False)
+        return ((fold, events) for fold, events in arrivals if isinstance(fold, Draft))
+
     def family(self, run: str) -> Iterator[History]:
         """Yield a run and its descendants."""
         wanted, given = {run}, set[str]()
         while wanted:
             parents, wanted = wanted, set()
-            for fold, events in self.arrivals(vouches=False):
+            for fold, events in self._runs():
                 parent = (fold.run.created.parent or {}).get("run")
                 if fold.id not in given and (fold.id in parents or parent in given):
                     given.add(fold.id)
@@ -96,7 +101,7 @@ class ExportFile:
         """Return the run that begins with `pick`, the `last`, or the only one that is no child."""
         found: History | None = None
         roots: dict[str, str | None] = {}
-        for fold, events in self.arrivals(vouches=False):
+        for fold, events in self._runs():
             parent = (fold.run.created.parent or {}).get("run")
             if pick in ("", "last") or fold.id.startswith(pick):
                 roots[fold.id] = parent

@@ -14,13 +14,20 @@ from ...application.logs import logger
 from ...domain.errors import InputError
 from ..api.async_client import AsyncClient
 from ..metrics import Metrics
-from . import namespace, pages, problems, runs, travel
+from . import items, namespace, pages, problems, runs, travel
 from .access import Access, is_loopback
 from .common import Service
 from .door import Door
 from .streams import Streams
 
-ROUTERS = [runs.router, travel.router, namespace.router, namespace.probes, pages.router]
+ROUTERS = [
+    runs.router,
+    travel.router,
+    items.router,
+    namespace.router,
+    namespace.probes,
+    pages.router,
+]
 _SHUTDOWN_PATIENCE = 3
 
 

@@ -4,6 +4,7 @@ from ...domain.plan import Plan
 from ...domain.values import storable
 from .effects import Declared, Step
 from .namespace import Namespace
+from .wire import pairs
 
 
 class RedisCatalog:
@@ -41,3 +42,16 @@ class RedisCatalog:
     async def names(self) -> list[str]:
         keys = self._namespace.keys[0]
         return sorted(await self._link.call(keys.prefix, "HKEYS", keys.workflows))
+
+    async def triggers(self) -> dict[str, str]:
+        keys = self._namespace.keys[0]
+        return pairs(await self._link.call(keys.prefix, "HGETALL", keys.triggers))
+
+    async def record_triggers(self, field: str, text: str | None, replace: bool = True) -> None:
+        declare = Declared()
+        record, setting = (
+            declare(self._namespace.keys[0].triggers, "hash"),
+            "HSET" if replace else "HSETNX",
+        )
+        step = ("HDEL", record, field) if text is None else (setting, record, field, text)
+        await self._namespace.apply(0, declare, [step])

@@ -15,6 +15,7 @@ class Keys:
         self.definitions = f"{prefix}definitions"
         self.workflows = f"{prefix}workflows"
         self.archived = f"{prefix}archived"
+        self.triggers = f"{prefix}triggers"
         self.cursors = f"{prefix}cursors"
         # Derived data, with the queues, the lists and what workers hold.
         self.feed = f"{prefix}feed"

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from ...application.patience import briefly
 from ...application.ports import Removal, Tombstone
-from ...domain.ids import RUN_ID
+from ...domain.ids import STREAM_ID
 from ...domain.values import decode
 from .effects import Effects
 from .namespace import Namespace
@@ -21,7 +21,7 @@ class RedisUpkeep:
     async def streams(self, partition: int) -> AsyncIterator[list[str]]:
         family = self._namespace.keys[partition].run("")
         async for keys in self.scan(partition, f"{family}*"):
-            yield list(filter(RUN_ID.fullmatch, (key.removeprefix(family) for key in keys)))
+            yield list(filter(STREAM_ID.fullmatch, (key.removeprefix(family) for key in keys)))
 
     async def drop_derived(self, partition: int) -> None:
         link, keys = self._namespace.link, self._namespace.keys[partition]

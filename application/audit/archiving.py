@@ -99,8 +99,7 @@ class _Archiving:
         for event in history.events:
             audit.check_link(event)
             audit.accept(event, None if audit.fold.position else history.plan)
-        history.fold = audit.fold
-        return None if audit.fold.run.status in RUN_ENDED else f"{whose} has not ended"
+        return None if history.fold.run.status in RUN_ENDED else f"{whose} has not ended"
 
     async def _move(self) -> None:
         batch, self._batch, self._events, self._bytes = self._batch, [], 0, 0

@@ -7,6 +7,7 @@ from functools import partial
 
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
+from ...domain.items.schema import ITEMS
 from ...domain.times import format_time
 from ...domain.values import decode
 from ...projections.travel.audit import Audit, Verification, failed
@@ -64,7 +65,11 @@ async def _lines(
 ) -> AsyncIterator[list[str]]:
     last = None
     async for page in engine.reader.pages(run):
-        opening = [] if last else writer.definitions(await engine.reader.plan(run, page[0]))
+        opening = (
+            []
+            if last or run == ITEMS
+            else writer.definitions(await engine.reader.plan(run, page[0]))
+        )
         yield [*opening, *writer.events(run, page)]
         children += children_in(page)
         last = page[-1]
@@ -79,8 +84,9 @@ async def verify(engine: Engine, run: str, head: str | None = None) -> Verificat
         async for page in engine.reader.pages(run):
             for event in page:
                 audit.check_link(event)
-                is_first = not audit.fold.position
-                audit.accept(event, await engine.reader.plan(run, event) if is_first else None)
+                audit.accept(
+                    event, await engine.reader.plan(run, event) if audit.needs_plan else None
+                )
         if not audit.fold.position:
             raise audit.fault("its stream is gone")
     except HistoryError as error:

@@ -8,15 +8,17 @@ from functools import partial
 
 from ...domain.commands import PauseRun
 from ...domain.events import NO_HASH, StoredEvent
+from ...domain.items.item import EffectFinished
 from ...domain.statuses import RUN_ENDED
-from ...projections.consequences import from_scratch
+from ...projections.board import Board
+from ...projections.consequences import Consequences, from_scratch
 from ...projections.draft import Draft
 from ...projections.state import Record
 from ..engine import Engine
 from ..patience import briefly
 from ..ports import Answer, Commit
 
-Arrival = tuple[Draft, list[StoredEvent]]
+Arrival = tuple[Draft | Board, list[StoredEvent]]
 _MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 128, 4096, 8 * 1024 * 1024
 
 
@@ -66,11 +68,18 @@ async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None
                 report.conflicts.append(commit.run)
                 continue
             report.imported += 1
-            if commit.events[-1].type.removeprefix("run.") not in RUN_ENDED:
+            if commit.plan and commit.events[-1].type.removeprefix("run.") not in RUN_ENDED:
                 report.paused.append(commit.run)
 
 
-def _commit(engine: Engine, fold: Draft, events: list[StoredEvent]) -> Commit:
+def _commit(engine: Engine, fold: Draft | Board, events: list[StoredEvent]) -> Commit:
+    if isinstance(fold, Board):  # What was still to be done is the business of where it came from.
+        fold.begin(engine.store.now(0), engine.actor)
+        for position in sorted(fold.ledger.effects):
+            fold.record(fold.ledger, EffectFinished, requested=position, error="it was imported")
+        return Commit(
+            fold.id, 0, NO_HASH, events + fold.confirm(), None, Consequences(), restores=True
+        )
     if fold.run.status not in RUN_ENDED:  # It may still be going on where it came from.
         fold.decide(PauseRun(), engine.store.now(engine.store.partition_of(fold.id)), engine.actor)
         events += fold.confirm()

@@ -15,6 +15,7 @@ from ...domain.errors import InputError, StoreError
 from ...domain.statuses import RunStatus
 from ...domain.wording import quote
 from ..engine import Engine
+from ..items.duties import Duties
 from ..logs import logger
 from ..patience import BRIEFLY, briefly, patiently
 from ..ports import Presence
@@ -57,6 +58,7 @@ class Worker:
         self._options = options
         self._dispatcher = Dispatcher(engine, self.id, code, options.concurrency)
         self._recovery = Recovery(engine, self._dispatcher, self.id)
+        self._duties = Duties(engine.acting_as(self.id))
         self._asked_to_stop = asyncio.Event()
         self._out_of_grace = asyncio.Event()
 
@@ -68,6 +70,7 @@ class Worker:
         """Work on the queues until stopped or cancelled, or until no run is left to work on."""
         await self._engine.open(writing=True)
         await briefly(self._register)
+        await self._engine.rulebook.publish()
         await self._live(None, partial(self._take_from_queues, until_idle))
 
     async def finish(self, run: str) -> None:
@@ -117,7 +120,8 @@ class Worker:
         logger().info("worker started", worker=self.id, workflows=[*self._code])
         intake = QueueIntake(self._engine, self._dispatcher, self.id, self._code)
         async with anyio.create_task_group() as intakes:
-            for partition in range(self._store.partitions):
+            intakes.start_soon(self._duties.keep)
+            for partition in range(self._store.partitions if self._code else 0):
                 intakes.start_soon(intake.serve, partition)
             if until_idle:
                 await self._until_idle()
@@ -128,6 +132,7 @@ class Worker:
         quiet = 0
         while quiet < 2:
             await asyncio.sleep(_IDLE_CHECK)
+            await self._duties.catch_up()
             busy = bool(self._dispatcher.attempts) or await patiently(self._any_unfinished)
             quiet = 0 if busy else quiet + 1
 

@@ -11,13 +11,15 @@ from typing_extensions import TypedDict
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent, covered_text, link, parse_hash
 from ...domain.ids import RUN_ID
+from ...domain.items.schema import ITEMS
 from ...domain.lifecycle import TRANSITIONS
 from ...domain.plan import Plan
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.times import format_time
+from ..board import Board
 from ..draft import Draft
-from ..fold import damage
 from ..state import Record
+from ..stream import damage
 
 # Besides these, a task's events need a run that is running.
 _WHILE = {
@@ -48,9 +50,14 @@ class Audit:
     """The check of one stream. It keeps the fold, and none of the events."""
 
     def __init__(self, run: str, audit_key: bytes | None) -> None:
-        self.fold = Draft(run, audit_key)
+        self.fold = Board(audit_key) if run == ITEMS else Draft(run, audit_key)
         self._key = audit_key
         self._time = ""
+
+    @property
+    def needs_plan(self) -> bool:
+        """Tell whether the next event is the first of a run."""
+        return not self.fold.position and isinstance(self.fold, Draft)
 
     def check_link(self, event: StoredEvent) -> None:
         """Raise `HistoryError` unless an event is the next one of the chain."""
@@ -73,7 +80,20 @@ class Audit:
 
     def accept(self, event: StoredEvent, plan: Plan | None = None) -> None:
         """Fold in an event whose link is checked. The first comes with the plan that it pins."""
-        fold, status = self.fold, self.fold.run.status
+        fold = self.fold
+        if isinstance(fold, Draft):
+            self._check_run(fold, event, plan)
+        if event.time != self._time and not (event.time > self._time and _is_time(event.time)):
+            raise self.fault("its time is not valid, or is before that of the event before")
+        if event.type in TRANSITIONS and event.data != "{}" and not _fits(event):
+            raise self.fault(f"its data does not fit {event.type}")
+        fold.apply([event])
+        self._time = event.time
+        if plan and isinstance(fold, Draft) and not _is_whole(fold):
+            raise damage(fold.id, 1, "its data does not fit run.created")
+
+    def _check_run(self, fold: Draft, event: StoredEvent, plan: Plan | None) -> None:
+        status = fold.run.status
         if plan:
             fold.plan = plan
         if event.task and status is not RunStatus.RUNNING:
@@ -83,14 +103,6 @@ class Audit:
             raise self.fault(f"{event.type} cannot happen before every task has ended")
         if event.type in TRANSITIONS and bool(event.task) != event.type.startswith("task."):
             raise self.fault(f"{event.type} does not belong to {event.task or 'the run'}")
-        if event.time != self._time and not (event.time > self._time and _is_time(event.time)):
-            raise self.fault("its time is not valid, or is before that of the event before")
-        if event.type in TRANSITIONS and event.data != "{}" and not _fits(event):
-            raise self.fault(f"its data does not fit {event.type}")
-        fold.apply([event])
-        self._time = event.time
-        if plan and not _is_whole(fold):
-            raise damage(fold.id, 1, "its data does not fit run.created")
 
     def fault(self, cause: str) -> HistoryError:
         """Return the error that blames the next position."""

@@ -17,7 +17,7 @@ import rig
 import uvloop
 from flows import flow
 from rig import Row
-from service import http, page
+from service import http, items, page
 
 import wakeline
 
@@ -261,7 +261,7 @@ async def audit() -> AsyncIterator[Row]:
 
 MEASURES = {
     one.__name__: one
-    for one in (growth, scale, memory, fairness, replay, latency, audit, startup, http, page)
+    for one in (growth, scale, memory, fairness, replay, latency, audit, startup, http, page, items)
 }
 
 

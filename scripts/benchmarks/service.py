@@ -16,6 +16,8 @@ import common
 import rig
 from rig import Row
 
+import wakeline
+
 HERE = Path(__file__).resolve().parent
 CONNECTIONS, STARTS, STREAMS = 32, 5000, 200
 
@@ -150,3 +152,59 @@ async def page() -> AsyncIterator[Row]:
     yield "the page of `montage.yaml` opens in", f"{opened:.2f} s", "≤ 3 s", opened <= 3
     value = f"p50 {cuts[9]:.0f} ms, p95 {cuts[18]:.0f} ms"
     yield "a frame while scrubbing through it, with no GPU", value, "p50 ≤ 33 ms", cuts[9] <= 33.4
+
+
+GUARD = """triggers:
+- >
+  before update where new.status = "in progress"
+  and count(select where status = "in progress" and assignee = new.assignee) > 1000000 deny "full"
+"""
+
+
+async def items() -> AsyncIterator[Row]:
+    async def filled(url: str, total: int) -> list[str]:
+        async with wakeline.connect_async(url) as client:
+            ids = []
+            for done in range(0, total, 1000):
+                fields = (
+                    {"assignee": f"crew-{n % 10}", "status": "ready" if n % 3 else "in progress"}
+                    for n in range(done, done + 1000)
+                )
+                made = await asyncio.gather(
+                    *(client.create_item(title="x", **one) for one in fields)
+                )
+                ids += [outcome.changed[0] for outcome in made]
+        return ids
+
+    Path("guard.yaml").write_text(GUARD)
+    with (
+        rig.store() as small,
+        rig.store() as large,
+        serving(small, "--config", "guard.yaml") as few,
+        serving(large, "--config", "guard.yaml") as many,
+    ):
+        boards = [await filled(large, 100_000), await filled(small, 10_000)]
+        for port in (many, few):  # Each has caught up before it is timed.
+            await (await Caller.to(port)).call("GET", "items?where=priority=1")
+        boards = [
+            (await Caller.to(port), ids) for port, ids in zip((many, few), boards, strict=True)
+        ]
+        times: list[list[float]] = [[], []]
+        for number in range(300):
+            for own, (caller, ids) in zip(times, boards, strict=True):
+                began = time.perf_counter()
+                await caller.call("PATCH", f"items/{ids[number * 31]}", {"status": "in progress"})
+                own.append(time.perf_counter() - began)
+        began = time.perf_counter()
+        command = [*rig.WAKELINE, "exec", "select id where priority = 1", "--url", large]
+        subprocess.run(command, check=True, capture_output=True)
+        cold = time.perf_counter() - began
+    most, least = (statistics.median(own) * 1000 for own in times)
+    value = f"{least:.2f} ms, {most:.2f} ms"
+    yield (
+        "a guarded update over HTTP, at 10,000 and 100,000 items",
+        value,
+        "≤ 2×",
+        most <= 2 * least,
+    )
+    yield "`wakeline exec` at 100,000 items, which folds them first", f"{cold:.1f} s", "", True

@@ -1,9 +1,9 @@
 // The HTTP API, and what the page says when it cannot be reached.
 
 export class Problem extends Error {
-  constructor(status, detail) {
+  constructor(status, detail, denied = []) {
     super(detail);
-    this.status = status;
+    Object.assign(this, { status, denied });
   }
 }
 
@@ -26,7 +26,7 @@ async function call(path, options) {
   complain(response.status === 503 ? "The store does not answer. Trying again…" : "");
   if (response.ok) return response.json();
   const problem = await response.json().catch(() => ({ detail: response.statusText }));
-  throw new Problem(response.status, problem.detail);
+  throw new Problem(response.status, problem.detail, problem.denied);
 }
 
 export function query(values) {
@@ -38,6 +38,8 @@ export const get = (path, values = {}, signal = null) => call(path + query(value
 
 /** Posts a body that is already JSON text, so that large numbers arrive as they were typed. */
 export const post = (path, body = "", headers = {}) => call(path, { method: "POST", body, headers });
+
+export const send = (method, path, value) => call(path, { method, body: JSON.stringify(value) });
 
 /** Calls `refresh` now, and then every two seconds while the page is in sight. */
 export async function poll(signal, refresh) {

@@ -3,12 +3,13 @@
 import { get } from "./api.js";
 import { showComparison } from "./compare.js";
 import { h, set } from "./dom.js";
+import { showItems } from "./items.js";
 import { address, empty, session } from "./parts.js";
 import { showRun } from "./run.js";
 import { showRuns } from "./runs.js";
 import { showWorkers } from "./workers.js";
 
-const SECTIONS = { runs: ["Runs", showRuns], workers: ["Workers", showWorkers] };
+const SECTIONS = { runs: ["Runs", showRuns], items: ["Items", showItems], workers: ["Workers", showWorkers] };
 let leaving = new AbortController();
 
 async function route() {

@@ -1,0 +1,1 @@
+"""Items, and the ruki language that queries, changes, guards and reacts to them."""
