@@ -119,6 +119,8 @@ def _parser() -> Lark:
 def _parse(text: str, start: str) -> Any:
     if len(text) > MAX_TEXT or len(text.encode(errors="replace")) > MAX_TEXT:
         raise FaultError(0, "it is longer than 64 KiB. Pass long values as parameters")
+    if broken := re.search("[\ud800-\udfff]", text):
+        raise FaultError(broken.start(), "this is not valid Unicode")
     depth = 0
     for found in _BRACKETS.finditer(text):
         depth += (found[0] in "([") - (found[0] in ")]")
@@ -197,8 +199,6 @@ def _text(token: Token) -> str:
             raise FaultError(at, f"\\{code} is no escape. Write a backslash as \\\\")
         return chr(number)
 
-    if re.search("[\ud800-\udfff]", token):
-        raise FaultError(_at(token), "this text is not valid Unicode")
     return _ESCAPE.sub(unescape, token[1:-1])
 
 

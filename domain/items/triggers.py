@@ -27,7 +27,6 @@ class Trigger:
     ) -> None:
         self.text, self.description = text, description
         self.name = description or f"#{number}"
-        self.digest = derive("trigger", text)
         self.change: Change | None = None
         self.command: ShellCommand | None = None
         self.workflow: Evaluate | None = None
@@ -36,6 +35,7 @@ class Trigger:
         except FaultError as error:
             name = quote(description) if description else self.name
             raise StatementError(text, error.at, error.cause, f"trigger {name}") from None
+        self.digest = derive("trigger", text)
 
     def _check(self, statuses: Sequence[str]) -> None:
         from .parser import parse_trigger  # lark is slow to import.
