@@ -2,6 +2,7 @@
 
 from ..application.engine import Engine
 from ..application.items.rulebook import Rulebook
+from ..application.sources.registry import SourceKit
 from .bodies.scripts import run_script
 from .embedded.server import EmbeddedLocator
 from .files.configuration import read_configuration
@@ -9,6 +10,7 @@ from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
 from .redis.urls import parse_url
 from .settings import Settings
+from .sources.kit import source_types
 
 
 class Connection:
@@ -21,7 +23,10 @@ class Connection:
         )
         self.store = RedisStore(settings, self._locator)
         rulebook = Rulebook(self.store, lambda: read_configuration(settings.config).triggers())
-        self.engine = Engine(self.store, settings.actor, settings.max_payload, rulebook, run_script)
+        kit = SourceKit(source_types, lambda: read_configuration(settings.config).sources())
+        self.engine = Engine(
+            self.store, settings.actor, settings.max_payload, rulebook, run_script, kit
+        )
 
     async def close(self) -> None:
         """Close the engine, and let the embedded server go."""

@@ -39,8 +39,12 @@ class Background:
             left = None if deadline is None else deadline - loop.time()
             await asyncio.wait(self._tasks, timeout=left)
 
-    async def stop(self) -> None:
-        """Cancel all tasks, and give them a moment to clean up."""
+    def cancel(self) -> None:
+        """Cancel all tasks."""
         for task in self._tasks:
             task.cancel()
+
+    async def stop(self) -> None:
+        """Cancel all tasks, and give them a moment to clean up."""
+        self.cancel()
         await self.drain(1)

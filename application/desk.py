@@ -8,11 +8,12 @@ from typing import Any
 
 from ..domain.commands import Command
 from ..domain.errors import NotFoundError, WakelineError
-from ..domain.items.schema import ITEMS
 from ..domain.statuses import RUN_ENDED
 from ..projections.board import Board
 from ..projections.consequences import Consequences, Errand, consequences_of, has_work, timer_of
 from ..projections.draft import Draft
+from ..projections.drafts import AnyDraft, blank_draft
+from ..projections.roster import Roster
 from .ports import Commit
 
 _MOST_BYTES = 8 * 1024 * 1024
@@ -24,7 +25,7 @@ class Sitting:
 
     __slots__ = ("_now", "_stream", "actor", "fold", "holders", "queue_entry", "timers")
 
-    def __init__(self, stream: Draft | Board, now: datetime) -> None:
+    def __init__(self, stream: AnyDraft, now: datetime) -> None:
         self._stream = stream
         if isinstance(stream, Draft):
             self.fold = stream
@@ -42,6 +43,12 @@ class Sitting:
     def board(self) -> Board:
         """Return the items, ready for new events, in a sitting on their stream."""
         assert isinstance(self._stream, Board)
+        self._stream.begin(self._now, self.actor)
+        return self._stream
+
+    def roster(self) -> Roster:
+        """Return the sources, ready for new events, in a sitting on their stream."""
+        assert isinstance(self._stream, Roster)
         self._stream.begin(self._now, self.actor)
         return self._stream
 
@@ -90,7 +97,7 @@ class Desk:
     def __init__(self, run: str, audit_key: bytes | None) -> None:
         self.run = run
         self._audit_key = audit_key
-        self.fold = self._blank()
+        self.fold = blank_draft(self.run, self._audit_key)
         self.waiting: list[Request] = []
         self.deciding: list[Request] = []
         self.busy = False
@@ -102,13 +109,10 @@ class Desk:
         self.weight = 0
         self._turn = _SHORTEST_TURN
 
-    def _blank(self) -> Draft | Board:
-        return Board(self._audit_key) if self.run == ITEMS else Draft(self.run, self._audit_key)
-
     @property
     def is_worth_keeping(self) -> bool:
         """Tell whether the fold is likely to be decided on again."""
-        return isinstance(self.fold, Board) or self.fold.run.status not in (None, *RUN_ENDED)
+        return not isinstance(self.fold, Draft) or self.fold.run.status not in (None, *RUN_ENDED)
 
     def prepare(self, now: datetime) -> Commit:
         """Decide on the waiting requests, or only ask for news if the fold is likely behind."""
@@ -135,7 +139,7 @@ class Desk:
             return Commit(self.run, *fold.base)
         # A caller that only created or looked has lost nothing worth holding others off for.
         turn = self._turn + len(fold.events) * _TURN_AN_EVENT if fold.events and fold.base[0] else 0
-        if isinstance(fold, Board):
+        if not isinstance(fold, Draft):
             return Commit(self.run, *fold.base, fold.events, None, Consequences(), turn)
         consequences = sitting.consequences(had_work)
         return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, turn)
@@ -159,7 +163,7 @@ class Desk:
     def forget(self) -> None:
         """Drop the fold, so that it is made again from the stream."""
         self.waiting[:0], self.deciding = self.deciding, []
-        self.fold, self.checked, self.shared = self._blank(), False, False
+        self.fold, self.checked, self.shared = blank_draft(self.run, self._audit_key), False, False
 
     def fail(self, error: Exception) -> None:
         """Give every request this error."""

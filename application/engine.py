@@ -32,6 +32,7 @@ from .patience import briefly
 from .plans import Plans
 from .ports import Store
 from .reading import Reader
+from .sources.registry import SourceKit, Sources
 from .tracing import start_span
 
 _LONGEST_KEY = 1000
@@ -48,13 +49,20 @@ class Engine:
     """Handles commands for one store, on one event loop."""
 
     def __init__(
-        self, store: Store, actor: str, max_payload: int, rulebook: Rulebook, shell: Shell
+        self,
+        store: Store,
+        actor: str,
+        max_payload: int,
+        rulebook: Rulebook,
+        shell: Shell,
+        source_kit: SourceKit,
     ) -> None:
         self.store = store
         self.actor = actor
         self.max_payload = max_payload
         self.rulebook = rulebook
         self.shell = shell
+        self.source_kit = source_kit
         self.plans = Plans(store.catalog)
         self.reader = Reader(store, self.plans)
         self.committer = Committer(store, self.plans)
@@ -70,6 +78,11 @@ class Engine:
         await self.courier.close()
         await self.committer.close()
         await self.store.close()
+
+    @property
+    def sources(self) -> Sources:
+        """Return the commands and queries of sources."""
+        return Sources(self)
 
     def acting_as(self, actor: str) -> "Engine":
         """Return the same engine, recording another actor on its commands."""

@@ -150,6 +150,12 @@ class Catalog(Protocol):
     async def names(self) -> list[str]:
         """Return the registered names."""
 
+    async def secret(self, source: str) -> str | None:
+        """Return a source's literal secret, which is kept apart from its events."""
+
+    async def keep_secret(self, source: str, secret: str | None) -> None:
+        """Store a source's literal secret, or with None delete it."""
+
     async def triggers(self) -> dict[str, str]:
         """Return the namespace's record of its triggers."""
 

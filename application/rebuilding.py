@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ..domain.errors import HistoryError, NotFoundError
-from ..domain.items.schema import ITEMS
+from ..domain.ids import SHARED_STREAMS
 from ..projections.consequences import from_scratch
 from ..projections.state import Record
 from .engine import Engine
@@ -54,7 +54,7 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
 
 
 async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:
-    if run == ITEMS:  # All that is derived from it is its place in the feed.
+    if run in SHARED_STREAMS:  # All that is derived from it is its place in the feed.
         last = await briefly(partial(engine.store.log.last, run))
         return Commit(run, last.position, last.hash, restores=True) if last else None
     try:

@@ -7,7 +7,9 @@ from .values import encode
 
 RUN_ID_LENGTH = 24
 RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
-STREAM_ID = re.compile(rf"{RUN_ID.pattern}|items")
+SHARED_STREAMS = ("items", "sources")
+"""The streams that are no run's. They are in the first partition."""
+STREAM_ID = re.compile("|".join((RUN_ID.pattern, *SHARED_STREAMS)))
 
 
 def derive(*parts: str | int) -> str:

@@ -20,7 +20,7 @@ class IllegalTransitionError(HistoryError):
 @dataclass_transform(kw_only_default=True)
 @dataclass(eq=False)
 class Transition(CanMutateAggregate[str]):
-    """An event that takes an aggregate from one of its `sources` to its `target`.
+    """An event that takes an aggregate from one of its `sources` to its `target`, if any.
 
     `position` is its place in the run's one stream. The fields that a subclass adds are the
     event's stored data.
@@ -28,7 +28,7 @@ class Transition(CanMutateAggregate[str]):
 
     type: ClassVar[str]
     sources: ClassVar[Set[str | None]]
-    target: ClassVar[Any]
+    target: ClassVar[Any] = None
 
     originator_id: str
     originator_version: int
@@ -48,7 +48,7 @@ class Transition(CanMutateAggregate[str]):
                 f'{self.type} cannot happen to "{self.originator_id}" '
                 f"while it is {aggregate.status or 'not yet created'}"
             )
-        aggregate.status = self.target
+        aggregate.status = self.target or aggregate.status
         self.change(aggregate)
 
     def change(self, aggregate: Any) -> None:

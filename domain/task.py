@@ -259,7 +259,6 @@ class TaskKept(Transition):
 
     type = "task.kept"
     sources = frozenset({TaskStatus.PENDING})
-    target = None  # It is `status`.
 
     status: str
     attempts: int

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..domain.errors import HistoryError
 from ..domain.events import NO_HASH, StoredEvent, covered_text, link
-from ..domain.items.schema import ITEMS
+from ..domain.ids import SHARED_STREAMS
 from ..domain.lifecycle import TRANSITIONS, Lifecycle, Transition
 from ..domain.times import format_time
 from ..domain.values import JsonObject, decode, encode
@@ -134,5 +134,5 @@ class Drafting(Folding):
 
 def damage(stream: str, position: int, cause: str) -> HistoryError:
     """Return the error that blames one position of a stream."""
-    name = "the stream of items" if stream == ITEMS else f"run {stream}"
+    name = f"the stream of {stream}" if stream in SHARED_STREAMS else f"run {stream}"
     return HistoryError(f"{name} is damaged at position {position}: {cause}.", position)

@@ -21,6 +21,12 @@ from .application.audit.archiving import Archived
 from .application.audit.importing import Imported
 from .application.items.statements import Outcome
 from .application.rebuilding import Rebuilt
+from .application.sources.strategies import (
+    PollingStrategy,
+    SourceContext,
+    TriggerStrategy,
+    WorkSource,
+)
 from .application.worker.code import Context
 from .domain.errors import (
     ArchivedError,
@@ -41,6 +47,7 @@ from .domain.errors import (
 from .domain.events import Event
 from .domain.failures import Error
 from .domain.rules import Rule
+from .domain.sources.definition import Work
 from .domain.statuses import RunStatus, TaskStatus
 from .projections.results import Result
 from .projections.state import RunState, RunSummary, TaskState
@@ -70,6 +77,7 @@ __all__ = [
     "InputError",
     "NotFoundError",
     "Outcome",
+    "PollingStrategy",
     "Rebuilt",
     "RefusedError",
     "Replay",
@@ -80,6 +88,7 @@ __all__ = [
     "RunState",
     "RunStatus",
     "RunSummary",
+    "SourceContext",
     "StatementError",
     "StoreError",
     "StoreUnavailableError",
@@ -87,6 +96,7 @@ __all__ = [
     "TaskError",
     "TaskState",
     "TaskStatus",
+    "TriggerStrategy",
     "Verification",
     "WaitTimeoutError",
     "WakelineError",
@@ -94,6 +104,8 @@ __all__ = [
     "WhatIfSummary",
     "Why",
     "WhyRun",
+    "Work",
+    "WorkSource",
     "Workflow",
     "all_of",
     "always",

@@ -13,6 +13,7 @@ import pytest
 import wakeline
 from tests.harness.command_line import ROOT, write
 from wakeline import HistoryError, InputError, RefusedError, StoreError, Workflow
+from wakeline.domain.ids import RUN_ID
 from wakeline.domain.lifecycle import TRANSITIONS
 
 FIXTURE = ROOT / "tests/fixtures/format-1.jsonl"
@@ -264,8 +265,9 @@ def test_the_export_of_format_1_opens_whole(client):
     runs = list(dict.fromkeys(event["run"] for event in kept))
     assert client.import_(FIXTURE).imported == len(runs)
     assert client.exec("select").rows == json.loads(FIXTURE.with_suffix(".items.json").read_text())
-    runs.remove("items")
-    kept = [event for event in kept if event["run"] != "items"]
+    assert all(verdict.ok for verdict in client.verify())
+    runs = [run for run in runs if RUN_ID.fullmatch(run)]
+    kept = [event for event in kept if event["run"] in runs]
     assert [event.to_json() for run in runs for event in client.get(run).history()] == kept
     assert all(client.get(run).replay().ok and client.get(run).verify().ok for run in runs)
     states = json.loads(FIXTURE.with_suffix(".states.json").read_text())

@@ -178,12 +178,14 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
     run = api.post("runs", json=START, headers=bearer("writing")).json()["id"]
     assert cli.lines("history", run)[0]["actor"] == "shop"
     [item] = api.post("items", json={"title": "A"}, headers=bearer("writing")).json()["changed"]
+    manual = {"name": "orders", "workflow": "orders", "trigger": {"type": "manual"}}
+    api.post("sources", json=manual, headers=bearer("writing"))
     before = {key: server.client.dump(key) for key in stored_keys()}
     routes = [
         (method, one.path) for router in ROUTERS for one in router.routes for method in one.methods
     ]
     assert len(routes) > 30
-    names = {"id": run, "other": run, "task": "quote", "name": "orders", "item": item}
+    names = {"id": run, "other": run, "task": "quote", "name": "orders", "item": item, "agent": "a"}
     for method, path in [*routes, ("GET", "/openapi.json")]:
         url = api.root + path.replace("assets/{name}", "assets/main.js").format(**names)
         strangers = [api.request(method, url, headers=one).status_code for one in ({}, bearer("x"))]

@@ -158,3 +158,16 @@ def test_the_board_shows_why_a_move_is_denied_and_the_triggers_behind_a_change(c
     expect(page.get_by_label("Details")).to_contain_text("an epic completes with its last item")
     expect(page.get_by_label("What led to it")).to_contain_text(f'{part} status = "done"')
     assert "status of 409" in page.errors.pop()
+
+
+def test_a_source_is_fired_and_disabled_on_the_page(cli, page):
+    source = {"workflow": "orders", "trigger": {"type": "cron", "expression": "0 0 1 1 *"}}
+    write("workflow.yaml", json.dumps({"sources": {"yearly": source}}))
+    page.goto(serve(cli, ORDERS).root)
+    page.get_by_role("link", name="Sources").click()
+    press(page, "Fire")
+    page.get_by_role("dialog").get_by_role("button", name="Fire").click()
+    press(page, "Disable")
+    expect(page.get_by_role("row", name="yearly")).to_contain_text("disabled")
+    page.get_by_role("link", name=cli.lines("runs")[0]["id"][:8]).click()
+    expect(task(page, "release", "completed")).to_be_visible()

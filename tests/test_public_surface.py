@@ -13,6 +13,7 @@ NAMES = """
     TaskError TaskState TaskStatus Verification WaitTimeoutError WakelineError WhatIf WhatIfSummary
     Why WhyRun Workflow all_of always any_of connect connect_async context_value load none_of
     task_failed task_skipped task_success DeniedError Outcome StatementError
+    PollingStrategy SourceContext TriggerStrategy Work WorkSource
 """
 
 

@@ -58,6 +58,7 @@ def _validate(file: str) -> dict[str, Any]:
         if _is_configuration(file):
             configuration = read_configuration([Path(file).absolute()])
             own, files = configuration.triggers(), configuration.workflow_files()
+            configuration.sources()
             triggers = count(len(own.triggers.triggers) if own else 0, "trigger")
             summary = f"{file} is valid, with {triggers}."
         plans = [workflow.plan for workflow in code_in(files).values()]

@@ -31,8 +31,8 @@ async def recorded(client: "AsyncClient", reference: str) -> "Recorded":
     from ...domain.items.schema import ITEMS
     from ..api.recorded import Stored
 
-    if names_items(reference):
-        return Stored(client._engine, ITEMS)
+    if names_items(reference) or reference == "sources":
+        return Stored(client._engine, ITEMS if names_items(reference) else reference)
     return (await client.get(reference))._recorded
 
 

@@ -4,7 +4,7 @@ import sys
 
 import click
 
-from . import auditing, defining, items, reading, running, steering, travelling, upkeep
+from . import auditing, defining, items, reading, running, sources, steering, travelling, upkeep
 from .failures import guarded
 from .options import shared_options
 
@@ -14,7 +14,7 @@ _SECTIONS = {
     "Steer": steering.COMMANDS,
     "Travel": travelling.COMMANDS,
     "Audit": auditing.COMMANDS,
-    "Items": items.COMMANDS,
+    "React": [*items.COMMANDS, *sources.COMMANDS],
     "Define": defining.COMMANDS,
     "Look after the store": upkeep.COMMANDS,
 }

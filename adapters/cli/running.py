@@ -145,10 +145,8 @@ async def worker(
 
     configuration = read_configuration(client._connection.settings.config)
     files = (*files, *configuration.workflow_files())
-    if not configuration.triggers() and not files:
-        raise InputError(
-            'a worker needs a FILE, or a workflow.yaml with "workflows" or "triggers".'
-        )
+    if not any([configuration.triggers(), configuration.sources(), files]):
+        raise InputError("a worker needs a FILE, or a workflow.yaml with work for it.")
     job = Job(
         files, WorkerOptions(concurrency, lease, grace), until_idle, metrics_host, metrics_port
     )

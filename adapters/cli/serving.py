@@ -11,6 +11,7 @@ import anyio
 
 from ...application.items.duties import Duties
 from ...application.patience import briefly
+from ...application.sources.runner import Runner
 from ...application.worker.worker import Worker, WorkerOptions
 from ..api.async_client import AsyncClient
 from ..files.configuration import Configuration
@@ -71,11 +72,13 @@ async def serve_all(
     engine, access = client._engine, Access(tokens_in(configuration))
     code = code_in([*files, *configuration.workflow_files()])
     configuration.triggers()  # One bad trigger stops start-up.
+    configuration.sources()
     with listen(host, port, access) as socket:
         await engine.open(writing=True)
         for workflow in code.values():
             await briefly(partial(engine.store.catalog.register, workflow.plan, replace=True))
         await engine.rulebook.publish()
+        await engine.sources.publish()
         metrics = Metrics(engine)
         server = HttpServer(client, access, metrics, socket)
         spare_the_collector()
@@ -94,6 +97,7 @@ async def serve_all(
         async with anyio.create_task_group() as group:
             if not worker:  # A worker does these itself.
                 group.start_soon(Duties(engine).keep)
+                group.start_soon(Runner(engine).keep)
             await server.run(announce)
             group.cancel_scope.cancel()
         if working:

@@ -129,7 +129,7 @@ def event_line(event: Event, task_width: int = 0) -> list[str | Styled]:
     for key, value in event.data.items():
         if key == "error" and isinstance(value, dict):
             details.append(error_text(Error(**value)))
-        elif key == "cause":
+        elif key == "cause" and "trigger" in value:
             source = f"{value['run'][:8]} " if "run" in value else ""
             after = f"after {source}position {value['position']}"
             details.append(f"trigger {quote(value['trigger'])} at depth {value['depth']}, {after}")

@@ -1,4 +1,4 @@
-"""Reads `workflow.yaml`: the workflows, tokens, statuses and triggers of a project."""
+"""Reads `workflow.yaml`: the workflows, tokens, sources, statuses and triggers of a project."""
 
 import glob
 import os
@@ -10,11 +10,17 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ...application.items.rulebook import OwnTriggers
-from ...domain.errors import DefinitionError, Place, Problem, StatementError
+from ...application.sources.registry import OwnSources, build
+from ...application.sources.strategies import SourceContext
+from ...domain.errors import DefinitionError, InputError, Place, Problem, StatementError
 from ...domain.fields import Model, Name, Names, Text, lower_case
+from ...domain.ids import derive
 from ...domain.items.schema import DEFAULT_STATUSES, status_name
 from ...domain.items.triggers import Trigger, TriggerSet
+from ...domain.sources.definition import SourceDefinition
 from ...domain.validation import field_problems
+from ...domain.values import storable
+from ..sources.kit import source_types
 from .documents import Document, read_document
 
 
@@ -52,6 +58,7 @@ class Settings(Model):
 
     workflows: Names = ()
     tokens: dict[Name, TokenSetting] = Field(default_factory=dict)
+    sources: dict[Name, SourceDefinition] = Field(default_factory=dict)
     statuses: tuple[Annotated[StatusSetting, _short_for("key")], ...] = ()
     triggers: tuple[Annotated[TriggerSetting, _short_for("ruki")], ...] = ()
 
@@ -87,6 +94,21 @@ class Configuration:
                     text, at, cause, str(self.problem(name, ("triggers", index)))
                 ) from None
         return OwnTriggers(TriggerSet(triggers, statuses), "triggers" in self.documents)
+
+    def sources(self) -> OwnSources | None:
+        """Return the checked sources, if the files have the key, or raise `DefinitionError`."""
+        if "sources" not in self.documents:
+            return None
+        problems = []
+        for name, definition in self.settings.sources.items():
+            try:
+                build(source_types(), definition, SourceContext(name))
+            except InputError as error:
+                problems.append(self.problem(f'source "{name}": {error}', ("sources", name)))
+        if problems:
+            raise DefinitionError(problems)
+        path = storable(os.path.abspath(self.documents["sources"].file))
+        return OwnSources(self.settings.sources, derive(path))
 
     def workflow_files(self) -> list[str]:
         """Return the files that `workflows:` names, whose patterns are relative to its file."""

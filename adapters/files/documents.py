@@ -194,14 +194,16 @@ def _line(event: Any) -> int:
 
 
 def _data(node: _Node, typed: bool, place: Place) -> Json:
-    """Return a node as data. Only a task's arguments are `typed` by how they look.
+    """Return a node as data. Only arguments and inputs are `typed` by how they look.
 
     Anywhere else the field knows its type, so a task may be called `2024` and a command `true`.
     """
     value = node.value
     if isinstance(value, dict):
         return {
-            key: _data(member, typed or (len(place) == 2 and key == "with"), (*place[:2], key))
+            key: _data(
+                member, typed or (len(place) == 2 and key in ("with", "input")), (*place[:2], key)
+            )
             for key, (_, member) in value.items()
         }
     if isinstance(value, list):

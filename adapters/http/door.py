@@ -37,12 +37,15 @@ class Door:
 
         request = Request(scope)
         admitted = self._access.admit(request)
-        if isinstance(admitted, Response):
+        # Whether a webhook's signature stands in for a token is for its route to say.
+        is_webhook = request.method == "POST" and scope["path"].startswith("/webhooks/")
+        if isinstance(admitted, Response) and not is_webhook:
             wants_page = admitted.status_code == 401 and scope["path"] == "/"
             refusal = sign_in_page(scope["query_string"], 401) if wants_page else admitted
             await refusal(scope, receive, send_with_headers)
             return
         scope["state"] = {"token": admitted if isinstance(admitted, Token) else None}
+        scope["state"]["refusal"] = admitted if isinstance(admitted, Response) else None
         body = await self._body(request, receive)
         if isinstance(body, Response):
             await body(scope, receive, send_with_headers)

@@ -14,7 +14,7 @@ from ...application.logs import logger
 from ...domain.errors import InputError
 from ..api.async_client import AsyncClient
 from ..metrics import Metrics
-from . import items, namespace, pages, problems, runs, travel
+from . import items, namespace, pages, problems, runs, sources, travel
 from .access import Access, is_loopback
 from .common import Service
 from .door import Door
@@ -24,6 +24,7 @@ ROUTERS = [
     runs.router,
     travel.router,
     items.router,
+    sources.router,
     namespace.router,
     namespace.probes,
     pages.router,

@@ -48,10 +48,18 @@ class RedisCatalog:
         return pairs(await self._link.call(keys.prefix, "HGETALL", keys.triggers))
 
     async def record_triggers(self, field: str, text: str | None, replace: bool = True) -> None:
+        await self._set(self._namespace.keys[0].triggers, field, text, replace)
+
+    async def secret(self, source: str) -> str | None:
+        keys = self._namespace.keys[0]
+        secret: str | None = await self._link.call(keys.prefix, "HGET", keys.secrets, source)
+        return secret
+
+    async def keep_secret(self, source: str, secret: str | None) -> None:
+        await self._set(self._namespace.keys[0].secrets, source, secret, replace=True)
+
+    async def _set(self, key: str, field: str, text: str | None, replace: bool) -> None:
         declare = Declared()
-        record, setting = (
-            declare(self._namespace.keys[0].triggers, "hash"),
-            "HSET" if replace else "HSETNX",
-        )
+        record, setting = declare(key, "hash"), "HSET" if replace else "HSETNX"
         step = ("HDEL", record, field) if text is None else (setting, record, field, text)
         await self._namespace.apply(0, declare, [step])

@@ -16,6 +16,7 @@ class Keys:
         self.workflows = f"{prefix}workflows"
         self.archived = f"{prefix}archived"
         self.triggers = f"{prefix}triggers"
+        self.secrets = f"{prefix}secrets"
         self.cursors = f"{prefix}cursors"
         # Derived data, with the queues, the lists and what workers hold.
         self.feed = f"{prefix}feed"

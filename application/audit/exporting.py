@@ -7,7 +7,7 @@ from functools import partial
 
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
-from ...domain.items.schema import ITEMS
+from ...domain.ids import SHARED_STREAMS
 from ...domain.times import format_time
 from ...domain.values import decode
 from ...projections.travel.audit import Audit, Verification, failed
@@ -67,7 +67,7 @@ async def _lines(
     async for page in engine.reader.pages(run):
         opening = (
             []
-            if last or run == ITEMS
+            if last or run in SHARED_STREAMS
             else writer.definitions(await engine.reader.plan(run, page[0]))
         )
         yield [*opening, *writer.events(run, page)]

@@ -9,16 +9,19 @@ from functools import partial
 from ...domain.commands import PauseRun
 from ...domain.events import NO_HASH, StoredEvent
 from ...domain.items.item import EffectFinished
+from ...domain.sources.source import ENABLED, SourceDisabled, SourceStarted
 from ...domain.statuses import RUN_ENDED
 from ...projections.board import Board
 from ...projections.consequences import Consequences, from_scratch
 from ...projections.draft import Draft
+from ...projections.drafts import AnyDraft
+from ...projections.roster import Roster
 from ...projections.state import Record
 from ..engine import Engine
 from ..patience import briefly
 from ..ports import Answer, Commit
 
-Arrival = tuple[Draft | Board, list[StoredEvent]]
+Arrival = tuple[AnyDraft, list[StoredEvent]]
 _MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 128, 4096, 8 * 1024 * 1024
 
 
@@ -72,11 +75,10 @@ async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None
                 report.paused.append(commit.run)
 
 
-def _commit(engine: Engine, fold: Draft | Board, events: list[StoredEvent]) -> Commit:
-    if isinstance(fold, Board):  # What was still to be done is the business of where it came from.
+def _commit(engine: Engine, fold: AnyDraft, events: list[StoredEvent]) -> Commit:
+    if not isinstance(fold, Draft):
         fold.begin(engine.store.now(0), engine.actor)
-        for position in sorted(fold.ledger.effects):
-            fold.record(fold.ledger, EffectFinished, requested=position, error="it was imported")
+        _stand_down(fold)
         return Commit(
             fold.id, 0, NO_HASH, events + fold.confirm(), None, Consequences(), restores=True
         )
@@ -88,3 +90,16 @@ def _commit(engine: Engine, fold: Draft | Board, events: list[StoredEvent]) -> C
     consequences.outbox = [errand for errand in consequences.outbox if errand.kind != "child"]
     consequences.watches = {}
     return Commit(fold.id, 0, NO_HASH, events, fold.plan, consequences, restores=True)
+
+
+def _stand_down(fold: Board | Roster) -> None:
+    """Leave what was still to be done to where it came from."""
+    if isinstance(fold, Board):
+        for position in sorted(fold.ledger.effects):
+            fold.record(fold.ledger, EffectFinished, requested=position, error="it was imported")
+        return
+    for source in fold.sources.values():
+        for run in sorted(source.waiting):
+            fold.record(source, SourceStarted, run=run, refusal="it was imported")
+        if source.status == ENABLED:
+            fold.record(source, SourceDisabled)

@@ -184,7 +184,7 @@ async def item_history(engine: "Engine", item: str) -> list[Event]:
 async def chain_of(engine: "Engine", event: Event) -> list[Event]:
     """Return the events that led to one through triggers, from the first cause on."""
     chain = [event]
-    while (cause := chain[0].data.get("cause")) and len(chain) < 20:
+    while (cause := chain[0].data.get("cause")) and "trigger" in cause and len(chain) < 20:
         stream, position = cause.get("run", ITEMS), cause["position"]
         [found] = await engine.store.log.between([(stream, position, position)])
         if not found:

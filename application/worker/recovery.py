@@ -77,6 +77,8 @@ class Recovery:
                 if runs := await self._leases.held(partition, worker):
                     logger().warning("recovering from a lost worker", lost=worker, runs=len(runs))
                 await asyncio.gather(*(self._abandon(run, worker, lambda _: True) for run in runs))
+                if partition == 0:  # Before the lease goes, so that a crash here loses nothing.
+                    await announce_session(self._engine, "session_end", worker)
                 await self._leases.release(partition, worker)
         finally:
             self._reaping.discard((partition, worker))
@@ -95,6 +97,11 @@ class Recovery:
         except HistoryError as error:
             logger().error("cannot recover a run", run=run, cause=str(error))
             return None
+
+
+async def announce_session(engine: Engine, event: str, worker: str) -> None:
+    """Tell the sources that a worker has come or gone. It has only the one session."""
+    await engine.sources.announce({"event": event, "agent": worker, "id": "session"})
 
 
 def _abandon(worker: str, is_lost: Callable[[Held], bool], sitting: Sitting) -> set[Held]:

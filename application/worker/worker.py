@@ -11,7 +11,7 @@ from functools import partial
 
 import anyio
 
-from ...domain.errors import InputError, StoreError
+from ...domain.errors import InputError, StoreError, WakelineError
 from ...domain.statuses import RunStatus
 from ...domain.wording import quote
 from ..engine import Engine
@@ -19,12 +19,13 @@ from ..items.duties import Duties
 from ..logs import logger
 from ..patience import BRIEFLY, briefly, patiently
 from ..ports import Presence
+from ..sources.runner import Runner
 from .aftermath import Aftermath
 from .code import Code
 from .dispatcher import Dispatcher
 from .heartbeat import Heartbeat
 from .intake import QueueIntake, RunIntake
-from .recovery import Recovery
+from .recovery import Recovery, announce_session
 from .timers import keep_agenda
 
 _SHORTEST_LEASE = 0.2
@@ -59,6 +60,7 @@ class Worker:
         self._dispatcher = Dispatcher(engine, self.id, code, options.concurrency)
         self._recovery = Recovery(engine, self._dispatcher, self.id)
         self._duties = Duties(engine.acting_as(self.id))
+        self._runner = Runner(engine.acting_as(self.id))
         self._asked_to_stop = asyncio.Event()
         self._out_of_grace = asyncio.Event()
 
@@ -71,6 +73,7 @@ class Worker:
         await self._engine.open(writing=True)
         await briefly(self._register)
         await self._engine.rulebook.publish()
+        await self._engine.sources.publish()
         await self._live(None, partial(self._take_from_queues, until_idle))
 
     async def finish(self, run: str) -> None:
@@ -117,10 +120,12 @@ class Worker:
                 await self._leave(serves_queues=run is None)
 
     async def _take_from_queues(self, until_idle: bool) -> None:
+        await patiently(partial(announce_session, self._engine, "session_start", self.id))
         logger().info("worker started", worker=self.id, workflows=[*self._code])
         intake = QueueIntake(self._engine, self._dispatcher, self.id, self._code)
         async with anyio.create_task_group() as intakes:
             intakes.start_soon(self._duties.keep)
+            intakes.start_soon(self._runner.keep)
             for partition in range(self._store.partitions if self._code else 0):
                 intakes.start_soon(intake.serve, partition)
             if until_idle:
@@ -133,6 +138,7 @@ class Worker:
         while quiet < 2:
             await asyncio.sleep(_IDLE_CHECK)
             await self._duties.catch_up()
+            await self._runner.catch_up()
             busy = bool(self._dispatcher.attempts) or await patiently(self._any_unfinished)
             quiet = 0 if busy else quiet + 1
 
@@ -187,6 +193,9 @@ class Worker:
                     await self._store.queue.sweep(partition, [*self._code], lease, self.id)
                 await self._store.leases.release(partition, self.id, leaving=True)
 
+        with suppress(WakelineError):
+            if serves_queues:
+                await announce_session(self._engine, "session_end", self.id)
         await asyncio.gather(*map(leave, range(self._store.partitions)))
 
 

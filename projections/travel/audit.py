@@ -11,13 +11,12 @@ from typing_extensions import TypedDict
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent, covered_text, link, parse_hash
 from ...domain.ids import RUN_ID
-from ...domain.items.schema import ITEMS
 from ...domain.lifecycle import TRANSITIONS
 from ...domain.plan import Plan
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.times import format_time
-from ..board import Board
 from ..draft import Draft
+from ..drafts import blank_draft
 from ..state import Record
 from ..stream import damage
 
@@ -50,7 +49,7 @@ class Audit:
     """The check of one stream. It keeps the fold, and none of the events."""
 
     def __init__(self, run: str, audit_key: bytes | None) -> None:
-        self.fold = Board(audit_key) if run == ITEMS else Draft(run, audit_key)
+        self.fold = blank_draft(run, audit_key)
         self._key = audit_key
         self._time = ""
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import wakeline
 from tests.chaos import __doc__ as description
-from tests.chaos import checker
+from tests.chaos import checker, sources
 from tests.chaos.faults import LEASE, Faults
 from tests.chaos.workflows import GAINS
 from tests.harness.command_line import lines_of
@@ -70,15 +70,21 @@ async def settle(server):
 async def chaos(options, folder):
     seconds = options.minutes * 60
     with Server(folder / "store") as server, Proxy(server.port) as proxy:
+        sources.define(folder)
         faults = Faults(random.Random(options.seed), folder, server, proxy, options.broken)
         async with wakeline.connect_async(proxy.url) as client:
             emitting = emit(client, random.Random(options.seed), seconds, options.rate)
-            (starts, cancels), _ = await asyncio.gather(emitting, faults.inflict(seconds))
+            rng = random.Random(options.seed)
+            delivering = sources.deliver(rng, faults.ports, seconds, options.deliveries)
+            (starts, cancels), deliveries, _ = await asyncio.gather(
+                emitting, delivering, faults.inflict(seconds)
+            )
         await settle(server)
         died = faults.stop()
         histories = checker.read_histories(server)
         effects = [line.split() for line in lines_of(folder / "effects")]
         broken = list(checker.violations(server, histories, effects, starts, cancels))
+        broken += sources.violations(histories, deliveries)
     broken += [("crashed", "a worker ended by itself")] * died
     broken += [
         ("crashed", line) for line in lines_of(folder / "workers.log") if "Traceback" in line
@@ -97,6 +103,7 @@ def main():
     parser.add_argument("--seed", type=int, default=random.randrange(10**6))
     parser.add_argument("--minutes", type=float, default=3, help="how long faults go on (3)")
     parser.add_argument("--rate", type=float, default=60, help="starts a second (60)")
+    parser.add_argument("--deliveries", type=int, default=1000, help="to a webhook (1000)")
     parser.add_argument(
         "--break",
         dest="broken",

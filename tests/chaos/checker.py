@@ -14,7 +14,7 @@ ENDINGS = ("run.completed", "run.failed", "run.cancelled")
 
 def read_histories(server):
     histories = {}
-    for key in server.client.scan_iter(f"{PREFIX}run:*", count=1000):
+    for key in server.client.scan_iter(f"{PREFIX}run:{'[0-9a-f]' * 24}", count=1000):
         histories[key.rpartition(":")[2]] = [
             fields | {"position": int(entry[:-2]), "data": json.loads(fields["data"])}
             for entry, fields in server.client.xrange(key)

@@ -8,7 +8,7 @@ import sys
 from collections import Counter
 
 from tests.harness.command_line import ROOT
-from tests.harness.servers import end_with_parent
+from tests.harness.servers import end_with_parent, free_port
 
 LEASE = 1.0
 WORKERS = 3
@@ -19,10 +19,12 @@ class Faults:
         self._rng, self._folder, self._server, self._proxy = rng, folder, server, proxy
         self._broken = broken
         self.done = Counter()
-        self.workers = [self._start_worker() for _ in range(WORKERS)]
+        self.ports = [free_port() for _ in range(WORKERS)]
+        self.workers = [self._start_worker(port) for port in self.ports]
 
-    def _start_worker(self):
-        words = [self._broken, "worker", "tests.chaos.workflows", "--lease", str(LEASE)]
+    def _start_worker(self, port):
+        words = [self._broken, "serve", "tests.chaos.workflows", "--lease", str(LEASE)]
+        words += ["--port", str(port)]
         own = {name: value for name, value in os.environ.items() if "WAKELINE" not in name}
         with open(self._folder / "workers.log", "a") as log:
             return subprocess.Popen(
@@ -56,7 +58,7 @@ class Faults:
     async def kill_worker(self, which, _):
         self.workers[which].kill()
         self.workers[which].wait()
-        self.workers[which] = self._start_worker()
+        self.workers[which] = self._start_worker(self.ports[which])
 
     async def freeze_worker(self, which, share):
         worker = self.workers[which]

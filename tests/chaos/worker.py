@@ -1,4 +1,4 @@
-"""`wakeline worker`, with one of the engine's guards broken if the checker is to be tried."""
+"""The `wakeline` command, with one of the engine's guards broken if the checker is to be tried."""
 
 import asyncio
 import sys

@@ -7,9 +7,15 @@ import { showItems } from "./items.js";
 import { address, empty, session } from "./parts.js";
 import { showRun } from "./run.js";
 import { showRuns } from "./runs.js";
+import { showSources } from "./sources.js";
 import { showWorkers } from "./workers.js";
 
-const SECTIONS = { runs: ["Runs", showRuns], items: ["Items", showItems], workers: ["Workers", showWorkers] };
+const SECTIONS = {
+  runs: ["Runs", showRuns],
+  items: ["Items", showItems],
+  sources: ["Sources", showSources],
+  workers: ["Workers", showWorkers],
+};
 let leaving = new AbortController();
 
 async function route() {

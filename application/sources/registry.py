@@ -1,0 +1,289 @@
+"""Defines, lists and steers sources, and stores the work that they find."""
+
+import asyncio
+import copy
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from ...domain.errors import InputError, RefusedError
+from ...domain.events import Event, open_event
+from ...domain.fields import check_name
+from ...domain.sources import source as events
+from ...domain.sources.definition import (
+    SOURCES,
+    SourceDefinition,
+    Work,
+    check_prompt,
+    input_of,
+    run_id_of,
+)
+from ...domain.sources.source import ENABLED, Source
+from ...domain.values import JsonObject, admit
+from ...domain.wording import quote, suggestion
+from ...projections.roster import Roster
+from ...projections.state import Record
+from ..patience import briefly
+from .strategies import SourceContext, SourceType
+
+if TYPE_CHECKING:
+    from ..engine import Engine
+
+_T = TypeVar("_T")
+HIDDEN = "(hidden)"
+"""What a definition holds in place of a literal secret."""
+
+
+class OwnSources(NamedTuple):
+    """The `sources:` of a process's own file, and a digest of that file's path."""
+
+    definitions: Mapping[str, SourceDefinition]
+    origin: str
+
+
+class SourceKit(NamedTuple):
+    """What the outside world provides."""
+
+    types: Callable[[], Mapping[str, SourceType]]
+    own: Callable[[], OwnSources | None]
+
+
+@dataclass(frozen=True, slots=True)
+class SourceState(Record):
+    """Where a source stands."""
+
+    name: str
+    type: str
+    workflow: str
+    enabled: bool
+    next_time: datetime | None
+    waiting: int
+    last_run: str | None
+    last_error: str | None
+    definition: JsonObject
+
+
+def subscriber_of(name: str) -> str:
+    """Return the name under which a source may follow the feed."""
+    return f"wakeline.source.{name}"
+
+
+def build(
+    types: Mapping[str, SourceType], definition: SourceDefinition, context: SourceContext
+) -> Any:
+    """Return the object that does a source's work, or raise `InputError` saying what is wrong."""
+    settings = {key: value for key, value in definition.trigger.items() if value is not None}
+    kind = settings.pop("type", None)
+    if not isinstance(kind, str) or kind not in types:
+        hint = suggestion(str(kind), types) or f" They are {', '.join(sorted(types))}."
+        raise InputError(f"{quote(kind)} is no type of source.{hint}")
+    try:
+        made = types[kind](settings, context)
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"its trigger is not valid: {error}") from None
+    check_prompt(definition.prompt, getattr(made, "variables", ()))
+    return made
+
+
+class Sources:
+    """The commands and queries of sources, as one actor."""
+
+    def __init__(self, engine: "Engine") -> None:
+        self._engine = engine
+
+    async def decide(self, intent: Callable[[Roster], _T], patient: bool = False) -> _T:
+        """Return what an intent gives on the sources as they stand, once its events are stored."""
+        engine = self._engine
+        await engine.open(writing=True)
+        return await engine.committer.submit(
+            SOURCES, lambda sitting: intent(sitting.roster()), engine.actor, patient=patient
+        )
+
+    async def all(self) -> list[Source]:
+        """Return a copy of every source that has ever been defined."""
+        return await self.decide(
+            lambda roster: [copy.copy(one) for one in roster.sources.values() if one.status]
+        )
+
+    async def get(self, name: str) -> Source:
+        """Return a copy of a source, or raise `NotFoundError`."""
+        return await self.decide(lambda roster: copy.copy(roster.existing(name)))
+
+    def build(self, source: Source) -> Any:
+        """Return the object that does a source's work."""
+        engine, interval = self._engine, source.definition.poll_interval
+        now = partial(engine.store.now, 0)
+        context = SourceContext(
+            source.id, interval, source.since, source.cursor, now, _engine=engine
+        )
+        return build(engine.source_kit.types(), source.definition, context)
+
+    def state_of(self, source: Source) -> SourceState:
+        """Return where a source stands."""
+        definition, due = source.definition, None
+        if (
+            source.status == ENABLED
+            and definition.trigger["type"] in self._engine.source_kit.types()
+        ):
+            due = getattr(self.build(source), "next_time", lambda: None)()
+        facts = (source.status == ENABLED, due, len(source.waiting), source.last_run, source.error)
+        return SourceState(
+            source.id,
+            definition.trigger["type"],
+            definition.workflow,
+            *facts,
+            definition.model_dump(),
+        )
+
+    async def history(self, name: str) -> list[Event]:
+        """Return a source's events."""
+        await self._engine.open()
+        pages = self._engine.reader.pages(SOURCES)
+        found = [
+            open_event(SOURCES, one) async for page in pages for one in page if one.task == name
+        ]
+        if not found:
+            await self.get(name)
+        return found
+
+    async def publish(self) -> None:
+        """Define the sources of this process's file, and delete those that it no longer has."""
+        if not (own := self._engine.source_kit.own()):
+            return
+        for name, definition in own.definitions.items():
+            await self._check(name, definition)
+        for name, definition in own.definitions.items():
+            await self.define(name, definition, own.origin)
+        for source in await self.all():
+            if source.exists and source.origin == own.origin and source.id not in own.definitions:
+                await self.delete(source.id)
+
+    async def define(
+        self,
+        name: str,
+        definition: SourceDefinition,
+        origin: str | None = None,
+        is_new: bool | None = None,
+    ) -> None:
+        """Create or change a source. With `is_new`, it is refused unless that is so."""
+        await self._check(name, definition)
+        stored: JsonObject = admit(
+            definition.model_dump(exclude_defaults=True), self._engine.max_payload
+        )
+        secret = stored["trigger"].get("secret")
+        is_literal = isinstance(secret, str) and secret != HIDDEN and not secret.startswith("${")
+        if is_literal:
+            stored["trigger"]["secret"] = HIDDEN
+
+        def allowed(roster: Roster) -> Source:
+            if is_new and roster.source(name).exists:
+                raise RefusedError(
+                    f'the source "{name}" exists. Change it, or choose another name.'
+                )
+            return roster.existing(name) if is_new is False else roster.source(name)
+
+        def intent(roster: Roster) -> None:
+            source = allowed(roster)
+            old = source.definition if source.exists else None
+            if not old or (old, source.origin) != (SourceDefinition(**stored), origin):
+                roster.record(
+                    source,
+                    events.SourceChanged if old else events.SourceCreated,
+                    definition=stored,
+                    origin=origin,
+                )
+            # A file that has not changed its mind does not undo an operator's enable or disable.
+            if not old or not origin or old.enabled != definition.enabled:
+                _switch(definition.enabled, name, roster)
+
+        if is_literal:
+            await self.decide(allowed)
+            await briefly(partial(self._engine.store.catalog.keep_secret, name, secret))
+        await self.decide(intent)
+
+    async def switch(self, name: str, enabled: bool) -> None:
+        """Enable or disable a source."""
+        await self.decide(partial(_switch, enabled, name))
+        if not enabled:
+            await self._stop_following(name)
+
+    async def delete(self, name: str) -> None:
+        """Delete a source. Work that it has stored is still started."""
+        await self.decide(lambda roster: roster.record(roster.existing(name), events.SourceDeleted))
+        await briefly(partial(self._engine.store.catalog.keep_secret, name, None))
+        await self._stop_following(name)
+
+    async def fire(
+        self, name: str, title: str | None, body: str | None, metadata: Mapping[str, str]
+    ) -> str:
+        """Give a source of any type one piece of work, and return the id of its run."""
+        work = Work(
+            f"manual:{uuid.uuid4()}", title or "Manual trigger", body or "", metadata=metadata
+        )
+        if not await self.offer(await self.get(name), [work]):
+            raise RefusedError(f'the source "{name}" is disabled. Enable it first.')
+        return run_id_of(name, work.source_id)
+
+    async def announce(self, happening: JsonObject) -> None:
+        """Tell of something that has happened to every source whose type can `hear` of it."""
+        types = self._engine.source_kit.types
+        for source in await self.all():
+            hears = source.status == ENABLED and hasattr(
+                types().get(source.definition.trigger["type"]), "hear"
+            )
+            if hears and (work := self.build(source).hear(happening)):
+                await self.offer(source, [work])
+
+    async def offer(self, source: Source, batch: Sequence[Work], patient: bool = False) -> bool:
+        """Store the work that is new, and tell whether the source was enabled to take it."""
+        name, limit = source.id, 3 * self._engine.max_payload
+        inputs = [admit(input_of(name, source.definition, work), limit) for work in batch]
+        runs = [run_id_of(name, str(work.source_id)) for work in batch]
+        done = await asyncio.gather(*map(self._has_run, runs))
+
+        def intent(roster: Roster) -> bool:
+            live = roster.source(name)
+            if live.status != ENABLED:
+                return False
+            for work, values, run, is_done in zip(batch, inputs, runs, done, strict=True):
+                if not is_done and run not in live.waiting and run != live.last_run:
+                    facts = {"run": run, "workflow": live.definition.workflow, "input": values}
+                    roster.record(
+                        live,
+                        events.SourceQueued,
+                        **facts,
+                        depth=work.depth or None,
+                        cursor=admit(work.cursor),
+                    )
+            if any(work.is_last for work in batch):
+                roster.record(live, events.SourceDisabled)
+            return True
+
+        return await self.decide(intent, patient)
+
+    async def _has_run(self, run: str) -> bool:
+        engine = self._engine
+        return bool(
+            await engine.reader.summary(run)
+            or await briefly(partial(engine.store.upkeep.tombstone, run))
+        )
+
+    async def _check(self, name: str, definition: SourceDefinition) -> None:
+        try:
+            build(self._engine.source_kit.types(), definition, SourceContext(check_name(name)))
+            await self._engine.registered(definition.workflow)
+        except ValueError as error:
+            raise InputError(f"source {quote(name)}: {error}") from None
+
+    async def _stop_following(self, name: str) -> None:
+        for partition in range(self._engine.store.partitions):
+            await briefly(partial(self._engine.store.feed.forget, partition, subscriber_of(name)))
+
+
+def _switch(enabled: bool, name: str, roster: Roster) -> None:
+    source = roster.existing(name)
+    if enabled != (source.status == ENABLED):
+        roster.record(source, events.SourceEnabled if enabled else events.SourceDisabled)

@@ -1,0 +1,173 @@
+"""Runs every enabled source, and starts the runs of its work. It knows no type of source.
+
+Every process does all of this at once, with no leader: work that is found twice is stored once,
+and a run that is started twice is one run.
+"""
+
+import asyncio
+import heapq
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+
+from ...domain.commands import CreateRun
+from ...domain.errors import ArchivedError, DeniedError, RefusedError, StoreError, WakelineError
+from ...domain.sources import source as events
+from ...domain.sources.definition import SOURCES, Work
+from ...domain.sources.source import ENABLED, Source, SourceQueued
+from ...domain.values import storable
+from ...projections.roster import Roster
+from ..background import Background
+from ..engine import Engine
+from ..logs import logger
+from ..patience import patiently
+from ..reading import RECHECK
+from .strategies import PollingStrategy, backoff
+
+_AT_ONCE = 100
+_FULL_PAUSE = 0.2
+
+
+class Runner:
+    """Keeps one task for each source's strategy, and one for each source that has work waiting."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._sources = engine, engine.sources
+        self._background = Background()
+        self._strategies: dict[tuple[str, int], asyncio.Task[None]] = {}
+        self._starters: dict[str, asyncio.Task[None]] = {}
+
+    async def keep(self) -> None:
+        """Follow the sources until cancelled. That, or a disable, ends any wait at once."""
+        try:
+            with self._engine.store.news.of_run(SOURCES) as bell:
+                while True:
+                    self._align(await patiently(self._sources.all))
+                    await bell.wait(RECHECK)
+        finally:
+            self._background.cancel()
+
+    async def catch_up(self) -> None:
+        """Start what is waiting, for a worker that is about to call itself idle."""
+        for source in await patiently(self._sources.all):
+            with suppress(WakelineError):
+                await start_waiting(self._engine, source)
+
+    def _align(self, sources: Sequence[Source]) -> None:
+        wanted = {(one.id, one.epoch): one for one in sources if one.status == ENABLED}
+        for key in self._strategies.keys() - wanted.keys():
+            self._strategies.pop(key).cancel()
+        for key in wanted.keys() - self._strategies.keys():
+            self._strategies[key] = self._background.start(self._seek(wanted[key]))
+        for source in sources:
+            starter = self._starters.get(source.id)
+            if len(source.waiting) and (starter is None or starter.done()):
+                self._starters[source.id] = self._background.start(self._start_all(source.id))
+
+    async def _seek(self, source: Source) -> None:
+        """Ask a source's strategy for work, for ever."""
+        if source.definition.trigger["type"] not in self._engine.source_kit.types():
+            return  # It is left to the processes that have its package.
+        strategy = self._sources.build(source)
+        if hasattr(strategy, "fetch") and not hasattr(strategy, "next_work"):
+            strategy = PollingStrategy(strategy, source.definition.poll_interval)
+        failures, had_error = 0, source.error is not None
+        while hasattr(strategy, "next_work"):
+            try:
+                await self._store(source, await strategy.next_work())
+            except Exception as error:  # It is anybody's code, and must delay no other source.
+                failures, had_error = failures + 1, True
+                await self._note(source.id, f"{type(error).__name__}: {error}")
+                if not getattr(strategy, "backs_off", False):
+                    await asyncio.sleep(backoff(failures))
+                continue
+            if had_error:
+                await self._note(source.id, None)
+            failures, had_error = 0, False
+            await asyncio.sleep(0)
+
+    async def _store(self, source: Source, batch: Sequence[Work]) -> None:
+        for start in range(0, len(batch), _AT_ONCE):
+            await patiently(
+                partial(self._sources.offer, source, batch[start : start + _AT_ONCE], True)
+            )
+
+    async def _start_all(self, name: str) -> None:
+        failures = 0
+        while True:
+            source = next(one for one in await patiently(self._sources.all) if one.id == name)
+            if not len(source.waiting):
+                return
+            try:
+                pause = 0 if await start_waiting(self._engine, source) else _FULL_PAUSE
+            except StoreError:
+                pause = _FULL_PAUSE
+            except WakelineError as error:
+                await self._note(name, str(error))
+                pause = backoff(failures := failures + 1)
+            await asyncio.sleep(pause)
+
+    async def _note(self, name: str, error: str | None) -> None:
+        error = error and storable(error[:1000])
+
+        def intent(roster: Roster) -> bool:
+            is_news = (source := roster.source(name)).error != error
+            if is_news:
+                roster.record(
+                    source, events.SourceFailed if error else events.SourceRecovered, error=error
+                )
+            return is_news
+
+        if await patiently(partial(self._sources.decide, intent)) and error:
+            logger().warning("a source failed", source=name, error=error)
+
+
+async def start_waiting(engine: Engine, source: Source) -> bool:
+    """Start the oldest waiting work that there is room for, and tell whether there was any.
+
+    Every process picks from the front of the same queue, so together they never pass `max_active`.
+    """
+    if not len(source.waiting):
+        return False
+    rows = await asyncio.gather(*map(engine.reader.summary, source.active))
+    ended = [run for run, row in zip(source.active, rows, strict=True) if not row or row.ended_at]
+    limit = source.definition.max_active
+    room = min(limit - len(source.active) + len(ended), _AT_ONCE) if limit else _AT_ONCE
+    oldest = heapq.nsmallest(max(room, 0), source.waiting.values(), key=lambda work: work.position)
+    refusals = [await _start(engine, source.id, work) for work in oldest]
+
+    def intent(roster: Roster) -> None:
+        live = roster.source(source.id)
+        for work, refusal in zip(oldest, refusals, strict=True):
+            if work.run in live.waiting:
+                freed = [run for run in ended if run in live.active] or None
+                roster.record(
+                    live, events.SourceStarted, run=work.run, refusal=refusal, ended=freed
+                )
+
+    if oldest:
+        await engine.sources.decide(intent)
+    return bool(oldest)
+
+
+async def _start(engine: Engine, name: str, work: SourceQueued) -> str | None:
+    """Make sure that a piece of work has its run, or return why a guard refuses it."""
+    cause = {"source": name, "depth": work.depth, "position": work.position}
+    key, plan = f"{name}:{work.input['source_id']}"[:1000], await engine.registered(work.workflow)
+    try:
+        await engine.create(work.run, CreateRun(plan=plan, input=work.input, key=key, cause=cause))
+    except DeniedError as denial:
+        return str(denial)
+    except (ArchivedError, RefusedError):  # It has its run, from when it was first found.
+        pass
+    return None
+
+
+async def fire_now(
+    engine: Engine, name: str, title: str | None, body: str | None, metadata: Mapping[str, str]
+) -> str:
+    """Give a source one piece of work, start its run if there is room, and return the run's id."""
+    run = await engine.sources.fire(name, title, body, metadata)
+    with suppress(WakelineError):  # It is stored, so a runner will see to it.
+        await start_waiting(engine, await engine.sources.get(name))
+    return run

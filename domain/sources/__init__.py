@@ -1,0 +1,1 @@
+"""Sources: what starts runs."""

@@ -1,0 +1,58 @@
+"""The sources of a chaos run, the deliveries to them, and the promise of one run for each."""
+
+import asyncio
+import json
+from collections import Counter
+from contextlib import suppress
+from datetime import datetime
+
+import httpx
+
+SOURCES = {
+    "clock": {"type": "cron", "expression": "* * * * * *", "missed": "all"},
+    "hook": {"type": "webhook"},
+}
+
+
+def define(folder):
+    sources = {
+        name: {"workflow": "payment", "trigger": trigger, "input": {"n": 0}}
+        for name, trigger in SOURCES.items()
+    }
+    (folder / "workflow.yaml").write_text(json.dumps({"sources": sources}))
+
+
+async def post(web, rng, ports, path, **options):
+    """Repeat a request, at any of the servers, until one acknowledges it."""
+    while True:
+        with suppress(httpx.TransportError):
+            reply = await web.post(f"http://127.0.0.1:{rng.choice(ports)}{path}", **options)
+            if reply.is_success:
+                return
+        await asyncio.sleep(0.2)
+
+
+async def deliver(rng, ports, seconds, count):
+    """Send so many deliveries, of which a tenth are repeats. Return their ids."""
+    ids = [f"d{number}" for number in range(count - count // 10)]
+    sent = rng.sample(ids + rng.sample(ids, count // 10), count)
+    async with httpx.AsyncClient(trust_env=False, timeout=5) as web:
+        async with asyncio.TaskGroup() as group:
+            for one in sent:
+                headers = {"X-GitHub-Delivery": one}
+                group.create_task(post(web, rng, ports, "/webhooks/hook", headers=headers))
+                await asyncio.sleep(seconds / count)
+        await post(web, rng, ports, "/api/v1/sources/clock/disable")
+    return ids
+
+
+def violations(histories, deliveries):
+    inputs = (events[0]["data"]["input"] for events in histories.values())
+    roots = Counter(one["source_id"] for one in inputs if "source_id" in one)
+    yield from (("doubled", f"{one} started {n} runs") for one, n in roots.items() if n > 1)
+    for one in deliveries:
+        if f"webhook:{one}" not in roots:
+            yield "lost", f"the acknowledged delivery {one}"
+    ticks = sorted(datetime.fromisoformat(one[5:]) for one in roots if one.startswith("cron:"))
+    if not ticks or (ticks[-1] - ticks[0]).total_seconds() != len(ticks) - 1:
+        yield "lost", "a tick of the schedule"
