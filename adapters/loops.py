@@ -29,7 +29,10 @@ def run_to_end(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, _T]) -
 
     def interrupt(number: int, _: object) -> None:
         interrupts.append(number)
-        raise KeyboardInterrupt
+        # Only an exception reaches a `main` that is blocked. No other task should get one.
+        if len(interrupts) > 1 or asyncio.current_task(loop) is root:
+            raise KeyboardInterrupt
+        loop.call_soon_threadsafe(root.cancel)
 
     if threading.current_thread() is threading.main_thread():
         previous = signal.signal(signal.SIGINT, interrupt)
@@ -43,8 +46,6 @@ def run_to_end(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, _T]) -
                 # asyncio lets these out of any task. One of a body's own fails only that body.
                 if root.done() or len(interrupts) > 1:
                     raise
-                if interrupts:
-                    root.cancel()
     finally:
         if signal.getsignal(signal.SIGINT) is interrupt:
             signal.signal(signal.SIGINT, previous)

@@ -6,6 +6,7 @@ from ..application.sources.registry import SourceKit
 from .bodies.scripts import run_script
 from .embedded.server import EmbeddedLocator
 from .files.configuration import read_configuration
+from .packages.folder import Folder
 from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
 from .redis.urls import parse_url
@@ -25,8 +26,18 @@ class Connection:
         rulebook = Rulebook(self.store, lambda: read_configuration(settings.config).triggers())
         kit = SourceKit(source_types, lambda: read_configuration(settings.config).sources())
         self.engine = Engine(
-            self.store, settings.actor, settings.max_payload, rulebook, run_script, kit
+            self.store,
+            settings.actor,
+            settings.max_payload,
+            rulebook,
+            run_script,
+            kit,
+            self._package_folder,
         )
+
+    def _package_folder(self) -> Folder | None:
+        path = read_configuration(self.settings.config).package_folder()
+        return Folder(path) if path else None
 
     async def close(self) -> None:
         """Close the engine, and let the embedded server go."""

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..domain.errors import ArchivedError, ClosedError, StoreError, StoreUnavailableError
-from ..domain.ids import SHARED_STREAMS
+from ..domain.ids import is_shared
 from ..projections.fold import Fold, definition_of
 from .background import Background
 from .desk import Desk, Request, Sitting
@@ -226,7 +226,7 @@ class Committer:
             if self._weight <= _CACHE_BYTES:
                 break
             oldest = next(iter(self._desks.values()))
-            if oldest.busy or oldest.run in SHARED_STREAMS:  # Folding one again would be slow.
+            if oldest.busy or is_shared(oldest.run):  # Folding one again would be slow.
                 self._desks.move_to_end(oldest.run)
             else:
                 self._weight -= self._desks.pop(oldest.run).weight

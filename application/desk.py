@@ -4,18 +4,18 @@ import asyncio
 import time
 from collections.abc import Callable
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from ..domain.commands import Command
 from ..domain.errors import NotFoundError, WakelineError
 from ..domain.statuses import RUN_ENDED
-from ..projections.board import Board
 from ..projections.consequences import Consequences, Errand, consequences_of, has_work, timer_of
 from ..projections.draft import Draft
-from ..projections.drafts import AnyDraft, blank_draft
-from ..projections.roster import Roster
+from ..projections.drafts import blank_draft, shared_consequences
+from ..projections.stream import Drafting
 from .ports import Commit
 
+_D = TypeVar("_D", bound=Drafting)
 _MOST_BYTES = 8 * 1024 * 1024
 _SHORTEST_TURN, _TURN_AN_EVENT, _LONGEST_TURN = 0.25, 0.0002, 60.0
 
@@ -25,7 +25,7 @@ class Sitting:
 
     __slots__ = ("_now", "_stream", "actor", "fold", "holders", "queue_entry", "timers")
 
-    def __init__(self, stream: AnyDraft, now: datetime) -> None:
+    def __init__(self, stream: Drafting, now: datetime) -> None:
         self._stream = stream
         if isinstance(stream, Draft):
             self.fold = stream
@@ -40,15 +40,9 @@ class Sitting:
         """Decide on a command. What follows in the same sitting sees its events."""
         self.fold.decide(command, self._now, self.actor)
 
-    def board(self) -> Board:
-        """Return the items, ready for new events, in a sitting on their stream."""
-        assert isinstance(self._stream, Board)
-        self._stream.begin(self._now, self.actor)
-        return self._stream
-
-    def roster(self) -> Roster:
-        """Return the sources, ready for new events, in a sitting on their stream."""
-        assert isinstance(self._stream, Roster)
+    def shared(self, kind: type[_D]) -> _D:
+        """Return the fold of a stream that is no run's, ready for new events."""
+        assert isinstance(self._stream, kind)
         self._stream.begin(self._now, self.actor)
         return self._stream
 
@@ -140,7 +134,8 @@ class Desk:
         # A caller that only created or looked has lost nothing worth holding others off for.
         turn = self._turn + len(fold.events) * _TURN_AN_EVENT if fold.events and fold.base[0] else 0
         if not isinstance(fold, Draft):
-            return Commit(self.run, *fold.base, fold.events, None, Consequences(), turn)
+            derived = shared_consequences(fold) if fold.events else Consequences()
+            return Commit(self.run, *fold.base, fold.events, None, derived, turn)
         consequences = sitting.consequences(had_work)
         return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, turn)
 

@@ -3,7 +3,7 @@
 import asyncio
 import copy
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from ..domain.commands import Command, CreateRun, ResumeRun
 from ..domain.decision import key_taken
 from ..domain.errors import (
     ArchivedError,
+    DeniedError,
     InputError,
     MovedOnError,
     NotFoundError,
@@ -28,12 +29,15 @@ from .desk import Sitting
 from .items.effects import Shell
 from .items.rulebook import Rulebook
 from .items.runs import guard_start, guard_steering
+from .packages.ports import PackageFolder
 from .patience import briefly
 from .plans import Plans
 from .ports import Store
+from .reactors.registry import Directory, Reactors
 from .reading import Reader
 from .sources.registry import SourceKit, Sources
 from .tracing import start_span
+from .worker.library import Bundle
 
 _LONGEST_KEY = 1000
 
@@ -56,6 +60,7 @@ class Engine:
         rulebook: Rulebook,
         shell: Shell,
         source_kit: SourceKit,
+        package_folder: Callable[[], PackageFolder | None],
     ) -> None:
         self.store = store
         self.actor = actor
@@ -63,6 +68,8 @@ class Engine:
         self.rulebook = rulebook
         self.shell = shell
         self.source_kit = source_kit
+        self.package_folder = package_folder
+        self.directory = Directory(store)
         self.plans = Plans(store.catalog)
         self.reader = Reader(store, self.plans)
         self.committer = Committer(store, self.plans)
@@ -83,6 +90,11 @@ class Engine:
     def sources(self) -> Sources:
         """Return the commands and queries of sources."""
         return Sources(self)
+
+    @property
+    def reactors(self) -> Reactors:
+        """Return the commands and queries of reactors."""
+        return Reactors(self)
 
     def acting_as(self, actor: str) -> "Engine":
         """Return the same engine, recording another actor on its commands."""
@@ -112,11 +124,35 @@ class Engine:
             tombstone = await briefly(partial(self.store.upkeep.tombstone, run))
             if tombstone and tombstone.input != fingerprint(admitted):
                 raise key_taken(key or "", run) from None
-        if plan.name not in self._registered:
+        if plan is workflow and plan.name not in self._registered:
             self._registered.add(plan.name)
             with suppress(StoreError):  # The run is stored, and a worker registers the name too.
                 await self.store.catalog.register(plan, replace=False)
         return Started(run, is_new)
+
+    async def start_owed(
+        self, run: str, workflow: str, values: JsonObject, key: str, cause: JsonObject
+    ) -> str | None:
+        """Make sure that a run which another stream promised exists, or return why it cannot."""
+        plan = await self.registered(workflow)
+        try:
+            await self.create(
+                run, CreateRun(plan=plan, input=values, key=key[:_LONGEST_KEY], cause=cause)
+            )
+        except DeniedError as denial:
+            return str(denial)
+        except (ArchivedError, RefusedError):  # It was started before.
+            pass
+        return None
+
+    async def publish(self, bundle: Bundle) -> None:
+        """Let a bundle's workflows be started by name, and its reactors take values."""
+        await self.open(writing=True)
+        for code in bundle.workflows.values():
+            self.plans.remember(code.plan)
+            await briefly(partial(self.store.catalog.register, code.plan, replace=True))
+        for name, reactor in bundle.reactors.items():
+            await self.reactors.define(name, reactor.definition)
 
     async def registered(self, name: str) -> Plan:
         """Return the plan that a name stands for."""

@@ -16,6 +16,12 @@ BRIEFLY = 3.0
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 _COMPLAINT_INTERVAL = 10.0
+_LONGEST_BACKOFF = 30
+
+
+def backoff(failures: int) -> float:
+    """Return the seconds to add to a wait, after so many failures of something outside."""
+    return min(2 * failures, _LONGEST_BACKOFF)
 
 
 class Backoff:
@@ -38,21 +44,21 @@ class Backoff:
 
 async def briefly(call: Callable[[], Awaitable[_T]]) -> _T:
     """Repeat a call for a few seconds while the store is unavailable."""
-    deadline, backoff = time.monotonic() + BRIEFLY, Backoff()
+    deadline, pauses = time.monotonic() + BRIEFLY, Backoff()
     while True:
         try:
             return await call()
         except StoreUnavailableError:
             if time.monotonic() >= deadline:
                 raise
-        await backoff.pause()
+        await pauses.pause()
 
 
 async def patiently(call: Callable[[], Awaitable[_T]]) -> _T:
     """Repeat a call for as long as the store fails it. Somebody may mend even a bad set-up."""
-    backoff = Backoff()
+    pauses = Backoff()
     while True:
         try:
             return await call()
         except StoreError as error:
-            await backoff.pause(error)
+            await pauses.pause(error)

@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 from ..domain.events import StoredEvent
 from ..domain.plan import Plan
 from ..domain.statuses import RunStatus
-from ..projections.consequences import Consequences, Errand
+from ..domain.values import Json
+from ..projections.consequences import Consequences, Errand, Listing
 from ..projections.state import RunSummary
 
 Stretch = tuple[str, int, int]
@@ -97,11 +98,11 @@ class Feed(Protocol):
     async def forget(self, partition: int, name: str) -> bool:
         """Drop a subscriber's cursor, and tell whether there was one."""
 
-    async def unread(self, partition: int) -> dict[str, str]:
-        """Return the runs of which a subscriber has events to come, each with its name."""
+    async def unread(self, partition: int) -> dict[str, tuple[str, int]]:
+        """Return, by stream, the subscriber that has yet to finish it and its next position."""
 
     async def trim(self, partition: int, until: datetime) -> None:
-        """Drop the entries, up to about a time, whose runs are all gone."""
+        """Drop the entries, up to about a time, whose events are all gone."""
 
 
 class Tombstone(NamedTuple):
@@ -131,6 +132,9 @@ class Upkeep(Protocol):
     async def remove(self, removals: Sequence[Removal]) -> None:
         """Delete runs, each atomically with its rows in the index."""
 
+    async def cut(self, stream: str, position: int) -> None:
+        """Delete a reactor's events before a snapshot."""
+
     async def tombstone(self, run: str) -> Tombstone | None:
         """Return what an archived run left behind."""
 
@@ -143,6 +147,9 @@ class Catalog(Protocol):
 
     async def register(self, plan: Plan, replace: bool) -> None:
         """Let a workflow be started by name. Its definition is stored in partition 0."""
+
+    async def unregister(self, name: str) -> None:
+        """Let a name stand for nothing. Runs keep the definitions that they pin."""
 
     async def registered(self, name: str) -> str | None:
         """Return the digest that a name stands for."""
@@ -182,6 +189,9 @@ class Index(Protocol):
 
     async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:
         """Return how many runs have each status."""
+
+    async def reactors(self) -> dict[str, Listing]:
+        """Return the row of every reactor."""
 
 
 class Queue(Protocol):
@@ -267,6 +277,16 @@ class News(Protocol):
         """Ring with the id of a run whose running bodies are no longer wanted."""
 
 
+class OutsideStream(Protocol):
+    """A Redis stream of a user's own."""
+
+    async def after(self, cursor: list[int]) -> list[tuple[list[int], Json]]:
+        """Return some entries after an id, with their ids, waiting a few seconds for one."""
+
+    async def close(self) -> None:
+        """Close its connection."""
+
+
 class Store(Protocol):
     """One namespace of one Redis. It belongs to one event loop."""
 
@@ -322,6 +342,9 @@ class Store(Protocol):
 
     async def open(self, writing: bool) -> None:
         """Check, once, that the namespace can be used. All else comes after this."""
+
+    def outside_stream(self, url: str | None, key: str) -> OutsideStream:
+        """Return a stream on another server, or with no URL on this one."""
 
     def twin(self) -> "Store":
         """Return the same store with connections of its own, for another event loop."""

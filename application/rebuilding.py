@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ..domain.errors import HistoryError, NotFoundError
-from ..domain.ids import SHARED_STREAMS
+from ..domain.ids import is_shared
 from ..projections.consequences import from_scratch
+from ..projections.drafts import blank_draft, shared_consequences
 from ..projections.state import Record
 from .engine import Engine
 from .patience import briefly
@@ -54,10 +55,13 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
 
 
 async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:
-    if run in SHARED_STREAMS:  # All that is derived from it is its place in the feed.
-        last = await briefly(partial(engine.store.log.last, run))
-        return Commit(run, last.position, last.hash, restores=True) if last else None
     try:
+        if is_shared(run):
+            stream = blank_draft(run, None)
+            async for page in engine.reader.pages(run):
+                stream.apply(page)
+            derived = shared_consequences(stream)
+            return Commit(run, stream.position, stream.head, (), None, derived, restores=True)
         fold = await engine.reader.fold(run)
     except NotFoundError:
         return None

@@ -65,6 +65,7 @@ class CompleteTask(Command):
     started: int
     holder: str
     result: Any
+    nodes: list[str] | None = None
 
 
 class FailTask(Command):
@@ -75,6 +76,8 @@ class FailTask(Command):
     holder: str
     error: InstanceOf[Error]
     classes: tuple[str, ...] = ()
+    nodes: list[str] | None = None
+    retry_after: float | None = None
 
 
 class AbandonTask(Command):

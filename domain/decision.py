@@ -5,7 +5,7 @@ the fold, the command and the time that it is handed, so it always gives the sam
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 from . import commands
@@ -132,14 +132,14 @@ def _start_task(fold: Folded, command: commands.StartTask) -> None:
 def _complete_task(fold: Folded, command: commands.CompleteTask) -> None:
     task = fold.tasks[command.task]
     if task.is_held(command.started, command.holder):
-        task.complete(fold, command.result)
+        task.complete(fold, command.result, command.nodes)
         _advance(fold, fold.plan.nodes[command.task].dependants)
 
 
 def _fail_task(fold: Folded, command: commands.FailTask) -> None:
     task = fold.tasks[command.task]
     if task.is_held(command.started, command.holder):
-        _fail(fold, task, command.error, command.classes)
+        _fail(fold, task, command)
 
 
 def _abandon_task(fold: Folded, command: commands.AbandonTask) -> None:
@@ -150,7 +150,7 @@ def _abandon_task(fold: Folded, command: commands.AbandonTask) -> None:
     policy = fold.plan.nodes[command.task].retry
     if next_wait(policy, task.attempts - task.forgiven, WORKER_CRASHED, (), "") is None:
         message += ' No attempt is left; a "retry" policy with one would have run it again.'
-    _fail(fold, task, Error(WORKER_CRASHED, message))
+    _fail(fold, task, _failure(task, Error(WORKER_CRASHED, message)))
 
 
 def _wake_task(fold: Folded, command: commands.WakeTask) -> None:
@@ -158,7 +158,7 @@ def _wake_task(fold: Folded, command: commands.WakeTask) -> None:
     if task.status is not TaskStatus.RUNNING:
         _enqueue_if_due(fold, node, task)
     elif task.due and task.due <= fold.now:
-        _fail(fold, task, timed_out(node.timeout or 0))
+        _fail(fold, task, _failure(task, timed_out(node.timeout or 0)))
 
 
 def timed_out(timeout: float) -> Error:
@@ -166,9 +166,13 @@ def timed_out(timeout: float) -> Error:
     return Error(TIMEOUT, f"the attempt took longer than its timeout of {format_duration(timeout)}")
 
 
-def _fail(fold: Folded, task: Task, error: Error, classes: Sequence[str] = ()) -> None:
+def _failure(task: Task, error: Error) -> commands.FailTask:
+    return commands.FailTask(task=task.id, started=task.started, holder="", error=error)
+
+
+def _fail(fold: Folded, task: Task, report: commands.FailTask) -> None:
     node = fold.plan.nodes[task.id]
-    task.fail(fold, error, classes, node.retry, seed=f"{fold.run.id} {task.id}")
+    task.fail(fold, report, node.retry, seed=f"{fold.run.id} {task.id}")
     if task.status is TaskStatus.READY:
         _enqueue_if_due(fold, node, task)
     elif fold.plan.definition.on_error == "pause" and fold.run.pause(fold, task=task.id):

@@ -87,6 +87,9 @@ class TaskDefinition(Model):
     workflow: Text | None = Field(
         None, description="A child workflow: a file or a registered name."
     )
+    invokes: Text | None = Field(
+        None, description="A graph to run after any body: module:graph, or a loaded graph's name."
+    )
     with_: Annotated[dict[str, Any], AfterValidator(_arguments)] = Field(
         {}, alias="with", description="Fixed arguments of the function."
     )

@@ -12,6 +12,8 @@ from .ids import derive
 BAD_ARGUMENTS = "bad_arguments"
 BAD_RESULT = "bad_result"
 EXIT_STATUS = "exit_status"
+GRAPH_FAILED = "graph_failed"
+PACKAGE_UNAVAILABLE = "package_unavailable"
 SUBWORKFLOW_FAILED = "subworkflow_failed"
 SUCCESS_NOT_MET = "success_not_met"
 TIMEOUT = "timeout"

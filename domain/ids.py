@@ -3,13 +3,28 @@
 import re
 from hashlib import sha256
 
+from .fields import check_name
 from .values import encode
 
 RUN_ID_LENGTH = 24
 RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
-SHARED_STREAMS = ("items", "sources")
-"""The streams that are no run's. They are in the first partition."""
-STREAM_ID = re.compile("|".join((RUN_ID.pattern, *SHARED_STREAMS)))
+REACTOR_PREFIX = "reactor."
+_SINGLE_STREAMS = ("items", "sources", "packages")
+
+
+def is_shared(stream: str) -> bool:
+    """Tell whether a stream is no run's. All such are in the first partition."""
+    return stream in _SINGLE_STREAMS or stream.startswith(REACTOR_PREFIX)
+
+
+def is_stream_id(text: str) -> bool:
+    """Tell whether a stream could have this id."""
+    if not text.startswith(REACTOR_PREFIX):
+        return text in _SINGLE_STREAMS or bool(RUN_ID.fullmatch(text))
+    try:
+        return bool(check_name(text.removeprefix(REACTOR_PREFIX)))
+    except ValueError:
+        return False
 
 
 def derive(*parts: str | int) -> str:

@@ -14,6 +14,8 @@ from .validation import validate
 from .values import JsonObject, decode, encode
 from .wording import quote, suggestion
 
+_BODY_KEYS = ("call", "run", "invokes", "with", "args_from")
+
 
 @dataclass(slots=True, eq=False)
 class Node:
@@ -34,7 +36,8 @@ class Node:
     @property
     def has_body(self) -> bool:
         """Tell whether a worker must lend the task a slot."""
-        return self.definition.call is not None or self.definition.run is not None
+        task = self.definition
+        return task.call is not None or task.run is not None or task.invokes is not None
 
 
 class Plan:
@@ -120,7 +123,7 @@ class Plan:
     def body(self, task: str) -> JsonObject:
         """Return the keys that say what a task executes."""
         keys = self.document["tasks"][task]
-        return {key: keys[key] for key in ("call", "run", "with", "args_from") if key in keys}
+        return {key: keys[key] for key in _BODY_KEYS if key in keys}
 
     def family(self) -> dict[str, "Plan"]:
         """Return this plan and all that it includes, however deeply, by digest."""

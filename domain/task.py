@@ -1,9 +1,9 @@
 """The lifecycle of a task within one run."""
 
-from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
+from .commands import FailTask
 from .failures import Error, RetryPolicy, next_wait
 from .lifecycle import IllegalTransitionError, Journal, Lifecycle, Transition
 from .statuses import TASK_ENDED, TaskStatus
@@ -37,6 +37,8 @@ class Task(Lifecycle):
     due: datetime | None = None
     """When the wait for a retry is over, or the child run's time is up."""
     result: Json = None
+    nodes: list[str] | None = None
+    """The nodes of its graph that ran in the latest attempt."""
     error: Error | None = None
     skip_reason: str | None = None
     generation: int | None = None
@@ -82,20 +84,22 @@ class Task(Lifecycle):
         live = self.status is TaskStatus.RUNNING and self.started == started
         return live and holder == (self.worker or self.child)
 
-    def complete(self, journal: Journal, result: Json) -> None:
+    def complete(self, journal: Journal, result: Json, nodes: list[str] | None = None) -> None:
         """End the task with the running attempt's result."""
-        journal.record(self, TaskCompleted, started=self.started, result=result)
+        journal.record(self, TaskCompleted, started=self.started, result=result, nodes=nodes)
 
-    def fail(
-        self, journal: Journal, error: Error, classes: Sequence[str], policy: RetryPolicy, seed: str
-    ) -> None:
+    def fail(self, journal: Journal, report: FailTask, policy: RetryPolicy, seed: str) -> None:
         """End the running attempt, and the task too unless `policy` allows another."""
+        error, classes, asked = report.error, report.classes, report.retry_after
         wait = next_wait(policy, self.attempts - self.forgiven, error.code, classes, seed)
         outcome = {"started": self.started, "error": error.to_json(), "classes": [*classes] or None}
         if wait is None:
-            journal.record(self, TaskFailed, **outcome)
+            journal.record(self, TaskFailed, **outcome, nodes=report.nodes)
         else:
-            journal.record(self, TaskRetrying, **outcome, due=_later(journal, wait))
+            due = _later(journal, max(wait, asked or 0))
+            journal.record(
+                self, TaskRetrying, **outcome, nodes=report.nodes, retry_after=asked, due=due
+            )
 
     def reopen(self, journal: Journal) -> None:
         """Give a failed task fresh attempts."""
@@ -175,6 +179,7 @@ class Outcome(Transition):
     sources = frozenset({TaskStatus.RUNNING})
 
     started: int
+    nodes: list[str] | None = None
 
     def answer(self, task: Task) -> None:
         """Check that this is the outcome of the attempt under way."""
@@ -183,6 +188,8 @@ class Outcome(Transition):
                 f'{self.type} answers position {self.started}, but "{task.id}" '
                 f"started at position {task.started}"
             )
+        if self.nodes or task.nodes:
+            task.nodes = self.nodes
 
 
 class TaskCompleted(Outcome):
@@ -206,6 +213,7 @@ class TaskRetrying(Outcome):
 
     error: JsonObject
     classes: list[str] | None = None
+    retry_after: float | None = None
     due: str
 
     def change(self, task: Task) -> None:

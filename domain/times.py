@@ -92,3 +92,10 @@ def parse_time(value: object) -> datetime:
             f"{quote(value)} is not a time. Write one such as 2030-01-02T15:04:05Z, "
             "2030-01-02 15:04+01:00 or 2030-01-02."
         ) from None
+
+
+def parse_moment(value: object) -> int | datetime:
+    """Return the position or the time that an `--at` names."""
+    if isinstance(value, str) and value.strip().removeprefix("-").isdecimal():
+        return int(value.strip()[:30])
+    return value if type(value) is int else parse_time(value)

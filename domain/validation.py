@@ -178,6 +178,8 @@ def _task_problems(task: TaskDefinition) -> Iterator[tuple[str, str]]:
     kinds = [kind for kind in _KINDS if getattr(task, kind) is not None]
     if len(kinds) > 1:
         yield kinds[1], f"has {listing(kinds)}, but can do only one. Split it into tasks."
+    if task.invokes is not None and task.workflow is not None:
+        yield "invokes", 'has "invokes" and "workflow", but can do only one. Split it into tasks.'
     for key, given in (("with", task.with_), ("args_from", task.args_from)):
         if given and task.call is None:
             yield key, f'has "{key}", which fills a function\'s parameters, but no "call".'

@@ -69,10 +69,8 @@ class Board(Drafting):
         """Apply one event, new or stored, to an item or else to the ledger."""
         if not issubclass(kind, Write if name else Note):
             raise HistoryError(f"{kind.type} does not belong there")
-        aggregate, position = self.item(name) if name else self.ledger, self.position + 1
-        kind(aggregate.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
+        self._mutate(aggregate := self.item(name) if name else self.ledger, kind, time, data)
         self._undone(aggregate, None)
-        self.position, self.time = position, time
 
     def _undone(self, aggregate: Lifecycle, status: Any) -> None:
         if isinstance(aggregate, Item):

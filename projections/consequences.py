@@ -36,6 +36,13 @@ class Errand(NamedTuple):
     position: int = 0
 
 
+class Listing(NamedTuple):
+    """A reactor's row: the position of its latest snapshot, and the names of its accumulators."""
+
+    snapshot: int
+    accumulators: list[str]
+
+
 @dataclass(slots=True)
 class Consequences:
     """The changes to derived data that go with one commit. Empty fields change nothing."""
@@ -52,6 +59,7 @@ class Consequences:
     """Whether each of these is now to be kept."""
     interrupts: bool = False
     """Whether a body is running whose result is no longer wanted."""
+    listing: Listing | None = None
 
 
 def has_work(fold: Fold) -> bool:

@@ -1,46 +1,35 @@
-"""All sources, folded from their one stream."""
+"""The sources or the packages of a namespace, folded from their one stream."""
 
 from datetime import datetime
-from typing import Any
+from typing import Generic, TypeVar
 
-from ..domain.errors import HistoryError, NotFoundError
+from ..domain.errors import HistoryError
 from ..domain.lifecycle import Lifecycle, Transition
-from ..domain.sources.definition import SOURCES
-from ..domain.sources.source import Source, SourceEvent
 from ..domain.values import JsonObject
-from ..domain.wording import quote, suggestion
 from .stream import Drafting
 
+_A = TypeVar("_A", bound=Lifecycle)
 
-class Roster(Drafting):
-    """The sources, by name."""
 
-    def __init__(self, audit_key: bytes | None = None) -> None:
-        super().__init__(SOURCES, audit_key)
-        self._own = Source.blank("")  # The stream has no event of its own.
-        self.sources: dict[str, Source] = {}
+class Roster(Drafting, Generic[_A]):
+    """Aggregates of one kind, by name."""
 
-    def source(self, name: str) -> Source:
-        """Return a source's aggregate, which is blank if no event has touched it."""
-        if name not in self.sources:
-            self.sources[name] = Source.blank(name)
-        return self.sources[name]
+    def __init__(
+        self, stream: str, kind: type[_A], events: type[Transition], audit_key: bytes | None
+    ) -> None:
+        super().__init__(stream, audit_key)
+        self._kind, self._events = kind, events
+        self._own = kind.blank("")  # The stream has no event of its own.
+        self.members: dict[str, _A] = {}
 
-    def existing(self, name: str) -> Source:
-        """Return a source that a user named, or raise `NotFoundError`."""
-        if name in self.sources and self.sources[name].exists:
-            return self.sources[name]
-        hint = suggestion(name, (one.id for one in self.sources.values() if one.exists))
-        cure = hint or ' "serve" and "worker" load those of workflow.yaml.'
-        raise NotFoundError(f"there is no source {quote(name)}.{cure}")
+    def __getitem__(self, name: str) -> _A:
+        """Return an aggregate, which is blank if no event has touched it."""
+        if name not in self.members:
+            self.members[name] = self._kind.blank(name)
+        return self.members[name]
 
     def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
-        """Apply one event, new or stored, to a source."""
-        if not name or not issubclass(kind, SourceEvent):
+        """Apply one event, new or stored, to a member."""
+        if not name or not issubclass(kind, self._events):
             raise HistoryError(f"{kind.type} does not belong there")
-        source, position = self.source(name), self.position + 1
-        kind(name, source.version + 1, time, position, **data).mutate(source)
-        self.position, self.time = position, time
-
-    def _undone(self, aggregate: Lifecycle, status: Any) -> None:
-        pass
+        self._mutate(self[name], kind, time, data)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..domain.errors import HistoryError
 from ..domain.events import NO_HASH, StoredEvent, covered_text, link
-from ..domain.ids import SHARED_STREAMS
+from ..domain.ids import is_shared
 from ..domain.lifecycle import TRANSITIONS, Lifecycle, Transition
 from ..domain.times import format_time
 from ..domain.values import JsonObject, decode, encode
@@ -28,9 +28,10 @@ class Folding:
     def apply(self, events: Iterable[StoredEvent]) -> None:
         """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
         last_time, moment = None, datetime.min
-        for position, time, kind, name, _, data, digest in events:
+        for event in events:
+            position, time, kind, name, _, data, digest = event
             try:
-                if position != self.position + 1:
+                if position != self.position + 1 and not self.skip_to(event):
                     raise HistoryError(f"it is missing, and position {position} stands there")
                 if time != last_time:
                     last_time, moment = time, datetime.fromisoformat(time)
@@ -42,6 +43,17 @@ class Folding:
     def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
         """Apply one event, new or stored, to the named aggregate or else to the stream's own."""
         raise NotImplementedError
+
+    def skip_to(self, event: StoredEvent) -> bool:
+        """Tell whether the fold can do without all before an event, and if so make ready for it."""
+        return False
+
+    def _mutate(
+        self, aggregate: Lifecycle, kind: type[Transition], time: datetime, data: JsonObject
+    ) -> None:
+        position = self.position + 1
+        kind(aggregate.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
+        self.position, self.time = position, time
 
     def _cause(self, kind: str, name: str, error: Exception) -> str:
         if kind not in TRANSITIONS:
@@ -129,10 +141,9 @@ class Drafting(Folding):
 
     def _undone(self, aggregate: Lifecycle, status: Any) -> None:
         """Bring the views into line with an aggregate that has gone back from this status."""
-        raise NotImplementedError
 
 
 def damage(stream: str, position: int, cause: str) -> HistoryError:
     """Return the error that blames one position of a stream."""
-    name = f"the stream of {stream}" if stream in SHARED_STREAMS else f"run {stream}"
+    name = f"the stream of {stream}" if is_shared(stream) else f"run {stream}"
     return HistoryError(f"{name} is damaged at position {position}: {cause}.", position)

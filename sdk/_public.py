@@ -4,6 +4,8 @@ from .adapters.api.async_client import AsyncClient, connect_async
 from .adapters.api.async_run import AsyncRun
 from .adapters.api.sync_client import Client, connect
 from .adapters.api.sync_run import Run
+from .adapters.graphs.graph import Graph, Route
+from .adapters.graphs.reactor import Accumulator, Reactor
 from .adapters.workflows.loading import load
 from .adapters.workflows.retry import Retry
 from .adapters.workflows.rules import (
@@ -49,6 +51,7 @@ from .domain.failures import Error
 from .domain.rules import Rule
 from .domain.sources.definition import Work
 from .domain.statuses import RunStatus, TaskStatus
+from .projections.reactor import ReactorState
 from .projections.results import Result
 from .projections.state import RunState, RunSummary, TaskState
 from .projections.travel.audit import Verification
@@ -60,6 +63,7 @@ from .projections.travel.why_run import WhyRun
 from .projections.travel.why_task import Why
 
 __all__ = [
+    "Accumulator",
     "Archived",
     "ArchivedError",
     "AsyncClient",
@@ -72,17 +76,21 @@ __all__ = [
     "Diff",
     "Error",
     "Event",
+    "Graph",
     "HistoryError",
     "Imported",
     "InputError",
     "NotFoundError",
     "Outcome",
     "PollingStrategy",
+    "Reactor",
+    "ReactorState",
     "Rebuilt",
     "RefusedError",
     "Replay",
     "Result",
     "Retry",
+    "Route",
     "Rule",
     "Run",
     "RunState",

@@ -174,7 +174,10 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
 ):
     write("workflow.yaml", "tokens: {viewer: {env: A}, shop: {env: B, role: write}}")
     assert "workflow.yaml:1: the token" in cli("serve", status=2).stderr
-    api = serve(cli, ORDERS, "--no-worker", env=os.environ | {"A": "reading", "B": "writing"})
+    reactor = write("r.py", 'import wakeline; r = wakeline.Reactor("orders", ["orders"])')
+    api = serve(
+        cli, ORDERS, reactor, "--no-worker", env=os.environ | {"A": "reading", "B": "writing"}
+    )
     run = api.post("runs", json=START, headers=bearer("writing")).json()["id"]
     assert cli.lines("history", run)[0]["actor"] == "shop"
     [item] = api.post("items", json={"title": "A"}, headers=bearer("writing")).json()["changed"]
@@ -186,6 +189,7 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
     ]
     assert len(routes) > 30
     names = {"id": run, "other": run, "task": "quote", "name": "orders", "item": item, "agent": "a"}
+    names["verb"] = "pause"
     for method, path in [*routes, ("GET", "/openapi.json")]:
         url = api.root + path.replace("assets/{name}", "assets/main.js").format(**names)
         strangers = [api.request(method, url, headers=one).status_code for one in ({}, bearer("x"))]

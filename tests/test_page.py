@@ -171,3 +171,16 @@ def test_a_source_is_fired_and_disabled_on_the_page(cli, page):
     expect(page.get_by_role("row", name="yearly")).to_contain_text("disabled")
     page.get_by_role("link", name=cli.lines("runs")[0]["id"][:8]).click()
     expect(task(page, "release", "completed")).to_be_visible()
+
+
+def test_a_reactor_is_fired_and_seen_at_a_past_position(cli, client, page):
+    page.goto(serve(cli, ROOT / "examples/graphs/prices.py").root)
+    client.emit("price", 101)
+    page.get_by_role("link", name="Reactors").click()
+    page.get_by_role("link", name="prices").click()
+    press(page, "Fire")
+    expect(page.get_by_role("main")).to_contain_text("Inputs of firing 2")
+    page.get_by_label("Position").fill("2")
+    expect(page.get_by_role("main")).to_contain_text("It has not fired yet.")
+    press(page, "Pause")
+    expect(page.get_by_role("button", name="Resume")).to_be_visible()

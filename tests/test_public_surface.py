@@ -14,6 +14,7 @@ NAMES = """
     Why WhyRun Workflow all_of always any_of connect connect_async context_value load none_of
     task_failed task_skipped task_success DeniedError Outcome StatementError
     PollingStrategy SourceContext TriggerStrategy Work WorkSource
+    Accumulator Graph Reactor ReactorState Route
 """
 
 

@@ -19,6 +19,7 @@ from ...application.worker.worker import Worker, WorkerOptions
 from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
+from ...projections.reactor import ReactorState
 from ...projections.state import RunSummary
 from ...projections.travel.audit import Verification
 from ...projections.travel.history import Moment
@@ -27,7 +28,8 @@ from ..files.configuration import read_configuration
 from ..files.exports import ExportFile, Folder
 from ..settings import Settings, read_settings
 from ..wiring import Connection
-from ..workflows.assembly import code_of
+from ..workflows.bundles import bundle_of
+from ..workflows.finding import Declared
 from ..workflows.loading import assembled
 from ..workflows.workflow import Workflow
 from .async_run import AsyncRun
@@ -92,24 +94,35 @@ class AsyncClient:
     ) -> AsyncRun:
         """Start a run, and work on it here until it ends or pauses."""
         options = WorkerOptions(concurrency, parse_duration(lease))
-        code = code_of([assembled(workflow)])
-        run = await self.start(workflow, input, key=key)
-        await Worker(self._engine, code, options).finish(run.id)
-        return run
+        plan = assembled(workflow).plan
+
+        async def start() -> str:
+            return (await self._engine.start(plan, input, key)).run
+
+        run = await Worker(self._engine, bundle_of([workflow]), options).finish(start)
+        return AsyncRun(self._engine, Stored(self._engine, run))
 
     async def work(
         self,
-        *workflows: Workflow,
+        *workflows: Declared,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
         grace: DurationLike = WorkerOptions.grace,
         until_idle: bool = False,
     ) -> None:
-        """Be a worker for these workflows. Once cancelled, running tasks have `grace` to finish."""
-        if not workflows:
+        """Be a worker for these workflows, graphs and reactors. A cancel gives tasks `grace`."""
+        if not workflows and not self._engine.package_folder():
             raise InputError("a worker needs at least one workflow.")
         options = WorkerOptions(concurrency, parse_duration(lease), parse_duration(grace))
-        await Worker(self._engine, code_of(map(assembled, workflows)), options).serve(until_idle)
+        await Worker(self._engine, bundle_of(workflows), options).serve(until_idle)
+
+    async def emit(self, name: str, value: Any) -> None:
+        """Give a value to the accumulators of that name. It is stored when this returns."""
+        await self._engine.reactors.emit(name, value)
+
+    async def reactor(self, name: str, at: Moment = None) -> ReactorState:
+        """Return a reactor's values and its latest firing, now or at a position or a time."""
+        return await self._engine.reactors.state(name, at)
 
     async def get(self, run: str | os.PathLike[str]) -> AsyncRun:
         """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""

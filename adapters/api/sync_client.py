@@ -14,12 +14,14 @@ from ...application.worker.worker import WorkerOptions
 from ...domain.errors import ClosedError
 from ...domain.events import Event
 from ...domain.times import DurationLike
+from ...projections.reactor import ReactorState
 from ...projections.state import RunSummary
 from ...projections.travel.audit import Verification
 from ...projections.travel.history import Moment
 from ...projections.travel.what_if import WhatIfSummary
 from ..files.configuration import read_configuration
 from ..settings import Settings, read_settings
+from ..workflows.finding import Declared
 from ..workflows.workflow import Workflow
 from .async_client import Input
 from .portal import Portals
@@ -88,13 +90,13 @@ class Client:
 
     def work(
         self,
-        *workflows: Workflow,
+        *workflows: Declared,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
         grace: DurationLike = WorkerOptions.grace,
         until_idle: bool = False,
     ) -> None:
-        """Be a worker for these workflows, until Ctrl-C or until the client is closed."""
+        """Be a worker for these workflows, graphs and reactors, until Ctrl-C or a close."""
         with suppress(ClosedError):
             self._portals.call_apart(
                 lambda client: client.work(
@@ -105,6 +107,14 @@ class Client:
                     until_idle=until_idle,
                 )
             )
+
+    def emit(self, name: str, value: Any) -> None:
+        """Give a value to the accumulators of that name. It is stored when this returns."""
+        self._portals.call(lambda client: client.emit(name, value))
+
+    def reactor(self, name: str, at: Moment = None) -> ReactorState:
+        """Return a reactor's values and its latest firing, now or at a position or a time."""
+        return self._portals.call(lambda client: client.reactor(name, at))
 
     def get(self, run: str | os.PathLike[str]) -> Run:
         """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""

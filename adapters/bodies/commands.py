@@ -1,5 +1,6 @@
 """Runs the command of a `run` task. The context reaches it as data, never as part of its text."""
 
+import asyncio
 import codecs
 import os
 import signal
@@ -114,7 +115,7 @@ async def _relay_errors(process: Process, tail: bytearray) -> None:
             sys.stderr.write(printable(decoder.decode(chunk)))
 
 
-def kill_group(process: Process) -> None:
+def kill_group(process: Process | asyncio.subprocess.Process) -> None:
     """End a process that leads a group, and all that it started."""
     with suppress(ProcessLookupError, PermissionError):
         if sys.platform == "win32":

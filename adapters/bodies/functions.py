@@ -26,13 +26,13 @@ class Function:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.signature = Signature(function)
-        self._is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+        self.is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
 
     async def call(self, bind: Callable[[], Arguments]) -> Any:
         """Return what the function gives, or raise `AttemptError`."""
         try:
-            call = partial(self._call, bind)
-            value = call() if self._is_async else await in_thread(call)
+            call = partial(self.call_here, bind)
+            value = call() if self.is_async else await in_thread(call)
             return await value if inspect.isawaitable(value) else value
         except AttemptError:
             raise
@@ -41,7 +41,8 @@ class Function:
                 raise
             raise failure_of(error) from None
 
-    def _call(self, bind: Callable[[], Arguments]) -> Any:
+    def call_here(self, bind: Callable[[], Arguments]) -> Any:
+        """Call the function in this thread, or raise `AttemptError`."""
         try:
             positional, named = bind()
             return self.function(*positional, **named)

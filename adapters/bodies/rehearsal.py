@@ -10,6 +10,7 @@ from types import FrameType
 from typing import Any
 
 from ...application.worker.code import AttemptError, Code, Context
+from ...application.worker.invocation import Invocation
 from ...domain.errors import InputError, NotFoundError, TaskError
 from ...domain.statuses import TaskStatus
 from ...projections.fold import Fold
@@ -26,6 +27,7 @@ class Rehearsal:
             state = "is pending" if task.status is TaskStatus.PENDING else "was cancelled"
             raise InputError(f'task "{name}" {state}, and never had any arguments.')
         body = code.bodies.get(name)
+        body = body.body if isinstance(body, Invocation) else body
         if not isinstance(body, FunctionBody):
             raise NotFoundError(
                 f'task "{name}" of "{code.plan.name}" calls no Python function. '

@@ -49,8 +49,10 @@ def _is_configuration(file: str) -> bool:
 
 
 def _validate(file: str) -> dict[str, Any]:
+    from ...application.worker.library import check
     from ..files.configuration import read_configuration
-    from .working import code_in
+    from ..settings import read_settings
+    from ..workflows.bundles import bundle_in
 
     files, summary = [file], ""
     plans, problems = [], tuple[Problem, ...]()
@@ -61,7 +63,20 @@ def _validate(file: str) -> dict[str, Any]:
             configuration.sources()
             triggers = count(len(own.triggers.triggers) if own else 0, "trigger")
             summary = f"{file} is valid, with {triggers}."
-        plans = [workflow.plan for workflow in code_in(files).values()]
+        else:
+            configuration = read_configuration(read_settings(config=shared("config")).config)
+        bundle = bundle_in(files)
+        # Packages, and the other files of workflow.yaml, may declare what this one uses.
+        has_company = configuration.package_folder() or configuration.workflow_files() not in (
+            [],
+            files,
+        )
+        check([bundle], bundle if has_company else None)
+        plans = [workflow.plan for workflow in bundle.workflows.values()]
+        if bundle.graphs or bundle.reactors:
+            graphs, reactors = len(bundle.graphs), len(bundle.reactors)
+            declared = f"{count(graphs, 'graph')} and {count(reactors, 'reactor')}"
+            summary = f"{file} is valid, with {declared}."
     except InputError as error:
         problems = error.problems if isinstance(error, DefinitionError) else (Problem(str(error)),)
     for problem in problems:
@@ -93,7 +108,7 @@ async def diagram(client: "AsyncClient", subject: str) -> None:
     """
     from ...projections.diagram import mermaid
     from ..workflows.assembly import assemble
-    from ..workflows.sources import find_one
+    from ..workflows.finding import find_one
 
     is_id = re.fullmatch(r"last|[0-9a-f]+", subject) and not os.path.isfile(subject)
     if is_id or re.search(r"\.(jsonl|ndjson|gz)(:\w+)?$", subject):

@@ -7,7 +7,7 @@ from pathlib import Path
 from ...domain.errors import InputError
 from ...domain.values import Json, JsonObject
 from ...domain.wording import quote
-from ..files.json_text import JsonError, parse_json
+from ..files.json_text import JsonError, json_or_text, parse_json
 from ..files.text import read_file, read_stream
 
 # Indentation and UTF-16 make a file larger than the JSON in it, which is what the limit is on.
@@ -29,10 +29,7 @@ def read_pairs(pairs: Sequence[str]) -> JsonObject:
         key, equals, text = pair.partition("=")
         if not key or not equals:
             raise InputError(f"--set takes KEY=VALUE, not {quote(pair)}.")
-        try:
-            values[key] = parse_json(text)
-        except JsonError:
-            values[key] = text
+        values[key] = json_or_text(text)
     return values
 
 

@@ -4,7 +4,19 @@ import sys
 
 import click
 
-from . import auditing, defining, items, reading, running, sources, steering, travelling, upkeep
+from . import (
+    auditing,
+    defining,
+    items,
+    packages,
+    reactors,
+    reading,
+    running,
+    sources,
+    steering,
+    travelling,
+    upkeep,
+)
 from .failures import guarded
 from .options import shared_options
 
@@ -14,8 +26,8 @@ _SECTIONS = {
     "Steer": steering.COMMANDS,
     "Travel": travelling.COMMANDS,
     "Audit": auditing.COMMANDS,
-    "React": [*items.COMMANDS, *sources.COMMANDS],
-    "Define": defining.COMMANDS,
+    "React": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
+    "Define": [*defining.COMMANDS, *packages.COMMANDS],
     "Look after the store": upkeep.COMMANDS,
 }
 

@@ -38,19 +38,19 @@ async def run(
       wakeline run orders.yaml --input '{"sku": "A1"}' --key order-17
     """
     from ...application.worker.worker import WorkerOptions
-    from ..workflows.assembly import assemble, code_of
-    from ..workflows.sources import find_one
+    from ..workflows.bundles import one_among
     from .inputs import read_input
     from .working import finish_here
 
     engine, options = client._engine, WorkerOptions(concurrency, lease, grace)
     values = read_input(source, pairs, engine.max_payload)
-    picked, every = find_one(file)
-    workflow = assemble(picked)
-    code = code_of([workflow, *map(assemble, every)])
-    await engine.register_named_children(workflow.plan, [one.plan for one in code.values()])
-    started = await engine.start(workflow.plan, values, key)
-    return await finish_here(engine, started.run, code, options)
+    plan, bundle = one_among(file)
+
+    async def start() -> str:
+        await engine.register_named_children(plan, [one.plan for one in bundle.workflows.values()])
+        return (await engine.start(plan, values, key)).run
+
+    return await finish_here(engine, start, bundle, options)
 
 
 @click.command()
@@ -75,7 +75,7 @@ async def start(
     from ...domain.errors import NotFoundError
     from ..files.modules import is_importable
     from ..workflows.assembly import assemble
-    from ..workflows.sources import find_one, names_a_file
+    from ..workflows.finding import find_one, names_a_file
     from .inputs import read_input
 
     engine = client._engine
@@ -140,12 +140,15 @@ async def worker(
     """
     from ...application.worker.worker import WorkerOptions
     from ..files.configuration import read_configuration
+    from ..workflows.bundles import bundle_in
     from .supervisor import supervise
-    from .working import Job, code_in, serve
+    from .working import Job, serve
 
     configuration = read_configuration(client._connection.settings.config)
     files = (*files, *configuration.workflow_files())
-    if not any([configuration.triggers(), configuration.sources(), files]):
+    if not any(
+        [configuration.triggers(), configuration.sources(), configuration.package_folder(), files]
+    ):
         raise InputError("a worker needs a FILE, or a workflow.yaml with work for it.")
     job = Job(
         files, WorkerOptions(concurrency, lease, grace), until_idle, metrics_host, metrics_port
@@ -153,7 +156,7 @@ async def worker(
     if processes == 1:
         await serve(job, client)
         return 0
-    code_in(files)
+    bundle_in(files)
     await client._engine.open(writing=True)
     say(f"Starting {processes} workers.")
     return await supervise(job, client._connection.settings, processes)

@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
@@ -10,8 +10,8 @@ from functools import partial
 import anyio
 
 from ...application.items.duties import Duties
-from ...application.patience import briefly
 from ...application.sources.runner import Runner
+from ...application.worker.library import Bundle
 from ...application.worker.worker import Worker, WorkerOptions
 from ..api.async_client import AsyncClient
 from ..files.configuration import Configuration
@@ -19,11 +19,11 @@ from ..http.access import Access, tokens_in
 from ..http.server import HttpServer, listen
 from ..metrics import Metrics
 from ..settings import Settings
-from ..workflows.assembly import Assembled
+from ..workflows.bundles import bundle_in
 from .options import shared
 from .output import say, show_json
 from .session import with_client
-from .working import code_in, on_stop_signal, spare_the_collector
+from .working import on_stop_signal, spare_the_collector
 
 
 class _WorkerThread:
@@ -32,20 +32,21 @@ class _WorkerThread:
     def __init__(
         self,
         settings: Settings,
-        code: Mapping[str, Assembled],
+        bundle: Bundle,
         options: WorkerOptions,
         metrics: Metrics,
     ) -> None:
+        self.ready: Future[None] = Future()
         self.ended: Future[None] = Future()
         self._stop: Future[Callable[[], object]] = Future()
 
         async def work(client: AsyncClient) -> None:
-            worker = Worker(client._engine, code, options)
+            worker = Worker(client._engine, bundle, options)
             metrics.watch(client._engine)
             self._stop.set_result(
                 partial(asyncio.get_running_loop().call_soon_threadsafe, worker.stop)
             )
-            await worker.serve()
+            await worker.serve(ready=partial(self.ready.set_result, None))
 
         def live() -> None:
             try:
@@ -70,24 +71,30 @@ async def serve_all(
 ) -> None:
     """Register, listen and work until a signal. With no options there is no worker."""
     engine, access = client._engine, Access(tokens_in(configuration))
-    code = code_in([*files, *configuration.workflow_files()])
+    bundle = bundle_in([*files, *configuration.workflow_files()])
     configuration.triggers()  # One bad trigger stops start-up.
     configuration.sources()
     with listen(host, port, access) as socket:
         await engine.open(writing=True)
-        for workflow in code.values():
-            await briefly(partial(engine.store.catalog.register, workflow.plan, replace=True))
-        await engine.rulebook.publish()
-        await engine.sources.publish()
+        has_work = bundle.workflows or bundle.graphs or bundle.reactors or engine.package_folder()
         metrics = Metrics(engine)
         server = HttpServer(client, access, metrics, socket)
         spare_the_collector()
         settings = client._connection.settings
-        worker = _WorkerThread(settings, code, options, metrics) if options and code else None
+        worker = _WorkerThread(settings, bundle, options, metrics) if options and has_work else None
         on_stop_signal(lambda: [part.stop() for part in (server, worker) if part])
         working = asyncio.wrap_future(worker.ended) if worker else None
-        if working:
+        if worker and working:
             working.add_done_callback(lambda _: server.stop())
+            ready = asyncio.wrap_future(worker.ready)
+            await asyncio.wait([ready, working], return_when=asyncio.FIRST_COMPLETED)
+            if working.done():
+                working.result()
+                return
+        else:
+            await engine.publish(bundle)
+            await engine.rulebook.publish()
+            await engine.sources.publish()
 
         def announce() -> None:
             say(f"wakeline is at {server.url}")

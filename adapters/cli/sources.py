@@ -12,6 +12,14 @@ if TYPE_CHECKING:
     from ...application.sources.registry import SourceState
     from ..api.async_client import AsyncClient
 
+_HEADING = ("SOURCE", "TYPE", "WORKFLOW", "STATE", "NEXT", "WAITING", "LAST RUN", "LAST ERROR")
+
+
+def _row(source: "SourceState", due: str) -> list[str | Styled]:
+    state = "enabled" if source.enabled else Styled("disabled", "dim")
+    last = ((source.last_run or "")[:8], Styled(source.last_error or "", "red"))
+    return [source.name, source.type, source.workflow, state, due, str(source.waiting or ""), *last]
+
 
 def _show(states: list["SourceState"]) -> None:
     from .views import moment
@@ -19,39 +27,9 @@ def _show(states: list["SourceState"]) -> None:
     if shared("json"):
         show_json(*(state.to_json() for state in states))
         return
-    rows = [
-        (
-            *(
-                one.name,
-                one.type,
-                one.workflow,
-                "enabled" if one.enabled else Styled("disabled", "dim"),
-            ),
-            moment(one.next_time) if one.next_time else "",
-            *(
-                str(one.waiting or ""),
-                (one.last_run or "")[:8],
-                Styled(one.last_error or "", "red"),
-            ),
-        )
-        for one in states
-    ]
+    rows = [_row(one, moment(one.next_time) if one.next_time else "") for one in states]
     if rows:
-        show(
-            table(
-                rows,
-                (
-                    "SOURCE",
-                    "TYPE",
-                    "WORKFLOW",
-                    "STATE",
-                    "NEXT",
-                    "WAITING",
-                    "LAST RUN",
-                    "LAST ERROR",
-                ),
-            )
-        )
+        show(table(rows, _HEADING))
     else:
         say('There are no sources. "serve" and "worker" load those of workflow.yaml.')
 

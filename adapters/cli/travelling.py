@@ -140,12 +140,12 @@ def debug(run: str, task: str, file: str, pdb: bool) -> int:
     from ...domain.wording import quote
     from ..bodies.functions import as_result, failure_of
     from ..settings import read_settings
-    from ..workflows.sources import find_all
+    from ..workflows.finding import declared_in
     from ..workflows.workflow import Workflow
 
     claim_stdout()
     settings = read_settings(shared("url"), shared("namespace"))
-    workflows = list(map(Workflow._of, find_all(file)[0]))
+    workflows = [one for one in declared_in(file) if isinstance(one, Workflow)]
 
     async def prepare(client: "AsyncClient") -> "Rehearsal":
         return await (await client.get(run))._rehearsal(task, workflows, pdb)

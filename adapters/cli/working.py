@@ -4,17 +4,17 @@ import asyncio
 import gc
 import signal
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
 from typing import NamedTuple
 
 from ...application.engine import Engine
+from ...application.worker.library import Bundle
 from ...application.worker.worker import Worker, WorkerOptions
-from ...domain.errors import DefinitionError, Problem
 from ...domain.statuses import RunStatus
 from ...projections.state import state_of
 from ..api.async_client import AsyncClient
-from ..workflows.assembly import Assembled, assemble, code_of
-from ..workflows.sources import find_all
+from ..workflows.bundles import bundle_in
 from .output import say
 from .progress import progress
 from .views import show_state
@@ -30,19 +30,6 @@ class Job(NamedTuple):
     until_idle: bool
     metrics_host: str
     metrics_port: int | None
-
-
-def code_in(files: Iterable[str]) -> dict[str, Assembled]:
-    """Return the workflows of some files by name, or raise with the problems of all."""
-    workflows, problems = list[Assembled](), list[Problem]()
-    for file in files:
-        try:
-            workflows += map(assemble, find_all(file)[0])
-        except DefinitionError as error:
-            problems += error.problems
-    if problems:
-        raise DefinitionError(dict.fromkeys(problems))
-    return code_of(workflows)
 
 
 def on_stop_signal(stop: Callable[[], object]) -> None:
@@ -63,7 +50,7 @@ def spare_the_collector() -> None:
 
 async def serve(job: Job, client: AsyncClient) -> None:
     """Be a worker until a signal, or until idle."""
-    worker = Worker(client._engine, code_in(job.files), job.options)
+    worker = Worker(client._engine, bundle_in(job.files), job.options)
     spare_the_collector()
     if job.metrics_port:
         from ..metrics import Metrics
@@ -74,17 +61,21 @@ async def serve(job: Job, client: AsyncClient) -> None:
 
 
 async def finish_here(
-    engine: Engine, run: str, code: Mapping[str, Assembled], options: WorkerOptions
+    engine: Engine, start: Callable[[], Awaitable[str]], bundle: Bundle, options: WorkerOptions
 ) -> int:
     """Work on one run with its progress on show, print its state, and return the exit status."""
-    await engine.reader.resolve(
-        run
-    )  # If its key is that of an archived run, this says where it is.
-    worker = Worker(engine, code, options)
+    worker = Worker(engine, bundle, options)
     spare_the_collector()
     on_stop_signal(worker.stop)
-    async with progress(engine, run):
-        await worker.finish(run)
+    async with AsyncExitStack() as stack:
+
+        async def start_on_show() -> str:
+            # If its key is that of an archived run, this says where it is.
+            run = await engine.reader.resolve(await start())
+            await stack.enter_async_context(progress(engine, run))
+            return run
+
+        run = await worker.finish(start_on_show)
     state = state_of(await engine.reader.fold(run))
     show_state(state)
     if state.status in (RunStatus.PENDING, RunStatus.RUNNING):

@@ -57,6 +57,7 @@ class Settings(Model):
     """The keys of the file."""
 
     workflows: Names = ()
+    packages: Text | None = None
     tokens: dict[Name, TokenSetting] = Field(default_factory=dict)
     sources: dict[Name, SourceDefinition] = Field(default_factory=dict)
     statuses: tuple[Annotated[StatusSetting, _short_for("key")], ...] = ()
@@ -109,6 +110,12 @@ class Configuration:
             raise DefinitionError(problems)
         path = storable(os.path.abspath(self.documents["sources"].file))
         return OwnSources(self.settings.sources, derive(path))
+
+    def package_folder(self) -> Path | None:
+        """Return the folder that `packages:` names, which is relative to its file."""
+        if self.settings.packages is None:
+            return None
+        return Path(self.documents["packages"].file).parent / self.settings.packages
 
     def workflow_files(self) -> list[str]:
         """Return the files that `workflows:` names, whose patterns are relative to its file."""

@@ -56,3 +56,11 @@ def _number(text: str) -> float:
 _DECODER = json.JSONDecoder(
     parse_float=_number, object_pairs_hook=_object, parse_constant=_constant
 )
+
+
+def json_or_text(text: str) -> Json:
+    """Return the JSON that a text is, or else the text."""
+    try:
+        return parse_json(text)
+    except JsonError:
+        return text

@@ -15,20 +15,25 @@ from ...domain.errors import DefinitionError, InputError
 from ...domain.wording import quote, suggestion
 
 
-def find_function(reference: str, folder: Path) -> Callable[..., Any]:
-    """Return the function that `module:function` names, or raise `InputError`."""
+def find_member(reference: str, folder: Path, noun: str = "function") -> Any:
+    """Return what `module:name` names, or raise `InputError`."""
     module_name, _, path = (part.strip() for part in reference.partition(":"))
     if not module_name or not path:
-        raise InputError(f"{quote(reference)} must have the form module:function.")
+        raise InputError(f"{quote(reference)} must have the form module:{noun}.")
     found: Any = import_module(module_name, folder)
     for name in path.split("."):
         if not hasattr(found, name):
             hint = suggestion(name, (known for known in dir(found) if known[0] != "_"))
-            raise InputError(f"{quote(module_name)} has no function {quote(path)}.{hint}")
+            raise InputError(f"{quote(module_name)} has no {noun} {quote(path)}.{hint}")
         found = getattr(found, name)
-    if not callable(found):
-        raise InputError(f"{quote(reference)} is a {type(found).__name__}, not a function.")
-    function: Callable[..., Any] = found
+    return found
+
+
+def find_function(reference: str, folder: Path) -> Callable[..., Any]:
+    """Return the function that `module:function` names, or raise `InputError`."""
+    function: Callable[..., Any] = find_member(reference, folder)
+    if not callable(function):
+        raise InputError(f"{quote(reference)} is a {type(function).__name__}, not a function.")
     return function
 
 

@@ -14,7 +14,7 @@ from ...application.logs import logger
 from ...domain.errors import InputError
 from ..api.async_client import AsyncClient
 from ..metrics import Metrics
-from . import items, namespace, pages, problems, runs, sources, travel
+from . import items, namespace, pages, problems, reactors, runs, sources, travel
 from .access import Access, is_loopback
 from .common import Service
 from .door import Door
@@ -25,6 +25,7 @@ ROUTERS = [
     travel.router,
     items.router,
     sources.router,
+    reactors.router,
     namespace.router,
     namespace.probes,
     pages.router,

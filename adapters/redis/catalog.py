@@ -32,6 +32,9 @@ class RedisCatalog:
         steps.append(("HSET" if replace else "HSETNX", workflows, plan.name, plan.digest))
         await self._namespace.apply(0, declare, steps)
 
+    async def unregister(self, name: str) -> None:
+        await self._set(self._namespace.keys[0].workflows, name, None, replace=True)
+
     async def registered(self, name: str) -> str | None:
         keys = self._namespace.keys[0]
         digest: str | None = await self._link.call(

@@ -4,10 +4,11 @@ import math
 from datetime import datetime
 
 from ...application.ports import Tombstone
+from ...domain.ids import REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.times import format_time
 from ...domain.values import encode
-from ...projections.consequences import Consequences
+from ...projections.consequences import Consequences, Listing
 from ...projections.state import RunSummary
 from .keys import Keys
 
@@ -71,6 +72,11 @@ class Effects:
         if changes.interrupts:
             steps.append(("SPUBLISH", keys.interrupt_news, run))
         return steps
+
+    def of_listing(self, stream: str, listing: Listing) -> list[Step]:
+        """Return the step that brings a reactor's row up to date."""
+        name = stream.removeprefix(REACTOR_PREFIX)
+        return [("HSET", self.declare(self._keys.reactors, "hash"), name, encode(listing))]
 
     def of_restoration(self, run: str, changes: Consequences) -> list[Step]:
         """Return the steps that bring a run back, and let the leases of its workers lapse."""

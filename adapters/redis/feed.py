@@ -1,5 +1,6 @@
 """The feed: one entry for each group commit, which points to the events that it stored."""
 
+import re
 from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from typing import Any
@@ -10,6 +11,7 @@ from .namespace import Namespace
 from .wire import pairs
 
 _START = "0-0"
+_POINTER = re.compile(r"(\S+):(\d+)-(\d+)")
 _PAGE, _BLOCK = 100, 2
 
 
@@ -50,21 +52,28 @@ class RedisFeed:
         keys = self._namespace.keys[partition]
         return bool(await self._link.call(keys.prefix, "HDEL", keys.cursors, name))
 
-    async def unread(self, partition: int) -> dict[str, str]:
+    async def unread(self, partition: int) -> dict[str, tuple[str, int]]:
         keys = self._namespace.keys[partition]
         cursors = pairs(await self._link.call(keys.prefix, "HGETALL", keys.cursors))
         if not cursors:
             return {}
         slowest = min(cursors, key=lambda name: _order(cursors[name]))
-        pages = self._pages(partition, cursors[slowest])
-        return {run: slowest async for page in pages for one in page for run, *_ in one.stretches}
+        found: dict[str, tuple[str, int]] = {}
+        async for page in self._pages(partition, cursors[slowest]):
+            for run, first, _ in (stretch for entry in page for stretch in entry.stretches):
+                found.setdefault(run, (slowest, first))
+        return found
 
     async def trim(self, partition: int, until: datetime) -> None:
         keys = self._namespace.keys[partition]
         async for page in self._pages(partition, _START):
-            calls = [("EXISTS", *(keys.run(run) for run, *_ in one.stretches)) for one in page]
+            ends = [
+                (one.cursor, keys.run(run), last) for one in page for run, _, last in one.stretches
+            ]
+            calls = [("XRANGE", stream, last, last) for _, stream, last in ends]
             stored = await self._link.pipeline(keys.prefix, calls)
-            if void := [one.cursor for one, some in zip(page, stored, strict=True) if not some]:
+            kept = {cursor for (cursor, *_), event in zip(ends, stored, strict=True) if event}
+            if void := [one.cursor for one in page if one.cursor not in kept]:
                 await self._link.call(keys.prefix, "XDEL", keys.feed, *void)
             if _order(page[-1].cursor)[0] > until.timestamp() * 1000:
                 return
@@ -84,7 +93,7 @@ class RedisFeed:
 
 
 def _entry(reply: Sequence[Any]) -> FeedEntry:
-    pointers = (pointer.replace("-", ":").split(":") for pointer in reply[1][1].split())
+    pointers = _POINTER.findall(reply[1][1])
     return FeedEntry(reply[0], [(run, int(first), int(last)) for run, first, last in pointers])
 
 

@@ -7,9 +7,11 @@ from datetime import datetime
 from ...domain.ids import RUN_ID_LENGTH
 from ...domain.statuses import RunStatus
 from ...domain.values import decode
+from ...projections.consequences import Listing
 from ...projections.state import RunSummary
 from .keys import Keys
 from .namespace import Namespace
+from .wire import pairs
 
 
 class RedisIndex:
@@ -57,6 +59,11 @@ class RedisIndex:
 
         found = await asyncio.gather(*map(sizes, self._namespace.keys))
         return [sum(column) for column in zip(*found, strict=True)]
+
+    async def reactors(self) -> dict[str, Listing]:
+        keys = self._namespace.keys[0]
+        rows = pairs(await self._link.call(keys.prefix, "HGETALL", keys.reactors))
+        return {name: Listing(*decode(row)) for name, row in rows.items()}
 
 
 def summary_in(run: str, row: str) -> RunSummary:

@@ -24,6 +24,7 @@ class Keys:
         self.offers = f"{prefix}offers"
         self.summaries = f"{prefix}summaries"
         self.ids = f"{prefix}ids"
+        self.reactors = f"{prefix}reactors"
         self.leases = f"{prefix}leases"
         self.workers = f"{prefix}workers"
         # Channels, with one for each run and one for its end.
@@ -33,7 +34,15 @@ class Keys:
     def derived(self) -> list[str]:
         """Return the patterns of the keys that a rebuild drops. Workers renew their own leases."""
         families = (f"{self.prefix}{family}:*" for family in ("queue", "list", "held"))
-        return [self.feed, self.agenda, self.offers, self.summaries, self.ids, *families]
+        return [
+            self.feed,
+            self.agenda,
+            self.offers,
+            self.summaries,
+            self.ids,
+            self.reactors,
+            *families,
+        ]
 
     def run(self, run: str) -> str:
         """Return the stream of a run's events, which is also the channel of its commits."""

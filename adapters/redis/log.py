@@ -9,7 +9,10 @@ from pydantic_core import to_json
 from ...application.ports import Answer, Commit, Receipt, Stretch
 from ...domain.errors import StoreUnavailableError
 from ...domain.events import StoredEvent
+from ...domain.ids import REACTOR_PREFIX
 from ...domain.plan import Plan
+from ...domain.values import decode
+from ...projections.consequences import Listing
 from .effects import Effects, Step
 from .keys import Keys
 from .namespace import Namespace
@@ -44,10 +47,14 @@ class _Batch:
             steps += self._effects.of_consequences(run, plan.name, consequences)
             if not position:
                 self.pinned.update(plan.family())
+        elif commit.consequences and commit.consequences.listing:
+            steps = self._effects.of_listing(run, commit.consequences.listing)
         first = len(self.fields) + 2  # Lua counts from 1, and the batch itself comes first.
         for event in commit.events:
             self.fields += event
-        since, until = 1 if commit.restores else position + 1, position + len(commit.events)
+        since, until = 1 if commit.restores else position + 1, position
+        if commit.events:
+            since, until = commit.events[0].position, commit.events[-1].position
         pointer = since <= until and f"{run}:{since}-{until}"
         expected = (position, commit.head, commit.turn > 0 and str(int(commit.turn * 1000)))
         return (run, *expected, first, len(self.fields) + 1, steps, pointer, commit.restores)
@@ -124,7 +131,7 @@ class RedisLog:
         self._sent.update((partition, digest) for digest in new)
         # Missed events are fetched apart, because passing them through Lua costs the server double.
         behind = {
-            index: (commit.run, commit.position)
+            index: (commit.run, commit.position or await self._before_snapshot(commit.run))
             for index, commit in enumerate(commits)
             if answers[index] in ("behind", "wait")
         }
@@ -133,6 +140,14 @@ class RedisLog:
             _STORED if answer == "stored" else Receipt(Answer(answer), missed.get(index, ()))
             for index, answer in enumerate(answers)
         ]
+
+    async def _before_snapshot(self, stream: str) -> int:
+        """Return the position after which a new fold of a stream begins."""
+        if not stream.startswith(REACTOR_PREFIX):
+            return 0
+        keys, name = self._namespace.keys[0], stream.removeprefix(REACTOR_PREFIX)
+        row = await self._namespace.link.call(keys.prefix, "HGET", keys.reactors, name)
+        return max(Listing(*decode(row)).snapshot - 1, 0) if row else 0
 
     async def _read(
         self, keys: Keys, starts: Sequence[tuple[str, int]], most: int

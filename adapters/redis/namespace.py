@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import Any
 
 from ...domain.errors import StoreUnavailableError
-from ...domain.ids import SHARED_STREAMS
+from ...domain.ids import is_shared
 from ...domain.values import encode
 from ...domain.wording import count
 from ..settings import Settings
@@ -47,7 +47,7 @@ class Namespace:
 
     def partition_of(self, run: str) -> int:
         """Return the partition that holds a run."""
-        return 0 if run in SHARED_STREAMS else int(run[:4].ljust(4, "0"), 16) % len(self.keys)
+        return 0 if is_shared(run) else int(run[:4].ljust(4, "0"), 16) % len(self.keys)
 
     def keys_of(self, run: str) -> Keys:
         """Return the keys of the partition that holds a run."""

@@ -11,12 +11,14 @@ from .feed import RedisFeed
 from .index import RedisIndex
 from .leases import RedisLeases
 from .link import Link
-from .locators import Locator
+from .locators import Locator, UrlLocator
 from .log import RedisLog
 from .namespace import Namespace
 from .news import RedisNews
+from .outside import RedisOutsideStream
 from .queue import RedisQueue
 from .upkeep import RedisUpkeep
+from .urls import parse_url
 
 
 class RedisStore:
@@ -55,6 +57,10 @@ class RedisStore:
                 await check_servers(self.namespace, writing)
                 await check_namespace(self.namespace, writing)
                 self._opened_for |= {False, writing}
+
+    def outside_stream(self, url: str | None, key: str) -> RedisOutsideStream:
+        locator = UrlLocator(parse_url(url)) if url else self.namespace.link.locator
+        return RedisOutsideStream(Link(locator), key)
 
     def twin(self) -> "RedisStore":
         twin = RedisStore(self.namespace.settings, self.namespace.link.locator)

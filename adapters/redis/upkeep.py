@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from ...application.patience import briefly
 from ...application.ports import Removal, Tombstone
-from ...domain.ids import STREAM_ID
+from ...domain.ids import is_stream_id
 from ...domain.values import decode
 from .effects import Effects
 from .namespace import Namespace
@@ -21,7 +21,7 @@ class RedisUpkeep:
     async def streams(self, partition: int) -> AsyncIterator[list[str]]:
         family = self._namespace.keys[partition].run("")
         async for keys in self.scan(partition, f"{family}*"):
-            yield list(filter(STREAM_ID.fullmatch, (key.removeprefix(family) for key in keys)))
+            yield list(filter(is_stream_id, (key.removeprefix(family) for key in keys)))
 
     async def drop_derived(self, partition: int) -> None:
         link, keys = self._namespace.link, self._namespace.keys[partition]
@@ -45,6 +45,10 @@ class RedisUpkeep:
                     s for one in here[start : start + _AT_ONCE] for s in effects.of_removal(*one)
                 ]
                 await namespace.apply(partition, effects.declare, steps)
+
+    async def cut(self, stream: str, position: int) -> None:
+        keys = self._namespace.keys_of(stream)
+        await self._namespace.link.call(keys.prefix, "XTRIM", keys.run(stream), "MINID", position)
 
     async def tombstone(self, run: str) -> Tombstone | None:
         keys = self._namespace.keys_of(run)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...application.worker.code import Body, Callback
+from ...application.worker.invocation import Invocation
 from ...domain.definitions import MAX_CHILD_NESTING, TaskDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem
 from ...domain.plan import Plan
@@ -14,9 +15,11 @@ from ...domain.validation import MOST_PROBLEMS, validate
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.commands import CommandBody
 from ..bodies.functions import Function, FunctionBody, FunctionCallback
-from ..files.modules import find_function
+from ..files.modules import find_function, find_member
+from ..graphs.executor import Executable
+from ..graphs.graph import Graph
 from .blueprint import Blueprint
-from .sources import find_one, names_a_file
+from .finding import find_one, names_a_file
 
 
 @dataclass(eq=False)
@@ -26,6 +29,7 @@ class Assembled:
     plan: Plan
     bodies: dict[str, Body]
     callbacks: dict[tuple[str, str], Callback]
+    invokes: dict[str, str]
     children: list["Assembled"]
     depth: int
     origin: object = field(repr=False)
@@ -74,6 +78,7 @@ class _Assembly:
         self._functions: dict[object, Function | None] = {}
         self._bodies: dict[str, Body] = {}
         self._callbacks: dict[tuple[str, str], Callback] = {}
+        self._invokes: dict[str, str] = {}
         self._parameters: dict[str, list[str]] = {}
         self._children: dict[str, Assembled] = {}
 
@@ -94,7 +99,7 @@ class _Assembly:
         plan.included = {child.plan.digest: child.plan for child in children}
         depth = max((child.depth + 1 for child in children), default=0)
         assembled = Assembled(
-            plan, self._bodies, self._callbacks, children, depth, _origin(blueprint)
+            plan, self._bodies, self._callbacks, self._invokes, children, depth, _origin(blueprint)
         )
         code_of([assembled])
         blueprint.assembled = assembled
@@ -117,7 +122,27 @@ class _Assembly:
                 text = f'includes a second workflow named "{child.plan.name}". Rename one.'
                 self._report(name, text, "workflow")
             return task.model_copy(update={"workflow": child.plan.name})
+        if task.invokes is not None:
+            self._invoke(name, task.invokes)
         return task
+
+    def _invoke(self, task: str, reference: str) -> None:
+        """Put a graph after a task's body. One that is given by name is left to the worker."""
+        graph = self._blueprint.graphs.get(task)
+        if graph is None and ":" not in reference:
+            self._invokes[task] = reference
+            return
+        try:
+            graph = graph or find_member(reference, self._blueprint.folder, "graph")
+            if not isinstance(graph, Graph):
+                raise InputError(f"it is a {type(graph).__name__}, not a Graph.")
+            executable = Executable(graph)
+            if reactor := executable.facts.reactor:
+                raise InputError(f'only its reactor "{reactor}" may fire it.')
+        except InputError as error:
+            self._report(task, f"cannot invoke {quote(reference)}: {error}", "invokes")
+        else:
+            self._bodies[task] = Invocation(self._bodies.get(task), lambda: executable)
 
     def _function(self, task: str, key: str, reference: str | None) -> Function | None:
         if reference is None:

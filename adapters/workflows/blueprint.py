@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ...domain.errors import Problem
 from ...domain.values import Json
 from ..files.documents import Document
+from ..graphs.graph import Graph
 
 if TYPE_CHECKING:
     from .assembly import Assembled
@@ -24,6 +25,7 @@ class Blueprint:
     functions: dict[tuple[str, str], Callable[..., Any]] = field(default_factory=dict)
     """By task, and `call`, `on_success` or `on_failure`."""
     children: dict[str, "Blueprint"] = field(default_factory=dict)
+    graphs: dict[str, Graph] = field(default_factory=dict)
     lines: dict[str, tuple[str, int]] = field(default_factory=dict)
     """Where a program added each task, and under the empty name where it made the workflow."""
     assembled: "Assembled | None" = None

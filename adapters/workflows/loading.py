@@ -9,7 +9,7 @@ from ...domain.errors import InputError
 from ...domain.wording import quote
 from .assembly import Assembled, assemble
 from .blueprint import Blueprint
-from .sources import find_one
+from .finding import find_one
 from .workflow import Workflow
 
 

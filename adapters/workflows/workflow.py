@@ -13,6 +13,7 @@ from ...domain.rules import Rule
 from ...domain.times import DurationLike
 from ...domain.validation import field_problems
 from ...domain.wording import quote
+from ..graphs.graph import Graph
 from .blueprint import Blueprint
 from .rules import TaskRef, with_names
 
@@ -25,6 +26,7 @@ class TaskOptions(TypedDict, total=False):
     description: str
     run: str | Sequence[str]
     workflow: "Workflow | str | os.PathLike[str]"
+    invokes: Graph | str
     with_: Mapping[str, Any]
     needs: TaskRef | Sequence[TaskRef]
     join: Literal["all", "any"] | Mapping[str, int]
@@ -126,9 +128,13 @@ class Workflow:
         child = fields.get("workflow")
         if isinstance(child, Workflow | os.PathLike):
             fields["workflow"] = child.name if isinstance(child, Workflow) else os.fspath(child)
+        if isinstance(graph := fields.get("invokes"), Graph):
+            fields["invokes"] = graph.name
         _refuse(field_problems(TaskDefinition, fields, ("tasks", name)), where)
         if isinstance(child, Workflow):
             blueprint.children[name] = child._blueprint
+        if isinstance(graph, Graph):
+            blueprint.graphs[name] = graph
         if callable(function):
             self._names.setdefault(_identity(function), []).append(name)
         blueprint.functions.update(functions)

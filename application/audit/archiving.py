@@ -1,5 +1,6 @@
 """Moves ended runs out of the store. A run goes only once its copy is on disk and verified."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -7,7 +8,11 @@ from functools import partial
 from typing import Protocol
 
 from ...domain.errors import HistoryError, NotFoundError
+from ...domain.events import StoredEvent
+from ...domain.ids import REACTOR_PREFIX
+from ...domain.reactors.reactor import ReactorSnapshot
 from ...domain.statuses import RUN_ENDED
+from ...domain.times import format_time
 from ...domain.values import fingerprint
 from ...projections.state import Record, RunSummary, summary_of
 from ...projections.travel.audit import Audit
@@ -48,7 +53,7 @@ class _Archiving:
     def __init__(self, engine: Engine, shelf: Shelf) -> None:
         self._engine, self._store, self._shelf = engine, engine.store, shelf
         self._report = Archived()
-        self._unread: dict[str, str] = {}
+        self._unread: dict[str, tuple[str, int]] = {}
         self._batch: list[History] = []
         self._events = self._bytes = 0
 
@@ -62,9 +67,37 @@ class _Archiving:
             if self._events >= _EVENTS_A_FILE or self._bytes >= _BYTES_A_FILE:
                 await self._move()
         await self._move()
+        for name in await briefly(self._store.index.reactors):
+            await self._cut(REACTOR_PREFIX + name, format_time(cutoff))
         for partition in partitions:
             await briefly(partial(self._store.feed.trim, partition, cutoff))
         return self._report
+
+    async def _cut(self, stream: str, cutoff: str) -> None:
+        """Move a reactor's old events out, in files that each end just before a snapshot."""
+        events, whole, size = list[StoredEvent](), 0, 0
+        unread = self._unread[stream][1] if stream in self._unread else math.inf
+        async for page in self._engine.reader.pages(stream):
+            for event in page:
+                if event.time > cutoff or event.position > unread:
+                    await self._move_part(stream, events[:whole])
+                    return
+                if event.type == ReactorSnapshot.type:
+                    if len(events) >= _EVENTS_A_FILE or size >= _BYTES_A_FILE:
+                        await self._move_part(stream, events)
+                        events, size = [], 0
+                    whole = len(events)
+                events.append(event)
+                size += len(event.data)
+        await self._move_part(stream, events[:whole])
+
+    async def _move_part(self, stream: str, events: list[StoredEvent]) -> None:
+        if events:
+            writer, last = ExportWriter(bool(self._store.audit_key)), events[-1]
+            lines = [writer.opening(), *writer.events(stream, events)]
+            lines += (writer.end_of_run(stream, last), writer.closing())
+            self._report.files.append(self._shelf.keep(lines, {stream: last.hash}))
+            await briefly(partial(self._store.upkeep.cut, stream, last.position + 1))
 
     async def _is_root(self, row: RunSummary) -> bool:
         parent = await self._engine.reader.summary(row.parent) if row.parent else None
@@ -94,7 +127,7 @@ class _Archiving:
 
     def _obstacle(self, history: History, whose: str) -> str | None:
         if history.run in self._unread:
-            return f'the subscriber "{self._unread[history.run]}" has not read all of {whose}'
+            return f'the subscriber "{self._unread[history.run][0]}" has not read all of {whose}'
         audit = Audit(history.run, self._store.audit_key)
         for event in history.events:
             audit.check_link(event)

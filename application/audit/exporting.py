@@ -7,7 +7,7 @@ from functools import partial
 
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
-from ...domain.ids import SHARED_STREAMS
+from ...domain.ids import is_shared
 from ...domain.times import format_time
 from ...domain.values import decode
 from ...projections.travel.audit import Audit, Verification, failed
@@ -67,7 +67,7 @@ async def _lines(
     async for page in engine.reader.pages(run):
         opening = (
             []
-            if last or run in SHARED_STREAMS
+            if last or is_shared(run)
             else writer.definitions(await engine.reader.plan(run, page[0]))
         )
         yield [*opening, *writer.events(run, page)]

@@ -9,19 +9,23 @@ from functools import partial
 from ...domain.commands import PauseRun
 from ...domain.events import NO_HASH, StoredEvent
 from ...domain.items.item import EffectFinished
-from ...domain.sources.source import ENABLED, SourceDisabled, SourceStarted
+from ...domain.reactors.reactor import ACTIVE, ReactorPaused, ReactorStarted
+from ...domain.sources.source import ENABLED, Source, SourceDisabled, SourceStarted
 from ...domain.statuses import RUN_ENDED
 from ...projections.board import Board
-from ...projections.consequences import Consequences, from_scratch
+from ...projections.consequences import from_scratch
 from ...projections.draft import Draft
-from ...projections.drafts import AnyDraft
+from ...projections.drafts import shared_consequences
+from ...projections.reactor import ReactorFold
 from ...projections.roster import Roster
 from ...projections.state import Record
+from ...projections.stream import Drafting
 from ..engine import Engine
 from ..patience import briefly
 from ..ports import Answer, Commit
 
-Arrival = tuple[AnyDraft, list[StoredEvent]]
+Arrival = tuple[Drafting, list[StoredEvent]]
+_IMPORTED = "it was imported"
 _MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 128, 4096, 8 * 1024 * 1024
 
 
@@ -75,13 +79,12 @@ async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None
                 report.paused.append(commit.run)
 
 
-def _commit(engine: Engine, fold: AnyDraft, events: list[StoredEvent]) -> Commit:
+def _commit(engine: Engine, fold: Drafting, events: list[StoredEvent]) -> Commit:
     if not isinstance(fold, Draft):
         fold.begin(engine.store.now(0), engine.actor)
         _stand_down(fold)
-        return Commit(
-            fold.id, 0, NO_HASH, events + fold.confirm(), None, Consequences(), restores=True
-        )
+        events += fold.confirm()
+        return Commit(fold.id, 0, NO_HASH, events, None, shared_consequences(fold), restores=True)
     if fold.run.status not in RUN_ENDED:  # It may still be going on where it came from.
         fold.decide(PauseRun(), engine.store.now(engine.store.partition_of(fold.id)), engine.actor)
         events += fold.confirm()
@@ -92,14 +95,19 @@ def _commit(engine: Engine, fold: AnyDraft, events: list[StoredEvent]) -> Commit
     return Commit(fold.id, 0, NO_HASH, events, fold.plan, consequences, restores=True)
 
 
-def _stand_down(fold: Board | Roster) -> None:
+def _stand_down(fold: Drafting) -> None:
     """Leave what was still to be done to where it came from."""
     if isinstance(fold, Board):
         for position in sorted(fold.ledger.effects):
-            fold.record(fold.ledger, EffectFinished, requested=position, error="it was imported")
-        return
-    for source in fold.sources.values():
-        for run in sorted(source.waiting):
-            fold.record(source, SourceStarted, run=run, refusal="it was imported")
-        if source.status == ENABLED:
-            fold.record(source, SourceDisabled)
+            fold.record(fold.ledger, EffectFinished, requested=position, error=_IMPORTED)
+    elif isinstance(fold, ReactorFold):
+        for run in list(fold.reactor.owed):
+            fold.record(fold.reactor, ReactorStarted, run=run, refusal=_IMPORTED)
+        if fold.reactor.status == ACTIVE:
+            fold.record(fold.reactor, ReactorPaused)
+    elif isinstance(fold, Roster):
+        for source in (one for one in fold.members.values() if isinstance(one, Source)):
+            for run in sorted(source.waiting):
+                fold.record(source, SourceStarted, run=run, refusal=_IMPORTED)
+            if source.status == ENABLED:
+                fold.record(source, SourceDisabled)

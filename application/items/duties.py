@@ -87,7 +87,7 @@ class Duties:
 
     async def _finish_effects(self, triggers: TriggerSet) -> None:
         def claim(sitting: Sitting) -> list[EffectRequested]:
-            board = sitting.board()
+            board = sitting.shared(Board)
             return claim_own(self._engine, board, sorted(board.ledger.effects))
 
         if triggers.triggers:

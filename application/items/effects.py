@@ -96,13 +96,13 @@ async def _start(engine: "Engine", effect: EffectRequested) -> tuple[str | None,
 
 
 def _claim(engine: "Engine", effect: EffectRequested, sitting: Sitting) -> bool:
-    board = sitting.board()
+    board = sitting.shared(Board)
     return effect.position in board.ledger.effects and bool(
         claim_own(engine, board, [effect.position])
     )
 
 
 def _finish(effect: EffectRequested, run: str | None, error: str | None, sitting: Sitting) -> None:
-    board = sitting.board()
+    board = sitting.shared(Board)
     if effect.position in board.ledger.effects:
         board.record(board.ledger, EffectFinished, requested=effect.position, run=run, error=error)

@@ -10,6 +10,7 @@ from ...domain.items.schema import ITEMS, Row
 from ...domain.items.triggers import TriggerSet
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import decode
+from ...projections.board import Board
 from ..desk import Sitting
 from ..patience import briefly
 
@@ -61,7 +62,7 @@ async def guard_steering(engine: "Engine", run: str, command: Command) -> None:
 
 async def _guard(engine: "Engine", triggers: TriggerSet, old: Row | None, new: Row) -> None:
     def decide(sitting: Sitting) -> list[str]:
-        return Gate(sitting.board(), triggers, sitting.actor).guard_run(old, new)
+        return Gate(sitting.shared(Board), triggers, sitting.actor).guard_run(old, new)
 
     if messages := await engine.committer.submit(ITEMS, decide, engine.actor):
         raise DeniedError(messages)

@@ -112,7 +112,7 @@ async def through_gate(
     """Store a passage and its whole cascade in one commit, then carry out its effects."""
 
     def decide(sitting: Sitting) -> tuple[Gate, list[StoredEvent], list[Any]]:
-        board = sitting.board()
+        board = sitting.shared(Board)
         with board.trial() if dry_run else nullcontext():
             gate, earlier = Gate(board, triggers, sitting.actor), len(board.events)
             passage(gate, board)
@@ -132,7 +132,7 @@ async def _select(engine: "Engine", query: Query, at: Moment) -> list[Row]:
         return query.of_items(World(board, board.time or engine.store.now(0), engine.actor))
 
     def world_of(sitting: Sitting) -> World:
-        return World(board := sitting.board(), board.now, sitting.actor)
+        return World(board := sitting.shared(Board), board.now, sitting.actor)
 
     if not query.of_runs:
         return await engine.committer.submit(

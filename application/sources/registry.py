@@ -4,12 +4,13 @@ import asyncio
 import copy
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from ...domain.errors import InputError, RefusedError
+from ...domain.errors import InputError, NotFoundError, RefusedError
 from ...domain.events import Event, open_event
 from ...domain.fields import check_name
 from ...domain.sources import source as events
@@ -38,7 +39,7 @@ HIDDEN = "(hidden)"
 
 
 class OwnSources(NamedTuple):
-    """The `sources:` of a process's own file, and a digest of that file's path."""
+    """The `sources:` of a file or a package, and a digest that stands for it."""
 
     definitions: Mapping[str, SourceDefinition]
     origin: str
@@ -94,23 +95,23 @@ class Sources:
     def __init__(self, engine: "Engine") -> None:
         self._engine = engine
 
-    async def decide(self, intent: Callable[[Roster], _T], patient: bool = False) -> _T:
+    async def decide(self, intent: Callable[[Roster[Source]], _T], patient: bool = False) -> _T:
         """Return what an intent gives on the sources as they stand, once its events are stored."""
         engine = self._engine
         await engine.open(writing=True)
         return await engine.committer.submit(
-            SOURCES, lambda sitting: intent(sitting.roster()), engine.actor, patient=patient
+            SOURCES, lambda sitting: intent(sitting.shared(Roster)), engine.actor, patient=patient
         )
 
     async def all(self) -> list[Source]:
         """Return a copy of every source that has ever been defined."""
         return await self.decide(
-            lambda roster: [copy.copy(one) for one in roster.sources.values() if one.status]
+            lambda roster: [copy.copy(one) for one in roster.members.values() if one.status]
         )
 
     async def get(self, name: str) -> Source:
         """Return a copy of a source, or raise `NotFoundError`."""
-        return await self.decide(lambda roster: copy.copy(roster.existing(name)))
+        return await self.decide(lambda roster: copy.copy(_existing(roster, name)))
 
     def build(self, source: Source) -> Any:
         """Return the object that does a source's work."""
@@ -149,9 +150,9 @@ class Sources:
             await self.get(name)
         return found
 
-    async def publish(self) -> None:
-        """Define the sources of this process's file, and delete those that it no longer has."""
-        if not (own := self._engine.source_kit.own()):
+    async def publish(self, own: OwnSources | None = None) -> None:
+        """Define the sources of a package or of this process's file, and delete its others."""
+        if not (own := own or self._engine.source_kit.own()):
             return
         for name, definition in own.definitions.items():
             await self._check(name, definition)
@@ -159,7 +160,8 @@ class Sources:
             await self.define(name, definition, own.origin)
         for source in await self.all():
             if source.exists and source.origin == own.origin and source.id not in own.definitions:
-                await self.delete(source.id)
+                with suppress(NotFoundError):  # Another process was quicker.
+                    await self.delete(source.id)
 
     async def define(
         self,
@@ -178,14 +180,14 @@ class Sources:
         if is_literal:
             stored["trigger"]["secret"] = HIDDEN
 
-        def allowed(roster: Roster) -> Source:
-            if is_new and roster.source(name).exists:
+        def allowed(roster: Roster[Source]) -> Source:
+            if is_new and roster[name].exists:
                 raise RefusedError(
                     f'the source "{name}" exists. Change it, or choose another name.'
                 )
-            return roster.existing(name) if is_new is False else roster.source(name)
+            return _existing(roster, name) if is_new is False else roster[name]
 
-        def intent(roster: Roster) -> None:
+        def intent(roster: Roster[Source]) -> None:
             source = allowed(roster)
             old = source.definition if source.exists else None
             if not old or (old, source.origin) != (SourceDefinition(**stored), origin):
@@ -212,7 +214,9 @@ class Sources:
 
     async def delete(self, name: str) -> None:
         """Delete a source. Work that it has stored is still started."""
-        await self.decide(lambda roster: roster.record(roster.existing(name), events.SourceDeleted))
+        await self.decide(
+            lambda roster: roster.record(_existing(roster, name), events.SourceDeleted)
+        )
         await briefly(partial(self._engine.store.catalog.keep_secret, name, None))
         await self._stop_following(name)
 
@@ -244,8 +248,8 @@ class Sources:
         runs = [run_id_of(name, str(work.source_id)) for work in batch]
         done = await asyncio.gather(*map(self._has_run, runs))
 
-        def intent(roster: Roster) -> bool:
-            live = roster.source(name)
+        def intent(roster: Roster[Source]) -> bool:
+            live = roster[name]
             if live.status != ENABLED:
                 return False
             for work, values, run, is_done in zip(batch, inputs, runs, done, strict=True):
@@ -283,7 +287,15 @@ class Sources:
             await briefly(partial(self._engine.store.feed.forget, partition, subscriber_of(name)))
 
 
-def _switch(enabled: bool, name: str, roster: Roster) -> None:
-    source = roster.existing(name)
+def _existing(roster: Roster[Source], name: str) -> Source:
+    if name in roster.members and roster[name].exists:
+        return roster[name]
+    hint = suggestion(name, (one.id for one in roster.members.values() if one.exists))
+    cure = hint or ' "serve" and "worker" load those of workflow.yaml.'
+    raise NotFoundError(f"there is no source {quote(name)}.{cure}")
+
+
+def _switch(enabled: bool, name: str, roster: Roster[Source]) -> None:
+    source = _existing(roster, name)
     if enabled != (source.status == ENABLED):
         roster.record(source, events.SourceEnabled if enabled else events.SourceDisabled)

@@ -10,8 +10,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
-from ...domain.commands import CreateRun
-from ...domain.errors import ArchivedError, DeniedError, RefusedError, StoreError, WakelineError
+from ...domain.errors import StoreError, WakelineError
 from ...domain.sources import source as events
 from ...domain.sources.definition import SOURCES, Work
 from ...domain.sources.source import ENABLED, Source, SourceQueued
@@ -20,9 +19,9 @@ from ...projections.roster import Roster
 from ..background import Background
 from ..engine import Engine
 from ..logs import logger
-from ..patience import patiently
+from ..patience import backoff, patiently
 from ..reading import RECHECK
-from .strategies import PollingStrategy, backoff
+from .strategies import PollingStrategy
 
 _AT_ONCE = 100
 _FULL_PAUSE = 0.2
@@ -110,8 +109,8 @@ class Runner:
     async def _note(self, name: str, error: str | None) -> None:
         error = error and storable(error[:1000])
 
-        def intent(roster: Roster) -> bool:
-            is_news = (source := roster.source(name)).error != error
+        def intent(roster: Roster[Source]) -> bool:
+            is_news = (source := roster[name]).error != error
             if is_news:
                 roster.record(
                     source, events.SourceFailed if error else events.SourceRecovered, error=error
@@ -136,8 +135,8 @@ async def start_waiting(engine: Engine, source: Source) -> bool:
     oldest = heapq.nsmallest(max(room, 0), source.waiting.values(), key=lambda work: work.position)
     refusals = [await _start(engine, source.id, work) for work in oldest]
 
-    def intent(roster: Roster) -> None:
-        live = roster.source(source.id)
+    def intent(roster: Roster[Source]) -> None:
+        live = roster[source.id]
         for work, refusal in zip(oldest, refusals, strict=True):
             if work.run in live.waiting:
                 freed = [run for run in ended if run in live.active] or None
@@ -153,14 +152,8 @@ async def start_waiting(engine: Engine, source: Source) -> bool:
 async def _start(engine: Engine, name: str, work: SourceQueued) -> str | None:
     """Make sure that a piece of work has its run, or return why a guard refuses it."""
     cause = {"source": name, "depth": work.depth, "position": work.position}
-    key, plan = f"{name}:{work.input['source_id']}"[:1000], await engine.registered(work.workflow)
-    try:
-        await engine.create(work.run, CreateRun(plan=plan, input=work.input, key=key, cause=cause))
-    except DeniedError as denial:
-        return str(denial)
-    except (ArchivedError, RefusedError):  # It has its run, from when it was first found.
-        pass
-    return None
+    key = f"{name}:{work.input['source_id']}"
+    return await engine.start_owed(work.run, work.workflow, work.input, key, cause)
 
 
 async def fire_now(

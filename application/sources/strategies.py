@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from ...domain.sources.definition import Work
 from ...domain.values import Json
+from ..patience import backoff
 
 if TYPE_CHECKING:
     from ..engine import Engine
-
-_LONGEST_BACKOFF = 30
 
 
 class TriggerStrategy(Protocol):
@@ -46,11 +45,6 @@ class SourceContext:
 
 SourceType = Callable[[Mapping[str, Any], SourceContext], Any]
 """Raises `ValueError` for bad settings. Its `variables`, if any, are the metadata for prompts."""
-
-
-def backoff(failures: int) -> float:
-    """Return the seconds that so many failures in a row add to a wait."""
-    return min(2 * failures, _LONGEST_BACKOFF)
 
 
 class PollingStrategy:

@@ -1,6 +1,5 @@
 """What follows a stored outcome, and changes nothing: callbacks and log lines."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from ...domain.events import StoredEvent
@@ -11,7 +10,8 @@ from ...projections.results import Result
 from ..background import Background
 from ..logs import logger
 from ..ports import Commit
-from .code import AttemptError, Callback, Code, Context
+from .code import AttemptError, Callback, Context
+from .library import Library
 
 _HOOKS = {
     "task.completed": "on_success",
@@ -24,15 +24,15 @@ _LOGGED = frozenset({"task.retrying", "task.failed", "run.failed", "run.paused"}
 class Aftermath:
     """Observes the commits of a worker's process."""
 
-    def __init__(self, code: Mapping[str, Code], worker: str, logs_failures: bool) -> None:
-        self._code = code
+    def __init__(self, library: Library, worker: str, logs_failures: bool) -> None:
+        self._library = library
         self._worker = worker
         self._logged = _LOGGED if logs_failures else frozenset()
         self.calls = Background()
 
     def __call__(self, fold: Fold, commit: Commit) -> None:
         """Start the callbacks that a commit calls for, and log its failures."""
-        if not (code := self._code.get(fold.plan.name)):
+        if not (code := self._library.workflows.get(fold.plan.name)):
             return
         for event in commit.events:
             if event.actor != self._worker:  # Workers that share a process see all its commits.

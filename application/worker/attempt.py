@@ -8,7 +8,7 @@ from ...domain.decision import timed_out
 from ...projections.fold import Fold
 from ..background import Background
 from ..tracing import attempt_span
-from .code import AttemptError, Body, Context
+from .code import AttemptError, Body, Context, Traced
 
 
 class Attempt:
@@ -57,11 +57,12 @@ class Attempt:
             with attempt_span(self._fold, self.task, self._number):
                 result = await self._body(Context(self._fold, self.task, self._number), max_payload)
         except AttemptError as failure:
-            self._settle(commands.FailTask, error=failure.error, classes=failure.classes)
+            self._settle(commands.FailTask, **vars(failure))
         else:
             if self._timeout and time.monotonic() - began > self._timeout:  # It held up its timer.
                 self._expire()
-            self._settle(commands.CompleteTask, result=result)
+            result, nodes = result if type(result) is Traced else (result, None)
+            self._settle(commands.CompleteTask, result=result, nodes=nodes)
         finally:
             self.abandon()
 

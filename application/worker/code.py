@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ...domain.failures import Error
 from ...domain.plan import Plan
+from ...domain.statuses import TaskStatus
 from ...domain.values import Json, JsonObject, copy
-from ...projections.fold import Fold
+from ...projections.fold import Fold, Tasks
 from ...projections.results import Result, Results, source_result
 from ...projections.views import View
 from ..logs import logger
@@ -61,6 +62,41 @@ class Context(Mapping[str, Any]):
         return f"Context({self._view.to_json()!r})"
 
 
+class CarriedContext(Context):
+    """A context in a package's process, made from what `carried` gives."""
+
+    def __init__(self, fields: JsonObject) -> None:
+        self.run_id, self.task, self.attempt = fields["run"], fields["task"], fields["attempt"]
+        self._key, self._narrowed = fields["key"], fields["narrowed"]
+        self._view, self._sources = View().plus(fields["values"], 0), list(fields["sources"])
+        self._tasks = Tasks()
+        for name, (status, result, error) in fields["sources"].items():
+            task = self._tasks[name]
+            task.status, task.result = TaskStatus(status), result
+            task.error = Error(**error) if error else None
+
+    @property
+    def idempotency_key(self) -> str:
+        """Return the key that the host worked out."""
+        return str(self._key)
+
+
+def carried(context: Context) -> JsonObject:
+    """Return all of a context as JSON."""
+    tasks = (context._tasks[name] for name in context._sources)
+    return {
+        "run": context.run_id,
+        "task": context.task,
+        "attempt": context.attempt,
+        "key": context.idempotency_key,
+        "narrowed": context._narrowed,
+        "values": whole(context),
+        "sources": {
+            one.id: (one.status, one.result, one.error and one.error.to_json()) for one in tasks
+        },
+    }
+
+
 def whole(context: Context) -> JsonObject:
     """Return a copy of all of a context."""
     return context._view.to_json()
@@ -78,13 +114,22 @@ class AttemptError(Exception):
         super().__init__(error)
         self.error = error
         self.classes = classes
+        self.nodes: list[str] | None = None
+        self.retry_after: float | None = None
+
+
+class Traced(NamedTuple):
+    """A result, with the nodes of a graph that ran for it."""
+
+    result: Json
+    nodes: list[str]
 
 
 class Body(Protocol):
     """What a task executes."""
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
-        """Return the result, or raise `AttemptError`. Cancelling it interrupts the work."""
+        """Return the result, bare or `Traced`, or raise `AttemptError`. A cancel interrupts it."""
 
 
 class Callback(Protocol):
@@ -104,6 +149,10 @@ class Code(Protocol):
     @property
     def bodies(self) -> Mapping[str, Body]:
         """Return the bodies by task."""
+
+    @property
+    def invokes(self) -> Mapping[str, str]:
+        """Return, by task, the graphs that are invoked by name and so are not in `bodies`."""
 
     @property
     def callbacks(self) -> Mapping[tuple[str, str], Callback]:

@@ -1,6 +1,5 @@
 """Starts tasks in free slots, and reports their outcomes."""
 
-from collections.abc import Mapping
 from functools import partial
 from itertools import islice
 
@@ -14,17 +13,17 @@ from ..desk import Sitting
 from ..engine import Engine
 from ..logs import logger
 from .attempt import Attempt
-from .code import Code
+from .library import Library
 from .slots import Slots
 
 
 class Dispatcher:
     """Owns a worker's slots and the attempts that are in them."""
 
-    def __init__(self, engine: Engine, worker: str, code: Mapping[str, Code], size: int) -> None:
+    def __init__(self, engine: Engine, worker: str, library: Library, size: int) -> None:
         self._engine = engine
         self._worker = worker
-        self._code = code
+        self._library = library
         self.slots = Slots(size)
         self.attempts: dict[str, set[Attempt]] = {}
         """By run: those whose start is stored and whose outcome is not."""
@@ -94,15 +93,16 @@ class Dispatcher:
 
     def _start(self, sitting: Sitting, room: int) -> list[Attempt]:
         fold = sitting.fold
-        code = self._code.get(fold.plan.name)
+        code = self._library.workflows.get(fold.plan.name)
         if self.stopping or not code or not fold.readiness.enqueued:
             return []
         bodies, attempts = code.bodies, []
         for name in list(islice(filter(bodies.__contains__, fold.readiness.enqueued), room)):
-            is_pinned = code.plan is fold.plan or same(code.plan.body(name), fold.plan.body(name))
-            body = None if is_pinned else code.plan.body(name)
-            sitting.decide(StartTask(task=name, worker=self._worker, body=body))
-            attempts.append(Attempt(fold, name, bodies[name]))
+            plan, body = bodies[name]
+            is_pinned = plan is fold.plan or same(plan.body(name), fold.plan.body(name))
+            own = None if is_pinned else plan.body(name)
+            sitting.decide(StartTask(task=name, worker=self._worker, body=own))
+            attempts.append(Attempt(fold, name, body))
         return attempts
 
     async def _serve(self, attempt: Attempt) -> None:

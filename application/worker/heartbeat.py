@@ -20,7 +20,9 @@ BEATS_PER_LEASE = 5
 class Heartbeat:
     """Renews the lease in every partition, and reports the leases of others that have lapsed."""
 
-    def __init__(self, store: Store, worker: Presence, lapsed: Callable[[int, str], None]) -> None:
+    def __init__(
+        self, store: Store, worker: Callable[[], Presence], lapsed: Callable[[int, str], None]
+    ) -> None:
         self._store = store.twin()
         self._worker = worker
         self._lapsed = lapsed
@@ -53,12 +55,12 @@ class Heartbeat:
         await self._store.close()
 
     async def _beat(self, partition: int) -> None:
-        interval = self._worker.lease / BEATS_PER_LEASE
+        interval = self._worker().lease / BEATS_PER_LEASE
         since = last = time.monotonic()
         backoff = Backoff(longest=interval)
         while True:
             try:
-                lapsed = await self._store.leases.renew(partition, self._worker)
+                lapsed = await self._store.leases.renew(partition, self._worker())
             except StoreError:
                 last = 0
                 await backoff.pause()

@@ -1,8 +1,6 @@
 """Where a worker's work comes from: the queues of its workflows, or one run and its children."""
 
 import asyncio
-from collections import deque
-from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +15,7 @@ from ..logs import logger
 from ..patience import Backoff
 from ..reading import RECHECK
 from .dispatcher import Dispatcher
+from .library import Library
 
 # A worker with many slots takes a burst of runs in parts, so that others get their share.
 _MOST_AT_ONCE = 16
@@ -30,12 +29,13 @@ class QueueIntake:
     """Takes runs from the queues, no more than there are free slots for."""
 
     def __init__(
-        self, engine: Engine, dispatcher: Dispatcher, worker: str, workflows: Iterable[str]
+        self, engine: Engine, dispatcher: Dispatcher, worker: str, library: Library
     ) -> None:
         self._queue = engine.store.queue
         self._dispatcher = dispatcher
         self._worker = worker
-        self._workflows = deque(workflows)
+        self._library = library
+        self._turn = 0
         self._lacking: set[str] = set()
 
     async def serve(self, partition: int) -> None:
@@ -43,7 +43,9 @@ class QueueIntake:
         backoff = Backoff()
         while True:
             try:
-                if await self._take(partition):
+                if not self._library.workflows:
+                    await asyncio.sleep(_LACKING_PAUSE)
+                elif await self._take(partition):
                     await self._wait(partition)
                 backoff = Backoff()
             except StoreError as error:
@@ -54,9 +56,8 @@ class QueueIntake:
         slots = self._dispatcher.slots
         await slots.acquire()
         room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[str]()
-        self._workflows.rotate()
         try:
-            runs = await self._queue.take(partition, [*self._workflows], self._worker, room)
+            runs = await self._queue.take(partition, self._queues(), self._worker, room)
         finally:
             slots.release(room - len(runs))
         for run in runs:
@@ -66,13 +67,19 @@ class QueueIntake:
     async def _wait(self, partition: int) -> None:
         """Block on the empty queues. That holds no slot, so one is found when an entry comes."""
         slots = self._dispatcher.slots
-        for run in await self._queue.wait(partition, [*self._workflows], self._worker):
+        for run in await self._queue.wait(partition, self._queues(), self._worker):
             with anyio.move_on_after(_SLOT_PATIENCE) as patience:
                 await slots.acquire()
             if patience.cancelled_caught:
                 self._dispatcher.work.start(self._dispatcher.hand_back(run))
             else:
                 self._begin(run)
+
+    def _queues(self) -> list[str]:
+        """Return the queues, each time with another in front."""
+        names, self._turn = [*self._library.workflows], self._turn + 1
+        first = self._turn % (len(names) or 1)
+        return names[first:] + names[:first]
 
     def _begin(self, run: str) -> None:
         self._dispatcher.work.start(self._take_up(run, self._dispatcher.widen(run)))

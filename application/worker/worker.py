@@ -4,8 +4,8 @@ import asyncio
 import os
 import secrets
 import socket
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,14 +17,17 @@ from ...domain.wording import quote
 from ..engine import Engine
 from ..items.duties import Duties
 from ..logs import logger
+from ..packages.loader import Loader
+from ..packages.reconciler import Reconciler
 from ..patience import BRIEFLY, briefly, patiently
 from ..ports import Presence
+from ..reactors.runner import ReactorRunner
 from ..sources.runner import Runner
 from .aftermath import Aftermath
-from .code import Code
 from .dispatcher import Dispatcher
 from .heartbeat import Heartbeat
 from .intake import QueueIntake, RunIntake
+from .library import Bundle, Library, used_by
 from .recovery import Recovery, announce_session
 from .timers import keep_agenda
 
@@ -50,17 +53,22 @@ class WorkerOptions:
 class Worker:
     """Runs the tasks of some workflows, and does its share of timers and recovery."""
 
-    def __init__(self, engine: Engine, code: Mapping[str, Code], options: WorkerOptions) -> None:
+    def __init__(self, engine: Engine, bundle: Bundle, options: WorkerOptions) -> None:
         # The random part keeps apart two workers of one name, as in containers that overlap.
         self.id = f"{socket.gethostname().split('.')[0]}:{os.getpid()}:{secrets.token_hex(3)}"
         self._engine = engine
         self._store = engine.store
-        self._code = code
+        self._library = library = Library(bundle)
         self._options = options
-        self._dispatcher = Dispatcher(engine, self.id, code, options.concurrency)
+        self._dispatcher = Dispatcher(engine, self.id, library, options.concurrency)
         self._recovery = Recovery(engine, self._dispatcher, self.id)
         self._duties = Duties(engine.acting_as(self.id))
         self._runner = Runner(engine.acting_as(self.id))
+        self._reactors = ReactorRunner(engine.acting_as(self.id), library)
+        self._loader = Loader(
+            engine.acting_as(self.id), library, options.lease, self._reactors.is_quiet
+        )
+        self._reconciler: Reconciler | None = None
         self._asked_to_stop = asyncio.Event()
         self._out_of_grace = asyncio.Event()
 
@@ -68,33 +76,55 @@ class Worker:
         """Take no more tasks, and let running ones finish. A second call gives up on them."""
         (self._out_of_grace if self._asked_to_stop.is_set() else self._asked_to_stop).set()
 
-    async def serve(self, until_idle: bool = False) -> None:
-        """Work on the queues until stopped or cancelled, or until no run is left to work on."""
+    async def serve(self, until_idle: bool = False, ready: Callable[[], object] = bool) -> None:
+        """Work on the queues until stopped or cancelled, or until no run is left to work on.
+
+        `ready` is called once all that the worker has can be started by name.
+        """
         await self._engine.open(writing=True)
-        await briefly(self._register)
-        await self._engine.rulebook.publish()
-        await self._engine.sources.publish()
-        await self._live(None, partial(self._take_from_queues, until_idle))
+        async with self._packages(publishes=True):
+            await self._engine.publish(self._library.own)
+            await self._engine.rulebook.publish()
+            await self._engine.sources.publish()
+            ready()
+            await self._live(None, partial(self._take_from_queues, until_idle))
 
-    async def finish(self, run: str) -> None:
-        """Work on one run and its children until it ends or pauses."""
-        intake = RunIntake(self._engine, self._dispatcher, self.id)
-        await self._live(run, partial(intake.follow, run))
+    async def finish(self, start: Callable[[], Awaitable[str]]) -> str:
+        """Start a run once its code is whole, and work on it until it ends or pauses."""
+        async with self._packages(publishes=False):
+            run, intake = await start(), RunIntake(self._engine, self._dispatcher, self.id)
+            await self._live(run, partial(intake.follow, run))
+        return run
 
-    async def _register(self, replace: bool = True) -> None:
-        for code in self._code.values():
-            self._engine.plans.remember(code.plan)
-            await self._store.catalog.register(code.plan, replace)
+    @asynccontextmanager
+    async def _packages(self, publishes: bool) -> AsyncIterator[None]:
+        """Load the packages, and check that all which the worker's own files name is there."""
+        own, loader = self._library.own, self._loader
+        loader.publishes = publishes
+        try:
+            if (publishes or used_by([own])[0]) and (folder := self._engine.package_folder()):
+                self._reconciler = Reconciler(self._engine.acting_as(self.id), folder, loader)
+                await self._reconciler.begin()
+            loader.check_own()
+            yield
+        finally:
+            with anyio.CancelScope(shield=True):
+                await loader.close()
 
     async def _live(self, run: str | None, take: Callable[[], Awaitable[None]]) -> None:
         options, partitions = self._options, range(self._store.partitions)
-        presence = Presence(self.id, options.lease, options.concurrency, [*self._code], run)
+
+        def presence() -> Presence:
+            return Presence(
+                self.id, options.lease, options.concurrency, [*self._library.workflows], run
+            )
+
         await asyncio.gather(
-            *(briefly(partial(self._store.leases.renew, at, presence)) for at in partitions)
+            *(briefly(partial(self._store.leases.renew, at, presence())) for at in partitions)
         )
         heartbeat = Heartbeat(self._store, presence, self._recovery.lapsed)
         heartbeat.start()
-        aftermath = Aftermath(self._code, self.id, logs_failures=run is None)
+        aftermath = Aftermath(self._library, self.id, logs_failures=run is None)
         self._engine.committer.observers.append(aftermath)
         try:
             async with anyio.create_task_group() as duties:
@@ -121,12 +151,15 @@ class Worker:
 
     async def _take_from_queues(self, until_idle: bool) -> None:
         await patiently(partial(announce_session, self._engine, "session_start", self.id))
-        logger().info("worker started", worker=self.id, workflows=[*self._code])
-        intake = QueueIntake(self._engine, self._dispatcher, self.id, self._code)
+        logger().info("worker started", worker=self.id, workflows=[*self._library.workflows])
+        intake = QueueIntake(self._engine, self._dispatcher, self.id, self._library)
         async with anyio.create_task_group() as intakes:
             intakes.start_soon(self._duties.keep)
             intakes.start_soon(self._runner.keep)
-            for partition in range(self._store.partitions if self._code else 0):
+            intakes.start_soon(self._reactors.keep)
+            if self._reconciler:
+                intakes.start_soon(self._reconciler.keep)
+            for partition in range(self._store.partitions):
                 intakes.start_soon(intake.serve, partition)
             if until_idle:
                 await self._until_idle()
@@ -144,8 +177,11 @@ class Worker:
 
     async def _any_unfinished(self) -> bool:
         unfinished = (RunStatus.PENDING, RunStatus.RUNNING)
-        counts = [await self._store.index.count(name, unfinished) for name in self._code]
-        return any(map(any, counts))
+        counts = [
+            await self._store.index.count(name, unfinished) for name in self._library.workflows
+        ]
+        quiet = [await self._reactors.is_quiet(name) for name in self._library.reactors]
+        return any(map(any, counts)) or not all(quiet)
 
     async def _tidy(self, partition: int, serves_queues: bool) -> None:
         lease = self._options.lease
@@ -154,9 +190,10 @@ class Worker:
             with suppress(StoreError):
                 await self._recovery.reconcile(partition)
                 if serves_queues:
-                    await self._store.queue.sweep(partition, [*self._code], lease)
+                    await self._store.queue.sweep(partition, [*self._library.workflows], lease)
                 if serves_queues and partition == 0:  # A fail-over may have lost the names.
-                    await self._register(replace=False)
+                    for plan in self._library.plans:
+                        await self._store.catalog.register(plan, replace=False)
 
     async def _wind_down(self, aftermath: Aftermath) -> None:
         """Let running bodies finish. Once asked to stop, they have only the grace period."""
@@ -166,6 +203,7 @@ class Worker:
         async def finished() -> None:
             await dispatcher.work.drain()
             await aftermath.calls.drain()
+            await self._reactors.finished()
 
         async def grace_over() -> None:
             await self._asked_to_stop.wait()
@@ -181,6 +219,7 @@ class Worker:
         finally:
             await dispatcher.close()
             await aftermath.calls.stop()
+            await self._reactors.close()
             await self._recovery.close()
 
     async def _leave(self, serves_queues: bool) -> None:
@@ -190,7 +229,9 @@ class Worker:
             with suppress(StoreError):
                 if serves_queues:
                     lease = self._options.lease
-                    await self._store.queue.sweep(partition, [*self._code], lease, self.id)
+                    await self._store.queue.sweep(
+                        partition, [*self._library.workflows], lease, self.id
+                    )
                 await self._store.leases.release(partition, self.id, leaving=True)
 
         with suppress(WakelineError):

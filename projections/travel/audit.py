@@ -61,6 +61,8 @@ class Audit:
     def check_link(self, event: StoredEvent) -> None:
         """Raise `HistoryError` unless an event is the next one of the chain."""
         fold = self.fold
+        if not fold.position and event.position > 1:  # A reactor's past may be in the archive.
+            fold.skip_to(event)
         if event.position != fold.position + 1:
             raise self.fault(
                 f"it is missing or out of order: position {event.position} stands there"

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...domain.errors import HistoryError, InputError
 from ...domain.events import FORMAT, StoredEvent, event_line
-from ...domain.ids import STREAM_ID
+from ...domain.ids import is_stream_id
 from ...domain.plan import Plan
 from ...domain.values import Json, encode
 from ..fold import definition_of
@@ -129,7 +129,7 @@ class ExportReader:
     def _event(self, line: dict[str, Any]) -> StoredEvent:
         run, task = line["run"], line["task"]
         if not self.audit:
-            if not isinstance(run, str) or not STREAM_ID.fullmatch(run):
+            if not isinstance(run, str) or not is_stream_id(run):
                 raise HistoryError("the event at position 1 names no valid run.", 1)
             self.audit = Audit(run, self._key if self.keyed or self._vouches else None)
         audit = self.audit

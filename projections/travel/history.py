@@ -10,7 +10,7 @@ from ...domain.errors import InputError
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
 from ...domain.plan import Plan
-from ...domain.times import format_time, parse_time
+from ...domain.times import format_time, parse_moment
 from ...domain.values import decode
 from ..fold import Fold
 from ..state import Record
@@ -75,16 +75,15 @@ class History:
         return found
 
     def _position(self, moment: int | str | datetime) -> int:
-        if isinstance(moment, str) and moment.strip().removeprefix("-").isdecimal():
-            moment = int(moment[:30])
-        if type(moment) is int:
+        moment = parse_moment(moment)
+        if isinstance(moment, int):
             if not 1 <= moment <= len(self.events):
                 raise InputError(
                     f"run {self.run} has no position {moment}. "
                     f"Its positions go from 1 to {len(self.events)}."
                 )
             return moment
-        time = format_time(parse_time(moment))
+        time = format_time(moment)
         position = bisect_right(self.events, time, key=lambda event: event.time)
         if not position:
             raise InputError(f"run {self.run} began at {self.events[0].time}, after {time}.")

@@ -69,6 +69,10 @@ def explain_task(fold: Fold, name: str, served: bool | None = None) -> Why:
     notes += [_root_note(fold, way, served) for way in [*ways.values()][:_MOST_ROOTS] if way[1:]]
     if len(ways) > _MOST_ROOTS:
         notes.append(f"There are {len(ways) - _MOST_ROOTS:,} more causes. --json lists them.")
+    if task.nodes:
+        notes.append(
+            f"In its graph {node.definition.invokes}, these ran: {listing(task.nodes, 20)}."
+        )
     notes += hidden_writes(fold, name)[:_MOST_ROOTS]
     if task.generation is not None and fold.run.created.origin:
         notes.append(f"It did not run here: it was kept from run {fold.run.created.origin['run']}.")

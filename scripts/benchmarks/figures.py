@@ -7,56 +7,19 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path
 
 import redis
 import rig
 import uvloop
+from dataflow import graphs
 from flows import flow
-from rig import Row
+from rig import Row, engine, finish, many, timed
 from service import http, items, page
 
 import wakeline
-
-
-@asynccontextmanager
-async def engine(*flows: str, workers: int = 1):
-    with rig.store() as url, rig.workers(url, flows, workers) as processes:
-        async with wakeline.connect_async(url) as client:
-            yield client, url, processes
-
-
-async def timed(call: Callable[[], Awaitable[object]], repeat: int = 1) -> float:
-    times = []
-    for _ in range(repeat):
-        began = time.perf_counter()
-        await call()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
-
-
-async def finish(client: wakeline.AsyncClient, name: str) -> wakeline.RunState:
-    """Run a flow, and check its output."""
-    shape, size = name.split("-")[0], int(name.split("-")[1])
-    state = await (await client.start(name, {"n": -1 if shape == "fan" else 0})).wait()
-    expected = {
-        "fan": {"count": size, "sum": size * (size + 1) // 2},
-        "chain": {"n": size},
-        "wide": {"join": 2},
-        "deep": {f"t{size - 1}": size},
-        "noop": None,
-    }
-    if (state.status, state.output) != ("completed", expected[shape]):
-        raise RuntimeError(f"wrong result of {name}: {state.status} {state.output}")
-    return state
-
-
-async def many(call: Callable[[], Awaitable[object]], count: int) -> None:
-    for done in range(0, count, 500):
-        await asyncio.gather(*(call() for _ in range(min(500, count - done))))
 
 
 async def growth() -> AsyncIterator[Row]:
@@ -174,7 +137,7 @@ async def replay() -> AsyncIterator[Row]:
 
 
 async def latency() -> AsyncIterator[Row]:
-    async with engine("chain-10", workers=len(os.sched_getaffinity(0))) as (client, _, processes):
+    async with engine("chain-10", count=len(os.sched_getaffinity(0))) as (client, _, processes):
         await many(lambda: finish(client, "chain-10"), 100)
         rate = 500 / await timed(lambda: many(lambda: finish(client, "chain-10"), 500), 3) / 2
         began, runs = time.perf_counter(), []
@@ -245,7 +208,7 @@ def peak_mib(*words: object, stdout: object = subprocess.DEVNULL) -> tuple[float
 
 async def audit() -> AsyncIterator[Row]:
     peaks = []
-    async with engine("noop-100", workers=2) as (client, url, _):
+    async with engine("noop-100", count=2) as (client, url, _):
         for runs in (250, 2250):  # Each has 403 events.
             await many(lambda: finish(client, "noop-100"), runs)
             with open("all.jsonl", "wb") as file:
@@ -261,7 +224,20 @@ async def audit() -> AsyncIterator[Row]:
 
 MEASURES = {
     one.__name__: one
-    for one in (growth, scale, memory, fairness, replay, latency, audit, startup, http, page, items)
+    for one in (
+        growth,
+        scale,
+        memory,
+        fairness,
+        replay,
+        latency,
+        audit,
+        startup,
+        http,
+        page,
+        items,
+        graphs,
+    )
 }
 
 

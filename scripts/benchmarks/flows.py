@@ -5,7 +5,7 @@ from functools import cache
 
 from common import State, add_one, summarise
 
-from wakeline import Context, Workflow
+from wakeline import Context, Graph, Reactor, Workflow
 
 
 def add(n: int) -> State:
@@ -44,10 +44,40 @@ async def nothing() -> None:
     pass
 
 
+def chain_of_nodes(size: int, sync: bool) -> Graph:
+    async def async_count(n: int = 0, **above: int) -> int:
+        return count(n, **above)
+
+    def count(n: int = 0, **above: int) -> int:
+        return 1 + max(above.values(), default=n)
+
+    graph, names = Graph("nodes"), [*(f"n{number}" for number in range(size - 1)), "last"]
+    for index, name in enumerate(names):
+        graph.node(name, needs=names[index - 1 : index] if index else [])(
+            count if sync else async_count
+        )
+    return graph
+
+
+def reactor(name: str) -> Reactor:
+    async def add(value: int) -> State:
+        return add_one({"n": value})
+
+    built = Reactor(name, ["value"], inputs="sequential")
+    Graph("count", reactor=built).node(add)
+    return built
+
+
 @cache
-def flow(name: str) -> Workflow:
+def flow(name: str) -> Workflow | Reactor:
     """Return `SHAPE-SIZE`, or `SHAPE-SIZE-sync` for one whose bodies run in threads."""
     shape, size, *sync = name.split("-")
+    if shape == "reactor":
+        return reactor(name)
+    if shape == "nodes":
+        built = Workflow(name, output="graph")
+        built.add("graph", invokes=chain_of_nodes(int(size), bool(sync)))
+        return built
     tasks = [f"t{number}" for number in range(int(size))]
     built = Workflow(name, output=tasks[-1] if shape in ("chain", "deep", "noop") else "join")
     if shape == "fan":

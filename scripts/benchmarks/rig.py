@@ -1,17 +1,20 @@
 """A server that syncs every write, and wakeline's workers on it, each in a process of its own."""
 
+import asyncio
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 import common
 
+import wakeline
 from wakeline.adapters.embedded.server import server_binary
 
 # Enough slots that a worker is never short of work while a commit is on its way to the disk.
@@ -53,3 +56,41 @@ def workers(url: str, flows: Iterable[str], count: int) -> Iterator[list[subproc
             process.terminate()
         for process in processes:
             process.wait(60)
+
+
+@asynccontextmanager
+async def engine(*flows: str, count: int = 1):
+    with store() as url, workers(url, flows, count) as processes:
+        async with wakeline.connect_async(url) as client:
+            yield client, url, processes
+
+
+async def timed(call: Callable[[], Awaitable[object]], repeat: int = 1) -> float:
+    times = []
+    for _ in range(repeat):
+        began = time.perf_counter()
+        await call()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+async def finish(client: wakeline.AsyncClient, name: str) -> wakeline.RunState:
+    """Run a flow, and check its output."""
+    shape, size = name.split("-")[0], int(name.split("-")[1])
+    state = await (await client.start(name, {"n": -1 if shape == "fan" else 0})).wait()
+    expected = {
+        "fan": {"count": size, "sum": size * (size + 1) // 2},
+        "chain": {"n": size},
+        "wide": {"join": 2},
+        "deep": {f"t{size - 1}": size},
+        "noop": None,
+        "nodes": {"last": size},
+    }
+    if (state.status, state.output) != ("completed", expected[shape]):
+        raise RuntimeError(f"wrong result of {name}: {state.status} {state.output}")
+    return state
+
+
+async def many(call: Callable[[], Awaitable[object]], count: int) -> None:
+    for done in range(0, count, 500):
+        await asyncio.gather(*(call() for _ in range(min(500, count - done))))

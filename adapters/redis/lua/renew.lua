@@ -4,7 +4,7 @@
 
 local leases, workers, now = KEYS[1], KEYS[2], milliseconds(redis.call('TIME'))
 redis.call('ZADD', leases, now + ARGV[2], ARGV[1])
-redis.call('HSETNX', workers, ARGV[1], ARGV[3])
+redis.call('HSET', workers, ARGV[1], ARGV[3])
 local lapsed = {}
 for index, worker in ipairs(redis.call('ZRANGE', leases, '-inf', now, 'BYSCORE')) do
   lapsed[index] = { worker, redis.call('HGET', workers, worker) or ARGV[3] }

@@ -5,6 +5,7 @@ import { showComparison } from "./compare.js";
 import { h, set } from "./dom.js";
 import { showItems } from "./items.js";
 import { address, empty, session } from "./parts.js";
+import { showReactors } from "./reactors.js";
 import { showRun } from "./run.js";
 import { showRuns } from "./runs.js";
 import { showSources } from "./sources.js";
@@ -14,6 +15,7 @@ const SECTIONS = {
   runs: ["Runs", showRuns],
   items: ["Items", showItems],
   sources: ["Sources", showSources],
+  reactors: ["Reactors", showReactors],
   workers: ["Workers", showWorkers],
 };
 let leaving = new AbortController();

@@ -20,6 +20,9 @@ export async function showWorkers(view, _, signal) {
       ? h("div", { class: "card flush" }, table(["Worker", "Workflows", "Slots", "Lease"], rows))
       : empty("No worker is running", h("p", {}, "Runs wait until one is:"), h("pre", {}, "wakeline worker FILE")));
   });
+  const packages = (await get("packages", {}, signal)).items.filter((one) => one.status !== "unloaded").map((one) => [
+    h("b", {}, one.name), one.version, Object.values(one.contents).flat().join(", "), h("span", { class: "complaint" }, one.error),
+  ]);
   const findings = checks.map((one) => [
     one.check,
     h("span", { class: `pill ${LEVELS[one.level]}` }, one.level),
@@ -27,5 +30,7 @@ export async function showWorkers(view, _, signal) {
   ]);
   set(view, h("div", { class: "sheet" },
     h("div", { class: "bar" }, h("h1", {}, "Workers")), workers,
+    packages.length > 0 && [h("div", { class: "bar" }, h("h1", {}, "Packages")),
+      h("div", { class: "card flush" }, table(["Package", "Version", "Declares", "Error"], packages))],
     h("div", { class: "bar" }, h("h1", {}, "Store")), h("div", { class: "card flush" }, table(null, findings))));
 }

@@ -1,4 +1,4 @@
-"""Finds the workflows that a FILE argument names."""
+"""Finds the workflows, graphs and reactors that a FILE argument names."""
 
 import os
 import re
@@ -8,9 +8,12 @@ from ...domain.errors import InputError, NotFoundError
 from ...domain.wording import listing, quote, suggestion
 from ..files.documents import read_document
 from ..files.modules import import_file, import_module
+from ..graphs.graph import Graph
+from ..graphs.reactor import Reactor
 from .blueprint import Blueprint
 from .workflow import Workflow
 
+Declared = Workflow | Graph | Reactor
 _FILE = re.compile(r".*(?:\.(?:ya?ml|json|py)(?::[^/\\:]*)?|[/\\].*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -19,12 +22,30 @@ def names_a_file(reference: str) -> bool:
     return bool(_FILE.fullmatch(reference))
 
 
-def find_all(reference: str, folder: Path = Path()) -> tuple[list[Blueprint], list[Blueprint]]:
-    """Return the workflows that `FILE[:name]` picks, and all that the file holds."""
+def declared_in(reference: str, folder: Path = Path()) -> list[Declared]:
+    """Return the workflows that `FILE[:name]` picks, and the file's graphs and reactors."""
+    source, pick = _split(reference, folder)
+    members = _members_of(source, folder)
+    others: list[Declared] = [one for one in members.values() if not isinstance(one, Workflow)]
+    if others and len(others) == len(members):
+        return others
+    return [*map(Workflow._of, _pick(source, pick, members)[0]), *others]
+
+
+def _split(reference: str, folder: Path) -> tuple[str, str]:
     source, colon, pick = reference.rpartition(":")
-    if not colon or re.search(r"[/\\]", pick) or os.path.exists(folder / reference):
-        source, pick = reference, ""
-    found = _blueprints_in(source, folder)
+    is_whole = not colon or re.search(r"[/\\]", pick) or os.path.exists(folder / reference)
+    return (reference, "") if is_whole else (source, pick)
+
+
+def _pick(
+    source: str, pick: str, members: dict[str, Declared]
+) -> tuple[list[Blueprint], list[Blueprint]]:
+    found = {name: one._blueprint for name, one in members.items() if isinstance(one, Workflow)}
+    if not found:
+        raise NotFoundError(
+            f'{source} has no workflow. Make one at its top level: Workflow("name")'
+        )
     every = list(dict.fromkeys(found.values()))
     if not pick:
         return every, every
@@ -35,9 +56,10 @@ def find_all(reference: str, folder: Path = Path()) -> tuple[list[Blueprint], li
     raise NotFoundError(f"{source} has no workflow {quote(pick)}.{hint}")
 
 
-def find_one(reference: str, folder: Path = Path()) -> tuple[Blueprint, list[Blueprint]]:
+def find_one(reference: str, folder: Path = Path()) -> tuple[Blueprint, list[Declared]]:
     """Return the one workflow that `FILE[:name]` means, and all that the file holds."""
-    picked, every = find_all(reference, folder)
+    source, pick = _split(reference, folder)
+    picked, every = _pick(source, pick, members := _members_of(source, folder))
     included = {child for blueprint in every for child in blueprint.children.values()}
     if len(picked) > 1:
         picked = [blueprint for blueprint in picked if blueprint not in included] or picked
@@ -46,14 +68,14 @@ def find_one(reference: str, folder: Path = Path()) -> tuple[Blueprint, list[Blu
         raise InputError(
             f"{reference} has several workflows: {listing(names)}. Pick one: {reference}:{names[0]}"
         )
-    return picked[0], every
+    return picked[0], list(members.values())
 
 
 def _name(blueprint: Blueprint) -> str:
     return str(blueprint.data.get("name")) if isinstance(blueprint.data, dict) else ""
 
 
-def _blueprints_in(source: str, folder: Path) -> dict[str, Blueprint]:
+def _members_of(source: str, folder: Path) -> dict[str, Declared]:
     path = folder / source
     if not names_a_file(source) and not os.path.isfile(path):
         if not all(part.isidentifier() for part in source.split(".")):
@@ -66,11 +88,5 @@ def _blueprints_in(source: str, folder: Path) -> dict[str, Blueprint]:
         module = import_file(path)
     else:
         document = read_document(path)
-        return {"": Blueprint(document.data, path.absolute().parent, document)}
-    members = vars(module).items()
-    found = {name: value._blueprint for name, value in members if isinstance(value, Workflow)}
-    if not found:
-        raise NotFoundError(
-            f'{source} has no workflow. Make one at its top level: Workflow("name")'
-        )
-    return found
+        return {"": Workflow._of(Blueprint(document.data, path.absolute().parent, document))}
+    return {name: one for name, one in vars(module).items() if isinstance(one, Declared)}

@@ -1,0 +1,1 @@
+"""Packages on disk, and the processes that their code runs in."""

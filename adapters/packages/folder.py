@@ -1,0 +1,78 @@
+"""A folder of packages, and the private copies that are made of them."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+from ...application.worker.library import Bundle
+from ...domain.errors import InputError
+from ...domain.ids import derive
+from ...domain.sources.definition import SourceDefinition
+from ...domain.values import storable
+from ..threads import in_thread
+from .contents import files_in, is_clutter, unpack
+from .manifest import read_manifest
+from .process import Process
+from .remote import remote_bundle
+
+
+class Copy:
+    """One version of a package. Its files last for as long as anything could call it."""
+
+    def __init__(self, source: Path) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="wakeline-package-"))
+        self._process = Process(self.folder)
+        weakref.finalize(self._process, shutil.rmtree, self.folder, ignore_errors=True)
+        self.digest = unpack(source, self.folder)
+        manifest = read_manifest(self.folder)
+        self.name, self.version = manifest.name, manifest.version
+        self.sources: Mapping[str, SourceDefinition] = manifest.sources
+
+    async def start(self, patience: float) -> Bundle:
+        """Start its process, and return what it declares, or raise `InputError`."""
+        described = await self._process.start(self.name, patience)
+        return remote_bundle(self._process, described, f'the package "{self.name}"')
+
+    async def retire(self) -> None:
+        """End its process once no call is under way."""
+        await self._process.retire()
+
+    async def stop(self) -> None:
+        """End its process now."""
+        await self._process.stop()
+
+
+class Folder:
+    """Each folder or zip in it is a package."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.absolute()
+        self.origin = derive(storable(str(self._path)))
+
+    async def entries(self) -> dict[str, object]:
+        """Return each entry's name, with a mark that changes with it, or raise `InputError`."""
+        try:
+            return await in_thread(self._entries)
+        except OSError as error:
+            cure = 'Make it, or mend "packages" in workflow.yaml'
+            raise InputError(f"cannot read {self._path}: {error.strerror}. {cure}.") from None
+
+    async def copy(self, entry: str) -> Copy:
+        """Return a copy of an entry, or raise `InputError`."""
+        return await in_thread(partial(Copy, self._path / entry))
+
+    def _entries(self) -> dict[str, object]:
+        found: dict[str, object] = {}
+        for path in self._path.iterdir():
+            if not is_clutter(path.name) and (path.is_dir() or path.suffix.lower() == ".zip"):
+                files = {
+                    file: os.stat(file) for file in (files_in(path) if path.is_dir() else [path])
+                }
+                found[path.name] = [
+                    (file, one.st_size, one.st_ctime_ns) for file, one in files.items()
+                ]
+        return found

@@ -1,0 +1,56 @@
+"""Reads `package.toml`."""
+
+import tomllib
+from pathlib import Path
+
+from pydantic import Field
+
+from ...application.sources.registry import build
+from ...application.sources.strategies import SourceContext
+from ...domain.errors import InputError
+from ...domain.fields import Model, Name, Names, Text
+from ...domain.sources.definition import SourceDefinition
+from ...domain.validation import field_problems
+from ...domain.values import admit
+from ..files.text import read_stream
+from ..sources.kit import source_types
+
+MANIFEST = "package.toml"
+_LARGEST = 1024 * 1024
+
+
+class Manifest(Model):
+    """The keys of the file."""
+
+    name: Name
+    version: Name
+    description: Text | None = None
+    entry: Text | None = None
+    workflows: Names = ()
+    sources: dict[Name, SourceDefinition] = Field(default_factory=dict)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """Return a package's manifest, or raise `InputError`. Schedules are checked first."""
+    if not (folder / MANIFEST).is_file():
+        raise InputError(
+            f'it has no {MANIFEST}. Add one with a "name", a "version" and an "entry".'
+        )
+    with (folder / MANIFEST).open("rb") as file:
+        text = read_stream(file, MANIFEST, _LARGEST)
+    try:
+        data = admit(tomllib.loads(text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{MANIFEST} is not valid TOML: {error}.") from None
+    if problems := field_problems(Manifest, data, (), owner=MANIFEST):
+        raise InputError(" ".join(problem.message for problem in problems))
+    manifest = Manifest.model_validate(data)
+    if not (manifest.entry or manifest.workflows or manifest.sources):
+        raise InputError(f'{MANIFEST} declares nothing. Name a module as its "entry".')
+    sources = sorted(manifest.sources.items(), key=lambda one: one[1].trigger.get("type") != "cron")
+    for name, definition in sources:
+        try:
+            build(source_types(), definition, SourceContext(name))
+        except InputError as error:
+            raise InputError(f'source "{name}": {error}') from None
+    return manifest

@@ -1,0 +1,1 @@
+"""Packages at work: loading, upgrading and unloading them while a worker runs."""

@@ -1,0 +1,1 @@
+"""Reactors: accumulators, and the firings that their values set off."""

@@ -1,0 +1,2 @@
+workflows: [scoring.py, prices.py]
+packages: packages
