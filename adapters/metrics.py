@@ -9,8 +9,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ..application.engine import Engine
-from ..application.ports import Commit
-from ..domain.errors import InputError, StoreError
+from ..application.ports import Commit, on_queue
+from ..domain.errors import InputError, NotFoundError, StoreError
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..projections.fold import Fold
 
@@ -82,14 +82,17 @@ class Metrics(Collector):
         depth, age, stored = (
             GaugeMetricFamily(f"wakeline_{name}", meaning, labels=["workflow", *labels])
             for name, meaning, *labels in (
-                ("queue_depth", "Runs that have work on offer."),
-                ("queue_age_seconds", "How long the oldest of them has waited."),
+                ("queue_depth", "Runs that have work on offer.", "queue"),
+                ("queue_age_seconds", "How long the oldest of them has waited.", "queue"),
                 ("stored_runs", "Runs in the store.", "status"),
             )
         )
         for name in await store.catalog.names():
-            for gauge, value in zip((depth, age), await store.queue.backlog(name), strict=True):
-                gauge.add_metric([name], value)
+            with suppress(NotFoundError):  # Its package has just been unloaded.
+                for queue in ("", *(await self._engine.plans.named(name)).queues):
+                    backlog = await store.queue.backlog(on_queue(name, queue))
+                    for gauge, value in zip((depth, age), backlog, strict=True):
+                        gauge.add_metric([name, queue], value)
             for status, runs in zip(statuses, await store.index.count(name, statuses), strict=True):
                 stored.add_metric([name, status], runs)
         live = len(await store.leases.live())

@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from datetime import datetime
 from typing import Any, TypeVar
 
 from ..domain.commands import Command
 from ..domain.errors import NotFoundError, WakelineError
 from ..domain.statuses import RUN_ENDED
-from ..projections.consequences import Consequences, Errand, consequences_of, has_work, timer_of
+from ..projections.consequences import Consequences, Errand, consequences_of, offers_of, timer_of
 from ..projections.draft import Draft
 from ..projections.drafts import blank_draft, shared_consequences
 from ..projections.stream import Drafting
@@ -23,7 +23,7 @@ _SHORTEST_TURN, _TURN_AN_EVENT, _LONGEST_TURN = 0.25, 0.0002, 60.0
 class Sitting:
     """One round of decisions on one stream. They are stored together, or all made again."""
 
-    __slots__ = ("_now", "_stream", "actor", "fold", "holders", "queue_entry", "timers")
+    __slots__ = ("_now", "_stream", "actor", "fold", "holders", "queues", "timers")
 
     def __init__(self, stream: Drafting, now: datetime) -> None:
         self._stream = stream
@@ -32,7 +32,7 @@ class Sitting:
         self.actor = ""
         self._now = now
         # Derived data to state afresh from the fold, even if no event changes it.
-        self.queue_entry = False
+        self.queues: list[str] = []
         self.timers: list[str] = []
         self.holders: list[str] = []
 
@@ -46,14 +46,14 @@ class Sitting:
         self._stream.begin(self._now, self.actor)
         return self._stream
 
-    def consequences(self, had_work: bool) -> Consequences:
+    def consequences(self, offered: Set[str]) -> Consequences:
         """Return all that must be stored with the sitting's events."""
         fold = self.fold
-        result = consequences_of(fold, fold.before, had_work)
-        if self.queue_entry:
-            result.offered = has_work(fold)
+        result = consequences_of(fold, fold.before, offered)
+        for queue in self.queues:
+            result.offers[queue] = queue in offers_of(fold)
         for name in self.timers:
-            result.timers[Errand("wake", fold.id, name)] = timer_of(fold, fold.tasks[name])
+            result.timers[Errand("wake", fold.id, name)] = timer_of(fold, name)
         for worker in self.holders:
             result.holders[worker] = bool(fold.running_on(worker))
         return result
@@ -116,7 +116,7 @@ class Desk:
         if not self.checked and (self.shared or unread):
             return Commit(self.run, fold.position, fold.head, turn=self._turn if self.shared else 0)
         is_run, sitting, self.checked = isinstance(fold, Draft), Sitting(fold, now), False
-        had_work = is_run and has_work(sitting.fold)
+        offered = offers_of(sitting.fold) if is_run else set()
         for request in self.waiting:
             if fold.size > _MOST_BYTES:
                 break
@@ -136,7 +136,7 @@ class Desk:
         if not isinstance(fold, Draft):
             derived = shared_consequences(fold) if fold.events else Consequences()
             return Commit(self.run, *fold.base, fold.events, None, derived, turn)
-        consequences = sitting.consequences(had_work)
+        consequences = sitting.consequences(offered)
         return Commit(self.run, *fold.base, fold.events, fold.plan, consequences, turn)
 
     def settle(self) -> None:

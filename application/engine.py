@@ -8,11 +8,10 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from ..domain.commands import Command, CreateRun, ResumeRun
+from ..domain.commands import Command, CreateRun, ResumeRun, SignalRun
 from ..domain.decision import key_taken
 from ..domain.errors import (
     ArchivedError,
-    DeniedError,
     InputError,
     MovedOnError,
     NotFoundError,
@@ -20,8 +19,9 @@ from ..domain.errors import (
     StoreError,
 )
 from ..domain.ids import RUN_ID_LENGTH, keyed_run_id
+from ..domain.input_schema import check_input
 from ..domain.plan import Plan
-from ..domain.values import JsonObject, admit, fingerprint
+from ..domain.values import Json, JsonObject, admit, fingerprint
 from ..domain.wording import quote
 from .committer import Committer
 from .courier import Courier
@@ -107,13 +107,7 @@ class Engine:
     ) -> Started:
         """Create a run of a plan or of a registered name. `trace` is the caller's `traceparent`."""
         admitted = self.admit_object({} if values is None else values, "the input")
-        if key is not None and not (
-            isinstance(key, str) and 0 < len(key) <= _LONGEST_KEY and key.isprintable()
-        ):
-            raise InputError(
-                f"a start key is printable text of 1 to {_LONGEST_KEY:,} characters, "
-                f"not {quote(key)}."
-            )
+        _check_key(key)
         plan = await self.registered(workflow) if isinstance(workflow, str) else workflow
         run, is_new = keyed_run_id(plan.name, key) if key else new_run_id(), False
         try:
@@ -139,10 +133,9 @@ class Engine:
             await self.create(
                 run, CreateRun(plan=plan, input=values, key=key[:_LONGEST_KEY], cause=cause)
             )
-        except DeniedError as denial:
-            return str(denial)
-        except (ArchivedError, RefusedError):  # It was started before.
-            pass
+        except (InputError, RefusedError) as error:
+            was_started_before = type(error) in (ArchivedError, RefusedError)
+            return None if was_started_before else str(error)
         return None
 
     async def publish(self, bundle: Bundle) -> None:
@@ -176,6 +169,8 @@ class Engine:
             sitting.decide(command)
             return is_new
 
+        if not command.origin:
+            check_input(command.plan.name, command.plan.definition.input, command.input)
         await self.open(writing=True)
         await guard_start(self, run, command)
         self.plans.remember(command.plan)
@@ -188,9 +183,7 @@ class Engine:
         """
 
         def decide(sitting: Sitting) -> list[str]:
-            if position is not None and sitting.fold.position != position:
-                raise MovedOnError(run, sitting.fold.position, position)
-            sitting.decide(command)
+            _decide_at(position, command, sitting)
             return sitting.fold.running_children()
 
         async def reach(child: str) -> None:
@@ -205,15 +198,43 @@ class Engine:
         if isinstance(command, ResumeRun):
             await asyncio.gather(*map(reach, children))
 
-    def admit_object(self, values: object, name: str) -> JsonObject:
-        """Return a user's values as a JSON object, or raise `InputError` naming them."""
+    async def signal(
+        self, run: str, name: str, payload: object, key: str | None, position: int | None = None
+    ) -> None:
+        """Give a run a signal. With a `position`, it is refused unless the run is still there."""
+        _check_key(key)
+        command = SignalRun(name=str(name), payload=self.admit(payload, "the payload"), key=key)
+        await self.open(writing=True)
+        await self.committer.submit(run, partial(_decide_at, position, command), self.actor)
+
+    def admit(self, value: object, name: str) -> Json:
+        """Return a user's value as JSON, or raise `InputError` naming it."""
         try:
-            admitted = admit(values, self.max_payload)
+            return admit(value, self.max_payload)
         except InputError as error:
             raise InputError(f"{name} cannot be stored: {error}.") from None
+
+    def admit_object(self, values: object, name: str) -> JsonObject:
+        """Return a user's values as a JSON object, or raise `InputError` naming them."""
+        admitted = self.admit(values, name)
         if not isinstance(admitted, dict):
             raise InputError(f'{name} must be an object such as {{"a": 1}}, not {quote(admitted)}.')
         return admitted
+
+
+def _decide_at(position: int | None, command: Command, sitting: Sitting) -> None:
+    if position is not None and sitting.fold.position != position:
+        raise MovedOnError(sitting.fold.id, sitting.fold.position, position)
+    sitting.decide(command)
+
+
+def _check_key(key: object) -> None:
+    if key is not None and not (
+        isinstance(key, str) and 0 < len(key) <= _LONGEST_KEY and key.isprintable()
+    ):
+        raise InputError(
+            f"a key is printable text of 1 to {_LONGEST_KEY:,} characters, not {quote(key)}."
+        )
 
 
 def new_run_id() -> str:

@@ -5,9 +5,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
 from enum import Enum
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from ..domain.events import StoredEvent
+from ..domain.limits import Bounds
 from ..domain.plan import Plan
 from ..domain.statuses import RunStatus
 from ..domain.values import Json
@@ -93,7 +94,7 @@ class Feed(Protocol):
         """Return some entries after a cursor, waiting a few seconds for one if asked to."""
 
     async def advance(self, partition: int, name: str, cursor: str) -> None:
-        """Store a subscriber's cursor."""
+        """Store a subscriber's cursor, unless it has been dropped."""
 
     async def forget(self, partition: int, name: str) -> bool:
         """Drop a subscriber's cursor, and tell whether there was one."""
@@ -194,15 +195,27 @@ class Index(Protocol):
         """Return the row of every reactor."""
 
 
+Entry = tuple[str, str]
+"""A run that has work, and the queue that it has it for."""
+
+
+def on_queue(name: str, queue: str) -> str:
+    """Return the name of a workflow or a run, with that of a queue if it is not the usual one."""
+    return f"{name}@{queue}" if queue else name
+
+
 class Queue(Protocol):
-    """Holds one entry for each run that has work. The run's next commit settles a taken entry."""
+    """Holds one entry for each run that has work. The run's next commit settles a taken entry.
+
+    The `workflows` here are names that `on_queue` has made.
+    """
 
     async def take(
         self, partition: int, workflows: Sequence[str], worker: str, most: int
-    ) -> list[str]:
+    ) -> list[Entry]:
         """Take up to so many runs, without waiting."""
 
-    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[str]:
+    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[Entry]:
         """Take a run as soon as there is one, or give up after a few seconds."""
 
     async def backlog(self, workflow: str) -> tuple[int, float]:
@@ -227,6 +240,20 @@ class Agenda(Protocol):
         """Forget an errand that has been carried out."""
 
 
+Stage = Literal["waiting", "restored", "started", "ended", "unused"]
+"""What has become of a claim on a limit. One that is `restored` held a place before a rebuild."""
+
+
+class Limits(Protocol):
+    """Who holds the places of each limit, and who waits for one."""
+
+    def partition_of(self, limit: str) -> int:
+        """Return the partition that holds a limit, and the errands that it sets."""
+
+    async def note(self, claim: Errand, stage: Stage | None, bounds: Bounds | None) -> list[Errand]:
+        """Note how a claim stands, and return the claims that get a place now."""
+
+
 class Presence(NamedTuple):
     """What a worker says of itself."""
 
@@ -236,6 +263,7 @@ class Presence(NamedTuple):
     workflows: Sequence[str]
     run: str | None = None
     """The one run that it works on, if it serves no queue."""
+    queues: Sequence[str] = ("",)
 
 
 class Leases(Protocol):
@@ -317,6 +345,10 @@ class Store(Protocol):
     @property
     def agenda(self) -> Agenda:
         """Return the timers and the outbox."""
+
+    @property
+    def limits(self) -> Limits:
+        """Return the limits."""
 
     @property
     def leases(self) -> Leases:

@@ -48,10 +48,18 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
         if receipt.answer is Answer.STORED:
             summary = commit.consequences and commit.consequences.summary
             report.runs += bool(summary)
+            await _restore_places(engine, commit)
             report.unfinished += bool(summary and not summary.ended_at)
         else:
             moved.append(commit.run)
     return moved
+
+
+async def _restore_places(engine: Engine, commit: Commit) -> None:
+    """Let tasks have their places in limits again, before any worker can grant them to others."""
+    for errand in commit.consequences.outbox if commit.consequences else ():
+        if errand.limit:
+            await engine.courier.limiting.restore(errand, engine.actor)
 
 
 async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:

@@ -26,6 +26,8 @@ class CreateRun(Command):
     key_seed: str | None = None
     cause: JsonObject | None = None
     trace: str | None = None
+    signals: SkipValidation[list[JsonObject] | None] = None
+    renewed: SkipValidation[dict[str, int] | None] = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
 
 
@@ -50,6 +52,25 @@ class CancelRun(Command):
     """End the run at once."""
 
 
+class SignalRun(Command):
+    """Give the run a signal. One with the same name and `key` as an earlier one is dropped."""
+
+    name: str
+    payload: Any = None
+    key: str | None = None
+
+
+class WakeRun(Command):
+    """Act on the run's timeout, if it has passed."""
+
+
+class AdmitTask(Command):
+    """Let a task go on that was blocked at position `ticket`: its limit has given it a place."""
+
+    task: str
+    ticket: int
+
+
 class StartTask(Command):
     """Take an enqueued task for a worker. `body` is given if the worker's is not the pinned one."""
 
@@ -63,7 +84,7 @@ class CompleteTask(Command):
 
     task: str
     started: int
-    holder: str
+    holder: str | None = None
     result: Any
     nodes: list[str] | None = None
 
@@ -73,7 +94,7 @@ class FailTask(Command):
 
     task: str
     started: int
-    holder: str
+    holder: str | None = None
     error: InstanceOf[Error]
     classes: tuple[str, ...] = ()
     nodes: list[str] | None = None

@@ -15,15 +15,20 @@ from pydantic import (
 )
 
 from .failures import RetryPolicy
-from .fields import Count, Model, Name, Names, PositiveDuration, Text, lower_case
+from .fields import Count, Duration, Model, Name, Names, PositiveDuration, Text, lower_case
+from .http_call import HttpCall
+from .input_schema import as_schema
+from .limits import Limit
 from .rule_syntax import parse_rule
 from .rules import Rule
 from .values import admit
 from .wording import quote, suggestion
 
-MAX_TASKS = 100_000
+MAX_TASKS = MAX_ELEMENTS = 100_000
 MAX_CHILD_NESTING = 32
 MAX_FILE_BYTES = 16 * 1024 * 1024
+KINDS = ("call", "run", "workflow", "http", "sleep", "wait_for")
+"""The keys that say what a task does. It has at most one."""
 
 
 class Quorum(Model):
@@ -78,6 +83,31 @@ RetryField = Annotated[
 Command = Annotated[str | tuple[str, ...], BeforeValidator(_command)]
 
 
+class Compensation(Model):
+    """What undoes a completed task if its run fails. What it leaves out, it takes from the task."""
+
+    call: Text
+    retry: RetryField | None = None
+    timeout: PositiveDuration | None = None
+
+
+def _compensation(value: Any) -> Any:
+    return {"call": value} if isinstance(value, str) else value
+
+
+def _request(value: Any) -> Any:
+    return {"url": value} if isinstance(value, str) else value
+
+
+CompensationField = Annotated[
+    Compensation, BeforeValidator(_compensation, json_schema_input_type=str | Compensation)
+]
+HttpField = Annotated[HttpCall, BeforeValidator(_request, json_schema_input_type=str | HttpCall)]
+InputSchema = Annotated[
+    dict[str, Any], BeforeValidator(as_schema, json_schema_input_type=str | dict[str, Any])
+]
+
+
 class TaskDefinition(Model):
     """One task: what it does, when it runs, and what follows a failure."""
 
@@ -87,6 +117,9 @@ class TaskDefinition(Model):
     workflow: Text | None = Field(
         None, description="A child workflow: a file or a registered name."
     )
+    http: HttpField | None = Field(None, description="A request to a service.")
+    sleep: Duration | None = Field(None, description="Complete after this time.")
+    wait_for: Name | None = Field(None, description="Complete with the signal of this name.")
     invokes: Text | None = Field(
         None, description="A graph to run after any body: module:graph, or a loaded graph's name."
     )
@@ -101,6 +134,13 @@ class TaskDefinition(Model):
     results_from: Names | None = Field(None, description="The dependencies that ctx.results holds.")
     retry: RetryField | None = Field(None, description="A number of attempts, or a whole policy.")
     timeout: PositiveDuration | None = Field(None, description="The limit on one attempt.")
+    for_each: Text | None = Field(
+        None, description="Run once for each element at this context key."
+    )
+    max_parallel: Count | None = Field(None, description="How many elements may be under way.")
+    limit: Limit | None = Field(None, description="A limit that is shared across runs and workers.")
+    queue: Name | None = Field(None, description="Run only on workers that serve this queue.")
+    compensate: CompensationField | None = Field(None, description="Undoes it if the run fails.")
     on_success: Text | None = Field(None, description="Called after a completed attempt.")
     on_failure: Text | None = Field(None, description="Called after each failed attempt.")
 
@@ -142,6 +182,8 @@ class WorkflowDefinition(Model):
     defaults: Defaults = Field(default_factory=Defaults)
     success: Success = Field(default_factory=Success.model_construct)
     output: str | None = Field(None, description="The task whose result is the run's output.")
+    timeout: PositiveDuration | None = Field(None, description="The limit on a whole run.")
+    input: InputSchema | None = Field(None, description="A JSON Schema, or a model as module:Name.")
     tasks: dict[Name, TaskDefinition]
 
 

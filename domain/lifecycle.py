@@ -2,12 +2,13 @@
 
 from collections.abc import Set
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, ClassVar, Protocol, Self, dataclass_transform
 
 from eventsourcing.domain import BaseAggregate, CanMutateAggregate
 
 from .errors import HistoryError
+from .times import format_time
 
 TRANSITIONS: dict[str, type["Transition"]] = {}
 """Every event class by its public type. A stored type is looked up here, and never imported."""
@@ -79,3 +80,8 @@ class Journal(Protocol):
 
     def record(self, aggregate: Lifecycle, kind: type[Transition], **data: Any) -> None:
         """Add an event at the next position. Data that is None is left out."""
+
+
+def later(journal: Journal, seconds: float) -> str:
+    """Return the time so long after that of the events which are being recorded."""
+    return format_time(journal.now + timedelta(seconds=seconds))

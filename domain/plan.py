@@ -1,20 +1,45 @@
 """A definition as a run pins it: named by its content, with its graph worked out."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
 from typing import Self
 
-from .definitions import Quorum, TaskDefinition, WorkflowDefinition
+from .definitions import MAX_ELEMENTS, Quorum, TaskDefinition, WorkflowDefinition
 from .errors import HistoryError, InputError, NotFoundError
 from .failures import RetryPolicy
+from .limits import Limit
 from .rules import Always
 from .validation import validate
 from .values import JsonObject, decode, encode
 from .wording import quote, suggestion
 
-_BODY_KEYS = ("call", "run", "invokes", "with", "args_from")
+_BODY_KEYS = ("call", "run", "http", "invokes", "with", "args_from")
+_COMPENSATION = ":compensate"
+_ELEMENT = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
+# With no `max_parallel`. Releasing all elements at once would make one very large commit.
+_USUAL_WIDTH = 1000
+_HTTP_TIMEOUT = 300.0
+_ONCE = RetryPolicy.model_construct()
+
+
+def element_of(task: str, index: int) -> str:
+    """Return the name of one element of a task. No declared task can have it."""
+    return f"{task}[{index}]"
+
+
+def compensation_of(task: str) -> str:
+    """Return the name of the task that compensates a task or an element."""
+    return task + _COMPENSATION
+
+
+def parts_of(name: str) -> tuple[str, int | None, bool]:
+    """Return the declared task in a name, its element's index, and whether it is a compensation."""
+    done = name.removesuffix(_COMPENSATION)
+    found = _ELEMENT.fullmatch(done)
+    return (found[1], int(found[2]), done != name) if found else (done, None, done != name)
 
 
 @dataclass(slots=True, eq=False)
@@ -31,13 +56,37 @@ class Node:
     """Whether every dependency must end before the task may run."""
     awaited: frozenset[str]
     """The dependencies that must end even if the join is met sooner."""
+    has_body: bool
+    """Whether a worker must lend the task a slot."""
+    queue: str
+    limit: Limit | None
     dependants: list["Node"] = field(default_factory=list)
+    element: "Node | None" = None
+    """With `for_each`: the node that its elements share. `width` of them may be under way."""
+    width: int = 0
+    compensation: "Node | None" = None
+    owner: "Node | None" = None
+    """For an element or a compensation: the declared task."""
 
-    @property
-    def has_body(self) -> bool:
-        """Tell whether a worker must lend the task a slot."""
-        task = self.definition
-        return task.call is not None or task.run is not None or task.invokes is not None
+
+class Nodes(dict[str, Node]):
+    """The declared tasks. The name of an element or a compensation finds its node too."""
+
+    def __missing__(self, name: str) -> Node:
+        declared, index, compensates = parts_of(name)
+        node = self.get(declared)
+        if node and (index is None) == (node.element is None):
+            node = node.compensation if compensates else node.element
+            if node:
+                return node
+        raise KeyError(name)
+
+    def has(self, name: str) -> bool:
+        """Tell whether a task, an element or a compensation could have this name."""
+        try:
+            return bool(self[name])
+        except KeyError:
+            return False
 
 
 class Plan:
@@ -59,10 +108,10 @@ class Plan:
         self.parameters = dict(parameters or {})
         self.included: dict[str, Plan] = {}
         """The plans that `children` pins, by digest. Whoever makes or loads a plan adds them."""
-        retry = definition.defaults.retry or RetryPolicy.model_validate({})
-        self.nodes = {
-            name: _node(name, task, definition, retry) for name, task in definition.tasks.items()
-        }
+        retry = definition.defaults.retry or _ONCE
+        self.nodes = Nodes(
+            (name, _node(name, task, definition, retry)) for name, task in definition.tasks.items()
+        )
         for node in self.nodes.values():
             for needed in node.definition.needs:
                 self.nodes[needed].dependants.append(node)
@@ -120,9 +169,27 @@ class Plan:
                     order.append(dependant)
         return order
 
+    @cached_property
+    def queues(self) -> list[str]:
+        """Return the queues that its tasks name."""
+        return sorted({node.queue for node in self.nodes.values()} - {""})
+
+    @cached_property
+    def signals(self) -> list[str]:
+        """Return the names of the signals that its tasks wait for."""
+        return sorted(filter(None, {task.wait_for for task in self.definition.tasks.values()}))
+
+    @cached_property
+    def compensated(self) -> list[Node]:
+        """Return the tasks that have a compensation, each before those it needs."""
+        return [node for node in reversed(self.order) if node.compensation]
+
     def body(self, task: str) -> JsonObject:
         """Return the keys that say what a task executes."""
-        keys = self.document["tasks"][task]
+        declared, _, compensates = parts_of(task)
+        keys = self.document["tasks"][declared]
+        if compensates:
+            keys = {"call": keys["compensate"]["call"], "with": keys.get("with", {})}
         return {key: keys[key] for key in _BODY_KEYS if key in keys}
 
     def family(self) -> dict[str, "Plan"]:
@@ -139,7 +206,7 @@ class Plan:
         """Return the task that a user named, or raise `NotFoundError`."""
         if not isinstance(name, str):
             raise InputError(f"a task is named here by its name, as text, not by {quote(name)}.")
-        if name not in self.nodes:
+        if not self.nodes.has(name):
             hint = suggestion(name, self.nodes)
             raise NotFoundError(f'workflow "{self.name}" has no task {quote(name, 210)}.{hint}')
         return self.nodes[name]
@@ -156,12 +223,36 @@ def _node(
     else:
         required = task.join.quorum if isinstance(task.join, Quorum) else 1
         waits_for_all = task.when is not None
-    return Node(
+    # Defaults are meant for work. They would cut a wait short, or repeat it.
+    waits = task.sleep is not None or task.wait_for is not None
+    timeout = None if waits else workflow.defaults.timeout or (_HTTP_TIMEOUT if task.http else None)
+    node = Node(
         name,
         task,
-        retry=task.retry or retry,
-        timeout=task.timeout or workflow.defaults.timeout,
+        retry=task.retry or (_ONCE if waits else retry),
+        timeout=task.timeout or timeout,
         required=required,
         waits_for_all=waits_for_all,
         awaited=frozenset(task.results_from or ()),
+        has_body=bool(task.call or task.run or task.http or task.invokes),
+        queue=task.queue or "",
+        limit=task.limit,
     )
+    if undo := task.compensate:
+        node.compensation = replace(
+            _below(node, compensation_of(name), TaskDefinition.model_validate({"call": undo.call})),
+            retry=undo.retry or task.retry or retry,
+            timeout=undo.timeout or (node.timeout if node.has_body else workflow.defaults.timeout),
+            has_body=True,
+            limit=None,
+        )
+    if task.for_each is not None:
+        alone = task.model_copy(update={"needs": (), "when": None, "for_each": None})
+        node.element = _below(node, name, alone)
+        node.width = task.max_parallel or (MAX_ELEMENTS if waits else _USUAL_WIDTH)
+        node.has_body, node.limit, node.retry, node.timeout = False, None, _ONCE, None
+    return node
+
+
+def _below(node: Node, name: str, definition: TaskDefinition) -> Node:
+    return replace(node, name=name, definition=definition, owner=node, dependants=[], required=0)

@@ -1,14 +1,21 @@
 """The lifecycle of a run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
+from typing import Any
+
+from rpds import HashTrieMap
 
 from .errors import RefusedError
 from .failures import Error
+from .fifo import Fifo
 from .ids import derive
-from .lifecycle import Journal, Lifecycle, Transition
+from .lifecycle import Journal, Lifecycle, Transition, later
+from .plan import compensation_of
 from .statuses import RUN_ENDED, RunStatus
-from .values import JsonObject
+from .values import Json, JsonObject
+
+_NOTHING: "HashTrieMap[Any, Any]" = HashTrieMap()
 
 
 class WorkflowRun(Lifecycle):
@@ -29,6 +36,13 @@ class WorkflowRun(Lifecycle):
     case: str | None = None
     error: Error | None = None
     culprit: str | None = None
+    due: datetime | None = None
+    """When its timeout passes; `expired` is the position at which it did."""
+    expired: int = 0
+    inbox: "HashTrieMap[str, Fifo[JsonObject]]" = _NOTHING
+    """By name: the signals that no task has taken."""
+    signal_keys: "HashTrieMap[tuple[str, str], str | None]" = _NOTHING
+    """The name and key of each signal that had one, with the task that took it."""
 
     @property
     def key_seed(self) -> str:
@@ -42,19 +56,32 @@ class WorkflowRun(Lifecycle):
 
     def idempotency_key(self, task: str) -> str:
         """Return the key that is the same in every attempt of a task."""
-        return derive(self.key_seed, task)
+        renewals = (self.created.renewed or {}).get(task.removesuffix(compensation_of("")))
+        return derive(self.key_seed, task, renewals) if renewals else derive(self.key_seed, task)
 
-    def start(self, journal: Journal) -> None:
+    def start(self, journal: Journal, timeout: float | None) -> None:
         """Leave `pending`."""
-        journal.record(self, RunStarted)
+        journal.record(self, RunStarted, due=later(journal, timeout) if timeout else None)
+
+    def deliver(self, journal: Journal, name: str, task: str) -> Json:
+        """Give a task the oldest signal of a name, and return its payload."""
+        payload = self.inbox[name].oldest.get("payload")
+        journal.record(self, RunDelivered, name=name, task=task)
+        return payload
+
+    def keep_signal(self, signal: JsonObject) -> None:
+        """Put a signal in the inbox or, if it names the `task` that took it, only note its key."""
+        name, key, task = signal["name"], signal.get("key"), signal.get("task")
+        if key is not None:
+            self.signal_keys = self.signal_keys.insert((name, key), task)
+        if task is None:
+            self.inbox = self.inbox.insert(name, (self.inbox.get(name) or Fifo()).plus(signal))
 
     def pause(self, journal: Journal, task: str | None = None, relayed: int | None = None) -> bool:
         """Pause the run, and tell whether that changed anything."""
         if self.status is RunStatus.PAUSED or self._has_heard(relayed):
             return False
         self._require_unended("paused")
-        if self.status is RunStatus.PENDING:
-            self.start(journal)
         journal.record(self, RunPaused, task=task, relayed=relayed)
         return True
 
@@ -114,10 +141,16 @@ class RunCreated(Transition):
     trace: str | None = None
     """The W3C `traceparent` of whatever started the run."""
     cause: JsonObject | None = None
-    """If a trigger started it: that `trigger`, its `depth`, and the request's `position`."""
+    """The `trigger`, `source` or `reactor` that started it, with any `depth` and `position`."""
+    signals: Sequence[JsonObject] = ()
+    """For a fork: the signals that no task had taken, and the keys of those that kept tasks had."""
+    renewed: Mapping[str, int] | None = None
+    """For a retry: how often each task has been compensated, and so has got a new key."""
 
     def change(self, run: WorkflowRun) -> None:
         run.created = self
+        for signal in self.signals:
+            run.keep_signal(signal)
 
 
 class RunStarted(Transition):
@@ -127,8 +160,52 @@ class RunStarted(Transition):
     sources = frozenset({RunStatus.PENDING})
     target = RunStatus.RUNNING
 
+    due: str | None = None
+
     def change(self, run: WorkflowRun) -> None:
         run.started_at = self.timestamp
+        if self.due:
+            run.due = datetime.fromisoformat(self.due)
+
+
+class RunSignalled(Transition):
+    """A signal has come. It is kept until a task waits for it."""
+
+    type = "run.signalled"
+    sources = frozenset(RunStatus) - RUN_ENDED
+
+    name: str
+    payload: Any = None
+    key: str | None = None
+
+    def change(self, run: WorkflowRun) -> None:
+        run.keep_signal({"name": self.name, "payload": self.payload, "key": self.key})
+
+
+class RunDelivered(Transition):
+    """The oldest signal of a name has gone to a task."""
+
+    type = "run.delivered"
+    sources = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+
+    name: str
+    task: str
+
+    def change(self, run: WorkflowRun) -> None:
+        waiting = run.inbox[self.name]
+        run.keep_signal(waiting.oldest | {"task": self.task})
+        run.inbox = run.inbox.insert(self.name, waiting.rest())
+
+
+class RunExpired(Transition):
+    """Its timeout has passed. It goes on only to compensate and to fail, even from a pause."""
+
+    type = "run.expired"
+    sources = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+    target = RunStatus.RUNNING
+
+    def change(self, run: WorkflowRun) -> None:
+        run.expired = self.position
 
 
 class RunPaused(Transition):

@@ -1,17 +1,17 @@
 """The lifecycle of a task within one run."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from .commands import FailTask
 from .failures import Error, RetryPolicy, next_wait
-from .lifecycle import IllegalTransitionError, Journal, Lifecycle, Transition
+from .lifecycle import IllegalTransitionError, Journal, Lifecycle, Transition, later
+from .run import WorkflowRun
 from .statuses import TASK_ENDED, TaskStatus
-from .times import format_time
 from .values import Json, JsonObject
 
-CANCELLED = "cancelled"
-"""The reason of a skip that no join or rule decided."""
+CANCELLED, EXPIRED = "cancelled", "expired"
+"""The reasons of a skip that no join or rule decided."""
 
 
 class Task(Lifecycle):
@@ -35,7 +35,7 @@ class Task(Lifecycle):
     body: JsonObject | None = None
     """What the latest attempt executed, if its worker's files differed from the pinned ones."""
     due: datetime | None = None
-    """When the wait for a retry is over, or the child run's time is up."""
+    """When the wait for a retry is over, or the time of a sleep, a wait or a child run is up."""
     result: Json = None
     nodes: list[str] | None = None
     """The nodes of its graph that ran in the latest attempt."""
@@ -43,11 +43,24 @@ class Task(Lifecycle):
     skip_reason: str | None = None
     generation: int | None = None
     """For a task that a fork kept: how many sets of changed values it had seen."""
+    item: str | None = None
+    """For an element that a fork kept: the fingerprint of what it was given."""
+    limit: str = ""
+    """The limit that it last asked for a place in, at position `ticket`."""
+    ticket: int = 0
 
     @property
     def was_cancelled(self) -> bool:
-        """Tell whether a cancel skipped the task, rather than its join or its rule."""
-        return self.skip_reason == CANCELLED
+        """Tell whether a cancel or its run's timeout skipped it, rather than its join or rule."""
+        return self.skip_reason in (CANCELLED, EXPIRED)
+
+    def is_blocked(self, run: WorkflowRun) -> bool:
+        """Tell whether it waits for a place in its limit. A pause gives up its turn."""
+        return self.status is TaskStatus.READY and self.ticket > max(self.started, run.paused)
+
+    def block(self, journal: Journal, limit: str) -> None:
+        """Ask for a place in a limit."""
+        journal.record(self, TaskBlocked, limit=limit)
 
     def make_ready(self, journal: Journal, after: list[str] | None) -> None:
         """Fix the task's context, from the dependencies in `after`."""
@@ -66,11 +79,11 @@ class Task(Lifecycle):
         journal: Journal,
         worker: str | None = None,
         child: str | None = None,
-        timeout: float | None = None,
+        lasts: float | None = None,
         body: JsonObject | None = None,
     ) -> None:
-        """Begin the next attempt. `timeout` is for one that no worker is there to time."""
-        due = _later(journal, timeout) if timeout else None
+        """Begin the next attempt. `lasts` is for one that no worker is there to time."""
+        due = later(journal, lasts) if lasts else None
         attempt = self.attempts + 1
         journal.record(
             self, TaskStarted, attempt=attempt, worker=worker, child=child, due=due, body=body
@@ -96,7 +109,7 @@ class Task(Lifecycle):
         if wait is None:
             journal.record(self, TaskFailed, **outcome, nodes=report.nodes)
         else:
-            due = _later(journal, max(wait, asked or 0))
+            due = later(journal, max(wait, asked or 0))
             journal.record(
                 self, TaskRetrying, **outcome, nodes=report.nodes, retry_after=asked, due=due
             )
@@ -110,10 +123,6 @@ class Task(Lifecycle):
         journal.record(self, TaskSkipped, reason=reason, after=after)
 
 
-def _later(journal: Journal, seconds: float) -> str:
-    return format_time(journal.now + timedelta(seconds=seconds))
-
-
 class TaskReady(Transition):
     """The task's join and rule let it run."""
 
@@ -125,6 +134,18 @@ class TaskReady(Transition):
 
     def change(self, task: Task) -> None:
         task.after, task.decided = self.after, self.position
+
+
+class TaskBlocked(Transition):
+    """The task waits for a place in a limit."""
+
+    type = "task.blocked"
+    sources = frozenset({TaskStatus.READY})
+
+    limit: str
+
+    def change(self, task: Task) -> None:
+        task.limit, task.ticket, task.due = self.limit, self.position, None
 
 
 class TaskEnqueued(Transition):
@@ -236,14 +257,17 @@ class TaskFailed(Outcome):
 
 
 class TaskReopened(Transition):
-    """`resume --retry` gave a failed task fresh attempts. No dependant had seen the failure."""
+    """It has fresh attempts: after `resume --retry`, or as a kept element whose item changed."""
 
     type = "task.reopened"
-    sources = frozenset({TaskStatus.FAILED})
+    sources = frozenset({TaskStatus.FAILED, TaskStatus.COMPLETED})
     target = TaskStatus.READY
 
     def change(self, task: Task) -> None:
+        if not (task.error or task.item):
+            raise IllegalTransitionError(f'"{task.id}" has completed, and cannot be reopened')
         task.forgiven, task.ended = task.attempts, 0
+        task.result = task.item = task.generation = None
 
 
 class TaskSkipped(Transition):
@@ -275,6 +299,7 @@ class TaskKept(Transition):
     result: Any = None
     error: JsonObject | None = None
     reason: str | None = None
+    item: str | None = None
 
     def change(self, task: Task) -> None:
         if self.status not in TASK_ENDED:
@@ -282,5 +307,5 @@ class TaskKept(Transition):
         task.status, task.attempts = TaskStatus(self.status), self.attempts
         task.generation, task.after = self.generation, self.after
         task.decided = task.ended = self.position
-        task.result, task.skip_reason = self.result, self.reason
+        task.result, task.skip_reason, task.item = self.result, self.reason, self.item
         task.error = Error(**self.error) if self.error else None

@@ -9,13 +9,13 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from .definitions import MAX_TASKS, Quorum, TaskDefinition, WorkflowDefinition
+from .definitions import KINDS, MAX_TASKS, Quorum, TaskDefinition, WorkflowDefinition
 from .errors import Place, Problem
+from .limits import Limit
 from .wording import listing, quote, suggestion
 
 MOST_PROBLEMS = 100
 _WORKFLOW = "the workflow"
-_KINDS = ("call", "run", "workflow")
 _SHAPES = {
     "dict_type": "a mapping of keys to values",
     "model_type": "a mapping of keys to values",
@@ -154,11 +154,16 @@ def _graph_problems(workflow: WorkflowDefinition, declared: Mapping[str, Any]) -
                 text = f"{claim} {quote(name, 210)}, which does not exist.{hint}"
                 yield Problem(text, (*place, index))
 
+    limits: dict[str, Limit] = {}
     for name, task in workflow.tasks.items():
         if any(needed not in declared for needed in task.needs):
             yield from unknown(task.needs, ("tasks", name, "needs"), f'task "{name}" needs')
         for key, text in _task_problems(task):
             yield Problem(f'task "{name}" {text}', ("tasks", name, key))
+        if task.limit and limits.setdefault(task.limit.name, task.limit) != task.limit:
+            other = limits[task.limit.name]
+            text = f'task "{name}" has the limit {task.limit}, and another has {other}.'
+            yield Problem(f"{text} Make them the same, or rename one.", ("tasks", name, "limit"))
     if workflow.output is not None:
         yield from unknown([workflow.output], ("output",), "the output is the task")
     yield from unknown(workflow.success.optional, ("success", "optional"), "success.optional lists")
@@ -175,11 +180,17 @@ def _graph_problems(workflow: WorkflowDefinition, declared: Mapping[str, Any]) -
 
 
 def _task_problems(task: TaskDefinition) -> Iterator[tuple[str, str]]:
-    kinds = [kind for kind in _KINDS if getattr(task, kind) is not None]
+    kinds = [kind for kind in KINDS if getattr(task, kind) is not None]
     if len(kinds) > 1:
         yield kinds[1], f"has {listing(kinds)}, but can do only one. Split it into tasks."
-    if task.invokes is not None and task.workflow is not None:
-        yield "invokes", 'has "invokes" and "workflow", but can do only one. Split it into tasks.'
+    needs_no_worker = {"workflow", "sleep", "wait_for"}.intersection(kinds)
+    for key in (key for key in ("invokes", "queue") if getattr(task, key) is not None):
+        for kind in needs_no_worker:
+            yield key, f'has "{key}" and "{kind}", which no worker runs. Remove one.'
+    if task.sleep is not None and task.timeout:
+        yield "timeout", 'has "sleep" and "timeout". Keep the shorter, as "sleep".'
+    if task.max_parallel and task.for_each is None:
+        yield "max_parallel", 'has "max_parallel", which bounds elements, but no "for_each".'
     for key, given in (("with", task.with_), ("args_from", task.args_from)):
         if given and task.call is None:
             yield key, f'has "{key}", which fills a function\'s parameters, but no "call".'

@@ -16,6 +16,8 @@ JsonObject = dict[str, Any]
 
 MAX_NESTING = 100
 DEFAULT_MAX_PAYLOAD = 4 * 1024 * 1024
+LARGEST_HANDOVER = 100 * 1024 * 1024
+"""The limit on what is put together from many values and then stored, in one string of Redis."""
 
 # This is what `json.dumps(value, ensure_ascii=False, separators=(",", ":"))` builds anew for each
 # call, which takes longer than encoding a small event does.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..domain.plan import Plan
+from ..domain.plan import Plan, element_of, parts_of
 from ..domain.run import RunCreated
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
@@ -25,6 +25,8 @@ class Contexts:
         """Return the context of a task that is decided, or whose dependencies have all ended."""
         if name in self._seen:
             return self._seen[name]
+        if name not in self._plan.nodes:
+            return self._seen_below(name)
         # Chains are longer than Python's stack is deep.
         stack = [name]
         while stack:
@@ -39,6 +41,7 @@ class Contexts:
 
     def sources(self, name: str) -> Sequence[str]:
         """Return the dependencies that a task's context comes from."""
+        name = name if name in self._plan.nodes else parts_of(name)[0]
         after = self._tasks[name].after
         return self._plan.nodes[name].definition.needs if after is None else after
 
@@ -60,6 +63,22 @@ class Contexts:
         self._seen.pop(name, None)
         self._passed.pop(name, None)
 
+    def _seen_below(self, name: str) -> View:
+        """Return the context of an element or a compensation."""
+        declared, index, compensates = parts_of(name)
+        view, done = self.seen_by(declared), self._tasks[declared]
+        if index is not None:
+            key = self._plan.nodes[declared].definition.for_each or ""
+            items, done = view.find(key)[1], self._tasks[element_of(declared, index)]
+            # Without the list, or each command and child run would be handed all of it.
+            view = view.without(key)
+            if isinstance(items, list) and index < len(items):
+                view = view.plus({"item": items[index]}, self._tasks[declared].decided, declared)
+        if compensates:
+            written = done.result if isinstance(done.result, dict) else {}
+            view = view.plus(written | {"result": done.result}, done.ended, done.id)
+        return view
+
     def _join(self, sources: Sequence[str], generation: int) -> View:
         if not sources:
             return self._changed(self._input, 0, generation)
@@ -73,9 +92,11 @@ class Contexts:
 
     def _passed_on(self, name: str, generation: int) -> View:
         task, view = self._tasks[name], self._seen[name]
-        if isinstance(task.result, dict):
+        is_map = type(task.result) is list and self._plan.nodes[name].element
+        if is_map or isinstance(task.result, dict):
             if name not in self._passed:
-                self._passed[name] = view.plus(task.result, task.ended, name)
+                written = {name: task.result} if is_map else task.result
+                self._passed[name] = view.plus(written, task.ended, name)
             view = self._passed[name]
         return view if task.generation is None else self._changed(view, task.generation, generation)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from ..domain.definitions import Quorum
 from ..domain.plan import Node, Plan
 from ..domain.statuses import TaskStatus
+from ..domain.times import format_duration
 
 _COLOURS = {
     TaskStatus.RUNNING: "fill:#dbeafe,stroke:#2563eb",
@@ -36,6 +37,10 @@ def _label(node: Node, status: TaskStatus | None) -> list[str]:
     task, parts = node.definition, [node.name]
     if task.join != "all":
         parts.append(f"join {task.join.quorum if isinstance(task.join, Quorum) else task.join}")
+    if task.for_each:
+        parts.append(f"for each {task.for_each}")
+    if task.wait_for or task.sleep:
+        parts.append(f"wait for {task.wait_for or format_duration(task.sleep or 0)}")
     if task.when:
         parts.append(f"when {task.when}")
     return [*parts, status] if status else parts

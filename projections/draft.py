@@ -6,6 +6,7 @@ from typing import Any
 from ..domain.commands import Command
 from ..domain.decision import decide
 from ..domain.lifecycle import Lifecycle
+from ..domain.plan import parts_of
 from ..domain.task import Task
 from .fold import Fold
 from .stream import Drafting
@@ -25,7 +26,13 @@ class Draft(Drafting, Fold):
 
     def _undone(self, aggregate: Lifecycle, status: Any) -> None:
         if type(aggregate) is Task:
-            self.readiness.move(self.plan.nodes[aggregate.id], status, aggregate.status)
+            node = self.plan.nodes[aggregate.id]
+            self.readiness.move(aggregate.id, node, status, aggregate.status)
+            declared, index, compensates = parts_of(aggregate.id)
+            if not compensates:
+                vars(self).pop("compensable", None)
+            if spread := self.readiness.spreads.get(declared):
+                spread.cursor = (spread.cursor[0], min(spread.cursor[1], index or 0))
             if "contexts" in vars(self):
                 self.contexts.forget(aggregate.id)
         elif aggregate.status is None:

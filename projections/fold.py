@@ -1,14 +1,16 @@
 """A run's events, folded: its aggregates, its readiness and its contexts."""
 
+from collections.abc import Iterator
 from datetime import datetime
 from functools import cached_property
 from typing import Any
 
 from ..domain.errors import HistoryError
 from ..domain.events import StoredEvent
+from ..domain.folded import Spread
 from ..domain.joins import Tally
 from ..domain.lifecycle import TRANSITIONS, Lifecycle, Transition
-from ..domain.plan import Plan
+from ..domain.plan import Node, Plan, compensation_of, element_of
 from ..domain.run import WorkflowRun
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
@@ -47,12 +49,46 @@ class Fold(Folding):
         """Return how far a task's dependencies have come."""
         return self.readiness.tallies[task]
 
+    @cached_property
+    def compensable(self) -> list[str]:
+        """Return, once all tasks have ended, those that can be compensated, in that order."""
+        return [
+            task.id
+            for node in self.plan.compensated
+            for task in reversed(self._elements(node) if node.element else [self.tasks[node.name]])
+            if task.status is TaskStatus.COMPLETED
+        ]
+
+    def spread(self, task: str) -> Spread:
+        """Return how far a task's elements have come, or with no name the compensations."""
+        return self.readiness.spreads[task]
+
+    def members(self, node: Node) -> Iterator[Task]:
+        """Yield a task, and then those of its elements and compensations that have an event."""
+        done = [self.tasks[node.name], *(self._elements(node) if node.element else ())]
+        yield from done
+        for task in done if node.compensation else ():
+            if (undoing := self.tasks.get(compensation_of(task.id))) and undoing.version:
+                yield undoing
+
+    def waiter(self, signal: str) -> Task | None:
+        """Return the task that has waited longest for a signal."""
+        nodes = ((name, self.plan.nodes[name]) for name in self.readiness.running)
+        names = (
+            name for name, one in nodes if one.definition.wait_for == signal and not one.element
+        )
+        return min(map(self.tasks.__getitem__, names), key=lambda task: task.started, default=None)
+
+    def _elements(self, node: Node) -> list[Task]:
+        names = (element_of(node.name, index) for index in range(self.spread(node.name).size))
+        return [task for name in names if (task := self.tasks.get(name)) and task.version]
+
     def facts(self, task: str) -> "TaskFacts":
         """Return what a task's rule may look at."""
         return TaskFacts(self, task)
 
     def all_ended(self) -> bool:
-        """Tell whether every task has ended."""
+        """Tell whether every task of the workflow has ended."""
         return self.readiness.ended == len(self.plan.nodes)
 
     def statuses(self) -> dict[str, TaskStatus]:
@@ -74,11 +110,11 @@ class Fold(Folding):
         old, position = aggregate.status, self.position + 1
         kind(name or self.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
         if name:
-            self.readiness.move(self.plan.nodes[name], old, aggregate.status)
+            self.readiness.move(name, self.plan.nodes[name], old, aggregate.status)
         self.position, self.time = position, time
 
     def _cause(self, kind: str, name: str, error: Exception) -> str:
-        if kind in TRANSITIONS and name and name not in self.plan.nodes:
+        if kind in TRANSITIONS and name and not self.plan.nodes.has(name):
             return f"the workflow has no task {quote(name)}"
         return super()._cause(kind, name, error)
 

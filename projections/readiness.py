@@ -2,8 +2,9 @@
 
 from collections import OrderedDict, defaultdict
 
+from ..domain.folded import Spread
 from ..domain.joins import Tally
-from ..domain.plan import Node
+from ..domain.plan import Node, parts_of
 from ..domain.statuses import TASK_ENDED, TaskStatus
 
 _ENQUEUED, _RUNNING, _COMPLETED = TaskStatus.ENQUEUED, TaskStatus.RUNNING, TaskStatus.COMPLETED
@@ -14,25 +15,38 @@ class Readiness:
 
     def __init__(self) -> None:
         self.tallies: defaultdict[str, Tally] = defaultdict(Tally)
-        # A plain dict gets slow to take from the front of, once many have been taken.
-        self.enqueued: OrderedDict[str, None] = OrderedDict()
+        # By queue. A plain dict gets slow to take from the front of, once many have been taken.
+        self.enqueued: defaultdict[str, OrderedDict[str, None]] = defaultdict(OrderedDict)
         self.running: dict[str, None] = {}
         self.ended = 0
+        self.spreads: defaultdict[str, Spread] = defaultdict(Spread)
 
-    def move(self, node: Node, old: TaskStatus, new: TaskStatus) -> None:
+    def move(self, name: str, node: Node, old: TaskStatus, new: TaskStatus) -> None:
         """Note a change of status. Moving back undoes it exactly."""
         if old is _ENQUEUED:
-            del self.enqueued[node.name]
+            del self.enqueued[node.queue][name]
         elif old is _RUNNING:
-            del self.running[node.name]
-        elif old in TASK_ENDED:
+            del self.running[name]
+        elif old in TASK_ENDED and not node.owner:
             self._count(node, old, -1)
         if new is _ENQUEUED:
-            self.enqueued[node.name] = None
+            self.enqueued[node.queue][name] = None
         elif new is _RUNNING:
-            self.running[node.name] = None
-        elif new in TASK_ENDED:
+            self.running[name] = None
+        elif new in TASK_ENDED and not node.owner:
             self._count(node, new, 1)
+        if node.owner:
+            self._spread(name, node, old, new)
+
+    def _spread(self, name: str, node: Node, old: TaskStatus, new: TaskStatus) -> None:
+        spread = self.spreads[node.name if node.owner and node is node.owner.element else ""]
+        for status, step in ((old, -1), (new, 1)):
+            if status in TASK_ENDED:
+                spread.ended += step
+            elif status is not TaskStatus.PENDING:
+                spread.under_way += step
+        if old is TaskStatus.PENDING:
+            spread.size = max(spread.size, (parts_of(name)[1] or 0) + 1)
 
     def _count(self, node: Node, status: TaskStatus, step: int) -> None:
         self.ended += step

@@ -121,7 +121,11 @@ def state_of(fold: Fold) -> RunState:
         context=context,
         output=copy(context) if output_is_context else output_of(fold),
         error=run.error,
-        tasks={name: _task_state(fold.tasks[name]) for name in fold.plan.nodes},
+        tasks={
+            one.id: _task_state(one)
+            for node in fold.plan.nodes.values()
+            for one in fold.members(node)
+        },
         case=run.case,
         key=created.key,
         parent=created.parent["run"] if created.parent else None,

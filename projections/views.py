@@ -43,6 +43,12 @@ class View:
             new[key] = Write(position, order, value, task, changed)
         return View(self, new)
 
+    def without(self, key: str) -> "View":
+        """Return this view less one key, for a task that passes nothing on."""
+        view = View(self)
+        view.writes = self.writes.discard(key)
+        return view
+
     def find(self, key: str) -> tuple[str, Json]:
         """Look `key` up as it is, then as a path. Return the top-level key and the value."""
         if write := self.writes.get(key):

@@ -147,6 +147,7 @@ FAULTS = [
     ("lambda value3", "lambda other", "no accumulator"),
     ('Workflow("flow3"', 'Workflow("flow2"', 'the workflow "flow2" is already'),
     ('invokes="invoked3"', 'invokes="nothing"', "no loaded graph"),
+    ('workflow="flow3"', 'workflow="flow1"', "which it no longer has"),
     ('workflow="flow3"', 'workflow="nothing"', 'no workflow named "nothing"'),
 ]
 
@@ -189,6 +190,31 @@ def test_a_reactor_stays_until_no_other_package_uses_it(cli, client):
     assert client.reactor("reactor1").status == "removed"
 
 
+def test_a_roll_back_lets_running_tasks_finish_and_a_pre_release_ranks_lower(cli, client):
+    code = 'from wakeline import *\nw = Workflow("flow")\n'
+    code += 'w.add("a", run="until [ -e $CTX_f ]; do sleep .05; done")'
+    package("one", code, "1.0"), package("one", code, "1.0-rc2", folder="rc")
+    api = serve(cli)
+    run = client.start("flow", {"f": os.path.abspath("go")})
+    until(lambda: run.state().tasks["a"].status == "running")
+    package("one", code, "2", folder="next")
+    until(lambda: listed(api)["one"]["version"] == "2")
+    shutil.rmtree("packages/next")
+    until(lambda: listed(api)["one"]["version"] == "1.0")
+    Path("go").touch()
+    assert run.wait().status == "completed"
+
+
+def test_a_worker_stops_while_an_import_hangs_and_leaves_no_copy(cli, monkeypatch):
+    package("one", "import time; open('began', 'x'); time.sleep(999)")
+    write("tmp/wakeline-package-left/a", ""), os.utime("tmp/wakeline-package-left", (0, 0))
+    monkeypatch.setenv("TMPDIR", os.path.abspath("tmp"))
+    worker = cli.start("worker")
+    until(Path("began").exists)
+    worker.terminate()
+    assert (worker.wait(30), os.listdir("tmp")) == (1, [])
+
+
 def test_a_package_that_left_while_no_worker_ran_is_withdrawn(cli):
     package("one", WHOLE.format(1), manifest=SOURCES.format(1))
     api = serve(cli)
@@ -215,6 +241,15 @@ def test_a_hostile_zip_is_refused(name, size, cause):
         with archive.open(name, "w") as entry:
             entry.writelines([bytes(2**20)] * size)
     with pytest.raises(InputError, match=cause):
+        Copy(Path("a.zip"))
+
+
+def test_a_damaged_zip_is_refused():
+    with zipfile.ZipFile("a.zip", "w", zipfile.ZIP_LZMA) as archive:
+        archive.writestr("main.py", str(list(range(999))))
+    data = Path("a.zip").read_bytes()
+    Path("a.zip").write_bytes(data[:60] + bytes(20) + data[80:])
+    with pytest.raises(InputError, match="cannot be read"):
         Copy(Path("a.zip"))
 
 

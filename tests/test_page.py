@@ -184,3 +184,20 @@ def test_a_reactor_is_fired_and_seen_at_a_past_position(cli, client, page):
     expect(page.get_by_role("main")).to_contain_text("It has not fired yet.")
     press(page, "Pause")
     expect(page.get_by_role("button", name="Resume")).to_be_visible()
+
+
+def test_a_run_is_signalled_and_an_element_is_explained(cli, client, page):
+    tasks = {
+        "ask": {"wait_for": "go"},
+        "each": {"for_each": "items", "needs": "ask", "run": "true"},
+    }
+    api = serve(cli, write("a.json", json.dumps({"name": "a", "tasks": tasks})))
+    page.goto(f"{api.root}/?run={client.start('a').id}")
+    expect(task(page, "ask", "running")).to_be_visible()
+    press(page, "Signal")
+    page.get_by_label("Payload").fill('{"items": ["x", "y"]}')
+    press(page, "Send")
+    task(page, "each", "completed").click()
+    page.get_by_label("Details").get_by_role("button", name="each[1]").click()
+    expect(page.get_by_label("Details")).to_contain_text("it is an element of each")
+    expect(page.locator("[data-role=status]")).to_contain_text("completed")

@@ -64,6 +64,7 @@ def test_two_workers_take_each_entry_and_each_poll_once(client, work, server):
     key, polls = f"trades:{id(client)}", itertools.count()
     polling = Accumulator.polling("tick", lambda: next(polls) or None, interval="50ms")
     reactor = echoing(Accumulator.stream("trade", key), polling, inputs="sequential", when="all")
+    server.client.xadd(key, {"huge": "x" * 5_000_000})
     for n in range(5):
         server.client.xadd(key, {"n": n, "side": "buy"})
     client.work(echoing("other"), until_idle=True)

@@ -9,10 +9,13 @@ from pathlib import Path
 
 import pytest
 
+import wakeline
 from tests.harness.command_line import ROOT, write
 from tests.harness.github import GitHub, entry
 from tests.harness.service import serve
 from tests.harness.waiting import until
+from wakeline.adapters.redis.news import RedisNews
+from wakeline.domain.sources.definition import SourceDefinition
 
 FLOWS = """
     import os, time
@@ -46,12 +49,14 @@ def test_250_issues_give_250_runs_once_and_then_one_conditional_request_a_page(
 ):
     trigger = {"type": "github_issues", "owner": "acme", "repo": "shop"}
     define(
-        issues={"trigger": trigger, "poll_interval": "200ms", "prompt": "#{{source_id}}"},
+        issues={"trigger": trigger, "poll_interval": "1s", "prompt": "#{{source_id}}"},
         broken={"trigger": trigger | {"repo": "gone"}, "poll_interval": "1h"},
     )
+    monkeypatch.setenv("WAKELINE_MAX_PAYLOAD", "10000")
     with GitHub() as github:
         monkeypatch.setenv("GITHUB_API_URL", github.url)
         github.entries = [*map(entry, range(250)), entry(250, pull_request={})]
+        github.entries.append(entry(251, body="x" * 40_000))
         for _ in range(2):  # The second worker knows no ETag, and finds every issue again.
             github.requests.clear()
             worker = cli.start("worker")
@@ -64,7 +69,10 @@ def test_250_issues_give_250_runs_once_and_then_one_conditional_request_a_page(
     assert [run.output for run in runs] == [f"#{number}" for number in range(250)]
     errors = {one["name"]: one["last_error"] for one in cli.lines("sources")}
     assert "404 for acme/gone" in errors["broken"]
-    assert errors["issues"] is None
+    skips = [
+        one["data"] for one in cli.lines("sources", "history", "issues") if "skipped" in one["type"]
+    ]
+    assert [(one["source_id"], one["reason"][:12]) for one in skips] == [("251", "it is larger")]
 
 
 def test_a_webhook_is_stored_once_and_only_with_its_signature(cli, client, monkeypatch):
@@ -135,6 +143,8 @@ def test_a_delay_fires_late_and_its_result_sets_off_another_source(cli, client):
     assert (second.output, second.input["run_id"]) == ("hello", first.id)
     assert [one["enabled"] for one in cli.lines("sources")] == [True, False]
     assert "is disabled" in cli("sources", "fire", "once", status=1).stderr
+    cli("sources", "enable", "once")
+    assert "has fired before" in until(lambda: cli.lines("sources")[1]["last_error"])
 
 
 def test_a_ring_of_sources_stops_at_depth_8(cli, client):
@@ -147,6 +157,11 @@ def test_a_ring_of_sources_stops_at_depth_8(cli, client):
     ended(client, 9)
     api.post("/sources/a/fire")  # By the time that this one has gone round, the first is over.
     assert len(ended(client, 18)) == 18
+    assert "stops at depth 8" in api.get("/sources/b").json()["last_error"]
+    for name in ("a", "b", "marker"):
+        api.post(f"/sources/{name}/disable")
+    client.start("echo", {"prompt": ""}).wait()
+    assert client.archive(older_than=0, to="archive").left == {}
 
 
 def test_the_sessions_of_workers_and_agents_start_runs(cli, client):
@@ -210,6 +225,16 @@ def test_an_entry_point_adds_a_type(cli, client, monkeypatch):
     write("staged/a.txt", "abc").parent.rename("in")
     assert [run.output for run in ended(client, 1)] == ["a.txt: 3"]
     until(lambda: api.get("/sources/files").json()["last_error"] is None)
+
+
+def test_a_schedule_fires_although_the_news_of_it_is_lost(client, work, monkeypatch):
+    monkeypatch.setattr(RedisNews, "of_run", RedisNews.of_end)  # No source's stream ever ends.
+    flow = wakeline.load({"name": "echo", "tasks": {"a": None}})
+    work(flow)
+    client.start(flow).wait()
+    once = SourceDefinition(workflow="echo", trigger={"type": "delay", "run_at": "2020-01-01"})
+    client._portals.call(lambda inner: inner._engine.sources.define("once", once))
+    assert ended(client, 2)[1].input["source_id"] == "delay:once"
 
 
 def test_the_triage_example_is_valid(cli):

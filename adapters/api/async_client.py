@@ -1,7 +1,7 @@
 """The client, for async callers."""
 
 import os
-from collections.abc import AsyncGenerator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any, Self
@@ -91,9 +91,10 @@ class AsyncClient:
         key: str | None = None,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
+        queues: Sequence[str] = (),
     ) -> AsyncRun:
         """Start a run, and work on it here until it ends or pauses."""
-        options = WorkerOptions(concurrency, parse_duration(lease))
+        options = WorkerOptions(concurrency, parse_duration(lease), queues=queues)
         plan = assembled(workflow).plan
 
         async def start() -> str:
@@ -109,11 +110,15 @@ class AsyncClient:
         lease: DurationLike = WorkerOptions.lease,
         grace: DurationLike = WorkerOptions.grace,
         until_idle: bool = False,
+        queues: Sequence[str] = (),
+        only_queues: bool = False,
     ) -> None:
         """Be a worker for these workflows, graphs and reactors. A cancel gives tasks `grace`."""
         if not workflows and not self._engine.package_folder():
             raise InputError("a worker needs at least one workflow.")
-        options = WorkerOptions(concurrency, parse_duration(lease), parse_duration(grace))
+        options = WorkerOptions(
+            concurrency, parse_duration(lease), parse_duration(grace), queues, only_queues
+        )
         await Worker(self._engine, bundle_of(workflows), options).serve(until_idle)
 
     async def emit(self, name: str, value: Any) -> None:

@@ -74,6 +74,10 @@ class AsyncRun:
         """Go on. With `retry`, tasks that failed at or during the pause get fresh attempts."""
         await self._engine.steer(self._recorded.live(), ResumeRun(retry=bool(retry)))
 
+    async def signal(self, name: str, payload: Any = None, *, key: str | None = None) -> None:
+        """Give a signal to the task that waits for it, now or later. One `key` counts once."""
+        await self._engine.signal(self._recorded.live(), name, payload, key)
+
     async def cancel(self) -> None:
         """End the run at once, skip its unfinished tasks and interrupt their bodies."""
         await self._engine.steer(self._recorded.live(), CancelRun())

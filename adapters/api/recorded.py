@@ -9,6 +9,7 @@ from ...application.patience import briefly
 from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent
 from ...domain.statuses import RUN_ENDED
+from ...projections.consequences import offers_of
 from ...projections.fold import Fold
 from ...projections.travel.audit import Verification
 from ...projections.travel.exports import ExportWriter
@@ -50,8 +51,10 @@ class Stored:
             family.add(parent)
             parent = row.parent
         workers = await briefly(store.leases.live)
-        able = (one for one in workers if fold.plan.name in one.workflows)
-        return any(one.run is None or one.run in family for one in able), store.now(0)
+        able = [one for one in workers if fold.plan.name in one.workflows]
+        able = [one for one in able if one.run is None or one.run in family]
+        served = {queue for one in able for queue in one.queues}
+        return bool(able) and offers_of(fold) <= served, store.now(0)
 
     async def export(self) -> AsyncIterator[list[str]]:
         """Yield the lines of an export of it and its children."""

@@ -1,7 +1,7 @@
 """The client, for sync callers."""
 
 import os
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
 from typing import IO, Any, Self
@@ -79,11 +79,12 @@ class Client:
         key: str | None = None,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
+        queues: Sequence[str] = (),
     ) -> Run:
         """Start a run, and work on it here until it ends or pauses."""
         run = self._portals.call_apart(
             lambda client: client.run(
-                workflow, input, key=key, concurrency=concurrency, lease=lease
+                workflow, input, key=key, concurrency=concurrency, lease=lease, queues=queues
             )
         )
         return Run(self._portals, run)
@@ -95,6 +96,8 @@ class Client:
         lease: DurationLike = WorkerOptions.lease,
         grace: DurationLike = WorkerOptions.grace,
         until_idle: bool = False,
+        queues: Sequence[str] = (),
+        only_queues: bool = False,
     ) -> None:
         """Be a worker for these workflows, graphs and reactors, until Ctrl-C or a close."""
         with suppress(ClosedError):
@@ -105,6 +108,8 @@ class Client:
                     lease=lease,
                     grace=grace,
                     until_idle=until_idle,
+                    queues=queues,
+                    only_queues=only_queues,
                 )
             )
 

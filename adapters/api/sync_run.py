@@ -69,6 +69,10 @@ class Run:
         """Go on. With `retry`, tasks that failed at or during the pause get fresh attempts."""
         self._call(lambda run: run.resume(retry=retry))
 
+    def signal(self, name: str, payload: Any = None, *, key: str | None = None) -> None:
+        """Give a signal to the task that waits for it, now or later. One `key` counts once."""
+        self._call(lambda run: run.signal(name, payload, key=key))
+
     def cancel(self) -> None:
         """End the run at once, skip its unfinished tasks and interrupt their bodies."""
         self._call(AsyncRun.cancel)

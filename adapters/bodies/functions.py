@@ -64,6 +64,8 @@ class FunctionBody:
         self.function = function
         self._fixed = fixed
         self._sources = sources
+        parameters = function.signature.parameters.values()
+        self.reads_results = bool(sources) or any(one.is_context for one in parameters)
 
     def arguments(self, context: Context) -> Arguments:
         """Return what the function is called with."""

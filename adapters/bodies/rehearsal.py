@@ -22,11 +22,11 @@ class Rehearsal:
     """Today's function, with the arguments that the task had in its run."""
 
     def __init__(self, fold: Fold, name: str, code: Code, pdb: bool) -> None:
-        task = fold.tasks[fold.plan.node(name).name]
+        node, task = fold.plan.node(name), fold.tasks[name]
         if not has_context(fold, name):
             state = "is pending" if task.status is TaskStatus.PENDING else "was cancelled"
             raise InputError(f'task "{name}" {state}, and never had any arguments.')
-        body = code.bodies.get(name)
+        body = code.bodies.get(node.name)
         body = body.body if isinstance(body, Invocation) else body
         if not isinstance(body, FunctionBody):
             raise NotFoundError(

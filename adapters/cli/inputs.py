@@ -22,6 +22,13 @@ def read_input(source: str | None, pairs: Sequence[str], max_payload: int) -> Js
     return values | read_pairs(pairs)
 
 
+def read_payload(source: str | None, pairs: Sequence[str], max_payload: int) -> Json:
+    """Return the same or, with no `--set`, whatever value `--input` gives."""
+    if pairs:
+        return read_input(source, pairs, max_payload)
+    return None if source is None else _read(source, max_payload * _SLACK)
+
+
 def read_pairs(pairs: Sequence[str]) -> JsonObject:
     """Return the values of `--set KEY=VALUE` options."""
     values = {}

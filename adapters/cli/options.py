@@ -1,5 +1,6 @@
 """The options that commands share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -75,7 +76,7 @@ input_options = together(
     set_option,
     click.option("--key", metavar="KEY", help="Makes a repeat give the same run."),
 )
-worker_options = together(
+_worker_options = together(
     click.option(
         "--concurrency",
         type=click.IntRange(min=1),
@@ -98,4 +99,20 @@ worker_options = together(
         show_default=True,
         help="How long running tasks have after SIGINT or SIGTERM.",
     ),
+    click.option("--queue", "queues", multiple=True, metavar="NAME", help="Serve this queue too."),
+    click.option("--only-queues", is_flag=True, help="Take no task that names no queue."),
 )
+
+
+def worker_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the options of a worker, as one argument named `options`."""
+
+    @_worker_options
+    @functools.wraps(command)
+    def run(**arguments: Any) -> Any:
+        from ...application.worker.worker import WorkerOptions
+
+        given = {name: arguments.pop(name) for name in WorkerOptions.__dataclass_fields__}
+        return command(options=WorkerOptions(**given), **arguments)
+
+    return run

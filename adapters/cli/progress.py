@@ -70,7 +70,7 @@ def _frame(fold: Fold, elapsed: float) -> list[Line]:
     total, ended = len(fold.plan.nodes), fold.readiness.ended
     filled = _BAR * ended // total
     counts = Counter(task.status for task in fold.tasks.values())
-    counts[TaskStatus.PENDING] += total - len(fold.tasks)
+    counts[TaskStatus.PENDING] += len(fold.plan.nodes.keys() - fold.tasks.keys())
     names = fold.plan.nodes if total <= _MOST_ROWS else islice(fold.readiness.running, _MOST_ROWS)
     rows = [
         (badge(task.status), task.id, error_text(task.error, 60) if task.error else "")

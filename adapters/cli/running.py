@@ -11,6 +11,7 @@ from .output import say, show, show_json
 from .session import connected
 
 if TYPE_CHECKING:
+    from ...application.worker.worker import WorkerOptions
     from ..api.async_client import AsyncClient
 
 
@@ -25,9 +26,7 @@ async def run(
     source: str | None,
     pairs: tuple[str, ...],
     key: str | None,
-    concurrency: int,
-    lease: float,
-    grace: float,
+    options: "WorkerOptions",
 ) -> int:
     """Start a run, and work on it until it ends or pauses.
 
@@ -37,12 +36,11 @@ async def run(
     Example:
       wakeline run orders.yaml --input '{"sku": "A1"}' --key order-17
     """
-    from ...application.worker.worker import WorkerOptions
     from ..workflows.bundles import one_among
     from .inputs import read_input
     from .working import finish_here
 
-    engine, options = client._engine, WorkerOptions(concurrency, lease, grace)
+    engine = client._engine
     values = read_input(source, pairs, engine.max_payload)
     plan, bundle = one_among(file)
 
@@ -122,9 +120,7 @@ async def start(
 async def worker(
     client: "AsyncClient",
     files: tuple[str, ...],
-    concurrency: int,
-    lease: float,
-    grace: float,
+    options: "WorkerOptions",
     processes: int,
     metrics_port: int | None,
     metrics_host: str,
@@ -138,7 +134,6 @@ async def worker(
     Example:
       wakeline worker orders.yaml billing.py --processes 4
     """
-    from ...application.worker.worker import WorkerOptions
     from ..files.configuration import read_configuration
     from ..workflows.bundles import bundle_in
     from .supervisor import supervise
@@ -150,9 +145,7 @@ async def worker(
         [configuration.triggers(), configuration.sources(), configuration.package_folder(), files]
     ):
         raise InputError("a worker needs a FILE, or a workflow.yaml with work for it.")
-    job = Job(
-        files, WorkerOptions(concurrency, lease, grace), until_idle, metrics_host, metrics_port
-    )
+    job = Job(files, options, until_idle, metrics_host, metrics_port)
     if processes == 1:
         await serve(job, client)
         return 0
@@ -177,9 +170,7 @@ async def serve_command(
     host: str,
     port: int,
     no_worker: bool,
-    concurrency: int,
-    lease: float,
-    grace: float,
+    options: "WorkerOptions",
 ) -> None:
     """Serve the HTTP API and the page, with a worker for these files.
 
@@ -187,13 +178,16 @@ async def serve_command(
     Example:
       wakeline serve orders.yaml
     """
-    from ...application.worker.worker import WorkerOptions
     from ..files.configuration import read_configuration
     from .serving import serve_all
 
-    options = None if no_worker else WorkerOptions(concurrency, lease, grace)
     await serve_all(
-        client, files, read_configuration(client._connection.settings.config), host, port, options
+        client,
+        files,
+        read_configuration(client._connection.settings.config),
+        host,
+        port,
+        None if no_worker else options,
     )
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .options import shared
+from .options import set_option, shared
 from .output import show, show_json
 from .session import connected
 
@@ -66,4 +66,32 @@ async def cancel(client: "AsyncClient", run: str) -> None:
     _report(await found.state())
 
 
-COMMANDS = [pause, resume, cancel]
+@click.command()
+@click.argument("run")
+@click.argument("name")
+@click.option("--input", "source", metavar="JSON|@FILE|-", help="The payload: any JSON value.")
+@set_option
+@click.option("--key", metavar="KEY", help="Makes a repeat count once.")
+@connected
+async def signal(
+    client: "AsyncClient",
+    run: str,
+    name: str,
+    source: str | None,
+    pairs: tuple[str, ...],
+    key: str | None,
+) -> None:
+    """Give a signal to a run that waits for it, or will.
+
+    \b
+    Example:
+      wakeline signal last approval --input '{"approved": true}'
+    """
+    from .inputs import read_payload
+
+    payload, found = read_payload(source, pairs, client._engine.max_payload), await client.get(run)
+    await found.signal(name, payload, key=key)
+    _report(await found.state())
+
+
+COMMANDS = [pause, resume, cancel, signal]

@@ -103,7 +103,7 @@ class Configuration:
         problems = []
         for name, definition in self.settings.sources.items():
             try:
-                build(source_types(), definition, SourceContext(name))
+                build(source_types(), definition, SourceContext(name, definition.poll_interval))
             except InputError as error:
                 problems.append(self.problem(f'source "{name}": {error}', ("sources", name)))
         if problems:

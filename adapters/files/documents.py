@@ -194,16 +194,14 @@ def _line(event: Any) -> int:
 
 
 def _data(node: _Node, typed: bool, place: Place) -> Json:
-    """Return a node as data. Only arguments and inputs are `typed` by how they look.
+    """Return a node as data. Only arguments, inputs and bodies are `typed` by how they look.
 
     Anywhere else the field knows its type, so a task may be called `2024` and a command `true`.
     """
     value = node.value
     if isinstance(value, dict):
         return {
-            key: _data(
-                member, typed or (len(place) == 2 and key in ("with", "input")), (*place[:2], key)
-            )
+            key: _data(member, typed or _holds_values(place, key), (*place[:2], key))
             for key, (_, member) in value.items()
         }
     if isinstance(value, list):
@@ -214,6 +212,12 @@ def _data(node: _Node, typed: bool, place: Place) -> Json:
     if node.plain and value in _NULLS:
         return None
     return _scalar(value) if node.plain and typed else value
+
+
+def _holds_values(place: Place, key: str) -> bool:
+    if key == "json":
+        return place[2:] == ("http",)
+    return (len(place), key) in ((0, "input"), (2, "input"), (2, "with"))
 
 
 def _scalar(text: str) -> Json:

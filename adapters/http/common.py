@@ -11,6 +11,7 @@ from ...projections.state import Record
 from ..api.async_client import AsyncClient
 from ..api.async_run import AsyncRun
 from ..api.recorded import Stored
+from ..files.json_text import parse_json
 from ..metrics import Metrics
 from .access import Access
 
@@ -58,3 +59,11 @@ def reply(value: Record | Any, status: int = 200, **headers: str) -> Response:
     """Return JSON exactly as `--json` prints it."""
     plain = value.to_json() if isinstance(value, Record) else value
     return Response(json.dumps(plain, separators=(",", ":")), status, headers, "application/json")
+
+
+ANY_JSON: dict[str, Any] = {"requestBody": {"content": {"application/json": {"schema": {}}}}}
+
+
+async def body_of(request: Request) -> Any:
+    """Return a body that is any JSON value, or None for an empty one."""
+    return parse_json(body.decode("utf-8-sig")) if (body := await request.body()) else None

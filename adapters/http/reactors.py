@@ -8,11 +8,9 @@ from pydantic import BaseModel
 from ...application.packages.records import PackageState, states
 from ...domain.errors import InputError
 from ...projections.reactor import ReactorState
-from ..files.json_text import parse_json
-from .common import At, CallersEngine, reply
+from .common import ANY_JSON, At, CallersEngine, body_of, reply
 
 router = APIRouter(prefix="/api/v1", tags=["reactors"])
-_ANY_JSON = {"requestBody": {"required": True, "content": {"application/json": {"schema": {}}}}}
 
 
 class ReactorList(BaseModel):
@@ -28,13 +26,13 @@ class PackageList(BaseModel):
 
 
 @router.post(
-    "/accumulators/{name}", status_code=202, response_class=Response, openapi_extra=_ANY_JSON
+    "/accumulators/{name}", status_code=202, response_class=Response, openapi_extra=ANY_JSON
 )
 async def emit(request: Request, engine: CallersEngine, name: str) -> Response:
     """Give the body, any JSON value, to the accumulators of a name, and answer once stored."""
-    if not (body := await request.body()):
+    if not await request.body():
         raise InputError("the body is empty. Send the value, as JSON.")
-    await engine.reactors.emit(name, parse_json(body.decode("utf-8-sig")))
+    await engine.reactors.emit(name, await body_of(request))
     return Response(status_code=202)
 
 

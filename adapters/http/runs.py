@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Header, Query, Response
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
 from ...application.patience import briefly
@@ -15,7 +15,7 @@ from ...domain.times import parse_duration
 from ...projections.state import RunState, RunSummary, state_of
 from ...projections.travel import forks
 from ..api.async_run import AsyncRun
-from .common import At, CallersEngine, TheRun, reply
+from .common import ANY_JSON, At, CallersEngine, TheRun, body_of, reply
 
 router = APIRouter(prefix="/api/v1/runs", tags=["runs"])
 _LONGEST_WAIT = 300
@@ -69,6 +69,13 @@ async def _expected(
     return None if if_match in (None, "*") else int(str(if_match).strip('W/"'))
 
 
+async def _key(idempotency_key: Annotated[str | None, Header()] = None) -> str | None:
+    with suppress(UnicodeError):  # Headers arrive as Latin-1, and clients send UTF-8.
+        return idempotency_key and idempotency_key.encode("latin-1").decode()
+    return idempotency_key
+
+
+IdempotencyKey = Annotated[str | None, Depends(_key)]
 IfMatch = Annotated[int | None, Depends(_expected)]
 
 
@@ -105,14 +112,12 @@ async def _after_waiting(engine: CallersEngine, run: str, seconds: float) -> Run
 async def start_run(
     engine: CallersEngine,
     body: Start,
+    key: IdempotencyKey,
     wait: Wait = None,
-    idempotency_key: Annotated[str | None, Header()] = None,
     traceparent: Annotated[str | None, Header()] = None,
 ) -> Response:
     """Start a run. A repeat with the same `Idempotency-Key` gives the same one."""
-    seconds, key = _seconds(wait), idempotency_key
-    with suppress(UnicodeError):  # Headers arrive as Latin-1, and clients send UTF-8.
-        key = key and key.encode("latin-1").decode()
+    seconds = _seconds(wait)
     started = await engine.start(body.workflow, body.input, key, traceparent)
     return _state(
         await _after_waiting(engine, started.run, seconds), 201 if started.is_new else 200
@@ -169,6 +174,15 @@ async def resume_run(run: TheRun, position: IfMatch, body: Resume | None = None)
 async def cancel_run(run: TheRun, position: IfMatch) -> Response:
     """End a run at once."""
     return await _steer(run, CancelRun(), position)
+
+
+@router.post("/{id}/signals/{name}", response_model=RunState, openapi_extra=ANY_JSON)
+async def signal_run(
+    request: Request, run: TheRun, name: str, position: IfMatch, key: IdempotencyKey
+) -> Response:
+    """Give a run a signal, whose payload is the body. One `Idempotency-Key` counts once."""
+    await run._engine.signal(run.id, name, await body_of(request), key, position)
+    return _state(await run.state())
 
 
 async def _go_back(run: AsyncRun, position: int | None, body: RetryFrom) -> Response:

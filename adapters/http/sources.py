@@ -19,7 +19,13 @@ router = APIRouter(tags=["sources"])
 _SOURCES = "/api/v1/sources"
 
 
-class NewSource(SourceDefinition):
+class SourceBody(SourceDefinition):
+    """A source."""
+
+    model_config = ConfigDict(defer_build=False)
+
+
+class NewSource(SourceBody):
     """A source, with its name."""
 
     name: str
@@ -82,9 +88,9 @@ async def show_source(engine: CallersEngine, name: str) -> Response:
 
 
 @router.put(_SOURCES + "/{name}", response_model=SourceState)
-async def change_source(engine: CallersEngine, name: str, body: SourceDefinition) -> Response:
+async def change_source(engine: CallersEngine, name: str, body: SourceBody) -> Response:
     """Replace a source's definition. It holds at once."""
-    await engine.sources.define(name, body, is_new=False)
+    await engine.sources.define(name, SourceDefinition(**body.model_dump()), is_new=False)
     return await _state(engine, name)
 
 

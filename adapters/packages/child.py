@@ -8,13 +8,14 @@ import sys
 import threading
 from pathlib import Path
 
-from ...application.worker.code import AttemptError, CarriedContext, Traced
+from ...application.worker.code import AttemptError, Body, CarriedContext, Traced
+from ...application.worker.invocation import Invocation
 from ...application.worker.library import Bundle
 from ...domain.errors import InputError
 from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import Json, JsonObject, decode, encode, storable
 from ...projections.results import Result
-from ..bodies.functions import failure_of
+from ..bodies.functions import FunctionBody, failure_of
 from ..loops import new_loop, run_to_end
 from ..workflows.bundles import bundle_in
 from .manifest import read_manifest
@@ -110,6 +111,12 @@ class _Child:
             self._replies.flush()
 
 
+def _reads_results(body: Body | None) -> bool:
+    if isinstance(body, Invocation):
+        return _reads_results(body.body)
+    return isinstance(body, FunctionBody) and body.reads_results
+
+
 def _description(bundle: Bundle) -> JsonObject:
     families = (code.plan.family().values() for code in bundle.workflows.values())
     return {
@@ -118,7 +125,7 @@ def _description(bundle: Bundle) -> JsonObject:
         "workflows": {
             name: {
                 "plan": code.plan.digest,
-                "bodies": list(code.bodies),
+                "bodies": {task: _reads_results(body) for task, body in code.bodies.items()},
                 "callbacks": list(code.callbacks),
                 "invokes": dict(code.invokes),
             }

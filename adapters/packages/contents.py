@@ -4,7 +4,6 @@ import hashlib
 import os
 import stat
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -17,7 +16,6 @@ from .manifest import MANIFEST
 
 MAX_BYTES, MAX_FILES = 256 * 1024 * 1024, 20_000
 _CHUNK = 1024 * 1024
-_UNREADABLE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
 class _File(NamedTuple):
@@ -62,7 +60,7 @@ def unpack(source: Path, target: Path) -> str:
                 path.chmod(0o700 if file.is_program else 0o600)
     except InputError:
         raise
-    except _UNREADABLE as error:
+    except Exception as error:  # Each of the methods of compression has errors of its own.
         raise InputError(
             f"it cannot be read: {getattr(error, 'strerror', None) or error}."
         ) from None

@@ -2,9 +2,12 @@
 
 import os
 import shutil
+import sys
 import tempfile
+import time
 import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -19,14 +22,46 @@ from .manifest import read_manifest
 from .process import Process
 from .remote import remote_bundle
 
+_PREFIX = "wakeline-package-"
+_TIME_TO_LOCK = 60
+
+
+def _lock(folder: Path) -> int | None:
+    """Mark a copy as in use for as long as this process lives, or raise if another has."""
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def _remove(folder: Path, lock: int | None) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    if lock is not None:
+        os.close(lock)
+
+
+def sweep_copies() -> None:
+    """Remove the copies that killed workers have left."""
+    for folder in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+        with suppress(OSError):
+            if time.time() - folder.stat().st_mtime > _TIME_TO_LOCK and (lock := _lock(folder)):
+                _remove(folder, lock)
+
 
 class Copy:
     """One version of a package. Its files last for as long as anything could call it."""
 
     def __init__(self, source: Path) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="wakeline-package-"))
+        self.folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
         self._process = Process(self.folder)
-        weakref.finalize(self._process, shutil.rmtree, self.folder, ignore_errors=True)
+        weakref.finalize(self._process, _remove, self.folder, _lock(self.folder))
         self.digest = unpack(source, self.folder)
         manifest = read_manifest(self.folder)
         self.name, self.version = manifest.name, manifest.version
@@ -63,6 +98,7 @@ class Folder:
 
     async def copy(self, entry: str) -> Copy:
         """Return a copy of an entry, or raise `InputError`."""
+        await in_thread(sweep_copies)
         return await in_thread(partial(Copy, self._path / entry))
 
     def _entries(self) -> dict[str, object]:

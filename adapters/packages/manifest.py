@@ -50,7 +50,7 @@ def read_manifest(folder: Path) -> Manifest:
     sources = sorted(manifest.sources.items(), key=lambda one: one[1].trigger.get("type") != "cron")
     for name, definition in sources:
         try:
-            build(source_types(), definition, SourceContext(name))
+            build(source_types(), definition, SourceContext(name, definition.poll_interval))
         except InputError as error:
             raise InputError(f'source "{name}": {error}') from None
     return manifest

@@ -17,7 +17,7 @@ from ..bodies.commands import kill_group
 GREETING = b"wakeline package\n"
 """The first line of the channel. What the interpreter printed as it started comes before it."""
 _LONGEST_LINE = 2**30
-_IMPORT_PATIENCE = 120.0
+_IMPORT_PATIENCE = 60.0
 _FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY = 0.1, 30.0, 60.0
 _PINGS = 5
 _LINGER = 1.0
@@ -119,7 +119,7 @@ class Process:
             async with asyncio.timeout(_IMPORT_PATIENCE):
                 described = await self._ask(life, 0, {"do": "describe"})
         except BaseException as error:
-            life.end(stopped := self._unavailable("did not finish its imports in two minutes"))
+            life.end(stopped := self._unavailable("did not finish its imports in a minute"))
             raise stopped if isinstance(error, TimeoutError) else error from None
         self._background.start(self._watch(life))
         return described

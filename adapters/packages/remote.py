@@ -44,7 +44,10 @@ def remote_bundle(process: Process, described: JsonObject, owner: str) -> Bundle
     workflows = {
         name: _Workflow(
             plans[one["plan"]],
-            {task: partial(_body, process, name, task) for task in one["bodies"]},
+            {
+                task: partial(_body, process, name, task, reads)
+                for task, reads in one["bodies"].items()
+            },
             {
                 (task, on): partial(_callback, process, name, task, on)
                 for task, on in one["callbacks"]
@@ -65,9 +68,11 @@ def remote_bundle(process: Process, described: JsonObject, owner: str) -> Bundle
     return Bundle(workflows, graphs, reactors, owner)
 
 
-async def _body(process: Process, name: str, task: str, context: Context, max_payload: int) -> Json:
+async def _body(
+    process: Process, name: str, task: str, reads_results: bool, context: Context, max_payload: int
+) -> Json:
     request = {"do": "body", "name": name, "task": task, "limit": max_payload}
-    reply = await process.call(request | {"context": carried(context)})
+    reply = await process.call(request | {"context": carried(context, reads_results)})
     return reply["result"] if reply["nodes"] is None else Traced(reply["result"], reply["nodes"])
 
 

@@ -18,7 +18,7 @@ class RedisAgenda:
     async def claim(self, partition: int) -> tuple[list[Errand], float | None]:
         keys = [self._namespace.keys[partition].agenda]
         due, pause = await self._namespace.timed_script(
-            "claim", partition, keys, [_HIDDEN_MS, _MOST]
+            "claim", partition, keys, [_HIDDEN_MS, _MOST, int(self._namespace.skew * 1000)]
         )
         return [Errand(*decode(errand)) for errand in due], None if pause < 0 else pause / 1000
 

@@ -3,7 +3,7 @@
 import math
 from datetime import datetime
 
-from ...application.ports import Tombstone
+from ...application.ports import Tombstone, on_queue
 from ...domain.ids import REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.times import format_time
@@ -15,7 +15,7 @@ from .keys import Keys
 Step = tuple[str | int, ...]
 
 # The process that stores an outbox entry delivers it at once. Workers step in after this long.
-_OUTBOX_GRACE_MS = 1000
+OUTBOX_GRACE_MS = 1000
 WATCH_MS = 15_000
 # A worker that was given up for dead and still starts a task has this long to renew its lease.
 _RESTORED_LEASE_MS = 15_000
@@ -50,9 +50,10 @@ class Effects:
     def of_consequences(self, run: str, workflow: str, changes: Consequences) -> list[Step]:
         """Return the steps that bring the queue, leases, agenda and index up to date."""
         keys, declare, steps = self._keys, self.declare, list[Step]()
-        if changes.offered is not None:
-            queue, offers = declare(keys.queue(workflow), "stream"), declare(keys.offers, "hash")
-            steps.append(("offer" if changes.offered else "withdraw", queue, offers, run))
+        for name, is_offered in changes.offers.items():
+            queue = declare(keys.queue(on_queue(workflow, name)), "stream")
+            step = "offer" if is_offered else "withdraw"
+            steps.append((step, queue, declare(keys.offers, "hash"), on_queue(run, name)))
         for worker, holds in changes.holders.items():
             steps.append(("SADD" if holds else "SREM", declare(keys.held(worker), "set"), run))
             if holds:
@@ -108,7 +109,7 @@ class Effects:
         if earliest := min(filter(None, changes.timers.values()), default=None):
             steps.append(("SPUBLISH", self._keys.timer_news, str(earliest.timestamp())))
         for errand in changes.outbox:
-            steps.append(("ZADD", agenda, str(self._now + _OUTBOX_GRACE_MS), encode(errand)))
+            steps.append(("ZADD", agenda, str(self._now + OUTBOX_GRACE_MS), encode(errand)))
         return steps
 
     def _of_index(self, summary: RunSummary, old: RunStatus | None) -> list[Step]:

@@ -46,7 +46,7 @@ class RedisFeed:
         return list(map(_entry, reply[0][1])) if reply else []
 
     async def advance(self, partition: int, name: str, cursor: str) -> None:
-        await self._write(partition, "HSET", name, cursor)
+        await self._write(partition, "update", name, cursor)
 
     async def forget(self, partition: int, name: str) -> bool:
         keys = self._namespace.keys[partition]

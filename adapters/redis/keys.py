@@ -33,7 +33,7 @@ class Keys:
 
     def derived(self) -> list[str]:
         """Return the patterns of the keys that a rebuild drops. Workers renew their own leases."""
-        families = (f"{self.prefix}{family}:*" for family in ("queue", "list", "held"))
+        families = (f"{self.prefix}{family}:*" for family in ("queue", "list", "held", "limit"))
         return [
             self.feed,
             self.agenda,
@@ -59,6 +59,11 @@ class Keys:
     def queue(self, workflow: str) -> str:
         """Return the stream of a workflow's runs that have work."""
         return f"{self.prefix}queue:{workflow}"
+
+    def limit(self, name: str) -> list[str]:
+        """Return the keys of a limit, in the order that its script takes them."""
+        parts = ("bounds", "waiting", "holding", "unstarted", "starts")
+        return [f"{self.prefix}limit:{name}:{part}" for part in parts]
 
     def held(self, worker: str) -> str:
         """Return the set of runs in which a worker has running tasks."""

@@ -37,6 +37,8 @@ class Namespace:
         self.settings = settings
         self.link = link
         self.keys: list[Keys] = []
+        self.skew = 0.0
+        """How many seconds a test has put the clock forward."""
         self._offsets: list[float] = []
         self.divide(CLUSTER_PARTITIONS if link.locator.target.kind == "cluster" else 1)
 
@@ -55,7 +57,7 @@ class Namespace:
 
     def now(self, partition: int) -> datetime:
         """Return the time by the partition's server. It lags by at most one reply's journey."""
-        return datetime.fromtimestamp(time.monotonic() + self._offsets[partition], UTC)
+        return datetime.fromtimestamp(time.monotonic() + self._offsets[partition] + self.skew, UTC)
 
     def reset_clocks(self, reading: Sequence[str]) -> None:
         """Forget this machine's clock in favour of a first reply to TIME."""

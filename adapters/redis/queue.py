@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
+from ...application.ports import Entry
 from .keys import GROUP
 from .namespace import Namespace
 from .wire import Call, ReplyError
@@ -18,12 +19,13 @@ class RedisQueue:
 
     async def take(
         self, partition: int, workflows: Sequence[str], worker: str, most: int
-    ) -> list[str]:
+    ) -> list[Entry]:
         queues = self._queues(partition, workflows)
-        runs: list[str] = await self._namespace.script("take", partition, queues, [worker, most])
-        return runs
+        return list(
+            map(_entry, await self._namespace.script("take", partition, queues, [worker, most]))
+        )
 
-    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[str]:
+    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[Entry]:
         queues = self._queues(partition, workflows)
         call = ("XREADGROUP", "GROUP", GROUP, worker, "COUNT", 1, "BLOCK", _BLOCK * 1000, "STREAMS")
         route = self._namespace.keys[partition].prefix
@@ -35,7 +37,7 @@ class RedisQueue:
             if error.code != "NOGROUP":
                 raise
             return []  # The next take makes the group again.
-        return [fields[1] for _, entries in reply or () for _, fields in entries]
+        return [_entry(fields[1]) for _, entries in reply or () for _, fields in entries]
 
     async def backlog(self, workflow: str) -> tuple[int, float]:
         async def of_partition(partition: int) -> tuple[int, float]:
@@ -56,3 +58,8 @@ class RedisQueue:
 
     def _queues(self, partition: int, workflows: Sequence[str]) -> list[str]:
         return list(map(self._namespace.keys[partition].queue, workflows))
+
+
+def _entry(text: str) -> Entry:
+    run, _, queue = text.partition("@")
+    return run, queue

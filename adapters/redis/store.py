@@ -10,6 +10,7 @@ from .catalog import RedisCatalog
 from .feed import RedisFeed
 from .index import RedisIndex
 from .leases import RedisLeases
+from .limits import RedisLimits
 from .link import Link
 from .locators import Locator, UrlLocator
 from .log import RedisLog
@@ -32,6 +33,7 @@ class RedisStore:
         self.index = RedisIndex(namespace)
         self.queue = RedisQueue(namespace)
         self.agenda = RedisAgenda(namespace)
+        self.limits = RedisLimits(namespace)
         self.leases = RedisLeases(namespace)
         self.news = RedisNews(namespace)
         self.feed = RedisFeed(namespace)

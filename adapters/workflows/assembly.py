@@ -10,11 +10,12 @@ from ...application.worker.code import Body, Callback
 from ...application.worker.invocation import Invocation
 from ...domain.definitions import MAX_CHILD_NESTING, TaskDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem
-from ...domain.plan import Plan
+from ...domain.plan import Plan, compensation_of
 from ...domain.validation import MOST_PROBLEMS, validate
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.commands import CommandBody
 from ..bodies.functions import Function, FunctionBody, FunctionCallback
+from ..bodies.http import HttpBody
 from ..files.modules import find_function, find_member
 from ..graphs.executor import Executable
 from ..graphs.graph import Graph
@@ -84,7 +85,7 @@ class _Assembly:
 
     def finish(self) -> Assembled:
         blueprint = self._blueprint
-        definition, problems = validate(blueprint.data)
+        definition, problems = validate(self._with_model(blueprint.data))
         self._problems += map(blueprint.locate, problems)
         tasks = {}
         for name, task in definition.tasks.items() if definition else ():
@@ -109,12 +110,15 @@ class _Assembly:
         for key in ("on_success", "on_failure"):
             if function := self._function(name, key, getattr(task, key)):
                 self._callbacks[name, key] = FunctionCallback(function)
+        if function := self._function(
+            name, "compensate", task.compensate.call if task.compensate else None
+        ):
+            self._add_body(compensation_of(name), FunctionBody(function, task.with_, {}))
         if function := self._function(name, "call", task.call):
             self._check_names(name, task, function)
-            self._bodies[name] = FunctionBody(function, task.with_, task.args_from)
-            signature = function.signature
-            if names := [*signature.names, *(["**"] if signature.takes_any else [])]:
-                self._parameters[name] = names
+            self._add_body(name, FunctionBody(function, task.with_, task.args_from))
+        elif task.http:
+            self._bodies[name] = HttpBody(task.http)
         elif task.run is not None:
             self._bodies[name] = CommandBody(task.run, self._blueprint.folder)
         elif task.workflow is not None and (child := self._child(name, task.workflow)):
@@ -125,6 +129,21 @@ class _Assembly:
         if task.invokes is not None:
             self._invoke(name, task.invokes)
         return task
+
+    def _add_body(self, name: str, body: FunctionBody) -> None:
+        self._bodies[name], signature = body, body.function.signature
+        if names := [*signature.names, *(["**"] if signature.takes_any else [])]:
+            self._parameters[name] = names
+
+    def _with_model(self, data: Any) -> Any:
+        """Put the model in place of an `input` that names one."""
+        if not isinstance(data, Mapping) or not isinstance(data.get("input"), str):
+            return data
+        try:
+            return {**data, "input": find_member(data["input"], self._blueprint.folder, "Model")}
+        except InputError as error:
+            self._problems.append(self._blueprint.locate(Problem(f'"input": {error}', ("input",))))
+            return {**data, "input": None}
 
     def _invoke(self, task: str, reference: str) -> None:
         """Put a graph after a task's body. One that is given by name is left to the worker."""

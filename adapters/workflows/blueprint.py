@@ -23,7 +23,7 @@ class Blueprint:
     """Where its modules, child files and commands are found."""
     document: Document | None = None
     functions: dict[tuple[str, str], Callable[..., Any]] = field(default_factory=dict)
-    """By task, and `call`, `on_success` or `on_failure`."""
+    """By task, and `call`, `compensate`, `on_success` or `on_failure`."""
     children: dict[str, "Blueprint"] = field(default_factory=dict)
     graphs: dict[str, Graph] = field(default_factory=dict)
     lines: dict[str, tuple[str, int]] = field(default_factory=dict)

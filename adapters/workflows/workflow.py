@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self, TypedDict, TypeVar, Unpack, overload
 
+from pydantic import BaseModel
+
 from ...domain.definitions import TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, Problem
 from ...domain.failures import RetryPolicy
@@ -26,6 +28,9 @@ class TaskOptions(TypedDict, total=False):
     description: str
     run: str | Sequence[str]
     workflow: "Workflow | str | os.PathLike[str]"
+    http: str | Mapping[str, Any]
+    sleep: DurationLike
+    wait_for: str
     invokes: Graph | str
     with_: Mapping[str, Any]
     needs: TaskRef | Sequence[TaskRef]
@@ -36,6 +41,11 @@ class TaskOptions(TypedDict, total=False):
     results_from: TaskRef | Sequence[TaskRef]
     retry: RetryPolicy | int | Mapping[str, Any]
     timeout: DurationLike
+    for_each: str
+    max_parallel: int
+    limit: Mapping[str, Any]
+    queue: str
+    compensate: Callable[..., Any] | str | Mapping[str, Any]
     on_success: Callable[..., Any] | str
     on_failure: Callable[..., Any] | str
 
@@ -56,6 +66,8 @@ class Workflow:
         defaults: Mapping[str, Any] | None = None,
         success: Mapping[str, Any] | None = None,
         output: str | None = None,
+        timeout: DurationLike | None = None,
+        input: type[BaseModel] | Mapping[str, Any] | None = None,
     ) -> None:
         data: dict[str, Any] = {
             "name": name,
@@ -65,6 +77,8 @@ class Workflow:
             "defaults": defaults,
             "success": success,
             "output": output,
+            "timeout": timeout,
+            "input": input,
             "tasks": {},
         }
         where = _caller()
@@ -111,7 +125,7 @@ class Workflow:
         function: Callable[..., Any] | str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
-        """Add a task. With no function, `run` or `workflow`, it is a point to join at."""
+        """Add a task. With no function and no other thing to do, it is a point to join at."""
         blueprint, where = self._blueprint, _caller()
         if name in blueprint.data["tasks"]:
             _refuse(
@@ -125,6 +139,11 @@ class Workflow:
         for key in ("call", "on_success", "on_failure"):
             if callable(fields.get(key)):
                 functions[name, key], fields[key] = fields[key], _reference(fields[key])
+        undo = fields.get("compensate")
+        undo = {"call": undo} if callable(undo) else undo
+        if isinstance(undo, Mapping) and callable(undo.get("call")):
+            functions[name, "compensate"] = undo["call"]
+            fields["compensate"] = {**undo, "call": _reference(undo["call"])}
         child = fields.get("workflow")
         if isinstance(child, Workflow | os.PathLike):
             fields["workflow"] = child.name if isinstance(child, Workflow) else os.fspath(child)

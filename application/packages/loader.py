@@ -121,6 +121,8 @@ class Loader:
         self._library.arrange(current, list(self._retiring.values()))
 
     async def _check_sources(self, package: PackageCopy) -> None:
+        for name, definition in package.sources.items():
+            self._engine.admit(definition.model_dump(), f'the source "{name}"')
         taken = await patiently(self._engine.sources.all) if package.sources else []
         for source in taken:
             if (
@@ -135,7 +137,10 @@ class Loader:
     async def _check_starts(self, package: PackageCopy, bundle: Bundle) -> None:
         started = [source.workflow for source in package.sources.values()]
         started += (name for one in bundle.graphs.values() for name in one.facts.starts.values())
+        old = self.loaded.get(package.name)
         for name in started:
+            if name not in bundle.workflows and old and name in old.bundle.workflows:
+                raise InputError(f'it starts the workflow "{name}", which it no longer has.')
             if self.publishes and name not in (*bundle.workflows, *self._library.workflows):
                 await patiently(partial(self._engine.registered, name))
 

@@ -17,7 +17,7 @@ from .loader import Loader
 from .ports import PackageCopy, PackageFolder
 
 _INTERVAL = 0.5
-_RETRY_INTERVAL = 60.0
+_RETRY_INTERVAL, _SLOW = 60.0, 20.0
 
 
 @dataclass(eq=False)
@@ -29,6 +29,10 @@ class _Entry:
     """That of its package, as far as that is known."""
     package: PackageCopy | None = None
     error: str | None = None
+    is_spent: bool = False
+    """Whether its copy has been in service. That one may still be finishing its calls."""
+    is_slow: bool = False
+    """Whether it took long to fail. It would hold up the others, so only a change retries it."""
 
 
 class Reconciler:
@@ -68,7 +72,6 @@ class Reconciler:
         is_time = time.monotonic() - self._tried_at > _RETRY_INTERVAL
         if marks == {path: entry.mark for path, entry in known.items()} and not is_time:
             return
-        self._tried_at = time.monotonic()
         self._entries = {path: await self._read(path, mark) for path, mark in marks.items()}
         for name in loaded.keys() - {entry.name for entry in self._entries.values()}:
             self._loader.unload(name)
@@ -76,6 +79,7 @@ class Reconciler:
         names = sorted({entry.name for entry in self._entries.values()})
         while any([await self._load_best(name) for name in names]):
             pass
+        self._tried_at = time.monotonic()
 
     async def _read(self, path: str, mark: object) -> _Entry:
         known = self._entries.get(path)
@@ -90,18 +94,22 @@ class Reconciler:
     async def _load_best(self, name: str) -> bool:
         """Tell whether another version has gone into service."""
         current = self._loader.loaded.get(name)
-        versions = [(one.package, one) for one in self._entries.values() if one.name == name]
-        for package, entry in sorted(versions, key=lambda pair: _order(pair[0]), reverse=True):
-            if package is None:
+        versions = [(path, one) for path, one in self._entries.items() if one.name == name]
+        for path, entry in sorted(versions, key=lambda pair: _order(pair[1].package), reverse=True):
+            if entry.package is None or entry.is_slow:
                 continue
-            entry.error = None
-            if current and not current.unloading and current.package.digest == package.digest:
+            entry.error, began = None, time.monotonic()
+            if current and not current.unloading and current.package.digest == entry.package.digest:
                 break
             try:
-                await self._loader.load(package)
+                await self._loader.load(
+                    await self._folder.copy(path) if entry.is_spent else entry.package
+                )
             except InputError as error:
-                entry.error = f"version {package.version}: {error}"
+                entry.error = f"version {entry.package.version}: {error}"
+                entry.is_slow = time.monotonic() - began > _SLOW
             else:
+                entry.is_spent = True
                 return True
         return False
 
@@ -121,5 +129,8 @@ class Reconciler:
             await patiently(partial(records.record, self._engine, origin, versions, errors))
 
 
-def _order(package: PackageCopy | None) -> list[int]:
-    return [int(part[:20]) for part in re.findall("[0-9]+", package.version if package else "")]
+def _order(package: PackageCopy | None) -> tuple[list[int], bool, list[int]]:
+    """Rank a version by its leading numbers. A suffix, as in 1.0-rc1, makes it earlier."""
+    release, rest = re.findall(r"(?s)v?([0-9.]*)(.*)", package.version if package else "")[0]
+    numbers = ([int(one) for one in re.findall("[0-9]+", part)] for part in (release, rest))
+    return next(numbers), not rest, next(numbers)

@@ -76,7 +76,7 @@ async def record(
             is_mended = package.error and not error
             if version and (is_mended or version.digest != getattr(package.loaded, "digest", None)):
                 roster.record(package, events.PackageLoaded, origin=origin, **version._asdict())
-            elif not version and not error:
+            elif not version and (package.loaded or not error):
                 roster.record(package, events.PackageUnloaded)
             if error and error != package.error:
                 roster.record(package, events.PackageFailed, origin=origin, error=error)

@@ -14,7 +14,7 @@ from ...domain.reactors import reactor as events
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.reactors.reactor import ACTIVE, PAUSED, REMOVED
 from ...domain.times import format_time, parse_moment
-from ...domain.values import Json, admit, decode
+from ...domain.values import Json, decode
 from ...domain.wording import quote, suggestion
 from ...projections.consequences import Listing
 from ...projections.reactor import ReactorFold, ReactorState
@@ -91,10 +91,7 @@ class Reactors:
     async def emit(self, accumulator: str, value: object) -> None:
         """Store a value in every reactor that has an accumulator of that name."""
         engine = self._engine
-        try:
-            arrive = partial(_arrive, accumulator, admit(value, engine.max_payload))
-        except InputError as error:
-            raise InputError(f"the value cannot be stored: {error}.") from None
+        arrive = partial(_arrive, accumulator, engine.admit(value, "the value"))
         await engine.open(writing=True)
         first, *others = await engine.directory.reactors_with(accumulator)
         taken = [await self.decide(name, arrive) for name in (first, *others)]

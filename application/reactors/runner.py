@@ -9,10 +9,10 @@ from itertools import islice
 
 import anyio
 
-from ...domain.errors import WakelineError
+from ...domain.errors import InputError, WakelineError
 from ...domain.reactors import reactor as events
 from ...domain.reactors.reactor import PAUSED, REMOVED, Reactor
-from ...domain.values import Json, admit
+from ...domain.values import Json
 from ...projections.reactor import ReactorFold
 from ..background import Background
 from ..engine import Engine
@@ -127,15 +127,13 @@ class ReactorRunner:
 
     async def _read(self, name: str, accumulator: str, code: ReactorCode) -> None:
         """Take a stream's entries. Its place is stored with each, so none is taken twice."""
-        key, limit = code.definition.accumulators[accumulator].key or "", self._engine.max_payload
+        key = code.definition.accumulators[accumulator].key or ""
         stream = self._engine.store.outside_stream(code.urls.get(accumulator), key)
         try:
             cursor = (await self._look(name)).cursors.get(accumulator, [0, 0])
             while True:
                 if entries := await patiently(partial(stream.after, cursor)):
-                    await self._take(
-                        name, accumulator, [(at, admit(v, limit)) for at, v in entries]
-                    )
+                    await self._take(name, accumulator, entries)
                     cursor = entries[-1][0]
         finally:
             with anyio.CancelScope(shield=True):
@@ -150,9 +148,15 @@ class ReactorRunner:
             ):
                 return
             for cursor, value in arrivals:
-                if cursor > reactor.cursors.get(accumulator, []):
-                    arrival = {"accumulator": accumulator, "value": value, "cursor": cursor}
-                    fold.record(reactor, events.ReactorArrived, **arrival)
+                if cursor <= reactor.cursors.get(accumulator, []):
+                    continue
+                place = {"accumulator": accumulator, "cursor": cursor}
+                try:
+                    admitted = self._engine.admit(value, "the entry")
+                except InputError as error:
+                    fold.record(reactor, events.ReactorSkipped, **place, reason=str(error))
+                else:
+                    fold.record(reactor, events.ReactorArrived, **place, value=admitted)
 
         await self._engine.reactors.decide(name, intent, patient=True)
 

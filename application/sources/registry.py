@@ -15,6 +15,7 @@ from ...domain.events import Event, open_event
 from ...domain.fields import check_name
 from ...domain.sources import source as events
 from ...domain.sources.definition import (
+    MAX_DEPTH,
     SOURCES,
     SourceDefinition,
     Work,
@@ -23,7 +24,7 @@ from ...domain.sources.definition import (
     run_id_of,
 )
 from ...domain.sources.source import ENABLED, Source
-from ...domain.values import JsonObject, admit
+from ...domain.values import JsonObject, admit, storable
 from ...domain.wording import quote, suggestion
 from ...projections.roster import Roster
 from ...projections.state import Record
@@ -83,7 +84,7 @@ def build(
         raise InputError(f"{quote(kind)} is no type of source.{hint}")
     try:
         made = types[kind](settings, context)
-    except (ValueError, TypeError, KeyError) as error:
+    except Exception as error:  # It is anybody's code.
         raise InputError(f"its trigger is not valid: {error}") from None
     check_prompt(definition.prompt, getattr(made, "variables", ()))
     return made
@@ -125,11 +126,9 @@ class Sources:
     def state_of(self, source: Source) -> SourceState:
         """Return where a source stands."""
         definition, due = source.definition, None
-        if (
-            source.status == ENABLED
-            and definition.trigger["type"] in self._engine.source_kit.types()
-        ):
-            due = getattr(self.build(source), "next_time", lambda: None)()
+        with suppress(InputError):  # Its runner shows why it cannot be made.
+            if source.status == ENABLED:
+                due = getattr(self.build(source), "next_time", lambda: None)()
         facts = (source.status == ENABLED, due, len(source.waiting), source.last_run, source.error)
         return SourceState(
             source.id,
@@ -187,24 +186,28 @@ class Sources:
                 )
             return _existing(roster, name) if is_new is False else roster[name]
 
-        def intent(roster: Roster[Source]) -> None:
+        def intent(roster: Roster[Source]) -> bool:
             source = allowed(roster)
             old = source.definition if source.exists else None
-            if not old or (old, source.origin) != (SourceDefinition(**stored), origin):
+            owner = origin or (source.origin if old else None)
+            if not old or (old, source.origin) != (SourceDefinition(**stored), owner):
                 roster.record(
                     source,
                     events.SourceChanged if old else events.SourceCreated,
                     definition=stored,
-                    origin=origin,
+                    origin=owner,
                 )
             # A file that has not changed its mind does not undo an operator's enable or disable.
             if not old or not origin or old.enabled != definition.enabled:
                 _switch(definition.enabled, name, roster)
+            is_same_type = not old or old.trigger["type"] == definition.trigger["type"]
+            return source.status == ENABLED and is_same_type
 
         if is_literal:
             await self.decide(allowed)
             await briefly(partial(self._engine.store.catalog.keep_secret, name, secret))
-        await self.decide(intent)
+        if not await self.decide(intent):
+            await self._stop_following(name)
 
     async def switch(self, name: str, enabled: bool) -> None:
         """Enable or disable a source."""
@@ -227,6 +230,7 @@ class Sources:
         work = Work(
             f"manual:{uuid.uuid4()}", title or "Manual trigger", body or "", metadata=metadata
         )
+        self._engine.admit(vars(work), "the work")
         if not await self.offer(await self.get(name), [work]):
             raise RefusedError(f'the source "{name}" is disabled. Enable it first.')
         return run_id_of(name, work.source_id)
@@ -238,14 +242,15 @@ class Sources:
             hears = source.status == ENABLED and hasattr(
                 types().get(source.definition.trigger["type"]), "hear"
             )
-            if hears and (work := self.build(source).hear(happening)):
-                await self.offer(source, [work])
+            with suppress(InputError):  # Its runner shows why it cannot be made.
+                if hears and (work := self.build(source).hear(happening)):
+                    await self.offer(source, [work])
 
     async def offer(self, source: Source, batch: Sequence[Work], patient: bool = False) -> bool:
         """Store the work that is new, and tell whether the source was enabled to take it."""
         name, limit = source.id, 3 * self._engine.max_payload
-        inputs = [admit(input_of(name, source.definition, work), limit) for work in batch]
-        runs = [run_id_of(name, str(work.source_id)) for work in batch]
+        inputs = [_input_or_fault(name, source.definition, work, limit) for work in batch]
+        runs = [run_id_of(name, storable(str(work.source_id))) for work in batch]
         done = await asyncio.gather(*map(self._has_run, runs))
 
         def intent(roster: Roster[Source]) -> bool:
@@ -253,7 +258,11 @@ class Sources:
             if live.status != ENABLED:
                 return False
             for work, values, run, is_done in zip(batch, inputs, runs, done, strict=True):
-                if not is_done and run not in live.waiting and run != live.last_run:
+                if is_done and work.is_last:
+                    _skip(roster, live, work, "it has fired before. Give a new time a new name.")
+                elif isinstance(values, str):
+                    _skip(roster, live, work, values)
+                elif not is_done and run not in live.waiting and run != live.last_run:
                     facts = {"run": run, "workflow": live.definition.workflow, "input": values}
                     roster.record(
                         live,
@@ -277,7 +286,8 @@ class Sources:
 
     async def _check(self, name: str, definition: SourceDefinition) -> None:
         try:
-            build(self._engine.source_kit.types(), definition, SourceContext(check_name(name)))
+            context = SourceContext(check_name(name), definition.poll_interval)
+            build(self._engine.source_kit.types(), definition, context)
             await self._engine.registered(definition.workflow)
         except ValueError as error:
             raise InputError(f"source {quote(name)}: {error}") from None
@@ -285,6 +295,23 @@ class Sources:
     async def _stop_following(self, name: str) -> None:
         for partition in range(self._engine.store.partitions):
             await briefly(partial(self._engine.store.feed.forget, partition, subscriber_of(name)))
+
+
+def _input_or_fault(
+    name: str, definition: SourceDefinition, work: Work, limit: int
+) -> JsonObject | str:
+    if work.depth > MAX_DEPTH:
+        return f"a chain of sources stops at depth {MAX_DEPTH}."
+    try:
+        values: JsonObject = admit(input_of(name, definition, work), limit)
+    except InputError as error:
+        return f"{error}."
+    return values
+
+
+def _skip(roster: Roster[Source], source: Source, work: Work, reason: str) -> None:
+    if (source_id := storable(str(work.source_id))[:200]) not in source.skipped:
+        roster.record(source, events.SourceSkipped, source_id=source_id, reason=reason)
 
 
 def _existing(roster: Roster[Source], name: str) -> Source:

@@ -9,8 +9,9 @@ import heapq
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
-from ...domain.errors import StoreError, WakelineError
+from ...domain.errors import NotFoundError, StoreError, WakelineError
 from ...domain.sources import source as events
 from ...domain.sources.definition import SOURCES, Work
 from ...domain.sources.source import ENABLED, Source, SourceQueued
@@ -67,12 +68,12 @@ class Runner:
         """Ask a source's strategy for work, for ever."""
         if source.definition.trigger["type"] not in self._engine.source_kit.types():
             return  # It is left to the processes that have its package.
-        strategy = self._sources.build(source)
-        if hasattr(strategy, "fetch") and not hasattr(strategy, "next_work"):
-            strategy = PollingStrategy(strategy, source.definition.poll_interval)
-        failures, had_error = 0, source.error is not None
-        while hasattr(strategy, "next_work"):
+        strategy, failures, had_error = None, 0, source.error is not None
+        while True:
             try:
+                strategy = strategy or self._strategy(source)
+                if not hasattr(strategy, "next_work"):
+                    return
                 await self._store(source, await strategy.next_work())
             except Exception as error:  # It is anybody's code, and must delay no other source.
                 failures, had_error = failures + 1, True
@@ -84,6 +85,11 @@ class Runner:
                 await self._note(source.id, None)
             failures, had_error = 0, False
             await asyncio.sleep(0)
+
+    def _strategy(self, source: Source) -> Any:
+        made = self._sources.build(source)
+        is_polled = hasattr(made, "fetch") and not hasattr(made, "next_work")
+        return PollingStrategy(made, source.definition.poll_interval) if is_polled else made
 
     async def _store(self, source: Source, batch: Sequence[Work]) -> None:
         for start in range(0, len(batch), _AT_ONCE):
@@ -133,7 +139,7 @@ async def start_waiting(engine: Engine, source: Source) -> bool:
     limit = source.definition.max_active
     room = min(limit - len(source.active) + len(ended), _AT_ONCE) if limit else _AT_ONCE
     oldest = heapq.nsmallest(max(room, 0), source.waiting.values(), key=lambda work: work.position)
-    refusals = [await _start(engine, source.id, work) for work in oldest]
+    refusals = [await _start(engine, source, work) for work in oldest]
 
     def intent(roster: Roster[Source]) -> None:
         live = roster[source.id]
@@ -149,11 +155,14 @@ async def start_waiting(engine: Engine, source: Source) -> bool:
     return bool(oldest)
 
 
-async def _start(engine: Engine, name: str, work: SourceQueued) -> str | None:
+async def _start(engine: Engine, source: Source, work: SourceQueued) -> str | None:
     """Make sure that a piece of work has its run, or return why a guard refuses it."""
-    cause = {"source": name, "depth": work.depth, "position": work.position}
-    key = f"{name}:{work.input['source_id']}"
-    return await engine.start_owed(work.run, work.workflow, work.input, key, cause)
+    cause = {"source": source.id, "depth": work.depth, "position": work.position}
+    key = f"{source.id}:{work.input['source_id']}"
+    try:
+        return await engine.start_owed(work.run, work.workflow, work.input, key, cause)
+    except NotFoundError:  # An upgrade may have renamed the workflow.
+        return await engine.start_owed(work.run, source.definition.workflow, work.input, key, cause)
 
 
 async def fire_now(

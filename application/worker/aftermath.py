@@ -41,7 +41,10 @@ class Aftermath:
                 _log(fold, event)
             if not code.callbacks or event.type not in _HOOKS:
                 continue
-            if callback := code.callbacks.get((event.task, _HOOKS[event.type])):
+            node = fold.plan.nodes[event.task]
+            if not node.element and (
+                callback := code.callbacks.get((node.name, _HOOKS[event.type]))
+            ):
                 data = decode(event.data)
                 error = Error(**data["error"]) if "error" in data else None
                 context = Context(fold, event.task, _attempt(fold, event.task, data["started"]))

@@ -45,7 +45,7 @@ class Attempt:
     @property
     def has_siblings_waiting(self) -> bool:
         """Tell whether other tasks of the run were enqueued when last seen."""
-        return bool(self._fold.readiness.enqueued)
+        return any(self._fold.readiness.enqueued.values())
 
     def abandon(self) -> None:
         """Interrupt the body. If the attempt still counts, it counts as crashed."""

@@ -81,9 +81,9 @@ class CarriedContext(Context):
         return str(self._key)
 
 
-def carried(context: Context) -> JsonObject:
-    """Return all of a context as JSON."""
-    tasks = (context._tasks[name] for name in context._sources)
+def carried(context: Context, with_results: bool = True) -> JsonObject:
+    """Return a context as JSON."""
+    tasks = (context._tasks[name] for name in (context._sources if with_results else ()))
     return {
         "run": context.run_id,
         "task": context.task,
@@ -100,6 +100,11 @@ def carried(context: Context) -> JsonObject:
 def whole(context: Context) -> JsonObject:
     """Return a copy of all of a context."""
     return context._view.to_json()
+
+
+def value_at(context: Context, key: str) -> Json:
+    """Return the value at a key or a path, or `MISSING`. It must not be changed."""
+    return context._view.find(key)[1]
 
 
 def result_from(context: Context, task: str) -> Result[Any]:

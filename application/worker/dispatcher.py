@@ -1,13 +1,14 @@
 """Starts tasks in free slots, and reports their outcomes."""
 
+from collections.abc import Sequence
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 from ...domain.commands import Command, StartRun, StartTask
 from ...domain.errors import HistoryError, NotFoundError
 from ...domain.statuses import RunStatus
 from ...domain.values import same
-from ...projections.consequences import has_work
+from ...projections.consequences import offers_of
 from ..background import Background
 from ..desk import Sitting
 from ..engine import Engine
@@ -20,10 +21,13 @@ from .slots import Slots
 class Dispatcher:
     """Owns a worker's slots and the attempts that are in them."""
 
-    def __init__(self, engine: Engine, worker: str, library: Library, size: int) -> None:
+    def __init__(
+        self, engine: Engine, worker: str, library: Library, size: int, queues: Sequence[str]
+    ) -> None:
         self._engine = engine
         self._worker = worker
         self._library = library
+        self.queues = queues
         self.slots = Slots(size)
         self.attempts: dict[str, set[Attempt]] = {}
         """By run: those whose start is stored and whose outcome is not."""
@@ -39,15 +43,15 @@ class Dispatcher:
         """
         return 1 + self.slots.take(len(self.attempts.get(run, ())))
 
-    async def take_up(self, run: str, room: int, queued: bool) -> bool:
+    async def take_up(self, run: str, room: int, queue: str | None) -> bool:
         """Start what this worker can of a run, in slots that the caller holds.
 
-        `queued` says that the run's queue entry was taken. Return False if the run has work,
+        `queue` is the one whose entry was taken, if any. Return False if the run has work there,
         but none that this worker has the code for.
         """
         attempts: list[Attempt] = []
         try:
-            intent = partial(self._take_up, room, queued)
+            intent = partial(self._take_up, room, queue)
             attempts, able = await self._engine.committer.submit(
                 run, intent, self._worker, patient=True
             )
@@ -61,11 +65,11 @@ class Dispatcher:
         self._launch(attempts)
         return able
 
-    async def hand_back(self, run: str) -> None:
+    async def hand_back(self, run: str, queue: str) -> None:
         """Put a run's queue entry back, for another worker or a later time."""
 
         def restate(sitting: Sitting) -> None:
-            sitting.queue_entry = True
+            sitting.queues.append(queue)
 
         try:
             await self._engine.committer.submit(run, restate, self._worker, patient=True)
@@ -83,22 +87,27 @@ class Dispatcher:
         await self.work.stop()
         await self._bodies.stop()
 
-    def _take_up(self, room: int, queued: bool, sitting: Sitting) -> tuple[list[Attempt], bool]:
+    def _take_up(
+        self, room: int, queue: str | None, sitting: Sitting
+    ) -> tuple[list[Attempt], bool]:
         if sitting.fold.run.status is RunStatus.PENDING and not self.stopping:
             sitting.decide(StartRun())
         attempts = self._start(sitting, room)
-        able = bool(attempts) or self.stopping or not has_work(sitting.fold)
-        sitting.queue_entry |= queued and able
+        offers = offers_of(sitting.fold)
+        able = bool(attempts) or self.stopping or not (offers if queue is None else queue in offers)
+        if able and queue is not None:
+            sitting.queues.append(queue)
         return attempts, able
 
     def _start(self, sitting: Sitting, room: int) -> list[Attempt]:
         fold = sitting.fold
         code = self._library.workflows.get(fold.plan.name)
-        if self.stopping or not code or not fold.readiness.enqueued:
+        if self.stopping or not code:
             return []
-        bodies, attempts = code.bodies, []
-        for name in list(islice(filter(bodies.__contains__, fold.readiness.enqueued), room)):
-            plan, body = bodies[name]
+        bodies, nodes, attempts = code.bodies, fold.plan.nodes, []
+        enqueued = chain.from_iterable(map(fold.readiness.enqueued.__getitem__, self.queues))
+        for name in list(islice((name for name in enqueued if nodes[name].name in bodies), room)):
+            plan, body = bodies[nodes[name].name]
             is_pinned = plan is fold.plan or same(plan.body(name), fold.plan.body(name))
             own = None if is_pinned else plan.body(name)
             sitting.decide(StartTask(task=name, worker=self._worker, body=own))

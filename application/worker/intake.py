@@ -8,11 +8,12 @@ import anyio
 
 from ...domain.errors import NotFoundError, StoreError
 from ...domain.statuses import RUN_ENDED, RunStatus
-from ...projections.consequences import has_work
+from ...projections.consequences import offers_of
 from ..desk import Sitting
 from ..engine import Engine
 from ..logs import logger
 from ..patience import Backoff
+from ..ports import Entry
 from ..reading import RECHECK
 from .dispatcher import Dispatcher
 from .library import Library
@@ -43,7 +44,7 @@ class QueueIntake:
         backoff = Backoff()
         while True:
             try:
-                if not self._library.workflows:
+                if not self._queues():
                     await asyncio.sleep(_LACKING_PAUSE)
                 elif await self._take(partition):
                     await self._wait(partition)
@@ -55,48 +56,48 @@ class QueueIntake:
         """Fill the free slots, and tell whether that emptied the queues."""
         slots = self._dispatcher.slots
         await slots.acquire()
-        room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[str]()
+        room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[Entry]()
         try:
             runs = await self._queue.take(partition, self._queues(), self._worker, room)
         finally:
             slots.release(room - len(runs))
-        for run in runs:
-            self._begin(run)
+        for entry in runs:
+            self._begin(entry)
         return len(runs) < room
 
     async def _wait(self, partition: int) -> None:
         """Block on the empty queues. That holds no slot, so one is found when an entry comes."""
         slots = self._dispatcher.slots
-        for run in await self._queue.wait(partition, self._queues(), self._worker):
+        for entry in await self._queue.wait(partition, self._queues(), self._worker):
             with anyio.move_on_after(_SLOT_PATIENCE) as patience:
                 await slots.acquire()
             if patience.cancelled_caught:
-                self._dispatcher.work.start(self._dispatcher.hand_back(run))
+                self._dispatcher.work.start(self._dispatcher.hand_back(*entry))
             else:
-                self._begin(run)
+                self._begin(entry)
 
     def _queues(self) -> list[str]:
         """Return the queues, each time with another in front."""
-        names, self._turn = [*self._library.workflows], self._turn + 1
+        names, self._turn = self._library.queues(self._dispatcher.queues), self._turn + 1
         first = self._turn % (len(names) or 1)
         return names[first:] + names[:first]
 
-    def _begin(self, run: str) -> None:
-        self._dispatcher.work.start(self._take_up(run, self._dispatcher.widen(run)))
+    def _begin(self, entry: Entry) -> None:
+        self._dispatcher.work.start(self._take_up(*entry, self._dispatcher.widen(entry[0])))
 
-    async def _take_up(self, run: str, room: int) -> None:
-        if await self._dispatcher.take_up(run, room, queued=True):
+    async def _take_up(self, run: str, queue: str, room: int) -> None:
+        if await self._dispatcher.take_up(run, room, queue):
             return
         if run not in self._lacking and len(self._lacking) < 1000:
             self._lacking.add(run)
             logger().warning("leaving a task to a worker that has its code", run=run)
         await asyncio.sleep(_LACKING_PAUSE)
-        await self._dispatcher.hand_back(run)
+        await self._dispatcher.hand_back(run, queue)
 
 
 class _Look(NamedTuple):
     status: RunStatus | None
-    has_work: bool
+    offers: set[str]
     children: list[str]
 
 
@@ -107,6 +108,7 @@ class RunIntake:
         self._engine = engine
         self._dispatcher = dispatcher
         self._worker = worker
+        self._mentioned: set[str] = set()
 
     async def follow(self, run: str, is_child: bool = False) -> None:
         """Work on a run until it ends or, unless it is a child, pauses."""
@@ -129,9 +131,15 @@ class RunIntake:
                         if child not in followed:
                             followed.add(child)
                             children.start_soon(partial(self.follow, child, is_child=True))
-                    if not (look.has_work and await self._take_up(run)):
+                    self._mention(look.offers.difference(self._dispatcher.queues))
+                    if not (look.offers and await self._take_up(run)):
                         await bell.wait(RECHECK)
             children.cancel_scope.cancel()
+
+    def _mention(self, queues: set[str]) -> None:
+        for queue in queues - self._mentioned:
+            logger().warning("a task waits for a worker of its queue", cure=f"--queue {queue}")
+        self._mentioned |= queues
 
     async def _look(self, run: str, is_child: bool) -> _Look:
         try:
@@ -139,16 +147,16 @@ class RunIntake:
         except NotFoundError:
             if not is_child:
                 raise
-            return _Look(None, False, [])  # Its start is still in the outbox.
+            return _Look(None, set(), [])  # Its start is still in the outbox.
 
     async def _take_up(self, run: str) -> bool:
         dispatcher = self._dispatcher
         await dispatcher.slots.acquire()
         # A stop must not come between a stored start and its body.
-        taking = dispatcher.take_up(run, dispatcher.widen(run), queued=False)
+        taking = dispatcher.take_up(run, dispatcher.widen(run), None)
         return await asyncio.shield(dispatcher.work.start(taking))
 
 
 def _look(sitting: Sitting) -> _Look:
     fold = sitting.fold
-    return _Look(fold.run.status, has_work(fold), fold.running_children())
+    return _Look(fold.run.status, offers_of(fold), fold.running_children())

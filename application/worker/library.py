@@ -10,6 +10,7 @@ from ...domain.plan import Plan
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.values import Json
 from ...domain.wording import listing, quote, suggestion
+from ..ports import on_queue
 from .code import Body, Callback, Code
 from .invocation import GraphCode, Invocation
 
@@ -60,6 +61,10 @@ class Library:
                 served = self.workflows.setdefault(name, Served({}, {}))
                 served.bodies.update((task, (code.plan, body)) for task, body in bodies.items())
                 served.callbacks.update(code.callbacks)
+
+    def queues(self, served: Iterable[str]) -> list[str]:
+        """Return the names under which work is offered to a worker of these queues."""
+        return [on_queue(workflow, queue) for workflow in self.workflows for queue in served]
 
     def bound_to(self, reactor: str) -> list[GraphCode]:
         """Return the graphs that a reactor fires."""

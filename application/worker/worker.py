@@ -4,14 +4,15 @@ import asyncio
 import os
 import secrets
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
 import anyio
 
-from ...domain.errors import InputError, StoreError, WakelineError
+from ...domain.errors import InputError, RefusedError, StoreError, WakelineError
+from ...domain.fields import check_name
 from ...domain.statuses import RunStatus
 from ...domain.wording import quote
 from ..engine import Engine
@@ -42,12 +43,26 @@ class WorkerOptions:
     concurrency: int = 32
     lease: float = 15.0
     grace: float = 25.0
+    queues: Sequence[str] = ()
+    only_queues: bool = False
 
     def __post_init__(self) -> None:
         if type(self.concurrency) is not int or self.concurrency < 1:
             raise InputError(f"concurrency must be 1 or more, not {quote(self.concurrency)}.")
         if self.lease < _SHORTEST_LEASE:
             raise InputError("a lease must be at least 200ms, or a live worker would lose it.")
+        if self.only_queues and not self.queues:
+            raise InputError("a worker that serves only its queues needs one. Name it.")
+        try:
+            list(map(check_name, filter(None, self.served)))
+        except ValueError as error:
+            raise InputError(f"of a queue: {error}.") from None
+
+    @property
+    def served(self) -> list[str]:
+        """Return the queues that it serves, its own first. The usual one has no name."""
+        own = [self.queues] if isinstance(self.queues, str) else list(dict.fromkeys(self.queues))
+        return own if self.only_queues else [*own, ""]
 
 
 class Worker:
@@ -60,7 +75,7 @@ class Worker:
         self._store = engine.store
         self._library = library = Library(bundle)
         self._options = options
-        self._dispatcher = Dispatcher(engine, self.id, library, options.concurrency)
+        self._dispatcher = Dispatcher(engine, self.id, library, options.concurrency, options.served)
         self._recovery = Recovery(engine, self._dispatcher, self.id)
         self._duties = Duties(engine.acting_as(self.id))
         self._runner = Runner(engine.acting_as(self.id))
@@ -104,9 +119,13 @@ class Worker:
         try:
             if (publishes or used_by([own])[0]) and (folder := self._engine.package_folder()):
                 self._reconciler = Reconciler(self._engine.acting_as(self.id), folder, loader)
-                await self._reconciler.begin()
+                await _first_of(self._reconciler.begin, self._asked_to_stop.wait)
+            if self._asked_to_stop.is_set():
+                raise RefusedError("the worker was stopped before its packages had loaded.")
             loader.check_own()
             yield
+        except BaseExceptionGroup as group:
+            raise _first_leaf(group) from None
         finally:
             with anyio.CancelScope(shield=True):
                 await loader.close()
@@ -116,7 +135,12 @@ class Worker:
 
         def presence() -> Presence:
             return Presence(
-                self.id, options.lease, options.concurrency, [*self._library.workflows], run
+                self.id,
+                options.lease,
+                options.concurrency,
+                [*self._library.workflows],
+                run,
+                options.served,
             )
 
         await asyncio.gather(
@@ -183,6 +207,9 @@ class Worker:
         quiet = [await self._reactors.is_quiet(name) for name in self._library.reactors]
         return any(map(any, counts)) or not all(quiet)
 
+    def _queues(self) -> list[str]:
+        return self._library.queues(self._options.served)
+
     async def _tidy(self, partition: int, serves_queues: bool) -> None:
         lease = self._options.lease
         while True:
@@ -190,7 +217,7 @@ class Worker:
             with suppress(StoreError):
                 await self._recovery.reconcile(partition)
                 if serves_queues:
-                    await self._store.queue.sweep(partition, [*self._library.workflows], lease)
+                    await self._store.queue.sweep(partition, self._queues(), lease)
                 if serves_queues and partition == 0:  # A fail-over may have lost the names.
                     for plan in self._library.plans:
                         await self._store.catalog.register(plan, replace=False)
@@ -229,9 +256,7 @@ class Worker:
             with suppress(StoreError):
                 if serves_queues:
                     lease = self._options.lease
-                    await self._store.queue.sweep(
-                        partition, [*self._library.workflows], lease, self.id
-                    )
+                    await self._store.queue.sweep(partition, self._queues(), lease, self.id)
                 await self._store.leases.release(partition, self.id, leaving=True)
 
         with suppress(WakelineError):

@@ -194,6 +194,19 @@ class ReactorArrived(ReactorEvent):
             reactor.flush(name)
 
 
+class ReactorSkipped(ReactorEvent):
+    """An entry of a stream could not be stored."""
+
+    type = "reactor.skipped"
+
+    accumulator: str
+    cursor: list[int]
+    reason: str
+
+    def change(self, reactor: Reactor) -> None:
+        reactor.cursors = reactor.cursors | {self.accumulator: self.cursor}
+
+
 class ReactorFlushed(ReactorEvent):
     """A batch has waited for its interval."""
 

@@ -4,7 +4,7 @@ from collections.abc import Set
 from datetime import datetime
 from typing import Any, ClassVar
 
-from rpds import HashTrieMap
+from rpds import HashTrieMap, HashTrieSet
 
 from ..lifecycle import Lifecycle, Transition
 from ..values import Json, JsonObject
@@ -27,6 +27,7 @@ class Source(Lifecycle):
     waiting: "HashTrieMap[str, SourceQueued]" = HashTrieMap()
     active: tuple[str, ...] = ()
     """Under `max_active`: its runs that are not known to have ended."""
+    skipped: "HashTrieSet[str]" = HashTrieSet()
     last_run: str | None = None
     error: str | None = None
 
@@ -130,6 +131,19 @@ class SourceStarted(SourceEvent):
         if not self.refusal:
             source.last_run = self.run
             source.active += (self.run,) if source.definition.max_active else ()
+
+
+class SourceSkipped(SourceEvent):
+    """A piece of work cannot have a run."""
+
+    type = "source.skipped"
+
+    source_id: str
+    reason: str
+
+    def change(self, source: Source) -> None:
+        source.skipped = source.skipped.insert(self.source_id)
+        source.error = f"{self.source_id} was skipped: {self.reason}"
 
 
 class SourceFailed(SourceEvent):

@@ -32,7 +32,7 @@ class Condition(Record):
 
 def tally_when_decided(fold: Fold, name: str) -> Tally:
     """Return how far a task's dependencies had come when it was decided on, or else by now."""
-    if not has_context(fold, name):
+    if name not in fold.plan.nodes or not has_context(fold, name):
         return fold.tally(name)
     sources = fold.contexts.sources(name)
     completed = sum(fold.tasks[source].status is TaskStatus.COMPLETED for source in sources)
@@ -119,7 +119,7 @@ def chains(name: str, above: Callable[[str], list[str]]) -> dict[str, list[str]]
 def hidden_writes(fold: Fold, name: str) -> list[str]:
     """Describe each fresh value that lost to an older one which another dependency passed on."""
     sources = fold.contexts.sources(name)
-    if not has_context(fold, name) or len(sources) < 2:
+    if name not in fold.plan.nodes or not has_context(fold, name) or len(sources) < 2:
         return []
     seen, found = fold.contexts.seen_by(name), {}
     thorough = len(sources) * len(seen.writes) <= _MOST_COMPARED

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ...domain.failures import Error
+from ...domain.plan import parts_of
 from ...domain.statuses import TaskStatus
 from ...domain.values import Json, JsonObject, copy
 from ..fold import Fold
@@ -66,6 +67,8 @@ def detail_of(history: History, name: str) -> TaskDetail:
 def has_context(fold: Fold, name: str) -> bool:
     """Tell whether a task's context was ever fixed. A cancel skips a task without that."""
     task = fold.tasks[name]
+    if name not in fold.plan.nodes and not has_context(fold, parts_of(name)[0]):
+        return False
     return bool(task.decided) and not (task.was_cancelled and task.decided == task.ended)
 
 
@@ -84,7 +87,7 @@ def _arguments(fold: Fold, name: str, context: JsonObject) -> JsonObject | None:
         error = result.error and result.error.to_json()
         offered[parameter] = {"ok": result.ok, "value": result.value, "error": error}
     parameters = [
-        *fold.plan.parameters.get(name, ()),
+        *fold.plan.parameters.get(fold.plan.nodes[name].name, ()),
         *body.get("with", ()),
         *body.get("args_from", ()),
     ]

@@ -4,20 +4,26 @@ from collections.abc import Collection
 
 from ...domain.commands import CreateRun
 from ...domain.errors import InputError, RefusedError
-from ...domain.plan import Plan
+from ...domain.plan import Plan, compensation_of, parts_of
 from ...domain.statuses import RunStatus, TaskStatus
-from ...domain.values import JsonObject
+from ...domain.values import JsonObject, fingerprint
 from ..fold import Fold
 
 
 def fork(origin: Fold, from_task: str | None, values: JsonObject, plan: Plan | None) -> CreateRun:
     """Return the start of a run that goes on from a fold, without a task and all below it."""
-    again = {origin.plan.node(from_task).name} if from_task is not None else set()
+    again = _compensated(origin)
+    if from_task is not None:
+        origin.plan.node(from_task)
+        again.add(from_task.removesuffix(compensation_of("")))
+    stale = again & origin.plan.nodes.keys()
+    again |= {parts_of(name)[0] for name in again}
     for graph in (origin.plan, plan or origin.plan) if again else ():
         for node in graph.order:
             if not again.isdisjoint(node.definition.needs):
                 again.add(node.name)
-    return _creation(origin, again, values, plan, key_seed=None)
+                stale.add(node.name)
+    return _creation(origin, _with_elements(origin, again, stale), values, plan)
 
 
 def retry(origin: Fold, values: JsonObject, plan: Plan | None) -> CreateRun:
@@ -29,7 +35,8 @@ def retry(origin: Fold, values: JsonObject, plan: Plan | None) -> CreateRun:
             f'Only a failed or cancelled run can; see "wakeline {cure}".'
         )
     tasks, optional = origin.tasks, origin.plan.definition.success.optional
-    again: set[str] = set()
+    again, stale = _compensated(origin), set[str]()
+    again |= {parts_of(name)[0] for name in again}
     for node in origin.plan.order:
         task = tasks[node.name]
         # A failure that was allowed, and that a fallback made up for, is not what went wrong.
@@ -39,21 +46,38 @@ def retry(origin: Fold, values: JsonObject, plan: Plan | None) -> CreateRun:
         failed = task.status is TaskStatus.FAILED and not made_up_for
         completed = task.status is TaskStatus.COMPLETED
         above = origin.contexts.sources(node.name) if completed else node.definition.needs
-        if failed or task.was_cancelled or not again.isdisjoint(above):
+        if not again.isdisjoint(above):
+            stale.add(node.name)
+        if failed or task.was_cancelled or node.name in stale:
             again.add(node.name)
-    return _creation(origin, again, values, plan, origin.run.key_seed)
+    # What is known to be undone must be done anew. Where that is in doubt, the old key is safer.
+    renewed = dict(origin.run.created.renewed or {})
+    for name in sorted(_compensated(origin)):
+        if tasks[compensation_of(name)].status is TaskStatus.COMPLETED:
+            renewed[name] = renewed.get(name, 0) + 1
+    creation = _creation(origin, _with_elements(origin, again, stale), values, plan)
+    return creation.model_copy(update={"key_seed": origin.run.key_seed, "renewed": renewed or None})
+
+
+def _compensated(origin: Fold) -> set[str]:
+    """Return the tasks and elements whose compensation has begun."""
+    suffix = compensation_of("")
+    begun = (name for name, task in origin.tasks.items() if task.attempts and name.endswith(suffix))
+    return {name.removesuffix(suffix) for name in begun}
+
+
+def _with_elements(origin: Fold, again: set[str], stale: Collection[str]) -> set[str]:
+    """Add the elements of the tasks that must start from nothing."""
+    nodes = (origin.plan.nodes[name] for name in stale if name in origin.plan.nodes)
+    return again | {task.id for node in nodes for task in origin.members(node)}
 
 
 def _creation(
-    origin: Fold,
-    again: Collection[str],
-    values: JsonObject,
-    plan: Plan | None,
-    key_seed: str | None,
+    origin: Fold, again: Collection[str], values: JsonObject, plan: Plan | None
 ) -> CreateRun:
     plan, created = plan or origin.plan, origin.run.created
     kept = kept_tasks(origin, again, plan)
-    for name in kept if plan is not origin.plan else ():
+    for name in filter(plan.nodes.__contains__, kept) if plan is not origin.plan else ():
         added = set(plan.nodes[name].definition.needs) - {*origin.plan.nodes[name].definition.needs}
         if unmet := sorted(added - kept.keys()):
             raise InputError(
@@ -65,7 +89,7 @@ def _creation(
         input=created.input,
         origin={"run": origin.id, "position": origin.position, "hash": origin.head},
         changes=[*created.changes, *([values] if values else [])] or None,
-        key_seed=key_seed,
+        signals=_signals(origin, kept) or None,
         kept=kept,
     )
 
@@ -88,4 +112,32 @@ def kept_tasks(origin: Fold, again: Collection[str], plan: Plan) -> dict[str, Js
             "error": task.error and task.error.to_json(),
             "reason": task.skip_reason,
         }
-    return kept
+    return kept | _kept_elements(origin, again, plan, kept)
+
+
+def _kept_elements(
+    origin: Fold, again: Collection[str], plan: Plan, kept: Collection[str]
+) -> dict[str, JsonObject]:
+    """Return the completed elements of tasks that go on, or that may have to be compensated."""
+    found: dict[str, JsonObject] = {}
+    for node in (node for node in origin.plan.order if node.element):
+        new = plan.nodes.get(node.name)
+        if not new or not new.element or (node.name in kept and not new.compensation):
+            continue
+        for task in origin.members(node):
+            is_element = origin.plan.nodes[task.id] is node.element
+            if is_element and task.status is TaskStatus.COMPLETED and task.id not in again:
+                item = task.item or fingerprint(origin.facts(task.id).value("item"))
+                found[task.id] = {"status": str(task.status), "attempts": task.attempts}
+                found[task.id] |= {"generation": 0, "result": task.result, "item": item}
+    return found
+
+
+def _signals(origin: Fold, kept: Collection[str]) -> list[JsonObject]:
+    """Return what a fork knows of signals. A task that waits again needs a new one."""
+    run = origin.run
+    taken = sorted(
+        (name, key, task) for (name, key), task in run.signal_keys.items() if task in kept
+    )
+    waiting = (signal for name in sorted(run.inbox) for signal in run.inbox[name])
+    return [*({"name": name, "key": key, "task": task} for name, key, task in taken), *waiting]

@@ -17,7 +17,9 @@ from ..state import Record
 from .history import History
 
 OUTCOMES = frozenset({"task.completed", "task.retrying", "task.failed"})
-_STEERED = frozenset({"run.paused", "run.resumed", "run.cancelled", "task.skipped"})
+_STEERED = frozenset(
+    {"run.paused", "run.resumed", "run.cancelled", "run.signalled", "run.expired", "task.skipped"}
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,9 +69,14 @@ def _command_at(history: History, at: int, fold: Fold) -> commands.Command | Non
         return start_or_pause(history, event)
     if event.type == "task.started":
         return commands.StartTask(task=event.task, worker=data["worker"], body=data.get("body"))
-    if event.type == "task.enqueued":
-        return commands.WakeTask(task=event.task)
-    return outcome(event, fold) if event.type in OUTCOMES else steering(event)
+    if event.type not in (*OUTCOMES, "task.enqueued", "task.blocked"):
+        return steering(event)
+    task = fold.tasks[event.task]
+    if event.type in OUTCOMES and (task.worker or task.child):
+        return outcome(event, fold)
+    if task.is_blocked(fold.run):
+        return commands.AdmitTask(task=task.id, ticket=task.ticket)
+    return commands.WakeTask(task=task.id)
 
 
 def start_or_pause(history: History, started: StoredEvent) -> commands.Command:
@@ -81,12 +88,16 @@ def start_or_pause(history: History, started: StoredEvent) -> commands.Command:
 
 
 def steering(event: StoredEvent) -> commands.Command | None:
-    """Return the pause, resume or cancel that an event records, if it does."""
+    """Return the pause, resume, signal, timeout or cancel that an event records, if it does."""
     if event.type not in _STEERED:
         return None
     data = decode(event.data)
     if event.type == "run.paused":
         return None if "task" in data else commands.PauseRun(**data)
+    if event.type == "run.signalled":
+        return commands.SignalRun(**data)
+    if event.type == "run.expired":
+        return commands.WakeRun()
     if event.type == "run.resumed":
         return commands.ResumeRun(**data)
     return commands.CancelRun() if data.get("reason", CANCELLED) == CANCELLED else None

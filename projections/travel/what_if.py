@@ -2,10 +2,13 @@
 
 import heapq
 from collections import defaultdict, deque
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 
 from ...domain import commands
+from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent
 from ...domain.plan import Plan
 from ...domain.rules import ContextValue
@@ -59,6 +62,8 @@ def what_if(history: History, plan: Plan) -> WhatIf:
         status = was.run.status
     elif status is not RunStatus.PAUSED and WOULD_RUN in fates.values():
         status = UNKNOWN
+    elif status is RunStatus.RUNNING and rerun.draft.all_ended():
+        status = RunStatus.FAILED  # All that is open is a compensation.
     return WhatIf(history.run, changed, {"was": was.run.status, "now": status})
 
 
@@ -91,24 +96,27 @@ class _Rerun:
         """Those that have come in the record, and whose attempt has not begun here yet."""
         self._answerable: list[tuple[int, str]] = []
         self._retrying: set[str] = set()
+        self._blocked: deque[commands.AdmitTask] = deque()
+        self._unplaced: dict[str, commands.AdmitTask] = {}
+        """Those that were blocked in the record too, and had not got their place by now."""
+        self._placed: set[str] = set()
         self._open_at_cancel: set[str] = set()
         self._begin(plan)
         for event in history.events:
             if self.draft.run.status in RUN_ENDED:
                 break
-            if (
-                event.type in OUTCOMES
-                and event.task in plan.nodes
-                and _had_a_body(self._was, event)
-            ):
+            if event.type in OUTCOMES and self._is_an_answer(event, history, plan):
                 self._outcomes[event.task].append(event)
                 self._offer(event.task)
+            elif event.type == "task.blocked":
+                self._placed.discard(event.task)
+            elif event.type == "task.enqueued":
+                self._placed.add(event.task)
+                self._blocked += filter(None, [self._unplaced.pop(event.task, None)])
             elif event.type == "run.started":
                 self._decide(start_or_pause(history, event))
             elif command := steering(event):
-                if isinstance(command, commands.CancelRun):
-                    self._open_at_cancel = {*self.draft.readiness.running}
-                self._decide(command)
+                self._steer(command)
             self._settle()
 
     def fates(self) -> dict[str, str]:
@@ -136,6 +144,22 @@ class _Rerun:
                 in_doubt.add(node.name)
         return fates
 
+    def _is_an_answer(self, event: StoredEvent, history: History, plan: Plan) -> bool:
+        """Tell whether an outcome came from a worker, a child or the clock."""
+        if not plan.nodes.has(event.task) or plan.nodes[event.task].element:
+            return False
+        task, node = self._was.tasks[event.task], history.plan.nodes[event.task]
+        if node.definition.wait_for:
+            return event.type != "task.completed" and not node.element
+        return bool(task.worker or task.child or (node.definition.sleep and not node.element))
+
+    def _steer(self, command: commands.Command) -> None:
+        expires = isinstance(command, commands.WakeRun)
+        if isinstance(command, commands.CancelRun) or (expires and self.draft.run.due):
+            self._open_at_cancel |= {*self.draft.readiness.running}
+        with suppress(RefusedError):  # This definition may not wait for that signal.
+            self._decide(command, self.draft.run.due if expires else None)
+
     def _begin(self, plan: Plan) -> None:
         was, created = self._was, self._was.run.created
         own = {name for name, task in was.tasks.items() if task.generation is None}
@@ -146,6 +170,7 @@ class _Rerun:
                 origin=created.origin,
                 changes=[*created.changes] or None,
                 kept=kept_tasks(was, own, plan),
+                signals=[*created.signals] or None,
             )
         )
 
@@ -156,6 +181,12 @@ class _Rerun:
                 self._offer(event.task)
             elif event.type == "task.retrying":
                 self._retrying.add(event.task)
+            elif event.type == "task.blocked":
+                self._unplaced[event.task] = commands.AdmitTask(
+                    task=event.task, ticket=event.position
+                )
+                if event.task in self._placed or not self._was.tasks[event.task].ticket:
+                    self._blocked.append(self._unplaced.pop(event.task))
 
     def _offer(self, name: str) -> None:
         if self._outcomes[name]:
@@ -164,8 +195,9 @@ class _Rerun:
     def _settle(self) -> None:
         draft = self.draft
         while True:
-            if draft.readiness.enqueued:
-                name = next(iter(draft.readiness.enqueued))
+            if self._blocked:
+                self._decide(self._blocked.popleft())
+            elif name := next(chain(*draft.readiness.enqueued.values()), None):
                 self._decide(commands.StartTask(task=name, worker="what-if"))
             elif self._retrying and draft.run.status is RunStatus.RUNNING:
                 name = self._retrying.pop()
@@ -177,8 +209,3 @@ class _Rerun:
                     self._decide(outcome(self._outcomes[name].popleft(), draft))
             else:
                 return
-
-
-def _had_a_body(fold: Fold, event: StoredEvent) -> bool:
-    task = fold.tasks[event.task]
-    return bool(task.worker or task.child)

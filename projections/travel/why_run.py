@@ -5,7 +5,7 @@ from datetime import datetime
 
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_duration
-from ...domain.wording import listing
+from ...domain.wording import count, listing
 from ..fold import Fold
 from ..state import Record, status_of
 from .detail import has_context
@@ -78,9 +78,8 @@ def _causes(fold: Fold) -> list[str]:
     """Return the tasks that have failed, or in a run that is going on, those that hold it up."""
     going = (TaskStatus.RUNNING, TaskStatus.ENQUEUED, TaskStatus.READY)
     wanted = going if fold.run.status is RunStatus.RUNNING else (TaskStatus.FAILED,)
-    names = [
-        name for status in wanted for name in fold.plan.nodes if fold.tasks[name].status is status
-    ]
+    tasks = [one for node in fold.plan.nodes.values() for one in fold.members(node)]
+    names = [task.id for status in wanted for task in tasks if task.status is status]
     return sorted(names, key=lambda name: name not in (fold.run.culprit, fold.run.paused_by))
 
 
@@ -96,13 +95,20 @@ def _reason(history: History, causes: list[str], served: bool | None) -> str:
         cause = f"{run.culprit} failed"
         if fold.plan.definition.success.cases:
             cause = "no success case has all of its required tasks completed"
-        return f"failed {at}: {cause}"
+        cause = f"its timeout passed at position {run.expired}" if run.expired else cause
+        undone = fold.spread("").ended
+        return f"failed {at}: {cause}" + (
+            f", and {count(undone, 'compensation')} ran" if undone else ""
+        )
     if run.status is RunStatus.CANCELLED:
         return f"was cancelled by {history.events[-1].actor} {at}"
     if run.status is RunStatus.PAUSED:
         by = f"by {history.events[run.paused - 1].actor}"
         cause = f"because {run.paused_by} failed, and on_error is pause" if run.paused_by else by
         return f"was paused at position {run.paused} {cause}"
+    if fold.spread("").under_way and served is not False:
+        done, due = fold.spread("").ended, len(fold.compensable)
+        return f"has failed, and is compensating: {done:,} of {due:,} are done"
     if served is False:
         return f"is {run.status}: {unserved(fold)}"
     if run.status is RunStatus.PENDING:
@@ -145,6 +151,8 @@ def _next_step(fold: Fold, served: bool | None) -> str | None:
         return f"wakeline retry {run}"
     if status is RunStatus.PAUSED:
         return f"wakeline resume {run}" + (" --retry" if fold.run.paused_by else "")
+    for signal in filter(fold.waiter, fold.plan.signals):
+        return f"wakeline signal {run} {signal}"
     if children := fold.running_children():
         return f"wakeline why {children[0][:8]}"
     return "wakeline worker FILE" if served is False and status is not RunStatus.COMPLETED else None

@@ -1,13 +1,17 @@
 """Why a task ran, was skipped, failed or still waits, in short sentences."""
 
+import shlex
 from dataclasses import dataclass
 from functools import partial
 
 from ...domain.definitions import Quorum
 from ...domain.joins import Verdict
+from ...domain.plan import compensation_of
 from ...domain.statuses import RunStatus, TaskStatus
+from ...domain.task import CANCELLED
 from ...domain.times import format_time
 from ...domain.wording import count, listing
+from ..consequences import offers_of
 from ..fold import Fold
 from ..state import Record
 from .causes import (
@@ -69,6 +73,8 @@ def explain_task(fold: Fold, name: str, served: bool | None = None) -> Why:
     notes += [_root_note(fold, way, served) for way in [*ways.values()][:_MOST_ROOTS] if way[1:]]
     if len(ways) > _MOST_ROOTS:
         notes.append(f"There are {len(ways) - _MOST_ROOTS:,} more causes. --json lists them.")
+    if (undoing := fold.tasks.get(compensation_of(name))) and undoing.version:
+        notes.append(sentence(fold, undoing.id, served))
     if task.nodes:
         notes.append(
             f"In its graph {node.definition.invokes}, these ran: {listing(task.nodes, 20)}."
@@ -93,15 +99,32 @@ def sentence(fold: Fold, name: str, served: bool | None) -> str:
     if task.status is TaskStatus.COMPLETED:
         return f"{name} ran and completed at position {task.ended}: {_run_cause(fold, name)}."
     if task.status is TaskStatus.RUNNING:
-        where = f"as child run {task.child}" if task.child else f"on worker {task.worker}"
-        return (
-            f"{name} is running {where}: attempt {task.attempts} began at position {task.started}."
-        )
+        began = f"attempt {task.attempts} began at position {task.started}"
+        return f"{name} is {_doing(fold, name)}: {began}."
     return f"{name} is waiting: {_wait_cause(fold, name, served)}."
 
 
+def _doing(fold: Fold, name: str) -> str:
+    node, task = fold.plan.nodes[name], fold.tasks[name]
+    until = f" until {format_time(task.due)}" if task.due else ""
+    if node.element:
+        spread = fold.spread(name)
+        return f"running its elements ({spread.ended:,} ended, {spread.under_way:,} under way)"
+    if node.definition.wait_for:
+        return f'waiting for the signal "{node.definition.wait_for}"{until}'
+    if node.definition.sleep is not None:
+        return f"sleeping{until}"
+    if task.child:
+        return f"running as child run {task.child}"
+    return f"running on worker {task.worker}" if task.worker else "running"
+
+
 def _run_cause(fold: Fold, name: str) -> str:
-    definition = fold.plan.nodes[name].definition
+    node = fold.plan.nodes[name]
+    definition = node.definition
+    if node.owner:
+        is_element = node is node.owner.element
+        return f"it is an element of {node.name}" if is_element else "the run had failed"
     if definition.when:
         return "its rule is true"
     return "its join was met" if definition.needs else "it needs no other task"
@@ -110,7 +133,7 @@ def _run_cause(fold: Fold, name: str) -> str:
 def _skip_cause(fold: Fold, name: str) -> str:
     task = fold.tasks[name]
     if task.was_cancelled:
-        return "the run was cancelled"
+        return "the run was cancelled" if task.skip_reason == CANCELLED else "the run timed out"
     if task.skip_reason == Verdict.RULE_FALSE.value:
         return "its rule is false"
     culprits = skipped_because_of(fold, name)
@@ -127,6 +150,12 @@ def _wait_cause(fold: Fold, name: str, served: bool | None) -> str:
         return (
             retry + format_time(task.due) + (f", but {unserved(fold)}" if served is False else "")
         )
+    node = fold.plan.nodes[name]
+    if task.is_blocked(run):
+        return f"the limit {node.limit} has had no place for it since position {task.ticket}"
+    if node.owner and task.status is TaskStatus.PENDING:
+        is_element = node is node.owner.element
+        return f"{node.name} has not come to it" if is_element else "it runs only if the run fails"
     if awaited := waiting_for(fold, name):
         return f"{listing(awaited, 4)} {'have' if awaited[1:] else 'has'} not ended"
     if run.status is RunStatus.PENDING or task.status is TaskStatus.ENQUEUED:
@@ -136,7 +165,9 @@ def _wait_cause(fold: Fold, name: str, served: bool | None) -> str:
 
 def unserved(fold: Fold) -> str:
     """Return the clause that says nobody will come."""
-    return f'no live worker serves the workflow "{fold.plan.name}"'
+    queues = listing(f'"{queue}"' for queue in sorted(offers_of(fold) - {""}))
+    clause = f'no live worker serves the workflow "{fold.plan.name}"'
+    return f"{clause} with the queue {queues}" if queues else clause
 
 
 def _join_note(fold: Fold, name: str, join: dict[str, int]) -> str:
@@ -164,8 +195,17 @@ def _next_step(fold: Fold, name: str, roots: list[str], served: bool | None) -> 
         return f"wakeline why {run} {roots[0]}"
     if task.child and task.status is not TaskStatus.COMPLETED:
         return f"wakeline why {task.child[:8]}"
+    node = fold.plan.nodes[name]
+    if node.element and task.status in (TaskStatus.RUNNING, TaskStatus.FAILED):
+        elements = (one for one in fold.members(node) if fold.plan.nodes[one.id] is node.element)
+        if found := next((one for one in elements if one.status is not TaskStatus.COMPLETED), None):
+            return f"wakeline why {run} '{found.id}'"
+    elif node.definition.wait_for and task.status is TaskStatus.RUNNING:
+        return f"wakeline signal {run} {node.definition.wait_for}"
     if task.ended or task.status is TaskStatus.RUNNING:
-        return f"wakeline show {run} --task {name}" if has_context(fold, name) else None
+        return (
+            f"wakeline show {run} --task {shlex.quote(name)}" if has_context(fold, name) else None
+        )
     if fold.run.status is RunStatus.PAUSED:
         return f"wakeline resume {run}"
     return "wakeline worker FILE" if served is False else None

@@ -16,8 +16,9 @@ import rig
 import uvloop
 from dataflow import graphs
 from flows import flow
-from rig import Row, engine, finish, many, timed
+from rig import Row, engine, finish, idle_share, many, timed
 from service import http, items, page
+from waits import maps, sleepers
 
 import wakeline
 
@@ -147,15 +148,8 @@ async def latency() -> AsyncIterator[Row]:
         cuts = statistics.quantiles(await asyncio.gather(*runs), n=100)
         value = f"p50 {cuts[49] * 1000:.0f} ms, p99 {cuts[98] * 1000:.0f} ms"
         yield f"a run of 10 tasks at half load ({rate:.0f} runs/s)", value, "", True
-        before = cpu_seconds(processes[0])
-        await asyncio.sleep(20)
-        share = (cpu_seconds(processes[0]) - before) / 20
+        share = await idle_share(processes[0])
         yield "an idle worker's share of a core", f"{share:.2%}", "< 1%", share < 0.01
-
-
-def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
-    threads = Path(f"/proc/{process.pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
 async def command(*words: object, repeat: int = 5) -> tuple[float, bytes]:
@@ -237,6 +231,8 @@ MEASURES = {
         page,
         items,
         graphs,
+        maps,
+        sleepers,
     )
 }
 

@@ -40,6 +40,10 @@ async def async_write_own_key(ctx: Context, reads: list[str]) -> State:
     return write_own_key(ctx, reads)
 
 
+async def async_double(item: int) -> int:
+    return 2 * item
+
+
 async def nothing() -> None:
     pass
 
@@ -74,6 +78,13 @@ def flow(name: str) -> Workflow | Reactor:
     shape, size, *sync = name.split("-")
     if shape == "reactor":
         return reactor(name)
+    if shape in ("map", "sleep"):
+        built = Workflow(name, output="each")
+        if shape == "map":
+            built.add("each", async_double, for_each="items")
+        else:
+            built.add("each", sleep="30d")
+        return built
     if shape == "nodes":
         built = Workflow(name, output="graph")
         built.add("graph", invokes=chain_of_nodes(int(size), bool(sync)))

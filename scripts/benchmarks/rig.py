@@ -94,3 +94,15 @@ async def finish(client: wakeline.AsyncClient, name: str) -> wakeline.RunState:
 async def many(call: Callable[[], Awaitable[object]], count: int) -> None:
     for done in range(0, count, 500):
         await asyncio.gather(*(call() for _ in range(min(500, count - done))))
+
+
+async def idle_share(process: subprocess.Popen[bytes]) -> float:
+    """Return the share of a core that a process uses over the next 20 seconds."""
+
+    def cpu_seconds() -> float:
+        threads = Path(f"/proc/{process.pid}/task").glob("*/schedstat")
+        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+    before = cpu_seconds()
+    await asyncio.sleep(20)
+    return (cpu_seconds() - before) / 20

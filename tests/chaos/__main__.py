@@ -41,6 +41,8 @@ async def emit(client, rng, seconds, rate):
         run = await until_acknowledged(lambda: client.start(workflow, {"n": n}, key=f"k{n}"))
         starts[run.id] = (n, GAINS[workflow])
         with suppress(wakeline.RefusedError):
+            if workflow.name == "waiting":
+                await until_acknowledged(lambda: run.signal("go", {"items": [1, 2]}, key="k"))
             if luck < 0.02:
                 await until_acknowledged(run.cancel)
                 cancels.add(run.id)

@@ -4,8 +4,9 @@ import hashlib
 import json
 import re
 from collections import Counter, defaultdict
+from itertools import accumulate
 
-from tests.chaos.workflows import ATTEMPTS
+from tests.chaos.workflows import ATTEMPTS, LIMIT
 from tests.harness.leftovers import leftovers
 
 PREFIX = "wakeline:{default:0}:"
@@ -30,6 +31,7 @@ def violations(server, histories, effects, starts, cancels):
         if events[-1]["type"] not in ENDINGS:
             yield "stranded", f"run {run} stopped at {events[-1]['type']}"
     yield from _of_effects(histories, effects)
+    yield from _of_long_running_work(histories)
     yield from _of_feed(server, histories)
     for key in leftovers(server, "default"):
         yield "left behind", key
@@ -85,7 +87,7 @@ def _of_effects(histories, effects):
                         "doubled",
                         f"{task} of {run} was started more often than its policy allows",
                     )
-            elif event["type"] == "task.completed" and task != "call":
+            elif event["type"] == "task.completed" and task not in ("call", "nap", "ask", "each"):
                 completed.add((run, task, str(data["result"]["attempt"])))
     attempts = Counter(tuple(effect[:3]) for effect in effects)
     for *attempt, process in effects:
@@ -95,6 +97,24 @@ def _of_effects(histories, effects):
         ("doubled", f"{one} ran {times} times") for one, times in attempts.items() if times > 1
     )
     yield from (("wrong", f"{one} completed, but never ran") for one in completed - attempts.keys())
+
+
+def _of_long_running_work(histories):
+    changes = []
+    for run, events in histories.items():
+        kinds = Counter((event["type"], event["task"]) for event in events)
+        if kinds["run.signalled", ""] > 1:
+            yield "doubled", f"the signal of {run}"
+        is_owed = kinds["task.completed", "book"] and kinds["run.failed", ""]
+        if is_owed and not kinds["task.started", "book:compensate"]:
+            yield "lost", f"the compensation of {run}"
+        running = set()
+        for event in (event for event in events if event["task"].startswith("each[")):
+            if event["type"] == "task.started" or event["task"] in running:
+                running ^= {event["task"]}
+                changes.append((event["time"], 1 if event["task"] in running else -1))
+    if max(accumulate(step for _, step in sorted(changes)), default=0) > LIMIT:
+        yield "wrong", "the limit was passed"
 
 
 def _of_feed(server, histories):

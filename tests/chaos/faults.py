@@ -24,7 +24,7 @@ class Faults:
 
     def _start_worker(self, port):
         words = [self._broken, "serve", "tests.chaos.workflows", "--lease", str(LEASE)]
-        words += ["--port", str(port)]
+        words += ["--port", str(port), "--queue", "other"]
         own = {name: value for name, value in os.environ.items() if "WAKELINE" not in name}
         with open(self._folder / "workers.log", "a") as log:
             return subprocess.Popen(

@@ -58,5 +58,19 @@ parent = Workflow("parent", defaults=DEFAULTS)
 parent.add("call", workflow=chain)
 parent.add("after", quick, needs="call")
 
+# Every kind of wait, and a map under a limit that all of its runs share.
+LIMIT = 8
+waiting = Workflow("waiting", defaults=DEFAULTS, timeout="1h", input={"required": ["n"]})
+waiting.add("nap", sleep="100ms")
+waiting.add("ask", wait_for="go", needs="nap")
+waiting.add(
+    "each", quick, needs="ask", for_each="items", limit={"name": "it", "concurrency": LIMIT}
+)
+waiting.add("after", quick, needs="each", queue="other")
+
+saga = Workflow("saga", defaults=DEFAULTS)
+saga.add("book", quick, compensate=quick)
+saga.add("expire", wait_for="never", timeout="50ms", needs="book")
+
 # Each workflow, and what a completed run of it adds to `n`.
-GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4}
+GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4, waiting: 1, saga: None}

@@ -43,6 +43,10 @@ local function apply(steps)
       offer(KEYS[step[2]], KEYS[step[3]], step[4])
     elseif name == 'withdraw' then
       withdraw(KEYS[step[2]], KEYS[step[3]], step[4])
+    elseif name == 'update' then
+      if redis.call('HEXISTS', KEYS[step[2]], step[3]) == 1 then
+        redis.call('HSET', KEYS[step[2]], step[3], step[4])
+      end
     elseif name == 'SPUBLISH' then
       redis.pcall(unpack(step)) -- Only a hint: a user without channels must still commit.
     else

@@ -39,6 +39,8 @@ class Issues:
         self._settings, self._context = checked(_Settings, settings), context
         if self._settings.state == "merged" and self._path == "issues":
             raise ValueError("only a pull request can be merged.")
+        if context.poll_interval < 1:
+            raise ValueError("GitHub is polled at most once a second. Raise poll_interval.")
         self._pages: dict[str, tuple[str, str | None]] = {}
         """The ETag of each page that was read, and the address of the next."""
         self._limited_until = 0.0

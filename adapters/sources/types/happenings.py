@@ -9,7 +9,7 @@ from ....application.sources.strategies import SourceContext
 from ....domain.errors import HistoryError, NotFoundError
 from ....domain.events import Event
 from ....domain.fields import Model
-from ....domain.sources.definition import MAX_DEPTH, Work
+from ....domain.sources.definition import Work
 from ....domain.statuses import RUN_ENDED
 from ....domain.values import JsonObject
 from ....projections.state import output_of
@@ -85,7 +85,7 @@ class DispatchResult:
         created, cause = fold.run.created, fold.run.created.cause or {}
         source, depth = cause.get("source"), cause.get("depth", 0) + 1
         matches = wanted == created.workflow or (not created.parent and wanted in (None, source))
-        if not matches or source == context.name or depth > MAX_DEPTH:
+        if not matches or source == context.name:
             return []
         status = str(fold.run.status)
         metadata = {"source_workflow_id": wanted or created.workflow, "dispatch_id": fold.id}

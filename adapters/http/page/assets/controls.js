@@ -30,6 +30,13 @@ function askToRetry(record) {
   });
 }
 
+function askToSignal(record, signals) {
+  const name = h("select", {}, signals.map((one) => h("option", {}, one)));
+  const payload = h("textarea", { rows: 4, spellcheck: "false", placeholder: '{"approved": true}' });
+  ask("Send a signal", [field("Signal", name), field("Payload", payload, "Optional. Any JSON value.")], "Send",
+    () => post(`runs/${record.id}/signals/${encodeURIComponent(name.value)}`, payload.value.trim()));
+}
+
 function askToCompare(record) {
   const recent = h("datalist", { id: "recent" });
   const other = h("input", { list: "recent", required: true, autocomplete: "off" });
@@ -43,6 +50,7 @@ function askToCompare(record) {
 export function controls(record, place) {
   const status = record.statusAt(null, record.head);
   const { origin } = record.events[0].data;
+  const signals = [...new Set(Object.values(record.definition.tasks).map((task) => task.wait_for).filter(Boolean))];
   const steer = (verb, body) => post(`runs/${record.id}/${verb}`, body);
   const atOnce = (label, verb, body) => action(label, () => steer(verb, body).catch((error) =>
     ask(`${label} did not work`, h("p", {}, error.message), "Try again", () => steer(verb, body))));
@@ -54,6 +62,7 @@ export function controls(record, place) {
       : h("button", { onclick: () => askToCompare(record) }, "Compare"),
     (status === "running" || status === "pending") && atOnce("Pause", "pause"),
     status === "paused" && [atOnce("Resume", "resume"), atOnce("Resume and retry", "resume", '{"retry": true}')],
+    !ENDED.has(status) && signals.length > 0 && action("Signal", () => askToSignal(record, signals)),
     !ENDED.has(status) && action("Cancel", cancel),
     (status === "failed" || status === "cancelled") && action("Retry", () => askToRetry(record)),
     action("Fork from here", () => askToFork(record, ...place()), "primary"),

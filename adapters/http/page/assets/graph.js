@@ -16,7 +16,7 @@ function shorten(name) {
 
 function kindOf(task) {
   const join = task.join === "any" ? "any" : task.join && `quorum ${task.join.quorum}`;
-  return [task.workflow && "child", join, task.when && "rule"].filter(Boolean)[0];
+  return [task.for_each && "each", task.wait_for && "signal", task.sleep && "sleep", task.workflow && "child", join, task.when && "rule"].filter(Boolean)[0];
 }
 
 function write({ label, node, status, kind }) {

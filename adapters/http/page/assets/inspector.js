@@ -35,7 +35,9 @@ export async function aboutTask(record, name, at, signal, select) {
     return h("small", {}, by ? ["by ", taskLink(by)] : source === "fork" ? "set by a fork" : "input");
   };
   const causes = why.causes.filter((cause) => cause !== name).slice(0, 8);
-  const { description } = record.definition.tasks[name];
+  const { description } = record.definition.tasks[name] ?? {};
+  const below = record.below(name).map((one) => [one, record.statusAt(one, task.position)]).filter(([, status]) => status !== "pending");
+  const telling = below.toSorted((a, b) => (a[1] === "completed") - (b[1] === "completed")).slice(0, MOST_ROWS);
   return [
     h("div", { class: "bar" }, h("h2", {}, name), pill(task.status), h("span", { class: "grow" }),
       h("button", { class: "link", "aria-label": "Back to the run", onclick: () => select(null) }, "✕")),
@@ -44,6 +46,8 @@ export async function aboutTask(record, name, at, signal, select) {
       h("ul", { class: "conditions" }, why.conditions.map(condition)),
       why.notes.map((note) => h("p", { class: "muted" }, note)),
       causes.length > 0 && h("p", { class: "causes" }, "Go to ", causes.map(taskLink))),
+    below.length > 0 && section(`Elements and compensations (${below.length.toLocaleString()})`,
+      table(null, telling.map(([one, status]) => [taskLink(one), pill(status)]))),
     task.error && section("Error", block(task.error.traceback ?? `${task.error.code}: ${task.error.message}`, "error")),
     task.status === "completed" && section("Result", block(task.result)),
     task.arguments && task.attempts.length > 0 && section("Arguments", values(task.arguments)),

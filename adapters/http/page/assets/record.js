@@ -6,12 +6,13 @@ import { instant } from "./parts.js";
 
 const LEADS_TO = {
   created: "pending", started: "running", resumed: "running",
-  retrying: "ready", requeued: "ready", reopened: "ready",
+  retrying: "ready", requeued: "ready", reopened: "ready", blocked: "ready", expired: "running",
 };
 export const ENDED = new Set(["completed", "failed", "cancelled", "skipped"]);
 
-export function statusAfter(event) {
+function statusAfter(event, before) {
   const verb = event.type.split(".")[1];
+  if (verb === "signalled" || verb === "delivered") return before;
   return verb === "kept" ? event.data.status : LEADS_TO[verb] ?? verb;
 }
 
@@ -38,7 +39,7 @@ export class RunRecord {
 
   add(event) {
     if (event.position !== this.head + 1) return;
-    Object.assign(event, { status: statusAfter(event), instant: instant(event.time) });
+    Object.assign(event, { status: statusAfter(event, this.byTask.get(event.task)?.at(-1).status), instant: instant(event.time) });
     this.events.push(event);
     if (!this.byTask.has(event.task)) this.byTask.set(event.task, []);
     this.byTask.get(event.task).push(event);
@@ -46,6 +47,11 @@ export class RunRecord {
 
   statusAt(task, position) {
     return this.byTask.get(task)?.findLast((event) => event.position <= position)?.status ?? "pending";
+  }
+
+  /** Returns the names of a task's elements and compensations. */
+  below(task) {
+    return [...this.byTask.keys()].filter((name) => name?.startsWith(`${task}[`) || name === `${task}:compensate`);
   }
 
   /** Takes in new events until the run has ended, calling `onMore` at most once a frame. */

@@ -8,6 +8,8 @@ import { address, ago, pill, runLink } from "./parts.js";
 import { ENDED, RunRecord } from "./record.js";
 import { EventList, Timeline } from "./strips.js";
 
+const declared = (name) => name.split(/[[:]/)[0];
+
 const SETTLE_MS = 90;
 const PLAY_MS = 140;
 const LONGEST_PLAY_STEPS = 150;
@@ -27,7 +29,7 @@ class RunView {
     this.element = this.#build();
     const at = Number.parseInt(values.at);
     this.at = at >= 1 && at < record.head ? at : null;
-    this.task = Object.hasOwn(record.definition.tasks, values.task) ? values.task : null;
+    this.task = Object.hasOwn(record.definition.tasks, values.task) || (values.task && record.byTask.has(values.task)) ? values.task : null;
     addEventListener("keydown", (event) => this.#onKey(event), { signal });
     signal.addEventListener("abort", () => this.#stop());
   }
@@ -78,7 +80,7 @@ class RunView {
 
   select(task) {
     this.task = task;
-    this.graph.select(task);
+    this.graph.select(task && declared(task));
     this.#inspect();
   }
 
@@ -109,7 +111,7 @@ class RunView {
     const here = address({ run: record.id, at, task });
     if (here !== location.pathname + location.search) history.replaceState(null, "", here);
     if (this.inspected === wanted) return;
-    const select = (name) => { if (name) this.graph.reveal(name); this.select(name); };
+    const select = (name) => { if (name) this.graph.reveal(declared(name)); this.select(name); };
     this.inspecting = true;
     this.side.setAttribute("aria-busy", "true");
     const began = performance.now();
@@ -167,7 +169,7 @@ export async function showRun(view, values, signal) {
   run.open("Events");
   run.draw();
   run.graph.fit();
-  if (run.task) run.graph.reveal(run.task);
+  if (run.task) run.graph.reveal(declared(run.task));
   run.select(run.task);
   record.follow(signal, () => run.draw());
 }

@@ -11,6 +11,8 @@ const MOST_BARS = 150;
 function summary({ data, actor, task }) {
   if (data.error) return `${data.error.code}: ${data.error.message}`.slice(0, 200);
   if ("result" in data) return brief(data.result, 200);
+  if (data.limit) return `limit ${data.limit.split(":")[0]}`;
+  if (data.name) return data.task ? `${data.name} to ${data.task}` : `${data.name} ${brief(data.payload, 160)} by ${actor}`;
   if (data.attempt) return `attempt ${data.attempt}${data.worker ? ` on ${data.worker}` : ""}`;
   return data.reason?.replace("_", " ") ?? (task ? "" : `by ${actor}`);
 }

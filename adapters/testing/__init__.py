@@ -1,0 +1,1 @@
+"""What `wakeline.testing` is made of."""

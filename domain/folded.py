@@ -1,0 +1,57 @@
+"""What the decision may know of a run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from .joins import Tally
+from .lifecycle import Journal
+from .plan import Node, Plan
+from .rules import Facts
+from .run import WorkflowRun
+from .task import Task
+
+
+@dataclass(slots=True)
+class Spread:
+    """How far the elements of one task have come, or the compensations of a run."""
+
+    under_way: int = 0
+    ended: int = 0
+    size: int = 0
+    """No element from this index on has an event."""
+    cursor: tuple[int, int] = (0, 0)
+    """A hint: in the attempt that began at this position, all below this index have begun."""
+
+
+class Folded(Journal, Protocol):
+    """A run's events so far, folded. Recording an event brings all of it up to date."""
+
+    plan: Plan
+    run: WorkflowRun
+
+    @property
+    def tasks(self) -> Mapping[str, Task]:
+        """Return the tasks by name, with their elements and compensations."""
+
+    @property
+    def compensable(self) -> Sequence[str]:
+        """Return, once all tasks have ended, those that can be compensated, in that order."""
+
+    def tally(self, task: str) -> Tally:
+        """Return how far a task's dependencies have come."""
+
+    def spread(self, task: str) -> Spread:
+        """Return how far a task's elements have come, or with no name the compensations."""
+
+    def facts(self, task: str) -> Facts:
+        """Return what a task's rule may look at."""
+
+    def all_ended(self) -> bool:
+        """Tell whether every task of the workflow has ended."""
+
+    def members(self, node: Node) -> Iterator[Task]:
+        """Yield a task, and then those of its elements and compensations that have an event."""
+
+    def waiter(self, signal: str) -> Task | None:
+        """Return the task that has waited longest for a signal."""

@@ -1,0 +1,65 @@
+"""A task with `for_each`: which of its elements begin next, and how it ends."""
+
+from collections.abc import Iterator
+
+from .commands import FailTask
+from .definitions import MAX_ELEMENTS
+from .failures import BAD_ARGUMENTS, BAD_RESULT, Error
+from .folded import Folded
+from .plan import Node, element_of
+from .rules import MISSING
+from .statuses import TaskStatus
+from .task import Task
+from .values import LARGEST_HANDOVER, Json, encode, fingerprint
+from .wording import quote
+
+
+def releases(fold: Folded, node: Node, task: Task) -> Iterator[Task]:
+    """Make ready and yield each element that there is room for. After the last, end the task."""
+    key, spread = node.definition.for_each or "", fold.spread(task.id)
+    items = fold.facts(task.id).value(key)
+    if not isinstance(items, list) or len(items) > MAX_ELEMENTS:
+        _fail(fold, node, task, Error(BAD_ARGUMENTS, f"for_each needs {_found(key, items)}"))
+        return
+    index = spread.cursor[1] if spread.cursor[0] == task.started else 0
+    while index < len(items) and spread.under_way < node.width:
+        element = fold.tasks[element_of(task.id, index)]
+        if element.status is TaskStatus.PENDING:
+            element.make_ready(fold, None)
+            yield element
+        elif 0 < element.ended < task.started and not _still_counts(element, items[index]):
+            element.reopen(fold)
+            yield element
+        index += 1
+    spread.cursor = (task.started, index)
+    if not spread.under_way:
+        _conclude(fold, node, task, len(items))
+
+
+def _still_counts(element: Task, item: Json) -> bool:
+    """Tell whether an element from an earlier attempt, or from a fork, need not run again."""
+    return element.status is TaskStatus.COMPLETED and element.item in (None, fingerprint(item))
+
+
+def _found(key: str, items: Json) -> str:
+    if isinstance(items, list):
+        return f"at most {MAX_ELEMENTS:,} elements, but {quote(key)} has {len(items):,}. Split it."
+    found = "is not in the context" if items is MISSING else f"is {quote(items)}"
+    return f"a list, but {quote(key)} {found}."
+
+
+def _conclude(fold: Folded, node: Node, task: Task, size: int) -> None:
+    elements = [fold.tasks[element_of(task.id, index)] for index in range(size)]
+    if failed := [(one.id, one.error) for one in elements if one.error]:
+        name, error = failed[0]
+        text = f"{len(failed):,} of {size:,} elements failed. The first is {name}: {error.message}"
+        _fail(fold, node, task, Error(error.code, text))
+    elif len(encode(results := [one.result for one in elements])) > LARGEST_HANDOVER:
+        text = "its results are larger than 100 MiB. Return references to the data instead."
+        _fail(fold, node, task, Error(BAD_RESULT, text))
+    else:
+        task.complete(fold, results)
+
+
+def _fail(fold: Folded, node: Node, task: Task, error: Error) -> None:
+    task.fail(fold, FailTask(task=task.id, started=task.started, error=error), node.retry, "")

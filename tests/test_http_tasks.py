@@ -1,0 +1,68 @@
+"""Tasks that call a service."""
+
+import json
+
+import pytest
+
+from tests.harness.servers import free_port
+from tests.harness.web import WebServer
+from wakeline import Workflow
+
+
+@pytest.fixture
+def service(monkeypatch):
+    with WebServer(lambda _: server.replies.pop(0)) as server:
+        server.replies = []
+        monkeypatch.setenv("BASE", server.url)
+        monkeypatch.setenv("TOKEN", "s3cret")
+        yield server
+
+
+def calling(http, **keys):
+    flow = Workflow("call", output="call")
+    flow.add("call", http=http, **keys)
+    return flow
+
+
+def test_values_stay_text_and_a_variable_is_never_recorded(wakeline_harness, service):
+    service.replies = [(429, {"Retry-After": 3600}, b"no, s3cret"), (200, {}, {"id": 7})]
+    http = {"method": "put", "url": "${BASE}/a/{{order.id}}?n={{ n }}"}
+    http |= {"headers": {"Authorization": "Bearer ${TOKEN}"}, "json": ["{{n}}", "#{{order.id}}"]}
+    run = wakeline_harness.start(calling(http, retry=2), {"order": {"id": "@x/${TOKEN}?"}, "n": 1})
+    wakeline_harness.skip("59m")
+    assert str(run.state().tasks["call"].error).endswith("?n={{ n }} got 429: no, ${TOKEN}")
+    assert wakeline_harness.finish(run).output == {"id": 7}
+    first, second = service.requests
+    assert (second.command, second.path) == ("PUT", "/a/%40x%2F%24%7BTOKEN%7D%3F?n=1")
+    assert json.loads(second.body) == [1, "#@x/${TOKEN}?"]
+    assert second.headers["Authorization"] == "Bearer s3cret"
+    assert first.headers["Idempotency-Key"] == second.headers["Idempotency-Key"] is not None
+    assert "s3cret" not in str(run.history())
+    assert run.replay().ok
+
+
+def test_the_body_defaults_to_the_context(client, service):
+    service.replies = [(204, {}, None), (200, {}, b"plain")]
+    assert client.run(calling("${BASE}"), {"a": 1}).state().output is None
+    assert client.run(calling({"url": "${BASE}", "method": "GET"})).state().output == "plain"
+    assert [request.body for request in service.requests] == [b'{"a":1}', b""]
+
+
+@pytest.mark.parametrize(
+    ("http", "reply", "code"),
+    [
+        ("${BASE}/", (302, {"Location": "/b", "Retry-After": "soon"}, None), "http_302"),
+        ("${BASE}/", (200, {}, b"x" * 5_000_000), "bad_result"),
+        ("${BASE}/{{up}}/a", None, "bad_arguments"),
+        ("${BASE}/{{absent}}", None, "bad_arguments"),
+        ("${TOKEN}/a", None, "bad_arguments"),
+        ({"url": "${BASE}/", "headers": {"A": "{{line}}"}}, None, "bad_arguments"),
+        ("${UNSET}/a", None, "missing_variable"),
+        (f"http://127.0.0.1:{free_port()}/", None, "http_unreachable"),
+    ],
+    ids=range(8),
+)
+def test_a_call_that_fails_has_its_code(client, service, http, reply, code):
+    service.replies = [reply]
+    error = client.run(calling(http), {"up": "..", "line": "a\r\nB: c"}).state().error
+    assert (error.code, len(service.requests)) == (code, bool(reply))
