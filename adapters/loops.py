@@ -2,7 +2,6 @@
 
 import asyncio
 import signal
-import sys
 import threading
 from collections.abc import Coroutine
 from typing import Any, TypeVar
@@ -12,10 +11,10 @@ _T = TypeVar("_T")
 
 def new_loop() -> asyncio.AbstractEventLoop:
     """Return a new loop: uvloop's where it exists."""
-    if sys.platform == "win32":
+    try:
+        import uvloop
+    except ImportError:
         return asyncio.new_event_loop()
-    import uvloop
-
     return uvloop.new_event_loop()
 
 

@@ -2,7 +2,7 @@
 
 from ..application.engine import Engine
 from ..application.items.rulebook import Rulebook
-from ..application.sources.registry import SourceKit
+from ..application.sources.building import SourceKit
 from .bodies.scripts import run_script
 from .embedded.server import EmbeddedLocator
 from .files.configuration import read_configuration

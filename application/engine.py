@@ -35,7 +35,8 @@ from .plans import Plans
 from .ports import Store
 from .reactors.registry import Directory, Reactors
 from .reading import Reader
-from .sources.registry import SourceKit, Sources
+from .sources.building import SourceKit
+from .sources.registry import Sources
 from .tracing import start_span
 from .worker.library import Bundle
 

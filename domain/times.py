@@ -1,8 +1,10 @@
 """Durations and moments, as people type them and as events hold them."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
+from itertools import product
 
 from .errors import InputError
 from .wording import quote
@@ -27,6 +29,9 @@ _PART = re.compile(rf"({_NUMBER})\s*([a-z]+)(?:\s*,?\s*(?:and\s+)?)")
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _ISO = re.compile(rf"p((?:{_NUMBER}[wd])*)(?:t((?:{_NUMBER}[hms])+))?")
 
+_DAYS = ("%Y-%m-%d", "%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+
 
 def parse_duration(value: object) -> float:
     """Return the seconds in a number, a `timedelta`, or text such as `200ms` or `1h30m`."""
@@ -36,6 +41,8 @@ def parse_duration(value: object) -> float:
     elif isinstance(value, int | float) and not isinstance(value, bool):
         seconds = value
     elif isinstance(value, str) and len(value) < 100:
+        if re.fullmatch(rf"\s*{_NUMBER}\s*M\s*", value):
+            raise InputError(f"{quote(value)} may be minutes or months. Write min, or days with d")
         seconds = _seconds_in(value.strip().lower())
     if seconds is None or not 0 <= seconds <= _LONGEST:
         raise InputError(
@@ -84,14 +91,25 @@ def parse_time(value: object) -> datetime:
     One that names no zone is in UTC, as every time that wakeline prints is.
     """
     try:
-        text = str(value).strip().upper().removesuffix(" UTC")
-        moment = value if isinstance(value, datetime) else datetime.fromisoformat(text)
+        moment = value if isinstance(value, datetime) else _moment_in(str(value))
         return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         raise InputError(
             f"{quote(value)} is not a time. Write one such as 2030-01-02T15:04:05Z, "
             "2030-01-02 15:04+01:00 or 2030-01-02."
         ) from None
+
+
+def _moment_in(text: str) -> datetime:
+    """Read ISO 8601, or a spelling in which no two numbers could be swapped."""
+    text = re.sub(r" (?:UTC|GMT)$", "", " ".join(text[:100].upper().split()))
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    text = re.sub(r"^[A-Z]{3,9}DAY |^(?:MON|TUE|WED|THU|FRI|SAT|SUN) ", "", text.replace(",", ""))
+    for day, clock, zone in product(_DAYS, _CLOCKS, ("", " %z", "%z")):
+        with suppress(ValueError):
+            return datetime.strptime(text, day + clock + zone)
+    raise ValueError(text)
 
 
 def parse_moment(value: object) -> int | datetime:

@@ -78,7 +78,9 @@ def test_runs_with_timers_and_children_end_and_leave_nothing_behind(store, clien
     workers = [work(flow), work(flow)]
     runs = [client.start(flow, {"n": n}, key=str(n)) for n in range(40)]
     assert [run.wait(60).output for run in runs] == [{"n": n * 2, "m": 1} for n in range(40)]
-    assert [row.id for row in client.runs(workflow="everything")] == [run.id for run in runs[::-1]]
+    # Each shard stamps its runs by its own clock, so a Cluster's order is that of the stamps.
+    listed = [(row.created_at, row.id) for row in client.runs(workflow="everything")]
+    assert listed == sorted(((run.state().created_at, run.id) for run in runs), reverse=True)
     assert client.get(runs[0].id[:12]).id == client.start("everything", {"n": 0}, key="0").id
     with pytest.raises(RefusedError):
         client.start(flow, {"n": 1}, key="0")

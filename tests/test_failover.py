@@ -141,13 +141,15 @@ def test_a_client_leaves_the_old_primary_of_a_planned_fail_over_while_that_still
     with SentinelSet(tmp_path / "servers") as servers, wakeline.connect(servers.url) as client:
         old, new = servers.servers
         client.start(flow)
+        # Denied these, the Sentinels cannot demote it, however slow the rest of the test is.
+        old.raw("ACL", "SETUSER", "default", "-slaveof", "-replicaof")
 
         def fail_over():
             with suppress(redis.ResponseError):  # The Sentinel has not heard from the replica yet.
                 return servers.sentinels[0].raw("SENTINEL", "FAILOVER", "main")
 
         until(fail_over)
-        until(lambda: new.is_primary)
+        until(lambda: "+switch-master" in (servers.sentinels[0].folder / "log").read_text())
         until(lambda: new.client.exists(keys_of("0000", 1).run(client.start(flow).id)))
         assert old.is_primary
 

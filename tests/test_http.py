@@ -262,8 +262,8 @@ def test_prometheus_reads_the_metrics_of_a_server_and_of_a_plain_worker(cli):
     api, port = serve(cli, ORDERS, "--no-worker"), free_port()
     api.post("runs", json=START)
     waiting = samples(api.get(f"{api.root}/metrics").text)
-    assert (waiting["wakeline_queue_depth", "orders"], waiting["wakeline_workers",]) == (1, 0)
-    assert waiting["wakeline_queue_age_seconds", "orders"] > 0
+    assert (waiting["wakeline_queue_depth", "", "orders"], waiting["wakeline_workers",]) == (1, 0)
+    assert waiting["wakeline_queue_age_seconds", "", "orders"] > 0
     cli.start("worker", ORDERS, "--metrics-port", port)
     api.get("runs/last?wait=60s")
     worked = samples(httpx.get(f"http://127.0.0.1:{port}/metrics", trust_env=False).text)

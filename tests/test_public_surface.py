@@ -1,25 +1,86 @@
-"""What programs may rely on. A name or a parameter that is released can never be taken away."""
+"""What programs may rely on. A line of `fixtures/surface.txt` that is released must stay."""
 
+import dataclasses
 import inspect
+import types
+from pathlib import Path
 
+import click
 import pytest
 
 import wakeline
+import wakeline.testing
+from wakeline.adapters.cli.main import wakeline as group
+from wakeline.adapters.http.server import make_app
+from wakeline.adapters.workflows.workflow import TaskOptions
 
-NAMES = """
-    Archived ArchivedError AsyncClient AsyncRun Client ClosedError Context DefinitionError Diff
-    Error Event HistoryError Imported InputError NotFoundError Rebuilt RefusedError Replay Result
-    Retry Rule Run RunState RunStatus RunSummary StoreError StoreUnavailableError TaskDetail
-    TaskError TaskState TaskStatus Verification WaitTimeoutError WakelineError WhatIf WhatIfSummary
-    Why WhyRun Workflow all_of always any_of connect connect_async context_value load none_of
-    task_failed task_skipped task_success DeniedError Outcome StatementError
-    PollingStrategy SourceContext TriggerStrategy Work WorkSource
-    Accumulator Graph Reactor ReactorState Route
-"""
+PINNED = Path(__file__).with_name("fixtures") / "surface.txt"
 
 
-def test_the_public_names_are_exactly_these():
-    assert sorted(wakeline.__all__) == sorted(NAMES.split())
+def commands(command=group, path="wakeline"):
+    yield path, command
+    for name, below in getattr(command, "commands", {}).items():
+        yield from commands(below, f"{path} {name}")
+
+
+def parameters(function):
+    names = (
+        "*" * (one.kind is one.VAR_POSITIONAL) + "**" * (one.kind is one.VAR_KEYWORD) + one.name
+        for one in inspect.signature(function).parameters.values()
+    )
+    return f"({', '.join(name for name in names if name != 'self' and name[0] != '_')})"
+
+
+def python_names():
+    public = {name: getattr(wakeline, name) for name in wakeline.__all__}
+    for name, value in (public | {"testing.Harness": wakeline.testing.Harness}).items():
+        yield name + (parameters(value) if inspect.isfunction(value) else "")
+        if not inspect.isclass(value):
+            continue
+        if dataclasses.is_dataclass(value):
+            yield from (
+                f"{name}.{one.name}" for one in dataclasses.fields(value) if one.name[0] != "_"
+            )
+        elif inspect.isfunction(vars(value).get("__init__")) and not value.__dict__.get(
+            "_is_protocol"
+        ):
+            yield f"{name}{parameters(value.__init__)}"
+        for member, one in vars(value).items():
+            if member[0] != "_" and isinstance(one, types.FunctionType | classmethod | property):
+                call = getattr(value, member)
+                yield f"{name}.{member}{parameters(call) if callable(call) else ''}"
+    yield from (f"Workflow.add({name}=)" for name in TaskOptions.__annotations__)
+
+
+def options():
+    for path, command in commands():
+        flags = (
+            flag for one in command.params if isinstance(one, click.Option) for flag in one.opts
+        )
+        words = (one.name.upper() for one in command.params if isinstance(one, click.Argument))
+        yield " ".join((path, *words, *sorted(flags)))
+
+
+def routes():
+    service = types.SimpleNamespace(access=types.SimpleNamespace(tokens=()))
+    for path, methods in make_app(service).openapi()["paths"].items():
+        for method, operation in methods.items():
+            given = (one["name"] for one in operation.get("parameters", ()) if one["in"] != "path")
+            yield " ".join((method.upper(), path, *sorted(given)))
+
+
+def surface():
+    return [line for part in (python_names, options, routes) for line in sorted(set(part()))]
+
+
+def test_the_names_options_and_routes_are_exactly_the_pinned_ones():
+    assert surface() == PINNED.read_text().splitlines()
+
+
+@pytest.mark.parametrize(("path", "command"), commands(), ids=[path for path, _ in commands()])
+def test_every_command_takes_json_and_has_an_example(path, command):
+    assert "--json" in [flag for parameter in command.params for flag in parameter.opts]
+    assert path in command.help.partition("Example")[2]
 
 
 @pytest.mark.parametrize("name", ["Client", "Run"])
@@ -35,3 +96,7 @@ def test_the_sync_and_async_twins_have_the_same_calls(name):
         }
 
     assert calls(getattr(wakeline, name)) == calls(getattr(wakeline, f"Async{name}"))
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(f"{line}\n" for line in surface()))

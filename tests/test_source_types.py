@@ -9,7 +9,7 @@ from tests.harness.github import GitHub, entry
 from tests.harness.web import WebServer
 from wakeline import InputError, PollingStrategy, SourceContext, Work
 from wakeline.adapters.sources.kit import source_types
-from wakeline.application.sources.registry import build
+from wakeline.application.sources.building import build
 from wakeline.domain.sources.definition import SourceDefinition, input_of
 
 pytestmark = pytest.mark.anyio

@@ -15,7 +15,8 @@ from ...application.items import statements
 from ...application.items.statements import Outcome
 from ...application.rebuilding import Rebuilt, rebuild
 from ...application.what_ifs import what_if_last
-from ...application.worker.worker import Worker, WorkerOptions
+from ...application.worker.options import WorkerOptions
+from ...application.worker.worker import Worker
 from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time

@@ -10,7 +10,7 @@ from ...application.audit.archiving import Archived
 from ...application.audit.importing import Imported
 from ...application.items.statements import Outcome
 from ...application.rebuilding import Rebuilt
-from ...application.worker.worker import WorkerOptions
+from ...application.worker.options import WorkerOptions
 from ...domain.errors import ClosedError
 from ...domain.events import Event
 from ...domain.times import DurationLike

@@ -15,7 +15,7 @@ from ...domain.errors import InputError
 from ...domain.times import parse_duration, parse_time
 from ...domain.wording import count, listing
 from .items import recorded
-from .options import shared
+from .options import FILE, shared
 from .output import Styled, say, show, show_json, show_json_text
 from .session import answer, connected
 
@@ -85,7 +85,7 @@ def _export_file(client: "AsyncClient", path: Path) -> Iterator["ExportFile"]:
 
 
 @click.command("import")
-@click.argument("file")
+@click.argument("file", type=FILE)
 @connected
 async def import_(client: "AsyncClient", file: str) -> int:
     """Verify an export, then store its runs.
@@ -111,7 +111,7 @@ async def import_(client: "AsyncClient", file: str) -> int:
 
 
 @click.command()
-@click.argument("subject", metavar="RUN|FILE", required=False)
+@click.argument("subject", metavar="RUN|FILE", required=False, type=FILE)
 @click.option("--all", "everything", is_flag=True, help="Every run of the namespace.")
 @click.option("--head", metavar="HASH", help="The hash that the run must end in.")
 @connected

@@ -10,7 +10,7 @@ import click
 
 from ...domain.errors import DefinitionError, InputError, Problem
 from ...domain.wording import count
-from .options import shared, shared_options
+from .options import FILE, shared, shared_options
 from .output import claim_stdout, say, show, show_json, write
 from .session import connected
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=FILE)
 @shared_options
 def validate(files: tuple[str, ...]) -> int:
     """Check workflow files, and report every problem.
@@ -97,7 +97,7 @@ def _validate(file: str) -> dict[str, Any]:
 
 
 @click.command()
-@click.argument("subject", metavar="FILE|RUN")
+@click.argument("subject", metavar="FILE|RUN", type=FILE)
 @connected
 async def diagram(client: "AsyncClient", subject: str) -> None:
     """Print a workflow's graph in Mermaid; a run's has statuses.

@@ -12,6 +12,7 @@ from . import (
     reactors,
     reading,
     running,
+    setting_up,
     sources,
     steering,
     travelling,
@@ -29,6 +30,7 @@ _SECTIONS = {
     "React": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
     "Define": [*defining.COMMANDS, *packages.COMMANDS],
     "Look after the store": upkeep.COMMANDS,
+    "Set up": setting_up.COMMANDS,
 }
 
 
@@ -59,7 +61,8 @@ def wakeline() -> None:
 
     \b
     Example:
-      wakeline run orders.yaml --set sku=A1
+      wakeline init
+      wakeline run hello.yaml --set name=Ada
       wakeline show last
     """
 

@@ -12,6 +12,10 @@ from ...domain.times import parse_duration
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
+FILE = click.Path(readable=False)
+"""Any text, as `orders.py:billing` is no path. It makes a shell complete names of files."""
+
+
 class Duration(click.ParamType[float]):
     """Seconds, from text such as `10s`."""
 
@@ -110,7 +114,7 @@ def worker_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @_worker_options
     @functools.wraps(command)
     def run(**arguments: Any) -> Any:
-        from ...application.worker.worker import WorkerOptions
+        from ...application.worker.options import WorkerOptions
 
         given = {name: arguments.pop(name) for name in WorkerOptions.__dataclass_fields__}
         return command(options=WorkerOptions(**given), **arguments)

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 import click
 
 from ...domain.errors import InputError
-from .options import input_options, shared, worker_options
+from .options import FILE, input_options, shared, worker_options
 from .output import say, show, show_json
 from .session import connected
 
 if TYPE_CHECKING:
-    from ...application.worker.worker import WorkerOptions
+    from ...application.worker.options import WorkerOptions
     from ..api.async_client import AsyncClient
 
 
 @click.command()
-@click.argument("file")
+@click.argument("file", type=FILE)
 @input_options
 @worker_options
 @connected
@@ -52,7 +52,7 @@ async def run(
 
 
 @click.command()
-@click.argument("workflow", metavar="FILE|NAME")
+@click.argument("workflow", metavar="FILE|NAME", type=FILE)
 @input_options
 @connected
 async def start(
@@ -96,7 +96,7 @@ async def start(
 
 
 @click.command()
-@click.argument("files", metavar="[FILE]...", nargs=-1)
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=FILE)
 @worker_options
 @click.option(
     "--processes",
@@ -156,7 +156,7 @@ async def worker(
 
 
 @click.command("serve")
-@click.argument("files", metavar="[FILE]...", nargs=-1)
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=FILE)
 @click.option("--host", default="127.0.0.1", show_default=True, help="Any other needs a token.")
 @click.option(
     "--port", type=click.IntRange(0, 65535), metavar="PORT", default=8642, show_default=True

@@ -12,7 +12,8 @@ import anyio
 from ...application.items.duties import Duties
 from ...application.sources.runner import Runner
 from ...application.worker.library import Bundle
-from ...application.worker.worker import Worker, WorkerOptions
+from ...application.worker.options import WorkerOptions
+from ...application.worker.worker import Worker
 from ..api.async_client import AsyncClient
 from ..files.configuration import Configuration
 from ..http.access import Access, tokens_in

@@ -59,7 +59,12 @@ async def _switch(client: "AsyncClient", name: str, enabled: bool) -> None:
 @click.argument("name")
 @connected
 async def enable(client: "AsyncClient", name: str) -> None:
-    """Let a source look for work, from now on."""
+    """Let a source look for work, from now on.
+
+    \b
+    Example:
+      wakeline sources enable nightly
+    """
     await _switch(client, name, True)
 
 
@@ -67,7 +72,12 @@ async def enable(client: "AsyncClient", name: str) -> None:
 @click.argument("name")
 @connected
 async def disable(client: "AsyncClient", name: str) -> None:
-    """Stop a source from taking work. What it has stored is still started."""
+    """Stop a source from taking work. What it has stored is still started.
+
+    \b
+    Example:
+      wakeline sources disable nightly
+    """
     await _switch(client, name, False)
 
 
@@ -77,7 +87,12 @@ async def disable(client: "AsyncClient", name: str) -> None:
 @click.option("--body", help="The work's body.")
 @connected
 async def fire(client: "AsyncClient", name: str, title: str | None, body: str | None) -> None:
-    """Give a source of any type one piece of work, and print its run's id."""
+    """Give a source of any type one piece of work, and print its run's id.
+
+    \b
+    Example:
+      wakeline sources fire nightly --title 'Once more'
+    """
     from ...application.sources.runner import fire_now
 
     run = await fire_now(client._engine, name, title, body, {})
@@ -91,7 +106,12 @@ async def fire(client: "AsyncClient", name: str, title: str | None, body: str | 
 @click.argument("name")
 @connected
 async def history(client: "AsyncClient", name: str) -> None:
-    """Print a source's events."""
+    """Print a source's events.
+
+    \b
+    Example:
+      wakeline sources history nightly
+    """
     from .views import event_line
 
     events = await client._engine.sources.history(name)

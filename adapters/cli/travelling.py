@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ...domain.errors import InputError
-from .options import at_option, set_option, shared, shared_options
+from .options import FILE, at_option, set_option, shared, shared_options
 from .output import claim_stdout, say, show, show_json
 from .session import answer, connected, with_client
 
@@ -122,7 +122,7 @@ async def retry(client: "AsyncClient", run: str, pairs: tuple[str, ...], file: s
 @click.command()
 @click.argument("run")
 @click.argument("task")
-@click.argument("file")
+@click.argument("file", type=FILE)
 @click.option("--pdb", is_flag=True, help="Stop in the debugger at the function's first line.")
 @shared_options
 def debug(run: str, task: str, file: str, pdb: bool) -> int:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from ...application.engine import Engine
 from ...application.worker.library import Bundle
-from ...application.worker.worker import Worker, WorkerOptions
+from ...application.worker.options import WorkerOptions
+from ...application.worker.worker import Worker
 from ...domain.statuses import RunStatus
 from ...projections.state import state_of
 from ..api.async_client import AsyncClient

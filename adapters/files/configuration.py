@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ...application.items.rulebook import OwnTriggers
-from ...application.sources.registry import OwnSources, build
+from ...application.sources.building import OwnSources, build
 from ...application.sources.strategies import SourceContext
 from ...domain.errors import DefinitionError, InputError, Place, Problem, StatementError
 from ...domain.fields import Model, Name, Names, Text, lower_case

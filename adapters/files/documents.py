@@ -28,6 +28,11 @@ _FLOAT = re.compile(r"[-+]?(?:\.[0-9]+|[0-9]+(?:\.[0-9]*)?)(?:[eE][-+]?[0-9]+)?"
 _NOT_FINITE = re.compile(r"[-+]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN)")
 _CORE_TAGS = {f"tag:yaml.org,2002:{tag}" for tag in ("int", "float", "bool", "null", "map", "seq")}
 _TEXT_TAGS = {"!", "tag:yaml.org,2002:str"}
+_CURES = {
+    "\t": " Indent with spaces.",
+    "\xa0": " It has a no-break space. Type a plain one.",
+    "```": " Remove the Markdown fence.",
+}
 
 
 @dataclass(slots=True)
@@ -114,9 +119,8 @@ class _Parser:
                     self._refuse("a second document begins here. Give it a file of its own.", line)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            hint = (
-                " Indent with spaces." if "\t" in "".join(text.split("\n")[line - 1 : line]) else ""
-            )
+            near = "\n".join(text.split("\n")[max(line - 2, 0) : line])
+            hint = next((cure for mark, cure in _CURES.items() if mark in near), "")
             cause = " ".join(filter(None, (error.problem, error.context)))
             self._refuse(f"this is not valid YAML: {cause}.{hint}", line)
         except yaml.YAMLError as error:

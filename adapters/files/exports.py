@@ -22,6 +22,7 @@ from .json_text import JsonError, parse_json
 from .text import open_file, read_lines
 
 _LONGEST_LINE = 600 * 1024 * 1024  # Above the largest string that Redis stores.
+_LONGEST_OPENING = 1024 * 1024
 _GZIP = b"\x1f\x8b"
 _RUN = re.compile(r"last|[0-9a-f]{1,24}", re.IGNORECASE)
 
@@ -128,7 +129,7 @@ class ExportFile:
                 if file.peek(2)[:2] == _GZIP
                 else file
             )
-            lines = read_lines(stream, self._name, _LONGEST_LINE)
+            lines = read_lines(stream, self._name, _LONGEST_LINE, _LONGEST_OPENING)
             while True:
                 try:
                     number, line = next(lines, (number, ""))

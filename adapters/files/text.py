@@ -39,17 +39,19 @@ def read_stream(stream: IO[bytes], name: str, limit: int) -> str:
     return "".join(line for _, line in read_lines(io.BufferedReader(io.BytesIO(data)), name, limit))
 
 
-def read_lines(stream: io.BufferedIOBase, name: str, longest: int) -> Iterator[tuple[int, str]]:
-    """Yield a stream's lines with their numbers, holding only one in memory."""
+def read_lines(
+    stream: io.BufferedIOBase, name: str, longest: int, first: int = 0
+) -> Iterator[tuple[int, str]]:
+    """Yield a stream's numbered lines, holding one in memory. `first` limits the first alone."""
     encoding = _encoding(stream.peek(4)[:4])  # type: ignore[attr-defined]
     # Bad bytes are let through as surrogates, so that the message can name their line.
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     text, number = io.TextIOWrapper(stream, encoding, errors), 0  # type: ignore[type-var]
     try:
-        while line := text.readline(longest + 1):
+        while line := text.readline((most := longest if number else first or longest) + 1):
             number += 1
-            if len(line) > longest:
-                raise InputError(f"{name}:{number}: the line is longer than {longest:,} bytes.")
+            if len(line) > most:
+                raise InputError(f"{name}:{number}: the line is longer than {most:,} bytes.")
             if not line.isascii():
                 line.encode()
             yield number, line

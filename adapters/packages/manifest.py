@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from ...application.sources.registry import build
+from ...application.sources.building import build
 from ...application.sources.strategies import SourceContext
 from ...domain.errors import InputError
 from ...domain.fields import Model, Name, Names, Text

@@ -23,7 +23,7 @@ def source_types() -> dict[str, SourceType]:
     found: dict[str, SourceType] = {}
     for entry in entry_points(group="wakeline.sources"):
         try:
-            found[entry.name] = entry.load()
+            found[entry.name.lower()] = entry.load()
         except Exception as error:  # One broken package must not stop the other sources.
             logger().error("a type of source cannot be loaded", type=entry.name, error=repr(error))
     for module in pkgutil.iter_modules(types.__path__):

@@ -8,7 +8,7 @@ from typing import Self
 from ...application.worker.aftermath import Aftermath
 from ...application.worker.dispatcher import Dispatcher
 from ...application.worker.library import Bundle, Library, check
-from ...application.worker.worker import WorkerOptions
+from ...application.worker.options import WorkerOptions
 from ...domain.statuses import RunStatus
 from ...projections.consequences import offers_of, timer_of
 from ...projections.fold import Fold

@@ -13,7 +13,7 @@ from ...domain.statuses import RUN_ENDED, RunStatus
 from ..background import Background
 from ..engine import Engine
 from ..patience import patiently
-from ..sources.registry import OwnSources
+from ..sources.building import OwnSources
 from ..worker.library import Bundle, Library, check, used_by
 from .ports import PackageCopy
 from .records import Version

@@ -1,6 +1,5 @@
 """Defines, lists and steers sources, and stores the work that they find."""
 
-import asyncio
 import copy
 import uuid
 from collections.abc import Callable, Mapping, Sequence
@@ -8,28 +7,27 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...domain.errors import InputError, NotFoundError, RefusedError
 from ...domain.events import Event, open_event
 from ...domain.fields import check_name
 from ...domain.sources import source as events
 from ...domain.sources.definition import (
-    MAX_DEPTH,
     SOURCES,
     SourceDefinition,
     Work,
-    check_prompt,
-    input_of,
     run_id_of,
 )
 from ...domain.sources.source import ENABLED, Source
-from ...domain.values import JsonObject, admit, storable
+from ...domain.values import JsonObject, admit
 from ...domain.wording import quote, suggestion
 from ...projections.roster import Roster
 from ...projections.state import Record
 from ..patience import briefly
-from .strategies import SourceContext, SourceType
+from .building import OwnSources, build
+from .intake import intake_of
+from .strategies import SourceContext
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -37,20 +35,6 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 HIDDEN = "(hidden)"
 """What a definition holds in place of a literal secret."""
-
-
-class OwnSources(NamedTuple):
-    """The `sources:` of a file or a package, and a digest that stands for it."""
-
-    definitions: Mapping[str, SourceDefinition]
-    origin: str
-
-
-class SourceKit(NamedTuple):
-    """What the outside world provides."""
-
-    types: Callable[[], Mapping[str, SourceType]]
-    own: Callable[[], OwnSources | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,23 +55,6 @@ class SourceState(Record):
 def subscriber_of(name: str) -> str:
     """Return the name under which a source may follow the feed."""
     return f"wakeline.source.{name}"
-
-
-def build(
-    types: Mapping[str, SourceType], definition: SourceDefinition, context: SourceContext
-) -> Any:
-    """Return the object that does a source's work, or raise `InputError` saying what is wrong."""
-    settings = {key: value for key, value in definition.trigger.items() if value is not None}
-    kind = settings.pop("type", None)
-    if not isinstance(kind, str) or kind not in types:
-        hint = suggestion(str(kind), types) or f" They are {', '.join(sorted(types))}."
-        raise InputError(f"{quote(kind)} is no type of source.{hint}")
-    try:
-        made = types[kind](settings, context)
-    except Exception as error:  # It is anybody's code.
-        raise InputError(f"its trigger is not valid: {error}") from None
-    check_prompt(definition.prompt, getattr(made, "variables", ()))
-    return made
 
 
 class Sources:
@@ -248,41 +215,7 @@ class Sources:
 
     async def offer(self, source: Source, batch: Sequence[Work], patient: bool = False) -> bool:
         """Store the work that is new, and tell whether the source was enabled to take it."""
-        name, limit = source.id, 3 * self._engine.max_payload
-        inputs = [_input_or_fault(name, source.definition, work, limit) for work in batch]
-        runs = [run_id_of(name, storable(str(work.source_id))) for work in batch]
-        done = await asyncio.gather(*map(self._has_run, runs))
-
-        def intent(roster: Roster[Source]) -> bool:
-            live = roster[name]
-            if live.status != ENABLED:
-                return False
-            for work, values, run, is_done in zip(batch, inputs, runs, done, strict=True):
-                if is_done and work.is_last:
-                    _skip(roster, live, work, "it has fired before. Give a new time a new name.")
-                elif isinstance(values, str):
-                    _skip(roster, live, work, values)
-                elif not is_done and run not in live.waiting and run != live.last_run:
-                    facts = {"run": run, "workflow": live.definition.workflow, "input": values}
-                    roster.record(
-                        live,
-                        events.SourceQueued,
-                        **facts,
-                        depth=work.depth or None,
-                        cursor=admit(work.cursor),
-                    )
-            if any(work.is_last for work in batch):
-                roster.record(live, events.SourceDisabled)
-            return True
-
-        return await self.decide(intent, patient)
-
-    async def _has_run(self, run: str) -> bool:
-        engine = self._engine
-        return bool(
-            await engine.reader.summary(run)
-            or await briefly(partial(engine.store.upkeep.tombstone, run))
-        )
+        return await self.decide(await intake_of(self._engine, source, batch), patient)
 
     async def _check(self, name: str, definition: SourceDefinition) -> None:
         try:
@@ -295,23 +228,6 @@ class Sources:
     async def _stop_following(self, name: str) -> None:
         for partition in range(self._engine.store.partitions):
             await briefly(partial(self._engine.store.feed.forget, partition, subscriber_of(name)))
-
-
-def _input_or_fault(
-    name: str, definition: SourceDefinition, work: Work, limit: int
-) -> JsonObject | str:
-    if work.depth > MAX_DEPTH:
-        return f"a chain of sources stops at depth {MAX_DEPTH}."
-    try:
-        values: JsonObject = admit(input_of(name, definition, work), limit)
-    except InputError as error:
-        return f"{error}."
-    return values
-
-
-def _skip(roster: Roster[Source], source: Source, work: Work, reason: str) -> None:
-    if (source_id := storable(str(work.source_id))[:200]) not in source.skipped:
-        roster.record(source, events.SourceSkipped, source_id=source_id, reason=reason)
 
 
 def _existing(roster: Roster[Source], name: str) -> Source:

@@ -4,17 +4,14 @@ import asyncio
 import os
 import secrets
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 
 import anyio
 
-from ...domain.errors import InputError, RefusedError, StoreError, WakelineError
-from ...domain.fields import check_name
+from ...domain.errors import RefusedError, StoreError, WakelineError
 from ...domain.statuses import RunStatus
-from ...domain.wording import quote
 from ..engine import Engine
 from ..items.duties import Duties
 from ..logs import logger
@@ -29,40 +26,11 @@ from .dispatcher import Dispatcher
 from .heartbeat import Heartbeat
 from .intake import QueueIntake, RunIntake
 from .library import Bundle, Library, used_by
+from .options import WorkerOptions
 from .recovery import Recovery, announce_session
 from .timers import keep_agenda
 
-_SHORTEST_LEASE = 0.2
 _IDLE_CHECK = 0.1
-
-
-@dataclass(frozen=True)
-class WorkerOptions:
-    """How a worker runs. Times are in seconds."""
-
-    concurrency: int = 32
-    lease: float = 15.0
-    grace: float = 25.0
-    queues: Sequence[str] = ()
-    only_queues: bool = False
-
-    def __post_init__(self) -> None:
-        if type(self.concurrency) is not int or self.concurrency < 1:
-            raise InputError(f"concurrency must be 1 or more, not {quote(self.concurrency)}.")
-        if self.lease < _SHORTEST_LEASE:
-            raise InputError("a lease must be at least 200ms, or a live worker would lose it.")
-        if self.only_queues and not self.queues:
-            raise InputError("a worker that serves only its queues needs one. Name it.")
-        try:
-            list(map(check_name, filter(None, self.served)))
-        except ValueError as error:
-            raise InputError(f"of a queue: {error}.") from None
-
-    @property
-    def served(self) -> list[str]:
-        """Return the queues that it serves, its own first. The usual one has no name."""
-        own = [self.queues] if isinstance(self.queues, str) else list(dict.fromkeys(self.queues))
-        return own if self.only_queues else [*own, ""]
 
 
 class Worker:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ..errors import InputError
-from ..fields import Count, Model, Name, PositiveDuration, Text
+from ..fields import Count, Model, Name, PositiveDuration, Text, lower_case
 from ..ids import derive
 from ..values import Json, JsonObject
 from ..wording import quote, suggestion
@@ -30,11 +30,15 @@ _ALWAYS = (
 )
 
 
+def _type_in_lower_case(trigger: dict[str, Any]) -> dict[str, Any]:
+    return trigger | {"type": lower_case(trigger.get("type"))}
+
+
 class SourceDefinition(Model):
     """A source. `trigger` has a `type`, and beside it the settings of that type."""
 
     workflow: Name
-    trigger: dict[str, Any]
+    trigger: Annotated[dict[str, Any], AfterValidator(_type_in_lower_case)]
     input: dict[str, Any] = Field(default_factory=dict)
     prompt: Text = "{{title}}"
     poll_interval: PositiveDuration = 60.0

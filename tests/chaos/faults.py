@@ -3,15 +3,22 @@
 import asyncio
 import os
 import signal
+import socket
 import subprocess
 import sys
 from collections import Counter
 
 from tests.harness.command_line import ROOT
-from tests.harness.servers import end_with_parent, free_port
+from tests.harness.servers import HOST, end_with_parent, free_port
+from tests.harness.waiting import until
 
 LEASE = 1.0
 WORKERS = 3
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
 
 
 class Faults:
@@ -21,6 +28,7 @@ class Faults:
         self.done = Counter()
         self.ports = [free_port() for _ in range(WORKERS)]
         self.workers = [self._start_worker(port) for port in self.ports]
+        until(lambda: all(map(is_listening, self.ports)))
 
     def _start_worker(self, port):
         words = [self._broken, "serve", "tests.chaos.workflows", "--lease", str(LEASE)]
@@ -44,16 +52,20 @@ class Faults:
         end = loop.time() + seconds
         async with asyncio.TaskGroup() as under_way:
             while loop.time() < end:
-                if not deck:
-                    on_store = [self.kill_store, *[self.cut_connections, self.lose_replies] * 2]
-                    on_workers = [self.kill_worker, self.freeze_worker] * 2
-                    deck = self._rng.sample(on_store, 5) + self._rng.sample(on_workers, 4)
+                deck = deck or self._shuffle()
                 fault = deck.pop()
                 self.done[fault.__name__] += 1
                 under_way.create_task(
                     fault(self._rng.randrange(WORKERS), self._rng.uniform(0.5, 1))
                 )
-                await asyncio.sleep(self._rng.uniform(0.6, 1.8) if len(deck) >= 5 else 0.3)
+                await asyncio.sleep(0.3 if 0 < len(deck) < 5 else self._rng.uniform(0.6, 1.8))
+
+    def _shuffle(self):
+        if self._broken == "fence":  # Only a worker that comes back can get past it.
+            return [self.freeze_worker]
+        on_store = [self.kill_store, *[self.cut_connections, self.lose_replies] * 2]
+        on_workers = [self.kill_worker, self.freeze_worker] * 2
+        return self._rng.sample(on_store, 5) + self._rng.sample(on_workers, 4)
 
     async def kill_worker(self, which, _):
         self.workers[which].kill()

@@ -1,23 +1,27 @@
 """`agent_lifecycle` and `dispatch_result`: what happens to workers, agents and runs."""
 
 from collections.abc import AsyncGenerator, Mapping, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
 
 from ....application.audit.subscribing import subscribe
 from ....application.sources.registry import subscriber_of
 from ....application.sources.strategies import SourceContext
 from ....domain.errors import HistoryError, NotFoundError
 from ....domain.events import Event
-from ....domain.fields import Model
+from ....domain.fields import Model, lower_case
 from ....domain.sources.definition import Work
 from ....domain.statuses import RUN_ENDED
 from ....domain.values import JsonObject
 from ....projections.state import output_of
 from ..kit import checked
 
+_ANY_CASE = BeforeValidator(lower_case)
+
 
 class _LifecycleSettings(Model):
-    event: Literal["session_start", "session_end", "context_clear"]
+    event: Annotated[Literal["session_start", "session_end", "context_clear"], _ANY_CASE]
     agent: str | None = None
 
 
@@ -48,7 +52,7 @@ class AgentLifecycle:
 
 class _ResultSettings(Model):
     source_workflow_id: str | None = None
-    status: Literal["completed", "failed", "cancelled"] | None = None
+    status: Annotated[Literal["completed", "failed", "cancelled"] | None, _ANY_CASE] = None
 
 
 class DispatchResult:

@@ -22,6 +22,22 @@ _MOST_TICKS = 1000
 _LONGEST_SLEEP = 30.0  # The clock may be set, or the machine suspended.
 
 
+_SHORTHANDS = {
+    "@hourly": "0 * * * *",
+    "@daily": "0 0 * * *",
+    "@weekly": "0 0 * * 0",
+    "@monthly": "0 0 1 * *",
+    "@yearly": "0 0 1 1 *",
+}
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except KeyError:
+        return ZoneInfo({one.lower(): one for one in available_timezones()}[name.lower()])
+
+
 async def _sleep_until(context: SourceContext, due: datetime) -> None:
     while (left := (due - context.now()).total_seconds()) > 0:
         await context.sleep(min(left, _LONGEST_SLEEP))
@@ -42,10 +58,11 @@ class Cron:
         self._settings, self._context = checked(_CronSettings, settings), context
         name, expression = self._settings.timezone, self._settings.expression
         try:
-            self._zone = UTC if name == "UTC" else ZoneInfo(name)
+            self._zone = UTC if name.upper() == "UTC" else _zone(name)
         except (KeyError, ValueError, OSError):
             hint = suggestion(name, available_timezones()) or " Write one such as Europe/Berlin."
             raise ValueError(f"{quote(name)} is no time zone.{hint}") from None
+        self._expression = _SHORTHANDS.get(expression.strip().lower(), expression)
         self._last = max(context.since, parse_time(context.cursor or context.since))
         try:
             if not self.next_time():
@@ -73,7 +90,7 @@ class Cron:
 
     def _ticks(self, after: datetime) -> Iterator[datetime]:
         # In UTC, since the two halves of a doubled hour compare as equal in their own zone.
-        for local in CronSim(self._settings.expression, after.astimezone(self._zone)):
+        for local in CronSim(self._expression, after.astimezone(self._zone)):
             if (tick := local.astimezone(UTC)) > after:
                 yield (after := tick)
 

@@ -1,0 +1,2 @@
+# "wakeline serve" and "wakeline worker" read this file.
+workflows: [hello.yaml]
