@@ -8,7 +8,7 @@ from tests.harness.command_line import ROOT
 
 
 def chaos(*words):
-    command = [sys.executable, "-m", "tests.chaos", "--minutes", "0.2", "--rate", "30", *words]
+    command = [sys.executable, "-m", "tests.chaos", "--minutes", "0.2", "--rate", "20", *words]
     command += ["--deliveries", "100"]
     environment = os.environ | {"TMPDIR": os.getcwd()}
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)

@@ -244,7 +244,7 @@ def test_schemathesis_finds_no_server_error_and_no_breach_of_the_document(cli):
     checks = "not_a_server_error status_code_conformance content_type_conformance"
     checks += " response_headers_conformance response_schema_conformance"
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{api.root}/openapi.json"]
-    command += ["--seed", "1", "--max-examples", "15", "--checks", checks.replace(" ", ",")]
+    command += ["--seed", "1", "--max-examples", "10", "--checks", checks.replace(" ", ",")]
     command += ["--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr

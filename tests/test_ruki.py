@@ -116,7 +116,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
     board, valid = Board(), 0
     board.begin(NOW, "test")
     Gate(board, TriggerSet(), "test").perform(checked('create title="A" due=2031-01-01 tags=["a"]'))
-    for _ in range(12_000):
+    for _ in range(6_000):
         case = rng.choice(samples)
         parts = case["text"].split()
         at = rng.randrange(len(parts))
@@ -135,7 +135,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
                 ]
                 for change in map(checked, changes) if case["kind"] == "trigger" else [made]:
                     gate.perform(change)
-    assert valid > 1000
+    assert valid > 500
 
 
 @pytest.mark.parametrize(

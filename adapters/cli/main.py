@@ -18,6 +18,7 @@ from . import (
     travelling,
     upkeep,
 )
+from .collector import expect_loading
 from .failures import guarded
 from .options import shared_options
 
@@ -69,4 +70,5 @@ def wakeline() -> None:
 
 def main() -> None:
     """Run the command line, and exit."""
+    expect_loading()
     sys.exit(guarded(lambda: wakeline.main(prog_name="wakeline", standalone_mode=False)))

@@ -21,10 +21,11 @@ from ..http.server import HttpServer, listen
 from ..metrics import Metrics
 from ..settings import Settings
 from ..workflows.bundles import bundle_in
+from .collector import expect_work
 from .options import shared
 from .output import say, show_json
 from .session import with_client
-from .working import on_stop_signal, spare_the_collector
+from .working import on_stop_signal
 
 
 class _WorkerThread:
@@ -80,7 +81,7 @@ async def serve_all(
         has_work = bundle.workflows or bundle.graphs or bundle.reactors or engine.package_folder()
         metrics = Metrics(engine)
         server = HttpServer(client, access, metrics, socket)
-        spare_the_collector()
+        expect_work()
         settings = client._connection.settings
         worker = _WorkerThread(settings, bundle, options, metrics) if options and has_work else None
         on_stop_signal(lambda: [part.stop() for part in (server, worker) if part])

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Coroutine, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from .collector import expect_work
 from .options import shared, shared_options
 from .output import Line, claim_stdout, show, show_json
 
@@ -50,6 +51,7 @@ def with_client(
         async with AsyncClient(settings) as client:
             return await work(client)
 
+    expect_work()
     loop = new_loop()
     loop.set_exception_handler(_unless_abandoned)
     return run_to_end(loop, main())

@@ -1,7 +1,6 @@
 """Runs a worker in the command's own process."""
 
 import asyncio
-import gc
 import signal
 import sys
 from collections.abc import Awaitable, Callable
@@ -16,11 +15,10 @@ from ...domain.statuses import RunStatus
 from ...projections.state import state_of
 from ..api.async_client import AsyncClient
 from ..workflows.bundles import bundle_in
+from .collector import expect_work
 from .output import say
 from .progress import progress
 from .views import show_state
-
-_YOUNG_OBJECTS = 20_000
 
 
 class Job(NamedTuple):
@@ -43,16 +41,10 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
             loop.add_signal_handler(number, stop)
 
 
-def spare_the_collector() -> None:
-    """Keep the collector off all that is loaded, and off objects that last only one commit."""
-    gc.freeze()
-    gc.set_threshold(max(gc.get_threshold()[0], _YOUNG_OBJECTS))
-
-
 async def serve(job: Job, client: AsyncClient) -> None:
     """Be a worker until a signal, or until idle."""
     worker = Worker(client._engine, bundle_in(job.files), job.options)
-    spare_the_collector()
+    expect_work()
     if job.metrics_port:
         from ..metrics import Metrics
 
@@ -66,7 +58,7 @@ async def finish_here(
 ) -> int:
     """Work on one run with its progress on show, print its state, and return the exit status."""
     worker = Worker(engine, bundle, options)
-    spare_the_collector()
+    expect_work()
     on_stop_signal(worker.stop)
     async with AsyncExitStack() as stack:
 
