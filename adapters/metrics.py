@@ -8,9 +8,10 @@ import prometheus_client as prometheus
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from ..application.backlogs import backlogs
 from ..application.engine import Engine
-from ..application.ports import Commit, on_queue
-from ..domain.errors import InputError, NotFoundError, StoreError
+from ..application.ports import Commit
+from ..domain.errors import InputError, StoreError
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..projections.fold import Fold
 
@@ -87,12 +88,10 @@ class Metrics(Collector):
                 ("stored_runs", "Runs in the store.", "status"),
             )
         )
+        for backlog in await backlogs(self._engine):
+            depth.add_metric([backlog.workflow, backlog.queue], backlog.depth)
+            age.add_metric([backlog.workflow, backlog.queue], backlog.age)
         for name in await store.catalog.names():
-            with suppress(NotFoundError):  # Its package has just been unloaded.
-                for queue in ("", *(await self._engine.plans.named(name)).queues):
-                    backlog = await store.queue.backlog(on_queue(name, queue))
-                    for gauge, value in zip((depth, age), backlog, strict=True):
-                        gauge.add_metric([name, queue], value)
             for status, runs in zip(statuses, await store.index.count(name, statuses), strict=True):
                 stored.add_metric([name, status], runs)
         live = len(await store.leases.live())

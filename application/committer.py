@@ -1,4 +1,4 @@
-"""The one path by which events are stored: fold, decide, append, and again on a conflict.
+"""The one path by which new events are stored: fold, decide, append, and again on a conflict.
 
 A lane has one call in flight. Whatever is asked for meanwhile, for any of its runs, goes into
 the next call, so a busy process pays one round trip and one fsync for many tasks. Each partition
@@ -52,7 +52,7 @@ class Committer:
         self.timers: list[Callable[[float], None]] = []
         """Each is told the seconds that a call to the store took, with any repeats."""
         self.conflicts = 0
-        """How many commits were decided in vain, because another writer came first."""
+        """How many commits were decided in vain. It shows whether turns do their job."""
 
     def submit(
         self,
@@ -168,7 +168,7 @@ class Committer:
 
     def _confirm(self, desk: Desk, commit: Commit) -> None:
         if not desk.deciding:  # It only asked for news, and there was none.
-            desk.checked, desk.shared = True, False
+            desk.checked, desk.contended = True, False
         if commit.events:
             self._weigh(desk, len(commit.events), desk.fold.size)
             desk.fold.confirm()
@@ -192,7 +192,7 @@ class Committer:
                 self._weigh(desk, len(receipt.missed), size)
             desk.checked = receipt.answer is Answer.BEHIND
             if not desk.checked:
-                desk.shared = True
+                desk.contended = True
                 await asyncio.sleep(_TURN_PAUSE)
         except StoreError as error:
             desk.forget()

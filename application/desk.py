@@ -40,7 +40,7 @@ class Sitting:
         """Decide on a command. What follows in the same sitting sees its events."""
         self.fold.decide(command, self._now, self.actor)
 
-    def shared(self, kind: type[_D]) -> _D:
+    def stream_as(self, kind: type[_D]) -> _D:
         """Return the fold of a stream that is no run's, ready for new events."""
         assert isinstance(self._stream, kind)
         self._stream.begin(self._now, self.actor)
@@ -98,7 +98,7 @@ class Desk:
         """Whether a lane has it in hand."""
         self.checked = False
         """Whether the store has just said that the fold is up to date."""
-        self.shared = False
+        self.contended = False
         """Whether another process is writing to the run too."""
         self.weight = 0
         self._turn = _SHORTEST_TURN
@@ -113,8 +113,10 @@ class Desk:
         fold = self.fold
         self.waiting = [request for request in self.waiting if not request.future.done()]
         unread = not fold.position and not (self.waiting and self.waiting[0].creates)
-        if not self.checked and (self.shared or unread):
-            return Commit(self.run, fold.position, fold.head, turn=self._turn if self.shared else 0)
+        if not self.checked and (self.contended or unread):
+            return Commit(
+                self.run, fold.position, fold.head, turn=self._turn if self.contended else 0
+            )
         is_run, sitting, self.checked = isinstance(fold, Draft), Sitting(fold, now), False
         offered = offers_of(sitting.fold) if is_run else set()
         for request in self.waiting:
@@ -149,7 +151,7 @@ class Desk:
 
     def take_back(self, commit: Commit) -> None:
         """Undo the decisions that were not stored, and queue their requests again."""
-        self.shared = commit.turn > 0
+        self.contended = commit.turn > 0
         if commit.events:  # A decision that outlasts its turn would never get in.
             self._turn = min(max(self._turn, commit.turn) * 1.5, _LONGEST_TURN)
         self.fold.undo()
@@ -158,7 +160,11 @@ class Desk:
     def forget(self) -> None:
         """Drop the fold, so that it is made again from the stream."""
         self.waiting[:0], self.deciding = self.deciding, []
-        self.fold, self.checked, self.shared = blank_draft(self.run, self._audit_key), False, False
+        self.fold, self.checked, self.contended = (
+            blank_draft(self.run, self._audit_key),
+            False,
+            False,
+        )
 
     def fail(self, error: Exception) -> None:
         """Give every request this error."""

@@ -6,13 +6,13 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..domain.commands import Command, CreateRun, ResumeRun, SignalRun
-from ..domain.decision import key_taken
 from ..domain.errors import (
     ArchivedError,
     InputError,
+    KeyTakenError,
     MovedOnError,
     NotFoundError,
     RefusedError,
@@ -23,6 +23,7 @@ from ..domain.input_schema import check_input
 from ..domain.plan import Plan
 from ..domain.values import Json, JsonObject, admit, fingerprint
 from ..domain.wording import quote
+from ..projections.stream import Drafting
 from .committer import Committer
 from .courier import Courier
 from .desk import Sitting
@@ -40,6 +41,8 @@ from .sources.registry import Sources
 from .tracing import start_span
 from .worker.library import Bundle
 
+_T = TypeVar("_T")
+_D = TypeVar("_D", bound=Drafting)
 _LONGEST_KEY = 1000
 
 
@@ -118,7 +121,7 @@ class Engine:
         except ArchivedError:
             tombstone = await briefly(partial(self.store.upkeep.tombstone, run))
             if tombstone and tombstone.input != fingerprint(admitted):
-                raise key_taken(key or "", run) from None
+                raise KeyTakenError(key or "", run) from None
         if plan is workflow and plan.name not in self._registered:
             self._registered.add(plan.name)
             with suppress(StoreError):  # The run is stored, and a worker registers the name too.
@@ -126,18 +129,44 @@ class Engine:
         return Started(run, is_new)
 
     async def start_owed(
-        self, run: str, workflow: str, values: JsonObject, key: str, cause: JsonObject
+        self, run: str, workflow: str, values: JsonObject, key: str | None, cause: JsonObject
     ) -> str | None:
-        """Make sure that a run which another stream promised exists, or return why it cannot."""
-        plan = await self.registered(workflow)
+        """Make sure that a run which another stream promised exists, or return why it never will.
+
+        It raises `NotFoundError` for a workflow that is not registered, since that may change.
+        """
+        plan, key = await self.registered(workflow), key and key[:_LONGEST_KEY]
         try:
-            await self.create(
-                run, CreateRun(plan=plan, input=values, key=key[:_LONGEST_KEY], cause=cause)
-            )
-        except (InputError, RefusedError) as error:
-            was_started_before = type(error) in (ArchivedError, RefusedError)
-            return None if was_started_before else str(error)
+            await self.create(run, CreateRun(plan=plan, input=values, key=key, cause=cause))
+        except (ArchivedError, KeyTakenError):
+            pass  # It was started before.
+        except (InputError, RefusedError) as refusal:
+            return str(refusal)
         return None
+
+    async def decide_on(
+        self,
+        stream: str,
+        kind: type[_D],
+        intent: Callable[[_D], _T],
+        *,
+        writing: bool = True,
+        patient: bool = False,
+    ) -> _T:
+        """Return what an intent gives on a stream that is no run's, once its events are stored.
+
+        One that only looks is not `writing`: it founds no namespace, and needs no audit key.
+        """
+        await self.open(writing)
+        return await self.committer.submit(
+            stream, lambda sitting: intent(sitting.stream_as(kind)), self.actor, patient=patient
+        )
+
+    async def publish_all(self, bundle: Bundle) -> None:
+        """Publish a bundle, and then this process's own triggers and sources."""
+        await self.publish(bundle)
+        await self.rulebook.publish()
+        await self.sources.publish()
 
     async def publish(self, bundle: Bundle) -> None:
         """Let a bundle's workflows be started by name, and its reactors take values."""

@@ -128,7 +128,7 @@ class Upkeep(Protocol):
         """Yield the ids of all stored runs, some at a time. One may come twice."""
 
     async def drop_derived(self, partition: int) -> None:
-        """Delete the queues, the agenda, the index and the feed."""
+        """Delete the queues, agenda, limits, index and feed, and rewind the subscribers."""
 
     async def remove(self, removals: Sequence[Removal]) -> None:
         """Delete runs, each atomically with its rows in the index."""
@@ -261,9 +261,9 @@ class Presence(NamedTuple):
     lease: float
     concurrency: int
     workflows: Sequence[str]
-    run: str | None = None
+    run: str | None
     """The one run that it works on, if it serves no queue."""
-    queues: Sequence[str] = ("",)
+    queues: Sequence[str]
 
 
 class Leases(Protocol):

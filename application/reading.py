@@ -21,7 +21,7 @@ from ..domain.events import StoredEvent
 from ..domain.ids import RUN_ID_LENGTH
 from ..domain.items.schema import ITEM_ID, ITEMS
 from ..domain.plan import Plan
-from ..domain.statuses import RUN_ENDED, RunStatus, parse_status
+from ..domain.statuses import RUN_ENDED, RUN_ENDINGS, RunStatus, parse_status
 from ..domain.times import format_duration, format_time
 from ..domain.values import storable
 from ..domain.wording import listing, quote
@@ -33,7 +33,6 @@ from .plans import Plans
 from .ports import Store
 
 _PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
-_ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
 _FIRST_PAGE, _LARGEST_PAGE = 25, 1000
 _TURNS_TO_SEND = 2
 _SUBSCRIBING = 0.1
@@ -174,7 +173,7 @@ class Reader:
                 async for page in self.pages(run, after, patient=True):
                     yield page
                     after = page[-1].position
-                    if page[-1].type in _ENDINGS:
+                    if page[-1].type in RUN_ENDINGS:
                         return
                 if summary.status in RUN_ENDED if summary else not await self._exists(run):
                     return

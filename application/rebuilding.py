@@ -30,8 +30,10 @@ async def rebuild(engine: Engine) -> Rebuilt:
     """Drop what is derived and make it again. If it is interrupted, it is simply run again."""
     await engine.open(writing=True)
     store, report = engine.store, Rebuilt()
+    # All go first, since a run restores its places in limits, which are in any partition.
     for partition in range(store.partitions):
         await briefly(partial(store.upkeep.drop_derived, partition))
+    for partition in range(store.partitions):
         async for runs in store.upkeep.streams(partition):
             while runs:
                 runs = await _restore(engine, partition, runs[:_AT_ONCE], report) + runs[_AT_ONCE:]

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from . import commands
-from .errors import RefusedError
+from .errors import KeyTakenError, RefusedError
 from .failures import TIMEOUT, WORKER_CRASHED, Error, next_wait
-from .folded import Folded, Spread
+from .folded import COMPENSATIONS, Folded, Spread
 from .progress import advance, enqueue, every_task, fail, follow, hear, offer_if_due, requeue_all
 from .run import RunCreated, RunExpired, RunSignalled, WorkflowRun
 from .statuses import RUN_ENDED, TASK_ENDED, RunStatus, TaskStatus
@@ -31,7 +31,7 @@ def decide(fold: Folded, command: commands.Command) -> None:
 def _create(fold: Folded, command: commands.CreateRun) -> None:
     if fold.run.status is not None:
         if command.key is not None and not same(fold.run.created.input, command.input):
-            raise key_taken(command.key, fold.run.id)
+            raise KeyTakenError(command.key, fold.run.id)
         return
     fold.plan = plan = command.plan
     fold.record(
@@ -52,14 +52,6 @@ def _create(fold: Folded, command: commands.CreateRun) -> None:
     )
     for name, kept in command.kept.items():
         fold.record(fold.tasks[name], TaskKept, **kept)
-
-
-def key_taken(key: str, run: str) -> RefusedError:
-    """Return the refusal of a start that repeats a key with another input."""
-    return RefusedError(
-        f"the key {quote(key)} already started run {run}, with another input. "
-        "Repeat that input, or choose a new key."
-    )
 
 
 def _start_run(fold: Folded, _: commands.StartRun) -> None:
@@ -99,7 +91,8 @@ def can_expire(run: WorkflowRun, undone: Spread) -> bool:
 
 
 def _wake_run(fold: Folded, _: commands.WakeRun) -> None:
-    if fold.run.due and fold.run.due <= fold.now and can_expire(fold.run, fold.spread("")):
+    run = fold.run
+    if run.due and run.due <= fold.now and can_expire(run, fold.spread(COMPENSATIONS)):
         fold.record(fold.run, RunExpired)
         _skip_all(fold, EXPIRED)
         advance(fold, ())

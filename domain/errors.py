@@ -1,4 +1,4 @@
-"""Every error that wakeline raises, grouped by what a caller would do about it.
+"""Every error that reaches a caller, grouped by what the caller would do about it.
 
 WakelineError
 ├── InputError             mend the request
@@ -8,6 +8,7 @@ WakelineError
 │       └── ArchivedError
 ├── RefusedError           the request is sound, but does not apply to this run
 │   ├── DeniedError
+│   ├── KeyTakenError
 │   └── MovedOnError
 ├── HistoryError           recorded events are damaged
 ├── StoreError             the store cannot be used as it is set up
@@ -19,6 +20,8 @@ WakelineError
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+
+from .wording import quote
 
 Place = tuple[str | int, ...]
 """The keys and indexes that lead to a value inside a document."""
@@ -96,6 +99,19 @@ class DeniedError(RefusedError):
 
     def __str__(self) -> str:
         return f"denied: {'; '.join(self.messages)}"
+
+
+class KeyTakenError(RefusedError):
+    """A start repeats a key with another input."""
+
+    def __init__(self, key: str, run: str) -> None:
+        super().__init__(key, run)
+
+    def __str__(self) -> str:
+        return (
+            f"the key {quote(self.args[0])} already started run {self.args[1]}, with another "
+            "input. Repeat that input, or choose a new key."
+        )
 
 
 class MovedOnError(RefusedError):

@@ -87,3 +87,10 @@ def open_event(run: str, stored: StoredEvent) -> Event:
     position, time, kind, task, actor, data, digest = stored
     moment = datetime.fromisoformat(time)
     return Event(run, position, moment, kind, task or None, actor, decode(data), digest)
+
+
+def is_after(event: StoredEvent, moment: int | datetime | None) -> bool:
+    """Tell whether an event came after a position or a time. None came after the present."""
+    if isinstance(moment, datetime):
+        return event.time > format_time(moment)
+    return moment is not None and event.position > moment

@@ -11,6 +11,9 @@ from .rules import Facts
 from .run import WorkflowRun
 from .task import Task
 
+COMPENSATIONS = ""
+"""The name of the spread of a run's compensations, which no task can have."""
+
 
 @dataclass(slots=True)
 class Spread:
@@ -42,7 +45,7 @@ class Folded(Journal, Protocol):
         """Return how far a task's dependencies have come."""
 
     def spread(self, task: str) -> Spread:
-        """Return how far a task's elements have come, or with no name the compensations."""
+        """Return how far a task's elements have come, or the `COMPENSATIONS`."""
 
     def facts(self, task: str) -> Facts:
         """Return what a task's rule may look at."""

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from .errors import InputError
 from .values import Json, JsonObject, admit
-from .wording import quote
+from .wording import quote, shortened
 
 _MOST_PROBLEMS, _LONGEST_PROBLEM = 10, 200
 
@@ -44,7 +44,8 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
     validator = dialect(schema, registry=Registry(), format_checker=dialect.FORMAT_CHECKER)
     try:
         problems = [
-            f"{'.'.join(map(str, one.absolute_path)) or 'input'}: {_cut(one.message)}."
+            f"{'.'.join(map(str, one.absolute_path)) or 'input'}: "
+            f"{shortened(one.message, _LONGEST_PROBLEM)}."
             for one in islice(validator.iter_errors(values), _MOST_PROBLEMS)
         ]
     except (Unresolvable, RecursionError):
@@ -58,11 +59,6 @@ def _dialect(schema: JsonObject) -> Any:
 
     named = {"$schema": str(schema.get("$schema"))}
     return validator_for(named, default=Draft202012Validator)
-
-
-def _cut(text: str) -> str:
-    half = _LONGEST_PROBLEM // 2
-    return text if len(text) <= _LONGEST_PROBLEM else f"{text[:half]} … {text[-half:]}"
 
 
 def _references(schema: Json) -> Iterator[str]:

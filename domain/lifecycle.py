@@ -1,4 +1,4 @@
-"""What the two aggregates share: a status that only a legal event may change."""
+"""What all aggregates share: a status that only a legal event may change."""
 
 from collections.abc import Set
 from dataclasses import dataclass
@@ -21,14 +21,14 @@ class IllegalTransitionError(HistoryError):
 @dataclass_transform(kw_only_default=True)
 @dataclass(eq=False)
 class Transition(CanMutateAggregate[str]):
-    """An event that takes an aggregate from one of its `sources` to its `target`, if any.
+    """An event that takes an aggregate from a status in `allowed_from` to its `target`, if any.
 
-    `position` is its place in the run's one stream. The fields that a subclass adds are the
+    `position` is its place in its stream. The fields that a subclass adds are the
     event's stored data.
     """
 
     type: ClassVar[str]
-    sources: ClassVar[Set[str | None]]
+    allowed_from: ClassVar[Set[str | None]]
     target: ClassVar[Any] = None
 
     originator_id: str
@@ -44,7 +44,7 @@ class Transition(CanMutateAggregate[str]):
 
     def apply(self, aggregate: Any) -> None:
         """Change the aggregate, whether the event is new or is being read back."""
-        if aggregate.status not in self.sources:
+        if aggregate.status not in self.allowed_from:
             raise IllegalTransitionError(
                 f'{self.type} cannot happen to "{self.originator_id}" '
                 f"while it is {aggregate.status or 'not yet created'}"

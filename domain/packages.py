@@ -23,7 +23,7 @@ class Package(Lifecycle):
 class PackageEvent(Transition):
     """An event of a package."""
 
-    sources: ClassVar[Set[str | None]] = frozenset({LOADED, UNLOADED})
+    allowed_from: ClassVar[Set[str | None]] = frozenset({LOADED, UNLOADED})
 
 
 class PackageLoaded(PackageEvent):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from . import maps
 from .commands import FailTask
 from .failures import SUCCESS_NOT_MET, TIMEOUT, Error
-from .folded import Folded
+from .folded import COMPENSATIONS, Folded
 from .ids import child_run_id
 from .joins import Verdict, judge
 from .plan import Node, compensation_of
@@ -138,7 +138,7 @@ def _end(fold: Folded) -> None:
     if ending.completed and not fold.run.expired:
         fold.run.complete(fold, ending.case)
         return
-    undone, due = fold.spread(""), fold.compensable
+    undone, due = fold.spread(COMPENSATIONS), fold.compensable
     if undone.under_way:
         return
     if undone.ended < len(due):

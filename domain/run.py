@@ -124,7 +124,7 @@ class RunCreated(Transition):
     """The run exists, and its definition is pinned by digest."""
 
     type = "run.created"
-    sources = frozenset({None})
+    allowed_from = frozenset({None})
     target = RunStatus.PENDING
 
     workflow: str
@@ -157,7 +157,7 @@ class RunStarted(Transition):
     """A worker took the run up."""
 
     type = "run.started"
-    sources = frozenset({RunStatus.PENDING})
+    allowed_from = frozenset({RunStatus.PENDING})
     target = RunStatus.RUNNING
 
     due: str | None = None
@@ -172,7 +172,7 @@ class RunSignalled(Transition):
     """A signal has come. It is kept until a task waits for it."""
 
     type = "run.signalled"
-    sources = frozenset(RunStatus) - RUN_ENDED
+    allowed_from = frozenset(RunStatus) - RUN_ENDED
 
     name: str
     payload: Any = None
@@ -186,7 +186,7 @@ class RunDelivered(Transition):
     """The oldest signal of a name has gone to a task."""
 
     type = "run.delivered"
-    sources = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+    allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
 
     name: str
     task: str
@@ -201,7 +201,7 @@ class RunExpired(Transition):
     """Its timeout has passed. It goes on only to compensate and to fail, even from a pause."""
 
     type = "run.expired"
-    sources = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+    allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
     target = RunStatus.RUNNING
 
     def change(self, run: WorkflowRun) -> None:
@@ -212,7 +212,7 @@ class RunPaused(Transition):
     """No task starts or is decided on until a resume."""
 
     type = "run.paused"
-    sources = frozenset({RunStatus.RUNNING})
+    allowed_from = frozenset({RunStatus.RUNNING})
     target = RunStatus.PAUSED
 
     task: str | None = None
@@ -227,7 +227,7 @@ class RunResumed(Transition):
     """The run goes on."""
 
     type = "run.resumed"
-    sources = frozenset({RunStatus.PAUSED})
+    allowed_from = frozenset({RunStatus.PAUSED})
     target = RunStatus.RUNNING
 
     retry: bool = False
@@ -242,7 +242,7 @@ class RunCompleted(Transition):
     """All tasks have ended, and the success policy is met."""
 
     type = "run.completed"
-    sources = frozenset({RunStatus.RUNNING})
+    allowed_from = frozenset({RunStatus.RUNNING})
     target = RunStatus.COMPLETED
 
     case: str | None = None
@@ -252,10 +252,10 @@ class RunCompleted(Transition):
 
 
 class RunFailed(Transition):
-    """All tasks have ended, and the success policy is not met."""
+    """All tasks have ended, and the success policy is not met or the timeout has passed."""
 
     type = "run.failed"
-    sources = frozenset({RunStatus.RUNNING})
+    allowed_from = frozenset({RunStatus.RUNNING})
     target = RunStatus.FAILED
 
     error: JsonObject
@@ -269,7 +269,7 @@ class RunCancelled(Transition):
     """Somebody ended the run."""
 
     type = "run.cancelled"
-    sources = frozenset(RunStatus) - RUN_ENDED
+    allowed_from = frozenset(RunStatus) - RUN_ENDED
     target = RunStatus.CANCELLED
 
     def change(self, run: WorkflowRun) -> None:

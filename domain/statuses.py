@@ -36,6 +36,10 @@ class TaskStatus(StrEnum):
 
 
 RUN_ENDED = frozenset({RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.CANCELLED})
+RUN_ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
+"""The types of the events that end a run."""
+RUN_ACTIVE = (RunStatus.PENDING, RunStatus.RUNNING)
+"""The statuses in which a run needs workers."""
 TASK_ENDED = frozenset({TaskStatus.COMPLETED, TaskStatus.FAILED, TaskStatus.SKIPPED})
 
 

@@ -127,7 +127,7 @@ class TaskReady(Transition):
     """The task's join and rule let it run."""
 
     type = "task.ready"
-    sources = frozenset({TaskStatus.PENDING})
+    allowed_from = frozenset({TaskStatus.PENDING})
     target = TaskStatus.READY
 
     after: list[str] | None = None
@@ -140,7 +140,7 @@ class TaskBlocked(Transition):
     """The task waits for a place in a limit."""
 
     type = "task.blocked"
-    sources = frozenset({TaskStatus.READY})
+    allowed_from = frozenset({TaskStatus.READY})
 
     limit: str
 
@@ -152,7 +152,7 @@ class TaskEnqueued(Transition):
     """The task is on offer to workers."""
 
     type = "task.enqueued"
-    sources = frozenset({TaskStatus.READY})
+    allowed_from = frozenset({TaskStatus.READY})
     target = TaskStatus.ENQUEUED
 
     def change(self, task: Task) -> None:
@@ -163,7 +163,7 @@ class TaskRequeued(Transition):
     """The task was taken back before any worker had started it."""
 
     type = "task.requeued"
-    sources = frozenset({TaskStatus.ENQUEUED})
+    allowed_from = frozenset({TaskStatus.ENQUEUED})
     target = TaskStatus.READY
 
     reason: str
@@ -173,7 +173,7 @@ class TaskStarted(Transition):
     """An attempt began: on a worker, as a child run, or as neither for a task with no body."""
 
     type = "task.started"
-    sources = frozenset({TaskStatus.ENQUEUED})
+    allowed_from = frozenset({TaskStatus.ENQUEUED})
     target = TaskStatus.RUNNING
 
     attempt: int
@@ -197,7 +197,7 @@ class TaskStarted(Transition):
 class Outcome(Transition):
     """The end of an attempt. `started` is the position of the `task.started` that it answers."""
 
-    sources = frozenset({TaskStatus.RUNNING})
+    allowed_from = frozenset({TaskStatus.RUNNING})
 
     started: int
     nodes: list[str] | None = None
@@ -260,7 +260,7 @@ class TaskReopened(Transition):
     """It has fresh attempts: after `resume --retry`, or as a kept element whose item changed."""
 
     type = "task.reopened"
-    sources = frozenset({TaskStatus.FAILED, TaskStatus.COMPLETED})
+    allowed_from = frozenset({TaskStatus.FAILED, TaskStatus.COMPLETED})
     target = TaskStatus.READY
 
     def change(self, task: Task) -> None:
@@ -274,7 +274,7 @@ class TaskSkipped(Transition):
     """The task's join or rule, or a cancel, ended it without a result."""
 
     type = "task.skipped"
-    sources = frozenset(TaskStatus) - TASK_ENDED
+    allowed_from = frozenset(TaskStatus) - TASK_ENDED
     target = TaskStatus.SKIPPED
 
     reason: str
@@ -290,7 +290,7 @@ class TaskKept(Transition):
     """A fork took the task over from its origin, as it had ended there."""
 
     type = "task.kept"
-    sources = frozenset({TaskStatus.PENDING})
+    allowed_from = frozenset({TaskStatus.PENDING})
 
     status: str
     attempts: int

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from itertools import islice
 
@@ -27,6 +27,11 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {quote(by_lower[nearest[0]], 210)}?" if nearest else ""
 
 
+def choices(name: str, known: Collection[str]) -> str:
+    """Return the suggestion for a name, or failing that a sentence with all the known ones."""
+    return suggestion(name, known) or f" They are {', '.join(known)}."
+
+
 def listing(names: Iterable[str], most: int = 8) -> str:
     """Join names as a sentence does: `a, b and c`, or `a, b and 12 more`."""
     parts = list(names)
@@ -43,3 +48,8 @@ def count(number: int, noun: str, plural: str | None = None) -> str:
 def printable(text: str) -> str:
     """Escape what a terminal would obey rather than show. Line ends and tabs stay."""
     return _CONTROL.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def shortened(text: str, most: int) -> str:
+    """Cut the middle out of a text that is too long, since both its ends tell the most."""
+    return text if len(text) <= most else f"{text[: most // 2]} … {text[-(most // 2) :]}"

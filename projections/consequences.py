@@ -9,6 +9,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from ..domain.decision import can_expire
+from ..domain.folded import COMPENSATIONS
 from ..domain.lifecycle import Lifecycle
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..domain.task import Task
@@ -77,7 +78,7 @@ def offers_of(fold: Fold) -> set[str]:
 def timer_of(fold: Fold, name: str) -> datetime | None:
     """Return when a task, or with no name the run, must be woken. A resume sets a retry's again."""
     if not name:
-        return fold.run.due if can_expire(fold.run, fold.spread("")) else None
+        return fold.run.due if can_expire(fold.run, fold.spread(COMPENSATIONS)) else None
     task = fold.tasks[name]
     held_back = task.status is TaskStatus.READY and fold.run.status is RunStatus.PAUSED
     return None if held_back else task.due

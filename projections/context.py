@@ -30,7 +30,7 @@ class Contexts:
         # Chains are longer than Python's stack is deep.
         stack = [name]
         while stack:
-            sources = self.sources(stack[-1])
+            sources = self.upstream(stack[-1])
             if unknown := [source for source in sources if source not in self._seen]:
                 stack += unknown
                 continue
@@ -39,7 +39,7 @@ class Contexts:
                 self._seen[current] = self._join(sources, self._generation(current))
         return self._seen[name]
 
-    def sources(self, name: str) -> Sequence[str]:
+    def upstream(self, name: str) -> Sequence[str]:
         """Return the dependencies that a task's context comes from."""
         name = name if name in self._plan.nodes else parts_of(name)[0]
         after = self._tasks[name].after

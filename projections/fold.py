@@ -60,7 +60,7 @@ class Fold(Folding):
         ]
 
     def spread(self, task: str) -> Spread:
-        """Return how far a task's elements have come, or with no name the compensations."""
+        """Return how far a task's elements have come, or the `COMPENSATIONS`."""
         return self.readiness.spreads[task]
 
     def members(self, node: Node) -> Iterator[Task]:

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict, defaultdict
 
-from ..domain.folded import Spread
+from ..domain.folded import COMPENSATIONS, Spread
 from ..domain.joins import Tally
 from ..domain.plan import Node, parts_of
 from ..domain.statuses import TASK_ENDED, TaskStatus
@@ -39,7 +39,8 @@ class Readiness:
             self._spread(name, node, old, new)
 
     def _spread(self, name: str, node: Node, old: TaskStatus, new: TaskStatus) -> None:
-        spread = self.spreads[node.name if node.owner and node is node.owner.element else ""]
+        is_element = node.owner and node is node.owner.element
+        spread = self.spreads[node.name if is_element else COMPENSATIONS]
         for status, step in ((old, -1), (new, 1)):
             if status in TASK_ENDED:
                 spread.ended += step

@@ -29,7 +29,7 @@ from .application.sources.strategies import (
     TriggerStrategy,
     WorkSource,
 )
-from .application.worker.code import Context
+from .application.worker.context import Context
 from .domain.errors import (
     ArchivedError,
     ClosedError,

@@ -119,3 +119,14 @@ def test_an_invokes_that_is_nothing_or_a_reactors_graph_fails_at_load(client, cl
     write("a.yaml", "{name: a, tasks: {a: {invokes: absent}, b: {invokes: 'os:sep'}}}")
     assert "it is a str, not a Graph" in cli("validate", "a.yaml", status=2).stderr
     assert client.runs() == []
+
+
+def test_a_node_behind_a_plain_decorator_is_awaited_as_a_task_would_be(client):
+    async def halve(n):
+        return 10 // n
+
+    graph = Graph("wrapped")
+    graph.node("half")(lambda n: halve(n))
+    graph.node("more", needs="half")(lambda half: half + 1)
+    assert client.run(invoking(graph), {"n": 2}).state().output == {"more": 6}
+    assert "division" in client.run(invoking(graph), {"n": 0}).state().error.message

@@ -305,3 +305,13 @@ def test_the_http_routes_meet_the_same_gate(cli):
     assert api.get("items", params={"where": 'points = 0 | run("touch hit")'}).status_code == 422
     assert api.delete(f"items/{item}").status_code == 200
     assert [api.get(f"items/{item}{query}").status_code for query in ("", "?at=2")] == [404, 200]
+
+
+def test_a_start_whose_input_does_not_fit_is_refused_and_holds_up_no_other(client, cli):
+    configure('after create start("strict")', 'after create start("flow")')
+    strict = write("strict.yaml", "{name: strict, input: {required: [absent]}, tasks: {t: }}")
+    cli("worker", strict, write("flow.yaml", FLOW), "--until-idle")
+    with wakeline.connect() as triggering:
+        [warning] = triggering.create_item(title="A").warnings
+    assert 'the input does not fit "strict"' in warning
+    assert [run.workflow for run in client.runs()] == ["flow"]

@@ -89,7 +89,7 @@ def test_a_blocked_task_delays_no_other_and_a_pause_or_a_rebuild_loses_no_place(
     assert run.wait().status == other.wait().status == "completed"
 
 
-def test_a_limit_holds_across_the_partitions_of_a_cluster(tmp_path, monkeypatch):
+def test_a_limit_holds_across_the_partitions_of_a_cluster_and_a_rebuild(tmp_path, gate):
     places = threading.Semaphore(2)
 
     def body():
@@ -103,14 +103,28 @@ def test_a_limit_holds_across_the_partitions_of_a_cluster(tmp_path, monkeypatch)
         client.work(flow, until_idle=True)
         assert {run.state().status for run in runs} == {"completed"}
 
+        held = limited(gate.wait, concurrency=8)
+        with wakeline.connect(cluster.url) as worker:
+            threading.Thread(target=worker.work, args=[held], kwargs={"grace": 0}).start()
+            runs = [client.start(held, {"items": [0]}) for _ in range(8)]
+            until(lambda: all(statuses(run) == ["running"] for run in runs))
+            client.rebuild()
+            holding = [
+                node.client.scard(key)
+                for node in cluster.servers
+                for key in node.client.keys("*:limit:*:holding")
+            ]
+            assert holding == [8]
 
-def test_a_task_is_run_only_by_a_worker_of_its_queue(client, work):
+
+def test_a_task_is_run_only_by_a_worker_of_its_queue(cli, client, work):
     flow = Workflow("flow")
     flow.add("first", lambda: 1)
     flow.add("train", lambda: 2, queue="gpu", needs="first")
     flow.add("last", lambda: 3, needs="train")
     plain, run = work(flow), client.start(flow)
     until(lambda: 'with the queue "gpu"' in run.why("train").reason)
+    assert "Start a worker with --queue gpu." in cli("doctor").stdout
     plain.close()
     work(flow, queues=["gpu"], only_queues=True)
     until(lambda: "no live worker" in run.why("last").reason)

@@ -77,7 +77,7 @@ def test_the_names_options_and_routes_are_exactly_the_pinned_ones():
     assert surface() == PINNED.read_text().splitlines()
 
 
-@pytest.mark.parametrize(("path", "command"), commands(), ids=[path for path, _ in commands()])
+@pytest.mark.parametrize(("path", "command"), [*commands()], ids=[path for path, _ in commands()])
 def test_every_command_takes_json_and_has_an_example(path, command):
     assert "--json" in [flag for parameter in command.params for flag in parameter.opts]
     assert path in command.help.partition("Example")[2]

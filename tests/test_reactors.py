@@ -197,3 +197,18 @@ def test_the_archive_bounds_a_reactor_and_loses_nothing(client, server, stored_k
         with wakeline.connect(namespace=f"copy{id(client)}-{at}") as other:
             other.import_(path)
             assert other.reactor("r", at) == expected
+
+
+def test_a_start_waits_for_its_workflow_to_be_registered_and_holds_up_no_other(client):
+    late, known = wakeline.Workflow("late"), wakeline.Workflow("known")
+    late.add("t"), known.add("t")
+    reactor = Reactor("r", [Accumulator.passthrough("a")], inputs="sequential")
+    graph = Graph("both", reactor=reactor)
+    graph.node("first", starts="late")(lambda a: {"a": a})
+    graph.node("second", starts="known")(lambda a: {"a": a})
+    client.work(reactor, known, until_idle=True)
+    client.emit("a", 1), client.emit("a", 2)
+    client.work(reactor, known, until_idle=True)
+    assert [run.workflow for run in client.runs()] == ["known"] * 2
+    client.work(reactor, late, until_idle=True)
+    assert len(client.runs(workflow="late")) == 2

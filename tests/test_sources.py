@@ -239,3 +239,7 @@ def test_a_schedule_fires_although_the_news_of_it_is_lost(client, work, monkeypa
 
 def test_the_triage_example_is_valid(cli):
     assert "is valid" in cli("validate", ROOT / "examples/triage/workflow.yaml").stdout
+
+
+def test_listing_the_sources_stores_nothing(cli, stored_keys):
+    assert (cli.lines("sources"), stored_keys()) == ([], [])

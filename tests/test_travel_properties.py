@@ -16,6 +16,7 @@ from tests.harness.simulation import (
 )
 from wakeline import InputError, RefusedError
 from wakeline.domain import commands
+from wakeline.domain.folded import COMPENSATIONS
 from wakeline.domain.progress import every_task
 from wakeline.domain.values import decode
 from wakeline.projections.draft import Draft
@@ -103,7 +104,8 @@ def test_a_fork_from_any_position_ends_and_runs_no_completed_task_again():
         for position in range(1, len(history.events) + 1):
             origin = history.until(position).fold
             fork = simulate(rng, forks.fork(origin, None, {}, None))
-            is_undone = origin.spread("").under_way or origin.spread("").ended
+            compensations = origin.spread(COMPENSATIONS)
+            is_undone = compensations.under_way or compensations.ended
             for name in () if is_undone else origin.plan.nodes:
                 if (task := origin.tasks[name]).status == "completed":
                     assert fork.fold.tasks[name].result == task.result

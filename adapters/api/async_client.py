@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from ...application.audit import archiving, exporting, importing, subscribing
 from ...application.audit.archiving import Archived
 from ...application.audit.importing import Imported
-from ...application.items import statements
+from ...application.items import history, statements
 from ...application.items.statements import Outcome
 from ...application.rebuilding import Rebuilt, rebuild
 from ...application.what_ifs import what_if_last
@@ -25,8 +25,9 @@ from ...projections.state import RunSummary
 from ...projections.travel.audit import Verification
 from ...projections.travel.history import Moment
 from ...projections.travel.what_if import WhatIfSummary
+from ..files.archive import ArchiveFolder
 from ..files.configuration import read_configuration
-from ..files.exports import ExportFile, Folder
+from ..files.exports import ExportFile
 from ..settings import Settings, read_settings
 from ..wiring import Connection
 from ..workflows.bundles import bundle_of
@@ -174,7 +175,7 @@ class AsyncClient:
     async def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
         """Move the runs that ended so long ago out of the store, into compressed exports."""
         seconds = parse_duration(older_than)
-        folder = Folder(Path(to), self._engine.store.audit_key)
+        folder = ArchiveFolder(Path(to), self._engine.store.audit_key)
         return await archiving.archive(self._engine, seconds, folder)
 
     async def rebuild(self) -> Rebuilt:
@@ -219,4 +220,4 @@ class AsyncClient:
 
     async def item_history(self, item: str, /) -> list[Event]:
         """Return an item's events, denials included."""
-        return await statements.item_history(self._engine, item)
+        return await history.item_history(self._engine, item)

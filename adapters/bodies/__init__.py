@@ -1,1 +1,1 @@
-"""What tasks execute: Python functions and commands."""
+"""What tasks execute: functions, commands and HTTP requests."""

@@ -10,7 +10,8 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from ...application.worker.code import AttemptError, Context, result_from, whole
+from ...application.worker.code import AttemptError
+from ...application.worker.context import Context, result_from, whole
 from ...domain.failures import BAD_ARGUMENTS, Error
 from ...domain.values import Json, JsonObject, copy, encode, storable
 from ...domain.wording import quote, suggestion

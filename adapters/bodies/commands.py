@@ -1,9 +1,7 @@
 """Runs the command of a `run` task. The context reaches it as data, never as part of its text."""
 
-import asyncio
 import codecs
 import os
-import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -11,11 +9,13 @@ from pathlib import Path
 import anyio
 from anyio.abc import Process
 
-from ...application.worker.code import AttemptError, Context, whole
+from ...application.worker.code import AttemptError
+from ...application.worker.context import Context, whole
 from ...domain.failures import BAD_RESULT, EXIT_STATUS, Error
 from ...domain.values import Json, JsonObject, encode, storable
 from ...domain.wording import printable
 from ..files.json_text import JsonError, parse_json
+from ..processes import ending, kill_group
 from .functions import as_result
 
 _ERROR_TAIL = 2000
@@ -51,9 +51,9 @@ class CommandBody:
             message = f"the command printed more than {max_payload:,} bytes (WAKELINE_MAX_PAYLOAD)."
             raise AttemptError(Error(BAD_RESULT, message))
         if status:
-            ending = f"exited with status {status}" if status > 0 else f"got signal {-status}"
             tail = errors.decode(errors="replace").strip()
-            raise AttemptError(Error(EXIT_STATUS, f"the command {ending}{tail and ': '}{tail}"))
+            message = f"the command {ending(status)}{tail and ': '}{tail}"
+            raise AttemptError(Error(EXIT_STATUS, message))
         return as_result(_parse(output), max_payload)
 
     async def _spawn(self, environment: dict[str, str]) -> Process:
@@ -113,15 +113,6 @@ async def _relay_errors(process: Process, tail: bytearray) -> None:
         del tail[:-_ERROR_TAIL]
         with suppress(OSError):
             sys.stderr.write(printable(decoder.decode(chunk)))
-
-
-def kill_group(process: Process | asyncio.subprocess.Process) -> None:
-    """End a process that leads a group, and all that it started."""
-    with suppress(ProcessLookupError, PermissionError):
-        if sys.platform == "win32":
-            process.kill()
-        else:
-            os.killpg(process.pid, signal.SIGKILL)
 
 
 def _parse(output: bytearray) -> Json:

@@ -3,14 +3,16 @@
 import asyncio
 import inspect
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any
 
-from ...application.worker.code import AttemptError, Context
+from ...application.worker.code import AttemptError
+from ...application.worker.context import Context
 from ...domain.errors import InputError, TaskError
 from ...domain.failures import BAD_RESULT, Error
 from ...domain.values import Json, JsonObject, admit, storable
+from ...domain.wording import shortened
 from ...projections.results import Result
 from ..threads import in_thread
 from .arguments import Arguments, Signature
@@ -30,16 +32,9 @@ class Function:
 
     async def call(self, bind: Callable[[], Arguments]) -> Any:
         """Return what the function gives, or raise `AttemptError`."""
-        try:
-            call = partial(self.call_here, bind)
-            value = call() if self.is_async else await in_thread(call)
-            return await value if inspect.isawaitable(value) else value
-        except AttemptError:
-            raise
-        except BaseException as error:
-            if isinstance(error, asyncio.CancelledError) and _is_being_cancelled():
-                raise
-            raise failure_of(error) from None
+        call = partial(self.call_here, bind)
+        value = call() if self.is_async else await settled(in_thread(call))
+        return await settled(value) if inspect.isawaitable(value) else value
 
     def call_here(self, bind: Callable[[], Arguments]) -> Any:
         """Call the function in this thread, or raise `AttemptError`."""
@@ -52,6 +47,18 @@ class Function:
             raise failure_of(error) from None
 
 
+async def settled(awaitable: Awaitable[Any]) -> Any:
+    """Return what a user's awaitable gives, or raise `AttemptError`."""
+    try:
+        return await awaitable
+    except AttemptError:
+        raise
+    except BaseException as error:
+        if isinstance(error, asyncio.CancelledError) and _is_being_cancelled():
+            raise
+        raise failure_of(error) from None
+
+
 def _is_being_cancelled() -> bool:
     task = asyncio.current_task()
     return bool(task and task.cancelling())
@@ -60,16 +67,16 @@ def _is_being_cancelled() -> bool:
 class FunctionBody:
     """The body of a `call` task."""
 
-    def __init__(self, function: Function, fixed: JsonObject, sources: Mapping[str, str]) -> None:
+    def __init__(self, function: Function, fixed: JsonObject, args_from: Mapping[str, str]) -> None:
         self.function = function
         self._fixed = fixed
-        self._sources = sources
+        self._args_from = args_from
         parameters = function.signature.parameters.values()
-        self.reads_results = bool(sources) or any(one.is_context for one in parameters)
+        self.reads_results = bool(args_from) or any(one.is_context for one in parameters)
 
     def arguments(self, context: Context) -> Arguments:
         """Return what the function is called with."""
-        return self.function.signature.bind(context, self._fixed, self._sources)
+        return self.function.signature.bind(context, self._fixed, self._args_from)
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
         """Return the function's result as JSON."""
@@ -122,4 +129,4 @@ def _text(value: object) -> str:
 
 
 def _cut(text: str, most: int) -> str:
-    return storable(text if len(text) <= most else f"{text[: most // 2]} … {text[-most // 2 :]}")
+    return storable(shortened(text, most))

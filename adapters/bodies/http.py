@@ -10,7 +10,8 @@ from functools import cache
 from typing import TYPE_CHECKING
 from urllib.parse import quote as percent_encoded
 
-from ...application.worker.code import AttemptError, Context, value_at, whole
+from ...application.worker.code import AttemptError
+from ...application.worker.context import Context, value_at, whole
 from ...domain.failures import BAD_ARGUMENTS, BAD_RESULT, Error
 from ...domain.http_call import HttpCall, has_fixed_host
 from ...domain.rules import MISSING
@@ -52,7 +53,7 @@ class HttpBody:
         except (httpx.InvalidURL, httpx.LocalProtocolError, UnicodeError):
             raise _bad_arguments("the URL or a header is not valid once it is filled in.") from None
         except httpx.HTTPError as error:
-            text = filling.masked(f"{self._subject} failed: {error or type(error).__name__}")
+            text = filling.masked(f"{self._subject} failed: {str(error) or type(error).__name__}")
             raise AttemptError(Error("http_unreachable", text), ("ConnectionError",)) from None
         text = body.decode(reply.encoding or "utf-8", errors="replace")
         if not reply.is_success:

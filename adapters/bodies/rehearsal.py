@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-from ...application.worker.code import AttemptError, Code, Context
+from ...application.worker.code import AttemptError, Code
+from ...application.worker.context import Context
 from ...application.worker.invocation import Invocation
 from ...domain.errors import InputError, NotFoundError, TaskError
 from ...domain.statuses import TaskStatus

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import anyio
 
 from ...domain.times import format_duration
-from .commands import kill_group
+from ..processes import ending, kill_group
 
 _TAIL = 1000
 
@@ -43,8 +43,6 @@ async def run_script(
             kill_group(process)
         with anyio.CancelScope(shield=True):
             await process.aclose()
-    ending = (
-        f"exited with status {status}" if status else f"was killed after {format_duration(limit)}"
-    )
+    end = f"was killed after {format_duration(limit)}" if status is None else ending(status)
     output = tail.decode(errors="replace").strip()
-    return None if status == 0 else f"the command {ending}{output and ': '}{output}"
+    return None if status == 0 else f"the command {end}{output and ': '}{output}"

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from ..api.async_client import AsyncClient
     from ..files.exports import ExportFile
 
-_RECENT_COMMITS = 100
-
 
 @click.command()
 @click.argument("runs", metavar="RUN...", nargs=-1)
@@ -98,7 +96,8 @@ async def import_(client: "AsyncClient", file: str) -> int:
     """
     with _export_file(client, Path(file)) as export_file:
         report = await client._import(export_file)
-    lines = [f"Imported {count(report.imported, 'run')}; {report.unchanged:,} already here."]
+    imported = count(report.imported, "history", "histories")
+    lines = [f"Imported {imported}; {report.unchanged:,} already here."]
     if report.paused:
         lines.append(f"Unfinished, and so paused: {listing(report.paused, 4)}.")
     answer(report, lambda _: lines)
@@ -127,9 +126,9 @@ async def verify(
     """
     if (subject is None) != everything or (head and everything):
         raise InputError("give either a RUN or FILE with an optional --head, or --all.")
-    runs = faults = 0
+    checked = faults = 0
     async for verdict in client.verify() if subject is None else _verdicts(client, subject, head):
-        runs, faults = runs + 1, faults + (not verdict.ok)
+        checked, faults = checked + 1, faults + (not verdict.ok)
         if shared("json"):
             show_json(verdict.to_json())
         elif verdict.ok:
@@ -137,8 +136,8 @@ async def verify(
             show([[Styled("✓ ", "green"), f"{verdict.run}  {events}  head {verdict.head}"]])
         else:
             show([[Styled("✗ ", "red"), verdict.problem or ""]])
-    if runs != 1 and not shared("json"):
-        show([f"{count(runs, 'run')} checked, {faults:,} bad."])
+    if checked != 1 and not shared("json"):
+        show([f"{count(checked, 'history', 'histories')} checked, {faults:,} bad."])
     return int(bool(faults))
 
 
@@ -180,7 +179,8 @@ async def tail(
     from ...application.audit import subscribing
     from .views import event_line
 
-    wanted, last = subscribing.event_types(types or None), 0 if everything else _RECENT_COMMITS
+    wanted = subscribing.event_types(types or None)
+    last = 0 if everything else subscribing.RECENT_COMMITS
     name = None if name is None else subscribing.subscriber_name(name)
     async for event in subscribing.subscribe(client._engine, name, wanted, until_idle, last):
         if shared("json"):

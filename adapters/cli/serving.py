@@ -94,9 +94,7 @@ async def serve_all(
                 working.result()
                 return
         else:
-            await engine.publish(bundle)
-            await engine.rulebook.publish()
-            await engine.sources.publish()
+            await engine.publish_all(bundle)
 
         def announce() -> None:
             say(f"wakeline is at {server.url}")

@@ -93,7 +93,7 @@ async def fire(client: "AsyncClient", name: str, title: str | None, body: str | 
     Example:
       wakeline sources fire nightly --title 'Once more'
     """
-    from ...application.sources.runner import fire_now
+    from ...application.sources.starting import fire_now
 
     run = await fire_now(client._engine, name, title, body, {})
     if shared("json"):

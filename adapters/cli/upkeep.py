@@ -35,21 +35,20 @@ async def doctor(client: "AsyncClient") -> int:
     from ..redis.health import examine
 
     await client._engine.open()
-    findings = await examine(client._connection.store)
-    healthy = all(finding.level != "problem" for finding in findings)
+    report = await examine(client._engine, client._connection.store)
     if shared("json"):
-        show_json({"ok": healthy, "checks": [finding.to_json() for finding in findings]})
-        return int(not healthy)
-    for server in dict.fromkeys(finding.server for finding in findings):
+        show_json(report.to_json())
+        return int(not report.ok)
+    for server in dict.fromkeys(finding.server for finding in report.checks):
         rows: list[tuple[str | Styled, ...]] = []
-        for finding in (one for one in findings if one.server == server):
+        for finding in (one for one in report.checks if one.server == server):
             rows.append((_MARKS[finding.level], finding.check, finding.detail))
             rows += [("", "", Styled(finding.cure, "dim"))] if finding.cure else []
         title = (
             f"Server {server}" if server else f"Namespace {client._connection.settings.namespace}"
         )
         show([Styled(title, "bold"), *table(rows)])
-    return int(not healthy)
+    return int(not report.ok)
 
 
 @click.command()

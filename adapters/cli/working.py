@@ -11,7 +11,7 @@ from ...application.engine import Engine
 from ...application.worker.library import Bundle
 from ...application.worker.options import WorkerOptions
 from ...application.worker.worker import Worker
-from ...domain.statuses import RunStatus
+from ...domain.statuses import RUN_ACTIVE, RunStatus
 from ...projections.state import state_of
 from ..api.async_client import AsyncClient
 from ..workflows.bundles import bundle_in
@@ -71,7 +71,7 @@ async def finish_here(
         run = await worker.finish(start_on_show)
     state = state_of(await engine.reader.fold(run))
     show_state(state)
-    if state.status in (RunStatus.PENDING, RunStatus.RUNNING):
+    if state.status in RUN_ACTIVE:
         again = "Repeat the command" if state.key else "Start a worker on the file"
         say(f"The run is not finished. {again} to carry it on.")
     return int(state.status is not RunStatus.COMPLETED)

@@ -10,8 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ...application.items.rulebook import OwnTriggers
-from ...application.sources.building import OwnSources, build
-from ...application.sources.strategies import SourceContext
+from ...application.sources.building import OwnSources, check_source
 from ...domain.errors import DefinitionError, InputError, Place, Problem, StatementError
 from ...domain.fields import Model, Name, Names, Text, lower_case
 from ...domain.ids import derive
@@ -39,7 +38,7 @@ class TriggerSetting(Model):
 
 
 class StatusSetting(Model):
-    """A status. Only `key` and `default` mean anything here; the rest are tiki's."""
+    """A status. The keys but `key` and `default` are ignored, so that tiki's files load."""
 
     key: Text
     default: bool = False
@@ -103,9 +102,9 @@ class Configuration:
         problems = []
         for name, definition in self.settings.sources.items():
             try:
-                build(source_types(), definition, SourceContext(name, definition.poll_interval))
+                check_source(source_types(), name, definition)
             except InputError as error:
-                problems.append(self.problem(f'source "{name}": {error}', ("sources", name)))
+                problems.append(self.problem(str(error), ("sources", name)))
         if problems:
             raise DefinitionError(problems)
         path = storable(os.path.abspath(self.documents["sources"].file))

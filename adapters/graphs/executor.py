@@ -2,10 +2,10 @@
 
 import asyncio
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Awaitable, Iterator, Mapping
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
-from inspect import Parameter
+from inspect import Parameter, isawaitable
 from typing import Any
 
 from ...application.worker.code import AttemptError, Traced
@@ -14,7 +14,7 @@ from ...domain.failures import BAD_ARGUMENTS, GRAPH_FAILED, Error
 from ...domain.values import copy
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.arguments import Arguments
-from ..bodies.functions import as_result
+from ..bodies.functions import as_result, settled
 from ..threads import in_thread
 from .graph import Graph, Node, Route, refusal
 
@@ -82,12 +82,15 @@ class _Execution:
 
     async def _follow(self, ready: list[Node]) -> None:
         while len(ready) == 1:
-            node = ready[0]
-            if not node.function.is_async:
-                ready = await in_thread(partial(self._follow_in_thread, ready))
-                continue
+            owed: Awaitable[Any] | None = None
+            if not ready[0].function.is_async:
+                ready, owed = await in_thread(partial(self._follow_in_thread, ready))
+                if owed is None:
+                    continue
+            [node] = ready
             try:
-                ready = self._finish(node, await node.function.call(partial(self._bind, node)))
+                value = settled(owed) if owed else node.function.call(partial(self._bind, node))
+                ready = self._finish(node, await value)
             except AttemptError as failure:
                 raise self._failure(node, failure) from None
         if ready:
@@ -98,13 +101,17 @@ class _Execution:
                 for branch in branches:
                     branch.cancel()
 
-    def _follow_in_thread(self, ready: list[Node]) -> list[Node]:
+    def _follow_in_thread(self, ready: list[Node]) -> tuple[list[Node], Awaitable[Any] | None]:
+        """Return the nodes that are next, or one with the awaitable that it has returned."""
         while len(ready) == 1 and not (node := ready[0]).function.is_async and not self._is_over:
             try:
-                ready = self._finish(node, node.function.call_here(partial(self._bind, node)))
+                value = node.function.call_here(partial(self._bind, node))
+                if isawaitable(value):
+                    return ready, value
+                ready = self._finish(node, value)
             except AttemptError as failure:
                 raise self._failure(node, failure) from None
-        return ready
+        return ready, None
 
     def _bind(self, node: Node) -> Arguments:
         self._ran.add(node.name)
@@ -145,15 +152,15 @@ class _Execution:
         with self._lock:
             self._values[node.name] = value
             self._passed_over.update(untaken)
-            ready, settled = list[Node](), [node]
-            for one in settled:
+            ready, ended = list[Node](), [node]
+            for one in ended:
                 for dependant in below[one.name]:
                     name, needs = dependant.name, dependant.needs
                     self._arrived[name] = arrived = self._arrived.get(name, 0) + 1
                     if arrived < len(needs):
                         continue
                     is_dead = name in self._passed_over or self._values.keys().isdisjoint(needs)
-                    (settled if is_dead else ready).append(dependant)
+                    (ended if is_dead else ready).append(dependant)
         return ready
 
     def _failure(self, node: Node, failure: AttemptError) -> AttemptError:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, Query, Response
 from pydantic import BaseModel, ConfigDict, StrictBool, StrictInt
 
-from ...application.items import statements
+from ...application.items import history, statements
 from ...application.items.statements import Outcome
 from .common import At, CallersEngine, reply
 from .problems import problem
@@ -86,7 +86,7 @@ async def show_item(engine: CallersEngine, item: str, at: At = None) -> Response
     """Return an item, now or at any moment."""
     if rows := (await statements.execute(engine, "select where id = $id", {"id": item}, at)).rows:
         return reply(rows[0])
-    raise statements.no_such_item(item)
+    raise history.no_such_item(item)
 
 
 @router.patch("/{item}", response_model=Outcome)
@@ -106,7 +106,7 @@ async def item_events(engine: CallersEngine, item: str) -> Response:
     """List an item's events, denials included."""
     listed = [
         event.to_json()
-        | {"chain": [one.to_json() for one in await statements.chain_of(engine, event)]}
-        for event in await statements.item_history(engine, item)
+        | {"chain": [one.to_json() for one in await history.chain_of(engine, event)]}
+        for event in await history.item_history(engine, item)
     ]
     return reply({"items": listed})

@@ -1,51 +1,25 @@
-"""The routes about a namespace as a whole, and about this server."""
+"""The routes about a namespace as a whole."""
 
 import asyncio
 import json
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from prometheus_client import CONTENT_TYPE_LATEST
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from ...application.audit import exporting, subscribing
 from ...application.patience import briefly
 from ...application.rebuilding import Rebuilt
-from ...application.what_ifs import what_if_last
-from ...domain.errors import StoreError
-from ...domain.statuses import RunStatus
 from ...domain.times import parse_time
-from ...projections.diagram import mermaid
-from ...projections.travel.what_if import WhatIfSummary
-from ..redis.health import Finding, examine
-from ..threads import in_thread
+from ..redis.health import Examination, examine
 from .common import CallersEngine, reply, service_of
-from .problems import problem
 from .streams import EVENT_STREAM, JSON_LINES, KEEP_ALIVE, QUIET_LIMIT
 from .travel import AS_LINES
 
 router = APIRouter(prefix="/api/v1", tags=["namespace"])
-probes = APIRouter(tags=["health"])
-_RECENT_COMMITS = 100
-
-
-class WorkflowRow(BaseModel):
-    """A registered workflow, with how many live workers serve it and its runs by status."""
-
-    name: str
-    description: str | None
-    tasks: int
-    workers: int
-    runs: dict[str, int]
-
-
-class WorkflowList(BaseModel):
-    """All registered workflows."""
-
-    items: list[WorkflowRow]
 
 
 class WorkerRow(BaseModel):
@@ -56,6 +30,7 @@ class WorkerRow(BaseModel):
     concurrency: int
     workflows: list[str]
     run: str | None
+    queues: list[str] = Field(description="Those that it serves. The usual one has no name.")
 
 
 class WorkerList(BaseModel):
@@ -64,58 +39,12 @@ class WorkerList(BaseModel):
     items: list[WorkerRow]
 
 
-class Examination(BaseModel):
-    """What the doctor found."""
-
-    ok: bool
-    checks: list[Finding]
-
-
 class Session(BaseModel):
     """Who the caller is."""
 
     actor: str
     may_write: bool
     namespace: str
-
-
-@router.get("/workflows", response_model=WorkflowList)
-async def list_workflows(engine: CallersEngine) -> Response:
-    """List the workflows that can be started by name."""
-    store, statuses = engine.store, list(RunStatus)
-    serving = [worker.workflows for worker in await briefly(store.leases.live) if not worker.run]
-
-    async def row(name: str) -> dict[str, Any]:
-        plan, counts = await engine.registered(name), await store.index.count(name, statuses)
-        return {
-            "name": name,
-            "description": plan.definition.description,
-            "tasks": len(plan.nodes),
-            "workers": sum(name in workflows for workflows in serving),
-            "runs": dict(zip(statuses, counts, strict=True)),
-        }
-
-    return reply({"items": await asyncio.gather(*map(row, await store.catalog.names()))})
-
-
-@router.get("/workflows/{name}", response_model=dict[str, Any])
-async def show_workflow(engine: CallersEngine, name: str) -> Response:
-    """Return a registered definition, as a workflow file would hold it."""
-    return reply((await engine.registered(name)).document)
-
-
-@router.get("/workflows/{name}/diagram", response_model=dict[str, str])
-async def workflow_diagram(engine: CallersEngine, name: str) -> Response:
-    """Return a workflow's graph in Mermaid."""
-    return reply({"mermaid": mermaid(await engine.registered(name))})
-
-
-@router.get("/workflows/{name}/replay", response_model=WhatIfSummary)
-async def replay_workflow(
-    engine: CallersEngine, name: str, last: Annotated[int, Query(ge=1, le=1000)] = 100
-) -> Response:
-    """Try the registered definition on the workflow's last ended runs."""
-    return reply(await what_if_last(engine, await engine.registered(name), last))
 
 
 @router.get("/workers", response_model=WorkerList)
@@ -135,11 +64,9 @@ async def show_session(request: Request) -> Response:
 
 
 @router.get("/doctor", response_model=Examination)
-async def doctor(request: Request, _: CallersEngine) -> Response:
+async def doctor(request: Request, engine: CallersEngine) -> Response:
     """Check the store, its workers and its backlog."""
-    findings = await examine(service_of(request).client._connection.store)
-    healthy = all(finding.level != "problem" for finding in findings)
-    return reply({"ok": healthy, "checks": [finding.to_json() for finding in findings]})
+    return reply(await examine(engine, service_of(request).client._connection.store))
 
 
 @router.post("/rebuild", response_model=Rebuilt)
@@ -182,7 +109,7 @@ async def tail(
     follows = EVENT_STREAM in request.headers.get("accept", "")
     wanted, frame = subscribing.event_types(types), "data: {}\n\n" if follows else "{}\n"
     subscription = partial(
-        subscribing.subscribe, engine, None, wanted, not follows, _RECENT_COMMITS
+        subscribing.subscribe, engine, None, wanted, not follows, subscribing.RECENT_COMMITS
     )
 
     async def text() -> AsyncGenerator[str, None]:
@@ -209,26 +136,3 @@ async def unsubscribe(request: Request, name: str) -> Response:
     """Drop a subscriber's cursor."""
     await service_of(request).client.unsubscribe(name)
     return Response(status_code=204)
-
-
-@probes.get("/healthz", response_model=dict[str, str], openapi_extra={"security": []})
-async def healthz() -> Response:
-    """Answer for as long as the process does."""
-    return reply({"status": "ok"})
-
-
-@probes.get("/readyz", response_model=dict[str, str], openapi_extra={"security": []})
-async def readyz(request: Request) -> Response:
-    """Answer with 503 unless the store does."""
-    try:
-        await service_of(request).client._engine.store.leases.live()
-    except StoreError:  # Anybody may ask, so the store's address is not told.
-        return problem(503, 'the store does not answer. "wakeline doctor" says why.')
-    return reply({"status": "ok"})
-
-
-@probes.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-async def metrics(request: Request) -> Response:
-    """Return the metrics, for Prometheus."""
-    text = await in_thread(service_of(request).metrics.render)
-    return Response(text, media_type=CONTENT_TYPE_LATEST)

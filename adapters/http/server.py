@@ -14,7 +14,7 @@ from ...application.logs import logger
 from ...domain.errors import InputError
 from ..api.async_client import AsyncClient
 from ..metrics import Metrics
-from . import items, namespace, pages, problems, reactors, runs, sources, travel
+from . import items, namespace, pages, probes, problems, reactors, runs, sources, travel, workflows
 from .access import Access, is_loopback
 from .common import Service
 from .door import Door
@@ -26,8 +26,9 @@ ROUTERS = [
     items.router,
     sources.router,
     reactors.router,
+    workflows.router,
     namespace.router,
-    namespace.probes,
+    probes.router,
     pages.router,
 ]
 _SHUTDOWN_PATIENCE = 3

@@ -1,13 +1,14 @@
 """The routes of sources, of webhooks, and of what outside agents report."""
 
 import uuid
-from typing import Any, Literal
+from typing import Literal
 
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from ...application.sources.registry import SourceState
-from ...application.sources.runner import fire_now
+from ...application.sources.starting import fire_now
+from ...application.sources.strategies import Receiver
 from ...domain.errors import NotFoundError
 from ...domain.events import Event
 from ...domain.sources.definition import SourceDefinition
@@ -150,10 +151,10 @@ async def deliver(request: Request, engine: CallersEngine, name: str) -> Respons
             return refusal
         raise
     is_known = source.definition.trigger["type"] in engine.source_kit.types()
-    hook: Any = engine.sources.build(source) if is_known else None
-    if refusal and not getattr(hook, "is_signed", False):
+    hook = engine.sources.build(source) if is_known else None
+    if refusal and not (isinstance(hook, Receiver) and hook.is_signed):
         return refusal
-    if not hasattr(hook, "receive"):
+    if not isinstance(hook, Receiver):
         return problem(400, f'the source "{name}" is no webhook.')
     body = await request.body()
     if (

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from ...application.patience import briefly
 from ...domain.events import Event, StoredEvent, event_line
-from ...domain.statuses import RUN_ENDED
+from ...domain.statuses import RUN_ENDINGS
 from ...projections.diagram import mermaid
 from ...projections.travel.audit import Verification
 from ...projections.travel.detail import TaskDetail
@@ -51,7 +51,7 @@ async def run_events(
     if EVENT_STREAM in request.headers.get("accept", ""):
         after = cursor if last_event_id is None else last_event_id
         last = await briefly(partial(log.last, run.id))
-        if not last or (after >= last.position and last.type.removeprefix("run.") in RUN_ENDED):
+        if not last or (after >= last.position and last.type in RUN_ENDINGS):
             return Response(status_code=204)  # It tells a browser not to connect again.
         streams = service_of(request).streams
         return streams.respond(streams.of_run(run.id, after, last.position), EVENT_STREAM)

@@ -8,7 +8,8 @@ import sys
 import threading
 from pathlib import Path
 
-from ...application.worker.code import AttemptError, Body, CarriedContext, Traced
+from ...application.worker.code import AttemptError, Body, Traced
+from ...application.worker.context import CarriedContext
 from ...application.worker.invocation import Invocation
 from ...application.worker.library import Bundle
 from ...domain.errors import InputError

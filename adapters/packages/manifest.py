@@ -5,8 +5,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from ...application.sources.building import build
-from ...application.sources.strategies import SourceContext
+from ...application.sources.building import check_source
 from ...domain.errors import InputError
 from ...domain.fields import Model, Name, Names, Text
 from ...domain.sources.definition import SourceDefinition
@@ -49,8 +48,5 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(f'{MANIFEST} declares nothing. Name a module as its "entry".')
     sources = sorted(manifest.sources.items(), key=lambda one: one[1].trigger.get("type") != "cron")
     for name, definition in sources:
-        try:
-            build(source_types(), definition, SourceContext(name, definition.poll_interval))
-        except InputError as error:
-            raise InputError(f'source "{name}": {error}') from None
+        check_source(source_types(), name, definition)
     return manifest

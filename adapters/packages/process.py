@@ -12,7 +12,7 @@ from ...application.worker.code import AttemptError
 from ...domain.errors import InputError
 from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import JsonObject, decode, encode
-from ..bodies.commands import kill_group
+from ..processes import kill_group
 
 GREETING = b"wakeline package\n"
 """The first line of the channel. What the interpreter printed as it started comes before it."""

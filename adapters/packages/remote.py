@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ...application.worker.code import Body, Callback, Context, Traced, carried
+from ...application.worker.code import Body, Callback, Traced
+from ...application.worker.context import Context, carried
 from ...application.worker.invocation import GraphFacts
 from ...application.worker.library import Bundle, ReactorCode
 from ...domain.plan import Plan

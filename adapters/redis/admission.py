@@ -13,11 +13,11 @@ from .wire import ReplyError, pairs
 OLDEST_REDIS = 7
 
 
-async def server_info(link: Link, address: Address, *sections: str) -> dict[str, str]:
+async def server_info(link: Link, address: Address) -> dict[str, str]:
     """Return what INFO says, or nothing where the user may not ask."""
     wire = link.wire(address)
     try:
-        text = await wire.call("INFO", *sections)
+        text = await wire.call("INFO")
     except ReplyError:
         return {}
     finally:

@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from ...domain.statuses import RunStatus
+from ...application.backlogs import Backlog, backlogs
+from ...application.engine import Engine
+from ...application.ports import Presence
+from ...domain.statuses import RUN_ACTIVE
 from ...domain.times import format_duration
 from ...domain.wording import count, listing
 from ...projections.state import Record
@@ -28,10 +31,18 @@ class Finding(Record):
     server: str | None = None
 
 
+@dataclass(frozen=True)
+class Examination(Record):
+    """What the doctor found. It is `ok` unless one finding is a problem."""
+
+    ok: bool
+    checks: list[Finding]
+
+
 _Verdict = tuple[str, Literal["ok", "warning", "problem"], str, str | None]
 
 
-async def examine(store: RedisStore) -> list[Finding]:
+async def examine(engine: Engine, store: RedisStore) -> Examination:
     """Return the findings on each primary, then on the workers and the backlog."""
     namespace, findings = store.namespace, []
     for address in await namespace.link.primaries():
@@ -39,7 +50,9 @@ async def examine(store: RedisStore) -> list[Finding]:
         info |= await _config(store, address)
         verdicts = _of_server(info, store) if "role" in info else [_UNKNOWN]
         findings += [Finding(*verdict, server=str(address)) for verdict in verdicts]
-    return findings + await _of_work(store)
+    workers = await store.leases.live()
+    findings += [_of_workers(workers), await _of_backlog(store, workers, await backlogs(engine))]
+    return Examination(all(finding.level != "problem" for finding in findings), findings)
 
 
 _UNKNOWN: _Verdict = ("version", "warning", "the server does not say", "Allow this user INFO.")
@@ -117,37 +130,44 @@ def _replication(info: dict[str, str], store: RedisStore) -> _Verdict:
     return "replication", "ok", detail + (f", {needed} waited for" if needed else ""), None
 
 
-async def _of_work(store: RedisStore) -> list[Finding]:
-    workers = await store.leases.live()
-    served = {name for worker in workers if not worker.run for name in worker.workflows}
-    slots = count(sum(worker.concurrency for worker in workers), "slot")
-    findings = [Finding("workers", "ok", f"{len(workers)} live, with {slots}")]
+def _of_workers(workers: list[Presence]) -> Finding:
     if not workers:
-        findings = [
-            Finding("workers", "warning", "none live", 'Start one: "wakeline worker FILE".')
-        ]
-    unserved, unfinished = [], (RunStatus.PENDING, RunStatus.RUNNING)
-    names = await store.catalog.names()
-    for name in set(names) - served:
-        waiting = sum(await store.index.count(name, unfinished))
-        if waiting > sum(bool(worker.run) and name in worker.workflows for worker in workers):
-            unserved.append(name)
-    pending, running = await store.index.count(None, unfinished)
+        return Finding("workers", "warning", "none live", 'Start one: "wakeline worker FILE".')
+    slots = count(sum(worker.concurrency for worker in workers), "slot")
+    return Finding("workers", "ok", f"{len(workers)} live, with {slots}")
+
+
+async def _of_backlog(store: RedisStore, workers: list[Presence], queues: list[Backlog]) -> Finding:
+    pending, running = await store.index.count(None, RUN_ACTIVE)
     detail = f"{pending:,} pending and {count(running, 'running run')}"
-    if unserved:
-        detail += f"; no live worker serves {listing(sorted(unserved))}"
-        backlog = Finding("backlog", "warning", detail, "Start a worker on their files.")
-    elif (age := await _longest_wait(store, names)) > _LATE:
+    if unserved := await _unserved_workflows(store, workers):
+        detail += f"; no live worker serves {listing(unserved)}"
+        return Finding("backlog", "warning", detail, "Start a worker on their files.")
+    for workflow, queue, depth, _ in queues:
+        if depth and not any(workflow in one.workflows and queue in one.queues for one in workers):
+            named = f'the queue "{queue}"' if queue else "the usual queue"
+            cure = f"with --queue {queue}" if queue else "without --only-queues"
+            detail += f"; no live worker serves {named} of {workflow}"
+            return Finding("backlog", "warning", detail, f"Start a worker {cure}.")
+    if (age := max([await _oldest_errand(store), *(one.age for one in queues)])) > _LATE:
         detail += f"; work has been waiting for {format_duration(age)}"
-        backlog = Finding("backlog", "warning", detail, "Add workers, or raise --concurrency.")
-    else:
-        backlog = Finding("backlog", "ok", detail)
-    return [*findings, backlog]
+        return Finding("backlog", "warning", detail, "Add workers, or raise --concurrency.")
+    return Finding("backlog", "ok", detail)
 
 
-async def _longest_wait(store: RedisStore, workflows: list[str]) -> float:
-    """Return for how many seconds the oldest queue entry or due errand has been waiting."""
-    waits = [(await store.queue.backlog(name))[1] for name in workflows]
+async def _unserved_workflows(store: RedisStore, workers: list[Presence]) -> list[str]:
+    served = {name for worker in workers if not worker.run for name in worker.workflows}
+    return [
+        name
+        for name in sorted(set(await store.catalog.names()) - served)
+        if sum(await store.index.count(name, RUN_ACTIVE))
+        > sum(name in worker.workflows for worker in workers)
+    ]
+
+
+async def _oldest_errand(store: RedisStore) -> float:
+    """Return for how many seconds the first errand has been due."""
+    waits = []
     for partition, keys in enumerate(store.namespace.keys):
         call = ("ZRANGE", keys.agenda, 0, 0, "WITHSCORES")
         for due in (await store.namespace.link.call(keys.prefix, *call))[1:]:

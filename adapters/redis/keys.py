@@ -27,6 +27,9 @@ class Keys:
         self.reactors = f"{prefix}reactors"
         self.leases = f"{prefix}leases"
         self.workers = f"{prefix}workers"
+        # A short-lived key that gives WAIT a write to wait for, and one that is never written.
+        self.mark = f"{prefix}mark"
+        self.absent = f"{prefix}absent"
         # Channels, with one for each run and one for its end.
         self.timer_news = f"{prefix}news:timers"
         self.interrupt_news = f"{prefix}news:interrupts"

@@ -115,7 +115,7 @@ class RedisLog:
         replicated = namespace.settings.min_replicas > 0 and any(c.consequences for c in commits)
         heading = {
             "writer": self._writer,
-            "mark": replicated and batch.declare(keys.turn("replicas"), "string"),
+            "mark": replicated and batch.declare(keys.mark, "string"),
             "page": page,
             "types": batch.declare.types,
             "pinned": list(batch.pinned),

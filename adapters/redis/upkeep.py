@@ -64,9 +64,7 @@ class RedisUpkeep:
             # SCAN is never redirected, but a missing key is, if its slot is moving or has moved.
             scan = ("SCAN", cursor, "MATCH", pattern, "COUNT", 500)
             cursor = "0"  # After a failure, a cursor may mean nothing to the server.
-            (cursor, found), _ = await link.pipeline(
-                keys.prefix, [scan, ("EXISTS", keys.turn("scan"))]
-            )
+            (cursor, found), _ = await link.pipeline(keys.prefix, [scan, ("EXISTS", keys.absent)])
             return list(found)
 
         while True:

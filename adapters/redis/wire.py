@@ -75,9 +75,9 @@ class Wire:
             raise
         return replies
 
-    async def call(self, *call: str | int, blocks_for: float = 0) -> Any:
+    async def call(self, *call: str | int) -> Any:
         """Send one call and return its reply."""
-        return unwrap((await self.exchange([call], blocks_for))[0])
+        return unwrap((await self.exchange([call]))[0])
 
     async def send(self, calls: Sequence[Call]) -> None:
         """Send calls whose replies `receive` will get."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from ...application.worker.code import Context
+from ...application.worker.context import Context
 from ...application.worker.library import Bundle
 from ...domain.definitions import KINDS
 from ...domain.errors import NotFoundError

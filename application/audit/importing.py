@@ -11,7 +11,7 @@ from ...domain.events import NO_HASH, StoredEvent
 from ...domain.items.item import EffectFinished
 from ...domain.reactors.reactor import ACTIVE, ReactorPaused, ReactorStarted
 from ...domain.sources.source import ENABLED, Source, SourceDisabled, SourceStarted
-from ...domain.statuses import RUN_ENDED
+from ...domain.statuses import RUN_ENDED, RUN_ENDINGS
 from ...projections.board import Board
 from ...projections.consequences import from_scratch
 from ...projections.draft import Draft
@@ -34,8 +34,9 @@ class Imported(Record):
     """What an import did."""
 
     imported: int = 0
+    """How many histories were stored: each run's, and those of items, sources and reactors."""
     unchanged: int = 0
-    """How many runs were here already."""
+    """How many were here already."""
     paused: list[str] = field(default_factory=list)
     """The runs that arrived unfinished."""
     conflicts: list[str] = field(default_factory=list)
@@ -75,7 +76,7 @@ async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None
                 report.conflicts.append(commit.run)
                 continue
             report.imported += 1
-            if commit.plan and commit.events[-1].type.removeprefix("run.") not in RUN_ENDED:
+            if commit.plan and commit.events[-1].type not in RUN_ENDINGS:
                 report.paused.append(commit.run)
 
 

@@ -17,6 +17,8 @@ from ..engine import Engine
 from ..patience import briefly, patiently
 from ..ports import FeedEntry, Stretch
 
+RECENT_COMMITS = 100
+"""How far back a `tail` begins, in each partition."""
 _MOST_EVENTS = 500
 
 

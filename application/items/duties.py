@@ -17,7 +17,6 @@ from ...domain.items.triggers import TriggerSet
 from ...domain.times import format_time
 from ...projections.board import Board
 from ..audit.subscribing import subscribe
-from ..desk import Sitting
 from ..engine import Engine
 from ..logs import logger
 from ..patience import patiently
@@ -86,12 +85,11 @@ class Duties:
         return min(waits, default=None)
 
     async def _finish_effects(self, triggers: TriggerSet) -> None:
-        def claim(sitting: Sitting) -> list[EffectRequested]:
-            board = sitting.shared(Board)
+        def claim(board: Board) -> list[EffectRequested]:
             return claim_own(self._engine, board, sorted(board.ledger.effects))
 
         if triggers.triggers:
-            effects = await self._engine.committer.submit(ITEMS, claim, self._engine.actor)
+            effects = await self._engine.decide_on(ITEMS, Board, claim)
             self._warn(await carry_out(self._engine, effects))
 
     async def _react(self, triggers: TriggerSet, until_idle: bool) -> None:

@@ -5,15 +5,13 @@ from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
-from ...domain.commands import CreateRun
-from ...domain.errors import ArchivedError, NotFoundError, RefusedError, StoreError
+from ...domain.errors import NotFoundError, StoreError
 from ...domain.ids import derive
 from ...domain.items.item import EffectClaimed, EffectFinished, EffectRequested
 from ...domain.items.schema import ITEMS
 from ...domain.items.shell import ShellCommand, variable
 from ...domain.times import format_time
 from ...projections.board import Board
-from ..desk import Sitting
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -61,17 +59,14 @@ async def carry_out(engine: "Engine", effects: list[EffectRequested]) -> list[st
         try:
             if command := _own_command(engine, effect):
                 claim = partial(_claim, engine, effect)
-                if not (has_claim or await engine.committer.submit(ITEMS, claim, engine.actor)):
+                if not (has_claim or await engine.decide_on(ITEMS, Board, claim)):
                     continue
                 values = {variable(index): text for index, text in enumerate(effect.values or ())}
-                run, error, has_claim = (
-                    None,
-                    await engine.shell(command.script, values, COMMAND_LIMIT),
-                    False,
-                )
+                run, has_claim = None, False
+                error = await engine.shell(command.script, values, COMMAND_LIMIT)
             else:
                 run, error = await _start(engine, effect)
-            await engine.committer.submit(ITEMS, partial(_finish, effect, run, error), engine.actor)
+            await engine.decide_on(ITEMS, Board, partial(_finish, effect, run, error))
         except (NotFoundError, StoreError) as obstacle:
             error = f"it will be tried again: {obstacle}"
         if error:
@@ -85,24 +80,16 @@ async def _start(engine: "Engine", effect: EffectRequested) -> tuple[str | None,
     cause = {name: effect.cause[name] for name in ("trigger", "depth")} | {
         "position": effect.position
     }
-    plan = await engine.registered(effect.workflow or "")
-    try:
-        await engine.create(run, CreateRun(plan=plan, input=effect.input or {}, cause=cause))
-    except ArchivedError:
-        pass
-    except RefusedError as refusal:
-        return None, str(refusal)
-    return run, None
+    refusal = await engine.start_owed(run, effect.workflow or "", effect.input or {}, None, cause)
+    return None if refusal else run, refusal
 
 
-def _claim(engine: "Engine", effect: EffectRequested, sitting: Sitting) -> bool:
-    board = sitting.shared(Board)
+def _claim(engine: "Engine", effect: EffectRequested, board: Board) -> bool:
     return effect.position in board.ledger.effects and bool(
         claim_own(engine, board, [effect.position])
     )
 
 
-def _finish(effect: EffectRequested, run: str | None, error: str | None, sitting: Sitting) -> None:
-    board = sitting.shared(Board)
+def _finish(effect: EffectRequested, run: str | None, error: str | None, board: Board) -> None:
     if effect.position in board.ledger.effects:
         board.record(board.ledger, EffectFinished, requested=effect.position, run=run, error=error)

@@ -11,7 +11,6 @@ from ...domain.items.triggers import TriggerSet
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import decode
 from ...projections.board import Board
-from ..desk import Sitting
 from ..patience import briefly
 
 if TYPE_CHECKING:
@@ -61,8 +60,8 @@ async def guard_steering(engine: "Engine", run: str, command: Command) -> None:
 
 
 async def _guard(engine: "Engine", triggers: TriggerSet, old: Row | None, new: Row) -> None:
-    def decide(sitting: Sitting) -> list[str]:
-        return Gate(sitting.shared(Board), triggers, sitting.actor).guard_run(old, new)
+    def decide(board: Board) -> list[str]:
+        return Gate(board, triggers, engine.actor).guard_run(old, new)
 
-    if messages := await engine.committer.submit(ITEMS, decide, engine.actor):
+    if messages := await engine.decide_on(ITEMS, Board, decide):
         raise DeniedError(messages)

@@ -5,20 +5,20 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from ...domain.errors import InputError, NotFoundError, StatementError
+from ...domain.errors import InputError, StatementError
 from ...domain.events import Event, StoredEvent, open_event
 from ...domain.items.gate import Gate
+from ...domain.items.item import EffectRequested
 from ...domain.items.operations import World
-from ...domain.items.schema import ITEM_ID, ITEMS, Row, to_json
+from ...domain.items.schema import ITEMS, Row, to_json
 from ...domain.items.statements import Change, Query, check_statement, typed_change
 from ...domain.items.triggers import TriggerSet
-from ...domain.times import format_time, parse_time
 from ...domain.values import JsonObject
 from ...domain.wording import quote
 from ...projections.board import Board
 from ...projections.travel.history import Moment
-from ..desk import Sitting
 from .effects import carry_out, claim_own
+from .history import board_at, no_such_item
 from .runs import run_row
 
 if TYPE_CHECKING:
@@ -81,11 +81,6 @@ async def change_one(
     return outcome
 
 
-def no_such_item(item: object) -> NotFoundError:
-    """Return the error for an id that names no item."""
-    return NotFoundError(f"there is no item {quote(item)}. \"wakeline exec 'select'\" lists them.")
-
-
 async def perform(
     engine: "Engine",
     statement: Query | Change,
@@ -99,7 +94,6 @@ async def perform(
     if isinstance(statement, Query):
         await engine.open()
         return Outcome(rows=list(map(to_json, await _select(engine, statement, at))))
-    await engine.open(writing=not dry_run)
     return await through_gate(engine, triggers, lambda gate, _: gate.perform(statement), dry_run)
 
 
@@ -111,15 +105,14 @@ async def through_gate(
 ) -> Outcome:
     """Store a passage and its whole cascade in one commit, then carry out its effects."""
 
-    def decide(sitting: Sitting) -> tuple[Gate, list[StoredEvent], list[Any]]:
-        board = sitting.shared(Board)
+    def decide(board: Board) -> tuple[Gate, list[StoredEvent], list[EffectRequested]]:
         with board.trial() if dry_run else nullcontext():
-            gate, earlier = Gate(board, triggers, sitting.actor), len(board.events)
+            gate, earlier = Gate(board, triggers, engine.actor), len(board.events)
             passage(gate, board)
             events = board.events[earlier:]
             return gate, events, [] if dry_run else claim_own(engine, board, gate.effects)
 
-    gate, events, effects = await engine.committer.submit(ITEMS, decide, engine.actor)
+    gate, events, effects = await engine.decide_on(ITEMS, Board, decide, writing=not dry_run)
     warnings = gate.warnings + await carry_out(engine, effects)
     return Outcome(
         [], gate.changed, gate.denied, warnings, [open_event(ITEMS, one) for one in events]
@@ -128,17 +121,18 @@ async def through_gate(
 
 async def _select(engine: "Engine", query: Query, at: Moment) -> list[Row]:
     if at is not None:
-        board = await _board_at(engine, at)
+        board = await board_at(engine, at)
         return query.of_items(World(board, board.time or engine.store.now(0), engine.actor))
 
-    def world_of(sitting: Sitting) -> World:
-        return World(board := sitting.shared(Board), board.now, sitting.actor)
+    def world_of(board: Board) -> World:
+        return World(board, board.now, engine.actor)
+
+    def rows_of(board: Board) -> list[Row]:
+        return query.of_items(world_of(board))
 
     if not query.of_runs:
-        return await engine.committer.submit(
-            ITEMS, lambda s: query.of_items(world_of(s)), engine.actor
-        )
-    world, rows = await engine.committer.submit(ITEMS, world_of, engine.actor), list[Row]()
+        return await engine.decide_on(ITEMS, Board, rows_of, writing=False)
+    world, rows = await engine.decide_on(ITEMS, Board, world_of, writing=False), list[Row]()
     async for summary in engine.reader.newest():
         if (found := await run_row(engine, summary.id, summary.status)) and query.wants_run(
             world, found[0]
@@ -147,47 +141,3 @@ async def _select(engine: "Engine", query: Query, at: Moment) -> list[Row]:
         if len(rows) == query.limit and not query.order:
             break
     return query.arrange(rows)
-
-
-async def _board_at(engine: "Engine", at: Moment) -> Board:
-    is_position = str(at).strip().removeprefix("-").isdecimal()
-    position, time = (
-        (int(str(at)[:30]), "9") if is_position else (2**62, format_time(parse_time(at)))
-    )
-    board = Board()
-    async for page in engine.reader.pages(ITEMS):
-        board.apply(event for event in page if event.position <= position and event.time <= time)
-        if board.position < page[-1].position:
-            break
-    if is_position and board.position != position:
-        raise InputError(
-            f'the items have no position {position}. "wakeline history items" lists them.'
-        )
-    return board
-
-
-async def item_history(engine: "Engine", item: str) -> list[Event]:
-    """Return an item's events, denials included, or raise `NotFoundError`."""
-    await engine.open()
-    name = str(item).strip().upper()
-    pages = engine.reader.pages(ITEMS)
-    found = (
-        [one async for page in pages for one in page if one.task == name]
-        if ITEM_ID.fullmatch(name)
-        else []
-    )
-    if not found:
-        raise no_such_item(item)
-    return [open_event(ITEMS, event) for event in found]
-
-
-async def chain_of(engine: "Engine", event: Event) -> list[Event]:
-    """Return the events that led to one through triggers, from the first cause on."""
-    chain = [event]
-    while (cause := chain[0].data.get("cause")) and "trigger" in cause and len(chain) < 20:
-        stream, position = cause.get("run", ITEMS), cause["position"]
-        [found] = await engine.store.log.between([(stream, position, position)])
-        if not found:
-            break
-        chain.insert(0, open_event(stream, found[0]))
-    return chain[:-1]

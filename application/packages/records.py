@@ -1,18 +1,16 @@
 """The namespace's record of its packages."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ...domain import packages as events
 from ...domain.packages import PACKAGES, Package
 from ...projections.roster import Roster
 from ...projections.state import Record
 from ..engine import Engine
-
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,18 +33,13 @@ class Version(NamedTuple):
     contents: dict[str, list[str]]
 
 
-async def _decide(engine: Engine, intent: Callable[[Roster[Package]], _T]) -> _T:
-    await engine.open()
-    return await engine.committer.submit(
-        PACKAGES, lambda sitting: intent(sitting.shared(Roster)), engine.actor
-    )
-
-
 async def recorded(engine: Engine) -> list[Package]:
     """Return a copy of every package that has an event."""
-    return await _decide(
-        engine, lambda roster: [copy.copy(one) for one in roster.members.values() if one.version]
-    )
+
+    def copies(roster: Roster[Package]) -> list[Package]:
+        return [copy.copy(one) for one in roster.members.values() if one.version]
+
+    return await engine.decide_on(PACKAGES, Roster, copies, writing=False)
 
 
 async def states(engine: Engine) -> list[PackageState]:
@@ -81,4 +74,4 @@ async def record(
             if error and error != package.error:
                 roster.record(package, events.PackageFailed, origin=origin, error=error)
 
-    await _decide(engine, intent)
+    await engine.decide_on(PACKAGES, Roster, intent)

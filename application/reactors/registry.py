@@ -8,17 +8,16 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from ...domain.errors import ArchivedError, InputError, NotFoundError, RefusedError
-from ...domain.events import StoredEvent
+from ...domain.events import StoredEvent, is_after
 from ...domain.ids import REACTOR_PREFIX
 from ...domain.reactors import reactor as events
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.reactors.reactor import ACTIVE, PAUSED, REMOVED
-from ...domain.times import format_time, parse_moment
+from ...domain.times import parse_moment
 from ...domain.values import Json, decode
 from ...domain.wording import quote, suggestion
 from ...projections.consequences import Listing
 from ...projections.reactor import ReactorFold, ReactorState
-from ..desk import Sitting
 from ..patience import briefly
 from ..ports import Store
 
@@ -69,14 +68,14 @@ class Reactors:
     ) -> _T:
         """Return what an intent gives on a reactor as it stands, once its events are stored."""
 
-        def with_snapshot(sitting: Sitting) -> _T:
-            value = intent(fold := sitting.shared(ReactorFold))
+        def with_snapshot(fold: ReactorFold) -> _T:
+            value = intent(fold)
             if fold.events:
                 fold.snapshot_if_due()
             return value
 
-        engine, stream = self._engine, REACTOR_PREFIX + name
-        return await engine.committer.submit(stream, with_snapshot, engine.actor, patient=patient)
+        stream = REACTOR_PREFIX + name
+        return await self._engine.decide_on(stream, ReactorFold, with_snapshot, patient=patient)
 
     async def define(self, name: str, definition: ReactorDefinition) -> None:
         """Create or change a reactor."""
@@ -93,15 +92,14 @@ class Reactors:
         engine = self._engine
         arrive = partial(_arrive, accumulator, engine.admit(value, "the value"))
         await engine.open(writing=True)
-        first, *others = await engine.directory.reactors_with(accumulator)
-        taken = [await self.decide(name, arrive) for name in (first, *others)]
+        names = await engine.directory.reactors_with(accumulator)
+        taken = [await self.decide(name, arrive) for name in names]
         if not any(taken):
             raise NotFoundError(f"no reactor has an accumulator {quote(accumulator)} any more.")
 
     async def steer(self, name: str, verb: str) -> ReactorState:
         """Pause, resume, fire or remove a reactor."""
         await self._listing(name)
-        await self._engine.open(writing=True)
         return await self.decide(name, partial(_steer, verb))
 
     async def all(self) -> list[ReactorState]:
@@ -115,18 +113,13 @@ class Reactors:
         """Return where a reactor stands, or stood, folding from the nearest snapshot."""
         moment, fold = None if at is None else parse_moment(at), ReactorFold(REACTOR_PREFIX + name)
 
-        def is_past(event: StoredEvent) -> bool:
-            if isinstance(moment, datetime):
-                return event.time > format_time(moment)
-            return moment is not None and event.position > moment
-
         start = (await self._listing(name)).snapshot
-        while start and is_past(snapshot := await self._event(fold.id, start)):
+        while start and is_after(snapshot := await self._event(fold.id, start), moment):
             start = decode(snapshot.data)["earlier"]
         await self._event(fold.id, start or 1)
         async for page in self._engine.reader.pages(fold.id, max(start - 1, 0)):
-            fold.apply(event for event in page if not is_past(event))
-            if is_past(page[-1]):
+            fold.apply(event for event in page if not is_after(event, moment))
+            if is_after(page[-1], moment):
                 break
         if not fold.position or (isinstance(moment, int) and moment != fold.position):
             raise InputError(f'reactor "{name}" has no position or time {at}.')
@@ -168,7 +161,7 @@ _STEERING = {
 
 def _steer(verb: str, fold: ReactorFold) -> ReactorState:
     (kind, satisfied), reactor = _STEERING[verb], fold.reactor
-    if reactor.status in kind.sources:
+    if reactor.status in kind.allowed_from:
         fold.record(reactor, kind)
     elif reactor.status != satisfied:
         raise RefusedError(f'reactor "{reactor.id}" cannot {verb}: it is {reactor.status}.')

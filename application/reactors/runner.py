@@ -3,16 +3,15 @@
 import asyncio
 import copy
 import random
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
-from itertools import islice
 
 import anyio
 
-from ...domain.errors import InputError, WakelineError
+from ...domain.errors import InputError, NotFoundError, WakelineError
 from ...domain.reactors import reactor as events
 from ...domain.reactors.reactor import PAUSED, REMOVED, Reactor
-from ...domain.values import Json
+from ...domain.values import Json, JsonObject
 from ...projections.reactor import ReactorFold
 from ..background import Background
 from ..engine import Engine
@@ -24,7 +23,7 @@ from .firing import Firing
 
 _STARTS_AT_ONCE = 100
 _SPREAD_OF_POLLS = 0.1
-_LIBRARY_CHECK = 0.2
+_LIBRARY_CHECK, _REGISTRATION_CHECK = 0.2, 1.0
 _Arrival = tuple[list[int], Json]
 
 
@@ -35,6 +34,7 @@ class ReactorRunner:
         self._engine, self._library = engine, library
         self._firings: dict[str, Firing] = {}
         self._intakes: dict[str, tuple[ReactorCode, Background]] = {}
+        self._unregistered: set[str] = set()
         self._work = Background()
 
     async def keep(self) -> None:
@@ -62,7 +62,8 @@ class ReactorRunner:
         """Tell whether a reactor has nothing to do that this worker could do."""
         reactor = await self._look(name)
         fires = reactor.status not in (None, PAUSED) and self._library.bound_to(name)
-        return not (reactor.owed or reactor.flush_times() or (fires and reactor.backlog))
+        owes = any(start["workflow"] not in self._unregistered for start in reactor.owed.values())
+        return not (owes or reactor.flush_times() or (fires and reactor.backlog))
 
     def _align(self) -> None:
         wanted = self._library.reactors
@@ -101,10 +102,11 @@ class ReactorRunner:
         while not (firing.seen and firing.seen.owed):
             await firing.changed.wait()
             firing.changed.clear()
-        refusals = {}
-        for run, start in islice(firing.seen.owed.items(), _STARTS_AT_ONCE):
-            asked = (start["workflow"], start["input"], start["key"], {"reactor": name})
-            refusals[run] = await self._engine.start_owed(run, *asked)
+        refusals = await self._start_some(name, firing.seen.owed)
+        if not refusals:
+            with anyio.move_on_after(_REGISTRATION_CHECK):
+                await firing.changed.wait()
+            firing.changed.clear()
 
         def intent(fold: ReactorFold) -> Reactor:
             for run in (run for run in refusals if run in fold.reactor.owed):
@@ -112,6 +114,25 @@ class ReactorRunner:
             return copy.copy(fold.reactor)
 
         firing.seen = await self._engine.reactors.decide(name, intent, patient=True)
+
+    async def _start_some(self, name: str, owed: Mapping[str, JsonObject]) -> dict[str, str | None]:
+        """Start runs, and return any refusal of each. One whose workflow is missing stays owed."""
+        refusals, missing = dict[str, str | None](), set[str]()
+        for run, start in owed.items():
+            if len(refusals) == _STARTS_AT_ONCE:
+                break
+            if (workflow := start["workflow"]) in missing:
+                continue
+            try:
+                asked = (workflow, start["input"], start["key"], {"reactor": name})
+                refusals[run] = await self._engine.start_owed(run, *asked)
+                self._unregistered.discard(workflow)
+            except NotFoundError as error:
+                missing.add(workflow)
+                if workflow not in self._unregistered:
+                    self._unregistered.add(workflow)
+                    logger().warning("a reactor's start waits", reactor=name, cause=str(error))
+        return refusals
 
     async def _poll(self, name: str, accumulator: str, code: ReactorCode) -> None:
         """Call the function once for the next interval, unless another worker has."""

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from ...domain.errors import InputError
+from ...domain.fields import check_name
 from ...domain.sources.definition import SourceDefinition, check_prompt
-from ...domain.wording import quote, suggestion
+from ...domain.wording import choices, quote
 from .strategies import SourceContext, SourceType
 
 
@@ -30,7 +31,7 @@ def build(
     settings = {key: value for key, value in definition.trigger.items() if value is not None}
     kind = settings.pop("type", None)
     if not isinstance(kind, str) or kind not in types:
-        hint = suggestion(str(kind), types) or f" They are {', '.join(sorted(types))}."
+        hint = choices(str(kind), sorted(types))
         raise InputError(f"{quote(kind)} is no type of source.{hint}")
     try:
         made = types[kind](settings, context)
@@ -38,3 +39,11 @@ def build(
         raise InputError(f"its trigger is not valid: {error}") from None
     check_prompt(definition.prompt, getattr(made, "variables", ()))
     return made
+
+
+def check_source(types: Mapping[str, SourceType], name: str, definition: SourceDefinition) -> None:
+    """Raise `InputError`, naming the source, unless it could be built."""
+    try:
+        build(types, definition, SourceContext(check_name(name), definition.poll_interval))
+    except ValueError as error:
+        raise InputError(f"source {quote(name)}: {error}") from None

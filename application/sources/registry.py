@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...domain.errors import InputError, NotFoundError, RefusedError
 from ...domain.events import Event, open_event
-from ...domain.fields import check_name
 from ...domain.sources import source as events
 from ...domain.sources.definition import (
     SOURCES,
@@ -25,9 +24,9 @@ from ...domain.wording import quote, suggestion
 from ...projections.roster import Roster
 from ...projections.state import Record
 from ..patience import briefly
-from .building import OwnSources, build
+from .building import OwnSources, build, check_source
 from .intake import intake_of
-from .strategies import SourceContext
+from .strategies import Listener, SourceContext
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -65,21 +64,17 @@ class Sources:
 
     async def decide(self, intent: Callable[[Roster[Source]], _T], patient: bool = False) -> _T:
         """Return what an intent gives on the sources as they stand, once its events are stored."""
-        engine = self._engine
-        await engine.open(writing=True)
-        return await engine.committer.submit(
-            SOURCES, lambda sitting: intent(sitting.shared(Roster)), engine.actor, patient=patient
-        )
+        return await self._engine.decide_on(SOURCES, Roster, intent, patient=patient)
 
     async def all(self) -> list[Source]:
         """Return a copy of every source that has ever been defined."""
-        return await self.decide(
+        return await self._look(
             lambda roster: [copy.copy(one) for one in roster.members.values() if one.status]
         )
 
     async def get(self, name: str) -> Source:
         """Return a copy of a source, or raise `NotFoundError`."""
-        return await self.decide(lambda roster: copy.copy(_existing(roster, name)))
+        return await self._look(lambda roster: copy.copy(_existing(roster, name)))
 
     def build(self, source: Source) -> Any:
         """Return the object that does a source's work."""
@@ -204,25 +199,25 @@ class Sources:
 
     async def announce(self, happening: JsonObject) -> None:
         """Tell of something that has happened to every source whose type can `hear` of it."""
-        types = self._engine.source_kit.types
-        for source in await self.all():
-            hears = source.status == ENABLED and hasattr(
-                types().get(source.definition.trigger["type"]), "hear"
-            )
+        for source in (one for one in await self.all() if one.status == ENABLED):
             with suppress(InputError):  # Its runner shows why it cannot be made.
-                if hears and (work := self.build(source).hear(happening)):
+                kind = self._engine.source_kit.types().get(source.definition.trigger["type"])
+                listens = isinstance(kind, type) and issubclass(kind, Listener)
+                if listens and (work := self.build(source).hear(happening)):
                     await self.offer(source, [work])
 
     async def offer(self, source: Source, batch: Sequence[Work], patient: bool = False) -> bool:
         """Store the work that is new, and tell whether the source was enabled to take it."""
         return await self.decide(await intake_of(self._engine, source, batch), patient)
 
+    async def _look(self, view: Callable[[Roster[Source]], _T]) -> _T:
+        return await self._engine.decide_on(SOURCES, Roster, view, writing=False)
+
     async def _check(self, name: str, definition: SourceDefinition) -> None:
+        check_source(self._engine.source_kit.types(), name, definition)
         try:
-            context = SourceContext(check_name(name), definition.poll_interval)
-            build(self._engine.source_kit.types(), definition, context)
             await self._engine.registered(definition.workflow)
-        except ValueError as error:
+        except NotFoundError as error:
             raise InputError(f"source {quote(name)}: {error}") from None
 
     async def _stop_following(self, name: str) -> None:

@@ -1,13 +1,16 @@
-"""What a type of source is. It is one class, made with its settings and a `SourceContext`."""
+"""What a type of source is. It is one class, made with its settings and a `SourceContext`.
+
+It finds work in each of these ways that it has the methods for. Any type can be fired by hand.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from ...domain.sources.definition import Work
-from ...domain.values import Json
+from ...domain.values import Json, JsonObject
 from ..patience import backoff
 
 if TYPE_CHECKING:
@@ -28,6 +31,27 @@ class WorkSource(Protocol):
         """Return the work that there is now. What has been seen before is left out afterwards."""
 
 
+@runtime_checkable
+class Receiver(Protocol):
+    """Takes the deliveries of a webhook."""
+
+    is_signed: bool
+
+    async def is_genuine(self, headers: Mapping[str, str], body: bytes) -> bool:
+        """Tell whether a delivery has the right signature."""
+
+    def receive(self, headers: Mapping[str, str], body: bytes) -> Work:
+        """Return a delivery's work."""
+
+
+@runtime_checkable
+class Listener(Protocol):
+    """Is told what happens to agents."""
+
+    def hear(self, happening: JsonObject) -> Work | None:
+        """Return the work that a happening makes, if any."""
+
+
 @dataclass(frozen=True)
 class SourceContext:
     """What a type of source is told. With `now` and `sleep`, a test can control its clock."""
@@ -44,13 +68,15 @@ class SourceContext:
 
 
 SourceType = Callable[[Mapping[str, Any], SourceContext], Any]
-"""Raises `ValueError` for bad settings. Its `variables`, if any, are the metadata for prompts."""
+"""Raises `ValueError` for bad settings. Its `variables`, if any, are the metadata for prompts,
+and its `next_time()`, if any, is shown in the list of sources."""
 
 
 class PollingStrategy:
     """Fetches at once, and then after each interval, plus a backoff while fetches fail."""
 
     backs_off = True
+    """The runner adds no pause of its own after a failure."""
 
     def __init__(
         self,

@@ -10,7 +10,8 @@ from ...projections.results import Result
 from ..background import Background
 from ..logs import logger
 from ..ports import Commit
-from .code import AttemptError, Callback, Context
+from .code import AttemptError, Callback
+from .context import Context
 from .library import Library
 
 _HOOKS = {

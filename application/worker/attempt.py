@@ -8,7 +8,8 @@ from ...domain.decision import timed_out
 from ...projections.fold import Fold
 from ..background import Background
 from ..tracing import attempt_span
-from .code import AttemptError, Body, Context, Traced
+from .code import AttemptError, Body, Traced
+from .context import Context
 
 
 class Attempt:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import JsonObject
-from .code import AttemptError, Body, Context, Traced
+from .code import AttemptError, Body, Traced
+from .context import Context
 
 
 class GraphFacts(NamedTuple):

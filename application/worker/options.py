@@ -30,7 +30,7 @@ class WorkerOptions:
         try:
             list(map(check_name, filter(None, self.served)))
         except ValueError as error:
-            raise InputError(f"of a queue: {error}.") from None
+            raise InputError(f"the queue {error}.") from None
 
     @property
     def served(self) -> list[str]:

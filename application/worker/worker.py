@@ -11,7 +11,7 @@ from functools import partial
 import anyio
 
 from ...domain.errors import RefusedError, StoreError, WakelineError
-from ...domain.statuses import RunStatus
+from ...domain.statuses import RUN_ACTIVE
 from ..engine import Engine
 from ..items.duties import Duties
 from ..logs import logger
@@ -59,17 +59,18 @@ class Worker:
         """Take no more tasks, and let running ones finish. A second call gives up on them."""
         (self._out_of_grace if self._asked_to_stop.is_set() else self._asked_to_stop).set()
 
-    async def serve(self, until_idle: bool = False, ready: Callable[[], object] = bool) -> None:
+    async def serve(
+        self, until_idle: bool = False, ready: Callable[[], object] | None = None
+    ) -> None:
         """Work on the queues until stopped or cancelled, or until no run is left to work on.
 
         `ready` is called once all that the worker has can be started by name.
         """
         await self._engine.open(writing=True)
         async with self._packages(publishes=True):
-            await self._engine.publish(self._library.own)
-            await self._engine.rulebook.publish()
-            await self._engine.sources.publish()
-            ready()
+            await self._engine.publish_all(self._library.own)
+            if ready:
+                ready()
             await self._live(None, partial(self._take_from_queues, until_idle))
 
     async def finish(self, start: Callable[[], Awaitable[str]]) -> str:
@@ -168,7 +169,7 @@ class Worker:
             quiet = 0 if busy else quiet + 1
 
     async def _any_unfinished(self) -> bool:
-        unfinished = (RunStatus.PENDING, RunStatus.RUNNING)
+        unfinished = RUN_ACTIVE
         counts = [
             await self._store.index.count(name, unfinished) for name in self._library.workflows
         ]

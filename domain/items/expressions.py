@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Any, NoReturn
 
 from ..statuses import RunStatus
-from ..wording import quote, suggestion
+from ..wording import choices, quote, suggestion
 from . import schema
 from .operations import Evaluate, EvaluationError, World, add, text_of
 from .schema import Row, Type
@@ -92,7 +92,7 @@ def as_type(literal: Typed, kind: Type, scope: Scope) -> Typed:
         names = known.get(kind, [*map(str, RunStatus)])
         value = schema.type_name(text) if kind is Type.ITEM_TYPE else schema.status_name(text)
         if value not in names:
-            hint = suggestion(text, names) or f" They are {', '.join(names)}."
+            hint = choices(text, names)
             fault(literal.node, f"{quote(text)} is not {kind}.{hint}")
     elif kind is Type.RECURRENCE:
         if (value := schema.recurrence_of(text)) is None:
@@ -133,7 +133,7 @@ def expression(node: Node, scope: Scope) -> Typed:
 def field_type(node: Node, fields: Mapping[str, Type], name: str) -> Type:
     """Return the type of a field, or raise `FaultError`."""
     if name not in fields:
-        hint = suggestion(name, fields) or f" They are {', '.join(fields)}."
+        hint = choices(name, fields)
         fault(node, f"there is no field {quote(name)}.{hint}")
     return fields[name]
 

@@ -1,6 +1,6 @@
 """The built-in functions."""
 
-from ..wording import count, quote, suggestion
+from ..wording import choices, count, quote
 from .conditions import Filter
 from .expressions import Scope, Typed, expression, fault
 from .operations import Evaluate
@@ -19,7 +19,7 @@ def call(node: Node, scope: Scope) -> Typed:
     """Return a call with its type, or raise `FaultError`."""
     name = node.value
     if name not in _NAMES:
-        hint = suggestion(name, _NAMES) or f" They are {', '.join(_NAMES)}."
+        hint = choices(name, _NAMES)
         fault(node, f"there is no function {quote(name)}.{hint}")
     if len(node.parts) != (arity := int(name not in _PLAIN)):
         fault(node, f"{name} takes {count(arity, 'argument')}")

@@ -34,7 +34,7 @@ class ItemCreated(Write):
     """The item exists."""
 
     type = "item.created"
-    sources = frozenset({None})
+    allowed_from = frozenset({None})
     target = STORED
 
     fields: JsonObject
@@ -49,7 +49,7 @@ class ItemUpdated(Write):
     """These fields have new values. There may be none."""
 
     type = "item.updated"
-    sources = frozenset({STORED})
+    allowed_from = frozenset({STORED})
     target = STORED
 
     fields: JsonObject
@@ -62,7 +62,7 @@ class ItemDeleted(Write):
     """The item is gone. Its id is never used again."""
 
     type = "item.deleted"
-    sources = frozenset({STORED})
+    allowed_from = frozenset({STORED})
     target = DELETED
 
     def change(self, item: Item) -> None:
@@ -99,7 +99,7 @@ class Ledger(Lifecycle):
 class Note(Transition):
     """An event of the ledger."""
 
-    sources = frozenset({None})
+    allowed_from = frozenset({None})
     target = None
 
 

@@ -138,14 +138,14 @@ class Reactor(Lifecycle):
 class ReactorEvent(Transition):
     """An event of a reactor."""
 
-    sources: ClassVar[Set[str | None]] = frozenset({ACTIVE, PAUSED, REMOVED})
+    allowed_from: ClassVar[Set[str | None]] = frozenset({ACTIVE, PAUSED, REMOVED})
 
 
 class ReactorDefined(ReactorEvent):
     """It exists, with this definition. Accumulators that keep their kind keep what they hold."""
 
     type = "reactor.defined"
-    sources = frozenset({None, ACTIVE, PAUSED, REMOVED})
+    allowed_from = frozenset({None, ACTIVE, PAUSED, REMOVED})
 
     definition: JsonObject
 
@@ -222,7 +222,7 @@ class ReactorRequested(ReactorEvent):
     """Somebody wants a firing, whatever has arrived."""
 
     type = "reactor.requested"
-    sources = frozenset({ACTIVE})
+    allowed_from = frozenset({ACTIVE})
 
     def change(self, reactor: Reactor) -> None:
         reactor.requests += 1
@@ -232,7 +232,7 @@ class ReactorClaimed(ReactorEvent):
     """A worker carries out what is due. With `latest`, this fixes the firing's inputs."""
 
     type = "reactor.claimed"
-    sources = frozenset({ACTIVE, REMOVED})
+    allowed_from = frozenset({ACTIVE, REMOVED})
 
     worker: str
 
@@ -291,7 +291,7 @@ class ReactorPaused(ReactorEvent):
     """Values still arrive, but it does not fire."""
 
     type = "reactor.paused"
-    sources = frozenset({ACTIVE})
+    allowed_from = frozenset({ACTIVE})
     target = PAUSED
 
 
@@ -299,7 +299,7 @@ class ReactorResumed(ReactorEvent):
     """Its backlog fires."""
 
     type = "reactor.resumed"
-    sources = frozenset({PAUSED})
+    allowed_from = frozenset({PAUSED})
     target = ACTIVE
 
 
@@ -307,7 +307,7 @@ class ReactorRemoved(ReactorEvent):
     """It takes no more values. What it has taken still fires."""
 
     type = "reactor.removed"
-    sources = frozenset({ACTIVE, PAUSED})
+    allowed_from = frozenset({ACTIVE, PAUSED})
     target = REMOVED
 
 
@@ -318,7 +318,7 @@ class ReactorSnapshot(ReactorEvent):
     """
 
     type = "reactor.snapshot"
-    sources = frozenset({None, ACTIVE, PAUSED, REMOVED})
+    allowed_from = frozenset({None, ACTIVE, PAUSED, REMOVED})
 
     follows: str
     earlier: int

@@ -40,14 +40,14 @@ class Source(Lifecycle):
 class SourceEvent(Transition):
     """An event of a source."""
 
-    sources: ClassVar[Set[str | None]] = frozenset({ENABLED, DISABLED, DELETED})
+    allowed_from: ClassVar[Set[str | None]] = frozenset({ENABLED, DISABLED, DELETED})
 
 
 class SourceCreated(SourceEvent):
     """The source exists, and is not yet enabled."""
 
     type = "source.created"
-    sources = frozenset({None, DELETED})
+    allowed_from = frozenset({None, DELETED})
     target = DISABLED
 
     definition: JsonObject
@@ -77,7 +77,7 @@ class SourceEnabled(SourceEvent):
     """It looks for work from now on."""
 
     type = "source.enabled"
-    sources = frozenset({DISABLED})
+    allowed_from = frozenset({DISABLED})
     target = ENABLED
 
     def change(self, source: Source) -> None:
@@ -88,7 +88,7 @@ class SourceDisabled(SourceEvent):
     """It takes no more work."""
 
     type = "source.disabled"
-    sources = frozenset({ENABLED})
+    allowed_from = frozenset({ENABLED})
     target = DISABLED
 
 
@@ -96,7 +96,7 @@ class SourceDeleted(SourceEvent):
     """It is gone. Its name may be used again, but work that it has done is not done again."""
 
     type = "source.deleted"
-    sources = frozenset({ENABLED, DISABLED})
+    allowed_from = frozenset({ENABLED, DISABLED})
     target = DELETED
 
 

@@ -13,7 +13,7 @@ from ...domain.events import StoredEvent, covered_text, link, parse_hash
 from ...domain.ids import RUN_ID
 from ...domain.lifecycle import TRANSITIONS
 from ...domain.plan import Plan
-from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.statuses import RUN_ENDINGS, RunStatus
 from ...domain.times import format_time
 from ..draft import Draft
 from ..drafts import blank_draft
@@ -100,7 +100,7 @@ class Audit:
         if event.task and status is not RunStatus.RUNNING:
             if status is None or event.type not in _WHILE.get(status, ()):
                 raise self.fault(f"{event.type} cannot happen while the run is {status}")
-        elif status and event.type.removeprefix("run.") in RUN_ENDED and not fold.all_ended():
+        elif status and event.type in RUN_ENDINGS and not fold.all_ended():
             raise self.fault(f"{event.type} cannot happen before every task has ended")
         if event.type in TRANSITIONS and bool(event.task) != event.type.startswith("task."):
             raise self.fault(f"{event.type} does not belong to {event.task or 'the run'}")

@@ -34,7 +34,7 @@ def tally_when_decided(fold: Fold, name: str) -> Tally:
     """Return how far a task's dependencies had come when it was decided on, or else by now."""
     if name not in fold.plan.nodes or not has_context(fold, name):
         return fold.tally(name)
-    sources = fold.contexts.sources(name)
+    sources = fold.contexts.upstream(name)
     completed = sum(fold.tasks[source].status is TaskStatus.COMPLETED for source in sources)
     return Tally(len(sources), completed, len(fold.plan.nodes[name].awaited.intersection(sources)))
 
@@ -79,7 +79,7 @@ def skipped_because_of(fold: Fold, name: str) -> list[str]:
     """Return the dependencies whose failure or skip was passed down to a skipped task."""
     reason = fold.tasks[name].skip_reason
     if reason == Verdict.JOIN_UNMET.value:
-        suspects = list(fold.contexts.sources(name))
+        suspects = list(fold.contexts.upstream(name))
     elif reason == Verdict.RULE_FALSE.value and (rule := fold.plan.nodes[name].definition.when):
         tested = zip(rule.conditions(), conditions_of(fold, name), strict=True)
         suspects = [one.task for one, seen in tested if isinstance(one, TaskEnded) and seen.task]
@@ -118,7 +118,7 @@ def chains(name: str, above: Callable[[str], list[str]]) -> dict[str, list[str]]
 
 def hidden_writes(fold: Fold, name: str) -> list[str]:
     """Describe each fresh value that lost to an older one which another dependency passed on."""
-    sources = fold.contexts.sources(name)
+    sources = fold.contexts.upstream(name)
     if name not in fold.plan.nodes or not has_context(fold, name) or len(sources) < 2:
         return []
     seen, found = fold.contexts.seen_by(name), {}

@@ -83,7 +83,7 @@ def _arguments(fold: Fold, name: str, context: JsonObject) -> JsonObject | None:
         return None
     offered = context | copy(body.get("with", {}))
     for parameter, source in body.get("args_from", {}).items():
-        result = source_result(fold.tasks, fold.contexts.sources(name), source)
+        result = source_result(fold.tasks, fold.contexts.upstream(name), source)
         error = result.error and result.error.to_json()
         offered[parameter] = {"ok": result.ok, "value": result.value, "error": error}
     parameters = [

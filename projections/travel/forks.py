@@ -45,7 +45,7 @@ def retry(origin: Fold, values: JsonObject, plan: Plan | None) -> CreateRun:
         )
         failed = task.status is TaskStatus.FAILED and not made_up_for
         completed = task.status is TaskStatus.COMPLETED
-        above = origin.contexts.sources(node.name) if completed else node.definition.needs
+        above = origin.contexts.upstream(node.name) if completed else node.definition.needs
         if not again.isdisjoint(above):
             stale.add(node.name)
         if failed or task.was_cancelled or node.name in stale:
@@ -101,7 +101,7 @@ def kept_tasks(origin: Fold, again: Collection[str], plan: Plan) -> dict[str, Js
     for task in sorted(ended, key=lambda task: task.ended):
         if task.id in again or task.id not in plan.nodes:
             continue
-        sources = [source for source in origin.contexts.sources(task.id) if source in kept]
+        sources = [source for source in origin.contexts.upstream(task.id) if source in kept]
         generation = len(origin.run.created.changes) if task.generation is None else task.generation
         kept[task.id] = {
             "status": str(task.status),

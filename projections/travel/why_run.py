@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+from ...domain.folded import COMPENSATIONS
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_duration
 from ...domain.wording import count, listing
@@ -96,7 +97,7 @@ def _reason(history: History, causes: list[str], served: bool | None) -> str:
         if fold.plan.definition.success.cases:
             cause = "no success case has all of its required tasks completed"
         cause = f"its timeout passed at position {run.expired}" if run.expired else cause
-        undone = fold.spread("").ended
+        undone = fold.spread(COMPENSATIONS).ended
         return f"failed {at}: {cause}" + (
             f", and {count(undone, 'compensation')} ran" if undone else ""
         )
@@ -106,8 +107,8 @@ def _reason(history: History, causes: list[str], served: bool | None) -> str:
         by = f"by {history.events[run.paused - 1].actor}"
         cause = f"because {run.paused_by} failed, and on_error is pause" if run.paused_by else by
         return f"was paused at position {run.paused} {cause}"
-    if fold.spread("").under_way and served is not False:
-        done, due = fold.spread("").ended, len(fold.compensable)
+    if fold.spread(COMPENSATIONS).under_way and served is not False:
+        done, due = fold.spread(COMPENSATIONS).ended, len(fold.compensable)
         return f"has failed, and is compensating: {done:,} of {due:,} are done"
     if served is False:
         return f"is {run.status}: {unserved(fold)}"
@@ -130,7 +131,7 @@ def _critical_path(history: History, end: datetime) -> list[PathStep]:
     names, candidates = [], [name for name in fold.plan.nodes if is_here(name)]
     while candidates:
         names.append(max(candidates, key=lateness))
-        candidates = list(filter(is_here, fold.contexts.sources(names[-1])))
+        candidates = list(filter(is_here, fold.contexts.upstream(names[-1])))
     steps, since = [], fold.run.created.timestamp
     for name in reversed(names):
         task, attempts = fold.tasks[name], history.attempts[name]

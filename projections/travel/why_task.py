@@ -177,7 +177,7 @@ def _join_note(fold: Fold, name: str, join: dict[str, int]) -> str:
     needs = count(join["needs"], "dependency", "dependencies")
     text = f"Join {title}: {join['completed']:,} of {needs}"
     if has_context(fold, name) and kind != "all" and join["completed"]:
-        sources = fold.contexts.sources(name)
+        sources = fold.contexts.upstream(name)
         done = (one for one in sources if fold.tasks[one].status is TaskStatus.COMPLETED)
         return f"{text} completed ({listing(done, 4)}); {needed}."
     return f"{text} completed; {needed}."

@@ -13,11 +13,12 @@ export async function showWorkers(view, _, signal) {
     const rows = (await get("workers", {}, signal)).items.map((worker) => [
       h("span", { class: "mono" }, worker.id),
       [worker.workflows.join(", "), worker.run && [" (only run ", runLink(worker.run), ")"]],
+      worker.queues.map((queue) => queue || "(usual)").join(", "),
       worker.concurrency,
       duration(worker.lease * 1000),
     ]);
     set(workers, rows.length
-      ? h("div", { class: "card flush" }, table(["Worker", "Workflows", "Slots", "Lease"], rows))
+      ? h("div", { class: "card flush" }, table(["Worker", "Workflows", "Queues", "Slots", "Lease"], rows))
       : empty("No worker is running", h("p", {}, "Runs wait until one is:"), h("pre", {}, "wakeline worker FILE")));
   });
   const packages = (await get("packages", {}, signal)).items.filter((one) => one.status !== "unloaded").map((one) => [
