@@ -12,9 +12,10 @@ from ..domain.ids import child_run_id
 from ..domain.input_schema import check_input
 from ..domain.plan import Plan
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
-from ..domain.values import LARGEST_HANDOVER, Json, encode
+from ..domain.values import LARGEST_HANDOVER, Json, JsonObject, encode
 from ..projections.consequences import Errand
 from ..projections.fold import Fold
+from ..projections.renewals import renewals_after, renewals_of_child
 from ..projections.state import output_of
 from .committer import Committer
 from .desk import Sitting
@@ -30,6 +31,7 @@ class _Report(NamedTuple):
     task: str
     output: Json
     error: Error | None
+    renewed: JsonObject | None = None
 
 
 class _Wish(NamedTuple):
@@ -94,7 +96,8 @@ class Children:
             plan=plan,
             input=context,
             parent={"run": parent.id, "task": task, "attempt": wish.attempt, "depth": depth},
-            key_seed=parent.run.idempotency_key(task),
+            key_seed=parent.run.idempotency_key(parent.contexts.identity(task)),
+            renewed=renewals_of_child(parent, task) or None,
             trace=parent.run.trace,
             cause=parent.run.created.cause,
         )
@@ -142,7 +145,7 @@ def _report(sitting: Sitting) -> _Report | None:
         at = f' at task "{run.culprit}"' if run.culprit else ""
         ending = f"failed{at}: {run.error}"
     error = Error(SUBWORKFLOW_FAILED, f'child run {fold.id} of "{fold.plan.name}" {ending}')
-    return _Report(parent["run"], parent["task"], None, error)
+    return _Report(parent["run"], parent["task"], None, error, renewals_after(fold) or None)
 
 
 def _hear(child: str, report: _Report, sitting: Sitting) -> None:
@@ -150,6 +153,7 @@ def _hear(child: str, report: _Report, sitting: Sitting) -> None:
     started = sitting.fold.tasks[report.task].started
     attempt = {"task": report.task, "started": started, "holder": child}
     if report.error:
-        sitting.decide(commands.FailTask.model_validate(attempt | {"error": report.error}))
+        failure = {"error": report.error, "renewed": report.renewed}
+        sitting.decide(commands.FailTask.model_validate(attempt | failure))
     else:
         sitting.decide(commands.CompleteTask.model_validate(attempt | {"result": report.output}))

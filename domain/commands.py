@@ -27,7 +27,7 @@ class CreateRun(Command):
     cause: JsonObject | None = None
     trace: str | None = None
     signals: SkipValidation[list[JsonObject] | None] = None
-    renewed: SkipValidation[dict[str, int] | None] = None
+    renewed: SkipValidation[JsonObject | None] = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
 
 
@@ -99,6 +99,7 @@ class FailTask(Command):
     classes: tuple[str, ...] = ()
     nodes: list[str] | None = None
     retry_after: float | None = None
+    renewed: SkipValidation[JsonObject | None] = None
 
 
 class AbandonTask(Command):

@@ -1,10 +1,12 @@
 """A workflow's `input`: a JSON Schema, which any client can check. Its library loads late."""
 
 from collections.abc import Iterator
+from datetime import datetime, time, timedelta
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import AnyUrl, BaseModel, TypeAdapter
 
 from .errors import InputError
 from .values import Json, JsonObject, admit
@@ -41,7 +43,7 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
 
     dialect = _dialect(schema)
     # An empty registry, so that no reference is ever fetched.
-    validator = dialect(schema, registry=Registry(), format_checker=dialect.FORMAT_CHECKER)
+    validator = dialect(schema, registry=Registry(), format_checker=_formats())
     try:
         problems = [
             f"{'.'.join(map(str, one.absolute_path)) or 'input'}: "
@@ -52,6 +54,21 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
         problems = ["its schema has a $ref that leads nowhere, or round in a circle. Mend it."]
     if problems:
         raise InputError(f'the input does not fit "{workflow}". {" ".join(problems)}')
+
+
+@cache
+def _formats() -> Any:
+    """Return a checker that knows the same formats whatever else is installed."""
+    from jsonschema import FormatChecker
+
+    def check(adapter: TypeAdapter[Any], value: Json) -> bool:
+        return not isinstance(value, str) or adapter.validate_python(value) is not None
+
+    checker = FormatChecker(("date", "email", "ipv4", "ipv6", "regex", "uuid"))
+    kinds = {"date-time": datetime, "time": time, "duration": timedelta, "uri": AnyUrl}
+    for name, kind in kinds.items():
+        checker.checks(name, ValueError)(partial(check, TypeAdapter(kind)))
+    return checker
 
 
 def _dialect(schema: JsonObject) -> Any:

@@ -249,7 +249,9 @@ def _node(
     if task.for_each is not None:
         alone = task.model_copy(update={"needs": (), "when": None, "for_each": None})
         node.element = _below(node, name, alone)
-        node.width = task.max_parallel or (MAX_ELEMENTS if waits else _USUAL_WIDTH)
+        # An element that waits, or that its own limit blocks, must not keep the others out.
+        is_unbounded = waits or (task.limit and task.limit.per)
+        node.width = task.max_parallel or (MAX_ELEMENTS if is_unbounded else _USUAL_WIDTH)
         node.has_body, node.limit, node.retry, node.timeout = False, None, _ONCE, None
     return node
 

@@ -1,6 +1,6 @@
 """The lifecycle of a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
@@ -54,10 +54,11 @@ class WorkflowRun(Lifecycle):
         """Return the `traceparent` that its attempts join. With none given, it has its own."""
         return self.created.trace or f"00-{self.id:0>32}-{self.id[:16]}-01"
 
-    def idempotency_key(self, task: str) -> str:
-        """Return the key that is the same in every attempt of a task."""
-        renewals = (self.created.renewed or {}).get(task.removesuffix(compensation_of("")))
-        return derive(self.key_seed, task, renewals) if renewals else derive(self.key_seed, task)
+    def idempotency_key(self, identity: str, compensates: bool = False) -> str:
+        """Return the key that is the same in every attempt of a task, or of its compensation."""
+        renewals = (self.created.renewed or {}).get(identity)
+        name = compensation_of(identity) if compensates else identity
+        return derive(self.key_seed, name, renewals) if renewals else derive(self.key_seed, name)
 
     def start(self, journal: Journal, timeout: float | None) -> None:
         """Leave `pending`."""
@@ -144,8 +145,8 @@ class RunCreated(Transition):
     """The `trigger`, `source` or `reactor` that started it, with any `depth` and `position`."""
     signals: Sequence[JsonObject] = ()
     """For a fork: the signals that no task had taken, and the keys of those that kept tasks had."""
-    renewed: Mapping[str, int] | None = None
-    """For a retry: how often each task has been compensated, and so has got a new key."""
+    renewed: JsonObject | None = None
+    """For a retry or a child: how often each task was compensated, and so has got a new key."""
 
     def change(self, run: WorkflowRun) -> None:
         run.created = self

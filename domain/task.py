@@ -45,6 +45,8 @@ class Task(Lifecycle):
     """For a task that a fork kept: how many sets of changed values it had seen."""
     item: str | None = None
     """For an element that a fork kept: the fingerprint of what it was given."""
+    renewed: JsonObject | None = None
+    """How often the tasks of its child runs have been compensated."""
     limit: str = ""
     """The limit that it last asked for a place in, at position `ticket`."""
     ticket: int = 0
@@ -105,14 +107,17 @@ class Task(Lifecycle):
         """End the running attempt, and the task too unless `policy` allows another."""
         error, classes, asked = report.error, report.classes, report.retry_after
         wait = next_wait(policy, self.attempts - self.forgiven, error.code, classes, seed)
-        outcome = {"started": self.started, "error": error.to_json(), "classes": [*classes] or None}
+        outcome: JsonObject = {
+            "started": self.started,
+            "error": error.to_json(),
+            "classes": [*classes] or None,
+        }
+        outcome |= {"nodes": report.nodes, "renewed": report.renewed}
         if wait is None:
-            journal.record(self, TaskFailed, **outcome, nodes=report.nodes)
+            journal.record(self, TaskFailed, **outcome)
         else:
             due = later(journal, max(wait, asked or 0))
-            journal.record(
-                self, TaskRetrying, **outcome, nodes=report.nodes, retry_after=asked, due=due
-            )
+            journal.record(self, TaskRetrying, **outcome, retry_after=asked, due=due)
 
     def reopen(self, journal: Journal) -> None:
         """Give a failed task fresh attempts."""
@@ -201,6 +206,7 @@ class Outcome(Transition):
 
     started: int
     nodes: list[str] | None = None
+    renewed: JsonObject | None = None
 
     def answer(self, task: Task) -> None:
         """Check that this is the outcome of the attempt under way."""
@@ -211,6 +217,8 @@ class Outcome(Transition):
             )
         if self.nodes or task.nodes:
             task.nodes = self.nodes
+        if self.renewed:
+            task.renewed = self.renewed
 
 
 class TaskCompleted(Outcome):

@@ -1,12 +1,34 @@
 """What each task sees. Contexts are never stored: they are worked out from results on demand."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from ..domain.plan import Plan, element_of, parts_of
 from ..domain.run import RunCreated
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
+from ..domain.values import Json, fingerprint
 from .views import View, merge
+
+
+class _Listed:
+    """The list of a task with `for_each`, and the rest of its context."""
+
+    def __init__(self, view: View, key: str) -> None:
+        found = view.find(key)[1]
+        self.items: list[Json] = found if isinstance(found, list) else []
+        # Without the list, or each command and child run would be handed all of it.
+        self.rest = view.without(key)
+
+    @cached_property
+    def marks(self) -> list[str]:
+        """Return what tells each item from the others, wherever in the list it stands."""
+        marks, seen = [], Counter[str]()
+        for digest in map(fingerprint, self.items):
+            marks.append(f"{digest}#{seen[digest]}")
+            seen[digest] += 1
+        return marks
 
 
 class Contexts:
@@ -20,6 +42,7 @@ class Contexts:
         self._seen: dict[str, View] = {}
         self._passed: dict[str, View] = {}
         self._merged: dict[tuple[View, ...], View] = {}
+        self._listed: dict[str, dict[int, _Listed]] = {}
 
     def seen_by(self, name: str) -> View:
         """Return the context of a task that is decided, or whose dependencies have all ended."""
@@ -62,22 +85,46 @@ class Contexts:
         """Drop what was worked out for a task whose latest events were undone."""
         self._seen.pop(name, None)
         self._passed.pop(name, None)
+        self._listed.pop(name, None)
+
+    def identity(self, name: str) -> str:
+        """Return what the key of a task, and of its compensation, derives from.
+
+        An element goes by its item, so that a list which has changed gives no key to another.
+        """
+        if name in self._plan.nodes:
+            return name
+        declared, index, _ = parts_of(name)
+        if index is None:
+            return declared
+        marks = self._list_of(declared, index).marks
+        return f"{declared}[{marks[index] if index < len(marks) else index}]"
 
     def _seen_below(self, name: str) -> View:
         """Return the context of an element or a compensation."""
         declared, index, compensates = parts_of(name)
         view, done = self.seen_by(declared), self._tasks[declared]
         if index is not None:
-            key = self._plan.nodes[declared].definition.for_each or ""
-            items, done = view.find(key)[1], self._tasks[element_of(declared, index)]
-            # Without the list, or each command and child run would be handed all of it.
-            view = view.without(key)
-            if isinstance(items, list) and index < len(items):
-                view = view.plus({"item": items[index]}, self._tasks[declared].decided, declared)
+            listed, done = self._list_of(declared, index), self._tasks[element_of(declared, index)]
+            view = listed.rest
+            if index < len(listed.items):
+                view = view.plus(
+                    {"item": listed.items[index]}, self._tasks[declared].decided, declared
+                )
         if compensates:
             written = done.result if isinstance(done.result, dict) else {}
             view = view.plus(written | {"result": done.result}, done.ended, done.id)
         return view
+
+    def _list_of(self, declared: str, index: int) -> _Listed:
+        """Return the list that an element saw. One that a fork kept saw none of its changes."""
+        view, latest = self.seen_by(declared), self._generation(declared)
+        kept = self._tasks[element_of(declared, index)].generation
+        generation, known = latest if kept is None else kept, self._listed.setdefault(declared, {})
+        if generation not in known:
+            view = view if generation == latest else self._join(self.upstream(declared), generation)
+            known[generation] = _Listed(view, self._plan.nodes[declared].definition.for_each or "")
+        return known[generation]
 
     def _join(self, sources: Sequence[str], generation: int) -> View:
         if not sources:

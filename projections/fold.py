@@ -5,17 +5,17 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any
 
-from ..domain.errors import HistoryError
+from ..domain.errors import HistoryError, NotFoundError
 from ..domain.events import StoredEvent
 from ..domain.folded import Spread
 from ..domain.joins import Tally
 from ..domain.lifecycle import TRANSITIONS, Lifecycle, Transition
-from ..domain.plan import Node, Plan, compensation_of, element_of
+from ..domain.plan import Node, Plan, compensation_of, element_of, parts_of
 from ..domain.run import WorkflowRun
 from ..domain.statuses import TaskStatus
 from ..domain.task import Task
 from ..domain.values import Json, JsonObject, decode
-from ..domain.wording import quote
+from ..domain.wording import count, quote
 from .context import Contexts
 from .readiness import Readiness
 from .stream import Folding
@@ -44,6 +44,18 @@ class Fold(Folding):
     def contexts(self) -> Contexts:
         """Return the contexts of the run's tasks."""
         return Contexts(self.plan, self.run.created, self.tasks)
+
+    def node(self, name: str) -> Node:
+        """Return the task that a user named, or raise `NotFoundError`."""
+        node = self.plan.node(name)
+        declared, index, _ = parts_of(name)
+        if index is None or not self.tasks[declared].decided or self.tasks[name].version:
+            return node
+        items = self.facts(declared).value(self.plan.nodes[declared].definition.for_each or "")
+        if index >= (size := len(items) if isinstance(items, list) else 0):
+            has = f"{count(size, 'element')}, counted from 0"
+            raise NotFoundError(f'there is no task {quote(name)}: "{declared}" has {has}.')
+        return node
 
     def tally(self, task: str) -> Tally:
         """Return how far a task's dependencies have come."""

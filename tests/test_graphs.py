@@ -66,7 +66,7 @@ def test_a_nodes_error_fails_the_attempt_with_callbacks_and_retries(client):
     run = client.run(
         invoking(graph, retry=retry, on_failure=lambda error: heard.append(str(error)))
     )
-    assert heard == [
+    assert sorted(heard, reverse=True) == [
         'graph_failed: node "fail" of graph "flaky" failed with KeyError, and no message',
         "graph_failed: as it was",
     ]

@@ -54,15 +54,25 @@ def test_the_body_defaults_to_the_context(client, service):
         ("${BASE}/", (302, {"Location": "/b", "Retry-After": "soon"}, None), "http_302"),
         ("${BASE}/", (200, {}, b"x" * 5_000_000), "bad_result"),
         ("${BASE}/{{up}}/a", None, "bad_arguments"),
+        ("${BASE}/", (200, {"Content-Encoding": "gzip"}, b"not gzip"), "bad_result"),
+        ("${BASE}/orders/{{empty}}", None, "bad_arguments"),
         ("${BASE}/{{absent}}", None, "bad_arguments"),
         ("${TOKEN}/a", None, "bad_arguments"),
         ({"url": "${BASE}/", "headers": {"A": "{{line}}"}}, None, "bad_arguments"),
         ("${UNSET}/a", None, "missing_variable"),
         (f"http://127.0.0.1:{free_port()}/", None, "http_unreachable"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_call_that_fails_has_its_code(client, service, http, reply, code):
     service.replies = [reply]
-    error = client.run(calling(http), {"up": "..", "line": "a\r\nB: c"}).state().error
+    values = {"up": "..", "empty": "", "line": "a\r\nB: c"}
+    error = client.run(calling(http), values).state().error
     assert (error.code, len(service.requests)) == (code, bool(reply))
+
+
+@pytest.mark.parametrize("charset", ["utf-8", "hex", "idna", "nonsense"])
+def test_a_reply_is_read_despite_a_byte_order_mark_or_an_odd_charset(client, service, charset):
+    headers = {"Content-Type": f"application/json; charset={charset}"}
+    service.replies = [(200, headers, '\ufeff["é"]'.encode())]
+    assert client.run(calling("${BASE}/?q={{empty}}"), {"empty": ""}).state().output == ["é"]

@@ -124,6 +124,7 @@ def test_a_task_is_run_only_by_a_worker_of_its_queue(cli, client, work):
     flow.add("last", lambda: 3, needs="train")
     plain, run = work(flow), client.start(flow)
     until(lambda: 'with the queue "gpu"' in run.why("train").reason)
+    assert run.why().next == "wakeline worker FILE --queue gpu"
     assert "Start a worker with --queue gpu." in cli("doctor").stdout
     plain.close()
     work(flow, queues=["gpu"], only_queues=True)
@@ -132,3 +133,9 @@ def test_a_task_is_run_only_by_a_worker_of_its_queue(cli, client, work):
     assert client.run(flow, queues=["gpu"]).state().status == "completed"
     with pytest.raises(wakeline.InputError, match="not a valid name"):
         client.work(flow, queues=["a b"])
+
+
+def test_one_customers_blocked_elements_keep_no_other_out_of_a_map(wakeline_harness):
+    flow = limited(rate="1/hour", per="item")
+    run = wakeline_harness.start(flow, {"items": ["big"] * 1005 + ["small"]})
+    assert run.state().tasks["each[1005]"].status == "completed"

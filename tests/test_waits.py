@@ -137,3 +137,43 @@ def test_replacing_a_task_that_is_not_there_is_an_error(wakeline_harness):
     wakeline_harness.replace("chrage")
     with pytest.raises(InputError, match='Did you mean "charge"'):
         wakeline_harness.start(flow({"charge": None}))
+
+
+def timed(timeout="5h", sleep="1h", patience="2h"):
+    flow = Workflow("timed", timeout=timeout)
+    flow.add("nap", sleep=sleep)
+    flow.add("ask", wait_for="go", timeout=patience, needs="nap")
+    return flow
+
+
+def test_a_what_if_tries_other_timeouts_and_sleeps_against_the_recorded_times(wakeline_harness):
+    def under(run, **changes):
+        found = run.replay(timed(**changes))
+        return found.status["now"], {name: one["now"] for name, one in found.changed.items()}
+
+    answered = wakeline_harness.start(timed())
+    wakeline_harness.skip("2h")
+    answered.signal("go")
+    assert under(answered, timeout="3h", sleep="90m", patience="90m") == ("completed", {})
+    assert under(answered, timeout="90m") == ("failed", {"ask": "skipped"})
+    assert under(answered, sleep="9h") == ("unknown", {})
+    assert under(answered, patience="1m") == ("unknown", {"ask": "would_run"})
+
+    ignored, expired = wakeline_harness.start(timed()), wakeline_harness.start(timed("10m"))
+    wakeline_harness.finish(ignored)
+    assert under(ignored, patience="1h") == under(expired, timeout="5m") == ("failed", {})
+    assert under(ignored, patience="3h") == ("unknown", {"ask": "would_run"})
+    assert under(expired) == ("unknown", {"nap": "would_run", "ask": "unknown"})
+    assert under(expired, timeout="10m", sleep="1m")[0] == "unknown"
+
+
+@pytest.mark.parametrize(
+    ("kind", "fits"),
+    [("date-time", "2030-01-01T10:00"), ("time", "10:00"), ("duration", "P1D"), ("uri", "a://b")],
+)
+def test_the_format_of_an_input_is_checked(client, kind, fits):
+    flow = Workflow("flow", input={"properties": {"value": {"format": kind}}})
+    flow.add("task")
+    assert client.start(flow, {"value": fits}).state().status == "pending"
+    with pytest.raises(InputError, match=f"is not a '{kind}'"):
+        client.start(flow, {"value": "nonsense"})

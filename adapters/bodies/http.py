@@ -52,10 +52,13 @@ class HttpBody:
                         break
         except (httpx.InvalidURL, httpx.LocalProtocolError, UnicodeError):
             raise _bad_arguments("the URL or a header is not valid once it is filled in.") from None
+        except httpx.DecodingError as error:
+            text = f"the reply to {self._subject} cannot be unpacked: {error}"
+            raise AttemptError(Error(BAD_RESULT, text)) from None
         except httpx.HTTPError as error:
             text = filling.masked(f"{self._subject} failed: {str(error) or type(error).__name__}")
             raise AttemptError(Error("http_unreachable", text), ("ConnectionError",)) from None
-        text = body.decode(reply.encoding or "utf-8", errors="replace")
+        text = _text_of(body, reply.encoding)
         if not reply.is_success:
             shown = filling.masked(text)[:_SHOWN_OF_A_REPLY]
             shown = f"{self._subject} got {reply.status_code}: {shown}"
@@ -81,6 +84,9 @@ class HttpBody:
             content = encode(whole(context) if call.json_ is None else filling.json(call.json_))
             headers["content-type"] = "application/json"
         headers |= {name.lower(): filling.text(value) for name, value in call.headers.items()}
+        for name, value in headers.items():
+            if not (value.isascii() and value.replace("\t", " ").isprintable()):
+                raise _bad_arguments(f'the header "{name}" is not printable ASCII once filled in.')
         return {"url": filling.text(call.url, in_url=True), "headers": headers, "content": content}
 
 
@@ -102,7 +108,8 @@ class _Filling:
             if found[1]:
                 return self.variable(found[1])
             text = value if isinstance(value := self._value(found[2]), str) else encode(value)
-            if in_url and text in (".", ".."):
+            in_path = in_url and "?" not in template[: found.start()]
+            if in_path and text in ("", ".", ".."):
                 raise _bad_arguments(f"{quote(found[2])} is {quote(text)}, which changes the path.")
             return percent_encoded(text, safe="") if in_url else text
 
@@ -140,6 +147,13 @@ def _trust() -> ssl.SSLContext:
 
 def _bad_arguments(cause: str) -> AttemptError:
     return AttemptError(Error(BAD_ARGUMENTS, cause))
+
+
+def _text_of(body: bytearray, charset: str | None) -> str:
+    try:
+        return body.decode(charset or "utf-8", errors="replace").removeprefix("\ufeff")
+    except (LookupError, ValueError):  # Python knows codecs that are not for text.
+        return _text_of(body, None)
 
 
 def _retry_after(reply: "httpx.Response") -> float | None:

@@ -23,7 +23,7 @@ class Rehearsal:
     """Today's function, with the arguments that the task had in its run."""
 
     def __init__(self, fold: Fold, name: str, code: Code, pdb: bool) -> None:
-        node, task = fold.plan.node(name), fold.tasks[name]
+        node, task = fold.node(name), fold.tasks[name]
         if not has_context(fold, name):
             state = "is pending" if task.status is TaskStatus.PENDING else "was cancelled"
             raise InputError(f'task "{name}" {state}, and never had any arguments.')

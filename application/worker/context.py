@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from ...domain.failures import Error
+from ...domain.plan import parts_of
 from ...domain.statuses import TaskStatus
 from ...domain.values import Json, JsonObject, copy
 from ...projections.fold import Fold, Tasks
@@ -25,7 +26,7 @@ class Context(Mapping[str, Any]):
         self.attempt = attempt
         """The number of this attempt, from 1."""
         # A body may look from another thread, so only what never changes again is kept.
-        self._run = fold.run
+        self._run, self._identity = fold.run, fold.contexts.identity(task)
         self._view: View = fold.contexts.seen_by(task)
         self._tasks, self._upstream = fold.tasks, fold.contexts.upstream(task)
         self._narrowed = fold.plan.nodes[task].definition.results_from
@@ -38,7 +39,7 @@ class Context(Mapping[str, Any]):
     @property
     def idempotency_key(self) -> str:
         """Return a key for other services that is the same in every attempt of this task."""
-        return self._run.idempotency_key(self.task)
+        return self._run.idempotency_key(self._identity, compensates=parts_of(self.task)[2])
 
     @cached_property
     def log(self) -> Any:

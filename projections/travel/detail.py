@@ -52,7 +52,7 @@ class TaskDetail(Record):
 
 def detail_of(history: History, name: str) -> TaskDetail:
     """Return a task as it stands at the end of a history, or raise `NotFoundError`."""
-    history.plan.node(name)
+    history.fold.node(name)
     fold, context, writers, arguments = history.fold, None, {}, None
     task = fold.tasks[name]
     if has_context(fold, name):

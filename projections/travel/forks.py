@@ -6,15 +6,17 @@ from ...domain.commands import CreateRun
 from ...domain.errors import InputError, RefusedError
 from ...domain.plan import Plan, compensation_of, parts_of
 from ...domain.statuses import RunStatus, TaskStatus
+from ...domain.task import Task
 from ...domain.values import JsonObject, fingerprint
 from ..fold import Fold
+from ..renewals import renewals_after
 
 
 def fork(origin: Fold, from_task: str | None, values: JsonObject, plan: Plan | None) -> CreateRun:
     """Return the start of a run that goes on from a fold, without a task and all below it."""
     again = _compensated(origin)
     if from_task is not None:
-        origin.plan.node(from_task)
+        origin.node(from_task)
         again.add(from_task.removesuffix(compensation_of("")))
     stale = again & origin.plan.nodes.keys()
     again |= {parts_of(name)[0] for name in again}
@@ -50,13 +52,9 @@ def retry(origin: Fold, values: JsonObject, plan: Plan | None) -> CreateRun:
             stale.add(node.name)
         if failed or task.was_cancelled or node.name in stale:
             again.add(node.name)
-    # What is known to be undone must be done anew. Where that is in doubt, the old key is safer.
-    renewed = dict(origin.run.created.renewed or {})
-    for name in sorted(_compensated(origin)):
-        if tasks[compensation_of(name)].status is TaskStatus.COMPLETED:
-            renewed[name] = renewed.get(name, 0) + 1
     creation = _creation(origin, _with_elements(origin, again, stale), values, plan)
-    return creation.model_copy(update={"key_seed": origin.run.key_seed, "renewed": renewed or None})
+    keys = {"key_seed": origin.run.key_seed, "renewed": renewals_after(origin) or None}
+    return creation.model_copy(update=keys)
 
 
 def _compensated(origin: Fold) -> set[str]:
@@ -102,11 +100,10 @@ def kept_tasks(origin: Fold, again: Collection[str], plan: Plan) -> dict[str, Js
         if task.id in again or task.id not in plan.nodes:
             continue
         sources = [source for source in origin.contexts.upstream(task.id) if source in kept]
-        generation = len(origin.run.created.changes) if task.generation is None else task.generation
         kept[task.id] = {
             "status": str(task.status),
             "attempts": task.attempts,
-            "generation": generation,
+            "generation": _generation(origin, task),
             "after": None if tuple(sources) == plan.nodes[task.id].definition.needs else sources,
             "result": task.result,
             "error": task.error and task.error.to_json(),
@@ -128,16 +125,27 @@ def _kept_elements(
             is_element = origin.plan.nodes[task.id] is node.element
             if is_element and task.status is TaskStatus.COMPLETED and task.id not in again:
                 item = task.item or fingerprint(origin.facts(task.id).value("item"))
-                found[task.id] = {"status": str(task.status), "attempts": task.attempts}
-                found[task.id] |= {"generation": 0, "result": task.result, "item": item}
+                found[task.id] = {
+                    "status": str(task.status),
+                    "attempts": task.attempts,
+                    "generation": _generation(origin, task),
+                    "result": task.result,
+                    "item": item,
+                }
     return found
+
+
+def _generation(origin: Fold, task: Task) -> int:
+    return len(origin.run.created.changes) if task.generation is None else task.generation
 
 
 def _signals(origin: Fold, kept: Collection[str]) -> list[JsonObject]:
     """Return what a fork knows of signals. A task that waits again needs a new one."""
     run = origin.run
     taken = sorted(
-        (name, key, task) for (name, key), task in run.signal_keys.items() if task in kept
+        (name, key, task)
+        for (name, key), task in run.signal_keys.items()
+        if task and (task in kept or parts_of(task)[0] in kept)
     )
     waiting = (signal for name in sorted(run.inbox) for signal in run.inbox[name])
     return [*({"name": name, "key": key, "task": task} for name, key, task in taken), *waiting]

@@ -107,7 +107,7 @@ def outcome(event: StoredEvent, fold: Fold) -> commands.Command:
     """Return a recorded outcome as the answer to the attempt that is under way in a fold."""
     task, data = fold.tasks[event.task], decode(event.data)
     attempt = {"task": event.task, "started": task.started, "holder": task.worker or task.child}
-    attempt |= {key: data[key] for key in ("nodes", "retry_after") if key in data}
+    attempt |= {key: data[key] for key in ("nodes", "retry_after", "renewed") if key in data}
     if event.type == "task.completed":
         return commands.CompleteTask.model_validate(attempt | {"result": data.get("result")})
     failure = {"error": Error(**data["error"]), "classes": data.get("classes", ())}

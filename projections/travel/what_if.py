@@ -19,6 +19,7 @@ from ..state import Record
 from .forks import kept_tasks
 from .history import History
 from .replay import OUTCOMES, outcome, start_or_pause, steering
+from .timing import deadline, is_deadline_in_doubt, retimed
 
 WOULD_RUN, UNKNOWN = "would_run", "unknown"
 Change = dict[str, str | None]
@@ -60,7 +61,9 @@ def what_if(history: History, plan: Plan) -> WhatIf:
     status: str | None = rerun.draft.run.status
     if was.run.status not in RUN_ENDED and not changed:
         status = was.run.status
-    elif status is not RunStatus.PAUSED and WOULD_RUN in fates.values():
+    elif is_deadline_in_doubt(history, plan) or (
+        status is not RunStatus.PAUSED and WOULD_RUN in fates.values()
+    ):
         status = UNKNOWN
     elif status is RunStatus.RUNNING and rerun.draft.all_ended():
         status = RunStatus.FAILED  # All that is open is a compensation.
@@ -101,8 +104,16 @@ class _Rerun:
         """Those that were blocked in the record too, and had not got their place by now."""
         self._placed: set[str] = set()
         self._open_at_cancel: set[str] = set()
+        self._retimed = retimed(history, plan)
+        """Those whose recorded outcomes say nothing of what they would have done."""
+        self._unheard = {plan.nodes[name].definition.wait_for for name in self._retimed}
+        self._has_own_timeout = plan.definition.timeout != history.plan.definition.timeout
+        due = deadline(history, plan) if self._has_own_timeout else None
         self._begin(plan)
         for event in history.events:
+            if due and datetime.fromisoformat(event.time) >= due:
+                self._expire()
+                due = None
             if self.draft.run.status in RUN_ENDED:
                 break
             if event.type in OUTCOMES and self._is_an_answer(event, history, plan):
@@ -148,17 +159,32 @@ class _Rerun:
         """Tell whether an outcome came from a worker, a child or the clock."""
         if not plan.nodes.has(event.task) or plan.nodes[event.task].element:
             return False
+        if event.task in self._retimed:
+            return False
         task, node = self._was.tasks[event.task], history.plan.nodes[event.task]
         if node.definition.wait_for:
             return event.type != "task.completed" and not node.element
         return bool(task.worker or task.child or (node.definition.sleep and not node.element))
 
     def _steer(self, command: commands.Command) -> None:
-        expires = isinstance(command, commands.WakeRun)
-        if isinstance(command, commands.CancelRun) or (expires and self.draft.run.due):
-            self._open_at_cancel |= {*self.draft.readiness.running}
-        with suppress(RefusedError):  # This definition may not wait for that signal.
-            self._decide(command, self.draft.run.due if expires else None)
+        if isinstance(command, commands.WakeRun):
+            if not self._has_own_timeout:
+                self._expire()
+        elif isinstance(command, commands.SignalRun):
+            with suppress(RefusedError):  # This definition may not wait for that signal.
+                if command.name not in self._unheard:
+                    self._decide(command)
+        else:
+            if isinstance(command, commands.CancelRun):
+                self._open_at_cancel |= {*self.draft.readiness.running}
+            self._decide(command)
+
+    def _expire(self) -> None:
+        """Let the timeout pass. What was under way then in the record too is known to be cut."""
+        for name in self.draft.readiness.running:
+            if not (self._has_own_timeout and self._was.tasks[name].attempts):
+                self._open_at_cancel.add(name)
+        self._decide(commands.WakeRun(), self.draft.run.due)
 
     def _begin(self, plan: Plan) -> None:
         was, created = self._was, self._was.run.created

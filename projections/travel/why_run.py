@@ -11,7 +11,7 @@ from ..fold import Fold
 from ..state import Record, status_of
 from .detail import has_context
 from .history import History
-from .why_task import sentence, unserved
+from .why_task import sentence, unserved, worker_command
 
 _LONGEST_PATH, _MOST_NOTES = 12, 5
 
@@ -156,4 +156,4 @@ def _next_step(fold: Fold, served: bool | None) -> str | None:
         return f"wakeline signal {run} {signal}"
     if children := fold.running_children():
         return f"wakeline why {children[0][:8]}"
-    return "wakeline worker FILE" if served is False and status is not RunStatus.COMPLETED else None
+    return worker_command(fold) if served is False and status is not RunStatus.COMPLETED else None

@@ -57,7 +57,7 @@ class Why(Record):
 
 def explain_task(fold: Fold, name: str, served: bool | None = None) -> Why:
     """Return the account of a task. `served` tells whether a live worker could take it."""
-    node, task = fold.plan.node(name), fold.tasks[name]
+    node, task = fold.node(name), fold.tasks[name]
     ways: dict[str, list[str]] = {}
     if task.status in (TaskStatus.SKIPPED, TaskStatus.FAILED) and not task.was_cancelled:
         ways = chains(name, partial(skipped_because_of, fold))
@@ -170,6 +170,12 @@ def unserved(fold: Fold) -> str:
     return f"{clause} with the queue {queues}" if queues else clause
 
 
+def worker_command(fold: Fold) -> str:
+    """Return the command that starts a worker for what a run has on offer."""
+    queues = sorted(offers_of(fold) - {""})
+    return " ".join(["wakeline worker FILE", *(f"--queue {queue}" for queue in queues)])
+
+
 def _join_note(fold: Fold, name: str, join: dict[str, int]) -> str:
     kind = fold.plan.nodes[name].definition.join
     title = f"quorum {kind.quorum}" if isinstance(kind, Quorum) else kind
@@ -208,4 +214,4 @@ def _next_step(fold: Fold, name: str, roots: list[str], served: bool | None) -> 
         )
     if fold.run.status is RunStatus.PAUSED:
         return f"wakeline resume {run}"
-    return "wakeline worker FILE" if served is False else None
+    return worker_command(fold) if served is False else None
