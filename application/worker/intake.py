@@ -2,6 +2,7 @@
 
 import asyncio
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import anyio
@@ -36,39 +37,38 @@ class QueueIntake:
         self._dispatcher = dispatcher
         self._worker = worker
         self._library = library
-        self._turn = 0
         self._lacking: set[str] = set()
 
     async def serve(self, partition: int) -> None:
         """Take from one partition until cancelled."""
         backoff = Backoff()
-        while True:
+        for turn in count():
             try:
-                if not self._queues():
+                if not self._queues(turn):
                     await asyncio.sleep(_LACKING_PAUSE)
-                elif await self._take(partition):
-                    await self._wait(partition)
+                elif await self._take(partition, turn):
+                    await self._wait(partition, turn)
                 backoff = Backoff()
             except StoreError as error:
                 await backoff.pause(error)
 
-    async def _take(self, partition: int) -> bool:
+    async def _take(self, partition: int, turn: int) -> bool:
         """Fill the free slots, and tell whether that emptied the queues."""
         slots = self._dispatcher.slots
         await slots.acquire()
         room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[Entry]()
         try:
-            runs = await self._queue.take(partition, self._queues(), self._worker, room)
+            runs = await self._queue.take(partition, self._queues(turn), self._worker, room)
         finally:
             slots.release(room - len(runs))
         for entry in runs:
             self._begin(entry)
         return len(runs) < room
 
-    async def _wait(self, partition: int) -> None:
+    async def _wait(self, partition: int, turn: int) -> None:
         """Block on the empty queues. That holds no slot, so one is found when an entry comes."""
         slots = self._dispatcher.slots
-        for entry in await self._queue.wait(partition, self._queues(), self._worker):
+        for entry in await self._queue.wait(partition, self._queues(turn), self._worker):
             with anyio.move_on_after(_SLOT_PATIENCE) as patience:
                 await slots.acquire()
             if patience.cancelled_caught:
@@ -76,10 +76,10 @@ class QueueIntake:
             else:
                 self._begin(entry)
 
-    def _queues(self) -> list[str]:
-        """Return the queues, each time with another in front."""
-        names, self._turn = self._library.queues(self._dispatcher.queues), self._turn + 1
-        first = self._turn % (len(names) or 1)
+    def _queues(self, turn: int) -> list[str]:
+        """Return the queues, with another in front at each turn: one slot goes to the first."""
+        names = self._library.queues(self._dispatcher.queues)
+        first = turn % (len(names) or 1)
         return names[first:] + names[:first]
 
     def _begin(self, entry: Entry) -> None:
