@@ -254,6 +254,9 @@ def test_with_an_audit_key_only_its_holders_write_and_vouch(client, run, cli, mo
                 stranger.start(family())
             assert stranger.get("last").state().status == "failed"
             assert not any(one.ok for one in (*stranger.verify(), *stranger.verify(file)))
+    monkeypatch.delenv("WAKELINE_AUDIT_KEY")
+    assert "hashes were not checked" in cli("why", file).stderr
+    assert "Set WAKELINE_AUDIT_KEY" in cli("verify", "last", status=1).stdout
 
 
 def test_the_export_of_format_1_opens_whole(client):
@@ -280,4 +283,7 @@ def test_a_head_may_be_that_of_any_run_in_a_file(client, run, cli):
     for verdict in client.verify(file):
         cli("verify", file, "--head", verdict.head)
     assert "another hash" in cli("verify", file, "--head", "0" * 64, status=1).stdout
+    client.start(family())
+    *intact, verdict = cli.lines("verify", exported(client), "--head", "0" * 64, status=1)
+    assert (all(one["ok"] for one in intact), verdict["problem"][:10]) == (True, "nothing in")
     assert "is not a hash" in cli("verify", file, "--head", "abc", status=2).stderr

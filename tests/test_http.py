@@ -160,6 +160,7 @@ def test_a_store_that_is_down_gives_503_and_the_server_recovers(cli, tmp_path):
         api = serve(cli, ORDERS, "--url", store.url)
         store.kill()
         assert api.post("runs", json=START).status_code == 503
+        assert api.head(f"{api.root}/healthz").status_code == 200
         assert [api.get(f"{api.root}/{probe}").status_code for probe in ("healthz", "readyz")] == [
             200,
             503,

@@ -195,11 +195,12 @@ def test_triggers_guard_starts_forks_and_steering_but_not_the_engine():
             run.cancel,
             lambda: run.fork(1, set={"amount": 6000}),
             lambda: client.start(flow, {"amount": 5000.5}),
+            lambda: client.start(flow, {"amount": "9000"}),
         ):
             with pytest.raises(DeniedError):
                 refused()
         assert finance.run(flow, {"amount": 9000}).state().status == "completed"
-        assert len(list(client.subscribe("test", "trigger.denied", until_idle=True))) == 3
+        assert len(list(client.subscribe("test", "trigger.denied", until_idle=True))) == 4
 
 
 def test_a_chain_through_runs_stops_at_depth_eight(cli, client):

@@ -38,9 +38,17 @@ def test_a_shell_completes_commands_and_options(monkeypatch):
         eval "$(wakeline completion bash)"
         COMP_WORDS=(wakeline sour) COMP_CWORD=1; _wakeline_completion wakeline
         COMP_WORDS=(wakeline show --a) COMP_CWORD=2; _wakeline_completion wakeline
+        COMP_WORDS=(wakeline why l) COMP_CWORD=2; _wakeline_completion wakeline
+        COMP_WORDS=(wakeline runs --status f) COMP_CWORD=3; _wakeline_completion wakeline
         echo "${COMPREPLY[@]}"
     """
-    assert subprocess.check_output(["bash", "-c", script], text=True) == "sources --at --all\n"
+    offered = subprocess.check_output(["bash", "-c", script], text=True)
+    assert offered == "sources --at --all last failed\n"
+
+
+def test_a_files_name_without_its_suffix_gets_a_hint(cli):
+    write("weather.yaml", "{name: weather, tasks: {t: }}")
+    assert 'Did you mean "weather.yaml"?' in cli("run", "weather", status=2).stderr
 
 
 def test_where_there_is_no_embedded_server_the_message_says_to_give_a_url(monkeypatch):

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from ...application.audit import exporting
 from ...application.engine import Engine
+from ...application.logs import logger
 from ...application.patience import briefly
 from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent
@@ -78,6 +79,8 @@ class Exported:
         self._file = file
         self._history = file.history(pick)
         self.id = self._history.run
+        if file.is_unchecked:
+            logger().warning("this export's hashes were not checked", cure="set WAKELINE_AUDIT_KEY")
 
     async def fold(self) -> Fold:
         """Return the run as it was exported."""

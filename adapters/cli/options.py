@@ -16,6 +16,14 @@ FILE = click.Path(readable=False)
 """Any text, as `orders.py:billing` is no path. It makes a shell complete names of files."""
 
 
+def offering(*words: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
+    """Return a completion that offers these words, where others are valid too."""
+    return lambda _context, _parameter, begun: [word for word in words if word.startswith(begun)]
+
+
+run_argument = click.argument("run", shell_complete=offering("last"))
+
+
 class Duration(click.ParamType[float]):
     """Seconds, from text such as `10s`."""
 
@@ -62,7 +70,9 @@ shared_options = together(
     _shared(
         "--url", metavar="URL", help="The store. Default: WAKELINE_URL, else the embedded one."
     ),
-    _shared("--config", metavar="FILE", help="Read this in place of every workflow.yaml."),
+    _shared(
+        "--config", metavar="FILE", type=FILE, help="Read this in place of every workflow.yaml."
+    ),
     _shared("--namespace", metavar="NAME", help="Keeps users of one store apart."),
 )
 at_option = click.option(
@@ -73,7 +83,7 @@ set_option = click.option(
     "pairs",
     multiple=True,
     metavar="KEY=VALUE",
-    help="One value: JSON if it parses, else text.",
+    help="""One value: JSON if it parses, else text. 'id="17"' gives text.""",
 )
 input_options = together(
     click.option("--input", "source", metavar="JSON|@FILE|-", help="The run's input, an object."),

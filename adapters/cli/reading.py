@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .options import Duration, at_option, shared
+from ...domain.statuses import RunStatus
+from .options import Duration, at_option, offering, run_argument, shared
 from .output import say, show, show_json, show_json_text
 from .session import answer, connected
 
@@ -16,7 +17,7 @@ _ROWS_FOR_PEOPLE = 20
 
 
 @click.command("show")
-@click.argument("run")
+@run_argument
 @at_option
 @click.option("--task", metavar="TASK", help="One task: its context, arguments and attempts.")
 @click.option("--all", "every_task", is_flag=True, help="List every task, even of a large run.")
@@ -42,7 +43,7 @@ async def show_run(
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @click.option("--timeout", type=Duration(), help="Give up after this long. The run goes on.")
 @connected
 async def wait(client: "AsyncClient", run: str, timeout: float | None) -> int:
@@ -103,7 +104,12 @@ async def history(client: "AsyncClient", run: str, follow: bool) -> None:
 
 @click.command()
 @click.option("--workflow", metavar="NAME", help="Only runs of this workflow.")
-@click.option("--status", metavar="STATUS", help="Only runs that are pending, running, failed, …")
+@click.option(
+    "--status",
+    metavar="STATUS",
+    shell_complete=offering(*map(str, RunStatus)),
+    help="Only runs that are pending, running, failed, …",
+)
 @click.option(
     "--limit",
     type=click.IntRange(min=0),

@@ -42,6 +42,7 @@ def init(folder: Path) -> None:
         return
     steps = [] if folder == Path() else [f"cd {shlex.quote(str(folder))}"]
     steps += ("wakeline run hello.yaml --set name=Ada", "wakeline why last cheer", "wakeline serve")
+    steps.append("pip install pytest && pytest")
     show([f"Wrote {listing(sorted(starter))}. Next:", *(f"  {step}" for step in steps)])
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .options import set_option, shared
+from .options import run_argument, set_option, shared
 from .output import show, show_json
 from .session import connected
 
@@ -21,7 +21,7 @@ def _report(state: "RunState") -> None:
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @connected
 async def pause(client: "AsyncClient", run: str) -> None:
     """Start no more of a run's tasks. Running ones finish.
@@ -36,7 +36,7 @@ async def pause(client: "AsyncClient", run: str) -> None:
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @click.option("--retry", is_flag=True, help="Give fresh attempts to what failed in this pause.")
 @connected
 async def resume(client: "AsyncClient", run: str, retry: bool) -> None:
@@ -52,7 +52,7 @@ async def resume(client: "AsyncClient", run: str, retry: bool) -> None:
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @connected
 async def cancel(client: "AsyncClient", run: str) -> None:
     """End a run at once, and interrupt its running tasks.
@@ -67,7 +67,7 @@ async def cancel(client: "AsyncClient", run: str) -> None:
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @click.argument("name")
 @click.option("--input", "source", metavar="JSON|@FILE|-", help="The payload: any JSON value.")
 @set_option

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ...domain.errors import InputError
-from .options import FILE, at_option, set_option, shared, shared_options
+from .options import FILE, at_option, run_argument, set_option, shared, shared_options
 from .output import claim_stdout, say, show, show_json
 from .session import answer, connected, with_client
 
@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from ..bodies.rehearsal import Rehearsal
     from ..workflows.workflow import Workflow
 
-with_option = click.option("--with", "file", metavar="FILE", help="A changed definition.")
+with_option = click.option(
+    "--with", "file", metavar="FILE", type=FILE, help="A changed definition."
+)
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @click.argument("task", required=False)
 @at_option
 @connected
@@ -68,7 +70,7 @@ async def _announce(fork: "AsyncRun") -> None:
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @at_option
 @click.option("--from", "task", metavar="TASK", help="Run this task again, and all below it.")
 @set_option
@@ -100,7 +102,7 @@ async def fork(
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @set_option
 @with_option
 @connected
@@ -120,7 +122,7 @@ async def retry(client: "AsyncClient", run: str, pairs: tuple[str, ...], file: s
 
 
 @click.command()
-@click.argument("run")
+@run_argument
 @click.argument("task")
 @click.argument("file", type=FILE)
 @click.option("--pdb", is_flag=True, help="Stop in the debugger at the function's first line.")

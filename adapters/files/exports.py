@@ -45,15 +45,21 @@ class ExportFile:
         self.is_keyed = False
         """Whether its chain is an HMAC, as far as it has been read."""
 
+    @property
+    def is_unchecked(self) -> bool:
+        """Tell whether it was read without the key that its hashes need."""
+        return self.is_keyed and not self._key
+
     def verify(self, pick: str = "", head: str | None = None) -> Iterator[Verification]:
         """Yield the verdict on each run, up to the first fault. One must end in any `head`."""
         reader, wanted = ExportReader(self._key), None if head is None else parse_hash(head)
-        suspect, runs = None, 0
+        suspect, runs, roots = None, 0, 0
         try:
             for found in self._read(reader):
                 if isinstance(found, Audit) and found.fold.id.startswith(pick):
                     wanted, runs = None if found.fold.head == wanted else wanted, runs + 1
-                    if wanted and runs == 1:  # It takes the blame if no other has that head.
+                    roots += not (isinstance(found.fold, Draft) and found.fold.run.created.parent)
+                    if wanted and runs == 1:  # It may take the blame if no other has that head.
                         suspect = found
                     else:
                         yield found.passed()
@@ -61,7 +67,11 @@ class ExportFile:
             yield failed(reader.audit.fold.id if reader.audit else None, error)
             return
         if suspect:
-            yield suspect.passed(wanted)
+            yield suspect.passed(wanted if roots <= 1 else None)
+            if wanted and roots > 1:
+                cause = "its run is missing, was cut off or rewritten, or has gone on"
+                problem = f"nothing in {self._name} ends in the given hash: {cause}."
+                yield Verification(None, False, 0, None, problem)
         elif not runs and (pick or head):
             raise NotFoundError(f"{self._name} holds no run {pick or 'at all'}.")
 
@@ -109,7 +119,8 @@ class ExportFile:
                 if not found or (not parent and not older if pick == "last" else older):
                     found = History(fold.id, fold.plan, events)
         if found is None:
-            raise NotFoundError(f"{self._name} holds no run {pick}".rstrip() + ".")
+            cure = '. Items, sources and reactors can be read after a "wakeline import"'
+            raise NotFoundError(f"{self._name} holds no run{f' {pick}' if pick else cure}.")
         choices = [run for run, parent in roots.items() if pick or parent not in roots]
         if len(choices) > 1 and pick != "last":
             raise InputError(

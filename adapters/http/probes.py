@@ -11,12 +11,14 @@ from .problems import problem
 router = APIRouter(tags=["health"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz", response_model=dict[str, str], openapi_extra={"security": []})
 async def healthz() -> Response:
     """Answer for as long as the process does."""
     return reply({"status": "ok"})
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", response_model=dict[str, str], openapi_extra={"security": []})
 async def readyz(request: Request) -> Response:
     """Answer with 503 unless the store does."""

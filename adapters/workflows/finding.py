@@ -2,6 +2,8 @@
 
 import os
 import re
+import sys
+from importlib.machinery import PathFinder
 from pathlib import Path
 
 from ...domain.errors import InputError, NotFoundError
@@ -80,6 +82,8 @@ def _members_of(source: str, folder: Path) -> dict[str, Declared]:
     if not names_a_file(source) and not os.path.isfile(path):
         if not all(part.isidentifier() for part in source.split(".")):
             raise NotFoundError(f"there is no file or module {quote(source)}.")
+        if file := _file_meant(source, folder):
+            raise NotFoundError(f'there is no module {quote(source)}. Did you mean "{file}"?')
         module = import_module(source, folder.absolute())
     elif not os.path.exists(path):
         beside = os.listdir(path.parent) if os.path.isdir(path.parent) else ()
@@ -90,3 +94,12 @@ def _members_of(source: str, folder: Path) -> dict[str, Declared]:
         document = read_document(path)
         return {"": Workflow._of(Blueprint(document.data, path.absolute().parent, document))}
     return {name: one for name, one in vars(module).items() if isinstance(one, Declared)}
+
+
+def _file_meant(name: str, folder: Path) -> str | None:
+    """Return the workflow file that has this name but for its suffix, if no module has it."""
+    files = (name + suffix for suffix in (".yaml", ".yml", ".json"))
+    file = next((one for one in files if os.path.isfile(folder / one)), None)
+    if not file or "." in name or PathFinder.find_spec(name, [str(folder.absolute()), *sys.path]):
+        return None
+    return file

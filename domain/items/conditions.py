@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from .expressions import ENUMS, LISTS, TEXTS, Scope, Typed, as_type, expression, fault
-from .operations import ORDERINGS, Evaluate, World, contains, equal, is_empty, ordered
+from .operations import ORDERINGS, Evaluate, World, contains, equal, is_empty, ordered, ordered_json
 from .schema import ITEM_FIELDS, Row, Type
 from .syntax import Node
 
@@ -75,6 +75,8 @@ def _comparison(node: Node, left: Typed, right: Typed, scope: Scope) -> Test:
     if sign in ORDERINGS:
         if unordered := kinds.difference(_ORDERED):
             fault(node, f'{min(unordered)} has no order. Compare it with "=" or "!="')
+        if Type.JSON in kinds:
+            return lambda *at: ordered_json(sign, one(*at), other(*at), at[0])
         return lambda *at: ordered(sign, one(*at), other(*at))
     wanted = sign == "="
     if Type.EMPTY in kinds:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 from ..errors import InputError
 from ..values import encode, is_number, same
+from ..wording import quote
 from .schema import LARGEST_VALUE, Row
 
 ORDERINGS: dict[str, Callable[[Any, Any], bool]] = {
@@ -69,6 +70,14 @@ def ordered(sign: str, left: Any, right: Any) -> bool:
         type(left) is type(right) and isinstance(left, datetime | timedelta)
     )
     return comparable and ORDERINGS[sign](left, right)
+
+
+def ordered_json(sign: str, left: Any, right: Any, world: World) -> bool:
+    """Order values of an input. In a trigger no other type will do, or "500" would pass a guard."""
+    for value in (left, right) if world.new or world.old else ():
+        if not (value is None or is_number(value) or isinstance(value, datetime | timedelta)):
+            raise EvaluationError(f'"{sign}" needs a number, and the input has {quote(value)}')
+    return ordered(sign, left, right)
 
 
 def contains(whole: Any, part: Any) -> bool:

@@ -74,10 +74,11 @@ class Audit:
             raise self.fault(
                 "its hash was made without the audit key, so anybody could have made it"
             )
-        hint = (
-            "" if fold.position else ", or WAKELINE_AUDIT_KEY is not the key that it was made with"
-        )
-        raise self.fault(f"its hash does not match, so it was changed{hint}")
+        hint = ", or made with an audit key. Set WAKELINE_AUDIT_KEY if so"
+        if self._key:
+            hint = ", or WAKELINE_AUDIT_KEY is not the key that it was made with"
+        cause = "its hash does not match, so it was changed"
+        raise self.fault(cause if fold.position else cause + hint)
 
     def accept(self, event: StoredEvent, plan: Plan | None = None) -> None:
         """Fold in an event whose link is checked. The first comes with the plan that it pins."""

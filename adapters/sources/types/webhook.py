@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
+from ....application.logs import logger
 from ....application.sources.registry import HIDDEN
 from ....application.sources.strategies import SourceContext
 from ....domain.errors import InputError, StoreError
@@ -48,7 +49,9 @@ class Webhook:
                 if engine and self._secret == HIDDEN
                 else None
             )
-        if secret is None:
+        if secret is None:  # Anybody may deliver, so only the log names the variable.
+            cure = f"set {variable[1]}" if variable else "give the source its secret again"
+            logger().error("a webhook has no secret", source=name, cure=cure)
             raise StoreError(f'this server lacks the secret of the source "{name}". Set it.')
         given = headers.get("x-hub-signature-256", "").strip().lower().removeprefix("sha256=")
         expected = hmac.digest(os.fsencode(secret), body, "sha256").hex()
