@@ -61,6 +61,10 @@ class Lifecycle(BaseAggregate[str]):
 
     status: Any
 
+    # The library has these as properties, which would cost each event four calls.
+    version: int = 0
+    modified_on: datetime = datetime.min
+
     # The library compares aggregates by state. Here each is one live object in one fold.
     __eq__ = object.__eq__
     __hash__ = object.__hash__

@@ -109,7 +109,8 @@ class Drafting(Folding):
         position, time, actor = self.position, self._time_text, self._actor
         covered = covered_text(self.id, position, time, kind.type, name, actor, text)
         self.head = link(self.head, covered, self._audit_key)
-        self.events.append(StoredEvent(position, time, kind.type, name, actor, text, self.head))
+        fields = (position, time, kind.type, name, actor, text, self.head)
+        self.events.append(tuple.__new__(StoredEvent, fields))
 
     def confirm(self) -> list[StoredEvent]:
         """Accept the new events as stored, and return them."""
