@@ -17,6 +17,9 @@ from .attempt import Attempt
 from .library import Library
 from .slots import Slots
 
+# A wide run of quick tasks then fills a worker in four commits.
+_EARNED_SLOTS = 3
+
 
 class Dispatcher:
     """Owns a worker's slots and the attempts that are in them."""
@@ -120,8 +123,8 @@ class Dispatcher:
         try:
             while True:
                 outcome = await attempt.perform(self._bodies, engine.max_payload)
-                # Each task that ends earns its run one more slot, if there is one free.
-                held += slots.take(attempt.has_siblings_waiting)
+                # Each task that ends earns its run more slots, if any are free.
+                held += slots.take(_EARNED_SLOTS if attempt.has_siblings_waiting else 0)
                 keeps = slots.may_keep(wide=len(self.attempts[attempt.run]) > 1)
                 intent = partial(self._report, outcome, held if keeps else 0)
                 following = await engine.committer.submit(
