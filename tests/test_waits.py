@@ -36,6 +36,7 @@ def test_each_signal_completes_one_task_and_a_key_counts_once(wakeline_harness):
         run.signal("vote", payload, key=key)
     with pytest.raises(WaitTimeoutError, match=r'votes\[2\] is waiting for the signal "vote"'):
         wakeline_harness.finish(run)
+    assert "no live worker" not in str(run.why())
     run.signal("vote", "last", key="b")
     assert run.state().output == ["early", None, "last"]
     run.signal("vote", key="b")

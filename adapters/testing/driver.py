@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Self
 
+from ...application.ports import Presence
 from ...application.worker.aftermath import Aftermath
 from ...application.worker.dispatcher import Dispatcher
 from ...application.worker.library import Bundle, Library, check
@@ -15,6 +16,7 @@ from ...projections.fold import Fold
 from ..api.async_client import AsyncClient
 
 _WORKER = "test"
+_LEASE = 100 * 365 * 86400.0  # Longer than any time that a test skips.
 _TICK = 0.002  # The agenda counts in whole milliseconds.
 
 
@@ -43,6 +45,10 @@ class Driver:
         self._library.arrange(self._bundles)
         self._queues[:] = {"", *(queue for plan in self._library.plans for queue in plan.queues)}
         await self._engine.publish(bundle)
+        # Without a lease, `why` would blame the lack of a worker for every wait.
+        size, workflows = WorkerOptions.concurrency, [*self._library.workflows]
+        presence = Presence(_WORKER, _LEASE, size, workflows, None, self._queues)
+        await self._engine.store.leases.renew(0, presence)
 
     async def pass_time(self, seconds: float | None, run: str | None = None) -> None:
         """Go from timer to timer: for so long, or else until a run has ended or none is left."""
