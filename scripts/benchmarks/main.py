@@ -18,7 +18,7 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--workload", choices=side_by_side.WORKLOADS, help="only this workload")
     parser.add_argument("--scale", type=float, default=1.0, help="size factor of workloads (1)")
-    parser.add_argument("--repeat", type=int, default=3, help="timed runs of a workload (3)")
+    parser.add_argument("--repeat", type=int, default=5, help="timed runs of a workload (5)")
     cores = len(os.sched_getaffinity(0))
     parser.add_argument("--workers", type=int, default=cores, help="processes (one per core)")
     parser.add_argument("--timeout", type=int, default=300, help="seconds for a run (300)")
