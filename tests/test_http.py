@@ -99,8 +99,11 @@ def connection(api, request):
 
 
 def test_a_vanished_or_stalled_stream_holds_nothing(cli, server):
-    api = serve(cli, ORDERS, "--no-worker")
-    run = api.post("runs", json=START | {"input": {"ballast": "x" * 4_000_000}}).json()["id"]
+    write("flow.yaml", "{name: flow, tasks: {t: {wait_for: ballast}}}")
+    api = serve(cli, "flow.yaml", "--no-worker")
+    run = api.post("runs", json={"workflow": "flow"}).json()["id"]
+    for _ in range(3):  # The system's own buffers take over 4 MB before a sender has to wait.
+        api.post(f"runs/{run}/signals/ballast", json="x" * 4_000_000).raise_for_status()
     request = f"GET /api/v1/runs/{run}/events HTTP/1.1\r\nAccept: text/event-stream"
 
     def is_watched():
