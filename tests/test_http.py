@@ -12,11 +12,13 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+import wakeline
 from tests.harness.command_line import ROOT, lines_of, write
 from tests.harness.servers import Server, free_port
 from tests.harness.service import serve
 from tests.harness.waiting import until
 from wakeline.adapters.http.server import ROUTERS
+from wakeline.adapters.http.workflows import list_workflows
 
 ORDERS = ROOT / "examples/orders.yaml"
 START = {"workflow": "orders"}
@@ -120,6 +122,25 @@ def test_a_vanished_or_stalled_stream_holds_nothing(cli, server):
         api.process.terminate()
         assert api.process.wait(60) == 0
     assert "Traceback" not in api.process.log()
+
+
+@pytest.mark.anyio
+async def test_a_workflow_that_is_withdrawn_while_the_list_is_read_is_left_out(monkeypatch):
+    async with wakeline.connect_async() as client:
+        for name in ("kept", "withdrawn"):
+            await client.start(wakeline.load({"name": name, "tasks": {"t": None}}))
+        catalog = client._engine.store.catalog
+        read_names = catalog.names
+
+        async def read_then_withdraw():
+            names = await read_names()
+            await catalog.unregister("withdrawn")
+            return names
+
+        assert await read_names() == ["kept", "withdrawn"]
+        monkeypatch.setattr(catalog, "names", read_then_withdraw)
+        listed = json.loads((await list_workflows(client._engine)).body)
+    assert [row["name"] for row in listed["items"]] == ["kept"]
 
 
 BAD_REQUESTS = [

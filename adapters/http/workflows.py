@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from ...application.patience import briefly
 from ...application.what_ifs import what_if_last
+from ...domain.errors import NotFoundError
 from ...domain.statuses import RunStatus
 from ...projections.diagram import mermaid
 from ...projections.travel.what_if import WhatIfSummary
@@ -38,8 +39,12 @@ async def list_workflows(engine: CallersEngine) -> Response:
     store, statuses = engine.store, list(RunStatus)
     serving = [worker.workflows for worker in await briefly(store.leases.live) if not worker.run]
 
-    async def row(name: str) -> dict[str, Any]:
-        plan, counts = await engine.registered(name), await store.index.count(name, statuses)
+    async def row(name: str) -> dict[str, Any] | None:
+        try:
+            plan = await engine.registered(name)
+        except NotFoundError:  # Its package was unloaded since the names were read.
+            return None
+        counts = await store.index.count(name, statuses)
         return {
             "name": name,
             "description": plan.definition.description,
@@ -48,7 +53,8 @@ async def list_workflows(engine: CallersEngine) -> Response:
             "runs": dict(zip(statuses, counts, strict=True)),
         }
 
-    return reply({"items": await asyncio.gather(*map(row, await store.catalog.names()))})
+    rows = await asyncio.gather(*map(row, await store.catalog.names()))
+    return reply({"items": [one for one in rows if one]})
 
 
 @router.get("/workflows/{name}", response_model=dict[str, Any])
