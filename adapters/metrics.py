@@ -10,10 +10,10 @@ from prometheus_client.registry import Collector
 
 from ..application.backlogs import backlogs
 from ..application.engine import Engine
-from ..application.ports import Commit
+from ..application.ports.event_store import Commit
 from ..domain.errors import InputError, StoreError
+from ..domain.runs.state import FoldedRun
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
-from ..projections.fold import Fold
 
 _TASK_OUTCOMES = {f"task.{one}": one for one in ("completed", "failed", "retrying", "skipped")}
 _COMMIT_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
@@ -97,7 +97,7 @@ class Metrics(Collector):
         live = len(await store.leases.live())
         return [depth, age, stored, GaugeMetricFamily("wakeline_workers", "Live workers.", live)]
 
-    def _count(self, fold: Fold, commit: Commit) -> None:
+    def _count(self, fold: FoldedRun, commit: Commit) -> None:
         workflow = fold.plan.name
         for event in commit.events:
             if outcome := _TASK_OUTCOMES.get(event.type):

@@ -1,7 +1,7 @@
 """The one place where an engine is given its store."""
 
 from ..application.engine import Engine
-from ..application.items.rulebook import Rulebook
+from ..application.items.rulebook import TriggerRegistry
 from ..application.sources.building import SourceKit
 from .bodies.scripts import run_script
 from .embedded.server import EmbeddedLocator
@@ -11,7 +11,7 @@ from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
 from .redis.urls import parse_url
 from .settings import Settings
-from .sources.kit import source_types
+from .sources.discovery import source_types
 
 
 class Connection:
@@ -23,7 +23,9 @@ class Connection:
             UrlLocator(parse_url(settings.url)) if settings.url else EmbeddedLocator(settings.data)
         )
         self.store = RedisStore(settings, self._locator)
-        rulebook = Rulebook(self.store, lambda: read_configuration(settings.config).triggers())
+        rulebook = TriggerRegistry(
+            self.store, lambda: read_configuration(settings.config).triggers()
+        )
         kit = SourceKit(source_types, lambda: read_configuration(settings.config).sources())
         self.engine = Engine(
             self.store,

@@ -10,7 +10,7 @@ from .logs import logger
 _T = TypeVar("_T")
 
 
-class Background:
+class BackgroundTasks:
     """A set of tasks. Unlike in a task group, one's failure is logged and ends no other."""
 
     def __init__(self) -> None:

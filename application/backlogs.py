@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..domain.errors import NotFoundError
 from .engine import Engine
-from .ports import on_queue
+from .ports.work_queue import queue_name
 
 
 class Backlog(NamedTuple):
@@ -23,6 +23,6 @@ async def backlogs(engine: Engine) -> list[Backlog]:
     for name in await engine.store.catalog.names():
         with suppress(NotFoundError):  # Its package has just been unloaded.
             for queue in ("", *(await engine.plans.named(name)).queues):
-                depth, age = await engine.store.queue.backlog(on_queue(name, queue))
+                depth, age = await engine.store.queue.backlog(queue_name(name, queue))
                 found.append(Backlog(name, queue, depth, age))
     return found

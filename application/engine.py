@@ -8,7 +8,8 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from ..domain.commands import Command, CreateRun, ResumeRun, SignalRun
+from ..domain.definitions.input_schema import check_input
+from ..domain.definitions.plan import Plan
 from ..domain.errors import (
     ArchivedError,
     InputError,
@@ -19,27 +20,26 @@ from ..domain.errors import (
     StoreError,
 )
 from ..domain.ids import RUN_ID_LENGTH, keyed_run_id
-from ..domain.input_schema import check_input
-from ..domain.plan import Plan
-from ..domain.values import Json, JsonObject, admit, fingerprint
+from ..domain.runs.commands import Command, CreateRun, ResumeRun, SignalRun
+from ..domain.stream import Drafting
+from ..domain.values import Json, JsonObject, as_json, fingerprint
 from ..domain.wording import quote
-from ..projections.stream import Drafting
-from .committer import Committer
-from .courier import Courier
-from .desk import Sitting
+from .code.registry import CodeBundle
+from .commit.committer import Committer
+from .commit.writer import UnitOfWork
 from .items.effects import Shell
-from .items.rulebook import Rulebook
+from .items.rulebook import TriggerRegistry
 from .items.runs import guard_start, guard_steering
+from .outbox.relay import OutboxRelay
 from .packages.ports import PackageFolder
-from .patience import briefly
-from .plans import Plans
-from .ports import Store
+from .plans import PlanCache
+from .ports.store import Store
 from .reactors.registry import Directory, Reactors
 from .reading import Reader
+from .retrying import COMMAND_RETRY_SECONDS, retry_for
 from .sources.building import SourceKit
 from .sources.registry import Sources
 from .tracing import start_span
-from .worker.library import Bundle
 
 _T = TypeVar("_T")
 _D = TypeVar("_D", bound=Drafting)
@@ -61,7 +61,7 @@ class Engine:
         store: Store,
         actor: str,
         max_payload: int,
-        rulebook: Rulebook,
+        rulebook: TriggerRegistry,
         shell: Shell,
         source_kit: SourceKit,
         package_folder: Callable[[], PackageFolder | None],
@@ -74,15 +74,15 @@ class Engine:
         self.source_kit = source_kit
         self.package_folder = package_folder
         self.directory = Directory(store)
-        self.plans = Plans(store.catalog)
+        self.plans = PlanCache(store.catalog)
         self.reader = Reader(store, self.plans)
         self.committer = Committer(store, self.plans)
-        self.courier = Courier(store, self.committer, self.plans)
+        self.courier = OutboxRelay(store, self.committer, self.plans)
         self._registered: set[str] = set()
 
     async def open(self, writing: bool = False) -> None:
         """Check that the store can be used. It is free after the first time."""
-        await briefly(partial(self.store.open, writing))
+        await retry_for(COMMAND_RETRY_SECONDS, partial(self.store.open, writing))
 
     async def close(self) -> None:
         """Finish what is on its way, and close the connections."""
@@ -119,7 +119,9 @@ class Engine:
                 command = CreateRun(plan=plan, input=admitted, key=key, trace=parent)
                 is_new = await self.create(run, command)
         except ArchivedError:
-            tombstone = await briefly(partial(self.store.upkeep.tombstone, run))
+            tombstone = await retry_for(
+                COMMAND_RETRY_SECONDS, partial(self.store.maintenance.tombstone, run)
+            )
             if tombstone and tombstone.input != fingerprint(admitted):
                 raise KeyTakenError(key or "", run) from None
         if plan is workflow and plan.name not in self._registered:
@@ -159,28 +161,30 @@ class Engine:
         """
         await self.open(writing)
         return await self.committer.submit(
-            stream, lambda sitting: intent(sitting.stream_as(kind)), self.actor, patient=patient
+            stream, lambda unit: intent(unit.stream_as(kind)), self.actor, patient=patient
         )
 
-    async def publish_all(self, bundle: Bundle) -> None:
+    async def publish_all(self, bundle: CodeBundle) -> None:
         """Publish a bundle, and then this process's own triggers and sources."""
         await self.publish(bundle)
         await self.rulebook.publish()
         await self.sources.publish()
 
-    async def publish(self, bundle: Bundle) -> None:
+    async def publish(self, bundle: CodeBundle) -> None:
         """Let a bundle's workflows be started by name, and its reactors take values."""
         await self.open(writing=True)
         for code in bundle.workflows.values():
             self.plans.remember(code.plan)
-            await briefly(partial(self.store.catalog.register, code.plan, replace=True))
+            await retry_for(
+                COMMAND_RETRY_SECONDS, partial(self.store.catalog.register, code.plan, replace=True)
+            )
         for name, reactor in bundle.reactors.items():
             await self.reactors.define(name, reactor.definition)
 
     async def registered(self, name: str) -> Plan:
         """Return the plan that a name stands for."""
         await self.open()
-        return await briefly(partial(self.plans.named, name))
+        return await retry_for(COMMAND_RETRY_SECONDS, partial(self.plans.named, name))
 
     async def register_named_children(self, parent: Plan, at_hand: Iterable[Plan]) -> None:
         """Register the plans that a workflow starts by name, as a worker on its file would."""
@@ -189,14 +193,16 @@ class Engine:
         for plan in at_hand:
             if plan.name in named:
                 await self.open(writing=True)
-                await briefly(partial(self.store.catalog.register, plan, replace=True))
+                await retry_for(
+                    COMMAND_RETRY_SECONDS, partial(self.store.catalog.register, plan, replace=True)
+                )
 
     async def create(self, run: str, command: CreateRun) -> bool:
         """Store a run's first events unless it exists, and tell whether it is new."""
 
-        def decide(sitting: Sitting) -> bool:
-            is_new = not sitting.fold.position
-            sitting.decide(command)
+        def decide(unit: UnitOfWork) -> bool:
+            is_new = not unit.fold.position
+            unit.decide(command)
             return is_new
 
         if not command.origin:
@@ -212,9 +218,9 @@ class Engine:
         With a `position`, it is refused unless the run is still there.
         """
 
-        def decide(sitting: Sitting) -> list[str]:
-            _decide_at(position, command, sitting)
-            return sitting.fold.running_children()
+        def decide(unit: UnitOfWork) -> list[str]:
+            _decide_at(position, command, unit)
+            return unit.fold.running_children()
 
         async def reach(child: str) -> None:
             with suppress(NotFoundError, RefusedError):  # It has yet to start, or has just ended.
@@ -240,7 +246,7 @@ class Engine:
     def admit(self, value: object, name: str) -> Json:
         """Return a user's value as JSON, or raise `InputError` naming it."""
         try:
-            return admit(value, self.max_payload)
+            return as_json(value, self.max_payload)
         except InputError as error:
             raise InputError(f"{name} cannot be stored: {error}.") from None
 
@@ -252,10 +258,10 @@ class Engine:
         return admitted
 
 
-def _decide_at(position: int | None, command: Command, sitting: Sitting) -> None:
-    if position is not None and sitting.fold.position != position:
-        raise MovedOnError(sitting.fold.id, sitting.fold.position, position)
-    sitting.decide(command)
+def _decide_at(position: int | None, command: Command, unit: UnitOfWork) -> None:
+    if position is not None and unit.fold.position != position:
+        raise MovedOnError(unit.fold.id, unit.fold.position, position)
+    unit.decide(command)
 
 
 def _check_key(key: object) -> None:

@@ -2,15 +2,15 @@
 
 from collections import OrderedDict
 
+from ..domain.definitions.plan import Plan
 from ..domain.errors import HistoryError, NotFoundError
-from ..domain.plan import Plan
 from ..domain.wording import listing, quote, suggestion
-from .ports import Catalog
+from .ports.catalog import Catalog
 
 _MOST_TASKS = 200_000
 
 
-class Plans:
+class PlanCache:
     """A bounded cache of plans, in front of the catalog."""
 
     def __init__(self, catalog: Catalog) -> None:

@@ -7,9 +7,11 @@ import sys
 from collections.abc import AsyncIterator
 from datetime import datetime
 from functools import partial
+from typing import Any
 
 import anyio
 
+from ..domain.definitions.plan import Plan
 from ..domain.errors import (
     ArchivedError,
     InputError,
@@ -20,17 +22,16 @@ from ..domain.errors import (
 from ..domain.events import StoredEvent
 from ..domain.ids import RUN_ID_LENGTH
 from ..domain.items.schema import ITEM_ID, ITEMS
-from ..domain.plan import Plan
+from ..domain.runs.state import FoldedRun, pinned_digest
 from ..domain.statuses import RUN_ENDED, RUN_ENDINGS, RunStatus, parse_status
 from ..domain.times import format_duration, format_time
-from ..domain.values import storable
+from ..domain.values import escape_surrogates
 from ..domain.wording import listing, quote
-from ..projections.fold import Fold, definition_of
-from ..projections.state import RunSummary
-from ..projections.travel.history import History
-from .patience import Backoff, briefly, patiently
-from .plans import Plans
-from .ports import Store
+from ..projections.history import History
+from ..projections.run_state import RunSummary
+from .plans import PlanCache
+from .ports.store import Store
+from .retrying import COMMAND_RETRY_SECONDS, RetryDelay, retry_for, retry_forever
 
 _PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
 _FIRST_PAGE, _LARGEST_PAGE = 25, 1000
@@ -44,7 +45,7 @@ RECHECK = 2.0
 class Reader:
     """The read side. Nothing here stores anything."""
 
-    def __init__(self, store: Store, plans: Plans) -> None:
+    def __init__(self, store: Store, plans: PlanCache) -> None:
         self._store = store
         self._plans = plans
 
@@ -61,7 +62,7 @@ class Reader:
             raise NotFoundError(
                 f'{quote(reference)} names no run. Give an id, the start of one, or "last".'
             )
-        found = await briefly(partial(self._store.index.matching, text, 5))
+        found = await retry_for(COMMAND_RETRY_SECONDS, partial(self._store.index.matching, text, 5))
         if len(found) > 1:
             raise InputError(f"{text} begins several ids: {listing(found, 4)}. Give more of it.")
         if not found and not (len(text) == RUN_ID_LENGTH and await self._exists(text)):
@@ -81,19 +82,19 @@ class Reader:
         if not isinstance(workflow, str | None):
             raise InputError(f"runs are listed by a workflow's name, not by {quote(workflow)}.")
         statuses = [parse_status(status)] if status else list(RunStatus)
-        workflow = workflow and storable(workflow)
+        workflow = workflow and escape_surrogates(workflow)
         cursor = f"{format_time(created_before)}g" if created_before else ""
         size, left = _FIRST_PAGE, sys.maxsize if limit is None else limit
         while left:
             page = partial(self._store.index.page, workflow, statuses, cursor, min(size, left))
-            rows, cursor = await briefly(page)
+            rows, cursor = await retry_for(COMMAND_RETRY_SECONDS, page)
             for row in rows:
                 yield row
             size, left = min(size * 4, _LARGEST_PAGE), left - len(rows) if cursor else 0
 
     async def summary(self, run: str) -> RunSummary | None:
         """Return one run's row."""
-        return await briefly(partial(self._store.index.summary, run))
+        return await retry_for(COMMAND_RETRY_SECONDS, partial(self._store.index.summary, run))
 
     async def _last(self) -> str:
         async for summary in self.newest():
@@ -111,12 +112,12 @@ class Reader:
         self, run: str, after: int = 0, patient: bool = False
     ) -> AsyncIterator[list[StoredEvent]]:
         """Yield a run's events after a position, carrying on over a lost connection."""
-        retry = patiently if patient else briefly
-        page, more = await retry(partial(self._store.log.read, run, after))
+        retry: Any = retry_forever if patient else partial(retry_for, COMMAND_RETRY_SECONDS)
+        page, more = await retry(partial(self._store.events.read, run, after))
         while more:
             # The store fetches the next page while the caller works on this one.
             coming = asyncio.ensure_future(
-                retry(partial(self._store.log.read, run, page[-1].position))
+                retry(partial(self._store.events.read, run, page[-1].position))
             )
             try:
                 for _ in range(_TURNS_TO_SEND):
@@ -128,9 +129,9 @@ class Reader:
         if page:
             yield page
 
-    async def fold(self, run: str) -> Fold:
+    async def fold(self, run: str) -> FoldedRun:
         """Return a run as it stands."""
-        fold = await self._fold_on(Fold(run))
+        fold = await self._fold_on(FoldedRun(run))
         if not fold.position:
             raise await self._absence(run)
         return fold
@@ -144,21 +145,23 @@ class Reader:
 
     async def plan(self, run: str, first: StoredEvent) -> Plan:
         """Return the plan that a run's first event pins."""
-        partition, digest = self._store.partition_of(run), definition_of(first)
-        return await briefly(partial(self._plans.get, partition, digest))
+        partition, digest = self._store.partition_of(run), pinned_digest(first)
+        return await retry_for(COMMAND_RETRY_SECONDS, partial(self._plans.get, partition, digest))
 
     async def _absence(self, run: str) -> NotFoundError:
-        if tombstone := await briefly(partial(self._store.upkeep.tombstone, run)):
+        if tombstone := await retry_for(
+            COMMAND_RETRY_SECONDS, partial(self._store.maintenance.tombstone, run)
+        ):
             where = f"{tombstone.file}:{run}"
             return ArchivedError(f'run {run} is archived. Read it with "wakeline show {where}".')
         return NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
 
-    async def _fold_on(self, fold: Fold) -> Fold:
+    async def _fold_on(self, fold: FoldedRun) -> FoldedRun:
         async for page in self.pages(fold.id, fold.position):
             await self.extend(fold, page)
         return fold
 
-    async def extend(self, fold: Fold, page: list[StoredEvent]) -> None:
+    async def extend(self, fold: FoldedRun, page: list[StoredEvent]) -> None:
         """Fold a page in, fetching the run's plan if the page is its first."""
         if not fold.position:
             fold.plan = await self.plan(fold.id, page[0])
@@ -166,10 +169,10 @@ class Reader:
 
     async def follow(self, run: str, after: int = 0) -> AsyncIterator[list[StoredEvent]]:
         """Yield a run's events as they are stored, through any outage, until it has ended."""
-        with self._store.news.of_run(run) as bell:
+        with self._store.notifications.on_commit(run) as bell:
             while True:
                 # The status comes first: a run that had ended by then has no more events.
-                summary = await patiently(partial(self._store.index.summary, run))
+                summary = await retry_forever(partial(self._store.index.summary, run))
                 async for page in self.pages(run, after, patient=True):
                     yield page
                     after = page[-1].position
@@ -179,11 +182,11 @@ class Reader:
                     return
                 await bell.wait(RECHECK)
 
-    async def wait(self, run: str, timeout: float | None) -> Fold:
+    async def wait(self, run: str, timeout: float | None) -> FoldedRun:
         """Return a run once it has ended, riding out outages until the timeout."""
         deadline = anyio.current_time() + (math.inf if timeout is None else timeout)
-        fold, backoff, pause = Fold(run), Backoff(), RECHECK
-        with self._store.news.of_end(run) as bell:
+        fold, backoff, pause = FoldedRun(run), RetryDelay(), RECHECK
+        with self._store.notifications.on_end(run) as bell:
             # The bell rings once it is listening, and a look before that would have to be repeated.
             await bell.wait(_SUBSCRIBING)
             while True:
@@ -193,7 +196,7 @@ class Reader:
                 except StoreUnavailableError as outage:
                     if anyio.current_time() >= deadline:
                         raise
-                    await backoff.pause(outage)
+                    await backoff.wait(outage)
                     continue
                 if fold.run.status in RUN_ENDED:
                     return fold
@@ -205,10 +208,10 @@ class Reader:
                     pause = _CLOSE_BEHIND if fold.position > position else min(pause * 2, RECHECK)
                 await bell.wait(min(pause, left))
 
-    async def _catch_up(self, fold: Fold) -> Fold:
+    async def _catch_up(self, fold: FoldedRun) -> FoldedRun:
         """Return the fold with what is new, or a new one if a fail-over took back its head."""
         if fold.position:
-            page, more = await self._store.log.read(fold.id, fold.position - 1)
+            page, more = await self._store.events.read(fold.id, fold.position - 1)
             if page and page[0].hash == fold.head:
                 fold.apply(page[1:])
                 return await self._fold_on(fold) if more else fold

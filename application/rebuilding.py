@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ..domain.errors import HistoryError, NotFoundError
-from ..domain.ids import is_shared
-from ..projections.consequences import from_scratch
+from ..domain.ids import is_shared_stream
 from ..projections.drafts import blank_draft, shared_consequences
-from ..projections.state import Record
+from ..projections.record import JsonRecord
+from ..projections.updates import all_updates
 from .engine import Engine
-from .patience import briefly
-from .ports import Answer, Commit
+from .ports.event_store import Commit, CommitStatus
+from .retrying import COMMAND_RETRY_SECONDS, retry_for
 
 _AT_ONCE = 64
 
 
 @dataclass
-class Rebuilt(Record):
+class Rebuilt(JsonRecord):
     """What a rebuild did."""
 
     runs: int = 0
@@ -32,9 +32,9 @@ async def rebuild(engine: Engine) -> Rebuilt:
     store, report = engine.store, Rebuilt()
     # All go first, since a run restores its places in limits, which are in any partition.
     for partition in range(store.partitions):
-        await briefly(partial(store.upkeep.drop_derived, partition))
+        await retry_for(COMMAND_RETRY_SECONDS, partial(store.maintenance.drop_derived, partition))
     for partition in range(store.partitions):
-        async for runs in store.upkeep.streams(partition):
+        async for runs in store.maintenance.streams(partition):
             while runs:
                 runs = await _restore(engine, partition, runs[:_AT_ONCE], report) + runs[_AT_ONCE:]
     return report
@@ -44,11 +44,13 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
     """Store some runs' derived data, and return those that moved on meanwhile."""
     prepared = await asyncio.gather(*(_prepare(engine, run, report) for run in runs))
     commits = [commit for commit in prepared if commit]
-    receipts = await briefly(partial(engine.store.log.commit, partition, commits))
+    receipts = await retry_for(
+        COMMAND_RETRY_SECONDS, partial(engine.store.events.commit, partition, commits)
+    )
     moved = []
     for commit, receipt in zip(commits, receipts, strict=True):
-        if receipt.answer is Answer.STORED:
-            summary = commit.consequences and commit.consequences.summary
+        if receipt.status is CommitStatus.STORED:
+            summary = commit.updates and commit.updates.summary
             report.runs += bool(summary)
             await _restore_places(engine, commit)
             report.unfinished += bool(summary and not summary.ended_at)
@@ -59,14 +61,14 @@ async def _restore(engine: Engine, partition: int, runs: list[str], report: Rebu
 
 async def _restore_places(engine: Engine, commit: Commit) -> None:
     """Let tasks have their places in limits again, before any worker can grant them to others."""
-    for errand in commit.consequences.outbox if commit.consequences else ():
-        if errand.limit:
-            await engine.courier.limiting.restore(errand, engine.actor)
+    for message in commit.updates.outbox if commit.updates else ():
+        if message.limit:
+            await engine.courier.limiting.restore(message, engine.actor)
 
 
 async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:
     try:
-        if is_shared(run):
+        if is_shared_stream(run):
             stream = blank_draft(run, None)
             async for page in engine.reader.pages(run):
                 stream.apply(page)
@@ -78,4 +80,4 @@ async def _prepare(engine: Engine, run: str, report: Rebuilt) -> Commit | None:
     except HistoryError as error:
         report.damaged.append(str(error) if run in str(error) else f"run {run}: {error}")
         return None
-    return Commit(run, fold.position, fold.head, (), fold.plan, from_scratch(fold), restores=True)
+    return Commit(run, fold.position, fold.head, (), fold.plan, all_updates(fold), restores=True)

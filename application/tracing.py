@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from ..projections.fold import Fold
+from ..domain.runs.state import FoldedRun
 
 _TRACEPARENT = re.compile(r"00-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}")
 _NOTHING = nullcontext()
@@ -21,7 +21,7 @@ def start_span(workflow: str, run: str, caller: str | None) -> AbstractContextMa
     return _start_span(workflow, run, caller) if _is_configured() else nullcontext(caller)
 
 
-def attempt_span(fold: Fold, task: str, attempt: int) -> AbstractContextManager[object]:
+def attempt_span(fold: FoldedRun, task: str, attempt: int) -> AbstractContextManager[object]:
     """Span one attempt. Whatever its body traces falls inside it."""
     return _attempt_span(fold, task, attempt) if _is_configured() else _NOTHING
 
@@ -51,7 +51,7 @@ def _start_span(workflow: str, run: str, caller: str | None) -> Iterator[str | N
 
 
 @contextmanager
-def _attempt_span(fold: Fold, task: str, attempt: int) -> Iterator[None]:
+def _attempt_span(fold: FoldedRun, task: str, attempt: int) -> Iterator[None]:
     from opentelemetry import trace
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 

@@ -1,9 +1,9 @@
 """Tries a definition on real history."""
 
+from ..domain.definitions.plan import Plan
 from ..domain.errors import InputError
-from ..domain.plan import Plan
 from ..domain.wording import quote
-from ..projections.travel.what_if import WhatIf, WhatIfSummary, summarise, what_if
+from ..projections.replay.what_if import WhatIf, WhatIfSummary, summarise, what_if
 from .engine import Engine
 
 

@@ -32,7 +32,7 @@ class StoredEvent(NamedTuple):
     hash: str
 
 
-def covered_text(
+def hashed_text(
     run: str, position: int, time: str, kind: str, task: str, actor: str, data: str
 ) -> str:
     """Return the compact JSON that an event's hash covers: all of the event but the hash."""
@@ -43,7 +43,7 @@ def covered_text(
     )
 
 
-def link(previous: str, text: str, audit_key: bytes | None) -> str:
+def chain_hash(previous: str, text: str, audit_key: bytes | None) -> str:
     """Return the hash that covers `text` and the hash before it."""
     message = (previous + text).encode()
     if audit_key:
@@ -60,7 +60,7 @@ def parse_hash(text: str) -> str:
 
 def event_line(run: str, event: StoredEvent) -> str:
     """Return the line of JSON that `history` and `export` print."""
-    return f'{covered_text(run, *event[:-1])[:-1]},"hash":"{event.hash}"}}'
+    return f'{hashed_text(run, *event[:-1])[:-1]},"hash":"{event.hash}"}}'
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +82,7 @@ class Event:
         return {**fields, "time": format_time(self.time)}
 
 
-def open_event(run: str, stored: StoredEvent) -> Event:
+def decode_event(run: str, stored: StoredEvent) -> Event:
     """Decode a stored event for a reader."""
     position, time, kind, task, actor, data, digest = stored
     moment = datetime.fromisoformat(time)

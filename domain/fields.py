@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from .times import parse_duration
-from .values import storable
+from .values import escape_surrogates
 from .wording import quote
 
 _T = TypeVar("_T")
@@ -69,7 +69,7 @@ def _no_boolean(value: Any) -> Any:
 
 
 Name = Annotated[str, AfterValidator(check_name)]
-Text = Annotated[str, AfterValidator(storable)]
+Text = Annotated[str, AfterValidator(escape_surrogates)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_no_boolean)]
 Duration = Annotated[
     float, PlainValidator(parse_duration), WithJsonSchema({"type": ["number", "string"]})

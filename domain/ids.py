@@ -12,7 +12,7 @@ REACTOR_PREFIX = "reactor."
 _SINGLE_STREAMS = ("items", "sources", "packages")
 
 
-def is_shared(stream: str) -> bool:
+def is_shared_stream(stream: str) -> bool:
     """Tell whether a stream is no run's. All such are in the first partition."""
     return stream in _SINGLE_STREAMS or stream.startswith(REACTOR_PREFIX)
 
@@ -27,16 +27,16 @@ def is_stream_id(text: str) -> bool:
         return False
 
 
-def derive(*parts: str | int) -> str:
+def derive_id(*parts: str | int) -> str:
     """Return an id that depends on `parts` alone."""
     return sha256(encode(parts).encode()).hexdigest()[:RUN_ID_LENGTH]
 
 
 def keyed_run_id(workflow: str, key: str) -> str:
     """Return the id of the run that a start key stands for."""
-    return derive("key", workflow, key)
+    return derive_id("key", workflow, key)
 
 
 def child_run_id(parent: str, task: str, attempt: int) -> str:
     """Return the id of the child run that one attempt of a task starts."""
-    return derive("child", parent, task, attempt)
+    return derive_id("child", parent, task, attempt)

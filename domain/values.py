@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from json.encoder import encode_basestring
-from typing import Any
+from typing import Any, Final
 
 from pydantic_core import from_json, to_jsonable_python
 
@@ -14,9 +14,12 @@ from .errors import InputError
 Json = Any
 JsonObject = dict[str, Any]
 
+MISSING: Final = object()
+"""Stands for a key that the context lacks, which is not the same as `null`."""
+
 MAX_NESTING = 100
 DEFAULT_MAX_PAYLOAD = 4 * 1024 * 1024
-LARGEST_HANDOVER = 100 * 1024 * 1024
+MAX_COMBINED_BYTES = 100 * 1024 * 1024
 """The limit on what is put together from many values and then stored, in one string of Redis."""
 
 # This is what `json.dumps(value, ensure_ascii=False, separators=(",", ":"))` builds anew for each
@@ -32,7 +35,7 @@ def encode(value: Json) -> str:
     return "".join(_encoder(value, 0))
 
 
-def admit(value: object, limit: int = DEFAULT_MAX_PAYLOAD) -> Json:
+def as_json(value: object, limit: int = DEFAULT_MAX_PAYLOAD) -> Json:
     """Return a private copy of `value` as plain JSON, or raise `InputError` saying why not."""
     try:
         plain = _Converter(limit).convert(value, 0)
@@ -110,21 +113,23 @@ def is_number(value: Json) -> bool:
     return type(value) is int or type(value) is float
 
 
-def same(left: Json, right: Json) -> bool:
+def json_equal(left: Json, right: Json) -> bool:
     """Compare as JSON does: `5` is `5.0`, but `true` is not `1`."""
     if is_number(left) and is_number(right):
         return bool(left == right)
     if type(left) is not type(right):
         return False
     if type(left) is dict:
-        return left.keys() == right.keys() and all(same(left[key], right[key]) for key in left)
+        return left.keys() == right.keys() and all(
+            json_equal(left[key], right[key]) for key in left
+        )
     if type(left) is list:
-        return len(left) == len(right) and all(map(same, left, right))
+        return len(left) == len(right) and all(map(json_equal, left, right))
     return bool(left == right)
 
 
 def fingerprint(value: Json) -> str:
-    """Return a digest that two values share exactly when they are the `same`."""
+    """Return a digest that two values share exactly when they are the `json_equal`."""
     return sha256(encode(_canonical(value)).encode()).hexdigest()[:32]
 
 
@@ -136,6 +141,6 @@ def _canonical(value: Json) -> Json:
     return int(value) if type(value) is float and value.is_integer() else value
 
 
-def storable(text: str) -> str:
+def escape_surrogates(text: str) -> str:
     """Escape what UTF-8 cannot hold, such as the lone surrogates in a badly encoded file name."""
     return text.encode(errors="backslashreplace").decode()

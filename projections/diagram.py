@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping
 
-from ..domain.definitions import Quorum
-from ..domain.plan import Node, Plan
+from ..domain.definitions.plan import Plan, TaskNode
+from ..domain.definitions.workflow import Quorum
 from ..domain.statuses import TaskStatus
 from ..domain.times import format_duration
 
@@ -33,7 +33,7 @@ def mermaid(plan: Plan, statuses: Mapping[str, TaskStatus] | None = None) -> str
     return "\n".join(lines)
 
 
-def _label(node: Node, status: TaskStatus | None) -> list[str]:
+def _label(node: TaskNode, status: TaskStatus | None) -> list[str]:
     task, parts = node.definition, [node.name]
     if task.join != "all":
         parts.append(f"join {task.join.quorum if isinstance(task.join, Quorum) else task.join}")

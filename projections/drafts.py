@@ -2,28 +2,28 @@
 
 from ..domain.ids import REACTOR_PREFIX
 from ..domain.items.schema import ITEMS
-from ..domain.packages import PACKAGES, Package, PackageEvent
+from ..domain.items.state import ItemsState
+from ..domain.named_aggregates import Roster
+from ..domain.packages.package import PACKAGES, Package, PackageEvent
+from ..domain.runs.draft import Draft
 from ..domain.sources.definition import SOURCES
 from ..domain.sources.source import Source, SourceEvent
-from .board import Board
-from .consequences import Consequences
-from .draft import Draft
-from .reactor import ReactorFold
-from .roster import Roster
-from .stream import Drafting
+from ..domain.stream import Drafting
+from .reactor_state import FoldedReactor
+from .updates import ProjectionUpdates
 
 
 def blank_draft(stream: str, audit_key: bytes | None) -> Drafting:
     """Return a stream as it is before its first event."""
     if stream == ITEMS:
-        return Board(audit_key)
+        return ItemsState(audit_key)
     if stream == SOURCES:
         return Roster(stream, Source, SourceEvent, audit_key)
     if stream == PACKAGES:
         return Roster(stream, Package, PackageEvent, audit_key)
-    return (ReactorFold if stream.startswith(REACTOR_PREFIX) else Draft)(stream, audit_key)
+    return (FoldedReactor if stream.startswith(REACTOR_PREFIX) else Draft)(stream, audit_key)
 
 
-def shared_consequences(fold: Drafting) -> Consequences:
+def shared_consequences(state: Drafting) -> ProjectionUpdates:
     """Return all the derived data of a stream that is no run's."""
-    return Consequences(listing=fold.listing() if isinstance(fold, ReactorFold) else None)
+    return ProjectionUpdates(listing=state.listing() if isinstance(state, FoldedReactor) else None)

@@ -21,6 +21,7 @@ from .adapters.workflows.rules import (
 from .adapters.workflows.workflow import Workflow
 from .application.audit.archiving import Archived
 from .application.audit.importing import Imported
+from .application.code.context import Context
 from .application.items.statements import Outcome
 from .application.rebuilding import Rebuilt
 from .application.sources.strategies import (
@@ -29,7 +30,7 @@ from .application.sources.strategies import (
     TriggerStrategy,
     WorkSource,
 )
-from .application.worker.context import Context
+from .domain.definitions.rules import Rule
 from .domain.errors import (
     ArchivedError,
     ClosedError,
@@ -48,19 +49,18 @@ from .domain.errors import (
 )
 from .domain.events import Event
 from .domain.failures import Error
-from .domain.rules import Rule
+from .domain.runs.results import Result
 from .domain.sources.definition import Work
 from .domain.statuses import RunStatus, TaskStatus
-from .projections.reactor import ReactorState
-from .projections.results import Result
-from .projections.state import RunState, RunSummary, TaskState
-from .projections.travel.audit import Verification
-from .projections.travel.detail import TaskDetail
-from .projections.travel.differences import Diff
-from .projections.travel.replay import Replay
-from .projections.travel.what_if import WhatIf, WhatIfSummary
-from .projections.travel.why_run import WhyRun
-from .projections.travel.why_task import Why
+from .projections.audit.verification import Verification
+from .projections.diff import Diff
+from .projections.reactor_state import ReactorState
+from .projections.replay.replay import Replay
+from .projections.replay.what_if import WhatIf, WhatIfSummary
+from .projections.run_state import RunState, RunSummary, TaskState
+from .projections.task_detail import TaskDetail
+from .projections.why.run import WhyRun
+from .projections.why.task import Why
 
 __all__ = [
     "Accumulator",

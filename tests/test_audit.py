@@ -13,8 +13,8 @@ import pytest
 import wakeline
 from tests.harness.command_line import ROOT, write
 from wakeline import HistoryError, InputError, RefusedError, StoreError, Workflow
+from wakeline.domain.aggregate import EVENT_TYPES
 from wakeline.domain.ids import RUN_ID
-from wakeline.domain.lifecycle import TRANSITIONS
 
 FIXTURE = ROOT / "tests/fixtures/format-1.jsonl"
 
@@ -264,7 +264,7 @@ def test_the_export_of_format_1_opens_whole(client):
     kept = [
         line for line in map(json.loads, FIXTURE.read_text().split("\n")[:-1]) if "hash" in line
     ]
-    assert {event["type"] for event in kept} == TRANSITIONS.keys()
+    assert {event["type"] for event in kept} == EVENT_TYPES.keys()
     runs = list(dict.fromkeys(event["run"] for event in kept))
     assert client.import_(FIXTURE).imported == len(runs)
     assert client.exec("select").rows == json.loads(FIXTURE.with_suffix(".items.json").read_text())

@@ -14,7 +14,7 @@ import wakeline
 from tests.harness.command_line import ROOT
 from tests.harness.servers import free_port
 from wakeline.adapters.cli.main import wakeline as group
-from wakeline.domain.lifecycle import TRANSITIONS
+from wakeline.domain.aggregate import EVENT_TYPES
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -89,5 +89,5 @@ def test_the_manual_names_every_command_event_type_and_method():
         one for kind in (wakeline.Client, wakeline.Run) for one in vars(kind) if one[0] != "_"
     ]
     assert missing(group.commands, "command-line.md") == []
-    assert missing(TRANSITIONS, "events.md") == []
+    assert missing(EVENT_TYPES, "events.md") == []
     assert missing(methods, "python.md") == []

@@ -13,12 +13,12 @@ import wakeline
 from tests.harness.command_line import write
 from wakeline import StatementError
 from wakeline.domain.items.gate import Gate
-from wakeline.domain.items.operations import EvaluationError, World
+from wakeline.domain.items.operations import EvaluationContext, EvaluationError
 from wakeline.domain.items.schema import DEFAULT_STATUSES, new_row, next_date
 from wakeline.domain.items.shell import variable
+from wakeline.domain.items.state import ItemsState
 from wakeline.domain.items.statements import Query, check_statement
 from wakeline.domain.items.triggers import Trigger, TriggerSet
-from wakeline.projections.board import Board
 
 NOW = datetime(2031, 4, 30, tzinfo=UTC)
 
@@ -113,7 +113,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
         "new.input.a",
         "runs",
     ]
-    board, valid = Board(), 0
+    board, valid = ItemsState(), 0
     board.begin(NOW, "test")
     Gate(board, TriggerSet(), "test").perform(checked('create title="A" due=2031-01-01 tags=["a"]'))
     for _ in range(6_000):
@@ -169,7 +169,7 @@ def test_any_title_reaches_a_command_as_text(action):
         row = new_row("ITEM-AAAAAA", "backlog", "test", NOW) | {
             "title": "".join(rng.choices(pieces, k=8))
         }
-        values = command.evaluate(World(Board(), NOW, "test", None, row), row)
+        values = command.evaluate(EvaluationContext(ItemsState(), NOW, "test", None, row), row)
         variables = {variable(index): value for index, value in enumerate(values)}
         printed = subprocess.check_output(
             ["sh", "-c", command.script], env=variables | {"PATH": "/usr/bin:/bin"}

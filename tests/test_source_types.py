@@ -8,7 +8,7 @@ import pytest
 from tests.harness.github import GitHub, entry
 from tests.harness.web import WebServer
 from wakeline import InputError, PollingStrategy, SourceContext, Work
-from wakeline.adapters.sources.kit import source_types
+from wakeline.adapters.sources.discovery import source_types
 from wakeline.application.sources.building import build
 from wakeline.domain.sources.definition import SourceDefinition, input_of
 

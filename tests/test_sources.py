@@ -14,7 +14,7 @@ from tests.harness.command_line import ROOT, write
 from tests.harness.github import GitHub, entry
 from tests.harness.service import serve
 from tests.harness.waiting import until
-from wakeline.adapters.redis.news import RedisNews
+from wakeline.adapters.redis.notifications import RedisNotifications
 from wakeline.domain.sources.definition import SourceDefinition
 
 FLOWS = """
@@ -228,7 +228,9 @@ def test_an_entry_point_adds_a_type(cli, client, monkeypatch):
 
 
 def test_a_schedule_fires_although_the_news_of_it_is_lost(client, work, monkeypatch):
-    monkeypatch.setattr(RedisNews, "of_run", RedisNews.of_end)  # No source's stream ever ends.
+    monkeypatch.setattr(
+        RedisNotifications, "on_commit", RedisNotifications.on_end
+    )  # No source's stream ever ends.
     flow = wakeline.load({"name": "echo", "tasks": {"a": None}})
     work(flow)
     client.start(flow).wait()

@@ -15,20 +15,19 @@ from tests.harness.simulation import (
     random_workflow,
 )
 from wakeline import InputError, RefusedError
-from wakeline.domain import commands
-from wakeline.domain.folded import COMPENSATIONS
-from wakeline.domain.progress import every_task
+from wakeline.domain.runs import commands, forks
+from wakeline.domain.runs.draft import Draft
+from wakeline.domain.runs.folded import COMPENSATIONS
+from wakeline.domain.runs.progress import every_task
 from wakeline.domain.values import decode
-from wakeline.projections.draft import Draft
-from wakeline.projections.state import state_of
-from wakeline.projections.travel import forks
-from wakeline.projections.travel.audit import Audit
-from wakeline.projections.travel.detail import detail_of
-from wakeline.projections.travel.history import History
-from wakeline.projections.travel.replay import OUTCOMES, outcome, replay
-from wakeline.projections.travel.what_if import what_if
-from wakeline.projections.travel.why_run import explain_run
-from wakeline.projections.travel.why_task import explain_task
+from wakeline.projections.audit.verification import StreamVerifier
+from wakeline.projections.history import History
+from wakeline.projections.replay.replay import OUTCOMES, outcome, replay
+from wakeline.projections.replay.what_if import what_if
+from wakeline.projections.run_state import state_of
+from wakeline.projections.task_detail import detail_of
+from wakeline.projections.why.run import explain_run
+from wakeline.projections.why.task import explain_task
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
 
@@ -64,7 +63,7 @@ def random_run(seed, **options):
 
 
 def audit(history):
-    check = Audit(history.run, None)
+    check = StreamVerifier(history.run, None)
     for event in history.events:
         check.check_link(event)
         check.accept(event, history.plan if event.position == 1 else None)
@@ -77,10 +76,10 @@ def test_the_state_at_every_position_is_the_one_that_was_live_and_can_be_explain
         assert len(live.states) == len(history.events)
         for position, state in enumerate(live.states, 1):
             then = history.until(position)
-            assert state_of(then.fold) == state, (seed, position)
+            assert state_of(then.state) == state, (seed, position)
             assert str(explain_run(then)).startswith("Run ")
             for name, task in state.tasks.items():
-                why = explain_task(then.fold, name)
+                why = explain_task(then.state, name)
                 assert (why.status, detail_of(then, name).status) == (task.status, task.status)
                 assert str(why).startswith(name)
 
@@ -89,7 +88,7 @@ def test_replay_and_verify_agree_with_every_recorded_run_and_its_own_definition_
     for seed in range(400):
         rng, history = random_run(seed)
         fork = forks.fork(
-            history.until(rng.randint(1, len(history.events))).fold, None, {"a": 9}, None
+            history.until(rng.randint(1, len(history.events))).state, None, {"a": 9}, None
         )
         for recorded in (history, simulate(rng, fork)):
             audit(recorded)
@@ -102,14 +101,14 @@ def test_a_fork_from_any_position_ends_and_runs_no_completed_task_again():
     for seed in range(50):
         rng, history = random_run(seed)
         for position in range(1, len(history.events) + 1):
-            origin = history.until(position).fold
+            origin = history.until(position).state
             fork = simulate(rng, forks.fork(origin, None, {}, None))
-            compensations = origin.spread(COMPENSATIONS)
+            compensations = origin.map_progress(COMPENSATIONS)
             is_undone = compensations.under_way or compensations.ended
             for name in () if is_undone else origin.plan.nodes:
                 if (task := origin.tasks[name]).status == "completed":
-                    assert fork.fold.tasks[name].result == task.result
-                    assert fork.fold.contexts.seen_by(name).to_json() == (
+                    assert fork.state.tasks[name].result == task.result
+                    assert fork.state.contexts.seen_by(name).to_json() == (
                         origin.contexts.seen_by(name).to_json()
                     )
                     assert not fork.attempts[name], (seed, position)
@@ -129,20 +128,22 @@ def test_a_fork_or_a_retry_under_a_changed_definition_ends():
         plan = changed_definition(rng, history.plan)
         starts = []
         with suppress(InputError):
-            starts.append(forks.fork(history.fold, rng.choice([*plan.nodes]), {"a": 1}, plan))
+            starts.append(forks.fork(history.state, rng.choice([*plan.nodes]), {"a": 1}, plan))
         with suppress(InputError, RefusedError):
-            starts.append(forks.retry(history.fold, {}, plan))
+            starts.append(forks.retry(history.state, {}, plan))
         for start in starts:
             fork = simulate(rng, start)
             assert replay(fork).ok, seed
-            assert all(str(explain_task(fork.fold, name)) for name in plan.nodes)
+            assert all(str(explain_task(fork.state, name)) for name in plan.nodes)
 
 
 def really_run(plan, history):
     """Run a plan, answering whichever running attempt has the earliest unused recorded outcome."""
     draft, now = Draft("c" * 24), START
-    unused = [e for e in history.events if e.type in OUTCOMES and history.fold.tasks[e.task].worker]
-    draft.decide(commands.CreateRun(plan=plan, input=history.fold.run.created.input), now, "test")
+    unused = [
+        e for e in history.events if e.type in OUTCOMES and history.state.tasks[e.task].worker
+    ]
+    draft.decide(commands.CreateRun(plan=plan, input=history.state.run.created.input), now, "test")
     draft.decide(commands.StartRun(), now, "test")
     while not draft.run.ended_at:
         now += timedelta(seconds=1)
@@ -150,7 +151,11 @@ def really_run(plan, history):
         while position != (position := draft.position):
             for task in list(every_task(draft)):
                 draft.decide(commands.WakeTask(task=task.id), now, "test")
-                draft.decide(commands.AdmitTask(task=task.id, ticket=task.ticket), now, "test")
+                draft.decide(
+                    commands.AdmitTask(task=task.id, blocked_position=task.blocked_position),
+                    now,
+                    "test",
+                )
                 draft.decide(commands.StartTask(task=task.id, worker="x"), now, "test")
         if draft.all_ended():
             break
@@ -169,7 +174,7 @@ def test_a_what_if_that_predicts_no_would_run_equals_a_real_run():
         if any(word in plan.text + history.plan.text for word in ("pause", "sleep", "wait_for")):
             continue
         predicted = what_if(history, plan)
-        fates = history.fold.statuses()
+        fates = history.state.statuses()
         fates |= {name: change["now"] for name, change in predicted.changed.items()}
         if "would_run" in fates.values():
             seen["open"] += 1

@@ -20,11 +20,11 @@ from ...application.worker.worker import Worker
 from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
-from ...projections.reactor import ReactorState
-from ...projections.state import RunSummary
-from ...projections.travel.audit import Verification
-from ...projections.travel.history import Moment
-from ...projections.travel.what_if import WhatIfSummary
+from ...projections.audit.verification import Verification
+from ...projections.history import Moment
+from ...projections.reactor_state import ReactorState
+from ...projections.replay.what_if import WhatIfSummary
+from ...projections.run_state import RunSummary
 from ..files.archive import ArchiveFolder
 from ..files.configuration import read_configuration
 from ..files.exports import ExportFile

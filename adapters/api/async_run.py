@@ -4,24 +4,24 @@ from collections.abc import AsyncGenerator, Mapping
 from typing import IO, Any, overload
 
 from ...application.engine import Engine, new_run_id
-from ...domain.commands import CancelRun, CreateRun, PauseRun, ResumeRun
+from ...domain.definitions.plan import Plan
 from ...domain.errors import NotFoundError
-from ...domain.events import Event, open_event
-from ...domain.plan import Plan
+from ...domain.events import Event, decode_event
+from ...domain.runs import forks
+from ...domain.runs.commands import CancelRun, CreateRun, PauseRun, ResumeRun
+from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED
 from ...domain.times import DurationLike, parse_duration
-from ...projections.fold import Fold
-from ...projections.state import RunState, state_of
-from ...projections.travel import forks
-from ...projections.travel.audit import Verification
-from ...projections.travel.detail import TaskDetail, detail_of
-from ...projections.travel.differences import Diff, diff
-from ...projections.travel.history import Moment
-from ...projections.travel.replay import Replay, replay
-from ...projections.travel.what_if import WhatIf, what_if
-from ...projections.travel.why_run import WhyRun, explain_run
-from ...projections.travel.why_task import Why, explain_task
-from ..bodies.rehearsal import Rehearsal
+from ...projections.audit.verification import Verification
+from ...projections.diff import Diff, diff
+from ...projections.history import Moment
+from ...projections.replay.replay import Replay, replay
+from ...projections.replay.what_if import WhatIf, what_if
+from ...projections.run_state import RunState, state_of
+from ...projections.task_detail import TaskDetail, detail_of
+from ...projections.why.run import WhyRun, explain_run
+from ...projections.why.task import Why, explain_task
+from ..bodies.debugging import DebugCall
 from ..workflows.assembly import code_of
 from ..workflows.loading import assembled
 from ..workflows.workflow import Workflow
@@ -49,13 +49,13 @@ class AsyncRun:
 
     async def history(self) -> list[Event]:
         """Return the run's events so far."""
-        return [open_event(self.id, event) for event in (await self._recorded.history()).events]
+        return [decode_event(self.id, event) for event in (await self._recorded.history()).events]
 
     async def follow(self) -> AsyncGenerator[Event, None]:
         """Yield the run's events from the first, then as they happen, until it has ended."""
         async for page in self._recorded.pages(follow=True):
             for event in page:
-                yield open_event(self.id, event)
+                yield decode_event(self.id, event)
 
     async def wait(self, timeout: DurationLike | None = None) -> RunState:
         """Return the state once the run has ended, however it did, or raise `WaitTimeoutError`."""
@@ -91,10 +91,10 @@ class AsyncRun:
     async def why(self, task: str | None = None, at: Moment = None) -> Why | WhyRun:
         """Explain why a task ran, was skipped, failed or waits; or why the run has its status."""
         history = (await self._recorded.history()).until(at)
-        served, now = await self._recorded.outlook(history.fold) if at is None else (None, None)
+        served, now = await self._recorded.outlook(history.state) if at is None else (None, None)
         if task is None:
             return explain_run(history, served, now)
-        return explain_task(history.fold, task, served)
+        return explain_task(history.state, task, served)
 
     async def diff(self, other: "AsyncRun") -> Diff:
         """Return how another run differs from this one."""
@@ -149,22 +149,22 @@ class AsyncRun:
         """Check the hash chain, every transition, and that the chain ends in `head` if given."""
         return await self._recorded.verify(head)
 
-    async def _fold(self, at: Moment = None) -> Fold:
+    async def _fold(self, at: Moment = None) -> FoldedRun:
         if at is None:
             return await self._recorded.fold()
-        return (await self._recorded.history()).until(at).fold
+        return (await self._recorded.history()).until(at).state
 
     async def _start(self, command: CreateRun) -> "AsyncRun":
         await self._engine.create(run := new_run_id(), command)
         return AsyncRun(self._engine, Stored(self._engine, run))
 
-    async def _rehearsal(self, task: str, workflows: list[Workflow], pdb: bool) -> Rehearsal:
+    async def _rehearsal(self, task: str, workflows: list[Workflow], pdb: bool) -> DebugCall:
         fold, code = await self._fold(), code_of(map(assembled, workflows))
         if fold.plan.name not in code:
             raise NotFoundError(
                 f'the run is of the workflow "{fold.plan.name}", which is not there.'
             )
-        return Rehearsal(fold, task, code[fold.plan.name], pdb)
+        return DebugCall(fold, task, code[fold.plan.name], pdb)
 
 
 def _plan(workflow: Workflow | None) -> Plan | None:

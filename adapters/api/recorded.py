@@ -6,15 +6,15 @@ from datetime import datetime
 from ...application.audit import exporting
 from ...application.engine import Engine
 from ...application.logs import logger
-from ...application.patience import briefly
+from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
 from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent
+from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED
-from ...projections.consequences import offers_of
-from ...projections.fold import Fold
-from ...projections.travel.audit import Verification
-from ...projections.travel.exports import ExportWriter
-from ...projections.travel.history import History
+from ...projections.audit.exports import ExportWriter
+from ...projections.audit.verification import Verification
+from ...projections.history import History
+from ...projections.updates import queues_with_work
 from ..files.exports import ExportFile, export_named
 
 
@@ -25,7 +25,7 @@ class Stored:
         self._engine = engine
         self.id = run
 
-    async def fold(self) -> Fold:
+    async def fold(self) -> FoldedRun:
         """Return the run as it stands."""
         await self._engine.open()
         return await self._engine.reader.fold(self.id)
@@ -42,7 +42,7 @@ class Stored:
         async for page in reader.follow(self.id) if follow else reader.pages(self.id):
             yield page
 
-    async def outlook(self, fold: Fold) -> tuple[bool | None, datetime | None]:
+    async def outlook(self, fold: FoldedRun) -> tuple[bool | None, datetime | None]:
         """Return whether a live worker could take its tasks, and the time."""
         if fold.run.status in RUN_ENDED:
             return None, None
@@ -51,11 +51,11 @@ class Stored:
         while parent and (row := await self._engine.reader.summary(parent)):
             family.add(parent)
             parent = row.parent
-        workers = await briefly(store.leases.live)
+        workers = await retry_for(COMMAND_RETRY_SECONDS, store.leases.live)
         able = [one for one in workers if fold.plan.name in one.workflows]
         able = [one for one in able if one.run is None or one.run in family]
         served = {queue for one in able for queue in one.queues}
-        return bool(able) and offers_of(fold) <= served, store.now(0)
+        return bool(able) and queues_with_work(fold) <= served, store.now(0)
 
     async def export(self) -> AsyncIterator[list[str]]:
         """Yield the lines of an export of it and its children."""
@@ -82,9 +82,9 @@ class Exported:
         if file.is_unchecked:
             logger().warning("this export's hashes were not checked", cure="set WAKELINE_AUDIT_KEY")
 
-    async def fold(self) -> Fold:
+    async def fold(self) -> FoldedRun:
         """Return the run as it was exported."""
-        return self._history.fold
+        return self._history.state
 
     async def history(self) -> History:
         """Return all of its events."""
@@ -94,7 +94,7 @@ class Exported:
         """Yield its events."""
         yield self._history.events
 
-    async def outlook(self, fold: Fold) -> tuple[bool | None, datetime | None]:
+    async def outlook(self, fold: FoldedRun) -> tuple[bool | None, datetime | None]:
         """Return that nothing is known of workers, or of the time since."""
         return None, None
 

@@ -14,11 +14,11 @@ from ...application.worker.options import WorkerOptions
 from ...domain.errors import ClosedError
 from ...domain.events import Event
 from ...domain.times import DurationLike
-from ...projections.reactor import ReactorState
-from ...projections.state import RunSummary
-from ...projections.travel.audit import Verification
-from ...projections.travel.history import Moment
-from ...projections.travel.what_if import WhatIfSummary
+from ...projections.audit.verification import Verification
+from ...projections.history import Moment
+from ...projections.reactor_state import ReactorState
+from ...projections.replay.what_if import WhatIfSummary
+from ...projections.run_state import RunSummary
 from ..files.configuration import read_configuration
 from ..settings import Settings, read_settings
 from ..workflows.finding import Declared

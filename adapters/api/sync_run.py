@@ -5,15 +5,15 @@ from typing import IO, Any, TypeVar, cast, overload
 
 from ...domain.events import Event
 from ...domain.times import DurationLike
-from ...projections.state import RunState
-from ...projections.travel.audit import Verification
-from ...projections.travel.detail import TaskDetail
-from ...projections.travel.differences import Diff, diff
-from ...projections.travel.history import Moment
-from ...projections.travel.replay import Replay
-from ...projections.travel.what_if import WhatIf
-from ...projections.travel.why_run import WhyRun
-from ...projections.travel.why_task import Why
+from ...projections.audit.verification import Verification
+from ...projections.diff import Diff, diff
+from ...projections.history import Moment
+from ...projections.replay.replay import Replay
+from ...projections.replay.what_if import WhatIf
+from ...projections.run_state import RunState
+from ...projections.task_detail import TaskDetail
+from ...projections.why.run import WhyRun
+from ...projections.why.task import Why
 from ..workflows.workflow import Workflow
 from .async_client import AsyncClient
 from .async_run import AsyncRun

@@ -10,12 +10,12 @@ from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from ...application.worker.code import AttemptError
-from ...application.worker.context import Context, result_from, whole
+from ...application.code.bodies import AttemptError
+from ...application.code.context import Context, result_from, whole
 from ...domain.failures import BAD_ARGUMENTS, Error
-from ...domain.values import Json, JsonObject, copy, encode, storable
+from ...domain.runs.results import Result
+from ...domain.values import Json, JsonObject, copy, encode, escape_surrogates
 from ...domain.wording import quote, suggestion
-from ...projections.results import Result
 
 _EMPTY = inspect.Parameter.empty
 _PLAIN = (str, int, float, bool, dict, list)
@@ -111,7 +111,7 @@ class Signature:
 
 
 def _bad_arguments(cause: str) -> AttemptError:
-    return AttemptError(Error(BAD_ARGUMENTS, storable(f"the parameter {cause}")))
+    return AttemptError(Error(BAD_ARGUMENTS, escape_surrogates(f"the parameter {cause}")))
 
 
 def _without_none(annotation: Any) -> Any:

@@ -9,10 +9,10 @@ from pathlib import Path
 import anyio
 from anyio.abc import Process
 
-from ...application.worker.code import AttemptError
-from ...application.worker.context import Context, whole
+from ...application.code.bodies import AttemptError
+from ...application.code.context import Context, whole
 from ...domain.failures import BAD_RESULT, EXIT_STATUS, Error
-from ...domain.values import Json, JsonObject, encode, storable
+from ...domain.values import Json, JsonObject, encode, escape_surrogates
 from ...domain.wording import printable
 from ..files.json_text import JsonError, parse_json
 from ..processes import ending, kill_group
@@ -64,7 +64,7 @@ class CommandBody:
         except (OSError, ValueError) as error:
             program = "sh" if isinstance(self._command, str) else self._command[0]
             cause = getattr(error, "strerror", None) or error
-            message = storable(f'the command "{program}" could not start: {cause}')
+            message = escape_surrogates(f'the command "{program}" could not start: {cause}')
             raise AttemptError(Error(EXIT_STATUS, message)) from None
 
 

@@ -7,13 +7,13 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any
 
-from ...application.worker.code import AttemptError
-from ...application.worker.context import Context
+from ...application.code.bodies import AttemptError
+from ...application.code.context import Context
 from ...domain.errors import InputError, TaskError
 from ...domain.failures import BAD_RESULT, Error
-from ...domain.values import Json, JsonObject, admit, storable
+from ...domain.runs.results import Result
+from ...domain.values import Json, JsonObject, as_json, escape_surrogates
 from ...domain.wording import shortened
-from ...projections.results import Result
 from ..threads import in_thread
 from .arguments import Arguments, Signature
 
@@ -99,7 +99,7 @@ class FunctionCallback:
 def as_result(value: object, max_payload: int) -> Json:
     """Return a body's value as JSON, or fail the attempt."""
     try:
-        return admit(value, max_payload)
+        return as_json(value, max_payload)
     except InputError as error:
         message = _cut(f"the result cannot be stored: {error}.", _LONGEST_MESSAGE)
         raise AttemptError(Error(BAD_RESULT, message)) from None
@@ -129,4 +129,4 @@ def _text(value: object) -> str:
 
 
 def _cut(text: str, most: int) -> str:
-    return storable(shortened(text, most))
+    return escape_surrogates(shortened(text, most))

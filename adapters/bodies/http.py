@@ -10,12 +10,11 @@ from functools import cache
 from typing import TYPE_CHECKING
 from urllib.parse import quote as percent_encoded
 
-from ...application.worker.code import AttemptError
-from ...application.worker.context import Context, value_at, whole
+from ...application.code.bodies import AttemptError
+from ...application.code.context import Context, value_at, whole
+from ...domain.definitions.http_call import HttpCall, has_fixed_host
 from ...domain.failures import BAD_ARGUMENTS, BAD_RESULT, Error
-from ...domain.http_call import HttpCall, has_fixed_host
-from ...domain.rules import MISSING
-from ...domain.values import Json, encode, storable
+from ...domain.values import MISSING, Json, encode, escape_surrogates
 from ...domain.wording import quote, suggestion
 from ..files.json_text import json_or_text
 from .functions import as_result
@@ -129,7 +128,7 @@ class _Filling:
         for value in sorted(self._used, key=len, reverse=True):
             for spelling in (value, percent_encoded(value, safe=""), encode(value)[1:-1]):
                 text = text.replace(spelling, f"${{{self._used[value]}}}")
-        return storable(text)
+        return escape_surrogates(text)
 
     def _value(self, key: str) -> Json:
         if (value := value_at(self._context, key)) is MISSING:

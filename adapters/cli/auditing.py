@@ -20,7 +20,7 @@ from .output import Styled, say, show, show_json, show_json_text
 from .session import answer, connected
 
 if TYPE_CHECKING:
-    from ...projections.travel.audit import Verification
+    from ...projections.audit.verification import Verification
     from ..api.async_client import AsyncClient
     from ..files.exports import ExportFile
 

@@ -49,7 +49,7 @@ def _is_configuration(file: str) -> bool:
 
 
 def _validate(file: str) -> dict[str, Any]:
-    from ...application.worker.library import check
+    from ...application.code.registry import check
     from ..files.configuration import read_configuration
     from ..settings import read_settings
     from ..workflows.bundles import bundle_in
@@ -131,7 +131,7 @@ def schema() -> None:
     Example:
       wakeline schema > wakeline.schema.json
     """
-    from ...domain.definitions import file_schema
+    from ...domain.definitions.workflow import file_schema
 
     write(json.dumps(file_schema(), indent=None if shared("json") else 2) + "\n")
 

@@ -114,16 +114,16 @@ def _report(outcome: "Outcome", dry_run: bool) -> int:
 
 async def _pipe(client: "AsyncClient", query: "Query", outcome: "Outcome") -> int:
     from ...application.items.effects import COMMAND_LIMIT
-    from ...domain.items.operations import World, text_of
+    from ...domain.items.operations import EvaluationContext, text_of
     from ...domain.items.shell import variable
-    from ...projections.board import Board
+    from ...domain.items.state import ItemsState
     from ..bodies.scripts import run_script
 
     rows = [list(map(text_of, row.values())) for row in outcome.rows]
     failures = []
     if query.command:
         texts = query.command.evaluate(
-            World(Board(), client._engine.store.now(0), client._engine.actor), {}
+            EvaluationContext(ItemsState(), client._engine.store.now(0), client._engine.actor), {}
         )
         values = {variable(index): text for index, text in enumerate(texts)}
         for row in rows:

@@ -8,6 +8,7 @@ from . import (
     auditing,
     defining,
     items,
+    maintenance,
     packages,
     reactors,
     reading,
@@ -16,7 +17,6 @@ from . import (
     sources,
     steering,
     travelling,
-    upkeep,
 )
 from .collector import expect_loading
 from .failures import guarded
@@ -30,7 +30,7 @@ _SECTIONS = {
     "Audit": auditing.COMMANDS,
     "React": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
     "Define": [*defining.COMMANDS, *packages.COMMANDS],
-    "Look after the store": upkeep.COMMANDS,
+    "Look after the store": maintenance.COMMANDS,
     "Set up": setting_up.COMMANDS,
 }
 

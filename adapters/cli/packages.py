@@ -27,7 +27,7 @@ async def pack(_: "AsyncClient", folder: Path, to: Path) -> None:
     Example:
       wakeline pack scoring --to packages
     """
-    from ...application.worker.library import check
+    from ...application.code.registry import check
     from ..packages.contents import write_zip
     from ..packages.folder import Copy
 

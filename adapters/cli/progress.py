@@ -12,10 +12,10 @@ from ...application.engine import Engine
 from ...domain.errors import WakelineError
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
+from ...domain.runs.state import FoldedRun
 from ...domain.statuses import TaskStatus
 from ...domain.times import format_duration
 from ...domain.values import decode
-from ...projections.fold import Fold
 from .output import Line, Styled, render, say, table
 from .views import badge, error_text, tally
 
@@ -26,7 +26,7 @@ _BAR, _MOST_ROWS = 30, 15
 @asynccontextmanager
 async def progress(engine: Engine, run: str) -> AsyncIterator[None]:
     """Show a run's progress for as long as the block lasts."""
-    fold = Fold(run)
+    fold = FoldedRun(run)
     async with AsyncExitStack() as stack:
         if sys.stderr.isatty():
             from rich.console import Console
@@ -52,13 +52,13 @@ async def progress(engine: Engine, run: str) -> AsyncIterator[None]:
             await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _keep_up(engine: Engine, fold: Fold) -> None:
+async def _keep_up(engine: Engine, fold: FoldedRun) -> None:
     async for page in engine.reader.follow(fold.id):
         await engine.reader.extend(fold, page)
         await asyncio.sleep(_FRAME / 5)
 
 
-async def _animate(fold: Fold, draw: Callable[[list[Line]], None]) -> None:
+async def _animate(fold: FoldedRun, draw: Callable[[list[Line]], None]) -> None:
     began = time.monotonic()
     while True:
         if fold.position:
@@ -66,7 +66,7 @@ async def _animate(fold: Fold, draw: Callable[[list[Line]], None]) -> None:
         await asyncio.sleep(_FRAME + len(fold.tasks) / 100_000)
 
 
-def _frame(fold: Fold, elapsed: float) -> list[Line]:
+def _frame(fold: FoldedRun, elapsed: float) -> list[Line]:
     total, ended = len(fold.plan.nodes), fold.readiness.ended
     filled = _BAR * ended // total
     counts = Counter(task.status for task in fold.tasks.values())

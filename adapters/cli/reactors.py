@@ -10,7 +10,7 @@ from .output import Line, Styled, say, show, show_json, table
 from .session import answer, connected
 
 if TYPE_CHECKING:
-    from ...projections.reactor import ReactorState
+    from ...projections.reactor_state import ReactorState
     from ..api.async_client import AsyncClient
 
 _HEADING = ("REACTOR", "STATUS", "FIRES ON", "POSITION", "FIRINGS", "BACKLOG", "LAST ERROR")

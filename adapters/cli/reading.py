@@ -99,7 +99,7 @@ async def history(client: "AsyncClient", run: str, follow: bool) -> None:
             show_json_text(events.event_line(run, event) for event in page)
         else:
             width = max(width, *(len(event.task) for event in page))
-            show(event_line(events.open_event(run, event), width) for event in page)
+            show(event_line(events.decode_event(run, event), width) for event in page)
 
 
 @click.command()

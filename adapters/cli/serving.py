@@ -9,9 +9,9 @@ from functools import partial
 
 import anyio
 
-from ...application.items.duties import Duties
+from ...application.code.registry import CodeBundle
+from ...application.items.duties import TriggerRunner
 from ...application.sources.runner import Runner
-from ...application.worker.library import Bundle
 from ...application.worker.options import WorkerOptions
 from ...application.worker.worker import Worker
 from ..api.async_client import AsyncClient
@@ -34,7 +34,7 @@ class _WorkerThread:
     def __init__(
         self,
         settings: Settings,
-        bundle: Bundle,
+        bundle: CodeBundle,
         options: WorkerOptions,
         metrics: Metrics,
     ) -> None:
@@ -103,7 +103,7 @@ async def serve_all(
 
         async with anyio.create_task_group() as group:
             if not worker:  # A worker does these itself.
-                group.start_soon(Duties(engine).keep)
+                group.start_soon(TriggerRunner(engine).keep)
                 group.start_soon(Runner(engine).keep)
             await server.run(announce)
             group.cancel_scope.cancel()

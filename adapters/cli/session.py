@@ -9,12 +9,12 @@ from .options import shared, shared_options
 from .output import Line, claim_stdout, show, show_json
 
 if TYPE_CHECKING:
-    from ...projections.state import Record
+    from ...projections.record import JsonRecord
     from ..api.async_client import AsyncClient
     from ..settings import Settings
 
 _T = TypeVar("_T")
-_R = TypeVar("_R", bound="Record")
+_R = TypeVar("_R", bound="JsonRecord")
 
 
 def connected(command: Callable[..., Coroutine[Any, Any, int | None]]) -> Callable[..., int | None]:

@@ -9,7 +9,7 @@ from .output import show, show_json
 from .session import connected
 
 if TYPE_CHECKING:
-    from ...projections.state import RunState
+    from ...projections.run_state import RunState
     from ..api.async_client import AsyncClient
 
 

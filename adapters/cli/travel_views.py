@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from ...domain.values import Json
 from ...domain.wording import count, listing, quote
-from ...projections.travel.detail import TaskDetail
-from ...projections.travel.differences import Diff, Sides
-from ...projections.travel.what_if import WhatIf, WhatIfSummary, arrow
+from ...projections.diff import Diff, Sides
+from ...projections.replay.what_if import WhatIf, WhatIfSummary, arrow
+from ...projections.task_detail import TaskDetail
 from .output import Line, Styled, table
 from .views import badge, error_text, moment, span
 

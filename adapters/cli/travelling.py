@@ -13,7 +13,7 @@ from .session import answer, connected, with_client
 if TYPE_CHECKING:
     from ..api.async_client import AsyncClient
     from ..api.async_run import AsyncRun
-    from ..bodies.rehearsal import Rehearsal
+    from ..bodies.debugging import DebugCall
     from ..workflows.workflow import Workflow
 
 with_option = click.option(
@@ -138,7 +138,7 @@ def debug(run: str, task: str, file: str, pdb: bool) -> int:
     """
     from bdb import BdbQuit
 
-    from ...application.worker.code import AttemptError
+    from ...application.code.bodies import AttemptError
     from ...domain.wording import quote
     from ..bodies.functions import as_result, failure_of
     from ..settings import read_settings
@@ -149,7 +149,7 @@ def debug(run: str, task: str, file: str, pdb: bool) -> int:
     settings = read_settings(shared("url"), shared("namespace"))
     workflows = [one for one in declared_in(file) if isinstance(one, Workflow)]
 
-    async def prepare(client: "AsyncClient") -> "Rehearsal":
+    async def prepare(client: "AsyncClient") -> "DebugCall":
         return await (await client.get(run))._rehearsal(task, workflows, pdb)
 
     rehearsal, result, error = with_client(settings, prepare), None, None

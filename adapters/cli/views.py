@@ -9,7 +9,7 @@ from ...domain.failures import Error
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_duration, format_time
 from ...domain.wording import quote
-from ...projections.state import RunState, RunSummary, TaskState
+from ...projections.run_state import RunState, RunSummary, TaskState
 from .options import shared
 from .output import Line, Styled, show, show_json, table
 

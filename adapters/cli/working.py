@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from typing import NamedTuple
 
+from ...application.code.registry import CodeBundle
 from ...application.engine import Engine
-from ...application.worker.library import Bundle
 from ...application.worker.options import WorkerOptions
 from ...application.worker.worker import Worker
 from ...domain.statuses import RUN_ACTIVE, RunStatus
-from ...projections.state import state_of
+from ...projections.run_state import state_of
 from ..api.async_client import AsyncClient
 from ..workflows.bundles import bundle_in
 from .collector import expect_work
@@ -54,7 +54,7 @@ async def serve(job: Job, client: AsyncClient) -> None:
 
 
 async def finish_here(
-    engine: Engine, start: Callable[[], Awaitable[str]], bundle: Bundle, options: WorkerOptions
+    engine: Engine, start: Callable[[], Awaitable[str]], bundle: CodeBundle, options: WorkerOptions
 ) -> int:
     """Work on one run with its progress on show, print its state, and return the exit status."""
     worker = Worker(engine, bundle, options)

@@ -11,15 +11,15 @@ from pydantic import BeforeValidator, Field
 
 from ...application.items.rulebook import OwnTriggers
 from ...application.sources.building import OwnSources, check_source
+from ...domain.definitions.validation import field_problems
 from ...domain.errors import DefinitionError, InputError, Place, Problem, StatementError
 from ...domain.fields import Model, Name, Names, Text, lower_case
-from ...domain.ids import derive
+from ...domain.ids import derive_id
 from ...domain.items.schema import DEFAULT_STATUSES, status_name
 from ...domain.items.triggers import Trigger, TriggerSet
 from ...domain.sources.definition import SourceDefinition
-from ...domain.validation import field_problems
-from ...domain.values import storable
-from ..sources.kit import source_types
+from ...domain.values import escape_surrogates
+from ..sources.discovery import source_types
 from .documents import Document, read_document
 
 
@@ -107,8 +107,8 @@ class Configuration:
                 problems.append(self.problem(str(error), ("sources", name)))
         if problems:
             raise DefinitionError(problems)
-        path = storable(os.path.abspath(self.documents["sources"].file))
-        return OwnSources(self.settings.sources, derive(path))
+        path = escape_surrogates(os.path.abspath(self.documents["sources"].file))
+        return OwnSources(self.settings.sources, derive_id(path))
 
     def package_folder(self) -> Path | None:
         """Return the folder that `packages:` names, which is relative to its file."""

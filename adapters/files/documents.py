@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import yaml
 
-from ...domain.definitions import MAX_FILE_BYTES
+from ...domain.definitions.workflow import MAX_FILE_BYTES
 from ...domain.errors import DefinitionError, Place, Problem
 from ...domain.values import MAX_NESTING, Json
 from ...domain.wording import quote

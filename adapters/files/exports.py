@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from ...application.audit.importing import Arrival
+from ...application.audit.importing import ImportedStream
 from ...domain.errors import HistoryError, InputError, NotFoundError
 from ...domain.events import StoredEvent, parse_hash
+from ...domain.runs.draft import Draft
 from ...domain.wording import listing
-from ...projections.draft import Draft
-from ...projections.travel.audit import Audit, Verification, failed
-from ...projections.travel.exports import ExportReader
-from ...projections.travel.history import History
+from ...projections.audit.exports import ExportReader
+from ...projections.audit.verification import StreamVerifier, Verification, failed
+from ...projections.history import History
 from .json_text import JsonError, parse_json
 from .text import open_file, read_lines
 
@@ -56,15 +56,15 @@ class ExportFile:
         suspect, runs, roots = None, 0, 0
         try:
             for found in self._read(reader):
-                if isinstance(found, Audit) and found.fold.id.startswith(pick):
-                    wanted, runs = None if found.fold.head == wanted else wanted, runs + 1
-                    roots += not (isinstance(found.fold, Draft) and found.fold.run.created.parent)
+                if isinstance(found, StreamVerifier) and found.state.id.startswith(pick):
+                    wanted, runs = None if found.state.head == wanted else wanted, runs + 1
+                    roots += not (isinstance(found.state, Draft) and found.state.run.created.parent)
                     if wanted and runs == 1:  # It may take the blame if no other has that head.
                         suspect = found
                     else:
                         yield found.passed()
         except HistoryError as error:
-            yield failed(reader.audit.fold.id if reader.audit else None, error)
+            yield failed(reader.audit.state.id if reader.audit else None, error)
             return
         if suspect:
             yield suspect.passed(wanted if roots <= 1 else None)
@@ -80,44 +80,44 @@ class ExportFile:
         for _ in self._read(ExportReader(self._key)):
             pass
 
-    def arrivals(self, vouches: bool = True) -> Iterator[Arrival]:
+    def arrivals(self, vouches: bool = True) -> Iterator[ImportedStream]:
         """Yield each run, once it has proved whole."""
         events: list[StoredEvent] = []
         for found in self._read(ExportReader(self._key, vouches)):
-            if isinstance(found, Audit):
-                yield found.fold, events
+            if isinstance(found, StreamVerifier):
+                yield found.state, events
                 events = []
             else:
                 events.append(found)
 
     def _runs(self) -> Iterator[tuple[Draft, list[StoredEvent]]]:
         arrivals = self.arrivals(vouches=False)
-        return ((fold, events) for fold, events in arrivals if isinstance(fold, Draft))
+        return ((state, events) for state, events in arrivals if isinstance(state, Draft))
 
     def family(self, run: str) -> Iterator[History]:
         """Yield a run and its descendants."""
         wanted, given = {run}, set[str]()
         while wanted:
             parents, wanted = wanted, set()
-            for fold, events in self._runs():
-                parent = (fold.run.created.parent or {}).get("run")
-                if fold.id not in given and (fold.id in parents or parent in given):
-                    given.add(fold.id)
-                    wanted.add(fold.id)
-                    yield History(fold.id, fold.plan, events)
+            for state, events in self._runs():
+                parent = (state.run.created.parent or {}).get("run")
+                if state.id not in given and (state.id in parents or parent in given):
+                    given.add(state.id)
+                    wanted.add(state.id)
+                    yield History(state.id, state.plan, events)
 
     def history(self, pick: str) -> History:
         """Return the run that begins with `pick`, the `last`, or the only one that is no child."""
         found: History | None = None
         roots: dict[str, str | None] = {}
-        for fold, events in self._runs():
-            parent = (fold.run.created.parent or {}).get("run")
-            if pick in ("", "last") or fold.id.startswith(pick):
-                roots[fold.id] = parent
+        for state, events in self._runs():
+            parent = (state.run.created.parent or {}).get("run")
+            if pick in ("", "last") or state.id.startswith(pick):
+                roots[state.id] = parent
                 # A child is created after its parent, so the oldest run is never one.
                 older = not found or events[0].time < found.events[0].time
                 if not found or (not parent and not older if pick == "last" else older):
-                    found = History(fold.id, fold.plan, events)
+                    found = History(state.id, state.plan, events)
         if found is None:
             cure = '. Items, sources and reactors can be read after a "wakeline import"'
             raise NotFoundError(f"{self._name} holds no run{f' {pick}' if pick else cure}.")
@@ -129,7 +129,7 @@ class ExportFile:
             )
         return found
 
-    def _read(self, reader: ExportReader) -> Iterator[StoredEvent | Audit]:
+    def _read(self, reader: ExportReader) -> Iterator[StoredEvent | StreamVerifier]:
         number = 0
         with ExitStack() as stack:
             file = stack.enter_context(open_file(self._path))
@@ -158,7 +158,7 @@ class ExportFile:
                     raise
 
 
-def _take(reader: ExportReader, line: str) -> StoredEvent | Audit | None:
+def _take(reader: ExportReader, line: str) -> StoredEvent | StreamVerifier | None:
     try:
         value = parse_json(line.lstrip("\ufeff"))
     except JsonError as error:

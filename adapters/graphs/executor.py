@@ -8,15 +8,15 @@ from graphlib import CycleError, TopologicalSorter
 from inspect import Parameter, isawaitable
 from typing import Any
 
-from ...application.worker.code import AttemptError, Traced
-from ...application.worker.invocation import GraphFacts
+from ...application.code.bodies import AttemptError, GraphResult
+from ...application.code.graphs import GraphInfo
 from ...domain.failures import BAD_ARGUMENTS, GRAPH_FAILED, Error
 from ...domain.values import copy
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.arguments import Arguments
 from ..bodies.functions import as_result, settled
 from ..threads import in_thread
-from .graph import Graph, Node, Route, refusal
+from .graph import Graph, GraphNode, Route, refusal
 
 
 class Executable:
@@ -27,7 +27,7 @@ class Executable:
         if problems := [f'graph "{graph.name}": {text}' for text in _problems(graph)]:
             raise refusal(*problems)
         self.entries = [node for node in nodes.values() if not node.needs]
-        self.below: dict[str, list[Node]] = {name: [] for name in nodes}
+        self.below: dict[str, list[GraphNode]] = {name: [] for name in nodes}
         for node in nodes.values():
             for needed in node.needs:
                 self.below[needed].append(node)
@@ -39,7 +39,7 @@ class Executable:
         ]
         inputs += ["**" for node in self.entries if node.function.signature.takes_any]
         reactor = graph._reactor
-        self.facts = GraphFacts(
+        self.facts = GraphInfo(
             graph.name,
             reactor if isinstance(reactor, str | None) else reactor.name,
             list(dict.fromkeys(inputs)),
@@ -47,7 +47,7 @@ class Executable:
             {node.name: node.starts for node in nodes.values() if node.starts},
         )
 
-    async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> Traced:
+    async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:
         """Return the outputs of the terminal nodes that ran, or raise `AttemptError`."""
         return await _Execution(self, inputs, max_payload).run()
 
@@ -64,7 +64,7 @@ class _Execution:
         self._lock = threading.Lock()
         self._is_over = False
 
-    async def run(self) -> Traced:
+    async def run(self) -> GraphResult:
         try:
             await self._follow(self._graph.entries)
         except AttemptError as failure:
@@ -73,14 +73,14 @@ class _Execution:
         finally:
             self._is_over = True
         values, terminals = self._values, self._graph.facts.terminals
-        return Traced(
+        return GraphResult(
             {name: values[name] for name in terminals if name in values}, self._in_order()
         )
 
     def _in_order(self) -> list[str]:
         return [name for name in self._graph.nodes if name in self._ran]
 
-    async def _follow(self, ready: list[Node]) -> None:
+    async def _follow(self, ready: list[GraphNode]) -> None:
         while len(ready) == 1:
             owed: Awaitable[Any] | None = None
             if not ready[0].function.is_async:
@@ -101,7 +101,9 @@ class _Execution:
                 for branch in branches:
                     branch.cancel()
 
-    def _follow_in_thread(self, ready: list[Node]) -> tuple[list[Node], Awaitable[Any] | None]:
+    def _follow_in_thread(
+        self, ready: list[GraphNode]
+    ) -> tuple[list[GraphNode], Awaitable[Any] | None]:
         """Return the nodes that are next, or one with the awaitable that it has returned."""
         while len(ready) == 1 and not (node := ready[0]).function.is_async and not self._is_over:
             try:
@@ -113,7 +115,7 @@ class _Execution:
                 raise self._failure(node, failure) from None
         return ready, None
 
-    def _bind(self, node: Node) -> Arguments:
+    def _bind(self, node: GraphNode) -> Arguments:
         self._ran.add(node.name)
         signature, positional, named = node.function.signature, [], dict[str, Any]()
         if signature.takes_any:
@@ -137,7 +139,7 @@ class _Execution:
                 named[name] = value
         return positional, named
 
-    def _finish(self, node: Node, value: Any) -> list[Node]:
+    def _finish(self, node: GraphNode, value: Any) -> list[GraphNode]:
         """Keep a node's value, and return the nodes that can run now."""
         below, untaken = self._graph.below, list[str]()
         if node.routes or type(value) is Route:
@@ -152,7 +154,7 @@ class _Execution:
         with self._lock:
             self._values[node.name] = value
             self._passed_over.update(untaken)
-            ready, ended = list[Node](), [node]
+            ready, ended = list[GraphNode](), [node]
             for one in ended:
                 for dependant in below[one.name]:
                     name, needs = dependant.name, dependant.needs
@@ -163,7 +165,7 @@ class _Execution:
                     (ended if is_dead else ready).append(dependant)
         return ready
 
-    def _failure(self, node: Node, failure: AttemptError) -> AttemptError:
+    def _failure(self, node: GraphNode, failure: AttemptError) -> AttemptError:
         error, graph = failure.error, self._graph.facts.name
         stock = f'node "{node.name}" of graph "{graph}" failed with {error.code}, and no message'
         described = Error(GRAPH_FAILED, error.message or stock, error.traceback)

@@ -26,7 +26,7 @@ class Route:
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class GraphNode:
     """A node, as it was declared."""
 
     name: str
@@ -45,7 +45,7 @@ class Graph:
     def __init__(self, name: str, *, reactor: "Reactor | str | None" = None) -> None:
         self.name = valid_name(name)
         self._reactor = reactor
-        self._nodes: dict[str, Node] = {}
+        self._nodes: dict[str, GraphNode] = {}
         if reactor is not None and not isinstance(reactor, str):
             reactor._graphs.append(self)
 
@@ -82,7 +82,7 @@ class Graph:
                 )
             workflow = None if starts is None else valid_name(getattr(starts, "name", starts))
             links = self._names(needs), self._names(routes)
-            self._nodes[own] = Node(own, Function(function), *links, workflow)
+            self._nodes[own] = GraphNode(own, Function(function), *links, workflow)
             return function
 
         return decorate(name) if callable(name) else decorate

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
-from ...application.worker.library import ReactorCode
+from ...application.code.registry import ReactorCode
+from ...domain.definitions.validation import field_problems
 from ...domain.errors import DefinitionError
 from ...domain.reactors.definition import MAX_SIZE, ReactorDefinition
 from ...domain.times import DurationLike
-from ...domain.validation import field_problems
 from ...domain.values import Json
 from ...domain.wording import quote
 from ..bodies.functions import Function, as_result

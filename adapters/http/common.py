@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from fastapi import Depends, Path, Query, Request, Response
 
 from ...application.engine import Engine
-from ...projections.state import Record
+from ...projections.record import JsonRecord
 from ..api.async_client import AsyncClient
 from ..api.async_run import AsyncRun
 from ..api.recorded import Stored
@@ -55,9 +55,9 @@ async def stored_run(engine: CallersEngine, id: RunId) -> AsyncRun:
 TheRun = Annotated[AsyncRun, Depends(stored_run)]
 
 
-def reply(value: Record | Any, status: int = 200, **headers: str) -> Response:
+def reply(value: JsonRecord | Any, status: int = 200, **headers: str) -> Response:
     """Return JSON exactly as `--json` prints it."""
-    plain = value.to_json() if isinstance(value, Record) else value
+    plain = value.to_json() if isinstance(value, JsonRecord) else value
     return Response(json.dumps(plain, separators=(",", ":")), status, headers, "application/json")
 
 

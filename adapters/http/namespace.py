@@ -11,10 +11,10 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
 from ...application.audit import exporting, subscribing
-from ...application.patience import briefly
+from ...application.doctor import HealthReport, examine
 from ...application.rebuilding import Rebuilt
+from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
 from ...domain.times import parse_time
-from ..redis.health import Examination, examine
 from .common import CallersEngine, reply, service_of
 from .streams import EVENT_STREAM, JSON_LINES, KEEP_ALIVE, QUIET_LIMIT
 from .travel import AS_LINES
@@ -51,7 +51,12 @@ class Session(BaseModel):
 async def list_workers(engine: CallersEngine) -> Response:
     """List the live workers."""
     return reply(
-        {"items": [worker._asdict() for worker in await briefly(engine.store.leases.live)]}
+        {
+            "items": [
+                worker._asdict()
+                for worker in await retry_for(COMMAND_RETRY_SECONDS, engine.store.leases.live)
+            ]
+        }
     )
 
 
@@ -63,7 +68,7 @@ async def show_session(request: Request) -> Response:
     return reply({"actor": actor, "may_write": may_write, "namespace": settings.namespace})
 
 
-@router.get("/doctor", response_model=Examination)
+@router.get("/doctor", response_model=HealthReport)
 async def doctor(request: Request, engine: CallersEngine) -> Response:
     """Check the store, its workers and its backlog."""
     return reply(await examine(engine, service_of(request).client._connection.store))

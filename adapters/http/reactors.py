@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from ...application.packages.records import PackageState, states
 from ...domain.errors import InputError
-from ...projections.reactor import ReactorState
+from ...projections.reactor_state import ReactorState
 from .common import ANY_JSON, At, CallersEngine, body_of, reply
 
 router = APIRouter(prefix="/api/v1", tags=["reactors"])

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
-from ...application.patience import briefly
-from ...domain.commands import CancelRun, Command, PauseRun, ResumeRun
+from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
 from ...domain.errors import InputError, MovedOnError, WaitTimeoutError
+from ...domain.runs import forks
+from ...domain.runs.commands import CancelRun, Command, PauseRun, ResumeRun
 from ...domain.statuses import RunStatus
 from ...domain.times import parse_duration
-from ...projections.state import RunState, RunSummary, state_of
-from ...projections.travel import forks
+from ...projections.run_state import RunState, RunSummary, state_of
 from ..api.async_run import AsyncRun
 from .common import ANY_JSON, At, CallersEngine, TheRun, body_of, reply
 
@@ -134,10 +134,17 @@ async def list_runs(
 ) -> Response:
     """List runs, newest first."""
     index, every = engine.store.index, list(RunStatus)
-    rows, onward = await briefly(
-        partial(index.page, workflow, [status] if status else every, cursor, limit)
+    rows, onward = await retry_for(
+        COMMAND_RETRY_SECONDS,
+        partial(index.page, workflow, [status] if status else every, cursor, limit),
     )
-    counts = dict(zip(every, await briefly(partial(index.count, workflow, every)), strict=True))
+    counts = dict(
+        zip(
+            every,
+            await retry_for(COMMAND_RETRY_SECONDS, partial(index.count, workflow, every)),
+            strict=True,
+        )
+    )
     return reply(
         {"items": [row.to_json() for row in rows], "next": onward or None, "counts": counts}
     )
@@ -192,9 +199,9 @@ async def _go_back(run: AsyncRun, position: int | None, body: RetryFrom) -> Resp
     values = engine.admit_object(body.set or {}, "set")
     plan = None if body.workflow is None else await engine.registered(body.workflow)
     if isinstance(body, Fork):
-        command = forks.fork(history.until(body.at).fold, body.from_task, values, plan)
+        command = forks.fork(history.until(body.at).state, body.from_task, values, plan)
     else:
-        command = forks.retry(history.fold, values, plan)
+        command = forks.retry(history.state, values, plan)
     return _state(await (await run._start(command)).state(), 201)
 
 

@@ -17,7 +17,7 @@ from ..metrics import Metrics
 from . import items, namespace, pages, probes, problems, reactors, runs, sources, travel, workflows
 from .access import Access, is_loopback
 from .common import Service
-from .door import Door
+from .middleware import RequestMiddleware
 from .streams import Streams
 
 ROUTERS = [
@@ -110,7 +110,7 @@ class HttpServer:
         app = make_app(Service(client, access, metrics, self._streams))
         self._server = _Uvicorn(
             uvicorn.Config(
-                Door(app, access, client._engine.max_payload),
+                RequestMiddleware(app, access, client._engine.max_payload),
                 interface="asgi3",
                 lifespan="off",
                 ws="none",

@@ -95,7 +95,7 @@ class Streams:
             while True:
                 text = window.since(after)
                 if text is None:
-                    page, _ = await self._engine.store.log.read(run, after)
+                    page, _ = await self._engine.store.events.read(run, after)
                     if not page:
                         return
                     text, after = b"".join(_frames(run, page)), page[-1].position

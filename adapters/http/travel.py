@@ -7,17 +7,17 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Query, Request, Response
 from pydantic import BaseModel, Field
 
-from ...application.patience import briefly
+from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
 from ...domain.events import Event, StoredEvent, event_line
 from ...domain.statuses import RUN_ENDINGS
+from ...projections.audit.verification import Verification
 from ...projections.diagram import mermaid
-from ...projections.travel.audit import Verification
-from ...projections.travel.detail import TaskDetail
-from ...projections.travel.differences import Diff
-from ...projections.travel.replay import Replay
-from ...projections.travel.what_if import WhatIf, what_if
-from ...projections.travel.why_run import WhyRun
-from ...projections.travel.why_task import Why
+from ...projections.diff import Diff
+from ...projections.replay.replay import Replay
+from ...projections.replay.what_if import WhatIf, what_if
+from ...projections.task_detail import TaskDetail
+from ...projections.why.run import WhyRun
+from ...projections.why.task import Why
 from .common import At, CallersEngine, RunId, TheRun, reply, service_of, stored_run
 from .streams import EVENT_STREAM, JSON_LINES
 
@@ -47,10 +47,10 @@ async def run_events(
     last_event_id: Annotated[int | None, Header(ge=0, le=_LAST_POSITION)] = None,
 ) -> Response:
     """List a run's events. With `Accept: text/event-stream`, stream them until it has ended."""
-    log = engine.store.log
+    log = engine.store.events
     if EVENT_STREAM in request.headers.get("accept", ""):
         after = cursor if last_event_id is None else last_event_id
-        last = await briefly(partial(log.last, run.id))
+        last = await retry_for(COMMAND_RETRY_SECONDS, partial(log.last, run.id))
         if not last or (after >= last.position and last.type in RUN_ENDINGS):
             return Response(status_code=204)  # It tells a browser not to connect again.
         streams = service_of(request).streams
@@ -58,7 +58,9 @@ async def run_events(
     page: list[StoredEvent] = []
     size, more = 0, True
     while more and len(page) < limit and size < _PAGE_BYTES:
-        some, more = await briefly(partial(log.read, run.id, cursor + len(page)))
+        some, more = await retry_for(
+            COMMAND_RETRY_SECONDS, partial(log.read, run.id, cursor + len(page))
+        )
         page += some
         size += sum(len(event.data) for event in some)
     onward = f'"{page[:limit][-1].position}"' if more or page[limit:] else "null"
@@ -69,7 +71,9 @@ async def run_events(
 @router.get("/definition", response_model=dict[str, Any])
 async def run_definition(engine: CallersEngine, run: TheRun) -> Response:
     """Return the definition that a run pins, as a workflow file would hold it."""
-    [first] = await briefly(partial(engine.store.log.between, [(run.id, 1, 1)]))
+    [first] = await retry_for(
+        COMMAND_RETRY_SECONDS, partial(engine.store.events.read_ranges, [(run.id, 1, 1)])
+    )
     plan = await engine.reader.plan(run.id, first[0]) if first else (await run._fold()).plan
     return reply(plan.document)
 

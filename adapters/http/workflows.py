@@ -6,12 +6,12 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel
 
-from ...application.patience import briefly
+from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
 from ...application.what_ifs import what_if_last
 from ...domain.errors import NotFoundError
 from ...domain.statuses import RunStatus
 from ...projections.diagram import mermaid
-from ...projections.travel.what_if import WhatIfSummary
+from ...projections.replay.what_if import WhatIfSummary
 from .common import CallersEngine, reply
 
 router = APIRouter(prefix="/api/v1", tags=["workflows"])
@@ -37,7 +37,11 @@ class WorkflowList(BaseModel):
 async def list_workflows(engine: CallersEngine) -> Response:
     """List the workflows that can be started by name."""
     store, statuses = engine.store, list(RunStatus)
-    serving = [worker.workflows for worker in await briefly(store.leases.live) if not worker.run]
+    serving = [
+        worker.workflows
+        for worker in await retry_for(COMMAND_RETRY_SECONDS, store.leases.live)
+        if not worker.run
+    ]
 
     async def row(name: str) -> dict[str, Any] | None:
         try:

@@ -8,14 +8,14 @@ import sys
 import threading
 from pathlib import Path
 
-from ...application.worker.code import AttemptError, Body, Traced
-from ...application.worker.context import CarriedContext
-from ...application.worker.invocation import Invocation
-from ...application.worker.library import Bundle
+from ...application.code.bodies import AttemptError, Body, GraphResult
+from ...application.code.context import RemoteContext
+from ...application.code.graphs import Invocation
+from ...application.code.registry import CodeBundle
 from ...domain.errors import InputError
 from ...domain.failures import PACKAGE_UNAVAILABLE, Error
-from ...domain.values import Json, JsonObject, decode, encode, storable
-from ...projections.results import Result
+from ...domain.runs.results import Result
+from ...domain.values import Json, JsonObject, decode, encode, escape_surrogates
 from ..bodies.functions import FunctionBody, failure_of
 from ..loops import new_loop, run_to_end
 from ..workflows.bundles import bundle_in
@@ -26,7 +26,7 @@ from .process import GREETING
 class _Child:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._bundle = Bundle()
+        self._bundle = CodeBundle()
         self._loop = new_loop()
         self._calls: dict[int, asyncio.Task[None]] = {}
         self._writing = threading.Lock()
@@ -42,7 +42,7 @@ class _Child:
         try:  # Before the loop runs, since a module may run one of its own as it is imported.
             self._reply(0, self._load())
         except InputError as error:
-            text = storable(str(error).replace(f"{self._folder}{os.sep}", ""))
+            text = escape_surrogates(str(error).replace(f"{self._folder}{os.sep}", ""))
             self._fail(0, AttemptError(Error(PACKAGE_UNAVAILABLE, text)))
         run_to_end(self._loop, asyncio.Event().wait())
 
@@ -82,7 +82,7 @@ class _Child:
                 request["id"], error if isinstance(error, AttemptError) else failure_of(error)
             )
         else:
-            result, nodes = value if isinstance(value, Traced) else (value, None)
+            result, nodes = value if isinstance(value, GraphResult) else (value, None)
             self._reply(request["id"], {"result": result, "nodes": nodes})
 
     async def _carry_out(self, request: JsonObject) -> Json:
@@ -91,7 +91,7 @@ class _Child:
             return await bundle.graphs[name](request["inputs"], request["limit"])
         if request["do"] == "poll":
             return await bundle.reactors[name].pollers[request["poller"]](request["limit"])
-        code, context = bundle.workflows[name], CarriedContext(request["context"])
+        code, context = bundle.workflows[name], RemoteContext(request["context"])
         if request["do"] == "body":
             return await code.bodies[request["task"]](context, request["limit"])
         outcome = Result(request["value"], request["failure"] and Error(**request["failure"]))
@@ -118,7 +118,7 @@ def _reads_results(body: Body | None) -> bool:
     return isinstance(body, FunctionBody) and body.reads_results
 
 
-def _description(bundle: Bundle) -> JsonObject:
+def _description(bundle: CodeBundle) -> JsonObject:
     families = (code.plan.family().values() for code in bundle.workflows.values())
     return {
         "plans": list({plan.text for family in families for plan in family}),

@@ -11,11 +11,11 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from ...application.worker.library import Bundle
+from ...application.code.registry import CodeBundle
 from ...domain.errors import InputError
-from ...domain.ids import derive
+from ...domain.ids import derive_id
 from ...domain.sources.definition import SourceDefinition
-from ...domain.values import storable
+from ...domain.values import escape_surrogates
 from ..threads import in_thread
 from .contents import files_in, is_clutter, unpack
 from .manifest import read_manifest
@@ -67,7 +67,7 @@ class Copy:
         self.name, self.version = manifest.name, manifest.version
         self.sources: Mapping[str, SourceDefinition] = manifest.sources
 
-    async def start(self, patience: float) -> Bundle:
+    async def start(self, patience: float) -> CodeBundle:
         """Start its process, and return what it declares, or raise `InputError`."""
         described = await self._process.start(self.name, patience)
         return remote_bundle(self._process, described, f'the package "{self.name}"')
@@ -86,7 +86,7 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self._path = path.absolute()
-        self.origin = derive(storable(str(self._path)))
+        self.origin = derive_id(escape_surrogates(str(self._path)))
 
     async def entries(self) -> dict[str, object]:
         """Return each entry's name, with a mark that changes with it, or raise `InputError`."""

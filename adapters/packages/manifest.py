@@ -6,13 +6,13 @@ from pathlib import Path
 from pydantic import Field
 
 from ...application.sources.building import check_source
+from ...domain.definitions.validation import field_problems
 from ...domain.errors import InputError
 from ...domain.fields import Model, Name, Names, Text
 from ...domain.sources.definition import SourceDefinition
-from ...domain.validation import field_problems
-from ...domain.values import admit
+from ...domain.values import as_json
 from ..files.text import read_stream
-from ..sources.kit import source_types
+from ..sources.discovery import source_types
 
 MANIFEST = "package.toml"
 _LARGEST = 1024 * 1024
@@ -38,7 +38,7 @@ def read_manifest(folder: Path) -> Manifest:
     with (folder / MANIFEST).open("rb") as file:
         text = read_stream(file, MANIFEST, _LARGEST)
     try:
-        data = admit(tomllib.loads(text))
+        data = as_json(tomllib.loads(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{MANIFEST} is not valid TOML: {error}.") from None
     if problems := field_problems(Manifest, data, (), owner=MANIFEST):

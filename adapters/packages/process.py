@@ -7,8 +7,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from ...application.background import Background
-from ...application.worker.code import AttemptError
+from ...application.background import BackgroundTasks
+from ...application.code.bodies import AttemptError
 from ...domain.errors import InputError
 from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import JsonObject, decode, encode
@@ -56,7 +56,7 @@ class Process:
         self._life: _Life | None = None
         self._ids = itertools.count(1)
         self._starting = asyncio.Lock()
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._pause = self._not_before = 0.0
         self._calls = 0
         self._is_retired = False

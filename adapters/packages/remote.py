@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ...application.worker.code import Body, Callback, Traced
-from ...application.worker.context import Context, carried
-from ...application.worker.invocation import GraphFacts
-from ...application.worker.library import Bundle, ReactorCode
-from ...domain.plan import Plan
+from ...application.code.bodies import Body, Callback, GraphResult
+from ...application.code.context import Context, carried
+from ...application.code.graphs import GraphInfo
+from ...application.code.registry import CodeBundle, ReactorCode
+from ...domain.definitions.plan import Plan
 from ...domain.reactors.definition import ReactorDefinition
+from ...domain.runs.results import Result
 from ...domain.values import Json, JsonObject
-from ...projections.results import Result
 from .process import Process
 
 
@@ -27,17 +27,17 @@ class _Workflow:
 @dataclass(frozen=True)
 class _Graph:
     process: Process
-    facts: GraphFacts
+    facts: GraphInfo
 
-    async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> Traced:
+    async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:
         names = inputs if "**" in self.facts.inputs else self.facts.inputs
         wanted = {name: inputs[name] for name in names if name in inputs}
         request = {"do": "graph", "name": self.facts.name, "inputs": wanted, "limit": max_payload}
         reply = await self.process.call(request)
-        return Traced(reply["result"], reply["nodes"])
+        return GraphResult(reply["result"], reply["nodes"])
 
 
-def remote_bundle(process: Process, described: JsonObject, owner: str) -> Bundle:
+def remote_bundle(process: Process, described: JsonObject, owner: str) -> CodeBundle:
     """Return the bundle that a process has described."""
     plans = {plan.digest: plan for plan in map(Plan.from_text, described["plans"])}
     for plan in plans.values():
@@ -65,8 +65,8 @@ def remote_bundle(process: Process, described: JsonObject, owner: str) -> Bundle
         )
         for name, one in described["reactors"].items()
     }
-    graphs = {facts[0]: _Graph(process, GraphFacts(*facts)) for facts in described["graphs"]}
-    return Bundle(workflows, graphs, reactors, owner)
+    graphs = {facts[0]: _Graph(process, GraphInfo(*facts)) for facts in described["graphs"]}
+    return CodeBundle(workflows, graphs, reactors, owner)
 
 
 async def _body(
@@ -74,7 +74,9 @@ async def _body(
 ) -> Json:
     request = {"do": "body", "name": name, "task": task, "limit": max_payload}
     reply = await process.call(request | {"context": carried(context, reads_results)})
-    return reply["result"] if reply["nodes"] is None else Traced(reply["result"], reply["nodes"])
+    return (
+        reply["result"] if reply["nodes"] is None else GraphResult(reply["result"], reply["nodes"])
+    )
 
 
 async def _callback(

@@ -1,30 +1,30 @@
 """Definitions by digest, and workflows by name."""
 
-from ...domain.plan import Plan
-from ...domain.values import storable
-from .effects import Declared, Step
-from .namespace import Namespace
-from .wire import pairs
+from ...domain.definitions.plan import Plan
+from ...domain.values import escape_surrogates
+from .connection import pairs
+from .namespace import RedisNamespace
+from .steps import DeclaredKeys, Step
 
 
 class RedisCatalog:
     """Each partition keeps the definitions that its runs pin, so that they commit together."""
 
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
         self._link = namespace.link
 
     async def definition(self, partition: int, digest: str) -> str | None:
         keys = self._namespace.keys[partition]
         text: str | None = await self._link.call(
-            keys.prefix, "HGET", keys.definitions, storable(digest)
+            keys.prefix, "HGET", keys.definitions, escape_surrogates(digest)
         )
         return text
 
     async def register(self, plan: Plan, replace: bool) -> None:
         if not replace and await self.registered(plan.name):
             return
-        keys, declare = self._namespace.keys[0], Declared()
+        keys, declare = self._namespace.keys[0], DeclaredKeys()
         definitions, workflows = declare(keys.definitions, "hash"), declare(keys.workflows, "hash")
         steps: list[Step] = [
             ("HSETNX", definitions, key, one.text) for key, one in plan.family().items()
@@ -38,7 +38,7 @@ class RedisCatalog:
     async def registered(self, name: str) -> str | None:
         keys = self._namespace.keys[0]
         digest: str | None = await self._link.call(
-            keys.prefix, "HGET", keys.workflows, storable(name)
+            keys.prefix, "HGET", keys.workflows, escape_surrogates(name)
         )
         return digest
 
@@ -62,7 +62,7 @@ class RedisCatalog:
         await self._set(self._namespace.keys[0].secrets, source, secret, replace=True)
 
     async def _set(self, key: str, field: str, text: str | None, replace: bool) -> None:
-        declare = Declared()
+        declare = DeclaredKeys()
         record, setting = declare(key, "hash"), "HSET" if replace else "HSETNX"
         step = ("HDEL", record, field) if text is None else (setting, record, field, text)
         await self._namespace.apply(0, declare, [step])

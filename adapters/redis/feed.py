@@ -5,10 +5,10 @@ from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
 from typing import Any
 
-from ...application.ports import FeedEntry
-from .effects import Declared
-from .namespace import Namespace
-from .wire import pairs
+from ...application.ports.feed import FeedEntry
+from .connection import pairs
+from .namespace import RedisNamespace
+from .steps import DeclaredKeys
 
 _START = "0-0"
 _POINTER = re.compile(r"(\S+):(\d+)-(\d+)")
@@ -18,7 +18,7 @@ _PAGE, _BLOCK = 100, 2
 class RedisFeed:
     """A cursor is the id of the last entry that a subscriber has handled."""
 
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
         self._link = namespace.link
 
@@ -60,7 +60,7 @@ class RedisFeed:
         slowest = min(cursors, key=lambda name: _order(cursors[name]))
         found: dict[str, tuple[str, int]] = {}
         async for page in self._pages(partition, cursors[slowest]):
-            for run, first, _ in (stretch for entry in page for stretch in entry.stretches):
+            for run, first, _ in (stretch for entry in page for stretch in entry.ranges):
                 found.setdefault(run, (slowest, first))
         return found
 
@@ -68,7 +68,7 @@ class RedisFeed:
         keys = self._namespace.keys[partition]
         async for page in self._pages(partition, _START):
             ends = [
-                (one.cursor, keys.run(run), last) for one in page for run, _, last in one.stretches
+                (one.cursor, keys.run(run), last) for one in page for run, _, last in one.ranges
             ]
             calls = [("XRANGE", stream, last, last) for _, stream, last in ends]
             stored = await self._link.pipeline(keys.prefix, calls)
@@ -79,7 +79,7 @@ class RedisFeed:
                 return
 
     async def _write(self, partition: int, command: str, name: str, cursor: str) -> None:
-        declare = Declared()
+        declare = DeclaredKeys()
         cursors = declare(self._namespace.keys[partition].cursors, "hash")
         await self._namespace.apply(partition, declare, [(command, cursors, name, cursor)])
 

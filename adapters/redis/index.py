@@ -7,17 +7,17 @@ from datetime import datetime
 from ...domain.ids import RUN_ID_LENGTH
 from ...domain.statuses import RunStatus
 from ...domain.values import decode
-from ...projections.consequences import Listing
-from ...projections.state import RunSummary
+from ...projections.run_state import RunSummary
+from ...projections.updates import ReactorRow
+from .connection import pairs
 from .keys import Keys
-from .namespace import Namespace
-from .wire import pairs
+from .namespace import RedisNamespace
 
 
-class RedisIndex:
+class RedisRunIndex:
     """Reads what `effects` writes."""
 
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
         self._link = namespace.link
 
@@ -60,10 +60,10 @@ class RedisIndex:
         found = await asyncio.gather(*map(sizes, self._namespace.keys))
         return [sum(column) for column in zip(*found, strict=True)]
 
-    async def reactors(self) -> dict[str, Listing]:
+    async def reactors(self) -> dict[str, ReactorRow]:
         keys = self._namespace.keys[0]
         rows = pairs(await self._link.call(keys.prefix, "HGETALL", keys.reactors))
-        return {name: Listing(*decode(row)) for name, row in rows.items()}
+        return {name: ReactorRow(*decode(row)) for name, row in rows.items()}
 
 
 def summary_in(run: str, row: str) -> RunSummary:

@@ -7,10 +7,10 @@ from typing import Protocol, TypeVar
 
 from redis.crc import key_slot
 
-from ...application.patience import Backoff
+from ...application.retrying import RetryDelay
 from ...domain.errors import StoreError, StoreUnavailableError
+from .connection import RedisConnection, ReplyError, pairs
 from .urls import Address, Target
-from .wire import ReplyError, Wire, pairs
 
 _T = TypeVar("_T")
 Ranges = list[tuple[int, int, Address]]
@@ -60,7 +60,7 @@ class UrlLocator:
         pass
 
     async def _ask_node(self, node: Address) -> Ranges:
-        wire = Wire(node, self.target.login, self.target.tls)
+        wire = RedisConnection(node, self.target.login, self.target.tls)
         try:
             slots = await wire.call("CLUSTER", "SLOTS")
         except ReplyError as error:
@@ -74,7 +74,7 @@ class UrlLocator:
     async def _ask_sentinel(self, sentinel: Address) -> tuple[int, Address]:
         """Return the primary that a Sentinel knows, and how many fail-overs it knows of."""
         service = self.target.service
-        wire = Wire(sentinel, self.target.sentinel_login, self.target.tls)
+        wire = RedisConnection(sentinel, self.target.sentinel_login, self.target.tls)
         try:
             if not (found := await wire.call("SENTINEL", "GET-MASTER-ADDR-BY-NAME", service)):
                 raise StoreError(
@@ -86,7 +86,7 @@ class UrlLocator:
         return int(epoch), Address(found[0], int(found[1]))
 
     async def _confirm(self, primary: Address) -> Address:
-        wire = Wire(primary, self.target.login, self.target.tls)
+        wire = RedisConnection(primary, self.target.login, self.target.tls)
         try:
             if (await wire.call("ROLE"))[0] != "master":
                 raise StoreUnavailableError(f'"{self.target.service}" is failing over.')
@@ -96,9 +96,9 @@ class UrlLocator:
 
     async def _listen(self, sentinel: Address, moved: Callable[[], None]) -> None:
         """After a planned fail-over the old primary takes writes, and loses them, for a while."""
-        backoff = Backoff()
+        backoff = RetryDelay()
         while True:
-            wire = Wire(sentinel, self.target.sentinel_login, self.target.tls)
+            wire = RedisConnection(sentinel, self.target.sentinel_login, self.target.tls)
             try:
                 with suppress(StoreError):
                     await wire.call("PING")
@@ -108,7 +108,7 @@ class UrlLocator:
                             moved()
             finally:
                 await wire.close()
-            await backoff.pause()
+            await backoff.wait()
 
 
 async def _answers(

@@ -9,14 +9,14 @@ from importlib.resources import files
 from typing import Any
 
 from ...domain.errors import StoreUnavailableError
-from ...domain.ids import is_shared
+from ...domain.ids import is_shared_stream
 from ...domain.values import encode
 from ...domain.wording import count
 from ..settings import Settings
-from .effects import Declared, Step
+from .connection import Call, ReplyError
 from .keys import Keys
-from .link import Link
-from .wire import Call, ReplyError
+from .router import ConnectionRouter
+from .steps import DeclaredKeys, Step
 
 CLUSTER_PARTITIONS = 16
 _REPLICA_WAIT = 1.0
@@ -30,10 +30,10 @@ def _script(name: str) -> tuple[str, str]:
     return sha1(source.encode(), usedforsecurity=False).hexdigest(), source
 
 
-class Namespace:
+class RedisNamespace:
     """One namespace, as one event loop reaches it."""
 
-    def __init__(self, settings: Settings, link: Link) -> None:
+    def __init__(self, settings: Settings, link: ConnectionRouter) -> None:
         self.settings = settings
         self.link = link
         self.keys: list[Keys] = []
@@ -49,7 +49,7 @@ class Namespace:
 
     def partition_of(self, run: str) -> int:
         """Return the partition that holds a run."""
-        return 0 if is_shared(run) else int(run[:4].ljust(4, "0"), 16) % len(self.keys)
+        return 0 if is_shared_stream(run) else int(run[:4].ljust(4, "0"), 16) % len(self.keys)
 
     def keys_of(self, run: str) -> Keys:
         """Return the keys of the partition that holds a run."""
@@ -81,7 +81,7 @@ class Namespace:
         self._offsets[partition] = known if earliest <= known <= moment - sent else earliest
         return list(rest)
 
-    async def apply(self, partition: int, declared: Declared, steps: Sequence[Step]) -> None:
+    async def apply(self, partition: int, declared: DeclaredKeys, steps: Sequence[Step]) -> None:
         """Apply steps that go with no event, atomically, and even on a full server."""
         arguments = (encode(declared.types), encode(steps))
         await self.script("apply", partition, [*declared.indexes], arguments)

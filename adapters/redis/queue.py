@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Sequence
 
-from ...application.ports import Entry
+from ...application.ports.work_queue import QueueEntry
+from .connection import Call, ReplyError
 from .keys import GROUP
-from .namespace import Namespace
-from .wire import Call, ReplyError
+from .namespace import RedisNamespace
 
 _BLOCK = 2
 
@@ -14,18 +14,18 @@ _BLOCK = 2
 class RedisQueue:
     """An entry is only a hint. A task is taken by the append of `task.started`."""
 
-    def __init__(self, namespace: Namespace) -> None:
+    def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
 
     async def take(
         self, partition: int, workflows: Sequence[str], worker: str, most: int
-    ) -> list[Entry]:
+    ) -> list[QueueEntry]:
         queues = self._queues(partition, workflows)
         return list(
             map(_entry, await self._namespace.script("take", partition, queues, [worker, most]))
         )
 
-    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[Entry]:
+    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
         queues = self._queues(partition, workflows)
         call = ("XREADGROUP", "GROUP", GROUP, worker, "COUNT", 1, "BLOCK", _BLOCK * 1000, "STREAMS")
         route = self._namespace.keys[partition].prefix
@@ -60,6 +60,6 @@ class RedisQueue:
         return list(map(self._namespace.keys[partition].queue, workflows))
 
 
-def _entry(text: str) -> Entry:
+def _entry(text: str) -> QueueEntry:
     run, _, queue = text.partition("@")
     return run, queue

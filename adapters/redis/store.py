@@ -4,21 +4,22 @@ import asyncio
 from datetime import datetime
 
 from ..settings import Settings
-from .admission import check_namespace, check_servers
-from .agenda import RedisAgenda
 from .catalog import RedisCatalog
+from .compatibility import check_namespace, check_servers
+from .event_store import RedisEventStore
+from .external_stream import RedisExternalStream
 from .feed import RedisFeed
-from .index import RedisIndex
+from .health import RedisServerHealth
+from .index import RedisRunIndex
 from .leases import RedisLeases
 from .limits import RedisLimits
-from .link import Link
 from .locators import Locator, UrlLocator
-from .log import RedisLog
-from .namespace import Namespace
-from .news import RedisNews
-from .outside import RedisOutsideStream
+from .maintenance import RedisMaintenance
+from .namespace import RedisNamespace
+from .notifications import RedisNotifications
+from .outbox import RedisOutbox
 from .queue import RedisQueue
-from .upkeep import RedisUpkeep
+from .router import ConnectionRouter
 from .urls import parse_url
 
 
@@ -26,18 +27,19 @@ class RedisStore:
     """One namespace of one Redis, for one event loop."""
 
     def __init__(self, settings: Settings, locator: Locator) -> None:
-        self.namespace = namespace = Namespace(settings, Link(locator))
+        self.namespace = namespace = RedisNamespace(settings, ConnectionRouter(locator))
         self.audit_key = settings.audit_key
-        self.log = RedisLog(namespace)
+        self.events = RedisEventStore(namespace)
         self.catalog = RedisCatalog(namespace)
-        self.index = RedisIndex(namespace)
+        self.index = RedisRunIndex(namespace)
         self.queue = RedisQueue(namespace)
-        self.agenda = RedisAgenda(namespace)
+        self.outbox = RedisOutbox(namespace)
         self.limits = RedisLimits(namespace)
         self.leases = RedisLeases(namespace)
-        self.news = RedisNews(namespace)
+        self.notifications = RedisNotifications(namespace)
         self.feed = RedisFeed(namespace)
-        self.upkeep = RedisUpkeep(namespace)
+        self.maintenance = RedisMaintenance(namespace)
+        self.health = RedisServerHealth(namespace)
         self._opening = asyncio.Lock()
         self._opened_for: set[bool] = set()
 
@@ -60,9 +62,9 @@ class RedisStore:
                 await check_namespace(self.namespace, writing)
                 self._opened_for |= {False, writing}
 
-    def outside_stream(self, url: str | None, key: str) -> RedisOutsideStream:
+    def external_stream(self, url: str | None, key: str) -> RedisExternalStream:
         locator = UrlLocator(parse_url(url)) if url else self.namespace.link.locator
-        return RedisOutsideStream(Link(locator), key)
+        return RedisExternalStream(ConnectionRouter(locator), key)
 
     def twin(self) -> "RedisStore":
         twin = RedisStore(self.namespace.settings, self.namespace.link.locator)
@@ -70,5 +72,5 @@ class RedisStore:
         return twin
 
     async def close(self) -> None:
-        await self.news.close()
+        await self.notifications.close()
         await self.namespace.link.close()

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Self
 
-from ...application.ports import Presence
-from ...application.worker.aftermath import Aftermath
+from ...application.code.registry import CodeBundle, CodeRegistry, check
+from ...application.ports.leases import WorkerInfo
 from ...application.worker.dispatcher import Dispatcher
-from ...application.worker.library import Bundle, Library, check
+from ...application.worker.hooks import PostCommitHooks
 from ...application.worker.options import WorkerOptions
+from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus
-from ...projections.consequences import offers_of, timer_of
-from ...projections.fold import Fold
+from ...projections.updates import queues_with_work, wake_time
 from ..api.async_client import AsyncClient
 
 _WORKER = "test"
@@ -25,11 +25,11 @@ class Driver:
 
     def __init__(self, client: AsyncClient) -> None:
         self._engine, self._namespace = client._engine, client._connection.store.namespace
-        self._library, self._queues = Library(Bundle()), [""]
-        self._bundles: list[Bundle] = []
+        self._library, self._queues = CodeRegistry(CodeBundle()), [""]
+        self._bundles: list[CodeBundle] = []
         size = WorkerOptions.concurrency
         self._dispatcher = Dispatcher(self._engine, _WORKER, self._library, size, self._queues)
-        self._aftermath = Aftermath(self._library, _WORKER, logs_failures=False)
+        self._aftermath = PostCommitHooks(self._library, _WORKER, logs_failures=False)
         self._engine.committer.observers.append(self._aftermath)
 
     @classmethod
@@ -38,7 +38,7 @@ class Driver:
         await client._engine.open(writing=True)
         return cls(client)
 
-    async def serve(self, bundle: Bundle) -> None:
+    async def serve(self, bundle: CodeBundle) -> None:
         """Take on some more code, with all of its queues."""
         check([bundle])
         self._bundles.append(bundle)
@@ -47,7 +47,7 @@ class Driver:
         await self._engine.publish(bundle)
         # Without a lease, `why` would blame the lack of a worker for every wait.
         size, workflows = WorkerOptions.concurrency, [*self._library.workflows]
-        presence = Presence(_WORKER, _LEASE, size, workflows, None, self._queues)
+        presence = WorkerInfo(_WORKER, _LEASE, size, workflows, None, self._queues)
         await self._engine.store.leases.renew(0, presence)
 
     async def pass_time(self, seconds: float | None, run: str | None = None) -> None:
@@ -67,20 +67,20 @@ class Driver:
             target = namespace.skew + max(min(waits), 0) + _TICK if waits else end
             namespace.skew = min(one for one in (target, end) if one is not None)
 
-    async def _settle(self) -> tuple[list[Fold], float | None]:
+    async def _settle(self) -> tuple[list[FoldedRun], float | None]:
         """Do all that can be done now. Return the unended runs, and the time to an errand."""
         engine, dispatcher = self._engine, self._dispatcher
         while True:
-            while dispatcher.work or engine.courier.errands or self._aftermath.calls:
-                for work in (dispatcher.work, engine.courier.errands, self._aftermath.calls):
+            while dispatcher.work or engine.courier.messages or self._aftermath.calls:
+                for work in (dispatcher.work, engine.courier.messages, self._aftermath.calls):
                     await work.drain()
-            errands, pause = await engine.store.agenda.claim(0)
-            await asyncio.gather(*(engine.courier.deliver(one, _WORKER) for one in errands))
+            messages, pause = await engine.store.outbox.claim(0)
+            await asyncio.gather(*(engine.courier.deliver(one, _WORKER) for one in messages))
             unended = (RunStatus.PENDING, RunStatus.RUNNING, RunStatus.PAUSED)
             rows = [row for status in unended async for row in engine.reader.newest(None, status)]
             folds = [await engine.reader.fold(row.id) for row in rows]
-            is_busy = bool(errands)
-            for fold in filter(offers_of, folds):
+            is_busy = bool(messages)
+            for fold in filter(queues_with_work, folds):
                 await dispatcher.slots.acquire()
                 room = 1 + dispatcher.slots.take(WorkerOptions.concurrency)
                 is_busy |= await dispatcher.take_up(fold.id, room, None)
@@ -88,10 +88,10 @@ class Driver:
                 return folds, pause
 
 
-def _timers(fold: Fold) -> Iterator[datetime]:
-    return filter(None, (timer_of(fold, name) for name in ("", *fold.tasks)))
+def _timers(fold: FoldedRun) -> Iterator[datetime]:
+    return filter(None, (wake_time(fold, name) for name in ("", *fold.tasks)))
 
 
-def _waits_for_a_rate(fold: Fold) -> bool:
+def _waits_for_a_rate(fold: FoldedRun) -> bool:
     blocked = (name for name, task in fold.tasks.items() if task.is_blocked(fold.run))
     return any((limit := fold.plan.nodes[name].limit) and limit.rate for name in blocked)

@@ -8,7 +8,7 @@ from typing import Self
 
 from ...domain.errors import WaitTimeoutError
 from ...domain.times import DurationLike, parse_duration
-from ...projections.state import RunState
+from ...projections.run_state import RunState
 from ..api.async_client import Input
 from ..api.sync_client import Client
 from ..api.sync_run import Run
@@ -17,7 +17,7 @@ from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
 from ..workflows.workflow import Workflow
 from .driver import Driver
-from .stand_ins import StandIns
+from .stubs import TaskStubs
 
 
 class Harness:
@@ -34,7 +34,7 @@ class Harness:
         """A client of that store."""
         self._call = self.client._portals.call
         self._driver = self._call(Driver.on)
-        self._stand_ins = StandIns()
+        self._stand_ins = TaskStubs()
 
     def __enter__(self) -> Self:
         return self

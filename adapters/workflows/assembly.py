@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...application.worker.code import Body, Callback
-from ...application.worker.invocation import Invocation
-from ...domain.definitions import MAX_CHILD_NESTING, TaskDefinition
+from ...application.code.bodies import Body, Callback
+from ...application.code.graphs import Invocation
+from ...domain.definitions.plan import Plan, compensation_name
+from ...domain.definitions.validation import MOST_PROBLEMS, validate
+from ...domain.definitions.workflow import MAX_CHILD_NESTING, TaskDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem
-from ...domain.plan import Plan, compensation_of
-from ...domain.validation import MOST_PROBLEMS, validate
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.commands import CommandBody
 from ..bodies.functions import Function, FunctionBody, FunctionCallback
@@ -113,7 +113,7 @@ class _Assembly:
         if function := self._function(
             name, "compensate", task.compensate.call if task.compensate else None
         ):
-            self._add_body(compensation_of(name), FunctionBody(function, task.with_, {}))
+            self._add_body(compensation_name(name), FunctionBody(function, task.with_, {}))
         if function := self._function(name, "call", task.call):
             self._check_names(name, task, function)
             self._add_body(name, FunctionBody(function, task.with_, task.args_from))

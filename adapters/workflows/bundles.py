@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
-from ...application.worker.library import Bundle
+from ...application.code.registry import CodeBundle
+from ...domain.definitions.plan import Plan
 from ...domain.errors import DefinitionError, InputError, Problem
-from ...domain.plan import Plan
 from ...domain.wording import quote
 from ..graphs.executor import Executable
 from ..graphs.graph import Graph, refusal
@@ -18,7 +18,7 @@ from .workflow import Workflow
 _N = TypeVar("_N", Graph, Reactor)
 
 
-def bundle_of(declared: Iterable[Declared], known: Iterable[Problem] = ()) -> Bundle:
+def bundle_of(declared: Iterable[Declared], known: Iterable[Problem] = ()) -> CodeBundle:
     """Return a bundle of these, with all that they include, or raise with the problems of all."""
     members, workflows, problems = list(declared), [], list(known)
     for member in members:  # It grows.
@@ -37,10 +37,10 @@ def bundle_of(declared: Iterable[Declared], known: Iterable[Problem] = ()) -> Bu
         raise DefinitionError(dict.fromkeys(problems))
     graphs = {name: Executable(graph) for name, graph in _named(Graph, members).items()}
     reactors = {name: reactor._code for name, reactor in _named(Reactor, members).items()}
-    return Bundle(code_of(workflows), graphs, reactors)
+    return CodeBundle(code_of(workflows), graphs, reactors)
 
 
-def bundle_in(files: Iterable[str], folder: Path = Path()) -> Bundle:
+def bundle_in(files: Iterable[str], folder: Path = Path()) -> CodeBundle:
     """Return a bundle of all that some files declare."""
     members, problems = list[Declared](), list[Problem]()
     for file in files:
@@ -51,7 +51,7 @@ def bundle_in(files: Iterable[str], folder: Path = Path()) -> Bundle:
     return bundle_of(members, problems)
 
 
-def one_among(reference: str) -> tuple[Plan, Bundle]:
+def one_among(reference: str) -> tuple[Plan, CodeBundle]:
     """Return the one workflow that `FILE[:name]` means, and a bundle of all that the file has."""
     picked, members = find_one(reference)
     bundle = bundle_of(members)

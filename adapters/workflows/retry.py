@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ...domain.backoff import BackoffKind
+from ...domain.definitions.retry import RetryPolicy
+from ...domain.definitions.validation import field_problems
 from ...domain.errors import DefinitionError
-from ...domain.failures import Backoff, RetryPolicy
 from ...domain.times import DurationLike
-from ...domain.validation import field_problems
 
 
 class Retry(RetryPolicy):
@@ -20,7 +21,7 @@ class Retry(RetryPolicy):
         attempts: int = 1,
         *,
         delay: DurationLike = 1.0,
-        backoff: Backoff = "exponential",
+        backoff: BackoffKind = "exponential",
         max_delay: DurationLike = 60.0,
         jitter: bool = True,
         on: str | type[BaseException] | Sequence[str | type[BaseException]] | None = None,

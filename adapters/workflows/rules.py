@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
-from ...domain.rule_syntax import parse_rule
-from ...domain.rules import MISSING, Always, Combination, Rule, TaskEnded
-from ...domain.values import admit, encode
+from ...domain.definitions.rule_parser import parse_rule
+from ...domain.definitions.rules import Always, Combination, Rule, TaskEnded
+from ...domain.values import MISSING, as_json, encode
 
 TaskRef = str | Callable[..., Any]
 """A task's name, or the function that it was made from."""
@@ -47,7 +47,7 @@ def task_skipped(task: TaskRef) -> Rule:
 
 def context_value(key: str, operator: str, value: Any = MISSING) -> Rule:
     """Hold when the context's value at `key` passes an operator, such as `"greater_than"`."""
-    operand = "" if value is MISSING else f", {encode(admit(value))}"
+    operand = "" if value is MISSING else f", {encode(as_json(value))}"
     return parse_rule(f"context_value({encode(key)}, {encode(operator)}{operand})")
 
 

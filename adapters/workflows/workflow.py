@@ -8,12 +8,12 @@ from typing import Any, Literal, Self, TypedDict, TypeVar, Unpack, overload
 
 from pydantic import BaseModel
 
-from ...domain.definitions import TaskDefinition, WorkflowDefinition
+from ...domain.definitions.retry import RetryPolicy
+from ...domain.definitions.rules import Rule
+from ...domain.definitions.validation import field_problems
+from ...domain.definitions.workflow import TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, Problem
-from ...domain.failures import RetryPolicy
-from ...domain.rules import Rule
 from ...domain.times import DurationLike
-from ...domain.validation import field_problems
 from ...domain.wording import quote
 from ..graphs.graph import Graph
 from .blueprint import Blueprint

@@ -14,19 +14,20 @@ from ...domain.reactors.reactor import ReactorSnapshot
 from ...domain.statuses import RUN_ENDED
 from ...domain.times import format_time
 from ...domain.values import fingerprint
-from ...projections.state import Record, RunSummary, summary_of
-from ...projections.travel.audit import Audit
-from ...projections.travel.exports import ExportWriter
-from ...projections.travel.history import History
+from ...projections.audit.exports import ExportWriter
+from ...projections.audit.verification import StreamVerifier
+from ...projections.history import History
+from ...projections.record import JsonRecord
+from ...projections.run_state import RunSummary, summary_of
 from ..engine import Engine
-from ..patience import briefly
-from ..ports import Removal, Tombstone
+from ..ports.maintenance import Removal, Tombstone
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 from .exporting import children_in
 
 _EVENTS_A_FILE, _BYTES_A_FILE = 50_000, 64 * 1024 * 1024
 
 
-class Shelf(Protocol):
+class ArchiveStorage(Protocol):
     """Where archives are put."""
 
     def keep(self, lines: Iterable[str], heads: dict[str, str]) -> str:
@@ -34,7 +35,7 @@ class Shelf(Protocol):
 
 
 @dataclass
-class Archived(Record):
+class Archived(JsonRecord):
     """What an archiving did."""
 
     runs: int = 0
@@ -43,14 +44,14 @@ class Archived(Record):
     """Why each run that was old enough is still in the store."""
 
 
-async def archive(engine: Engine, older_than: float, shelf: Shelf) -> Archived:
+async def archive(engine: Engine, older_than: float, shelf: ArchiveStorage) -> Archived:
     """Archive each run that ended so many seconds ago, together with its children."""
     await engine.open(writing=True)
     return await _Archiving(engine, shelf).run(timedelta(seconds=older_than))
 
 
 class _Archiving:
-    def __init__(self, engine: Engine, shelf: Shelf) -> None:
+    def __init__(self, engine: Engine, shelf: ArchiveStorage) -> None:
         self._engine, self._store, self._shelf = engine, engine.store, shelf
         self._report = Archived()
         self._unread: dict[str, tuple[str, int]] = {}
@@ -60,17 +61,21 @@ class _Archiving:
     async def run(self, age: timedelta) -> Archived:
         cutoff, partitions = self._store.now(0) - age, range(self._store.partitions)
         for partition in partitions:
-            self._unread |= await briefly(partial(self._store.feed.unread, partition))
+            self._unread |= await retry_for(
+                COMMAND_RETRY_SECONDS, partial(self._store.feed.unread, partition)
+            )
         async for row in self._engine.reader.newest(created_before=cutoff):
             if row.ended_at and row.ended_at <= cutoff and await self._is_root(row):
                 await self._add(row.id)
             if self._events >= _EVENTS_A_FILE or self._bytes >= _BYTES_A_FILE:
                 await self._move()
         await self._move()
-        for name in await briefly(self._store.index.reactors):
+        for name in await retry_for(COMMAND_RETRY_SECONDS, self._store.index.reactors):
             await self._cut(REACTOR_PREFIX + name, format_time(cutoff))
         for partition in partitions:
-            await briefly(partial(self._store.feed.trim, partition, cutoff))
+            await retry_for(
+                COMMAND_RETRY_SECONDS, partial(self._store.feed.trim, partition, cutoff)
+            )
         return self._report
 
     async def _cut(self, stream: str, cutoff: str) -> None:
@@ -97,7 +102,10 @@ class _Archiving:
             lines = [writer.opening(), *writer.events(stream, events)]
             lines += (writer.end_of_run(stream, last), writer.closing())
             self._report.files.append(self._shelf.keep(lines, {stream: last.hash}))
-            await briefly(partial(self._store.upkeep.cut, stream, last.position + 1))
+            await retry_for(
+                COMMAND_RETRY_SECONDS,
+                partial(self._store.maintenance.cut, stream, last.position + 1),
+            )
 
     async def _is_root(self, row: RunSummary) -> bool:
         parent = await self._engine.reader.summary(row.parent) if row.parent else None
@@ -128,24 +136,24 @@ class _Archiving:
     def _obstacle(self, history: History, whose: str) -> str | None:
         if history.run in self._unread:
             return f'the subscriber "{self._unread[history.run][0]}" has not read all of {whose}'
-        audit = Audit(history.run, self._store.audit_key)
+        audit = StreamVerifier(history.run, self._store.audit_key)
         for event in history.events:
             audit.check_link(event)
-            audit.accept(event, None if audit.fold.position else history.plan)
-        return None if history.fold.run.status in RUN_ENDED else f"{whose} has not ended"
+            audit.accept(event, None if audit.state.position else history.plan)
+        return None if history.state.run.status in RUN_ENDED else f"{whose} has not ended"
 
     async def _move(self) -> None:
         batch, self._batch, self._events, self._bytes = self._batch, [], 0, 0
         if not batch:
             return
-        file = self._shelf.keep(self._lines(batch), {one.run: one.fold.head for one in batch})
+        file = self._shelf.keep(self._lines(batch), {one.run: one.state.head for one in batch})
         self._report.files.append(file)
         removals = []
         for history in batch:
-            created = history.fold.run.created
+            created = history.state.run.created
             tombstone = Tombstone(file, fingerprint(created.input)) if created.key else None
-            removals.append(Removal(summary_of(history.fold), tombstone))
-        await briefly(partial(self._store.upkeep.remove, removals))
+            removals.append(Removal(summary_of(history.state), tombstone))
+        await retry_for(COMMAND_RETRY_SECONDS, partial(self._store.maintenance.remove, removals))
         self._report.runs += len(removals)
 
     def _lines(self, batch: list[History]) -> Iterator[str]:

@@ -7,23 +7,26 @@ from functools import partial
 
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
-from ...domain.ids import is_shared
+from ...domain.ids import is_shared_stream
 from ...domain.times import format_time
 from ...domain.values import decode
-from ...projections.travel.audit import Audit, Verification, failed
-from ...projections.travel.exports import ExportWriter
+from ...projections.audit.exports import ExportWriter
+from ...projections.audit.verification import StreamVerifier, Verification, failed
 from ..engine import Engine
-from ..patience import briefly
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 
 
 async def every_run(engine: Engine, since: datetime | None = None) -> AsyncIterator[str]:
     """Yield the id of each stream that has an event at or after a time. No index is trusted."""
     store = engine.store
     for partition in range(store.partitions):
-        async for runs in store.upkeep.streams(partition):
+        async for runs in store.maintenance.streams(partition):
             if since:
                 lasts = await asyncio.gather(
-                    *(briefly(partial(store.log.last, run)) for run in runs)
+                    *(
+                        retry_for(COMMAND_RETRY_SECONDS, partial(store.events.last, run))
+                        for run in runs
+                    )
                 )
                 time = format_time(since)
                 runs = [
@@ -67,7 +70,7 @@ async def _lines(
     async for page in engine.reader.pages(run):
         opening = (
             []
-            if last or is_shared(run)
+            if last or is_shared_stream(run)
             else writer.definitions(await engine.reader.plan(run, page[0]))
         )
         yield [*opening, *writer.events(run, page)]
@@ -79,7 +82,7 @@ async def _lines(
 
 async def verify(engine: Engine, run: str, head: str | None = None) -> Verification:
     """Check one stored run, holding no more than a page of its events."""
-    audit = Audit(run, engine.store.audit_key)
+    audit = StreamVerifier(run, engine.store.audit_key)
     try:
         async for page in engine.reader.pages(run):
             for event in page:
@@ -87,7 +90,7 @@ async def verify(engine: Engine, run: str, head: str | None = None) -> Verificat
                 audit.accept(
                     event, await engine.reader.plan(run, event) if audit.needs_plan else None
                 )
-        if not audit.fold.position:
+        if not audit.state.position:
             raise audit.fault("its stream is gone")
     except HistoryError as error:
         error.position = error.position or 1

@@ -6,31 +6,31 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 
-from ...domain.commands import PauseRun
 from ...domain.events import NO_HASH, StoredEvent
 from ...domain.items.item import EffectFinished
+from ...domain.items.state import ItemsState
+from ...domain.named_aggregates import Roster
 from ...domain.reactors.reactor import ACTIVE, ReactorPaused, ReactorStarted
+from ...domain.runs.commands import PauseRun
+from ...domain.runs.draft import Draft
 from ...domain.sources.source import ENABLED, Source, SourceDisabled, SourceStarted
 from ...domain.statuses import RUN_ENDED, RUN_ENDINGS
-from ...projections.board import Board
-from ...projections.consequences import from_scratch
-from ...projections.draft import Draft
+from ...domain.stream import Drafting
 from ...projections.drafts import shared_consequences
-from ...projections.reactor import ReactorFold
-from ...projections.roster import Roster
-from ...projections.state import Record
-from ...projections.stream import Drafting
+from ...projections.reactor_state import FoldedReactor
+from ...projections.record import JsonRecord
+from ...projections.updates import all_updates
 from ..engine import Engine
-from ..patience import briefly
-from ..ports import Answer, Commit
+from ..ports.event_store import Commit, CommitStatus
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 
-Arrival = tuple[Drafting, list[StoredEvent]]
+ImportedStream = tuple[Drafting, list[StoredEvent]]
 _IMPORTED = "it was imported"
 _MOST_RUNS, _MOST_EVENTS, _MOST_BYTES = 128, 4096, 8 * 1024 * 1024
 
 
 @dataclass
-class Imported(Record):
+class Imported(JsonRecord):
     """What an import did."""
 
     imported: int = 0
@@ -43,10 +43,10 @@ class Imported(Record):
     """The runs that were left out, because another history has their id here."""
 
 
-async def store_all(engine: Engine, arrivals: Iterable[Arrival]) -> Imported:
+async def store_all(engine: Engine, arrivals: Iterable[ImportedStream]) -> Imported:
     """Store runs, some at a time."""
     await engine.open(writing=True)
-    report, batch, events, size = Imported(), list[Arrival](), 0, 0
+    report, batch, events, size = Imported(), list[ImportedStream](), 0, 0
     for arrival in arrivals:
         batch.append(arrival)
         events += len(arrival[1])
@@ -58,10 +58,15 @@ async def store_all(engine: Engine, arrivals: Iterable[Arrival]) -> Imported:
     return report
 
 
-async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None:
+async def _store(engine: Engine, batch: list[ImportedStream], report: Imported) -> None:
     store = engine.store
     heads = ([(fold.id, fold.position, fold.position)] for fold, _ in batch)
-    found = await asyncio.gather(*(briefly(partial(store.log.between, head)) for head in heads))
+    found = await asyncio.gather(
+        *(
+            retry_for(COMMAND_RETRY_SECONDS, partial(store.events.read_ranges, head))
+            for head in heads
+        )
+    )
     commits: defaultdict[int, dict[str, Commit]] = defaultdict(dict)
     for (fold, events), [here] in zip(batch, found, strict=True):
         same_partition = commits[store.partition_of(fold.id)]
@@ -70,9 +75,11 @@ async def _store(engine: Engine, batch: list[Arrival], report: Imported) -> None
         else:
             same_partition[fold.id] = _commit(engine, fold, events)
     for partition, some in commits.items():
-        receipts = await briefly(partial(store.log.commit, partition, [*some.values()]))
+        receipts = await retry_for(
+            COMMAND_RETRY_SECONDS, partial(store.events.commit, partition, [*some.values()])
+        )
         for commit, receipt in zip(some.values(), receipts, strict=True):
-            if receipt.answer is not Answer.STORED:
+            if receipt.status is not CommitStatus.STORED:
                 report.conflicts.append(commit.run)
                 continue
             report.imported += 1
@@ -89,19 +96,19 @@ def _commit(engine: Engine, fold: Drafting, events: list[StoredEvent]) -> Commit
     if fold.run.status not in RUN_ENDED:  # It may still be going on where it came from.
         fold.decide(PauseRun(), engine.store.now(engine.store.partition_of(fold.id)), engine.actor)
         events += fold.confirm()
-    consequences = from_scratch(fold)
+    updates = all_updates(fold)
     # Its children come from the export. A resume starts any that does not.
-    consequences.outbox = [errand for errand in consequences.outbox if errand.kind != "child"]
-    consequences.watches = {}
-    return Commit(fold.id, 0, NO_HASH, events, fold.plan, consequences, restores=True)
+    updates.outbox = [message for message in updates.outbox if message.kind != "child"]
+    updates.watches = {}
+    return Commit(fold.id, 0, NO_HASH, events, fold.plan, updates, restores=True)
 
 
 def _stand_down(fold: Drafting) -> None:
     """Leave what was still to be done to where it came from."""
-    if isinstance(fold, Board):
+    if isinstance(fold, ItemsState):
         for position in sorted(fold.ledger.effects):
             fold.record(fold.ledger, EffectFinished, requested=position, error=_IMPORTED)
-    elif isinstance(fold, ReactorFold):
+    elif isinstance(fold, FoldedReactor):
         for run in list(fold.reactor.owed):
             fold.record(fold.reactor, ReactorStarted, run=run, refusal=_IMPORTED)
         if fold.reactor.status == ACTIVE:

@@ -8,14 +8,15 @@ from functools import partial
 
 import anyio
 
+from ...domain.aggregate import EVENT_TYPES
 from ...domain.errors import InputError, NotFoundError, StoreError
-from ...domain.events import Event, open_event
+from ...domain.events import Event, decode_event
 from ...domain.fields import check_name
-from ...domain.lifecycle import TRANSITIONS
 from ...domain.wording import quote, suggestion
 from ..engine import Engine
-from ..patience import briefly, patiently
-from ..ports import FeedEntry, Stretch
+from ..ports.event_store import EventRange
+from ..ports.feed import FeedEntry
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for, retry_forever
 
 RECENT_COMMITS = 100
 """How far back a `tail` begins, in each partition."""
@@ -28,8 +29,8 @@ def event_types(patterns: str | Iterable[str] | None) -> frozenset[str] | None:
         return None
     types: set[str] = set()
     for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-        if not (found := matching(TRANSITIONS, pattern)):
-            hint = suggestion(pattern, TRANSITIONS) or f" The types are {', '.join(TRANSITIONS)}."
+        if not (found := matching(EVENT_TYPES, pattern)):
+            hint = suggestion(pattern, EVENT_TYPES) or f" The types are {', '.join(EVENT_TYPES)}."
             raise InputError(f"{quote(pattern)} matches no type of event.{hint}")
         types.update(found)
     return frozenset(types)
@@ -53,12 +54,15 @@ async def subscribe(
     await engine.open(writing=name is not None)
     feed, partitions = engine.store.feed, range(engine.store.partitions)
     opening = partial(feed.cursor, name=name) if name else partial(feed.before, last=last)
-    cursors = [await briefly(partial(opening, partition)) for partition in partitions]
+    cursors = [
+        await retry_for(COMMAND_RETRY_SECONDS, partial(opening, partition))
+        for partition in partitions
+    ]
     saved = list(cursors)
 
     def fetch(partition: int) -> "asyncio.Task[list[FeedEntry]]":
         read = partial(feed.after, partition, cursors[partition], wait=not until_idle)
-        return asyncio.ensure_future(patiently(read))
+        return asyncio.ensure_future(retry_forever(read))
 
     async def save(partition: int) -> None:
         if name and saved[partition] != cursors[partition]:
@@ -72,11 +76,15 @@ async def subscribe(
             for done in (await asyncio.wait(fetching, return_when=asyncio.FIRST_COMPLETED))[0]:
                 partition, entries = fetching.pop(done), done.result()
                 for chunk in _chunks(entries):
-                    read = partial(engine.store.log.between, [stretch for stretch, _ in chunk])
-                    for (stretch, cursor), page in zip(chunk, await patiently(read), strict=True):
+                    read = partial(
+                        engine.store.events.read_ranges, [stretch for stretch, _ in chunk]
+                    )
+                    for (stretch, cursor), page in zip(
+                        chunk, await retry_forever(read), strict=True
+                    ):
                         for event in page:
                             if types is None or event.type in types:
-                                yield open_event(stretch[0], event)
+                                yield decode_event(stretch[0], event)
                         cursors[partition] = cursor or cursors[partition]
                 await save(partition)
                 if entries or not until_idle:
@@ -92,19 +100,22 @@ async def unsubscribe(engine: Engine, name: str) -> None:
     """Drop a subscriber's cursors, or raise `NotFoundError`."""
     await engine.open()
     feed, partitions = engine.store.feed, range(engine.store.partitions)
-    dropped = [await briefly(partial(feed.forget, partition, name)) for partition in partitions]
+    dropped = [
+        await retry_for(COMMAND_RETRY_SECONDS, partial(feed.forget, partition, name))
+        for partition in partitions
+    ]
     if not any(dropped):
         raise NotFoundError(f"there is no subscriber named {quote(name)}.")
 
 
-def _chunks(entries: Sequence[FeedEntry]) -> Iterator[list[tuple[Stretch, str | None]]]:
+def _chunks(entries: Sequence[FeedEntry]) -> Iterator[list[tuple[EventRange, str | None]]]:
     """Cut entries into reads of a bounded size. An entry's last stretch comes with its cursor."""
-    chunk: list[tuple[Stretch, str | None]] = []
+    chunk: list[tuple[EventRange, str | None]] = []
     size = 0
     for entry in entries:
         pieces = [
             (run, start, min(start + _MOST_EVENTS - 1, last))
-            for run, first, last in entry.stretches
+            for run, first, last in entry.ranges
             for start in range(first, last + 1, _MOST_EVENTS)
         ]
         for number, piece in enumerate(pieces, 1):

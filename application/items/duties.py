@@ -11,15 +11,15 @@ from ...domain.errors import HistoryError, InputError, StoreError
 from ...domain.events import Event
 from ...domain.items.gate import Gate
 from ...domain.items.item import EffectRequested
-from ...domain.items.operations import EvaluationError, World
+from ...domain.items.operations import EvaluationContext, EvaluationError
 from ...domain.items.schema import ITEMS
+from ...domain.items.state import ItemsState
 from ...domain.items.triggers import TriggerSet
 from ...domain.times import format_time
-from ...projections.board import Board
 from ..audit.subscribing import subscribe
 from ..engine import Engine
 from ..logs import logger
-from ..patience import patiently
+from ..retrying import retry_forever
 from .effects import carry_out, claim_own
 from .rulebook import REACTIONS
 from .runs import run_row
@@ -37,7 +37,7 @@ _TRANSITIONS = {
 }
 
 
-class Duties:
+class TriggerRunner:
     """Any number of processes may do these at once: the items' stream decides who was first."""
 
     def __init__(self, engine: Engine) -> None:
@@ -52,9 +52,9 @@ class Duties:
 
     async def catch_up(self) -> None:
         """Do what is due now, for a worker that is about to call itself idle."""
-        triggers = await patiently(self._engine.rulebook.current)
-        await patiently(partial(self._react, triggers, until_idle=True))
-        await patiently(partial(self._finish_effects, triggers))
+        triggers = await retry_forever(self._engine.rulebook.current)
+        await retry_forever(partial(self._react, triggers, until_idle=True))
+        await retry_forever(partial(self._finish_effects, triggers))
 
     async def _repeat(self, duty: Callable[[TriggerSet], Awaitable[float | None]]) -> None:
         while True:
@@ -71,7 +71,7 @@ class Duties:
         """Run the `every` triggers that are due, and return the seconds until the next."""
         waits: list[float] = []
 
-        def tick(gate: Gate, board: Board) -> None:
+        def tick(gate: Gate, board: ItemsState) -> None:
             waits.clear()
             for trigger in triggers.on("every"):
                 began = board.ledger.ticks.get(trigger.digest)
@@ -85,11 +85,11 @@ class Duties:
         return min(waits, default=None)
 
     async def _finish_effects(self, triggers: TriggerSet) -> None:
-        def claim(board: Board) -> list[EffectRequested]:
+        def claim(board: ItemsState) -> list[EffectRequested]:
             return claim_own(self._engine, board, sorted(board.ledger.effects))
 
         if triggers.triggers:
-            effects = await self._engine.decide_on(ITEMS, Board, claim)
+            effects = await self._engine.decide_on(ITEMS, ItemsState, claim)
             self._warn(await carry_out(self._engine, effects))
 
     async def _react(self, triggers: TriggerSet, until_idle: bool) -> None:
@@ -104,7 +104,7 @@ class Duties:
                 if not (triggers := await engine.rulebook.current(fresh=False)).reacts_to_runs:
                     return
                 if format_time(event.time) >= since:
-                    await patiently(partial(self._react_to, event, triggers))
+                    await retry_forever(partial(self._react_to, event, triggers))
 
     async def _react_to(self, event: Event, triggers: TriggerSet) -> None:
         was, status = _TRANSITIONS[event.type]
@@ -113,11 +113,11 @@ class Duties:
             return
         if status == "cancelled":
             history = await self._engine.reader.history(event.run)
-            was = str(history.until(event.position - 1).fold.run.status)
+            was = str(history.until(event.position - 1).state.run.status)
         new, depth = found
         old = {**new, "status": was} if was else None
         with suppress(EvaluationError):  # Most events concern no trigger, and need no commit.
-            world = World(Board(), event.time, event.actor, old, new)
+            world = EvaluationContext(ItemsState(), event.time, event.actor, old, new)
             if not any(one.reads_items or one.applies(world) for one in candidates):
                 return
         engine = self._engine.acting_as(event.actor)

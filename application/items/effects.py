@@ -6,12 +6,12 @@ from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from ...domain.errors import NotFoundError, StoreError
-from ...domain.ids import derive
+from ...domain.ids import derive_id
 from ...domain.items.item import EffectClaimed, EffectFinished, EffectRequested
 from ...domain.items.schema import ITEMS
 from ...domain.items.shell import ShellCommand, variable
+from ...domain.items.state import ItemsState
 from ...domain.times import format_time
-from ...projections.board import Board
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -27,7 +27,9 @@ class Shell(Protocol):
         """Run a script for at most so many seconds, and return why it failed if it did."""
 
 
-def claim_own(engine: "Engine", board: Board, positions: Iterable[int]) -> list[EffectRequested]:
+def claim_own(
+    engine: "Engine", board: ItemsState, positions: Iterable[int]
+) -> list[EffectRequested]:
     """Return the effects that this process can carry out now, claiming the commands among them."""
     ledger, mine = board.ledger, list[EffectRequested]()
     for position in positions:
@@ -59,14 +61,14 @@ async def carry_out(engine: "Engine", effects: list[EffectRequested]) -> list[st
         try:
             if command := _own_command(engine, effect):
                 claim = partial(_claim, engine, effect)
-                if not (has_claim or await engine.decide_on(ITEMS, Board, claim)):
+                if not (has_claim or await engine.decide_on(ITEMS, ItemsState, claim)):
                     continue
                 values = {variable(index): text for index, text in enumerate(effect.values or ())}
                 run, has_claim = None, False
                 error = await engine.shell(command.script, values, COMMAND_LIMIT)
             else:
                 run, error = await _start(engine, effect)
-            await engine.decide_on(ITEMS, Board, partial(_finish, effect, run, error))
+            await engine.decide_on(ITEMS, ItemsState, partial(_finish, effect, run, error))
         except (NotFoundError, StoreError) as obstacle:
             error = f"it will be tried again: {obstacle}"
         if error:
@@ -76,7 +78,7 @@ async def carry_out(engine: "Engine", effects: list[EffectRequested]) -> list[st
 
 async def _start(engine: "Engine", effect: EffectRequested) -> tuple[str | None, str | None]:
     # The id follows from the request, so that however often it is carried out there is one run.
-    run = derive("effect", effect.position, format_time(effect.timestamp))
+    run = derive_id("effect", effect.position, format_time(effect.timestamp))
     cause = {name: effect.cause[name] for name in ("trigger", "depth")} | {
         "position": effect.position
     }
@@ -84,12 +86,12 @@ async def _start(engine: "Engine", effect: EffectRequested) -> tuple[str | None,
     return None if refusal else run, refusal
 
 
-def _claim(engine: "Engine", effect: EffectRequested, board: Board) -> bool:
+def _claim(engine: "Engine", effect: EffectRequested, board: ItemsState) -> bool:
     return effect.position in board.ledger.effects and bool(
         claim_own(engine, board, [effect.position])
     )
 
 
-def _finish(effect: EffectRequested, run: str | None, error: str | None, board: Board) -> None:
+def _finish(effect: EffectRequested, run: str | None, error: str | None, board: ItemsState) -> None:
     if effect.position in board.ledger.effects:
         board.record(board.ledger, EffectFinished, requested=effect.position, run=run, error=error)

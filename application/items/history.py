@@ -4,19 +4,19 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 
 from ...domain.errors import InputError, NotFoundError
-from ...domain.events import Event, is_after, open_event
+from ...domain.events import Event, decode_event, is_after
 from ...domain.items.schema import ITEM_ID, ITEMS
+from ...domain.items.state import ItemsState
 from ...domain.times import parse_moment
 from ...domain.wording import quote
-from ...projections.board import Board
 
 if TYPE_CHECKING:
     from ..engine import Engine
 
 
-async def board_at(engine: "Engine", at: int | str | datetime) -> Board:
+async def board_at(engine: "Engine", at: int | str | datetime) -> ItemsState:
     """Return all items as they stood at a position or a time."""
-    moment, board = parse_moment(at), Board()
+    moment, board = parse_moment(at), ItemsState()
     async for page in engine.reader.pages(ITEMS):
         board.apply(event for event in page if not is_after(event, moment))
         if is_after(page[-1], moment):
@@ -40,7 +40,7 @@ async def item_history(engine: "Engine", item: str) -> list[Event]:
     )
     if not found:
         raise no_such_item(item)
-    return [open_event(ITEMS, event) for event in found]
+    return [decode_event(ITEMS, event) for event in found]
 
 
 async def chain_of(engine: "Engine", event: Event) -> list[Event]:
@@ -48,10 +48,10 @@ async def chain_of(engine: "Engine", event: Event) -> list[Event]:
     chain = [event]
     while (cause := chain[0].data.get("cause")) and "trigger" in cause and len(chain) < 20:
         stream, position = cause.get("run", ITEMS), cause["position"]
-        [found] = await engine.store.log.between([(stream, position, position)])
+        [found] = await engine.store.events.read_ranges([(stream, position, position)])
         if not found:
             break
-        chain.insert(0, open_event(stream, found[0]))
+        chain.insert(0, decode_event(stream, found[0]))
     return chain[:-1]
 
 

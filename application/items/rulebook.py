@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ...domain.items.triggers import TriggerSet
 from ...domain.times import format_time
 from ...domain.values import decode, encode
-from ..patience import briefly
-from ..ports import Store
+from ..ports.store import Store
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 
 REACTIONS = "wakeline.triggers"
 """The subscriber by which triggers follow runs."""
@@ -24,7 +24,7 @@ class OwnTriggers(NamedTuple):
     has_triggers: bool
 
 
-class Rulebook:
+class TriggerRegistry:
     """Reads and records the namespace's triggers."""
 
     def __init__(self, store: Store, read_own: Callable[[], OwnTriggers | None]) -> None:
@@ -53,23 +53,33 @@ class Rulebook:
         """Record this process's own triggers, for clients that have none."""
         if self.own is None or (triggers := await self.current()) is not self.own.triggers:
             return
-        await briefly(
-            partial(self._store.catalog.record_triggers, "set", encode(triggers.to_json()))
+        await retry_for(
+            COMMAND_RETRY_SECONDS,
+            partial(self._store.catalog.record_triggers, "set", encode(triggers.to_json())),
         )
         if triggers.reacts_to_runs:
             await self.reacting_since()
             return
-        await briefly(partial(self._store.catalog.record_triggers, "since", None))
+        await retry_for(
+            COMMAND_RETRY_SECONDS, partial(self._store.catalog.record_triggers, "since", None)
+        )
         for partition in range(self._store.partitions):
-            await briefly(partial(self._store.feed.forget, partition, REACTIONS))
+            await retry_for(
+                COMMAND_RETRY_SECONDS, partial(self._store.feed.forget, partition, REACTIONS)
+            )
 
     async def reacting_since(self) -> str:
         """Return the time from which triggers react to runs. The first to ask sets it."""
         if "since" not in self._recorded:
             now = format_time(min(map(self._store.now, range(self._store.partitions))))
-            await briefly(partial(self._store.catalog.record_triggers, "since", now, replace=False))
+            await retry_for(
+                COMMAND_RETRY_SECONDS,
+                partial(self._store.catalog.record_triggers, "since", now, replace=False),
+            )
             self._read_at, self._recorded = await self._read()
         return self._recorded.get("since", "")
 
     async def _read(self) -> tuple[float, dict[str, str]]:
-        return time.monotonic(), await briefly(self._store.catalog.triggers)
+        return time.monotonic(), await retry_for(
+            COMMAND_RETRY_SECONDS, self._store.catalog.triggers
+        )

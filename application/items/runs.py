@@ -3,15 +3,15 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ...domain.commands import CancelRun, Command, CreateRun, PauseRun
 from ...domain.errors import DeniedError
 from ...domain.items.gate import Gate
 from ...domain.items.schema import ITEMS, Row
+from ...domain.items.state import ItemsState
 from ...domain.items.triggers import TriggerSet
+from ...domain.runs.commands import CancelRun, Command, CreateRun, PauseRun
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import decode
-from ...projections.board import Board
-from ..patience import briefly
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 async def run_row(engine: "Engine", run: str, status: str) -> tuple[Row, int] | None:
     """Return a run's fields with this status, and the depth of the trigger that started it."""
-    [first] = await briefly(partial(engine.store.log.between, [(run, 1, 1)]))
+    [first] = await retry_for(
+        COMMAND_RETRY_SECONDS, partial(engine.store.events.read_ranges, [(run, 1, 1)])
+    )
     if not first:
         return None
     data = decode(first[0].data)
@@ -60,8 +62,8 @@ async def guard_steering(engine: "Engine", run: str, command: Command) -> None:
 
 
 async def _guard(engine: "Engine", triggers: TriggerSet, old: Row | None, new: Row) -> None:
-    def decide(board: Board) -> list[str]:
+    def decide(board: ItemsState) -> list[str]:
         return Gate(board, triggers, engine.actor).guard_run(old, new)
 
-    if messages := await engine.decide_on(ITEMS, Board, decide):
+    if messages := await engine.decide_on(ITEMS, ItemsState, decide):
         raise DeniedError(messages)

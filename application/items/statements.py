@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ...domain.errors import InputError, StatementError
-from ...domain.events import Event, StoredEvent, open_event
+from ...domain.events import Event, StoredEvent, decode_event
 from ...domain.items.gate import Gate
 from ...domain.items.item import EffectRequested
-from ...domain.items.operations import World
+from ...domain.items.operations import EvaluationContext
 from ...domain.items.schema import ITEMS, Row, to_json
+from ...domain.items.state import ItemsState
 from ...domain.items.statements import Change, Query, check_statement, typed_change
 from ...domain.items.triggers import TriggerSet
 from ...domain.values import JsonObject
 from ...domain.wording import quote
-from ...projections.board import Board
-from ...projections.travel.history import Moment
+from ...projections.history import Moment
 from .effects import carry_out, claim_own
 from .history import board_at, no_such_item
 from .runs import run_row
@@ -100,39 +100,41 @@ async def perform(
 async def through_gate(
     engine: "Engine",
     triggers: TriggerSet,
-    passage: Callable[[Gate, Board], object],
+    passage: Callable[[Gate, ItemsState], object],
     dry_run: bool = False,
 ) -> Outcome:
     """Store a passage and its whole cascade in one commit, then carry out its effects."""
 
-    def decide(board: Board) -> tuple[Gate, list[StoredEvent], list[EffectRequested]]:
+    def decide(board: ItemsState) -> tuple[Gate, list[StoredEvent], list[EffectRequested]]:
         with board.trial() if dry_run else nullcontext():
             gate, earlier = Gate(board, triggers, engine.actor), len(board.events)
             passage(gate, board)
             events = board.events[earlier:]
             return gate, events, [] if dry_run else claim_own(engine, board, gate.effects)
 
-    gate, events, effects = await engine.decide_on(ITEMS, Board, decide, writing=not dry_run)
+    gate, events, effects = await engine.decide_on(ITEMS, ItemsState, decide, writing=not dry_run)
     warnings = gate.warnings + await carry_out(engine, effects)
     return Outcome(
-        [], gate.changed, gate.denied, warnings, [open_event(ITEMS, one) for one in events]
+        [], gate.changed, gate.denied, warnings, [decode_event(ITEMS, one) for one in events]
     )
 
 
 async def _select(engine: "Engine", query: Query, at: Moment) -> list[Row]:
     if at is not None:
         board = await board_at(engine, at)
-        return query.of_items(World(board, board.time or engine.store.now(0), engine.actor))
+        return query.of_items(
+            EvaluationContext(board, board.time or engine.store.now(0), engine.actor)
+        )
 
-    def world_of(board: Board) -> World:
-        return World(board, board.now, engine.actor)
+    def world_of(board: ItemsState) -> EvaluationContext:
+        return EvaluationContext(board, board.now, engine.actor)
 
-    def rows_of(board: Board) -> list[Row]:
+    def rows_of(board: ItemsState) -> list[Row]:
         return query.of_items(world_of(board))
 
     if not query.of_runs:
-        return await engine.decide_on(ITEMS, Board, rows_of, writing=False)
-    world, rows = await engine.decide_on(ITEMS, Board, world_of, writing=False), list[Row]()
+        return await engine.decide_on(ITEMS, ItemsState, rows_of, writing=False)
+    world, rows = await engine.decide_on(ITEMS, ItemsState, world_of, writing=False), list[Row]()
     async for summary in engine.reader.newest():
         if (found := await run_row(engine, summary.id, summary.status)) and query.wants_run(
             world, found[0]

@@ -8,13 +8,13 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from ...domain.errors import InputError, NotFoundError
-from ...domain.ids import derive
+from ...domain.ids import derive_id
 from ...domain.statuses import RUN_ENDED, RunStatus
-from ..background import Background
+from ..background import BackgroundTasks
+from ..code.registry import CodeBundle, CodeRegistry, check, used_by
 from ..engine import Engine
-from ..patience import patiently
+from ..retrying import retry_forever
 from ..sources.building import OwnSources
-from ..worker.library import Bundle, Library, check, used_by
 from .ports import PackageCopy
 from .records import Version
 
@@ -30,7 +30,7 @@ class Loaded:
     """A package whose process serves this worker. `bundle` shrinks as it is unloaded."""
 
     package: PackageCopy
-    bundle: Bundle
+    bundle: CodeBundle
     version: Version
     unloading: "asyncio.Task[None] | None" = None
 
@@ -41,18 +41,18 @@ class Loader:
     def __init__(
         self,
         engine: Engine,
-        library: Library,
+        library: CodeRegistry,
         patience: float,
         is_quiet: Callable[[str], Awaitable[bool]],
     ) -> None:
         self._engine, self._library, self._patience = engine, library, patience
         self._is_quiet = is_quiet
         self.loaded: dict[str, Loaded] = {}
-        self._retiring: dict[PackageCopy, Bundle] = {}
+        self._retiring: dict[PackageCopy, CodeBundle] = {}
         """Workflows that are kept only for the runs which have begun."""
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._open: set[PackageCopy] = set()
-        self._waiting: Bundle | None = library.own
+        self._waiting: CodeBundle | None = library.own
         """The worker's own files, while what they use may be in a package still to come."""
         self.publishes = True
         """Whether the namespace is told. A worker for one run keeps its packages to itself."""
@@ -84,9 +84,9 @@ class Loader:
                 old.unloading.cancel()
         self._arrange()
         if self.publishes:
-            await patiently(partial(self._publish, package, bundle))
+            await retry_forever(partial(self._publish, package, bundle))
         if old:
-            await patiently(partial(self.withdraw, name, old.version.contents))
+            await retry_forever(partial(self.withdraw, name, old.version.contents))
             self._background.start(self._retire(old.package, self._engine.store.now(0) + _HANDOVER))
 
     def check_own(self) -> None:
@@ -112,7 +112,7 @@ class Loader:
         await self._background.stop()
         await asyncio.gather(*(package.stop() for package in self._open))
 
-    def _others(self, name: str) -> list[Bundle]:
+    def _others(self, name: str) -> list[CodeBundle]:
         others = (one.bundle for other, one in self.loaded.items() if other != name)
         return [self._library.own, *others]
 
@@ -123,7 +123,7 @@ class Loader:
     async def _check_sources(self, package: PackageCopy) -> None:
         for name, definition in package.sources.items():
             self._engine.admit(definition.model_dump(), f'the source "{name}"')
-        taken = await patiently(self._engine.sources.all) if package.sources else []
+        taken = await retry_forever(self._engine.sources.all) if package.sources else []
         for source in taken:
             if (
                 source.exists
@@ -134,7 +134,7 @@ class Loader:
                     f'the source "{source.id}" exists outside this package. Rename one.'
                 )
 
-    async def _check_starts(self, package: PackageCopy, bundle: Bundle) -> None:
+    async def _check_starts(self, package: PackageCopy, bundle: CodeBundle) -> None:
         started = [source.workflow for source in package.sources.values()]
         started += (name for one in bundle.graphs.values() for name in one.facts.starts.values())
         old = self.loaded.get(package.name)
@@ -142,9 +142,9 @@ class Loader:
             if name not in bundle.workflows and old and name in old.bundle.workflows:
                 raise InputError(f'it starts the workflow "{name}", which it no longer has.')
             if self.publishes and name not in (*bundle.workflows, *self._library.workflows):
-                await patiently(partial(self._engine.registered, name))
+                await retry_forever(partial(self._engine.registered, name))
 
-    async def _publish(self, package: PackageCopy, bundle: Bundle) -> None:
+    async def _publish(self, package: PackageCopy, bundle: CodeBundle) -> None:
         # Sources come last here, so that none finds work before its workflow has a name.
         await self._engine.publish(bundle)
         await self._engine.sources.publish(OwnSources(package.sources, _origin(package.name)))
@@ -152,18 +152,18 @@ class Loader:
     async def _unload(self, name: str, loaded: Loaded) -> None:
         """Close what brings work in, let the work finish, and then drop what nobody else uses."""
         engine, bundle = self._engine, loaded.bundle
-        await patiently(partial(engine.sources.publish, OwnSources({}, _origin(name))))
+        await retry_forever(partial(engine.sources.publish, OwnSources({}, _origin(name))))
         await self._drain_reactors(bundle.reactors.keys() - used_by(self._others(name))[1])
         while any(
             work.workflow in bundle.workflows
-            for source in await patiently(engine.sources.all)
+            for source in await retry_forever(engine.sources.all)
             for work in source.waiting.values()
             if source.origin == _origin(name)
         ):
             await asyncio.sleep(_PAUSE)
         self._retiring[loaded.package], loaded.bundle = bundle, replace(bundle, workflows={})
         self._arrange()
-        await patiently(partial(self.withdraw, name, loaded.version.contents))
+        await retry_forever(partial(self.withdraw, name, loaded.version.contents))
         await self._until_no_run(bundle.workflows, None)
         del self._retiring[loaded.package]
         while loaded.bundle.graphs or loaded.bundle.reactors:
@@ -194,7 +194,7 @@ class Loader:
         while quiet < 2 or (before and self._engine.store.now(0) < before):
             await asyncio.sleep(_PAUSE)
             looks = (partial(self._has_run, name, before) for name in workflows)
-            quiet = 0 if any([await patiently(look) for look in looks]) else quiet + 1
+            quiet = 0 if any([await retry_forever(look) for look in looks]) else quiet + 1
 
     async def _has_run(self, workflow: str, before: datetime | None) -> bool:
         for status in _UNENDED:
@@ -203,7 +203,7 @@ class Loader:
         return False
 
     async def _drain_reactors(self, names: Iterable[str]) -> None:
-        await patiently(partial(self._remove_reactors, names))
+        await retry_forever(partial(self._remove_reactors, names))
         for name in names:
             while not await self._is_quiet(name):
                 await asyncio.sleep(_PAUSE)
@@ -215,4 +215,4 @@ class Loader:
 
 
 def _origin(name: str) -> str:
-    return derive("package", name)
+    return derive_id("package", name)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from ...domain.sources.definition import SourceDefinition
-from ..worker.library import Bundle
+from ..code.registry import CodeBundle
 
 
 class PackageCopy(Protocol):
@@ -15,7 +15,7 @@ class PackageCopy(Protocol):
     digest: str
     sources: Mapping[str, SourceDefinition]
 
-    async def start(self, patience: float) -> Bundle:
+    async def start(self, patience: float) -> CodeBundle:
         """Start its process, and return what it declares, or raise `InputError`.
 
         A process that is silent for `patience` seconds counts as dead.

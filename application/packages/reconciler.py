@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from ...domain.errors import InputError
-from ...domain.values import storable
+from ...domain.values import escape_surrogates
 from ..engine import Engine
 from ..logs import logger
-from ..patience import patiently
+from ..retrying import retry_forever
 from . import records
 from .loader import Loader
 from .ports import PackageCopy, PackageFolder
@@ -88,7 +88,7 @@ class Reconciler:
         try:
             package = await self._folder.copy(path)
         except InputError as error:
-            return _Entry(mark, known.name if known else storable(path), error=str(error))
+            return _Entry(mark, known.name if known else escape_surrogates(path), error=str(error))
         return _Entry(mark, package.name, package)
 
     async def _load_best(self, name: str) -> bool:
@@ -120,13 +120,15 @@ class Reconciler:
     async def _tell(self) -> None:
         versions = {name: one.version for name, one in self._loader.loaded.items()}
         errors = {
-            one.name: storable(one.error[:4000]) for one in self._entries.values() if one.error
+            one.name: escape_surrogates(one.error[:4000])
+            for one in self._entries.values()
+            if one.error
         }
         if self._told != (versions, errors):
             self._told = versions, errors
             self._complain()
             origin = self._folder.origin
-            await patiently(partial(records.record, self._engine, origin, versions, errors))
+            await retry_forever(partial(records.record, self._engine, origin, versions, errors))
 
 
 def _order(package: PackageCopy | None) -> tuple[list[int], bool, list[int]]:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from ...domain import packages as events
-from ...domain.packages import PACKAGES, Package
-from ...projections.roster import Roster
-from ...projections.state import Record
+from ...domain.named_aggregates import Roster
+from ...domain.packages import package as events
+from ...domain.packages.package import PACKAGES, Package
+from ...projections.record import JsonRecord
 from ..engine import Engine
 
 
 @dataclass(frozen=True, slots=True)
-class PackageState(Record):
+class PackageState(JsonRecord):
     """Where a package stands. With an `error`, any `version` is the one that stayed in service."""
 
     name: str

@@ -11,17 +11,17 @@ from collections.abc import Collection, Sequence
 from functools import partial
 
 from ...domain.failures import PACKAGE_UNAVAILABLE
-from ...domain.ids import REACTOR_PREFIX, derive
+from ...domain.ids import REACTOR_PREFIX, derive_id
 from ...domain.reactors import reactor as events
 from ...domain.reactors.reactor import PAUSED, Due, Reactor
 from ...domain.values import JsonObject
-from ...projections.reactor import ReactorFold
+from ...projections.reactor_state import FoldedReactor
+from ..code.bodies import AttemptError
+from ..code.graphs import GraphCode
+from ..code.registry import CodeRegistry
 from ..engine import Engine
-from ..patience import patiently
 from ..reading import RECHECK
-from ..worker.code import AttemptError
-from ..worker.invocation import GraphCode
-from ..worker.library import Library
+from ..retrying import retry_forever
 
 # Quick firings share a commit, and a slow one has its own.
 _MOST_FIRINGS, _LONGEST_STRETCH = 500, 0.02
@@ -32,7 +32,7 @@ _TRIES_OF_A_PACKAGE = 3
 class Firing:
     """One worker's share in one reactor."""
 
-    def __init__(self, engine: Engine, library: Library, name: str) -> None:
+    def __init__(self, engine: Engine, library: CodeRegistry, name: str) -> None:
         self._engine, self._library, self._name = engine, library, name
         self._worker = engine.actor
         self._lost: Collection[str] = ()
@@ -45,7 +45,7 @@ class Firing:
     async def keep(self) -> None:
         """Fire what is due, until it is told to stop."""
         store = self._engine.store
-        with store.news.of_run(REACTOR_PREFIX + self._name) as bell:
+        with store.notifications.on_commit(REACTOR_PREFIX + self._name) as bell:
             while not self.is_stopping:
                 reactor = await self._record(None, [])
                 while self._is_mine(reactor) and not self.is_stopping:
@@ -54,7 +54,7 @@ class Firing:
                 self.is_busy = False
                 if reactor.holder not in (None, self._worker):
                     await asyncio.sleep(_STANDBY_PAUSE)
-                    live = {one.id for one in await patiently(store.leases.live)}
+                    live = {one.id for one in await retry_forever(store.leases.live)}
                     self._lost = {reactor.holder} - live
                     continue
                 flushes = (due - store.now(0) for due in reactor.flush_times().values())
@@ -73,7 +73,7 @@ class Firing:
         return self.seen
 
     def _decide(
-        self, basis: Reactor | None, firings: Sequence[JsonObject], fold: ReactorFold
+        self, basis: Reactor | None, firings: Sequence[JsonObject], fold: FoldedReactor
     ) -> Reactor:
         reactor = fold.reactor
         if basis and _fence(basis) == _fence(reactor):
@@ -112,7 +112,7 @@ class Firing:
                 if (output := result.get(node)) is not None:
                     key = f"{self._name}:{number}:{name}:{node}"
                     values = output if isinstance(output, dict) else {node: output}
-                    starts[derive("reactor", key)] = {
+                    starts[derive_id("reactor", key)] = {
                         "workflow": workflow,
                         "input": values,
                         "key": key,

@@ -16,10 +16,10 @@ from ...domain.reactors.reactor import ACTIVE, PAUSED, REMOVED
 from ...domain.times import parse_moment
 from ...domain.values import Json, decode
 from ...domain.wording import quote, suggestion
-from ...projections.consequences import Listing
-from ...projections.reactor import ReactorFold, ReactorState
-from ..patience import briefly
-from ..ports import Store
+from ...projections.reactor_state import FoldedReactor, ReactorState
+from ...projections.updates import ReactorRow
+from ..ports.store import Store
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -33,7 +33,7 @@ class Directory:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._listings: dict[str, Listing] = {}
+        self._listings: dict[str, ReactorRow] = {}
         self._read_at = 0.0
         self._reading: asyncio.Future[None] | None = None
 
@@ -50,7 +50,7 @@ class Directory:
         raise NotFoundError(f"no reactor has an accumulator {quote(accumulator)}.{hint}")
 
     async def _read(self) -> None:
-        self._listings = await briefly(self._store.index.reactors)
+        self._listings = await retry_for(COMMAND_RETRY_SECONDS, self._store.index.reactors)
         self._read_at = time.monotonic()
 
     def _having(self, accumulator: str) -> list[str]:
@@ -64,23 +64,23 @@ class Reactors:
         self._engine = engine
 
     async def decide(
-        self, name: str, intent: Callable[[ReactorFold], _T], patient: bool = False
+        self, name: str, intent: Callable[[FoldedReactor], _T], patient: bool = False
     ) -> _T:
         """Return what an intent gives on a reactor as it stands, once its events are stored."""
 
-        def with_snapshot(fold: ReactorFold) -> _T:
+        def with_snapshot(fold: FoldedReactor) -> _T:
             value = intent(fold)
             if fold.events:
                 fold.snapshot_if_due()
             return value
 
         stream = REACTOR_PREFIX + name
-        return await self._engine.decide_on(stream, ReactorFold, with_snapshot, patient=patient)
+        return await self._engine.decide_on(stream, FoldedReactor, with_snapshot, patient=patient)
 
     async def define(self, name: str, definition: ReactorDefinition) -> None:
         """Create or change a reactor."""
 
-        def intent(fold: ReactorFold) -> None:
+        def intent(fold: FoldedReactor) -> None:
             if fold.reactor.definition != definition or fold.reactor.status == REMOVED:
                 stored = definition.model_dump(exclude_defaults=True)
                 fold.record(fold.reactor, events.ReactorDefined, definition=stored)
@@ -105,13 +105,16 @@ class Reactors:
     async def all(self) -> list[ReactorState]:
         """Return where each reactor stands, but for the removed ones."""
         await self._engine.open()
-        listings = await briefly(self._engine.store.index.reactors)
+        listings = await retry_for(COMMAND_RETRY_SECONDS, self._engine.store.index.reactors)
         names = sorted(name for name, row in listings.items() if row.accumulators)
         return [await self.state(name) for name in names]
 
     async def state(self, name: str, at: int | str | datetime | None = None) -> ReactorState:
         """Return where a reactor stands, or stood, folding from the nearest snapshot."""
-        moment, fold = None if at is None else parse_moment(at), ReactorFold(REACTOR_PREFIX + name)
+        moment, fold = (
+            None if at is None else parse_moment(at),
+            FoldedReactor(REACTOR_PREFIX + name),
+        )
 
         start = (await self._listing(name)).snapshot
         while start and is_after(snapshot := await self._event(fold.id, start), moment):
@@ -126,24 +129,24 @@ class Reactors:
         return fold.state()
 
     async def _event(self, stream: str, position: int) -> StoredEvent:
-        read = partial(self._engine.store.log.between, [(stream, position, position)])
-        [found] = await briefly(read)
+        read = partial(self._engine.store.events.read_ranges, [(stream, position, position)])
+        [found] = await retry_for(COMMAND_RETRY_SECONDS, read)
         if not found:
             raise ArchivedError(
                 'that part is archived. "import" its file into another namespace to see it.'
             )
         return found[0]
 
-    async def _listing(self, name: str) -> Listing:
+    async def _listing(self, name: str) -> ReactorRow:
         await self._engine.open()
-        listings = await briefly(self._engine.store.index.reactors)
+        listings = await retry_for(COMMAND_RETRY_SECONDS, self._engine.store.index.reactors)
         if name not in listings:
             hint = suggestion(name, listings) or " A worker defines those of its files."
             raise NotFoundError(f"there is no reactor {quote(name)}.{hint}")
         return listings[name]
 
 
-def _arrive(accumulator: str, value: Json, fold: ReactorFold) -> bool:
+def _arrive(accumulator: str, value: Json, fold: FoldedReactor) -> bool:
     reactor = fold.reactor
     if reactor.status in (None, REMOVED) or accumulator not in reactor.definition.accumulators:
         return False
@@ -159,7 +162,7 @@ _STEERING = {
 }
 
 
-def _steer(verb: str, fold: ReactorFold) -> ReactorState:
+def _steer(verb: str, fold: FoldedReactor) -> ReactorState:
     (kind, satisfied), reactor = _STEERING[verb], fold.reactor
     if reactor.status in kind.allowed_from:
         fold.record(reactor, kind)

@@ -12,13 +12,13 @@ from ...domain.errors import InputError, NotFoundError, WakelineError
 from ...domain.reactors import reactor as events
 from ...domain.reactors.reactor import PAUSED, REMOVED, Reactor
 from ...domain.values import Json, JsonObject
-from ...projections.reactor import ReactorFold
-from ..background import Background
+from ...projections.reactor_state import FoldedReactor
+from ..background import BackgroundTasks
+from ..code.bodies import AttemptError
+from ..code.registry import CodeRegistry, ReactorCode
 from ..engine import Engine
 from ..logs import logger
-from ..patience import backoff, patiently
-from ..worker.code import AttemptError
-from ..worker.library import Library, ReactorCode
+from ..retrying import EXTERNAL_BACKOFF, retry_forever
 from .firing import Firing
 
 _STARTS_AT_ONCE = 100
@@ -30,12 +30,12 @@ _Arrival = tuple[list[int], Json]
 class ReactorRunner:
     """Has one set of tasks for each reactor in a library."""
 
-    def __init__(self, engine: Engine, library: Library) -> None:
+    def __init__(self, engine: Engine, library: CodeRegistry) -> None:
         self._engine, self._library = engine, library
         self._firings: dict[str, Firing] = {}
-        self._intakes: dict[str, tuple[ReactorCode, Background]] = {}
+        self._intakes: dict[str, tuple[ReactorCode, BackgroundTasks]] = {}
         self._unregistered: set[str] = set()
-        self._work = Background()
+        self._work = BackgroundTasks()
 
     async def keep(self) -> None:
         """Follow the library until cancelled. Firings under way go on until `close`."""
@@ -72,7 +72,7 @@ class ReactorRunner:
         ]:
             self._drop(name)
         for name in wanted.keys() - self._intakes.keys():
-            code, tasks, earlier = wanted[name], Background(), self._firings.get(name)
+            code, tasks, earlier = wanted[name], BackgroundTasks(), self._firings.get(name)
             self._intakes[name] = code, tasks
             self._firings[name] = firing = Firing(self._engine, self._library, name)
             self._work.start(self._fire(name, firing, earlier))
@@ -108,7 +108,7 @@ class ReactorRunner:
                 await firing.changed.wait()
             firing.changed.clear()
 
-        def intent(fold: ReactorFold) -> Reactor:
+        def intent(fold: FoldedReactor) -> Reactor:
             for run in (run for run in refusals if run in fold.reactor.owed):
                 fold.record(fold.reactor, events.ReactorStarted, run=run, refusal=refusals[run])
             return copy.copy(fold.reactor)
@@ -149,11 +149,11 @@ class ReactorRunner:
     async def _read(self, name: str, accumulator: str, code: ReactorCode) -> None:
         """Take a stream's entries. Its place is stored with each, so none is taken twice."""
         key = code.definition.accumulators[accumulator].key or ""
-        stream = self._engine.store.outside_stream(code.urls.get(accumulator), key)
+        stream = self._engine.store.external_stream(code.urls.get(accumulator), key)
         try:
             cursor = (await self._look(name)).cursors.get(accumulator, [0, 0])
             while True:
-                if entries := await patiently(partial(stream.after, cursor)):
+                if entries := await retry_forever(partial(stream.after, cursor)):
                     await self._take(name, accumulator, entries)
                     cursor = entries[-1][0]
         finally:
@@ -161,7 +161,7 @@ class ReactorRunner:
                 await stream.close()
 
     async def _take(self, name: str, accumulator: str, arrivals: Sequence[_Arrival]) -> None:
-        def intent(fold: ReactorFold) -> None:
+        def intent(fold: FoldedReactor) -> None:
             reactor = fold.reactor
             if (
                 reactor.status in (None, REMOVED)
@@ -191,4 +191,4 @@ async def _despite_errors(reactor: str, step: Callable[[], Awaitable[None]]) -> 
         except (AttemptError, WakelineError) as error:
             cause = error.error if isinstance(error, AttemptError) else error
             logger().warning("a reactor met an error", reactor=reactor, error=str(cause))
-            await asyncio.sleep(backoff(failures := failures + 1))
+            await asyncio.sleep(EXTERNAL_BACKOFF.delay(failures := failures + 1))

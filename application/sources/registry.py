@@ -10,7 +10,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...domain.errors import InputError, NotFoundError, RefusedError
-from ...domain.events import Event, open_event
+from ...domain.events import Event, decode_event
+from ...domain.named_aggregates import Roster
 from ...domain.sources import source as events
 from ...domain.sources.definition import (
     SOURCES,
@@ -19,11 +20,10 @@ from ...domain.sources.definition import (
     run_id_of,
 )
 from ...domain.sources.source import ENABLED, Source
-from ...domain.values import JsonObject, admit
+from ...domain.values import JsonObject, as_json
 from ...domain.wording import quote, suggestion
-from ...projections.roster import Roster
-from ...projections.state import Record
-from ..patience import briefly
+from ...projections.record import JsonRecord
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for
 from .building import OwnSources, build, check_source
 from .intake import intake_of
 from .strategies import Listener, SourceContext
@@ -37,7 +37,7 @@ HIDDEN = "(hidden)"
 
 
 @dataclass(frozen=True, slots=True)
-class SourceState(Record):
+class SourceState(JsonRecord):
     """Where a source stands."""
 
     name: str
@@ -105,7 +105,7 @@ class Sources:
         await self._engine.open()
         pages = self._engine.reader.pages(SOURCES)
         found = [
-            open_event(SOURCES, one) async for page in pages for one in page if one.task == name
+            decode_event(SOURCES, one) async for page in pages for one in page if one.task == name
         ]
         if not found:
             await self.get(name)
@@ -133,7 +133,7 @@ class Sources:
     ) -> None:
         """Create or change a source. With `is_new`, it is refused unless that is so."""
         await self._check(name, definition)
-        stored: JsonObject = admit(
+        stored: JsonObject = as_json(
             definition.model_dump(exclude_defaults=True), self._engine.max_payload
         )
         secret = stored["trigger"].get("secret")
@@ -167,7 +167,9 @@ class Sources:
 
         if is_literal:
             await self.decide(allowed)
-            await briefly(partial(self._engine.store.catalog.keep_secret, name, secret))
+            await retry_for(
+                COMMAND_RETRY_SECONDS, partial(self._engine.store.catalog.keep_secret, name, secret)
+            )
         if not await self.decide(intent):
             await self._stop_following(name)
 
@@ -182,7 +184,9 @@ class Sources:
         await self.decide(
             lambda roster: roster.record(_existing(roster, name), events.SourceDeleted)
         )
-        await briefly(partial(self._engine.store.catalog.keep_secret, name, None))
+        await retry_for(
+            COMMAND_RETRY_SECONDS, partial(self._engine.store.catalog.keep_secret, name, None)
+        )
         await self._stop_following(name)
 
     async def fire(
@@ -222,7 +226,10 @@ class Sources:
 
     async def _stop_following(self, name: str) -> None:
         for partition in range(self._engine.store.partitions):
-            await briefly(partial(self._engine.store.feed.forget, partition, subscriber_of(name)))
+            await retry_for(
+                COMMAND_RETRY_SECONDS,
+                partial(self._engine.store.feed.forget, partition, subscriber_of(name)),
+            )
 
 
 def _existing(roster: Roster[Source], name: str) -> Source:

@@ -11,16 +11,16 @@ from functools import partial
 from typing import Any
 
 from ...domain.errors import StoreError, WakelineError
+from ...domain.named_aggregates import Roster
 from ...domain.sources import source as events
 from ...domain.sources.definition import SOURCES, Work
 from ...domain.sources.source import ENABLED, Source
-from ...domain.values import storable
-from ...projections.roster import Roster
-from ..background import Background
+from ...domain.values import escape_surrogates
+from ..background import BackgroundTasks
 from ..engine import Engine
 from ..logs import logger
-from ..patience import backoff, patiently
 from ..reading import RECHECK
+from ..retrying import EXTERNAL_BACKOFF, retry_forever
 from .starting import start_waiting
 from .strategies import PollingStrategy
 
@@ -33,23 +33,23 @@ class Runner:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._sources = engine, engine.sources
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._strategies: dict[tuple[str, int], asyncio.Task[None]] = {}
         self._starters: dict[str, asyncio.Task[None]] = {}
 
     async def keep(self) -> None:
         """Follow the sources until cancelled. That, or a disable, ends any wait at once."""
         try:
-            with self._engine.store.news.of_run(SOURCES) as bell:
+            with self._engine.store.notifications.on_commit(SOURCES) as bell:
                 while True:
-                    self._align(await patiently(self._sources.all))
+                    self._align(await retry_forever(self._sources.all))
                     await bell.wait(RECHECK)
         finally:
             self._background.cancel()
 
     async def catch_up(self) -> None:
         """Start what is waiting, for a worker that is about to call itself idle."""
-        for source in await patiently(self._sources.all):
+        for source in await retry_forever(self._sources.all):
             with suppress(WakelineError):
                 await start_waiting(self._engine, source)
 
@@ -79,7 +79,7 @@ class Runner:
                 failures, had_error = failures + 1, True
                 await self._note(source.id, f"{type(error).__name__}: {error}")
                 if not getattr(strategy, "backs_off", False):
-                    await asyncio.sleep(backoff(failures))
+                    await asyncio.sleep(EXTERNAL_BACKOFF.delay(failures))
                 continue
             if had_error:
                 await self._note(source.id, None)
@@ -93,14 +93,14 @@ class Runner:
 
     async def _store(self, source: Source, batch: Sequence[Work]) -> None:
         for start in range(0, len(batch), _AT_ONCE):
-            await patiently(
+            await retry_forever(
                 partial(self._sources.offer, source, batch[start : start + _AT_ONCE], True)
             )
 
     async def _start_all(self, name: str) -> None:
         failures = 0
         while True:
-            source = next(one for one in await patiently(self._sources.all) if one.id == name)
+            source = next(one for one in await retry_forever(self._sources.all) if one.id == name)
             try:
                 pause = 0 if await start_waiting(self._engine, source) else _FULL_PAUSE
                 if failures:
@@ -112,11 +112,11 @@ class Runner:
                 pause = _FULL_PAUSE
             except WakelineError as error:
                 await self._note(name, str(error))
-                pause = backoff(failures := failures + 1)
+                pause = EXTERNAL_BACKOFF.delay(failures := failures + 1)
             await asyncio.sleep(pause)
 
     async def _note(self, name: str, error: str | None) -> None:
-        error = error and storable(error[:1000])
+        error = error and escape_surrogates(error[:1000])
 
         def intent(roster: Roster[Source]) -> bool:
             is_news = (source := roster[name]).error != error
@@ -126,5 +126,5 @@ class Runner:
                 )
             return is_news
 
-        if await patiently(partial(self._sources.decide, intent)) and error:
+        if await retry_forever(partial(self._sources.decide, intent)) and error:
             logger().warning("a source failed", source=name, error=error)

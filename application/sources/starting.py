@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from ...domain.errors import NotFoundError, WakelineError
+from ...domain.named_aggregates import Roster
 from ...domain.sources import source as events
 from ...domain.sources.source import Source, SourceQueued
-from ...projections.roster import Roster
 from ..engine import Engine
 
 _AT_ONCE = 100

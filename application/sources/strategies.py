@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from ...domain.sources.definition import Work
 from ...domain.values import Json, JsonObject
-from ..patience import backoff
+from ..retrying import EXTERNAL_BACKOFF
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -90,7 +90,7 @@ class PollingStrategy:
     async def next_work(self) -> Sequence[Work]:
         """Wait, and return what the source has."""
         if self._failures is not None:
-            await self._sleep(self._interval + backoff(self._failures))
+            await self._sleep(self._interval + EXTERNAL_BACKOFF.delay(self._failures))
         self._failures = (self._failures or 0) + 1
         batch = await self._source.fetch()
         self._failures = 0

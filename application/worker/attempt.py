@@ -3,30 +3,30 @@
 import asyncio
 import time
 
-from ...domain import commands
-from ...domain.decision import timed_out
-from ...projections.fold import Fold
-from ..background import Background
+from ...domain.runs import commands
+from ...domain.runs.decision import timed_out
+from ...domain.runs.state import FoldedRun
+from ..background import BackgroundTasks
+from ..code.bodies import AttemptError, Body, GraphResult
+from ..code.context import Context
 from ..tracing import attempt_span
-from .code import AttemptError, Body, Traced
-from .context import Context
 
 
 class Attempt:
     """The first of a result, an error, a timeout and an interruption settles it."""
 
-    def __init__(self, fold: Fold, task: str, body: Body) -> None:
+    def __init__(self, fold: FoldedRun, task: str, body: Body) -> None:
         state = fold.tasks[task]
         self.run = fold.id
         self.task = task
-        self.started = state.started
+        self.started = state.started_position
         self._holder = state.worker or ""
         self._body = body
         self._fold, self._number = fold, state.attempts
         self._timeout = fold.plan.nodes[task].timeout
         self._outcome: asyncio.Future[commands.Command] = asyncio.Future()
 
-    async def perform(self, bodies: Background, max_payload: int) -> commands.Command:
+    async def perform(self, bodies: BackgroundTasks, max_payload: int) -> commands.Command:
         """Run the body, and return the command that reports what became of it.
 
         The body has a task of its own, so one that ignores its cancellation holds up nothing.
@@ -62,7 +62,7 @@ class Attempt:
         else:
             if self._timeout and time.monotonic() - began > self._timeout:  # It held up its timer.
                 self._expire()
-            result, nodes = result if type(result) is Traced else (result, None)
+            result, nodes = result if type(result) is GraphResult else (result, None)
             self._settle(commands.CompleteTask, result=result, nodes=nodes)
         finally:
             self.abandon()
@@ -72,5 +72,5 @@ class Attempt:
 
     def _settle(self, kind: type[commands.Command], **outcome: object) -> None:
         if not self._outcome.done():
-            outcome.update(task=self.task, started=self.started, holder=self._holder)
+            outcome.update(task=self.task, started_position=self.started, holder=self._holder)
             self._outcome.set_result(kind.model_validate(outcome))

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import chain, islice
 
-from ...domain.commands import Command, StartRun, StartTask
 from ...domain.errors import HistoryError, NotFoundError
+from ...domain.runs.commands import Command, StartRun, StartTask
 from ...domain.statuses import RunStatus
-from ...domain.values import same
-from ...projections.consequences import offers_of
-from ..background import Background
-from ..desk import Sitting
+from ...domain.values import json_equal
+from ...projections.updates import queues_with_work
+from ..background import BackgroundTasks
+from ..code.registry import CodeRegistry
+from ..commit.writer import UnitOfWork
 from ..engine import Engine
 from ..logs import logger
 from .attempt import Attempt
-from .library import Library
 from .slots import Slots
 
 # A wide run of quick tasks then fills a worker in four commits.
@@ -25,7 +25,7 @@ class Dispatcher:
     """Owns a worker's slots and the attempts that are in them."""
 
     def __init__(
-        self, engine: Engine, worker: str, library: Library, size: int, queues: Sequence[str]
+        self, engine: Engine, worker: str, library: CodeRegistry, size: int, queues: Sequence[str]
     ) -> None:
         self._engine = engine
         self._worker = worker
@@ -35,9 +35,9 @@ class Dispatcher:
         self.attempts: dict[str, set[Attempt]] = {}
         """By run: those whose start is stored and whose outcome is not."""
         self.stopping = False
-        self.work = Background()
+        self.work = BackgroundTasks()
         """All that has a slot. When this is empty, nothing is left to report."""
-        self._bodies = Background()
+        self._bodies = BackgroundTasks()
 
     def widen(self, run: str) -> int:
         """Add to a slot that the caller has acquired as many as the run has earned; return all.
@@ -71,8 +71,8 @@ class Dispatcher:
     async def hand_back(self, run: str, queue: str) -> None:
         """Put a run's queue entry back, for another worker or a later time."""
 
-        def restate(sitting: Sitting) -> None:
-            sitting.queues.append(queue)
+        def restate(unit: UnitOfWork) -> None:
+            unit.queues.append(queue)
 
         try:
             await self._engine.committer.submit(run, restate, self._worker, patient=True)
@@ -91,19 +91,19 @@ class Dispatcher:
         await self._bodies.stop()
 
     def _take_up(
-        self, room: int, queue: str | None, sitting: Sitting
+        self, room: int, queue: str | None, unit: UnitOfWork
     ) -> tuple[list[Attempt], bool]:
-        if sitting.fold.run.status is RunStatus.PENDING and not self.stopping:
-            sitting.decide(StartRun())
-        attempts = self._start(sitting, room)
-        offers = offers_of(sitting.fold)
+        if unit.fold.run.status is RunStatus.PENDING and not self.stopping:
+            unit.decide(StartRun())
+        attempts = self._start(unit, room)
+        offers = queues_with_work(unit.fold)
         able = bool(attempts) or self.stopping or not (offers if queue is None else queue in offers)
         if able and queue is not None:
-            sitting.queues.append(queue)
+            unit.queues.append(queue)
         return attempts, able
 
-    def _start(self, sitting: Sitting, room: int) -> list[Attempt]:
-        fold = sitting.fold
+    def _start(self, unit: UnitOfWork, room: int) -> list[Attempt]:
+        fold = unit.fold
         code = self._library.workflows.get(fold.plan.name)
         if self.stopping or not code:
             return []
@@ -111,9 +111,9 @@ class Dispatcher:
         enqueued = chain.from_iterable(map(fold.readiness.enqueued.__getitem__, self.queues))
         for name in list(islice((name for name in enqueued if nodes[name].name in bodies), room)):
             plan, body = bodies[nodes[name].name]
-            is_pinned = plan is fold.plan or same(plan.body(name), fold.plan.body(name))
+            is_pinned = plan is fold.plan or json_equal(plan.body(name), fold.plan.body(name))
             own = None if is_pinned else plan.body(name)
-            sitting.decide(StartTask(task=name, worker=self._worker, body=own))
+            unit.decide(StartTask(task=name, worker=self._worker, body=own))
             attempts.append(Attempt(fold, name, body))
         return attempts
 
@@ -143,9 +143,9 @@ class Dispatcher:
             self._drop(attempt)
             slots.release(held)
 
-    def _report(self, outcome: Command, room: int, sitting: Sitting) -> list[Attempt]:
-        sitting.decide(outcome)
-        return self._start(sitting, room)
+    def _report(self, outcome: Command, room: int, unit: UnitOfWork) -> list[Attempt]:
+        unit.decide(outcome)
+        return self._start(unit, room)
 
     def _launch(self, attempts: list[Attempt]) -> None:
         for attempt in attempts:

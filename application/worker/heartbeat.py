@@ -11,8 +11,9 @@ from concurrent.futures import Future
 from contextlib import suppress
 
 from ...domain.errors import StoreError
-from ..patience import Backoff
-from ..ports import Presence, Store
+from ..ports.leases import WorkerInfo
+from ..ports.store import Store
+from ..retrying import RetryDelay
 
 BEATS_PER_LEASE = 5
 
@@ -21,7 +22,7 @@ class Heartbeat:
     """Renews the lease in every partition, and reports the leases of others that have lapsed."""
 
     def __init__(
-        self, store: Store, worker: Callable[[], Presence], lapsed: Callable[[int, str], None]
+        self, store: Store, worker: Callable[[], WorkerInfo], lapsed: Callable[[int, str], None]
     ) -> None:
         self._store = store.twin()
         self._worker = worker
@@ -57,18 +58,18 @@ class Heartbeat:
     async def _beat(self, partition: int) -> None:
         interval = self._worker().lease / BEATS_PER_LEASE
         since = last = time.monotonic()
-        backoff = Backoff(longest=interval)
+        backoff = RetryDelay()
         while True:
             try:
                 lapsed = await self._store.leases.renew(partition, self._worker())
             except StoreError:
                 last = 0
-                await backoff.pause()
+                await backoff.wait()
                 continue
             now = time.monotonic()
             if now - last > 3 * interval:  # The store was away, or this process was frozen.
                 since = now
-            last, backoff = now, Backoff(longest=interval)
+            last, backoff = now, RetryDelay()
             # After an outage every lease has lapsed. Its holder gets as long again to come back.
             for worker, lease in lapsed.items():
                 if now - since >= lease:

@@ -9,15 +9,15 @@ import anyio
 
 from ...domain.errors import NotFoundError, StoreError
 from ...domain.statuses import RUN_ENDED, RunStatus
-from ...projections.consequences import offers_of
-from ..desk import Sitting
+from ...projections.updates import queues_with_work
+from ..code.registry import CodeRegistry
+from ..commit.writer import UnitOfWork
 from ..engine import Engine
 from ..logs import logger
-from ..patience import Backoff
-from ..ports import Entry
+from ..ports.work_queue import QueueEntry
 from ..reading import RECHECK
+from ..retrying import RetryDelay
 from .dispatcher import Dispatcher
-from .library import Library
 
 # A worker with many slots takes a burst of runs in parts, so that others get their share.
 _MOST_AT_ONCE = 16
@@ -31,7 +31,7 @@ class QueueIntake:
     """Takes runs from the queues, no more than there are free slots for."""
 
     def __init__(
-        self, engine: Engine, dispatcher: Dispatcher, worker: str, library: Library
+        self, engine: Engine, dispatcher: Dispatcher, worker: str, library: CodeRegistry
     ) -> None:
         self._queue = engine.store.queue
         self._dispatcher = dispatcher
@@ -41,22 +41,22 @@ class QueueIntake:
 
     async def serve(self, partition: int) -> None:
         """Take from one partition until cancelled."""
-        backoff = Backoff()
+        backoff = RetryDelay()
         for turn in count():
             try:
                 if not self._queues(turn):
                     await asyncio.sleep(_LACKING_PAUSE)
                 elif await self._take(partition, turn):
                     await self._wait(partition, turn)
-                backoff = Backoff()
+                backoff = RetryDelay()
             except StoreError as error:
-                await backoff.pause(error)
+                await backoff.wait(error)
 
     async def _take(self, partition: int, turn: int) -> bool:
         """Fill the free slots, and tell whether that emptied the queues."""
         slots = self._dispatcher.slots
         await slots.acquire()
-        room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[Entry]()
+        room, runs = 1 + slots.take(_MOST_AT_ONCE - 1), list[QueueEntry]()
         try:
             runs = await self._queue.take(partition, self._queues(turn), self._worker, room)
         finally:
@@ -82,7 +82,7 @@ class QueueIntake:
         first = turn % (len(names) or 1)
         return names[first:] + names[:first]
 
-    def _begin(self, entry: Entry) -> None:
+    def _begin(self, entry: QueueEntry) -> None:
         self._dispatcher.work.start(self._take_up(*entry, self._dispatcher.widen(entry[0])))
 
     async def _take_up(self, run: str, queue: str, room: int) -> None:
@@ -115,7 +115,7 @@ class RunIntake:
         followed: set[str] = set()
         status = None
         async with anyio.create_task_group() as children:
-            with self._engine.store.news.of_run(run) as bell:
+            with self._engine.store.notifications.on_commit(run) as bell:
                 while True:
                     look = await self._look(run, is_child)
                     if look.status in RUN_ENDED:
@@ -157,6 +157,6 @@ class RunIntake:
         return await asyncio.shield(dispatcher.work.start(taking))
 
 
-def _look(sitting: Sitting) -> _Look:
-    fold = sitting.fold
-    return _Look(fold.run.status, offers_of(fold), fold.running_children())
+def _look(unit: UnitOfWork) -> _Look:
+    fold = unit.fold
+    return _Look(fold.run.status, queues_with_work(fold), fold.running_children())

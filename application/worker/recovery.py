@@ -5,10 +5,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from ...domain.commands import AbandonTask
 from ...domain.errors import HistoryError, NotFoundError, StoreError
-from ..background import Background
-from ..desk import Sitting
+from ...domain.runs.commands import AbandonTask
+from ..background import BackgroundTasks
+from ..commit.writer import UnitOfWork
 from ..engine import Engine
 from ..logs import logger
 from .dispatcher import Dispatcher
@@ -25,7 +25,7 @@ class Recovery:
         self._leases = engine.store.leases
         self._dispatcher = dispatcher
         self._worker = worker
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._reaping: set[tuple[int, str]] = set()
         self._suspects: dict[int, set[Held]] = {}
 
@@ -41,7 +41,7 @@ class Recovery:
 
     async def watch_interrupts(self, partition: int) -> None:
         """Interrupt bodies as soon as their run is cancelled."""
-        with self._engine.store.news.of_interrupts(partition) as bell:
+        with self._engine.store.notifications.on_interrupt(partition) as bell:
             while True:
                 for run in await bell.wait(3600):
                     if run in self._dispatcher.attempts:
@@ -104,13 +104,15 @@ async def announce_session(engine: Engine, event: str, worker: str) -> None:
     await engine.sources.announce({"event": event, "agent": worker, "id": "session"})
 
 
-def _abandon(worker: str, is_lost: Callable[[Held], bool], sitting: Sitting) -> set[Held]:
-    fold, left = sitting.fold, set()
+def _abandon(worker: str, is_lost: Callable[[Held], bool], unit: UnitOfWork) -> set[Held]:
+    fold, left = unit.fold, set()
     for task in fold.running_on(worker):
-        if is_lost(held := (fold.id, task.id, task.started)):
-            sitting.decide(AbandonTask(task=task.id, started=task.started, holder=worker))
+        if is_lost(held := (fold.id, task.id, task.started_position)):
+            unit.decide(
+                AbandonTask(task=task.id, started_position=task.started_position, holder=worker)
+            )
         else:
             left.add(held)
     if not left:
-        sitting.holders.append(worker)
+        unit.holders.append(worker)
     return left

@@ -5,18 +5,18 @@ import time
 from functools import partial
 
 from ..engine import Engine
-from ..patience import patiently
 from ..reading import RECHECK
+from ..retrying import retry_forever
 
 
 async def keep_agenda(engine: Engine, partition: int, worker: str) -> None:
     """Sleep until the partition's next errand, or news of an earlier one, until cancelled."""
     store = engine.store
-    with store.news.of_timers(partition) as bell:
+    with store.notifications.on_timer(partition) as bell:
         while True:
-            errands, pause = await patiently(partial(store.agenda.claim, partition))
-            if errands:
-                await asyncio.gather(*(engine.courier.deliver(one, worker) for one in errands))
+            messages, pause = await retry_forever(partial(store.outbox.claim, partition))
+            if messages:
+                await asyncio.gather(*(engine.courier.deliver(one, worker) for one in messages))
                 continue
             wake_at = time.monotonic() + min(RECHECK, RECHECK if pause is None else pause)
             while (left := wake_at - time.monotonic()) > 0:

@@ -12,20 +12,20 @@ import anyio
 
 from ...domain.errors import RefusedError, StoreError, WakelineError
 from ...domain.statuses import RUN_ACTIVE
+from ..code.registry import CodeBundle, CodeRegistry, used_by
 from ..engine import Engine
-from ..items.duties import Duties
+from ..items.duties import TriggerRunner
 from ..logs import logger
 from ..packages.loader import Loader
 from ..packages.reconciler import Reconciler
-from ..patience import BRIEFLY, briefly, patiently
-from ..ports import Presence
+from ..ports.leases import WorkerInfo
 from ..reactors.runner import ReactorRunner
+from ..retrying import COMMAND_RETRY_SECONDS, retry_for, retry_forever
 from ..sources.runner import Runner
-from .aftermath import Aftermath
 from .dispatcher import Dispatcher
 from .heartbeat import Heartbeat
+from .hooks import PostCommitHooks
 from .intake import QueueIntake, RunIntake
-from .library import Bundle, Library, used_by
 from .options import WorkerOptions
 from .recovery import Recovery, announce_session
 from .timers import keep_agenda
@@ -36,16 +36,16 @@ _IDLE_CHECK = 0.1
 class Worker:
     """Runs the tasks of some workflows, and does its share of timers and recovery."""
 
-    def __init__(self, engine: Engine, bundle: Bundle, options: WorkerOptions) -> None:
+    def __init__(self, engine: Engine, bundle: CodeBundle, options: WorkerOptions) -> None:
         # The random part keeps apart two workers of one name, as in containers that overlap.
         self.id = f"{socket.gethostname().split('.')[0]}:{os.getpid()}:{secrets.token_hex(3)}"
         self._engine = engine
         self._store = engine.store
-        self._library = library = Library(bundle)
+        self._library = library = CodeRegistry(bundle)
         self._options = options
         self._dispatcher = Dispatcher(engine, self.id, library, options.concurrency, options.served)
         self._recovery = Recovery(engine, self._dispatcher, self.id)
-        self._duties = Duties(engine.acting_as(self.id))
+        self._duties = TriggerRunner(engine.acting_as(self.id))
         self._runner = Runner(engine.acting_as(self.id))
         self._reactors = ReactorRunner(engine.acting_as(self.id), library)
         self._loader = Loader(
@@ -102,8 +102,8 @@ class Worker:
     async def _live(self, run: str | None, take: Callable[[], Awaitable[None]]) -> None:
         options, partitions = self._options, range(self._store.partitions)
 
-        def presence() -> Presence:
-            return Presence(
+        def presence() -> WorkerInfo:
+            return WorkerInfo(
                 self.id,
                 options.lease,
                 options.concurrency,
@@ -113,11 +113,14 @@ class Worker:
             )
 
         await asyncio.gather(
-            *(briefly(partial(self._store.leases.renew, at, presence())) for at in partitions)
+            *(
+                retry_for(COMMAND_RETRY_SECONDS, partial(self._store.leases.renew, at, presence()))
+                for at in partitions
+            )
         )
         heartbeat = Heartbeat(self._store, presence, self._recovery.lapsed)
         heartbeat.start()
-        aftermath = Aftermath(self._library, self.id, logs_failures=run is None)
+        aftermath = PostCommitHooks(self._library, self.id, logs_failures=run is None)
         self._engine.committer.observers.append(aftermath)
         try:
             async with anyio.create_task_group() as duties:
@@ -143,7 +146,7 @@ class Worker:
                 await self._leave(serves_queues=run is None)
 
     async def _take_from_queues(self, until_idle: bool) -> None:
-        await patiently(partial(announce_session, self._engine, "session_start", self.id))
+        await retry_forever(partial(announce_session, self._engine, "session_start", self.id))
         logger().info("worker started", worker=self.id, workflows=[*self._library.workflows])
         intake = QueueIntake(self._engine, self._dispatcher, self.id, self._library)
         async with anyio.create_task_group() as intakes:
@@ -165,7 +168,7 @@ class Worker:
             await asyncio.sleep(_IDLE_CHECK)
             await self._duties.catch_up()
             await self._runner.catch_up()
-            busy = bool(self._dispatcher.attempts) or await patiently(self._any_unfinished)
+            busy = bool(self._dispatcher.attempts) or await retry_forever(self._any_unfinished)
             quiet = 0 if busy else quiet + 1
 
     async def _any_unfinished(self) -> bool:
@@ -191,7 +194,7 @@ class Worker:
                     for plan in self._library.plans:
                         await self._store.catalog.register(plan, replace=False)
 
-    async def _wind_down(self, aftermath: Aftermath) -> None:
+    async def _wind_down(self, aftermath: PostCommitHooks) -> None:
         """Let running bodies finish. Once asked to stop, they have only the grace period."""
         dispatcher = self._dispatcher
         dispatcher.stopping = True
@@ -211,7 +214,7 @@ class Worker:
         try:
             await _first_of(finished, grace_over)
             dispatcher.abandon_all()
-            await dispatcher.work.drain(BRIEFLY)
+            await dispatcher.work.drain(COMMAND_RETRY_SECONDS)
         finally:
             await dispatcher.close()
             await aftermath.calls.stop()

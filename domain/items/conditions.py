@@ -5,17 +5,28 @@ from dataclasses import replace
 from functools import partial
 
 from .expressions import ENUMS, LISTS, TEXTS, Scope, Typed, as_type, expression, fault
-from .operations import ORDERINGS, Evaluate, World, contains, equal, is_empty, ordered, ordered_json
+from .operations import (
+    ORDERINGS,
+    Evaluate,
+    EvaluationContext,
+    contains,
+    equal,
+    is_empty,
+    ordered,
+    ordered_json,
+)
 from .schema import ITEM_FIELDS, Row, Type
-from .syntax import Node
+from .syntax import SyntaxNode
 
-Test = Callable[[World, Row], bool]
+Test = Callable[[EvaluationContext, Row], bool]
 
 _ORDERED = (Type.INT, Type.DATE, Type.TIMESTAMP, Type.DURATION, Type.EMPTY, Type.JSON)
 _INDEXED = ("status", "type", "assignee", "title", "priority")
 _NO_ROW: Row = {}
 # By field, kind of test, and whether the field is on the left: the ids that can match at all.
-_NARROWINGS: dict[tuple[str, str, bool], Callable[[Evaluate, World], Collection[str]]] = {
+_NARROWINGS: dict[
+    tuple[str, str, bool], Callable[[Evaluate, EvaluationContext], Collection[str]]
+] = {
     ("id", "compare", True): lambda value, world: [value(world, _NO_ROW).upper()],
     ("id", "compare", False): lambda value, world: [value(world, _NO_ROW).upper()],
     ("id", "in", True): lambda value, world: value(world, _NO_ROW),
@@ -23,7 +34,7 @@ _NARROWINGS: dict[tuple[str, str, bool], Callable[[Evaluate, World], Collection[
 }
 
 
-def condition(node: Node, scope: Scope) -> Test:
+def condition(node: SyntaxNode, scope: Scope) -> Test:
     """Return the function that decides a condition, or raise `FaultError`."""
     if node.kind in ("and", "or"):
         tests, combine = (
@@ -45,7 +56,7 @@ def condition(node: Node, scope: Scope) -> Test:
     )
 
 
-def _quantifier(node: Node, left: Typed, scope: Scope) -> Test:
+def _quantifier(node: SyntaxNode, left: Typed, scope: Scope) -> Test:
     if left.type is not Type.REFS:
         fault(
             left.node,
@@ -54,14 +65,14 @@ def _quantifier(node: Node, left: Typed, scope: Scope) -> Test:
     body = condition(node.parts[1], replace(scope.of_items(), qualified={}))
     combine = all if node.kind == "all" else any
 
-    def test(world: World, row: Row) -> bool:
+    def test(world: EvaluationContext, row: Row) -> bool:
         named = (world.items.rows.get(str(one).upper()) for one in left.evaluate(world, row))
         return combine(body(world, other) for other in named if other)
 
     return test
 
 
-def _comparison(node: Node, left: Typed, right: Typed, scope: Scope) -> Test:
+def _comparison(node: SyntaxNode, left: Typed, right: Typed, scope: Scope) -> Test:
     left, right, sign = (
         as_type(left, right.type, scope),
         as_type(right, left.type, scope),
@@ -87,7 +98,7 @@ def _comparison(node: Node, left: Typed, right: Typed, scope: Scope) -> Test:
     return lambda *at: equal(one(*at), other(*at)) == wanted
 
 
-def _membership(node: Node, left: Typed, right: Typed, scope: Scope) -> Test:
+def _membership(node: SyntaxNode, left: Typed, right: Typed, scope: Scope) -> Test:
     part, whole = left.evaluate, right.evaluate
     if right.type in LISTS:
         element = Type.ID if right.type is Type.REFS else Type.STRING
@@ -112,15 +123,15 @@ def _membership(node: Node, left: Typed, right: Typed, scope: Scope) -> Test:
 class Filter:
     """A `where` over items. Equalities that are joined by `and` are answered by an index."""
 
-    def __init__(self, where: Node | None, scope: Scope) -> None:
+    def __init__(self, where: SyntaxNode | None, scope: Scope) -> None:
         self._scope = scope = scope.of_items()
         self._test = condition(where, scope) if where else None
         self._keys: dict[str, Evaluate] = {}
-        self._narrow: Callable[[World], Collection[str]] | None = None
+        self._narrow: Callable[[EvaluationContext], Collection[str]] | None = None
         decided = [self._plan(test) for test in _conjuncts(where)]
         self._is_exact = all(decided)
 
-    def ids(self, world: World) -> Collection[str]:
+    def ids(self, world: EvaluationContext) -> Collection[str]:
         """Return the ids of the items that match, in no order."""
         rows = world.items.rows
         found: Collection[str] = rows
@@ -135,7 +146,7 @@ class Filter:
             return found
         return [one for one in found if self._test(world, rows[one])]
 
-    def _plan(self, test: Node) -> bool:
+    def _plan(self, test: SyntaxNode) -> bool:
         """Let a test narrow the search if it can, and tell whether an index then decides it."""
         if test.kind != "in" and (test.kind, test.value) != ("compare", "="):
             return False
@@ -154,13 +165,13 @@ class Filter:
         return False
 
 
-def _conjuncts(where: Node | None) -> list[Node]:
+def _conjuncts(where: SyntaxNode | None) -> list[SyntaxNode]:
     if where and where.kind == "and":
         return [one for part in where.parts for one in _conjuncts(part)]
     return [where] if where else []
 
 
-def _is_fixed(node: Node) -> bool:
+def _is_fixed(node: SyntaxNode) -> bool:
     """Tell whether an expression is the same for every item, and cannot fail."""
     if node.kind == "field":
         return bool(node.value.startswith(("old.", "new.")))
@@ -169,7 +180,7 @@ def _is_fixed(node: Node) -> bool:
     return node.kind in ("literal", "parameter")
 
 
-def reads_items(node: Node | None) -> bool:
+def reads_items(node: SyntaxNode | None) -> bool:
     """Tell whether a condition looks at any stored item."""
     if node is None:
         return False

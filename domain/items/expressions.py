@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 from ..statuses import RunStatus
 from ..wording import choices, quote, suggestion
 from . import schema
-from .operations import Evaluate, EvaluationError, World, add, text_of
+from .operations import Evaluate, EvaluationContext, EvaluationError, add, text_of
 from .schema import Row, Type
-from .syntax import FaultError, Node
+from .syntax import FaultError, SyntaxNode
 
 ENUMS = frozenset({Type.STATUS, Type.RUN_STATUS, Type.ITEM_TYPE})
 TEXTS = ENUMS | {Type.STRING, Type.ID}
@@ -41,7 +41,7 @@ class Scope:
 class Typed:
     """A checked expression."""
 
-    node: Node
+    node: SyntaxNode
     type: Type
     evaluate: Evaluate
     text: str | None = None
@@ -55,12 +55,12 @@ class Typed:
         return self.members is not None and all(one.text is not None for one in self.members)
 
 
-def fault(node: Node, cause: str) -> NoReturn:
+def fault(node: SyntaxNode, cause: str) -> NoReturn:
     """Refuse a part of a text."""
     raise FaultError(node.at, cause)
 
 
-def constant(node: Node, value: Any) -> Typed:
+def constant(node: SyntaxNode, value: Any) -> Typed:
     """Return a literal, or a parameter's value."""
     if isinstance(value, list | tuple):
         return _list(node, [constant(node, one) for one in value])
@@ -109,7 +109,7 @@ def as_type(literal: Typed, kind: Type, scope: Scope) -> Typed:
     return Typed(literal.node, kind, lambda *_: value)
 
 
-def expression(node: Node, scope: Scope) -> Typed:
+def expression(node: SyntaxNode, scope: Scope) -> Typed:
     """Return an expression with its type, or raise `FaultError`."""
     if node.kind == "literal":
         return constant(node, node.value)
@@ -130,7 +130,7 @@ def expression(node: Node, scope: Scope) -> Typed:
     fault(node, "a select can stand only inside count(…)")
 
 
-def field_type(node: Node, fields: Mapping[str, Type], name: str) -> Type:
+def field_type(node: SyntaxNode, fields: Mapping[str, Type], name: str) -> Type:
     """Return the type of a field, or raise `FaultError`."""
     if name not in fields:
         hint = choices(name, fields)
@@ -138,7 +138,7 @@ def field_type(node: Node, fields: Mapping[str, Type], name: str) -> Type:
     return fields[name]
 
 
-def _field(node: Node, scope: Scope) -> Typed:
+def _field(node: SyntaxNode, scope: Scope) -> Typed:
     steps, fields, side = node.value.split("."), scope.bare, None
     if steps[0] in ("old", "new") and steps[1:]:
         side = steps.pop(0)
@@ -150,7 +150,7 @@ def _field(node: Node, scope: Scope) -> Typed:
     if path and kind is not Type.JSON:
         fault(node, f"{name} is {kind}, and has no parts")
 
-    def evaluate(world: World, row: Row) -> Any:
+    def evaluate(world: EvaluationContext, row: Row) -> Any:
         value = (getattr(world, side) if side else row)[name]
         for step in path:
             value = value.get(step) if isinstance(value, dict) else None
@@ -159,7 +159,7 @@ def _field(node: Node, scope: Scope) -> Typed:
     return Typed(node, kind, evaluate)
 
 
-def _list(node: Node, members: list[Typed]) -> Typed:
+def _list(node: SyntaxNode, members: list[Typed]) -> Typed:
     kinds = [one for one in members if one.type is not Type.EMPTY]
     for one in kinds:
         if one.type is not kinds[0].type and not {one.type, kinds[0].type} <= TEXTS:
@@ -170,7 +170,7 @@ def _list(node: Node, members: list[Typed]) -> Typed:
     )
 
 
-def _sum(node: Node, terms: list[Typed]) -> Typed:
+def _sum(node: SyntaxNode, terms: list[Typed]) -> Typed:
     kind, steps = terms[0].type, []
     first = terms[0].evaluate if kind is not Type.EMPTY else _refuse_empty
     for sign, term in zip(node.value, terms[1:], strict=True):
@@ -184,7 +184,7 @@ def _sum(node: Node, terms: list[Typed]) -> Typed:
         kind = _sum_type(kind, sign, term)
         steps.append((sign, evaluate))
 
-    def total(world: World, row: Row) -> Any:
+    def total(world: EvaluationContext, row: Row) -> Any:
         value = first(world, row)
         for sign, evaluate in steps:
             value = add(value, sign, evaluate(world, row))
@@ -217,5 +217,5 @@ def _as_text(evaluate: Evaluate) -> Evaluate:
     return lambda *at: text_of(evaluate(*at))
 
 
-def _refuse_empty(world: World, row: Row) -> NoReturn:
+def _refuse_empty(world: EvaluationContext, row: Row) -> NoReturn:
     raise EvaluationError("empty cannot be added or subtracted")

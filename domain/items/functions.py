@@ -5,7 +5,7 @@ from .conditions import Filter
 from .expressions import Scope, Typed, expression, fault
 from .operations import Evaluate
 from .schema import Type, midnight, next_date
-from .syntax import Node
+from .syntax import SyntaxNode
 
 _PLAIN: dict[str, tuple[Type, Evaluate]] = {
     "now": (Type.TIMESTAMP, lambda world, _: world.now),
@@ -15,7 +15,7 @@ _PLAIN: dict[str, tuple[Type, Evaluate]] = {
 _NAMES = (*_PLAIN, "count", "blocks", "next_date")
 
 
-def call(node: Node, scope: Scope) -> Typed:
+def call(node: SyntaxNode, scope: Scope) -> Typed:
     """Return a call with its type, or raise `FaultError`."""
     name = node.value
     if name not in _NAMES:

@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Protocol
 
-from ..ids import derive
-from ..lifecycle import Journal
+from ..aggregate import Journal
+from ..ids import derive_id
 from ..values import JsonObject
 from . import item as events
-from .item import Item, Ledger
-from .operations import EvaluationError, Items, World
+from .item import Item, TriggerLedger
+from .operations import EvaluationContext, EvaluationError, Items
 from .schema import IMMUTABLE, Row, new_row, objections, to_json
 from .statements import Change
 from .triggers import Trigger, TriggerSet
@@ -22,7 +22,7 @@ _LETTERS = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 class FoldedItems(Journal, Items, Protocol):
     """The items' events so far, folded."""
 
-    ledger: Ledger
+    ledger: TriggerLedger
     position: int
     head: str
 
@@ -38,7 +38,7 @@ class Gate:
 
     def __init__(self, board: FoldedItems, triggers: TriggerSet, user: str) -> None:
         self._board, self._triggers = board, triggers
-        self.world = World(board, board.now, user)
+        self.world = EvaluationContext(board, board.now, user)
         self.changed: list[str] = []
         """The items that the statement itself wrote; `denied` has its own refusals."""
         self.denied: list[str] = []
@@ -47,7 +47,10 @@ class Gate:
         self._writes = 0
 
     def perform(
-        self, change: Change, world: World | None = None, cause: JsonObject | None = None
+        self,
+        change: Change,
+        world: EvaluationContext | None = None,
+        cause: JsonObject | None = None,
     ) -> None:
         """Carry out a change, item by item. If a value cannot be computed, raise and write none."""
         world, rows = world or self.world, self._board.rows
@@ -120,7 +123,7 @@ class Gate:
             self.changed.append(name)
         self._react(world, {"depth": depth, "position": board.position})
 
-    def _refusals(self, world: World, about_runs: bool = False) -> Iterator[str]:
+    def _refusals(self, world: EvaluationContext, about_runs: bool = False) -> Iterator[str]:
         for trigger in self._triggers.on("before", _event(world), about_runs):
             try:
                 if trigger.applies(world):
@@ -149,7 +152,9 @@ class Gate:
         else:
             self.denied += messages
 
-    def _react(self, world: World, source: JsonObject, about_runs: bool = False) -> None:
+    def _react(
+        self, world: EvaluationContext, source: JsonObject, about_runs: bool = False
+    ) -> None:
         triggers = self._triggers.on("after", _event(world), about_runs)
         if triggers and source["depth"] >= MAX_DEPTH:
             self._warn(f"a cascade stopped at depth {MAX_DEPTH}")
@@ -158,7 +163,7 @@ class Gate:
             if self._writes <= MAX_WRITES:
                 self._act(trigger, world, source | {"depth": source["depth"] + 1})
 
-    def _act(self, trigger: Trigger, world: World, source: JsonObject) -> None:
+    def _act(self, trigger: Trigger, world: EvaluationContext, source: JsonObject) -> None:
         cause, subject = {"trigger": trigger.name, **source}, world.new or world.old or {}
         try:
             if not trigger.applies(world):
@@ -194,9 +199,9 @@ class Gate:
 
     def _new_id(self) -> str:
         """Return an id that looks random, and that follows from the stream."""
-        seed = derive(self._board.head, self.world.now.isoformat())
+        seed = derive_id(self._board.head, self.world.now.isoformat())
         while True:
-            number = int(seed := derive(seed), 16)
+            number = int(seed := derive_id(seed), 16)
             name = "ITEM-" + "".join(_LETTERS[number // 36**place % 36] for place in range(6))
             if self._board.item(name).status is None:
                 return name
@@ -206,7 +211,7 @@ class Gate:
             self.warnings.append(text)
 
 
-def _event(world: World) -> str:
+def _event(world: EvaluationContext) -> str:
     return "create" if not world.old else "update" if world.new else "delete"
 
 

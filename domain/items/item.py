@@ -5,7 +5,7 @@ from typing import Any
 
 from rpds import HashTrieMap, HashTrieSet
 
-from ..lifecycle import Lifecycle, Transition
+from ..aggregate import Lifecycle, Transition
 from ..values import JsonObject
 from .schema import ITEM_FIELDS, Row, from_json
 
@@ -82,7 +82,7 @@ class ItemDenied(Write):
         pass
 
 
-class Ledger(Lifecycle):
+class TriggerLedger(Lifecycle):
     """What must be remembered so that a trigger acts once. Its maps are persistent, for undo."""
 
     status = None
@@ -112,7 +112,7 @@ class TriggersLoaded(Note):
     statuses: list[str]
     triggers: list[JsonObject]
 
-    def change(self, ledger: Ledger) -> None:
+    def change(self, ledger: TriggerLedger) -> None:
         ledger.known_sets = ledger.known_sets.insert(self.digest)
 
 
@@ -123,7 +123,7 @@ class TriggerTicked(Note):
 
     digest: str
 
-    def change(self, ledger: Ledger) -> None:
+    def change(self, ledger: TriggerLedger) -> None:
         ledger.ticks = ledger.ticks.insert(self.digest, self.timestamp)
 
 
@@ -135,7 +135,7 @@ class TriggerReacted(Note):
     run: str
     at: int
 
-    def change(self, ledger: Ledger) -> None:
+    def change(self, ledger: TriggerLedger) -> None:
         ledger.reactions = ledger.reactions.insert((self.run, self.at))
 
 
@@ -162,7 +162,7 @@ class EffectRequested(Note):
     """The digest of the trigger. The command itself only ever comes from a process's own file."""
     values: list[str] | None = None
 
-    def change(self, ledger: Ledger) -> None:
+    def change(self, ledger: TriggerLedger) -> None:
         ledger.effects = ledger.effects.insert(self.position, self)
 
 
@@ -173,7 +173,7 @@ class EffectClaimed(Note):
 
     requested: int
 
-    def change(self, ledger: Ledger) -> None:
+    def change(self, ledger: TriggerLedger) -> None:
         ledger.claims = ledger.claims.insert(self.requested, self.timestamp)
 
 
@@ -186,6 +186,6 @@ class EffectFinished(Note):
     run: str | None = None
     error: str | None = None
 
-    def change(self, ledger: Ledger) -> None:
+    def change(self, ledger: TriggerLedger) -> None:
         ledger.effects = ledger.effects.remove(self.requested)
         ledger.claims = ledger.claims.discard(self.requested)

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from typing import Any, Protocol
 
 from ..errors import InputError
-from ..values import encode, is_number, same
+from ..values import encode, is_number, json_equal
 from ..wording import quote
 from .schema import LARGEST_VALUE, Row
 
@@ -39,7 +39,7 @@ class Items(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class World:
+class EvaluationContext:
     """All that an expression may read, but for the item that a bare field means."""
 
     items: Items
@@ -49,7 +49,7 @@ class World:
     new: Row | None = None
 
 
-Evaluate = Callable[[World, Row], Any]
+Evaluate = Callable[[EvaluationContext, Row], Any]
 
 
 def is_empty(value: Any) -> bool:
@@ -61,7 +61,7 @@ def equal(left: Any, right: Any) -> bool:
     """Compare two values. Lists are equal whatever their order."""
     if isinstance(left, tuple) and isinstance(right, tuple):
         return Counter(map(text_of, left)) == Counter(map(text_of, right))
-    return same(left, right)
+    return json_equal(left, right)
 
 
 def ordered(sign: str, left: Any, right: Any) -> bool:
@@ -72,7 +72,7 @@ def ordered(sign: str, left: Any, right: Any) -> bool:
     return comparable and ORDERINGS[sign](left, right)
 
 
-def ordered_json(sign: str, left: Any, right: Any, world: World) -> bool:
+def ordered_json(sign: str, left: Any, right: Any, world: EvaluationContext) -> bool:
     """Order values of an input. In a trigger no other type will do, or "500" would pass a guard."""
     for value in (left, right) if world.new or world.old else ():
         if not (value is None or is_number(value) or isinstance(value, datetime | timedelta)):
@@ -85,7 +85,7 @@ def contains(whole: Any, part: Any) -> bool:
     if isinstance(whole, str):
         return isinstance(part, str) and part in whole
     if isinstance(whole, Sequence):
-        return any(same(one, part) or (part is None and is_empty(one)) for one in whole)
+        return any(json_equal(one, part) or (part is None and is_empty(one)) for one in whole)
     return False
 
 

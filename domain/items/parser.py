@@ -8,7 +8,7 @@ from typing import Any
 from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken, v_args
 
 from ..wording import listing, quote, suggestion
-from .syntax import FaultError, Node, Statement, TriggerText
+from .syntax import FaultError, Statement, SyntaxNode, TriggerText
 
 MAX_TEXT, MAX_DEPTH = 64 * 1024, 64
 
@@ -164,12 +164,12 @@ def _at(token: Token) -> int:
     return token.start_pos or 0
 
 
-def _node(kind: str, at: int, value: Any, *parts: Node | None) -> Node:
+def _node(kind: str, at: int, value: Any, *parts: SyntaxNode | None) -> SyntaxNode:
     given = tuple(part for part in parts if part)
     depth = 1 + max((part.depth for part in given), default=0)
     if depth > MAX_DEPTH + 2:  # A test and its two sides are not nesting.
         raise _too_deep(at)
-    return Node(kind, at, value, given, depth)
+    return SyntaxNode(kind, at, value, given, depth)
 
 
 def _value(token: Token) -> Any:
@@ -218,7 +218,7 @@ class _Builder(Transformer[Token, Any]):
 
     order = assignment = names
 
-    def key(self, field: Node, direction: Token | None) -> tuple[Node, bool]:
+    def key(self, field: SyntaxNode, direction: Token | None) -> tuple[SyntaxNode, bool]:
         return field, direction == "desc"
 
     def limit(self, number: Token) -> int:
@@ -229,12 +229,12 @@ class _Builder(Transformer[Token, Any]):
     def create(self, word: Token, *assignments: Any) -> Statement:
         return Statement("create", _at(word), None, assignments)
 
-    def update(self, word: Token, where: Node, *assignments: Any) -> Statement:
+    def update(self, word: Token, where: SyntaxNode, *assignments: Any) -> Statement:
         return Statement(str(word), _at(word), where, assignments)
 
     delete = update
 
-    def command(self, word: Token, argument: Node | None = None) -> Statement:
+    def command(self, word: Token, argument: SyntaxNode | None = None) -> Statement:
         return Statement(str(word), _at(word), argument=argument)
 
     clipboard = command
@@ -250,49 +250,51 @@ class _Builder(Transformer[Token, Any]):
             raise FaultError(_at(interval), "an interval must be above zero, and at most 100 years")
         return TriggerText("every", action=action, interval=_value(interval))
 
-    def either(self, *members: Node) -> Node:
+    def either(self, *members: SyntaxNode) -> SyntaxNode:
         return _node("or", members[0].at, None, *members)
 
-    def both(self, *members: Node) -> Node:
+    def both(self, *members: SyntaxNode) -> SyntaxNode:
         return _node("and", members[0].at, None, *members)
 
-    def negate(self, word: Token | None, member: Node) -> Node:
+    def negate(self, word: Token | None, member: SyntaxNode) -> SyntaxNode:
         return _node("not", _at(word), None, member) if word else member
 
-    def compare(self, left: Node, operator: Token, right: Node) -> Node:
+    def compare(self, left: SyntaxNode, operator: Token, right: SyntaxNode) -> SyntaxNode:
         return _node("compare", _at(operator), str(operator), left, right)
 
-    def emptiness(self, left: Node, negated: Token | None, word: Token) -> Node:
+    def emptiness(self, left: SyntaxNode, negated: Token | None, word: Token) -> SyntaxNode:
         return _node("compare", _at(word), "!=" if negated else "=", left, self.literal(word))
 
-    def membership(self, left: Node, negated: Token | None, word: Token, right: Node) -> Node:
-        test: Node = self.negate(negated, _node("in", _at(word), None, left, right))
+    def membership(
+        self, left: SyntaxNode, negated: Token | None, word: Token, right: SyntaxNode
+    ) -> SyntaxNode:
+        test: SyntaxNode = self.negate(negated, _node("in", _at(word), None, left, right))
         return test
 
-    def quantify(self, left: Node, word: Token, body: Node) -> Node:
+    def quantify(self, left: SyntaxNode, word: Token, body: SyntaxNode) -> SyntaxNode:
         return _node(str(word), _at(word), None, left, body)
 
-    def sum(self, first: Node, *rest: Any) -> Node:
+    def sum(self, first: SyntaxNode, *rest: Any) -> SyntaxNode:
         return (
             _node("sum", first.at, tuple(map(str, rest[::2])), first, *rest[1::2])
             if rest
             else first
         )
 
-    def call(self, name: Token, *arguments: Node | None) -> Node:
+    def call(self, name: Token, *arguments: SyntaxNode | None) -> SyntaxNode:
         return _node("call", _at(name), str(name), *arguments)
 
-    def members(self, bracket: Token, *members: Node | None) -> Node:
+    def members(self, bracket: Token, *members: SyntaxNode | None) -> SyntaxNode:
         return _node("list", _at(bracket), None, *members)
 
-    def subquery(self, word: Token, where: Node | None) -> Node:
+    def subquery(self, word: Token, where: SyntaxNode | None) -> SyntaxNode:
         return _node("select", _at(word), None, where)
 
-    def literal(self, token: Token) -> Node:
-        return Node("literal", _at(token), _value(token))
+    def literal(self, token: Token) -> SyntaxNode:
+        return SyntaxNode("literal", _at(token), _value(token))
 
-    def parameter(self, token: Token) -> Node:
-        return Node("parameter", _at(token), token[1:])
+    def parameter(self, token: Token) -> SyntaxNode:
+        return SyntaxNode("parameter", _at(token), token[1:])
 
-    def field(self, token: Token) -> Node:
-        return Node("field", _at(token), "".join(token.split()))
+    def field(self, token: Token) -> SyntaxNode:
+        return SyntaxNode("field", _at(token), "".join(token.split()))

@@ -8,9 +8,9 @@ import re
 from dataclasses import dataclass
 
 from .expressions import Scope, expression, fault
-from .operations import Evaluate, World, text_of
+from .operations import Evaluate, EvaluationContext, text_of
 from .schema import Row, Type
-from .syntax import Node
+from .syntax import SyntaxNode
 
 _REFERENCES = {"'": "'\"${%s}\"'", '"': "${%s}"}
 _SYNTAX = re.compile(r"""\$\(|[\\'"`()]""")
@@ -23,7 +23,7 @@ class ShellCommand:
     script: str
     values: tuple[Evaluate, ...]
 
-    def evaluate(self, world: World, row: Row) -> list[str]:
+    def evaluate(self, world: EvaluationContext, row: Row) -> list[str]:
         """Return the values, in order."""
         return [text_of(value(world, row)) for value in self.values]
 
@@ -33,7 +33,7 @@ def variable(index: int) -> str:
     return f"WAKELINE_VALUE_{index + 1}"
 
 
-def shell_command(node: Node, scope: Scope) -> ShellCommand:
+def shell_command(node: SyntaxNode, scope: Scope) -> ShellCommand:
     """Return a command, or raise `FaultError`."""
     if (kind := expression(node, scope).type) is not Type.STRING:
         fault(node, f"a command must be text, and this is {kind}")
@@ -50,7 +50,7 @@ def shell_command(node: Node, scope: Scope) -> ShellCommand:
     return ShellCommand(script, tuple(values))
 
 
-def _pieces(node: Node) -> list[Node]:
+def _pieces(node: SyntaxNode) -> list[SyntaxNode]:
     return [one for part in node.parts for one in _pieces(part)] if node.kind == "sum" else [node]
 
 

@@ -8,10 +8,10 @@ from ..wording import quote
 from . import schema
 from .conditions import Filter, condition
 from .expressions import LISTS, Scope, Typed, as_type, expression, fault, field_type
-from .operations import Evaluate, EvaluationError, World, text_of
+from .operations import Evaluate, EvaluationContext, EvaluationError, text_of
 from .schema import ITEM_FIELDS, RUN_FIELDS, Row, Type
 from .shell import shell_command
-from .syntax import FaultError, Node, Statement
+from .syntax import FaultError, Statement, SyntaxNode
 
 
 class Query:
@@ -35,12 +35,12 @@ class Query:
         if tree.sink and tree.sink.argument:
             self.command = shell_command(tree.sink.argument, scope)
 
-    def of_items(self, world: World) -> list[Row]:
+    def of_items(self, world: EvaluationContext) -> list[Row]:
         """Return the items that it selects."""
         rows = map(world.items.rows.__getitem__, self._filter.ids(world))
         return self.arrange(sorted(rows, key=schema.natural_order))
 
-    def wants_run(self, world: World, run: Row) -> bool:
+    def wants_run(self, world: EvaluationContext, run: Row) -> bool:
         """Tell whether it selects a run."""
         return not self._run_test or self._run_test(world, run)
 
@@ -64,13 +64,13 @@ class Change:
             for name, value in tree.assignments
         ]
 
-    def targets(self, world: World) -> list[Row]:
+    def targets(self, world: EvaluationContext) -> list[Row]:
         """Return the items that an update or a delete is about, in their natural order."""
         return sorted(
             map(world.items.rows.__getitem__, self._filter.ids(world)), key=schema.natural_order
         )
 
-    def compute(self, world: World, row: Row) -> Row:
+    def compute(self, world: EvaluationContext, row: Row) -> Row:
         """Return an item after the assignments, left to right, or raise `EvaluationError`."""
         new = dict(row)
         for name, evaluate in self._assignments:
@@ -100,8 +100,12 @@ def typed_change(
     verb: str, item: str | None, fields: Mapping[str, Any], statuses: Sequence[str]
 ) -> Change:
     """Return the change that a typed call stands for. It is checked as the same text would be."""
-    named = Node("compare", 0, "=", (Node("field", 0, "id"), Node("parameter", 0, "")))
-    assignments = tuple((Node("field", 0, name), Node("parameter", 0, name)) for name in fields)
+    named = SyntaxNode(
+        "compare", 0, "=", (SyntaxNode("field", 0, "id"), SyntaxNode("parameter", 0, ""))
+    )
+    assignments = tuple(
+        (SyntaxNode("field", 0, name), SyntaxNode("parameter", 0, name)) for name in fields
+    )
     try:
         tree = Statement(verb, 0, None if item is None else named, assignments)
         return Change(tree, Scope(statuses, parameters={**fields, "": item}))
@@ -109,7 +113,7 @@ def typed_change(
         raise StatementError("", 0, error.cause) from None
 
 
-def _distinct(names: Iterable[Node], known: Mapping[str, Type]) -> list[str]:
+def _distinct(names: Iterable[SyntaxNode], known: Mapping[str, Type]) -> list[str]:
     seen: list[str] = []
     for node in names:
         field_type(node, known, node.value)
@@ -119,7 +123,7 @@ def _distinct(names: Iterable[Node], known: Mapping[str, Type]) -> list[str]:
     return seen
 
 
-def _assigned(name: Node, value: Typed, scope: Scope) -> Evaluate:
+def _assigned(name: SyntaxNode, value: Typed, scope: Scope) -> Evaluate:
     field, kind = name.value, ITEM_FIELDS[name.value]
     if field in schema.IMMUTABLE:
         fault(name, f"{field} cannot be changed")
@@ -152,7 +156,7 @@ def _assigned(name: Node, value: Typed, scope: Scope) -> Evaluate:
 
 
 def _from_input(field: str, evaluate: Evaluate) -> Evaluate:
-    def convert(world: World, row: Row) -> Any:
+    def convert(world: EvaluationContext, row: Row) -> Any:
         value = evaluate(world, row)
         if field in schema.RANGES and type(value) is not int:
             raise EvaluationError(_out_of_range(field, value))

@@ -15,7 +15,7 @@ class FaultError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Node:
+class SyntaxNode:
     """A part of an expression or a condition.
 
     | kind | value | parts |
@@ -30,7 +30,7 @@ class Node:
     kind: str
     at: int
     value: Any = None
-    parts: tuple["Node", ...] = ()
+    parts: tuple["SyntaxNode", ...] = ()
     depth: int = 1
 
 
@@ -40,13 +40,13 @@ class Statement:
 
     verb: str
     at: int
-    where: Node | None = None
-    assignments: tuple[tuple[Node, Node], ...] = ()
-    fields: tuple[Node, ...] = ()
-    order: tuple[tuple[Node, bool], ...] = ()
+    where: SyntaxNode | None = None
+    assignments: tuple[tuple[SyntaxNode, SyntaxNode], ...] = ()
+    fields: tuple[SyntaxNode, ...] = ()
+    order: tuple[tuple[SyntaxNode, bool], ...] = ()
     """Each key, and whether it descends."""
     limit: int | None = None
-    argument: Node | None = None
+    argument: SyntaxNode | None = None
     """That of `run` or `start`."""
     sink: "Statement | None" = None
 
@@ -58,7 +58,7 @@ class TriggerText:
     timing: str
     event: str = ""
     about_runs: bool = False
-    guard: Node | None = None
+    guard: SyntaxNode | None = None
     denial: str = ""
     action: Statement | None = None
     interval: timedelta = timedelta()

@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Self
 
 from ..errors import StatementError
-from ..ids import derive
+from ..ids import derive_id
 from ..values import JsonObject
 from ..wording import quote
 from .conditions import Test, condition, reads_items
 from .expressions import Scope, expression, fault
-from .operations import Evaluate, World
+from .operations import Evaluate, EvaluationContext
 from .schema import DEFAULT_STATUSES, ITEM_FIELDS, RUN_FIELDS, Type
 from .shell import ShellCommand, shell_command
 from .statements import Change
@@ -35,7 +35,7 @@ class Trigger:
         except FaultError as error:
             name = quote(description) if description else self.name
             raise StatementError(text, error.at, error.cause, f"trigger {name}") from None
-        self.digest = derive("trigger", text)
+        self.digest = derive_id("trigger", text)
 
     def _check(self, statuses: Sequence[str]) -> None:
         from .parser import parse_trigger  # lark is slow to import.
@@ -65,7 +65,7 @@ class Trigger:
         else:
             fault(action.argument, f"start takes a workflow's name, and this is {name.type}")
 
-    def applies(self, world: World) -> bool:
+    def applies(self, world: EvaluationContext) -> bool:
         """Decide the guard. A bare field is the new one's, or for a delete the old one's."""
         return not self._guard or self._guard(world, world.new or world.old or {})
 
@@ -94,7 +94,7 @@ class TriggerSet:
     @cached_property
     def digest(self) -> str:
         """Return the name by which a change says that it passed this set."""
-        return derive(*self.statuses, *(f"{one.name} {one.text}" for one in self.triggers))
+        return derive_id(*self.statuses, *(f"{one.name} {one.text}" for one in self.triggers))
 
     def on(self, timing: str, event: str = "", about_runs: bool = False) -> list[Trigger]:
         """Return the triggers of one kind, in the order of their definition."""

@@ -5,10 +5,10 @@ from dataclasses import field
 from datetime import datetime, timedelta
 from typing import Any, ClassVar, NamedTuple, Self
 
+from ..aggregate import IllegalTransitionError, Lifecycle, Transition
 from ..fifo import Fifo
-from ..lifecycle import IllegalTransitionError, Lifecycle, Transition
 from ..times import format_time
-from ..values import Json, JsonObject, same
+from ..values import Json, JsonObject, json_equal
 from .definition import ReactorDefinition
 
 ACTIVE, PAUSED, REMOVED = "active", "paused", "removed"
@@ -330,5 +330,5 @@ class ReactorSnapshot(ReactorEvent):
             vars(reactor).update({name: self.state[name] for name in _KEPT_AS_THEY_ARE})
             reactor.definition = ReactorDefinition(**self.state["definition"])
             reactor.requeue(self.state["queued"])
-        elif not same(self.state, reactor.state()):
+        elif not json_equal(self.state, reactor.state()):
             raise IllegalTransitionError("the snapshot is not what the events before it give")

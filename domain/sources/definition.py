@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field
 
 from ..errors import InputError
 from ..fields import Count, Model, Name, PositiveDuration, Text, lower_case
-from ..ids import derive
+from ..ids import derive_id
 from ..values import Json, JsonObject
 from ..wording import quote, suggestion
 
@@ -69,7 +69,7 @@ class Work:
 
 def run_id_of(source: str, source_id: str) -> str:
     """Return the id of the one run of a piece of work."""
-    return derive("source", source, source_id)
+    return derive_id("source", source, source_id)
 
 
 def check_prompt(template: str, variables: Collection[str]) -> None:

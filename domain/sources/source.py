@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from rpds import HashTrieMap, HashTrieSet
 
-from ..lifecycle import Lifecycle, Transition
+from ..aggregate import Lifecycle, Transition
 from ..values import Json, JsonObject
 from .definition import SourceDefinition
 

@@ -5,8 +5,8 @@ import sys
 from dataclasses import replace
 
 from wakeline.adapters.cli.main import main
-from wakeline.adapters.redis.log import RedisLog
-from wakeline.domain.task import Task
+from wakeline.adapters.redis.event_store import RedisEventStore
+from wakeline.domain.runs.task import Task
 
 
 def break_fence():
@@ -16,24 +16,22 @@ def break_fence():
 
 def break_append():
     """Store events first, and what follows from them a moment later."""
-    commit = RedisLog.commit
+    commit = RedisEventStore.commit
 
     async def in_two_steps(log, partition, commits):
-        receipts = await commit(
-            log, partition, [replace(one, consequences=None) for one in commits]
-        )
+        receipts = await commit(log, partition, [replace(one, updates=None) for one in commits])
         await asyncio.sleep(0.02)
         rest = [
             replace(one, position=last.position, head=last.hash, events=())
             if (last := one.events and one.events[-1])
             else one
             for one, receipt in zip(commits, receipts, strict=True)
-            if receipt.answer.value == "stored"
+            if receipt.status.value == "stored"
         ]
         await commit(log, partition, rest)
         return receipts
 
-    RedisLog.commit = in_two_steps
+    RedisEventStore.commit = in_two_steps
 
 
 if __name__ == "__main__":

@@ -37,5 +37,7 @@ class GitHub(WebServer):
             return 304, headers, None
         if page * size < len(found):
             onward = urlencode(query | {"page": page + 1})
-            headers["Link"] = f'<{self.next_host or self.url}{path}?{onward}>; rel="next"'
+            headers["ConnectionRouter"] = (
+                f'<{self.next_host or self.url}{path}?{onward}>; rel="next"'
+            )
         return 200, headers, body

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 from ....application.sources.strategies import SourceContext
 from ....domain.fields import Model, Names, lower_case
 from ....domain.sources.definition import Work
-from ..kit import checked
+from ..discovery import checked
 from .webhook import github_fields
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from ....domain.fields import Model, lower_case
 from ....domain.sources.definition import Work
 from ....domain.times import parse_time
 from ....domain.wording import quote, suggestion
-from ..kit import checked
+from ..discovery import checked
 
 # A tick that is no later than this was not missed: a process was only busy, or being replaced.
 _GRACE = timedelta(seconds=10)

@@ -13,9 +13,9 @@ from ....application.sources.strategies import SourceContext
 from ....domain.errors import InputError, StoreError
 from ....domain.fields import Model
 from ....domain.sources.definition import Work
-from ....domain.values import Json, admit
+from ....domain.values import Json, as_json
 from ...files.json_text import parse_json
-from ..kit import checked
+from ..discovery import checked
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _SUBJECTS = {"issues": ("issue", "issue"), "pull_request": ("PR", "pr")}
@@ -61,7 +61,7 @@ class Webhook:
         """Return the work in a delivery. Any body will do."""
         text, event = body.decode(errors="replace"), headers.get("x-github-event")
         try:
-            payload = admit(parse_json(text), 8 * len(body) + 100)
+            payload = as_json(parse_json(text), 8 * len(body) + 100)
         except InputError:
             payload = None
         delivery = (

@@ -1,0 +1,1 @@
+"""Users' code as the application sees it: bodies, graphs, and the context that they get."""

@@ -1,0 +1,94 @@
+"""Small combinations of anyio's task groups and cancel scopes."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, KeysView
+from contextlib import asynccontextmanager
+from typing import Generic, TypeVar
+
+import anyio
+from anyio.abc import TaskGroup
+
+_T = TypeVar("_T")
+_Item = TypeVar("_Item")
+_Key = TypeVar("_Key", bound=Hashable)
+
+
+@asynccontextmanager
+async def task_group() -> AsyncIterator[TaskGroup]:
+    """Open a task group that raises its first error as it is, so that callers can catch it."""
+    try:
+        async with anyio.create_task_group() as group:
+            yield group
+    except BaseExceptionGroup as errors:
+        raise _first_leaf(errors) from None
+
+
+async def map_concurrently(
+    call: Callable[[_Item], Awaitable[_T]], items: Iterable[_Item]
+) -> list[_T]:
+    """Call a function on all items at once, and return the results in order.
+
+    The first error cancels the other calls, and is raised.
+    """
+    items = list(items)
+    if len(items) == 1:
+        return [await call(items[0])]
+    results: dict[int, _T] = {}
+
+    async def call_one(index: int) -> None:
+        results[index] = await call(items[index])
+
+    async with task_group() as group:
+        for index in range(len(items)):
+            group.start_soon(call_one, index)
+    return [results[index] for index in range(len(items))]
+
+
+async def race(*calls: Callable[[], Awaitable[object]]) -> None:
+    """Run the calls concurrently until one returns, and cancel the others."""
+    async with task_group() as group:
+
+        async def run(call: Callable[[], Awaitable[object]]) -> None:
+            await call()
+            group.cancel_scope.cancel()
+
+        for call in calls:
+            group.start_soon(run, call)
+
+
+class KeyedTasks(Generic[_Key]):
+    """Tasks in a task group, each of which can be cancelled by its key."""
+
+    def __init__(self, group: TaskGroup) -> None:
+        self._group = group
+        self._scopes: dict[_Key, anyio.CancelScope] = {}
+
+    def running(self) -> KeysView[_Key]:
+        """Return the keys of the tasks that have neither ended nor been cancelled."""
+        return self._scopes.keys()
+
+    def start(self, key: _Key, call: Callable[[], Awaitable[object]]) -> None:
+        """Start a task, unless one with this key is running."""
+        if key not in self._scopes:
+            scope = self._scopes[key] = anyio.CancelScope()
+            self._group.start_soon(self._run, key, scope, call)
+
+    def cancel(self, key: _Key) -> None:
+        """Cancel the task with this key, if it is running."""
+        if scope := self._scopes.pop(key, None):
+            scope.cancel()
+
+    async def _run(
+        self, key: _Key, scope: anyio.CancelScope, call: Callable[[], Awaitable[object]]
+    ) -> None:
+        try:
+            with scope:
+                await call()
+        finally:
+            if self._scopes.get(key) is scope:
+                del self._scopes[key]
+
+
+def _first_leaf(error: BaseException) -> BaseException:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

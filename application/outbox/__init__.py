@@ -1,0 +1,1 @@
+"""Delivers what one stream's events require of another stream, and fires timers."""

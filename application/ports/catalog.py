@@ -1,0 +1,36 @@
+"""The small records of a namespace: definitions, registered names, secrets and triggers."""
+
+from typing import Protocol
+
+from ...domain.definitions.plan import Plan
+
+
+class Catalog(Protocol):
+    """Reads and writes those records."""
+
+    async def definition(self, partition: int, digest: str) -> str | None:
+        """Return the text of a definition that a run of this partition pins."""
+
+    async def register(self, plan: Plan, replace: bool) -> None:
+        """Let a workflow be started by name. Its definition is stored in partition 0."""
+
+    async def unregister(self, name: str) -> None:
+        """Delete a registered name. Runs keep the definitions that they pin."""
+
+    async def registered(self, name: str) -> str | None:
+        """Return the digest that is registered under a name."""
+
+    async def names(self) -> list[str]:
+        """Return the registered names."""
+
+    async def secret(self, source: str) -> str | None:
+        """Return a source's literal secret, which is stored apart from its events."""
+
+    async def keep_secret(self, source: str, secret: str | None) -> None:
+        """Store a source's literal secret. None deletes it."""
+
+    async def triggers(self) -> dict[str, str]:
+        """Return the namespace's record of its triggers."""
+
+    async def record_triggers(self, field: str, text: str | None, replace: bool = True) -> None:
+        """Set a field of the record of triggers. None deletes the field."""

@@ -1,0 +1,24 @@
+"""The outbox, which holds timers and messages for other streams, by the time they are due."""
+
+from typing import Protocol
+
+from ...projections.updates import OutboxMessage
+
+
+class Outbox(Protocol):
+    """Takes messages out of the outbox. Commits put them in."""
+
+    async def claim(self, partition: int) -> tuple[list[OutboxMessage], float | None]:
+        """Return the due messages, and the seconds until the next is due.
+
+        A claimed message is hidden from other workers for a while, and then comes due again.
+        """
+
+    async def defer(self, partition: int, message: OutboxMessage) -> None:
+        """Make a periodic message come due again later, unless it has been deleted."""
+
+    async def finish(self, partition: int, message: OutboxMessage) -> None:
+        """Delete a message that has been delivered."""
+
+    async def overdue(self, partition: int) -> float:
+        """Return for how many seconds the first message has been due, or 0 if none is."""

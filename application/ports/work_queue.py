@@ -1,0 +1,35 @@
+"""The queues from which workers take runs."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+QueueEntry = tuple[str, str]
+"""The id of a run that has work, and the queue that the work is in. The default queue is ""."""
+
+
+def queue_name(name: str, queue: str) -> str:
+    """Return a workflow's name or a run's id, qualified by a queue unless that is the default."""
+    return f"{name}@{queue}" if queue else name
+
+
+class WorkQueue(Protocol):
+    """Holds one entry for each run that has work. The run's next commit acknowledges the entry.
+
+    Each `workflow` here is a name that `queue_name` has made.
+    """
+
+    async def take(
+        self, partition: int, workflows: Sequence[str], worker: str, most: int
+    ) -> list[QueueEntry]:
+        """Take up to `most` entries, without waiting."""
+
+    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
+        """Take an entry as soon as there is one, or return none after a few seconds."""
+
+    async def backlog(self, workflow: str) -> tuple[int, float]:
+        """Return how many entries a queue has, and how many seconds the oldest has waited."""
+
+    async def sweep(
+        self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""
+    ) -> None:
+        """Requeue entries that were taken `idle` seconds ago, and all that `leaver` has taken."""

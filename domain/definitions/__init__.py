@@ -1,0 +1,1 @@
+"""Workflow definitions: their model, rules, validation and execution plan."""

@@ -1,0 +1,1 @@
+"""Packages: which version of each is loaded."""

@@ -1,0 +1,1 @@
+"""Verification of hash chains and transitions, and the export format."""

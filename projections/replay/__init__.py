@@ -1,0 +1,1 @@
+"""Replay: a recorded run decided again, under its own definition or another."""

@@ -1,0 +1,1 @@
+"""Explanations of why a run or a task has its status."""
