@@ -6,7 +6,8 @@ from functools import partial
 
 from ..domain.errors import HistoryError, NotFoundError
 from ..domain.ids import is_shared_stream
-from ..projections.drafts import blank_draft, shared_consequences
+from ..domain.stream_kinds import blank_draft
+from ..projections.drafts import shared_consequences
 from ..projections.record import JsonRecord
 from ..projections.updates import all_updates
 from .engine import Engine

@@ -1,91 +1,139 @@
-"""What all aggregates share: a status that only a legal event may change."""
+"""The base of all aggregates: `eventsourcing`'s, adapted to aggregates that share a stream.
 
+A run and its tasks are separate aggregates, yet their events have one order and one hash chain.
+So each aggregate belongs to a stream. The stream gives a new event its time and position, and
+collects it at once.
+"""
+
+import dataclasses
 from collections.abc import Set
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, ClassVar, Protocol, Self, dataclass_transform
 
-from eventsourcing.domain import BaseAggregate, CanMutateAggregate
+from eventsourcing.domain import BaseAggregate, CanInitAggregate, CanMutateAggregate
+from eventsourcing.utils import get_topic
 
 from .errors import HistoryError
 from .times import format_time
+from .values import JsonObject
 
-EVENT_TYPES: dict[str, type["Transition"]] = {}
-"""Every event class by its public type. A stored type is looked up here, and never imported."""
+EVENT_TYPES: dict[str, type["Aggregate.Event"]] = {}
+"""Every event class by its topic. A stored topic is looked up here, and is never imported."""
 
 
 class IllegalTransitionError(HistoryError):
-    """An event does not fit the status that it meets."""
+    """An event cannot happen to an aggregate in its present state."""
 
 
-@dataclass_transform(kw_only_default=True)
-@dataclass(eq=False)
-class Transition(CanMutateAggregate[str]):
-    """An event that takes an aggregate from a status in `allowed_from` to its `target`, if any.
+class Stream(Protocol):
+    """What an aggregate needs of the stream that it belongs to."""
 
-    `position` is its place in its stream. The fields that a subclass adds are the
-    event's stored data.
-    """
+    now: datetime
+    position: int
 
-    type: ClassVar[str]
-    allowed_from: ClassVar[Set[str | None]]
-    target: ClassVar[Any] = None
+    def remember(self, aggregate: "Aggregate") -> None:
+        """Keep the aggregate's state, so that the event which is about to come can be undone."""
+
+    def collect(self, aggregate: "Aggregate", previous_status: Any) -> None:
+        """Take the aggregate's new event, and add it to the next commit."""
+
+
+@dataclass(frozen=True)
+class _Initialized(CanInitAggregate[str]):
+    """Brings an aggregate to version 0. It is never stored, so a pending task costs no event."""
 
     originator_id: str
     originator_version: int
     timestamp: datetime
-    position: int
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        dataclass(kw_only=True, eq=False, repr=False)(cls)
-        if "type" in vars(cls):
-            EVENT_TYPES[cls.type] = cls
-
-    def apply(self, aggregate: Any) -> None:
-        """Change the aggregate, whether the event is new or is being read back."""
-        if aggregate.status not in self.allowed_from:
-            raise IllegalTransitionError(
-                f'{self.type} cannot happen to "{self.originator_id}" '
-                f"while it is {aggregate.status or 'not yet created'}"
-            )
-        aggregate.status = self.target or aggregate.status
-        self.change(aggregate)
-
-    def change(self, aggregate: Any) -> None:
-        """Set whatever the event changes besides the status."""
+    originator_topic: str
+    stream: Stream
 
 
-class Lifecycle(BaseAggregate[str]):
-    """An aggregate that exists before its first event, so a pending task costs no event."""
+class Aggregate(BaseAggregate[str]):
+    """An aggregate whose `status` decides which events may happen to it."""
 
-    status: Any
+    INITIAL_VERSION = 0
 
-    # The library has these as properties, which would cost each event four calls.
-    version: int = 0
-    modified_on: datetime = datetime.min
+    stream: Stream
+    status: Any = None
 
-    # The library compares aggregates by state. Here each is one live object in one fold.
+    # The library compares aggregates by state. A stream needs them as keys while they change.
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
+    @dataclass_transform(kw_only_default=True, frozen_default=True)
+    @dataclass(frozen=True, eq=False)
+    class Event(CanMutateAggregate[str]):
+        """A frozen event. The fields that a subclass declares are its stored data.
+
+        They are stored in the order of their declaration, which the hash covers.
+        """
+
+        TOPIC: ClassVar[str]
+        """The stable public type, such as `task.completed`."""
+        allowed_from: ClassVar[Set[str | None]]
+        """The statuses in which the event may happen."""
+        _defaults: ClassVar[dict[str, Any]]
+
+        originator_id: str
+        originator_version: int
+        timestamp: datetime
+        position: int
+        """The event's place in the stream. `originator_version` is its place in the aggregate."""
+
+        def __init_subclass__(cls) -> None:
+            super().__init_subclass__()
+            dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+            cls._defaults = {
+                field.name: None if field.default is dataclasses.MISSING else field.default
+                for field in dataclasses.fields(cls)
+                if field.kw_only
+            }
+            if "TOPIC" in vars(cls):
+                EVENT_TYPES[cls.TOPIC] = cls
+
+        def mutate(self, aggregate: Any) -> Any:
+            """Apply the event, or raise `IllegalTransitionError`.
+
+            The status is checked here and not in the commands, because a stored event must be
+            checked too: that is how `verify` finds an impossible history.
+            """
+            if aggregate.status not in self.allowed_from:
+                raise IllegalTransitionError(
+                    f'{self.TOPIC} cannot happen to "{self.originator_id}" '
+                    f"while it is {aggregate.status or 'not yet created'}"
+                )
+            return super().mutate(aggregate)
+
+        def stored_data(self) -> JsonObject:
+            """Return the fields that are stored: all but those which have their default."""
+            data = {}
+            for name, default in self._defaults.items():
+                value = getattr(self, name)
+                if value is not default:
+                    data[name] = value
+            return data
+
     @classmethod
-    def blank(cls, name: str) -> Self:
-        """Return the aggregate as it is before any event."""
-        aggregate = cls.__new__(cls)
-        aggregate.__base_init__(name, 0, datetime.min)
-        return aggregate
+    def initial(cls, aggregate_id: str, stream: Stream) -> Self:
+        """Return the aggregate as it is before its first stored event."""
+        event = _Initialized(
+            aggregate_id, cls.INITIAL_VERSION, datetime.min, get_topic(cls), stream
+        )
+        aggregate: Any = event.mutate(None)
+        return aggregate  # type: ignore[no-any-return]
 
+    def trigger_event(self, event_class: type[CanMutateAggregate[str]], **data: Any) -> None:
+        """Trigger an event at the stream's next position, and hand it to the stream."""
+        stream = self.stream
+        previous_status = self.status
+        stream.remember(self)
+        super().trigger_event(
+            event_class, timestamp=stream.now, position=stream.position + 1, **data
+        )
+        stream.collect(self, previous_status)
 
-class Journal(Protocol):
-    """Where aggregates record their events, so that all of a run's fall into one order."""
-
-    now: datetime
-
-    def record(self, aggregate: Lifecycle, kind: type[Transition], **data: Any) -> None:
-        """Add an event at the next position. Data that is None is left out."""
-
-
-def later(journal: Journal, seconds: float) -> str:
-    """Return the time so long after that of the events which are being recorded."""
-    return format_time(journal.now + timedelta(seconds=seconds))
+    def _due_in(self, seconds: float) -> str:
+        """Return the commit's time plus `seconds`, as an event stores it."""
+        return format_time(self.stream.now + timedelta(seconds=seconds))

@@ -1,35 +1,26 @@
-"""The sources or the packages of a namespace, folded from their one stream."""
+"""A stream that holds any number of aggregates of one class, by name."""
 
-from datetime import datetime
 from typing import Generic, TypeVar
 
-from .aggregate import Lifecycle, Transition
-from .errors import HistoryError
-from .stream import Drafting
-from .values import JsonObject
+from .aggregate import Aggregate
+from .stream import StreamState
 
-_A = TypeVar("_A", bound=Lifecycle)
+_A = TypeVar("_A", bound=Aggregate)
 
 
-class Roster(Drafting, Generic[_A]):
-    """Aggregates of one kind, by name."""
+class NamedAggregates(StreamState, Generic[_A]):
+    """The base of the states of sources and of packages."""
 
-    def __init__(
-        self, stream: str, kind: type[_A], events: type[Transition], audit_key: bytes | None
-    ) -> None:
-        super().__init__(stream, audit_key)
-        self._kind, self._events = kind, events
-        self._own = kind.blank("")  # The stream has no event of its own.
-        self.members: dict[str, _A] = {}
+    def __init__(self, stream_id: str, aggregate_class: type[_A], audit_key: bytes | None) -> None:
+        super().__init__(stream_id, audit_key)
+        self._aggregate_class = aggregate_class
+        self.by_name: dict[str, _A] = {}
 
     def __getitem__(self, name: str) -> _A:
-        """Return an aggregate, which is blank if no event has touched it."""
-        if name not in self.members:
-            self.members[name] = self._kind.blank(name)
-        return self.members[name]
+        """Return an aggregate. One that has no event yet is in its initial state."""
+        if name not in self.by_name:
+            self.by_name[name] = self._new(self._aggregate_class, name)
+        return self.by_name[name]
 
-    def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
-        """Apply one event, new or stored, to a member."""
-        if not name or not issubclass(kind, self._events):
-            raise HistoryError(f"{kind.type} does not belong there")
-        self._mutate(self[name], kind, time, data)
+    def _aggregate(self, name: str) -> Aggregate | None:
+        return self[name] if name else None

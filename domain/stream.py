@@ -1,152 +1,185 @@
-"""What the folds of all streams share: applying stored events, and drafting new ones."""
+"""The state of one stream: its stored events folded into aggregates, plus its pending events."""
 
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeVar, cast
 
-from .aggregate import EVENT_TYPES, Lifecycle, Transition
+from .aggregate import EVENT_TYPES, Aggregate
 from .errors import HistoryError
 from .events import NO_HASH, StoredEvent, chain_hash, hashed_text
 from .ids import is_shared_stream
 from .times import format_time
-from .values import JsonObject, decode, encode
+from .values import decode, encode
 from .wording import quote
 
-Snapshot = dict[str, Any]
+_A = TypeVar("_A", bound=Aggregate)
+
+Attributes = dict[str, Any]
+"""A shallow copy of an aggregate's attributes. Events replace values, and never change them."""
 
 
-class Folding:
-    """A stream after `position` events."""
+class StreamState:
+    """A stream after `position` events.
 
-    def __init__(self, stream: str) -> None:
-        self.id = stream
-        self.position = 0
-        self.head = NO_HASH
-        self.time: datetime | None = None
-
-    def apply(self, events: Iterable[StoredEvent]) -> None:
-        """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
-        last_time, moment = None, datetime.min
-        for event in events:
-            position, time, kind, name, _, data, digest = event
-            try:
-                if position != self.position + 1 and not self.skip_to(event):
-                    raise HistoryError(f"it is missing, and position {position} stands there")
-                if time != last_time:
-                    last_time, moment = time, datetime.fromisoformat(time)
-                self.happen(EVENT_TYPES[kind], name, moment, decode(data) if data != "{}" else {})
-            except (HistoryError, AttributeError, KeyError, TypeError, ValueError) as error:
-                raise damaged_stream_error(
-                    self.id, self.position + 1, self._cause(kind, name, error)
-                ) from None
-            self.head = digest
-
-    def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
-        """Apply one event, new or stored, to the named aggregate or else to the stream's own."""
-        raise NotImplementedError
-
-    def skip_to(self, event: StoredEvent) -> bool:
-        """Tell whether the fold can do without all before an event, and if so make ready for it."""
-        return False
-
-    def _mutate(
-        self, aggregate: Lifecycle, kind: type[Transition], time: datetime, data: JsonObject
-    ) -> None:
-        position = self.position + 1
-        kind(aggregate.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
-        self.position, self.time = position, time
-
-    def _cause(self, kind: str, name: str, error: Exception) -> str:
-        if kind not in EVENT_TYPES:
-            return f"its type {quote(kind)} is unknown. A newer wakeline may have written it"
-        return str(error) if isinstance(error, HistoryError) else f"its data does not fit {kind}"
-
-
-class Drafting(Folding):
-    """A fold with `events` that are not stored yet.
-
-    They are either confirmed or undone. Undoing costs what they touched, so a conflict in a
-    large stream does not mean folding it again.
+    Commands add pending events, which are then either confirmed or undone. Undoing costs only
+    what they touched, so a conflict in a large stream does not mean folding it again.
     """
 
     now: datetime
-    _own: Lifecycle
-    """The aggregate of the stream itself, whose events name no other."""
+    """The time of the pending events. `begin` sets it."""
+    _root: Aggregate | None = None
+    """The aggregate of the stream itself, if it has one. Its stored events name no aggregate."""
 
-    def __init__(self, stream: str, audit_key: bytes | None = None) -> None:
-        super().__init__(stream)
-        self.events: list[StoredEvent] = []
-        self.size = 0
-        """How many characters of data they hold."""
-        self.before: dict[Lifecycle, Snapshot] = {}
-        """How each aggregate that the new events touched stood before them."""
+    def __init__(self, stream_id: str, audit_key: bytes | None = None) -> None:
+        self.id = stream_id
+        self.position = 0
+        self.head = NO_HASH
+        """The hash of the latest event."""
+        self.time: datetime | None = None
+        """The time of the latest event."""
+        self.pending: list[StoredEvent] = []
+        self.pending_size = 0
+        """How many characters of data the pending events hold."""
+        self.previous: dict[Aggregate, Attributes] = {}
+        """Each aggregate that the pending events changed, as it was before them."""
         self._audit_key = audit_key
-        self._base = (self.position, self.head, self.time)
-        self._actor = self._time_text = ""
+        self._confirmed: tuple[int, str, datetime | None] = (0, NO_HASH, None)
+        """The position, head and time before the pending events."""
+        self._actor = ""
+        self._now_text = ""
+        # Aggregates refer to their stream weakly. A cycle would keep every ended run in memory
+        # until the garbage collector's next full pass.
+        self._weak_self = cast("StreamState", weakref.proxy(self))
 
-    @property
-    def base(self) -> tuple[int, str]:
-        """Return the position and hash that the new events follow."""
-        return self._base[:2] if self.events else (self.position, self.head)
+    def apply(self, events: Iterable[StoredEvent]) -> None:
+        """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
+        time_text = None
+        time = datetime.min
+        for event in events:
+            try:
+                if event.position != self.position + 1 and not self.skip_to(event):
+                    raise HistoryError(f"it is missing, and position {event.position} stands there")
+                if event.time != time_text:  # The events of one commit share their time.
+                    time = datetime.fromisoformat(event.time)
+                    time_text = event.time
+                self._apply_one(event, time)
+            except (HistoryError, AttributeError, KeyError, TypeError, ValueError) as error:
+                cause = self._describe_damage(event, error)
+                raise damaged_stream_error(self.id, self.position + 1, cause) from None
+
+    def skip_to(self, event: StoredEvent) -> bool:
+        """Prepare to fold on from `event` if it is a snapshot, and return whether it is."""
+        return False
+
+    def snapshot_if_due(self) -> None:
+        """Add a snapshot to the pending events, if the stream is due for one."""
+
+    def abandon_work(self, reason: str) -> None:
+        """Give up the work that the stream still owes, and take on no more."""
 
     def begin(self, now: datetime, actor: str) -> None:
         """Set the time and the actor of the events that follow."""
-        if not self.events:
-            self._base = (self.position, self.head, self.time)
+        if not self.pending:
+            self._confirmed = (self.position, self.head, self.time)
         # Time never runs backwards within a stream, whatever the clocks of its writers say.
-        self.now = self.time if self.time and self.time > now else now
-        self._time_text, self._actor = format_time(self.now), actor
+        self.now = max(now, self.time) if self.time else now
+        self._now_text = format_time(self.now)
+        self._actor = actor
 
-    def record(self, aggregate: Lifecycle, kind: type[Transition], **data: Any) -> None:
-        """Add an event at the next position. Data that is None is left out."""
-        if aggregate not in self.before:
-            self.before[aggregate] = vars(aggregate).copy()
-        if None in data.values():
-            data = {key: value for key, value in data.items() if value is not None}
-        name = "" if aggregate is self._own else aggregate.id
-        text = encode(data) if data else "{}"
-        self.size += len(text)
-        self.happen(kind, name, self.now, data)
-        position, time, actor = self.position, self._time_text, self._actor
-        covered = hashed_text(self.id, position, time, kind.type, name, actor, text)
-        self.head = chain_hash(self.head, covered, self._audit_key)
-        fields = (position, time, kind.type, name, actor, text, self.head)
-        self.events.append(tuple.__new__(StoredEvent, fields))
+    def remember(self, aggregate: Aggregate) -> None:
+        """Keep an aggregate's state, so that the event which is about to come can be undone."""
+        if aggregate not in self.previous:
+            self.previous[aggregate] = vars(aggregate).copy()
+
+    def collect(self, aggregate: Aggregate, previous_status: Any) -> None:
+        """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
+        [event] = cast("list[Aggregate.Event]", aggregate.collect_events())
+        data = event.stored_data()
+        data_text = encode(data) if data else "{}"
+        name = "" if aggregate is self._root else aggregate.id
+        fields = (event.position, self._now_text, event.TOPIC, name, self._actor, data_text)
+        self.head = chain_hash(self.head, hashed_text(self.id, *fields), self._audit_key)
+        self.position = event.position
+        self.time = self.now
+        # This skips the named tuple's own constructor, which is written in Python.
+        self.pending.append(tuple.__new__(StoredEvent, (*fields, self.head)))
+        self.pending_size += len(data_text)
+        self._on_change(aggregate, previous_status)
+
+    @property
+    def expected(self) -> tuple[int, str]:
+        """Return the position and the hash that the pending events follow."""
+        return self._confirmed[:2] if self.pending else (self.position, self.head)
 
     def confirm(self) -> list[StoredEvent]:
-        """Accept the new events as stored, and return them."""
-        events, self.events, self.before, self.size = self.events, [], {}, 0
+        """Accept the pending events as stored, and return them."""
+        events = self.pending
+        self.pending = []
+        self.pending_size = 0
+        self.previous = {}
         return events
 
     def undo(self) -> None:
-        """Return to how the stream stood before the new events."""
-        for aggregate, snapshot in self.before.items():
-            status = aggregate.status
-            vars(aggregate).clear()
-            vars(aggregate).update(snapshot)
-            self._undone(aggregate, status)
-        if self.events:
-            self.position, self.head, self.time = self._base
+        """Discard the pending events, and all that they changed."""
+        for aggregate, attributes in self.previous.items():
+            undone_status = aggregate.status
+            vars(aggregate).update(attributes)
+            self._on_undo(aggregate, undone_status)
+        if self.pending:
+            self.position, self.head, self.time = self._confirmed
         self.confirm()
 
     @contextmanager
-    def trial(self) -> Iterator[None]:
-        """Undo the events of a block afterwards, and only those."""
-        earlier = (self.events, self.before, self.size, self._base)
+    def dry_run(self) -> Iterator[None]:
+        """Undo the events of a block when it ends. Earlier pending events are kept."""
+        earlier = (self.pending, self.previous, self.pending_size, self._confirmed)
         self.confirm()
-        self._base = (self.position, self.head, self.time)
+        self._confirmed = (self.position, self.head, self.time)
         try:
             yield
         finally:
             self.undo()
-            self.events, self.before, self.size, self._base = earlier
+            self.pending, self.previous, self.pending_size, self._confirmed = earlier
 
-    def _undone(self, aggregate: Lifecycle, status: Any) -> None:
-        """Bring the views into line with an aggregate that has gone back from this status."""
+    def _aggregate(self, name: str) -> Aggregate | None:
+        """Return the aggregate that a stored event names, or None if there can be no such one."""
+        raise NotImplementedError
+
+    def _on_change(self, aggregate: Aggregate, previous_status: Any) -> None:
+        """Update the stream's indexes after an event, whether new or stored."""
+
+    def _on_undo(self, aggregate: Aggregate, undone_status: Any) -> None:
+        """Update the stream's indexes after an aggregate's pending events were undone."""
+        self._on_change(aggregate, undone_status)
+
+    def _new(self, aggregate_class: type[_A], aggregate_id: str) -> _A:
+        return aggregate_class.initial(aggregate_id, self._weak_self)
+
+    def _apply_one(self, stored: StoredEvent, time: datetime) -> None:
+        position, _, topic, name, _, data_text, digest = stored
+        event_class = EVENT_TYPES[topic]
+        aggregate = self._aggregate(name)
+        if aggregate is None or not issubclass(event_class, aggregate.Event):
+            raise HistoryError(f"{topic} does not belong there")
+        data = {} if data_text == "{}" else decode(data_text)
+        previous_status = aggregate.status
+        event_class(aggregate.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
+        self._on_change(aggregate, previous_status)
+        self.position = position
+        self.time = time
+        self.head = digest
+
+    def _describe_damage(self, event: StoredEvent, error: Exception) -> str:
+        if event.type not in EVENT_TYPES:
+            return f"its type {quote(event.type)} is unknown. A newer wakeline may have written it"
+        if isinstance(error, HistoryError):
+            return str(error)
+        return f"its data does not fit {event.type}"
 
 
-def damaged_stream_error(stream: str, position: int, cause: str) -> HistoryError:
-    """Return the error that blames one position of a stream."""
-    name = f"the stream of {stream}" if is_shared_stream(stream) else f"run {stream}"
+def damaged_stream_error(stream_id: str, position: int, cause: str) -> HistoryError:
+    """Return the error that says a stream is damaged at a position."""
+    name = f"the stream of {stream_id}" if is_shared_stream(stream_id) else f"run {stream_id}"
     return HistoryError(f"{name} is damaged at position {position}: {cause}.", position)

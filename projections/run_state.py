@@ -100,7 +100,7 @@ def state_of(state: FoldedRun) -> RunState:
         tasks={
             one.id: _task_state(one)
             for node in state.plan.nodes.values()
-            for one in state.members(node)
+            for one in state.tasks_of(node)
         },
         case=run.case,
         key=created.key,

@@ -1,168 +1,194 @@
-"""What must be stored together with a run's new events, so that none is left without its effect.
+"""The changes to derived data that are stored atomically with a stream's new events.
 
-All of it follows from the fold, which is why `rebuild` can make it again.
+They cover the queues, leases, timers, outbox and index. All of them follow from the stream's
+state, which is why `rebuild` can make them again.
 """
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from ..domain.aggregate import Lifecycle
-from ..domain.runs.decision import can_expire
-from ..domain.runs.folded import COMPENSATIONS
+from ..domain.aggregate import Aggregate
+from ..domain.reactors.reactor import REMOVED
+from ..domain.reactors.state import FoldedReactor
 from ..domain.runs.state import FoldedRun
 from ..domain.runs.task import Task
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
-from ..domain.stream import Snapshot
+from ..domain.stream import Attributes, StreamState
 from .run_state import RunSummary, summary_of
 
-_RUNNING, _SKIPPED = TaskStatus.RUNNING, TaskStatus.SKIPPED
+# Looking a member up in an enum is slow enough to show in every commit.
+_RUNNING = TaskStatus.RUNNING
+_SKIPPED = TaskStatus.SKIPPED
 
 
 class OutboxMessage(NamedTuple):
-    """Something to be done for a run later or elsewhere. It names the job, and holds no data.
+    """Something to do for a run, later or in another stream. It is stored as a list, in order.
 
-    `wake` is the timer of a task, or of the run. `child` brings the child run of an attempt into
-    line with its parent, and `parent` reports a child's end. `watch` does both now and then while
-    the attempt lasts, as one partition can lose in a fail-over what another has seen.
+    A message holds no data. Its handler works out what to do from the runs as they stand, so it
+    may be delivered late, twice or out of order.
 
-    Three have a `limit`, and a ticket for their `attempt`: `claim` tells the limit what has become
-    of a blocked task, `as_json` gives the task its place, and `refill` is the limit's own timer.
-
-    `position` keeps an errand apart from an earlier one of its kind that is still being delivered.
-    It is 0 in one that was made again, for which no earlier one can be under way.
+    | kind | What its delivery does |
+    |---|---|
+    | `wake` | fires the timer of `task`, or of the run if `task` is empty |
+    | `child` | starts, pauses, resumes or cancels an attempt's child run, to match its parent |
+    | `parent` | reports a child's end to its parent |
+    | `watch` | does both of those periodically, in case one partition loses data in a fail-over |
+    | `claim` | tells `limit` where a blocked task stands |
+    | `admit` | gives a blocked task the place that `limit` has granted |
+    | `refill` | fires the timer of `limit` itself |
     """
 
     kind: Literal["wake", "child", "parent", "watch", "claim", "admit", "refill"]
     run: str
     task: str = ""
     attempt: int = 0
+    """The attempt's number or, for a limit, the position of the `task.blocked` event."""
     position: int = 0
+    """Tells the message from an earlier one that is still being delivered. 0 after a rebuild."""
     limit: str = ""
 
 
 class ReactorRow(NamedTuple):
-    """A reactor's row: the position of its latest snapshot, and the names of its accumulators."""
+    """A reactor's row in the index. It is stored as a list, in order."""
 
     snapshot: int
+    """The position of the latest snapshot."""
     accumulators: list[str]
+    """Empty if the reactor has been removed."""
 
 
 @dataclass(slots=True)
 class ProjectionUpdates:
-    """The changes to derived data that go with one commit. Empty fields change nothing."""
+    """The changes to derived data that go with one commit. An empty field changes nothing."""
 
     summary: RunSummary | None = None
     previous_status: RunStatus | None = None
     offers: dict[str, bool] = field(default_factory=dict)
-    """Whether the run must now have an entry in each of these queues. The usual one has no name."""
+    """For each of these queues, whether the run must now have an entry in it."""
     holders: dict[str, bool] = field(default_factory=dict)
-    """Whether each of these workers now runs any task of the run."""
+    """For each of these workers, whether it now runs any task of the run."""
     timers: dict[OutboxMessage, datetime | None] = field(default_factory=dict)
+    """When each of these timers is due. None deletes it."""
     outbox: list[OutboxMessage] = field(default_factory=list)
     watches: dict[OutboxMessage, bool] = field(default_factory=dict)
-    """Whether each of these is now to be kept."""
+    """For each of these periodic messages, whether it is to be kept."""
     interrupts: bool = False
     """Whether a body is running whose result is no longer wanted."""
     listing: ReactorRow | None = None
 
 
-def queues_with_work(state: FoldedRun) -> set[str]:
-    """Return the queues whose workers could do something for the run, given a free slot."""
-    if state.run.status is RunStatus.PENDING:
-        return {""}
-    return {queue for queue, tasks in state.readiness.enqueued.items() if tasks}
-
-
-def wake_time(state: FoldedRun, name: str) -> datetime | None:
-    """Return when a task, or with no name the run, must be woken. A resume sets a retry's again."""
-    if not name:
-        return state.run.due if can_expire(state.run, state.map_progress(COMPENSATIONS)) else None
-    task = state.tasks[name]
-    held_back = task.status is TaskStatus.READY and state.run.status is RunStatus.PAUSED
-    return None if held_back else task.due
-
-
 def updates_since(
-    state: FoldedRun, before: Mapping[Lifecycle, Snapshot], offered: Set[str]
+    state: FoldedRun, previous: Mapping[Aggregate, Attributes], previous_queues: Set[str]
 ) -> ProjectionUpdates:
-    """Compare the aggregates in `before` with how they stand now."""
-    result = ProjectionUpdates()
-    if (offers := queues_with_work(state)) != offered:
-        result.offers = {queue: queue in offers for queue in offers ^ offered}
-    left: set[str] = set()
-    for aggregate, old in before.items():
+    """Return the updates for a run whose aggregates and queues with work were as given."""
+    updates = ProjectionUpdates()
+    queues = state.queues_with_work()
+    if queues != previous_queues:
+        updates.offers = {queue: queue in queues for queue in queues ^ previous_queues}
+    former_holders: set[str] = set()
+    for aggregate, old in previous.items():
         if type(aggregate) is Task:
-            _of_task(state, aggregate, old, result, left)
-    for worker in left:  # Each held the run before, so there is news only if it no longer does.
-        if not result.holders.pop(worker, False) and not state.running_on(worker):
-            result.holders[worker] = False
-    if state.run in before:
-        _of_run(state, before[state.run], result)
-    return result
+            if old.get("status") is _RUNNING and old["worker"]:
+                former_holders.add(old["worker"])
+                updates.interrupts |= aggregate.status is _SKIPPED
+            _add_task_updates(updates, state, aggregate, old)
+    for worker in former_holders:
+        # The worker is listed as a holder already, so only its leaving needs an update.
+        still_holds = updates.holders.pop(worker, False) or state.running_on(worker)
+        if not still_holds:
+            updates.holders[worker] = False
+    if state.run in previous:
+        _add_run_updates(updates, state, previous[state.run])
+    return updates
 
 
-def all_updates(state: FoldedRun) -> ProjectionUpdates:
-    """Return all the derived data that a run should have."""
-    aggregates: Iterable[Lifecycle] = (state.run, *state.tasks.values())
-    result = updates_since(state, {aggregate: {} for aggregate in aggregates}, set())
-    result.outbox = list(dict.fromkeys(message._replace(position=0) for message in result.outbox))
-    result.watches = {message: True for message, is_kept in result.watches.items() if is_kept}
-    return result
+def all_updates(state: StreamState) -> ProjectionUpdates:
+    """Return all the derived data that a stream should have."""
+    if isinstance(state, FoldedReactor):
+        reactor = state.reactor
+        names = [] if reactor.status == REMOVED else list(reactor.inputs.definition.accumulators)
+        return ProjectionUpdates(listing=ReactorRow(reactor.snapshot_position, names))
+    if not isinstance(state, FoldedRun):
+        return ProjectionUpdates()
+    aggregates: list[Aggregate] = [state.run, *state.tasks.values()]
+    updates = updates_since(state, {aggregate: {} for aggregate in aggregates}, set())
+    updates.outbox = list(dict.fromkeys(message._replace(position=0) for message in updates.outbox))
+    updates.watches = {message: True for message, is_kept in updates.watches.items() if is_kept}
+    return updates
 
 
-def _of_task(
-    state: FoldedRun, task: Task, old: Snapshot, result: ProjectionUpdates, left: set[str]
+def wake_message(run: str, task: str = "") -> OutboxMessage:
+    """Return the message that is the timer of a task or, with no task, of the run."""
+    return OutboxMessage("wake", run, task)
+
+
+def _add_task_updates(
+    updates: ProjectionUpdates, state: FoldedRun, task: Task, old: Attributes
 ) -> None:
-    if old.get("status") is _RUNNING and old["worker"]:
-        left.add(old["worker"])
-        result.interrupts |= task.status is _SKIPPED
     if task.status is _RUNNING and task.worker:
-        result.holders[task.worker] = True
+        updates.holders[task.worker] = True
     if task.due != old.get("due"):
-        result.timers[OutboxMessage("wake", state.id, task.id)] = wake_time(state, task.id)
+        updates.timers[wake_message(state.id, task.id)] = state.wake_time(task.id)
     if task.blocked_position:
-        result.outbox += _claims(state, task, old)
+        updates.outbox += _claim_messages(state, task, old)
     if task.child:
-        # Each attempt that began or was cut short here. A child that completed needs no word.
-        first = old.get("attempts", 0) + (old.get("status") is not TaskStatus.RUNNING)
-        last = task.attempts - (task.status is TaskStatus.COMPLETED)
-        result.watches[OutboxMessage("watch", state.id, task.id)] = task.status is _RUNNING
-        for attempt in range(first, last + 1):
-            result.outbox.append(OutboxMessage("child", state.id, task.id, attempt, state.position))
+        updates.watches[OutboxMessage("watch", state.id, task.id)] = task.status is _RUNNING
+        updates.outbox += _child_messages(state, task, old)
 
 
-def _claims(state: FoldedRun, task: Task, old: Snapshot) -> list[OutboxMessage]:
-    """Return word for a limit. It needs none of a place that it has itself just granted."""
-    tickets = {old.get("blocked_position") or task.blocked_position, task.blocked_position}
-    is_granted = (
-        old.get("blocked_position") == task.blocked_position and task.status is TaskStatus.ENQUEUED
-    )
-    if is_granted or (task.ended_position and "status" not in old):
-        return []
+def _claim_messages(state: FoldedRun, task: Task, old: Attributes) -> list[OutboxMessage]:
+    """Return the messages that tell a task's limit what has become of its claims."""
+    old_claim = old.get("blocked_position")
+    if old_claim == task.blocked_position and task.status is TaskStatus.ENQUEUED:
+        return []  # The limit has itself just granted this place.
+    if task.has_ended and old.get("status", TaskStatus.PENDING) is TaskStatus.PENDING:
+        return []  # The limit has never heard of the claim.
+    claims = {old_claim or task.blocked_position, task.blocked_position}
     return [
-        OutboxMessage("claim", state.id, task.id, one, state.position, task.limit)
-        for one in tickets
+        OutboxMessage("claim", state.id, task.id, claim, state.position, task.limit)
+        for claim in claims
     ]
 
 
-def _of_run(state: FoldedRun, old: Snapshot, result: ProjectionUpdates) -> None:
+def _child_messages(state: FoldedRun, task: Task, old: Attributes) -> list[OutboxMessage]:
+    """Return a message for the child of each attempt that has started or been cut short."""
+    first = old.get("attempts", 0)
+    if old.get("status") is not _RUNNING:
+        first += 1
+    last = task.attempts
+    if task.status is TaskStatus.COMPLETED:  # That child has ended by itself.
+        last -= 1
+    return [
+        OutboxMessage("child", state.id, task.id, attempt, state.position)
+        for attempt in range(first, last + 1)
+    ]
+
+
+def _add_run_updates(updates: ProjectionUpdates, state: FoldedRun, old: Attributes) -> None:
     run = state.run
     if run.status is not old.get("status"):
-        result.summary, result.previous_status = summary_of(state), old.get("status")
+        updates.summary = summary_of(state)
+        updates.previous_status = old.get("status")
     if run.due:
-        result.timers[OutboxMessage("wake", state.id)] = wake_time(state, "")
+        updates.timers[wake_message(state.id)] = state.wake_time("")
     if run.status in RUN_ENDED:
         if run.created.parent:
-            result.outbox.append(OutboxMessage("parent", state.id))
-    elif run.paused_position != old.get("paused_position", 0) or run.resumed_position != old.get(
-        "resumed_position", 0
-    ):
-        for task in state.tasks.values():
-            if task.due:
-                result.timers[OutboxMessage("wake", state.id, task.id)] = wake_time(state, task.id)
-            if task.child and task.status is TaskStatus.RUNNING:
-                message = OutboxMessage("child", state.id, task.id, task.attempts, state.position)
-                result.outbox.append(message)
-                result.watches[OutboxMessage("watch", state.id, task.id)] = True
+            updates.outbox.append(OutboxMessage("parent", state.id))
+        return
+    was_paused = run.paused_position != old.get("paused_position", 0)
+    was_resumed = run.resumed_position != old.get("resumed_position", 0)
+    if was_paused or was_resumed:
+        _add_pause_updates(updates, state)
+
+
+def _add_pause_updates(updates: ProjectionUpdates, state: FoldedRun) -> None:
+    """Stop or restart the retry timers, and pass the pause or resume on to the children."""
+    for task in state.tasks.values():
+        if task.due:
+            updates.timers[wake_message(state.id, task.id)] = state.wake_time(task.id)
+        if task.child and task.status is _RUNNING:
+            message = OutboxMessage("child", state.id, task.id, task.attempts, state.position)
+            updates.outbox.append(message)
+            updates.watches[OutboxMessage("watch", state.id, task.id)] = True

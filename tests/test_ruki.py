@@ -121,7 +121,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
         parts = case["text"].split()
         at = rng.randrange(len(parts))
         parts[at : at + rng.randrange(2)] = rng.sample(words, rng.randrange(2))
-        with suppress(StatementError, EvaluationError), board.trial():
+        with suppress(StatementError, EvaluationError), board.dry_run():
             made = checked(" ".join(parts), case["kind"])
             valid += 1
             gate = Gate(board, TriggerSet([made] if case["kind"] == "trigger" else []), "test")

@@ -16,9 +16,8 @@ from tests.harness.simulation import (
 )
 from wakeline import InputError, RefusedError
 from wakeline.domain.runs import commands, forks
-from wakeline.domain.runs.draft import Draft
-from wakeline.domain.runs.folded import COMPENSATIONS
-from wakeline.domain.runs.progress import every_task
+from wakeline.domain.runs.decision import decide
+from wakeline.domain.runs.state import FoldedRun
 from wakeline.domain.values import decode
 from wakeline.projections.audit.verification import StreamVerifier
 from wakeline.projections.history import History
@@ -32,7 +31,7 @@ from wakeline.projections.why.task import explain_task
 START = datetime(2030, 1, 1, tzinfo=UTC)
 
 
-class Watched(Draft):
+class Watched(FoldedRun):
     """Notes the live state after every single event."""
 
     def __init__(self):
@@ -45,14 +44,14 @@ class Watched(Draft):
 
 
 def simulate(rng, create, steering=True, draft=None):
-    draft = draft or Draft("b" * 24)
-    draft.decide(create, START, "test")
+    draft = draft or FoldedRun("b" * 24)
+    decide(draft, create, START, "test")
     for step in range(2000):
         if draft.run.ended_at:
             return History(draft.id, draft.plan, draft.confirm())
         with suppress(RefusedError):
             now = START + timedelta(milliseconds=step)
-            draft.decide(random_command(rng, draft, steering), now, "test")
+            decide(draft, random_command(rng, draft, steering), now, "test")
     raise AssertionError("the run did not end")
 
 
@@ -103,7 +102,7 @@ def test_a_fork_from_any_position_ends_and_runs_no_completed_task_again():
         for position in range(1, len(history.events) + 1):
             origin = history.until(position).state
             fork = simulate(rng, forks.fork(origin, None, {}, None))
-            compensations = origin.map_progress(COMPENSATIONS)
+            compensations = origin.compensations
             is_undone = compensations.under_way or compensations.ended
             for name in () if is_undone else origin.plan.nodes:
                 if (task := origin.tasks[name]).status == "completed":
@@ -139,29 +138,30 @@ def test_a_fork_or_a_retry_under_a_changed_definition_ends():
 
 def really_run(plan, history):
     """Run a plan, answering whichever running attempt has the earliest unused recorded outcome."""
-    draft, now = Draft("c" * 24), START
+    draft, now = FoldedRun("c" * 24), START
     unused = [
         e for e in history.events if e.type in OUTCOMES and history.state.tasks[e.task].worker
     ]
-    draft.decide(commands.CreateRun(plan=plan, input=history.state.run.created.input), now, "test")
-    draft.decide(commands.StartRun(), now, "test")
+    decide(draft, commands.CreateRun(plan=plan, input=history.state.run.created.input), now, "test")
+    decide(draft, commands.StartRun(), now, "test")
     while not draft.run.ended_at:
         now += timedelta(seconds=1)
         position = None
         while position != (position := draft.position):
-            for task in list(every_task(draft)):
-                draft.decide(commands.WakeTask(task=task.id), now, "test")
-                draft.decide(
+            for task in list(draft.all_tasks()):
+                decide(draft, commands.WakeTask(task=task.id), now, "test")
+                decide(
+                    draft,
                     commands.AdmitTask(task=task.id, blocked_position=task.blocked_position),
                     now,
                     "test",
                 )
-                draft.decide(commands.StartTask(task=task.id, worker="x"), now, "test")
+                decide(draft, commands.StartTask(task=task.id, worker="x"), now, "test")
         if draft.all_ended():
             break
         event = next(one for one in unused if draft.tasks[one.task] in draft.running_on("x"))
         unused.remove(event)
-        draft.decide(outcome(event, draft), now, "test")
+        decide(draft, outcome(event, draft), now, "test")
     return draft
 
 

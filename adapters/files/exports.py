@@ -11,7 +11,7 @@ from pathlib import Path
 from ...application.audit.importing import ImportedStream
 from ...domain.errors import HistoryError, InputError, NotFoundError
 from ...domain.events import StoredEvent, parse_hash
-from ...domain.runs.draft import Draft
+from ...domain.runs.state import FoldedRun
 from ...domain.wording import listing
 from ...projections.audit.exports import ExportReader
 from ...projections.audit.verification import StreamVerifier, Verification, failed
@@ -58,7 +58,9 @@ class ExportFile:
             for found in self._read(reader):
                 if isinstance(found, StreamVerifier) and found.state.id.startswith(pick):
                     wanted, runs = None if found.state.head == wanted else wanted, runs + 1
-                    roots += not (isinstance(found.state, Draft) and found.state.run.created.parent)
+                    roots += not (
+                        isinstance(found.state, FoldedRun) and found.state.run.created.parent
+                    )
                     if wanted and runs == 1:  # It may take the blame if no other has that head.
                         suspect = found
                     else:
@@ -90,9 +92,9 @@ class ExportFile:
             else:
                 events.append(found)
 
-    def _runs(self) -> Iterator[tuple[Draft, list[StoredEvent]]]:
+    def _runs(self) -> Iterator[tuple[FoldedRun, list[StoredEvent]]]:
         arrivals = self.arrivals(vouches=False)
-        return ((state, events) for state, events in arrivals if isinstance(state, Draft))
+        return ((state, events) for state, events in arrivals if isinstance(state, FoldedRun))
 
     def family(self, run: str) -> Iterator[History]:
         """Yield a run and its descendants."""

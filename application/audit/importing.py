@@ -12,7 +12,7 @@ from ...domain.items.state import ItemsState
 from ...domain.named_aggregates import Roster
 from ...domain.reactors.reactor import ACTIVE, ReactorPaused, ReactorStarted
 from ...domain.runs.commands import PauseRun
-from ...domain.runs.draft import Draft
+from ...domain.runs.state import Draft
 from ...domain.sources.source import ENABLED, Source, SourceDisabled, SourceStarted
 from ...domain.statuses import RUN_ENDED, RUN_ENDINGS
 from ...domain.stream import Drafting

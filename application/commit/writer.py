@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 from ...domain.errors import NotFoundError, WakelineError
 from ...domain.runs.commands import Command
-from ...domain.runs.draft import Draft
+from ...domain.runs.state import Draft
 from ...domain.statuses import RUN_ENDED
 from ...domain.stream import Drafting
-from ...projections.drafts import blank_draft, shared_consequences
+from ...domain.stream_kinds import blank_draft
+from ...projections.drafts import shared_consequences
 from ...projections.updates import (
     OutboxMessage,
     ProjectionUpdates,

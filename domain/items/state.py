@@ -1,94 +1,133 @@
-"""All items, folded from their one stream, with indexes that are kept up as they change."""
+"""All items, folded from their one stream, with indexes that are updated as they change."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
-from datetime import datetime
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
-from ..aggregate import Lifecycle, Transition
-from ..errors import HistoryError
-from ..stream import Drafting
-from ..values import JsonObject
-from .item import Item, Note, TriggerLedger, Write
+from ..aggregate import Aggregate
+from ..ids import derive_id
+from ..owed_start import OwedStart
+from ..stream import StreamState
+from ..times import format_time
+from .item import Item
+from .ledger import TriggerLedger
 from .schema import ITEMS, Row
+
+_KeysOf = Callable[[Row], Iterable[Any]]
 
 
 class _Index:
     """The ids of items, under each key that a function gives for them."""
 
-    def __init__(self, keys: Callable[[Row], Iterable[Any]], rows: Iterable[Row]) -> None:
-        self._keys = keys
+    def __init__(self, keys_of: _KeysOf, rows: Iterable[Row]) -> None:
+        self._keys_of = keys_of
         self.ids: dict[Any, set[str]] = {}
         for row in rows:
-            self.move(None, row)
+            self.add(row)
 
-    def move(self, old: Row | None, new: Row | None) -> None:
-        for key in {*self._keys(old)} if old else ():
-            self.ids[key].remove((old or {})["id"])
+    def add(self, row: Row) -> None:
+        for key in self._keys_of(row):
+            self.ids.setdefault(key, set()).add(row["id"])
+
+    def remove(self, row: Row) -> None:
+        for key in set(self._keys_of(row)):
+            self.ids[key].remove(row["id"])
             if not self.ids[key]:
                 del self.ids[key]
-        for key in self._keys(new) if new else ():
-            self.ids.setdefault(key, set()).add((new or {})["id"])
 
 
-class ItemsState(Drafting):
-    """The items. An index is built when a statement first needs it."""
+class ItemsState(StreamState):
+    """The items and the trigger ledger. An index is built when a statement first needs it."""
 
     def __init__(self, audit_key: bytes | None = None) -> None:
         super().__init__(ITEMS, audit_key)
-        self._own = self.ledger = TriggerLedger.blank(ITEMS)
+        self.ledger = self._root = self._new(TriggerLedger, ITEMS)
         self.rows: dict[str, Row] = {}
+        """The fields of the items that exist, by id."""
         self._items: dict[str, Item] = {}
         self._indexes: dict[tuple[str, ...], _Index] = {}
 
-    def item(self, name: str) -> Item:
-        """Return an item's aggregate, which is blank if no event has touched it."""
-        if name not in self._items:
-            self._items[name] = Item.blank(name)
-        return self._items[name]
+    def item(self, item_id: str) -> Item:
+        """Return an item's aggregate. One that has no event yet is in its initial state."""
+        if item_id not in self._items:
+            self._items[item_id] = self._new(Item, item_id)
+        return self._items[item_id]
 
     def having(self, fields: tuple[str, ...], values: tuple[Any, ...]) -> Collection[str]:
-        """Return the ids of the items with these values."""
-        return self._index(fields, lambda row: [tuple(row[one] for one in fields)]).get(values, ())
+        """Return the ids of the items whose fields have these values."""
+        index = self._index(fields, lambda row: [tuple(row[name] for name in fields)])
+        return index.ids.get(values, ())
 
     def dependants(self, item: str) -> Collection[str]:
-        """Return the ids of the items that depend on one."""
-        return self._index(("dependsOn",), lambda row: row["dependsOn"]).get(item, ())
+        """Return the ids of the items that depend on an item."""
+        return self._index(("dependsOn",), lambda row: row["dependsOn"]).ids.get(item, ())
 
     @contextmanager
-    def supposing(self, name: str, row: Row | None) -> Iterator[None]:
-        """Let an item be seen with other fields, for the length of a block."""
-        real = self.rows.get(name)
-        self._place(name, row)
+    def supposing(self, item_id: str, row: Row | None) -> Iterator[None]:
+        """Let queries see an item with other fields, for the length of a block."""
+        real = self.rows.get(item_id)
+        self._set_row(item_id, row)
         try:
             yield
         finally:
-            self._place(name, real)
+            self._set_row(item_id, real)
 
-    def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
-        """Apply one event, new or stored, to an item or else to the ledger."""
-        if not issubclass(kind, Write if name else Note):
-            raise HistoryError(f"{kind.type} does not belong there")
-        self._mutate(aggregate := self.item(name) if name else self.ledger, kind, time, data)
-        self._undone(aggregate, None)
+    def abandon_work(self, reason: str) -> None:
+        """Fail every effect that has not finished."""
+        for position in sorted(self.ledger.effects):
+            self.ledger.finish_effect(position, run=None, error=reason)
 
-    def _undone(self, aggregate: Lifecycle, status: Any) -> None:
+    def _aggregate(self, name: str) -> Aggregate:
+        return self.item(name) if name else self.ledger
+
+    def _on_change(self, aggregate: Aggregate, previous_status: Any) -> None:
         if isinstance(aggregate, Item):
-            self._place(aggregate.id, aggregate.row)
+            self._set_row(aggregate.id, aggregate.row)
 
-    def _place(self, name: str, row: Row | None) -> None:
-        if (old := self.rows.get(name)) is row:
+    def _set_row(self, item_id: str, row: Row | None) -> None:
+        old = self.rows.get(item_id)
+        if old is row:
             return
         for index in self._indexes.values():
-            index.move(old, row)
+            if old:
+                index.remove(old)
+            if row:
+                index.add(row)
         if row:
-            self.rows[name] = row
+            self.rows[item_id] = row
         else:
-            del self.rows[name]
+            del self.rows[item_id]
 
-    def _index(
-        self, name: tuple[str, ...], keys: Callable[[Row], Iterable[Any]]
-    ) -> dict[Any, set[str]]:
+    def _index(self, name: tuple[str, ...], keys_of: _KeysOf) -> _Index:
         if name not in self._indexes:
-            self._indexes[name] = _Index(keys, self.rows.values())
-        return self._indexes[name].ids
+            self._indexes[name] = _Index(keys_of, self.rows.values())
+        return self._indexes[name]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TriggerStart(OwedStart):
+    """The start that a trigger requested."""
+
+    requested: int
+
+    @classmethod
+    def of(cls, effect: TriggerLedger.EffectRequested) -> Self:
+        """Return the start that an effect stands for."""
+        return cls(
+            stream=ITEMS,
+            run=derive_id("effect", effect.position, format_time(effect.timestamp)),
+            workflow=effect.workflow or "",
+            input=effect.input or {},
+            key=None,
+            cause={
+                "trigger": effect.cause["trigger"],
+                "depth": effect.cause["depth"],
+                "position": effect.position,
+            },
+            requested=effect.position,
+        )
+
+    def acknowledge(self, state: ItemsState, refusal: str | None) -> None:
+        """Finish the effect."""
+        state.ledger.finish_effect(self.requested, None if refusal else self.run, refusal)

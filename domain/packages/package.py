@@ -1,63 +1,83 @@
-"""The life of a package, as the namespace has seen it."""
+"""The `Package` aggregate."""
 
-from collections.abc import Set
-from typing import ClassVar
+from typing import NamedTuple
 
-from ..aggregate import Lifecycle, Transition
+from ..aggregate import Aggregate
 
-PACKAGES = "packages"
-"""The id of the one stream that holds the events of all packages."""
-LOADED, UNLOADED = "loaded", "unloaded"
+LOADED = "loaded"
+UNLOADED = "unloaded"
 
 
-class Package(Lifecycle):
-    """One package. Its id is its name."""
+class PackageVersion(NamedTuple):
+    """One version of a package."""
 
-    status: str = UNLOADED
-    origin: str | None = None
-    """A digest of the path of the folder that it is in."""
-    loaded: "PackageLoaded | None" = None
-    error: str | None = None
-
-
-class PackageEvent(Transition):
-    """An event of a package."""
-
-    allowed_from: ClassVar[Set[str | None]] = frozenset({LOADED, UNLOADED})
-
-
-class PackageLoaded(PackageEvent):
-    """This version is in service. `contents` lists the names that it declares, by kind."""
-
-    type = "package.loaded"
-    target = LOADED
-
-    origin: str
     version: str
     digest: str
     contents: dict[str, list[str]]
-
-    def change(self, package: Package) -> None:
-        package.origin, package.loaded, package.error = self.origin, self, None
+    """The names that the version declares, by kind."""
 
 
-class PackageFailed(PackageEvent):
-    """A load was refused. Any version that was in service still is."""
+class Package(Aggregate):
+    """One package, as the namespace has seen it. Its id is its name."""
 
-    type = "package.failed"
+    status: str = UNLOADED
+    origin: str | None = None
+    """A digest of the path of the folder that the package is in."""
+    loaded: PackageVersion | None = None
+    error: str | None = None
 
-    origin: str
-    error: str
+    class Event(Aggregate.Event):
+        """An event of a package."""
 
-    def change(self, package: Package) -> None:
-        package.origin, package.error = self.origin, self.error
+        allowed_from = frozenset({LOADED, UNLOADED})
 
+    class Loaded(Event):
+        """This version is in service."""
 
-class PackageUnloaded(PackageEvent):
-    """It has left its folder, and its work has finished."""
+        TOPIC = "package.loaded"
 
-    type = "package.unloaded"
-    target = UNLOADED
+        origin: str
+        version: str
+        digest: str
+        contents: dict[str, list[str]]
 
-    def change(self, package: Package) -> None:
-        package.origin = package.loaded = package.error = None
+        def apply(self, package: "Package") -> None:
+            package.status = LOADED
+            package.origin = self.origin
+            package.loaded = PackageVersion(self.version, self.digest, self.contents)
+            package.error = None
+
+    class Failed(Event):
+        """A version could not be loaded. Any version that was in service still is."""
+
+        TOPIC = "package.failed"
+
+        origin: str
+        error: str
+
+        def apply(self, package: "Package") -> None:
+            package.origin = self.origin
+            package.error = self.error
+
+    class Unloaded(Event):
+        """The package has left its folder, and its work has finished."""
+
+        TOPIC = "package.unloaded"
+
+        def apply(self, package: "Package") -> None:
+            package.status = UNLOADED
+            package.origin = None
+            package.loaded = None
+            package.error = None
+
+    def report(self, origin: str, in_service: PackageVersion | None, error: str | None) -> None:
+        """Record what a worker has found, where that differs from what is recorded."""
+        if in_service:
+            is_new = self.loaded is None or self.loaded.digest != in_service.digest
+            is_fixed = self.error is not None and not error
+            if is_new or is_fixed:
+                self.trigger_event(self.Loaded, origin=origin, **in_service._asdict())
+        elif self.loaded or not error:
+            self.trigger_event(self.Unloaded)
+        if error and error != self.error:
+            self.trigger_event(self.Failed, origin=origin, error=error)

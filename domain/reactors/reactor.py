@@ -1,334 +1,373 @@
-"""The life of a reactor. No field is ever changed in place, so a shallow copy of it stays true."""
+"""The `Reactor` aggregate."""
 
-from collections.abc import Iterator, Set
-from dataclasses import field
-from datetime import datetime, timedelta
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator
+from dataclasses import field, replace
+from datetime import datetime
+from typing import Any, NamedTuple
 
-from ..aggregate import IllegalTransitionError, Lifecycle, Transition
-from ..fifo import Fifo
-from ..times import format_time
+from ..aggregate import Aggregate, IllegalTransitionError
+from ..errors import RefusedError
 from ..values import Json, JsonObject, json_equal
 from .definition import ReactorDefinition
+from .inputs import Inputs
 
-ACTIVE, PAUSED, REMOVED = "active", "paused", "removed"
-_KEPT_AS_THEY_ARE = (
-    *("status", "values", "taken", "fresh", "batches", "cursors"),
-    *("requests", "holder", "claimed", "firings", "last", "owed"),
-)
-Queues = dict[str, Fifo[tuple[str, Json]]]
+ACTIVE = "active"
+PAUSED = "paused"
+REMOVED = "removed"
+
+_DEFINED = frozenset({ACTIVE, PAUSED, REMOVED})
 
 
-class Due(NamedTuple):
+class DueFiring(NamedTuple):
     """A firing that is to come."""
 
     inputs: JsonObject
     is_manual: bool
 
 
-class Reactor(Lifecycle):
-    """One reactor."""
+class Reactor(Aggregate):
+    """One reactor. Its id is its name."""
 
     status: str | None = None
-    definition: ReactorDefinition = None  # type: ignore[assignment]  # Set by the first event.
-    values: JsonObject = field(default_factory=dict)
-    """What each accumulator holds now; `taken` is what the latest firing saw of them."""
-    taken: JsonObject = field(default_factory=dict)
-    fresh: list[str] = field(default_factory=list)
-    """With `latest`: the accumulators that have had a value since."""
-    queues: Queues = field(default_factory=dict)
-    """With `sequential`: the values since. A firing takes one from each queue."""
-    batches: dict[str, JsonObject] = field(default_factory=dict)
-    """The batches that are filling: `since` when, and their `values`."""
-    cursors: dict[str, list[int]] = field(default_factory=dict)
+    inputs: Inputs = None  # type: ignore[assignment]  # The first event sets it.
     requests: int = 0
     """How many manual firings are to come."""
     holder: str | None = None
-    """The worker that is firing it, since the position `claimed`."""
-    claimed: int = 0
+    """The worker that has claimed the firings which are due."""
+    claimed_position: int = 0
     firings: int = 0
-    last: JsonObject | None = None
-    owed: dict[str, JsonObject] = field(default_factory=dict)
-    """The runs that firings have yet to start."""
-    snapshot: int = 0
+    last_firing: JsonObject | None = None
+    owed_starts: dict[str, JsonObject] = field(default_factory=dict)
+    """The `workflow`, `input` and `key` of each run that firings have yet to start, by its id."""
+    snapshot_position: int = 0
 
-    @classmethod
-    def blank(cls, name: str) -> Self:
-        """Return the reactor as it is before any event."""
-        reactor = super().blank(name)
-        reactor.values, reactor.taken, reactor.fresh, reactor.queues = {}, {}, [], {}
-        reactor.batches, reactor.cursors, reactor.owed = {}, {}, {}
-        return reactor
+    class Event(Aggregate.Event):
+        """An event of a reactor."""
 
-    @property
-    def is_sequential(self) -> bool:
-        """Tell whether every value gets a firing, rather than only the latest."""
-        return self.definition.inputs == "sequential"
+    class Defined(Event):
+        """The reactor exists, with this definition."""
+
+        TOPIC = "reactor.defined"
+        allowed_from = _DEFINED | {None}
+
+        definition: JsonObject
+
+        def apply(self, reactor: "Reactor") -> None:
+            definition = ReactorDefinition(**self.definition)
+            inputs = reactor.inputs or Inputs(definition)
+            if reactor.inputs and not inputs.is_sequential:
+                # A firing that was due, but not yet recorded, survives as a manual one.
+                reactor.requests = reactor.backlog
+                keeps_fresh = not reactor.requests and definition.inputs == "latest"
+                fresh = inputs.fresh if keeps_fresh else []
+                inputs = replace(inputs, taken=inputs.values, fresh=fresh)
+            reactor.inputs = inputs.redefined(definition)
+            reactor.holder = None
+            if reactor.status != PAUSED:
+                reactor.status = ACTIVE
+
+    class Arrived(Event):
+        """A value reached an accumulator. `cursor` is its place in a stream or in the polling."""
+
+        TOPIC = "reactor.arrived"
+        allowed_from = _DEFINED
+
+        accumulator: str
+        cursor: list[int] | None = None
+        value: Any = None
+
+        def apply(self, reactor: "Reactor") -> None:
+            inputs = reactor.inputs.with_arrival(self.accumulator, self.value, self.timestamp)
+            if self.cursor:
+                inputs = inputs.with_cursor(self.accumulator, self.cursor)
+            reactor.inputs = inputs
+
+    class Skipped(Event):
+        """An entry of a stream could not be stored."""
+
+        TOPIC = "reactor.skipped"
+        allowed_from = _DEFINED
+
+        accumulator: str
+        cursor: list[int]
+        reason: str
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.inputs = reactor.inputs.with_cursor(self.accumulator, self.cursor)
+
+    class Flushed(Event):
+        """A batch has waited for its interval, and is passed on."""
+
+        TOPIC = "reactor.flushed"
+        allowed_from = _DEFINED
+
+        accumulator: str
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.inputs = reactor.inputs.flushed(self.accumulator)
+
+    class Requested(Event):
+        """Somebody asked for a firing, whatever has arrived."""
+
+        TOPIC = "reactor.requested"
+        allowed_from = frozenset({ACTIVE})
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.requests += 1
+
+    class Claimed(Event):
+        """A worker takes on the firings that are due. With `latest`, this fixes the inputs."""
+
+        TOPIC = "reactor.claimed"
+        allowed_from = frozenset({ACTIVE, REMOVED})
+
+        worker: str
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.holder = self.worker
+            reactor.claimed_position = self.position
+            if not reactor.inputs.is_sequential:
+                reactor.inputs = reactor.inputs.latest_taken()
+                reactor.requests = 0
+
+    class Fired(Event):
+        """The reactor's graphs have run. `outputs` and `errors` are by graph; `starts` by run."""
+
+        TOPIC = "reactor.fired"
+        allowed_from = _DEFINED
+
+        number: int
+        outputs: JsonObject
+        errors: JsonObject | None = None
+        starts: dict[str, JsonObject] | None = None
+        manual: bool = False
+
+        def apply(self, reactor: "Reactor") -> None:
+            if self.number != reactor.firings + 1 or not reactor.holder:
+                raise IllegalTransitionError(f"firing {self.number} is not the one that is due")
+            is_sequential = reactor.inputs.is_sequential
+            if self.manual:
+                reactor.requests -= 1
+            elif is_sequential:
+                reactor.inputs = reactor.inputs.next_taken()
+            if self.starts:
+                reactor.owed_starts = reactor.owed_starts | self.starts
+            if not (is_sequential and reactor.backlog):
+                reactor.holder = None
+            reactor.firings = self.number
+            reactor.last_firing = {
+                "number": self.number,
+                "position": self.position,
+                "inputs": reactor.inputs.taken,
+                "outputs": self.outputs,
+                "errors": self.errors or {},
+                "runs": list(self.starts or ()),
+            }
+
+    class Started(Event):
+        """A run that a firing asked for exists, or its start met this `refusal`."""
+
+        TOPIC = "reactor.started"
+        allowed_from = _DEFINED
+
+        run: str
+        refusal: str | None = None
+
+        def apply(self, reactor: "Reactor") -> None:
+            owed = reactor.owed_starts
+            reactor.owed_starts = {run: start for run, start in owed.items() if run != self.run}
+
+    class Paused(Event):
+        """Values still arrive, but the reactor does not fire."""
+
+        TOPIC = "reactor.paused"
+        allowed_from = frozenset({ACTIVE})
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.status = PAUSED
+
+    class Resumed(Event):
+        """The reactor fires again, beginning with its backlog."""
+
+        TOPIC = "reactor.resumed"
+        allowed_from = frozenset({PAUSED})
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.status = ACTIVE
+
+    class Removed(Event):
+        """The reactor takes no more values. Those that it has taken still fire."""
+
+        TOPIC = "reactor.removed"
+        allowed_from = frozenset({ACTIVE, PAUSED})
+
+        def apply(self, reactor: "Reactor") -> None:
+            reactor.status = REMOVED
+
+    class SnapshotTaken(Event):
+        """All of the reactor's state, so that a fold, an export or a check can begin here."""
+
+        TOPIC = "reactor.snapshot"
+        allowed_from = _DEFINED | {None}
+
+        follows: str
+        """The hash of the event before this one."""
+        earlier: int
+        """The position of the snapshot before this one, or 0."""
+        state: JsonObject
+
+        def apply(self, reactor: "Reactor") -> None:
+            if reactor.status is None:
+                _restore(reactor, self.state)
+            elif not json_equal(self.state, _dump(reactor)):
+                raise IllegalTransitionError("the snapshot is not what the events before it give")
+            reactor.snapshot_position = self.position
 
     @property
     def backlog(self) -> int:
         """Return how many firings are to come, if nothing more arrives."""
-        if self.is_sequential:
-            return min(map(len, self.queues.values())) + self.requests
-        wanted = len(self.definition.accumulators) if self.definition.when == "all" else 1
-        return int(bool(self.holder or self.requests) or len(self.fresh) >= wanted)
+        if self.inputs.is_sequential:
+            return self.inputs.firings_ready + self.requests
+        return 1 if self.holder or self.requests else self.inputs.firings_ready
 
-    def due(self) -> Iterator[Due]:
-        """Yield the firings that the holder is to carry out, in order."""
-        taken, queues = self.taken, self.queues
-        if not self.is_sequential:
-            yield Due(taken, False)
-            return
-        yield from [Due(taken, True)] * self.requests
-        while all(queues.values()):
-            taken, queues = self.take_next(taken, queues)
-            yield Due(taken, False)
+    @property
+    def may_fire(self) -> bool:
+        """Return whether the reactor is defined and not paused."""
+        return self.status in (ACTIVE, REMOVED)
+
+    def accepts(self, accumulator: str) -> bool:
+        """Return whether the reactor takes values for an accumulator of this name."""
+        is_open = self.status in (ACTIVE, PAUSED)
+        return is_open and accumulator in self.inputs.definition.accumulators
+
+    def cursor_of(self, accumulator: str) -> list[int]:
+        """Return how far an accumulator has come in its stream or its polling. It may be empty."""
+        return self.inputs.cursors.get(accumulator, []) if self.inputs else []
 
     def flush_times(self) -> dict[str, datetime]:
-        """Return when each batch that is filling has waited for long enough."""
-        return {
-            name: datetime.fromisoformat(batch["since"]) + timedelta(seconds=interval)
-            for name, batch in self.batches.items()
-            if (interval := self.definition.accumulators[name].interval)
-        }
+        """Return when each batch that is filling will have waited for its interval."""
+        return self.inputs.flush_times() if self.inputs else {}
 
-    def state(self) -> JsonObject:
-        """Return all that a snapshot must hold."""
-        queued = [list(entry) for queue in self.queues.values() for entry in queue]
-        kept = {name: getattr(self, name) for name in _KEPT_AS_THEY_ARE}
-        return kept | {"definition": self.definition.model_dump(), "queued": queued}
-
-    def take_next(self, taken: JsonObject, queues: Queues) -> tuple[JsonObject, Queues]:
-        """Return the inputs of the next sequential firing, and the queues after it."""
-        for queue in queues.values():
-            taken = self._with(taken, *queue.oldest)
-        return taken, {key: queue.rest() for key, queue in queues.items()}
-
-    def pass_on(self, name: str, value: Json) -> None:
-        """Let a value, or a whole batch, out of an accumulator."""
-        self.values = self._with(self.values, name, value)
-        self._line_up(name, value)
-
-    def requeue(self, entries: list[Any]) -> None:
-        """Make the queues that the definition calls for, with these values in them."""
-        names = self.definition.accumulators
-        self.queues = dict.fromkeys(names if self.definition.when == "all" else [""], Fifo())
-        for name, value in entries:
-            self._line_up(name, value)
-
-    def flush(self, name: str) -> None:
-        """Pass on a batch."""
-        self.pass_on(name, self.batches[name]["values"])
-        self.batches = {other: batch for other, batch in self.batches.items() if other != name}
-
-    def _line_up(self, name: str, value: Json) -> None:
-        if self.is_sequential:
-            key = name if name in self.queues else ""
-            self.queues = self.queues | {key: self.queues[key].plus((name, value))}
-        elif name not in self.fresh:
-            self.fresh = [*self.fresh, name]
-
-    def _with(self, values: JsonObject, name: str, value: Json) -> JsonObject:
-        accumulator = self.definition.accumulators[name]
-        if accumulator.kind == "state":
-            value = [*values.get(name, ()), value][-accumulator.size :]
-        return values | {name: value}
-
-
-class ReactorEvent(Transition):
-    """An event of a reactor."""
-
-    allowed_from: ClassVar[Set[str | None]] = frozenset({ACTIVE, PAUSED, REMOVED})
-
-
-class ReactorDefined(ReactorEvent):
-    """It exists, with this definition. Accumulators that keep their kind keep what they hold."""
-
-    type = "reactor.defined"
-    allowed_from = frozenset({None, ACTIVE, PAUSED, REMOVED})
-
-    definition: JsonObject
-
-    def change(self, reactor: Reactor) -> None:
-        new = ReactorDefinition(**self.definition)
-        old = reactor.definition.accumulators if reactor.definition else {}
-        kept = {
-            name
-            for name, one in new.accumulators.items()
-            if name in old and (old[name].kind, old[name].key) == (one.kind, one.key)
-        }
-        # What `latest` had not recorded yet becomes one firing, whatever the new definition.
-        if old and not reactor.is_sequential:
-            reactor.requests, reactor.taken = reactor.backlog, reactor.values
-            reactor.fresh = [] if reactor.requests or new.inputs != "latest" else reactor.fresh
-        queued = [one for queue in reactor.queues.values() for one in queue if one[0] in kept]
-        for part in ("values", "taken", "batches", "cursors"):
-            held = getattr(reactor, part)
-            setattr(reactor, part, {name: held[name] for name in held if name in kept})
-        reactor.fresh = [name for name in reactor.fresh if name in kept]
-        reactor.definition, reactor.holder = new, None
-        reactor.status = PAUSED if reactor.status == PAUSED else ACTIVE
-        reactor.requeue(queued)
-
-
-class ReactorArrived(ReactorEvent):
-    """A value has reached an accumulator. `cursor` is how far its stream or polling has come."""
-
-    type = "reactor.arrived"
-
-    accumulator: str
-    value: Any = None
-    cursor: list[int] | None = None
-
-    def change(self, reactor: Reactor) -> None:
-        name, accumulator = self.accumulator, reactor.definition.accumulators[self.accumulator]
-        if self.cursor:
-            reactor.cursors = reactor.cursors | {name: self.cursor}
-        if accumulator.kind != "batch":
-            reactor.pass_on(name, self.value)
+    def due_firings(self) -> Iterator[DueFiring]:
+        """Yield the firings that the holder is to carry out, in order."""
+        inputs = self.inputs
+        if not inputs.is_sequential:
+            yield DueFiring(inputs.taken, is_manual=False)
             return
-        batch = reactor.batches.get(name) or {"since": format_time(self.timestamp), "values": []}
-        values = [*batch["values"], self.value]
-        reactor.batches = reactor.batches | {name: batch | {"values": values}}
-        if len(values) >= accumulator.size:
-            reactor.flush(name)
+        for _ in range(self.requests):
+            yield DueFiring(inputs.taken, is_manual=True)
+        while inputs.firings_ready:
+            inputs = inputs.next_taken()
+            yield DueFiring(inputs.taken, is_manual=False)
+
+    def define(self, definition: ReactorDefinition) -> None:
+        """Create the reactor, change it, or bring it back after a removal."""
+        if self.status in (None, REMOVED) or self.inputs.definition != definition:
+            fields = definition.model_dump(exclude_defaults=True)
+            self.trigger_event(self.Defined, definition=fields)
+
+    def receive(self, accumulator: str, value: Json, cursor: list[int] | None = None) -> None:
+        """Store a value in an accumulator."""
+        self.trigger_event(self.Arrived, accumulator=accumulator, cursor=cursor, value=value)
+
+    def skip_entry(self, accumulator: str, cursor: list[int], reason: str) -> None:
+        """Move past an entry of a stream that cannot be stored."""
+        self.trigger_event(self.Skipped, accumulator=accumulator, cursor=cursor, reason=reason)
+
+    def flush_due_batches(self) -> None:
+        """Pass on each batch that has waited for its interval."""
+        for name, due in self.flush_times().items():
+            if due <= self.stream.now:
+                self.trigger_event(self.Flushed, accumulator=name)
+
+    def claim(self, worker: str) -> None:
+        """Give the firings that are due to a worker."""
+        self.trigger_event(self.Claimed, worker=worker)
+
+    def record_firing(
+        self, outputs: JsonObject, errors: JsonObject, starts: JsonObject, is_manual: bool
+    ) -> None:
+        """Record the outcome of the next firing."""
+        self.trigger_event(
+            self.Fired,
+            number=self.firings + 1,
+            outputs=outputs,
+            errors=errors or None,
+            starts=starts or None,
+            manual=is_manual,
+        )
+
+    def acknowledge_start(self, run: str, refusal: str | None) -> None:
+        """Record that an owed run exists or was refused, unless another process has."""
+        if run in self.owed_starts:
+            self.trigger_event(self.Started, run=run, refusal=refusal)
+
+    def request_firing(self) -> None:
+        """Ask for a firing on the values that the reactor has."""
+        self._steer("fire", self.Requested)
+
+    def pause(self) -> None:
+        """Stop the reactor from firing."""
+        if self.status != PAUSED:
+            self._steer("pause", self.Paused)
+
+    def resume(self) -> None:
+        """Let the reactor fire again."""
+        if self.status != ACTIVE:
+            self._steer("resume", self.Resumed)
+
+    def remove(self) -> None:
+        """Let the reactor take no more values."""
+        if self.status != REMOVED:
+            self._steer("remove", self.Removed)
+
+    def take_snapshot(self, head: str) -> None:
+        """Record the whole state. `head` is the hash of the stream's latest event."""
+        self.trigger_event(
+            self.SnapshotTaken, follows=head, earlier=self.snapshot_position, state=_dump(self)
+        )
+
+    def _steer(self, verb: str, event_class: type[Event]) -> None:
+        if self.status not in event_class.allowed_from:
+            raise RefusedError(f'reactor "{self.id}" cannot {verb}: it is {self.status}.')
+        self.trigger_event(event_class)
 
 
-class ReactorSkipped(ReactorEvent):
-    """An entry of a stream could not be stored."""
-
-    type = "reactor.skipped"
-
-    accumulator: str
-    cursor: list[int]
-    reason: str
-
-    def change(self, reactor: Reactor) -> None:
-        reactor.cursors = reactor.cursors | {self.accumulator: self.cursor}
-
-
-class ReactorFlushed(ReactorEvent):
-    """A batch has waited for its interval."""
-
-    type = "reactor.flushed"
-
-    accumulator: str
-
-    def change(self, reactor: Reactor) -> None:
-        reactor.flush(self.accumulator)
+def _dump(reactor: Reactor) -> JsonObject:
+    """Return a snapshot's state. Its keys and their order are part of the stored format."""
+    inputs = reactor.inputs
+    return {
+        "status": reactor.status,
+        "values": inputs.values,
+        "taken": inputs.taken,
+        "fresh": inputs.fresh,
+        "batches": inputs.batches,
+        "cursors": inputs.cursors,
+        "requests": reactor.requests,
+        "holder": reactor.holder,
+        "claimed": reactor.claimed_position,
+        "firings": reactor.firings,
+        "last": reactor.last_firing,
+        "owed": reactor.owed_starts,
+        "definition": inputs.definition.model_dump(),
+        "queued": [list(arrival) for arrival in inputs.queued()],
+    }
 
 
-class ReactorRequested(ReactorEvent):
-    """Somebody wants a firing, whatever has arrived."""
-
-    type = "reactor.requested"
-    allowed_from = frozenset({ACTIVE})
-
-    def change(self, reactor: Reactor) -> None:
-        reactor.requests += 1
-
-
-class ReactorClaimed(ReactorEvent):
-    """A worker carries out what is due. With `latest`, this fixes the firing's inputs."""
-
-    type = "reactor.claimed"
-    allowed_from = frozenset({ACTIVE, REMOVED})
-
-    worker: str
-
-    def change(self, reactor: Reactor) -> None:
-        reactor.holder, reactor.claimed = self.worker, self.position
-        if not reactor.is_sequential:
-            reactor.taken, reactor.fresh, reactor.requests = reactor.values, [], 0
-
-
-class ReactorFired(ReactorEvent):
-    """Its graphs have run. `outputs` and `errors` are by graph; `starts` are by run."""
-
-    type = "reactor.fired"
-
-    number: int
-    outputs: JsonObject
-    errors: JsonObject | None = None
-    starts: dict[str, JsonObject] | None = None
-    manual: bool = False
-
-    def change(self, reactor: Reactor) -> None:
-        if self.number != reactor.firings + 1 or not reactor.holder:
-            raise IllegalTransitionError(f"firing {self.number} is not the one that is due")
-        if self.manual:
-            reactor.requests -= 1
-        elif reactor.is_sequential:
-            reactor.taken, reactor.queues = reactor.take_next(reactor.taken, reactor.queues)
-        if self.starts:
-            reactor.owed = reactor.owed | self.starts
-        if not (reactor.is_sequential and reactor.backlog):
-            reactor.holder = None
-        reactor.firings = self.number
-        reactor.last = {
-            "number": self.number,
-            "position": self.position,
-            "inputs": reactor.taken,
-            "outputs": self.outputs,
-            "errors": self.errors or {},
-            "runs": list(self.starts or ()),
-        }
-
-
-class ReactorStarted(ReactorEvent):
-    """A run that a firing asked for exists, or a guard gave this `refusal`."""
-
-    type = "reactor.started"
-
-    run: str
-    refusal: str | None = None
-
-    def change(self, reactor: Reactor) -> None:
-        reactor.owed = {run: start for run, start in reactor.owed.items() if run != self.run}
-
-
-class ReactorPaused(ReactorEvent):
-    """Values still arrive, but it does not fire."""
-
-    type = "reactor.paused"
-    allowed_from = frozenset({ACTIVE})
-    target = PAUSED
-
-
-class ReactorResumed(ReactorEvent):
-    """Its backlog fires."""
-
-    type = "reactor.resumed"
-    allowed_from = frozenset({PAUSED})
-    target = ACTIVE
-
-
-class ReactorRemoved(ReactorEvent):
-    """It takes no more values. What it has taken still fires."""
-
-    type = "reactor.removed"
-    allowed_from = frozenset({ACTIVE, PAUSED})
-    target = REMOVED
-
-
-class ReactorSnapshot(ReactorEvent):
-    """All of its state, so that a fold, an export or a check can begin here.
-
-    `follows` is the hash of the event before, and `earlier` the position of the snapshot before.
-    """
-
-    type = "reactor.snapshot"
-    allowed_from = frozenset({None, ACTIVE, PAUSED, REMOVED})
-
-    follows: str
-    earlier: int
-    state: JsonObject
-
-    def change(self, reactor: Reactor) -> None:
-        reactor.snapshot = self.position
-        if reactor.status is None:
-            vars(reactor).update({name: self.state[name] for name in _KEPT_AS_THEY_ARE})
-            reactor.definition = ReactorDefinition(**self.state["definition"])
-            reactor.requeue(self.state["queued"])
-        elif not json_equal(self.state, reactor.state()):
-            raise IllegalTransitionError("the snapshot is not what the events before it give")
+def _restore(reactor: Reactor, state: JsonObject) -> None:
+    inputs = Inputs(
+        ReactorDefinition(**state["definition"]),
+        values=state["values"],
+        taken=state["taken"],
+        fresh=state["fresh"],
+        batches=state["batches"],
+        cursors=state["cursors"],
+    )
+    reactor.inputs = inputs.with_queues(state["queued"])
+    reactor.status = state["status"]
+    reactor.requests = state["requests"]
+    reactor.holder = state["holder"]
+    reactor.claimed_position = state["claimed"]
+    reactor.firings = state["firings"]
+    reactor.last_firing = state["last"]
+    reactor.owed_starts = state["owed"]

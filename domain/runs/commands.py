@@ -11,11 +11,11 @@ from ..values import JsonObject
 
 
 class Command(Model):
-    """A request to one run. Users' values in it have already been admitted as JSON."""
+    """A request to one run. Any user's value in it has already been converted to JSON."""
 
 
 class CreateRun(Command):
-    """Create the run. `kept` holds, by task, what a fork takes over; for the rest see the event."""
+    """Create the run. `WorkflowRun.Created` describes the fields that it shares with this."""
 
     plan: InstanceOf[Plan]
     input: SkipValidation[JsonObject]
@@ -29,23 +29,26 @@ class CreateRun(Command):
     signals: SkipValidation[list[JsonObject] | None] = None
     renewed: SkipValidation[JsonObject | None] = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
+    """For a fork: the data of a `Task.Kept` event, for each task that does not run again."""
 
 
 class StartRun(Command):
-    """Take up a pending run."""
+    """Start a pending run."""
 
 
 class PauseRun(Command):
-    """Pause the run. `relayed` is the position of the parent's pause that this one passes on."""
+    """Pause the run."""
 
     relayed: int | None = None
+    """For a child: the position of the parent's pause that this passes on."""
 
 
 class ResumeRun(Command):
-    """Resume the run; with `retry`, give fresh attempts to what failed in this pause."""
+    """Resume the run. With `retry`, tasks that failed during this pause get fresh attempts."""
 
     retry: bool = False
     relayed: int | None = None
+    """For a child: the position of the parent's resume that this passes on."""
 
 
 class CancelRun(Command):
@@ -53,7 +56,7 @@ class CancelRun(Command):
 
 
 class SignalRun(Command):
-    """Give the run a signal. One with the same name and `key` as an earlier one is dropped."""
+    """Send the run a signal. One with the same name and `key` as an earlier one is dropped."""
 
     name: str
     payload: Any = None
@@ -65,49 +68,55 @@ class WakeRun(Command):
 
 
 class AdmitTask(Command):
-    """Let a task go on that was blocked at position `ticket`: its limit has given it a place."""
+    """Enqueue a blocked task, because its limit has granted it a place."""
 
     task: str
     blocked_position: int
+    """The position of the `task.blocked` event that asked for the place."""
 
 
 class StartTask(Command):
-    """Take an enqueued task for a worker. `body` is given if the worker's is not the pinned one."""
+    """Start an enqueued task on a worker."""
 
     task: str
     worker: str
     body: JsonObject | None = None
+    """What the worker will execute, if its files differ from the pinned definition."""
 
 
-class CompleteTask(Command):
-    """Report the result of the attempt that `holder` began at position `started`."""
+class AttemptOutcome(Command):
+    """Reports how an attempt ended. It is ignored unless that attempt is still running."""
 
     task: str
     started_position: int
+    """The position of the attempt's `task.started` event."""
     holder: str | None = None
+    """The worker or the child run that ran the attempt."""
+
+
+class CompleteTask(AttemptOutcome):
+    """Report an attempt's result."""
+
     result: Any
     nodes: list[str] | None = None
+    """The nodes of the task's graph that ran."""
 
 
-class FailTask(Command):
-    """Report the failure of that attempt. `classes` names the exception's class and its bases."""
+class FailTask(AttemptOutcome):
+    """Report an attempt's failure."""
 
-    task: str
-    started_position: int
-    holder: str | None = None
     error: InstanceOf[Error]
     classes: tuple[str, ...] = ()
+    """The names of the exception's class and its bases."""
     nodes: list[str] | None = None
     retry_after: float | None = None
+    """The shortest wait before a retry, if a service asked for one."""
     renewed: SkipValidation[JsonObject | None] = None
+    """For a child run: how often each of its tasks has been compensated."""
 
 
-class AbandonTask(Command):
-    """Report that nobody will ever answer for that attempt."""
-
-    task: str
-    started_position: int
-    holder: str
+class AbandonTask(AttemptOutcome):
+    """Report that an attempt's worker is gone, so that its outcome will never come."""
 
 
 class WakeTask(Command):

@@ -8,7 +8,7 @@ from ..definitions.plan import Plan, element_name, split_task_name
 from ..statuses import TaskStatus
 from ..values import Json, fingerprint
 from .context_view import ContextView, merge
-from .run import RunCreated
+from .run import WorkflowRun
 from .task import Task
 
 
@@ -34,7 +34,7 @@ class _Listed:
 class Contexts:
     """The contexts of one run's tasks."""
 
-    def __init__(self, plan: Plan, created: RunCreated, tasks: Mapping[str, Task]) -> None:
+    def __init__(self, plan: Plan, created: WorkflowRun.Created, tasks: Mapping[str, Task]) -> None:
         self._plan = plan
         self._created = created
         self._tasks = tasks

@@ -69,7 +69,7 @@ def _compensated(origin: FoldedRun) -> set[str]:
 def _with_elements(origin: FoldedRun, again: set[str], stale: Collection[str]) -> set[str]:
     """Add the elements of the tasks that must start from nothing."""
     nodes = (origin.plan.nodes[name] for name in stale if name in origin.plan.nodes)
-    return again | {task.id for node in nodes for task in origin.members(node)}
+    return again | {task.id for node in nodes for task in origin.tasks_of(node)}
 
 
 def _creation(
@@ -125,7 +125,7 @@ def _kept_elements(
         new = plan.nodes.get(node.name)
         if not new or not new.element or (node.name in kept and not new.compensation):
             continue
-        for task in origin.members(node):
+        for task in origin.tasks_of(node):
             is_element = origin.plan.nodes[task.id] is node.element
             if is_element and task.status is TaskStatus.COMPLETED and task.id not in again:
                 item = task.item or fingerprint(origin.facts(task.id).value("item"))

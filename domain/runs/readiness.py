@@ -1,60 +1,94 @@
-"""Which tasks may go next, kept up at the cost of one task's edges an event."""
+"""Indexes of a run's tasks by status. An event costs them only the edges of its own task."""
 
 from collections import OrderedDict, defaultdict
+from dataclasses import dataclass
 
 from ..definitions.plan import TaskNode, split_task_name
 from ..statuses import TASK_ENDED, TaskStatus
-from .folded import COMPENSATIONS, MapProgress
 from .joins import DependencyCounts
 
-_ENQUEUED, _RUNNING, _COMPLETED = TaskStatus.ENQUEUED, TaskStatus.RUNNING, TaskStatus.COMPLETED
+# Looking a member up in an enum is slow enough to show in every event.
+_ENQUEUED = TaskStatus.ENQUEUED
+_RUNNING = TaskStatus.RUNNING
+_COMPLETED = TaskStatus.COMPLETED
+
+
+@dataclass(slots=True)
+class Progress:
+    """How many tasks of a group are under way, and how many have ended."""
+
+    under_way: int = 0
+    ended: int = 0
+
+    def count(self, status: TaskStatus, step: int) -> None:
+        """Add `step` to the count of a status."""
+        if status in TASK_ENDED:
+            self.ended += step
+        elif status is not TaskStatus.PENDING:
+            self.under_way += step
+
+
+@dataclass(slots=True)
+class MapProgress(Progress):
+    """How far the elements of a task with `for_each` have come."""
+
+    size: int = 0
+    """No element from this index on has an event."""
+    next_index: int = 0
+    """A hint: in the attempt that began at `attempt_position`, all elements below have begun."""
+    attempt_position: int = 0
 
 
 class Readiness:
-    """Tallies each task's dependencies, and lists the tasks that are under way."""
+    """Counts each task's ended dependencies, and lists the tasks that are under way."""
 
     def __init__(self) -> None:
-        self.tallies: defaultdict[str, DependencyCounts] = defaultdict(DependencyCounts)
-        # By queue. A plain dict gets slow to take from the front of, once many have been taken.
+        self.dependency_counts: defaultdict[str, DependencyCounts] = defaultdict(DependencyCounts)
+        # A plain dict gets slow to take from the front of, once many keys have been taken.
         self.enqueued: defaultdict[str, OrderedDict[str, None]] = defaultdict(OrderedDict)
+        """The names of the enqueued tasks, in order, by queue."""
         self.running: dict[str, None] = {}
-        self.ended = 0
-        self.spreads: defaultdict[str, MapProgress] = defaultdict(MapProgress)
+        self.ended_count = 0
+        """How many declared tasks have ended. Elements and compensations do not count."""
+        self.maps: defaultdict[str, MapProgress] = defaultdict(MapProgress)
+        self.compensations = Progress()
 
     def move(self, name: str, node: TaskNode, old: TaskStatus, new: TaskStatus) -> None:
-        """Note a change of status. Moving back undoes it exactly."""
+        """Note a task's change of status. Moving it back undoes that exactly."""
         if old is _ENQUEUED:
             del self.enqueued[node.queue][name]
         elif old is _RUNNING:
             del self.running[name]
         elif old in TASK_ENDED and not node.owner:
-            self._count(node, old, -1)
+            self._count_ended(node, old, -1)
+
         if new is _ENQUEUED:
             self.enqueued[node.queue][name] = None
         elif new is _RUNNING:
             self.running[name] = None
         elif new in TASK_ENDED and not node.owner:
-            self._count(node, new, 1)
+            self._count_ended(node, new, 1)
+
         if node.owner:
-            self._spread(name, node, old, new)
+            progress = self.compensations
+            if node is node.owner.element:
+                progress = self._map_of(name, node, old)
+            progress.count(old, -1)
+            progress.count(new, 1)
 
-    def _spread(self, name: str, node: TaskNode, old: TaskStatus, new: TaskStatus) -> None:
-        is_element = node.owner and node is node.owner.element
-        spread = self.spreads[node.name if is_element else COMPENSATIONS]
-        for status, step in ((old, -1), (new, 1)):
-            if status in TASK_ENDED:
-                spread.ended += step
-            elif status is not TaskStatus.PENDING:
-                spread.under_way += step
+    def _map_of(self, element: str, node: TaskNode, old: TaskStatus) -> MapProgress:
+        progress = self.maps[node.name]
         if old is TaskStatus.PENDING:
-            spread.size = max(spread.size, (split_task_name(name)[1] or 0) + 1)
+            index = split_task_name(element)[1] or 0
+            progress.size = max(progress.size, index + 1)
+        return progress
 
-    def _count(self, node: TaskNode, status: TaskStatus, step: int) -> None:
-        self.ended += step
+    def _count_ended(self, node: TaskNode, status: TaskStatus, step: int) -> None:
+        self.ended_count += step
         for dependant in node.dependants:
-            tally = self.tallies[dependant.name]
-            tally.ended += step
+            counts = self.dependency_counts[dependant.name]
+            counts.ended += step
             if status is _COMPLETED:
-                tally.completed += step
+                counts.completed += step
             if node.name in dependant.awaited:
-                tally.awaited_ended += step
+                counts.awaited_ended += step

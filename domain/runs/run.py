@@ -1,4 +1,4 @@
-"""The lifecycle of a run."""
+"""The `WorkflowRun` aggregate."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -6,7 +6,7 @@ from typing import Any
 
 from rpds import HashTrieMap
 
-from ..aggregate import Journal, Lifecycle, Transition, later
+from ..aggregate import Aggregate
 from ..definitions.plan import compensation_name
 from ..errors import RefusedError
 from ..failures import Error
@@ -14,35 +14,194 @@ from ..fifo import Fifo
 from ..ids import derive_id
 from ..statuses import RUN_ENDED, RunStatus
 from ..values import Json, JsonObject
+from .commands import CreateRun
 
-_NOTHING: "HashTrieMap[Any, Any]" = HashTrieMap()
+_UNFINISHED = frozenset(RunStatus) - RUN_ENDED
+_EMPTY: "HashTrieMap[Any, Any]" = HashTrieMap()
 
 
-class WorkflowRun(Lifecycle):
-    """One execution of a workflow."""
+class WorkflowRun(Aggregate):
+    """One execution of a workflow. Its status is None until it is created."""
 
     status: RunStatus | None = None
-    created: "RunCreated" = None  # type: ignore[assignment]  # Set by the first event.
+    created: "WorkflowRun.Created" = None  # type: ignore[assignment]  # The first event sets it.
     started_at: datetime | None = None
     ended_at: datetime | None = None
+    due: datetime | None = None
+    """When the run's timeout passes."""
+    expired_position: int = 0
     paused_position: int = 0
-    """The position of the last pause; `resumed` is that of the last resume."""
-    resumed_position: int = 0
     paused_by: str | None = None
-    """The task whose failure caused the last pause, if one did."""
+    """The task whose failure caused the latest pause, if one did."""
+    resumed_position: int = 0
     resumed_with_retry: bool = False
     relayed_position: int = 0
-    """For a child: the parent's position up to which its pauses and resumes have arrived."""
+    """For a child: the position of the parent's latest pause or resume that has reached it."""
     case: str | None = None
+    """The success case that the run met."""
     error: Error | None = None
     failed_task: str | None = None
-    due: datetime | None = None
-    """When its timeout passes; `expired` is the position at which it did."""
-    expired_position: int = 0
-    inbox: "HashTrieMap[str, Fifo[JsonObject]]" = _NOTHING
-    """By name: the signals that no task has taken."""
-    signal_keys: "HashTrieMap[tuple[str, str], str | None]" = _NOTHING
-    """The name and key of each signal that had one, with the task that took it."""
+    inbox: "HashTrieMap[str, Fifo[JsonObject]]" = _EMPTY
+    """The signals that no task has taken, by name."""
+    signal_keys: "HashTrieMap[tuple[str, str], str | None]" = _EMPTY
+    """The name and key of each signal that had a key, with the task that took it."""
+
+    class Event(Aggregate.Event):
+        """An event of a run."""
+
+    class Created(Event):
+        """The run exists, and its definition is pinned by digest."""
+
+        TOPIC = "run.created"
+        allowed_from = frozenset({None})
+
+        workflow: str
+        definition: str
+        input: JsonObject
+        key: str | None = None
+        parent: JsonObject | None = None
+        """For a child: the `run`, `task` and `attempt` that wait for it, and its `depth`."""
+        origin: JsonObject | None = None
+        """For a fork: the `run`, `position` and `hash` that it was forked from."""
+        changes: Sequence[JsonObject] = ()
+        """For a fork: the values that it and the forks before it set, oldest first."""
+        key_seed: str | None = None
+        """What the tasks' idempotency keys derive from, if not from the run's id."""
+        trace: str | None = None
+        """The W3C `traceparent` of whatever started the run."""
+        cause: JsonObject | None = None
+        """The `trigger`, `source` or `reactor` that started it, with any `depth` and `position`."""
+        signals: Sequence[JsonObject] = ()
+        """For a fork: the untaken signals, and the keys of the signals that kept tasks took."""
+        renewed: JsonObject | None = None
+        """For a retry or a child: how often each task was compensated, and so got a new key."""
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.PENDING
+            run.created = self
+            for signal in self.signals:
+                _file_signal(run, signal)
+
+    class Started(Event):
+        """A worker took the run up. `due` is when its timeout passes."""
+
+        TOPIC = "run.started"
+        allowed_from = frozenset({RunStatus.PENDING})
+
+        due: str | None = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.RUNNING
+            run.started_at = self.timestamp
+            if self.due:
+                run.due = datetime.fromisoformat(self.due)
+
+    class Signalled(Event):
+        """A signal arrived. It stays in the inbox until a task waits for it."""
+
+        TOPIC = "run.signalled"
+        allowed_from = _UNFINISHED
+
+        name: str
+        payload: Any = None
+        key: str | None = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            _file_signal(run, {"name": self.name, "payload": self.payload, "key": self.key})
+
+    class Delivered(Event):
+        """A task took the oldest signal of a name."""
+
+        TOPIC = "run.delivered"
+        allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+
+        name: str
+        task: str
+
+        def apply(self, run: "WorkflowRun") -> None:
+            signals = run.inbox[self.name]
+            _file_signal(run, signals.oldest | {"task": self.task})
+            run.inbox = run.inbox.insert(self.name, signals.rest())
+
+    class Expired(Event):
+        """The timeout passed. Even a paused run goes on, but only to compensate and to fail."""
+
+        TOPIC = "run.expired"
+        allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.RUNNING
+            run.expired_position = self.position
+
+    class Paused(Event):
+        """No task becomes ready or starts until the run is resumed."""
+
+        TOPIC = "run.paused"
+        allowed_from = frozenset({RunStatus.RUNNING})
+
+        task: str | None = None
+        relayed: int | None = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.PAUSED
+            run.paused_position = self.position
+            run.paused_by = self.task
+            if self.relayed:
+                run.relayed_position = self.relayed
+
+    class Resumed(Event):
+        """The run goes on after a pause."""
+
+        TOPIC = "run.resumed"
+        allowed_from = frozenset({RunStatus.PAUSED})
+
+        retry: bool = False
+        relayed: int | None = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.RUNNING
+            run.resumed_position = self.position
+            run.resumed_with_retry = self.retry
+            if self.relayed:
+                run.relayed_position = self.relayed
+
+    class Completed(Event):
+        """All tasks have ended, and the success policy is met."""
+
+        TOPIC = "run.completed"
+        allowed_from = frozenset({RunStatus.RUNNING})
+
+        case: str | None = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.COMPLETED
+            run.case = self.case
+            run.ended_at = self.timestamp
+
+    class Failed(Event):
+        """All tasks have ended, and the success policy is not met or the timeout has passed."""
+
+        TOPIC = "run.failed"
+        allowed_from = frozenset({RunStatus.RUNNING})
+
+        error: JsonObject
+        task: str | None = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.FAILED
+            run.error = Error(**self.error)
+            run.failed_task = self.task
+            run.ended_at = self.timestamp
+
+    class Cancelled(Event):
+        """Somebody cancelled the run."""
+
+        TOPIC = "run.cancelled"
+        allowed_from = _UNFINISHED
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.CANCELLED
+            run.ended_at = self.timestamp
 
     @property
     def key_seed(self) -> str:
@@ -51,229 +210,103 @@ class WorkflowRun(Lifecycle):
 
     @property
     def trace(self) -> str:
-        """Return the `traceparent` that its attempts join. With none given, it has its own."""
+        """Return the `traceparent` of the run's attempts: the caller's, or one made from the id."""
         return self.created.trace or f"00-{self.id:0>32}-{self.id[:16]}-01"
+
+    @property
+    def parent_id(self) -> str | None:
+        """Return the id of the run that this one is a child of."""
+        return self.created.parent["run"] if self.created.parent else None
 
     def idempotency_key(self, identity: str, compensates: bool = False) -> str:
         """Return the key that is the same in every attempt of a task, or of its compensation."""
-        renewals = (self.created.renewed or {}).get(identity)
         name = compensation_name(identity) if compensates else identity
-        return (
-            derive_id(self.key_seed, name, renewals) if renewals else derive_id(self.key_seed, name)
-        )
+        renewals = (self.created.renewed or {}).get(identity)
+        if renewals:
+            return derive_id(self.key_seed, name, renewals)
+        return derive_id(self.key_seed, name)
 
-    def start(self, journal: Journal, timeout: float | None) -> None:
-        """Leave `pending`."""
-        journal.record(self, RunStarted, due=later(journal, timeout) if timeout else None)
-
-    def deliver(self, journal: Journal, name: str, task: str) -> Json:
-        """Give a task the oldest signal of a name, and return its payload."""
-        payload = self.inbox[name].oldest.get("payload")
-        journal.record(self, RunDelivered, name=name, task=task)
-        return payload
-
-    def keep_signal(self, signal: JsonObject) -> None:
-        """Put a signal in the inbox or, if it names the `task` that took it, only note its key."""
-        name, key, task = signal["name"], signal.get("key"), signal.get("task")
-        if key is not None:
-            self.signal_keys = self.signal_keys.insert((name, key), task)
-        if task is None:
-            self.inbox = self.inbox.insert(name, (self.inbox.get(name) or Fifo()).plus(signal))
-
-    def pause(self, journal: Journal, task: str | None = None, relayed: int | None = None) -> bool:
-        """Pause the run, and tell whether that changed anything."""
-        if self.status is RunStatus.PAUSED or self._has_heard(relayed):
-            return False
-        self._require_unended("paused")
-        journal.record(self, RunPaused, task=task, relayed=relayed)
-        return True
-
-    def resume(self, journal: Journal, retry: bool, relayed: int | None) -> bool:
-        """Resume the run, and tell whether that changed anything."""
-        self._require_unended("resumed")
-        if self.status is not RunStatus.PAUSED or self._has_heard(relayed):
-            return False
-        journal.record(self, RunResumed, retry=retry or None, relayed=relayed)
-        return True
-
-    def cancel(self, journal: Journal) -> None:
-        """End the run, whose tasks must all have ended."""
-        journal.record(self, RunCancelled)
-
-    def may_cancel(self) -> bool:
-        """Tell whether there is anything to cancel, or refuse if the run ended otherwise."""
-        if self.status is RunStatus.CANCELLED:
-            return False
-        self._require_unended("cancelled")
-        return True
-
-    def complete(self, journal: Journal, case: str | None) -> None:
-        """End the run well, by the named success case if it has any."""
-        journal.record(self, RunCompleted, case=case)
-
-    def fail(self, journal: Journal, error: Error, task: str | None) -> None:
-        """End the run badly, naming the task at fault if one is."""
-        journal.record(self, RunFailed, error=error.to_json(), task=task)
-
-    def _has_heard(self, relayed: int | None) -> bool:
-        return relayed is not None and relayed <= self.relayed_position
-
-    def _require_unended(self, participle: str) -> None:
+    def require_unfinished(self, participle: str) -> None:
+        """Raise `RefusedError` if the run has ended. `participle` names what was asked for."""
         if self.status in RUN_ENDED:
             raise RefusedError(f"run {self.id} cannot be {participle}: it is {self.status}.")
 
+    def create(self, command: CreateRun) -> None:
+        """Create the run."""
+        self.trigger_event(
+            self.Created,
+            workflow=command.plan.name,
+            definition=command.plan.digest,
+            input=command.input,
+            key=command.key,
+            parent=command.parent,
+            origin=command.origin,
+            changes=command.changes or (),
+            key_seed=command.key_seed,
+            trace=command.trace,
+            cause=command.cause,
+            signals=command.signals or (),
+            renewed=command.renewed,
+        )
 
-class RunCreated(Transition):
-    """The run exists, and its definition is pinned by digest."""
+    def start(self, timeout: float | None) -> None:
+        """Start the run, and with it the clock of its timeout."""
+        self.trigger_event(self.Started, due=self._due_in(timeout) if timeout else None)
 
-    type = "run.created"
-    allowed_from = frozenset({None})
-    target = RunStatus.PENDING
+    def receive_signal(self, name: str, payload: Json, key: str | None) -> None:
+        """Put a signal in the inbox."""
+        self.trigger_event(self.Signalled, name=name, payload=payload, key=key)
 
-    workflow: str
-    definition: str
-    input: JsonObject
-    key: str | None = None
-    parent: JsonObject | None = None
-    """For a child: the `run`, `task` and `attempt` that wait for it, and its `depth`."""
-    origin: JsonObject | None = None
-    """For a fork: the `run`, `position` and `hash` that it was taken from."""
-    changes: Sequence[JsonObject] = ()
-    """For a fork: the values that it and the forks before it set, oldest first."""
-    key_seed: str | None = None
-    trace: str | None = None
-    """The W3C `traceparent` of whatever started the run."""
-    cause: JsonObject | None = None
-    """The `trigger`, `source` or `reactor` that started it, with any `depth` and `position`."""
-    signals: Sequence[JsonObject] = ()
-    """For a fork: the signals that no task had taken, and the keys of those that kept tasks had."""
-    renewed: JsonObject | None = None
-    """For a retry or a child: how often each task was compensated, and so has got a new key."""
+    def deliver_signal(self, name: str, task: str) -> Json:
+        """Give a task the oldest signal of a name, and return its payload."""
+        payload = self.inbox[name].oldest.get("payload")
+        self.trigger_event(self.Delivered, name=name, task=task)
+        return payload
 
-    def change(self, run: WorkflowRun) -> None:
-        run.created = self
-        for signal in self.signals:
-            run.keep_signal(signal)
+    def pause(self, task: str | None = None, relayed: int | None = None) -> bool:
+        """Pause the run, and return whether that changed anything."""
+        if self.status is RunStatus.PAUSED or self._is_stale(relayed):
+            return False
+        self.require_unfinished("paused")
+        self.trigger_event(self.Paused, task=task, relayed=relayed)
+        return True
 
+    def resume(self, retry: bool, relayed: int | None) -> bool:
+        """Resume the run, and return whether that changed anything."""
+        self.require_unfinished("resumed")
+        if self.status is not RunStatus.PAUSED or self._is_stale(relayed):
+            return False
+        self.trigger_event(self.Resumed, retry=retry, relayed=relayed)
+        return True
 
-class RunStarted(Transition):
-    """A worker took the run up."""
+    def expire(self) -> None:
+        """Record that the run's timeout has passed."""
+        self.trigger_event(self.Expired)
 
-    type = "run.started"
-    allowed_from = frozenset({RunStatus.PENDING})
-    target = RunStatus.RUNNING
+    def cancel(self) -> None:
+        """End the run as cancelled. Its tasks must all have ended."""
+        self.trigger_event(self.Cancelled)
 
-    due: str | None = None
+    def complete(self, case: str | None) -> None:
+        """End the run as completed, naming the success case that it met, if it has cases."""
+        self.trigger_event(self.Completed, case=case)
 
-    def change(self, run: WorkflowRun) -> None:
-        run.started_at = self.timestamp
-        if self.due:
-            run.due = datetime.fromisoformat(self.due)
+    def fail(self, error: Error, task: str | None) -> None:
+        """End the run as failed, naming the task that caused that, if one did."""
+        self.trigger_event(self.Failed, error=error.to_json(), task=task)
 
-
-class RunSignalled(Transition):
-    """A signal has come. It is kept until a task waits for it."""
-
-    type = "run.signalled"
-    allowed_from = frozenset(RunStatus) - RUN_ENDED
-
-    name: str
-    payload: Any = None
-    key: str | None = None
-
-    def change(self, run: WorkflowRun) -> None:
-        run.keep_signal({"name": self.name, "payload": self.payload, "key": self.key})
-
-
-class RunDelivered(Transition):
-    """The oldest signal of a name has gone to a task."""
-
-    type = "run.delivered"
-    allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
-
-    name: str
-    task: str
-
-    def change(self, run: WorkflowRun) -> None:
-        waiting = run.inbox[self.name]
-        run.keep_signal(waiting.oldest | {"task": self.task})
-        run.inbox = run.inbox.insert(self.name, waiting.rest())
+    def _is_stale(self, relayed: int | None) -> bool:
+        """Return whether a parent's pause or resume is one that has arrived before."""
+        return relayed is not None and relayed <= self.relayed_position
 
 
-class RunExpired(Transition):
-    """Its timeout has passed. It goes on only to compensate and to fail, even from a pause."""
-
-    type = "run.expired"
-    allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
-    target = RunStatus.RUNNING
-
-    def change(self, run: WorkflowRun) -> None:
-        run.expired_position = self.position
-
-
-class RunPaused(Transition):
-    """No task starts or is decided on until a resume."""
-
-    type = "run.paused"
-    allowed_from = frozenset({RunStatus.RUNNING})
-    target = RunStatus.PAUSED
-
-    task: str | None = None
-    relayed: int | None = None
-
-    def change(self, run: WorkflowRun) -> None:
-        run.paused_position, run.paused_by = self.position, self.task
-        run.relayed_position = self.relayed or run.relayed_position
-
-
-class RunResumed(Transition):
-    """The run goes on."""
-
-    type = "run.resumed"
-    allowed_from = frozenset({RunStatus.PAUSED})
-    target = RunStatus.RUNNING
-
-    retry: bool = False
-    relayed: int | None = None
-
-    def change(self, run: WorkflowRun) -> None:
-        run.resumed_position, run.resumed_with_retry = self.position, self.retry
-        run.relayed_position = self.relayed or run.relayed_position
-
-
-class RunCompleted(Transition):
-    """All tasks have ended, and the success policy is met."""
-
-    type = "run.completed"
-    allowed_from = frozenset({RunStatus.RUNNING})
-    target = RunStatus.COMPLETED
-
-    case: str | None = None
-
-    def change(self, run: WorkflowRun) -> None:
-        run.case, run.ended_at = self.case, self.timestamp
-
-
-class RunFailed(Transition):
-    """All tasks have ended, and the success policy is not met or the timeout has passed."""
-
-    type = "run.failed"
-    allowed_from = frozenset({RunStatus.RUNNING})
-    target = RunStatus.FAILED
-
-    error: JsonObject
-    task: str | None = None
-
-    def change(self, run: WorkflowRun) -> None:
-        run.error, run.failed_task, run.ended_at = Error(**self.error), self.task, self.timestamp
-
-
-class RunCancelled(Transition):
-    """Somebody ended the run."""
-
-    type = "run.cancelled"
-    allowed_from = frozenset(RunStatus) - RUN_ENDED
-    target = RunStatus.CANCELLED
-
-    def change(self, run: WorkflowRun) -> None:
-        run.ended_at = self.timestamp
+def _file_signal(run: WorkflowRun, signal: JsonObject) -> None:
+    """Note a signal's key, and put the signal in the inbox unless a `task` has taken it."""
+    name = signal["name"]
+    key = signal.get("key")
+    task = signal.get("task")
+    if key is not None:
+        run.signal_keys = run.signal_keys.insert((name, key), task)
+    if task is None:
+        waiting = run.inbox.get(name) or Fifo()
+        run.inbox = run.inbox.insert(name, waiting.plus(signal))

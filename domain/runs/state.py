@@ -2,137 +2,200 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from functools import cached_property
 from typing import Any
 
-from ..aggregate import EVENT_TYPES, Lifecycle, Transition
+from ..aggregate import EVENT_TYPES, Aggregate, Stream
 from ..definitions.plan import Plan, TaskNode, compensation_name, element_name, split_task_name
 from ..errors import HistoryError, NotFoundError
 from ..events import StoredEvent
-from ..statuses import TaskStatus
-from ..stream import Folding
-from ..values import Json, JsonObject, decode
+from ..statuses import RUN_ENDED, RunStatus, TaskStatus
+from ..stream import StreamState
+from ..values import Json, decode
 from ..wording import count, quote
 from .contexts import Contexts
-from .folded import MapProgress
 from .joins import DependencyCounts
-from .readiness import Readiness
+from .readiness import MapProgress, Progress, Readiness
 from .run import WorkflowRun
 from .task import Task
 
 
-class Tasks(dict[str, Task]):
-    """A run's tasks by name. One that no event has touched is made when it is asked for."""
+class _Tasks(dict[str, Task]):
+    """A run's tasks by name. A task that has no event yet is made when it is asked for."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
 
     def __missing__(self, name: str) -> Task:
-        task = self[name] = Task.blank(name)
+        task = self[name] = Task.initial(name, self._stream)
         return task
 
 
-class FoldedRun(Folding):
-    """The state of one run after `position` events. `plan` must be set before the first."""
+class FoldedRun(StreamState):
+    """All that the decision knows of a run. `RunState` is the copy of it that users get."""
 
     plan: Plan
+    """It must be set before the first stored event is applied."""
 
-    def __init__(self, run_id: str) -> None:
-        super().__init__(run_id)
-        self.run = WorkflowRun.blank(run_id)
-        self.tasks = Tasks()
+    def __init__(self, run_id: str, audit_key: bytes | None = None) -> None:
+        super().__init__(run_id, audit_key)
+        self.run = self._root = self._new(WorkflowRun, run_id)
+        self.tasks: dict[str, Task] = _Tasks(self._weak_self)
+        """The declared tasks, their elements and their compensations, by name."""
         self.readiness = Readiness()
+        self._contexts: Contexts | None = None
+        self._compensable: list[str] | None = None
 
-    @cached_property
+    @property
     def contexts(self) -> Contexts:
         """Return the contexts of the run's tasks."""
-        return Contexts(self.plan, self.run.created, self.tasks)
+        if self._contexts is None:
+            self._contexts = Contexts(self.plan, self.run.created, self.tasks)
+        return self._contexts
+
+    @property
+    def compensable(self) -> list[str]:
+        """Return the tasks to compensate, in that order. All tasks must have ended."""
+        if self._compensable is None:
+            self._compensable = []
+            for node in self.plan.compensated:
+                tasks = self._elements(node) if node.element else [self.tasks[node.name]]
+                self._compensable += (
+                    task.id for task in reversed(tasks) if task.status is TaskStatus.COMPLETED
+                )
+        return self._compensable
+
+    @property
+    def compensations(self) -> Progress:
+        """Return how far the run's compensations have come."""
+        return self.readiness.compensations
 
     def node(self, name: str) -> TaskNode:
-        """Return the task that a user named, or raise `NotFoundError`."""
+        """Return the node of a task that a user named, or raise `NotFoundError`."""
         node = self.plan.node(name)
         declared, index, _ = split_task_name(name)
         if index is None or not self.tasks[declared].decided_position or self.tasks[name].version:
             return node
-        items = self.facts(declared).value(self.plan.nodes[declared].definition.for_each or "")
-        if index >= (size := len(items) if isinstance(items, list) else 0):
-            has = f"{count(size, 'element')}, counted from 0"
-            raise NotFoundError(f'there is no task {quote(name)}: "{declared}" has {has}.')
+        items = self.map_items(declared)
+        size = len(items) if isinstance(items, list) else 0
+        if index >= size:
+            raise NotFoundError(
+                f'there is no task {quote(name)}: "{declared}" has '
+                f"{count(size, 'element')}, counted from 0."
+            )
         return node
 
     def dependency_counts(self, task: str) -> DependencyCounts:
-        """Return how far a task's dependencies have come."""
-        return self.readiness.tallies[task]
-
-    @cached_property
-    def compensable(self) -> list[str]:
-        """Return, once all tasks have ended, those that can be compensated, in that order."""
-        return [
-            task.id
-            for node in self.plan.compensated
-            for task in reversed(self._elements(node) if node.element else [self.tasks[node.name]])
-            if task.status is TaskStatus.COMPLETED
-        ]
+        """Return how many of a task's dependencies have ended and completed."""
+        return self.readiness.dependency_counts[task]
 
     def map_progress(self, task: str) -> MapProgress:
-        """Return how far a task's elements have come, or the `COMPENSATIONS`."""
-        return self.readiness.spreads[task]
+        """Return how far the elements of a task with `for_each` have come."""
+        return self.readiness.maps[task]
 
-    def members(self, node: TaskNode) -> Iterator[Task]:
-        """Yield a task, and then those of its elements and compensations that have an event."""
-        done = [self.tasks[node.name], *(self._elements(node) if node.element else ())]
-        yield from done
-        for task in done if node.compensation else ():
-            if (undoing := self.tasks.get(compensation_name(task.id))) and undoing.version:
-                yield undoing
-
-    def waiter(self, signal: str) -> Task | None:
-        """Return the task that has waited longest for a signal."""
-        nodes = ((name, self.plan.nodes[name]) for name in self.readiness.running)
-        names = (
-            name for name, one in nodes if one.definition.wait_for == signal and not one.element
-        )
-        return min(
-            map(self.tasks.__getitem__, names), key=lambda task: task.started_position, default=None
-        )
-
-    def _elements(self, node: TaskNode) -> list[Task]:
-        names = (
-            element_name(node.name, index) for index in range(self.map_progress(node.name).size)
-        )
-        return [task for name in names if (task := self.tasks.get(name)) and task.version]
+    def map_items(self, task: str) -> Json:
+        """Return the value that a task's `for_each` names, which may be `MISSING` or no list."""
+        return self.facts(task).value(self.plan.nodes[task].definition.for_each or "")
 
     def facts(self, task: str) -> "TaskFacts":
         """Return what a task's rule may look at."""
         return TaskFacts(self, task)
 
+    def tasks_of(self, node: TaskNode) -> list[Task]:
+        """Return a declared task, then those of its elements and compensations that have events."""
+        tasks = [self.tasks[node.name]]
+        if node.element:
+            tasks += self._elements(node)
+        if node.compensation:
+            tasks += self._with_events([compensation_name(task.id) for task in tasks])
+        return tasks
+
+    def all_tasks(self) -> Iterator[Task]:
+        """Yield all tasks, elements and compensations, in an order that only the events decide."""
+        for node in self.plan.order:
+            yield from self.tasks_of(node)
+
     def all_ended(self) -> bool:
-        """Tell whether every task of the workflow has ended."""
-        return self.readiness.ended == len(self.plan.nodes)
+        """Return whether every declared task has ended."""
+        return self.readiness.ended_count == len(self.plan.nodes)
 
     def statuses(self) -> dict[str, TaskStatus]:
-        """Return the status of every task."""
+        """Return the status of every declared task."""
         return {name: self.tasks[name].status for name in self.plan.nodes}
 
+    def task_waiting_for(self, signal: str) -> Task | None:
+        """Return the task that has waited longest for a signal."""
+        waiting = []
+        for name in self.readiness.running:
+            node = self.plan.nodes[name]
+            if node.definition.wait_for == signal and not node.element:
+                waiting.append(self.tasks[name])
+        return min(waiting, key=lambda task: task.started_position, default=None)
+
     def running_children(self) -> list[str]:
-        """Return the child runs that tasks are waiting for."""
-        return [child for name in self.readiness.running if (child := self.tasks[name].child)]
+        """Return the ids of the child runs that tasks are waiting for."""
+        running = (self.tasks[name] for name in self.readiness.running)
+        return [task.child for task in running if task.child]
 
     def running_on(self, worker: str) -> list[Task]:
         """Return the tasks that a worker is running."""
         running = (self.tasks[name] for name in self.readiness.running)
         return [task for task in running if task.worker == worker]
 
-    def happen(self, kind: type[Transition], name: str, time: datetime, data: JsonObject) -> None:
-        """Apply one event, new or stored, to a task or else to the run."""
-        aggregate: Lifecycle = self.tasks[name] if name else self.run
-        old, position = aggregate.status, self.position + 1
-        kind(name or self.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
-        if name:
-            self.readiness.move(name, self.plan.nodes[name], old, aggregate.status)
-        self.position, self.time = position, time
+    def queues_with_work(self) -> set[str]:
+        """Return the queues whose workers could do something for the run, given a free slot."""
+        if self.run.status is RunStatus.PENDING:
+            return {""}
+        return {queue for queue, tasks in self.readiness.enqueued.items() if tasks}
 
-    def _cause(self, kind: str, name: str, error: Exception) -> str:
-        if kind in EVENT_TYPES and name and not self.plan.nodes.has(name):
-            return f"the workflow has no task {quote(name)}"
-        return super()._cause(kind, name, error)
+    def can_expire(self) -> bool:
+        """Return whether the run's timeout still applies. It does not cut compensations short."""
+        if self.run.status in RUN_ENDED or self.run.expired_position:
+            return False
+        return not (self.compensations.under_way or self.compensations.ended)
+
+    def wake_time(self, name: str) -> datetime | None:
+        """Return when a task's timer is due or, if `name` is empty, the run's."""
+        if not name:
+            return self.run.due if self.can_expire() else None
+        task = self.tasks[name]
+        if task.status is TaskStatus.READY and self.run.status is RunStatus.PAUSED:
+            return None  # No retry starts during a pause. The resume sets the timer again.
+        return task.due
+
+    def _elements(self, node: TaskNode) -> list[Task]:
+        size = self.map_progress(node.name).size
+        return self._with_events([element_name(node.name, index) for index in range(size)])
+
+    def _with_events(self, names: list[str]) -> list[Task]:
+        tasks = map(self.tasks.get, names)
+        return [task for task in tasks if task and task.version]
+
+    def _aggregate(self, name: str) -> Aggregate:
+        return self.tasks[name] if name else self.run
+
+    def _on_change(self, aggregate: Aggregate, previous_status: Any) -> None:
+        if aggregate is not self.run:
+            name = aggregate.id
+            self.readiness.move(name, self.plan.nodes[name], previous_status, aggregate.status)
+
+    def _on_undo(self, aggregate: Aggregate, undone_status: Any) -> None:
+        if aggregate is self.run:
+            if aggregate.status is None:
+                self._contexts = None
+            return
+        self._on_change(aggregate, undone_status)
+        declared, index, compensates = split_task_name(aggregate.id)
+        if not compensates:
+            self._compensable = None
+        if progress := self.readiness.maps.get(declared):
+            progress.next_index = min(progress.next_index, index or 0)
+        if self._contexts:
+            self._contexts.forget(aggregate.id)
+
+    def _describe_damage(self, event: StoredEvent, error: Exception) -> str:
+        if event.type in EVENT_TYPES and event.task and not self.plan.nodes.has(event.task):
+            return f"the workflow has no task {quote(event.task)}"
+        return super()._describe_damage(event, error)
 
 
 class TaskFacts:
@@ -148,15 +211,16 @@ class TaskFacts:
 
     def value(self, key: str) -> Json:
         """Return the context's value at a key or path, or `MISSING`."""
-        return self._state.contexts.seen_by(self._task).find(key)[1]
+        _, value = self._state.contexts.seen_by(self._task).find(key)
+        return value
 
 
 def pinned_digest(first: StoredEvent) -> str:
-    """Return the digest that a run's first event pins."""
+    """Return the digest of the definition that a run's first event pins."""
     try:
         digest: Any = decode(first.data)["definition"]
     except (KeyError, TypeError, ValueError):
         digest = None
-    if first.type != "run.created" or not isinstance(digest, str):
+    if first.type != WorkflowRun.Created.TOPIC or not isinstance(digest, str):
         raise HistoryError("the history does not begin with a whole run.created event.", 1)
     return digest

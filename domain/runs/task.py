@@ -1,334 +1,377 @@
-"""The lifecycle of a task within one run."""
+"""The `Task` aggregate."""
 
 from datetime import datetime
 from typing import Any
 
-from ..aggregate import IllegalTransitionError, Journal, Lifecycle, Transition, later
-from ..definitions.retry import RetryPolicy, next_wait
+from ..aggregate import Aggregate, IllegalTransitionError
 from ..failures import Error
 from ..statuses import TASK_ENDED, TaskStatus
 from ..values import Json, JsonObject
 from .commands import FailTask
 from .run import WorkflowRun
 
-CANCELLED, EXPIRED = "cancelled", "expired"
-"""The reasons of a skip that no join or rule decided."""
+# The reasons for a skip that no join or rule decided.
+CANCELLED = "cancelled"
+EXPIRED = "expired"
 
 
-class Task(Lifecycle):
-    """One task of one run. Its id is its name."""
+class Task(Aggregate):
+    """One task of one run. Its id is its name. A position of 0 means "not yet"."""
 
     status: TaskStatus = TaskStatus.PENDING
     after: list[str] | None = None
     """The dependencies that had ended when the task was decided on. None means all."""
     decided_position: int = 0
-    """The position at which it first became ready, or was skipped. Likewise the next two."""
+    """Where the task first became ready, or was skipped."""
+    blocked_position: int = 0
+    """Where the task last asked for a place in `limit`."""
     started_position: int = 0
+    """Where the latest attempt started."""
     ended_position: int = 0
     started_at: datetime | None = None
-    """When the first attempt began; `attempted_at` is when the latest did."""
-    attempted_at: datetime | None = None
+    """When the first attempt started."""
+    attempt_started_at: datetime | None = None
     attempts: int = 0
     uncounted_attempts: int = 0
-    """The attempts that no longer count against the retry policy."""
+    """The attempts before the task was reopened, which no longer count against its retries."""
     worker: str | None = None
     child: str | None = None
     body: JsonObject | None = None
     """What the latest attempt executed, if its worker's files differed from the pinned ones."""
     due: datetime | None = None
-    """When the wait for a retry is over, or the time of a sleep, a wait or a child run is up."""
+    """When the next retry is due, or when a sleep, a wait or a child run is out of time."""
     result: Json = None
     nodes: list[str] | None = None
-    """The nodes of its graph that ran in the latest attempt."""
+    """The nodes of the task's graph that ran in the latest attempt."""
     error: Error | None = None
     skip_reason: str | None = None
     generation: int | None = None
-    """For a task that a fork kept: how many sets of changed values it had seen."""
+    """For a task that a fork kept: how many of the run's `changes` it had seen."""
     item: str | None = None
-    """For an element that a fork kept: the fingerprint of what it was given."""
+    """For an element that a fork kept: the fingerprint of its item."""
     renewed: JsonObject | None = None
-    """How often the tasks of its child runs have been compensated."""
+    """How often each task of its child runs has been compensated."""
     limit: str = ""
-    """The limit that it last asked for a place in, at position `ticket`."""
-    blocked_position: int = 0
+
+    class Event(Aggregate.Event):
+        """An event of a task."""
+
+    class Ready(Event):
+        """The task's join and rule let it run."""
+
+        TOPIC = "task.ready"
+        allowed_from = frozenset({TaskStatus.PENDING})
+
+        after: list[str] | None = None
+
+        def apply(self, task: "Task") -> None:
+            task.status = TaskStatus.READY
+            task.after = self.after
+            task.decided_position = self.position
+
+    class Blocked(Event):
+        """The task waits for a place in a limit."""
+
+        TOPIC = "task.blocked"
+        allowed_from = frozenset({TaskStatus.READY})
+
+        limit: str
+
+        def apply(self, task: "Task") -> None:
+            task.limit = self.limit
+            task.blocked_position = self.position
+            task.due = None
+
+    class Enqueued(Event):
+        """Workers may take the task."""
+
+        TOPIC = "task.enqueued"
+        allowed_from = frozenset({TaskStatus.READY})
+
+        def apply(self, task: "Task") -> None:
+            task.status = TaskStatus.ENQUEUED
+            task.due = None
+
+    class Requeued(Event):
+        """The task was taken off the queue before any worker had started it."""
+
+        TOPIC = "task.requeued"
+        allowed_from = frozenset({TaskStatus.ENQUEUED})
+
+        reason: str
+
+        def apply(self, task: "Task") -> None:
+            task.status = TaskStatus.READY
+
+    class Started(Event):
+        """An attempt started: on a worker, as a child run, or as neither if there is no body."""
+
+        TOPIC = "task.started"
+        allowed_from = frozenset({TaskStatus.ENQUEUED})
+
+        attempt: int
+        worker: str | None = None
+        child: str | None = None
+        due: str | None = None
+        body: JsonObject | None = None
+
+        def apply(self, task: "Task") -> None:
+            if self.attempt != task.attempts + 1:
+                raise IllegalTransitionError(
+                    f'attempt {self.attempt} of "{task.id}" cannot follow attempt {task.attempts}'
+                )
+            task.status = TaskStatus.RUNNING
+            task.attempts = self.attempt
+            task.started_position = self.position
+            task.worker = self.worker
+            task.child = self.child
+            task.body = self.body
+            task.started_at = task.started_at or self.timestamp
+            task.attempt_started_at = self.timestamp
+            if self.due:
+                task.due = datetime.fromisoformat(self.due)
+
+    class AttemptEnded(Event):
+        """The base of the outcomes. `started` is the position of the attempt's `task.started`."""
+
+        allowed_from = frozenset({TaskStatus.RUNNING})
+
+        started: int
+
+        def _require_running_attempt(self, task: "Task") -> None:
+            if self.started != task.started_position:
+                raise IllegalTransitionError(
+                    f'{self.TOPIC} answers position {self.started}, but "{task.id}" '
+                    f"started at position {task.started_position}"
+                )
+
+    class Completed(AttemptEnded):
+        """The attempt gave a result."""
+
+        TOPIC = "task.completed"
+
+        result: Any = None
+        nodes: list[str] | None = None
+
+        def apply(self, task: "Task") -> None:
+            self._require_running_attempt(task)
+            task.status = TaskStatus.COMPLETED
+            task.result = self.result
+            task.nodes = self.nodes or None
+            task.error = None
+            task.due = None
+            task.ended_position = self.position
+
+    class AttemptFailed(AttemptEnded):
+        """The base of the failures. `FailTask` describes the fields."""
+
+        error: JsonObject
+        classes: list[str] | None = None
+        nodes: list[str] | None = None
+        renewed: JsonObject | None = None
+
+        def apply(self, task: "Task") -> None:
+            self._require_running_attempt(task)
+            task.error = Error(**self.error)
+            task.nodes = self.nodes or None
+            if self.renewed:
+                task.renewed = self.renewed
+
+    class Retrying(AttemptFailed):
+        """The attempt failed, and another follows at `due`."""
+
+        TOPIC = "task.retrying"
+
+        retry_after: float | None = None
+        due: str
+
+        def apply(self, task: "Task") -> None:
+            super().apply(task)
+            task.status = TaskStatus.READY
+            task.due = datetime.fromisoformat(self.due)
+
+    class Failed(AttemptFailed):
+        """The last attempt failed."""
+
+        TOPIC = "task.failed"
+
+        def apply(self, task: "Task") -> None:
+            super().apply(task)
+            task.status = TaskStatus.FAILED
+            task.due = None
+            task.ended_position = self.position
+
+    class Reopened(Event):
+        """The task got fresh attempts: by `resume --retry`, or because its item has changed."""
+
+        TOPIC = "task.reopened"
+        allowed_from = frozenset({TaskStatus.FAILED, TaskStatus.COMPLETED})
+
+        def apply(self, task: "Task") -> None:
+            if not (task.error or task.item):
+                raise IllegalTransitionError(f'"{task.id}" has completed, and cannot be reopened')
+            task.status = TaskStatus.READY
+            task.uncounted_attempts = task.attempts
+            task.ended_position = 0
+            task.result = None
+            task.item = None
+            task.generation = None
+
+    class Skipped(Event):
+        """The task's join or rule, a cancel or the run's timeout ended it without a result."""
+
+        TOPIC = "task.skipped"
+        allowed_from = frozenset(TaskStatus) - TASK_ENDED
+
+        reason: str
+        after: list[str] | None = None
+
+        def apply(self, task: "Task") -> None:
+            if not task.decided_position:
+                task.after = self.after
+                task.decided_position = self.position
+            task.status = TaskStatus.SKIPPED
+            task.skip_reason = self.reason
+            task.error = None
+            task.due = None
+            task.ended_position = self.position
+
+    class Kept(Event):
+        """A fork took the task over, as it had ended in the original run."""
+
+        TOPIC = "task.kept"
+        allowed_from = frozenset({TaskStatus.PENDING})
+
+        status: str
+        attempts: int
+        generation: int
+        after: list[str] | None = None
+        result: Any = None
+        error: JsonObject | None = None
+        reason: str | None = None
+        item: str | None = None
+
+        def apply(self, task: "Task") -> None:
+            if self.status not in TASK_ENDED:
+                raise IllegalTransitionError(f'"{task.id}" cannot be kept as {self.status}')
+            task.status = TaskStatus(self.status)
+            task.attempts = self.attempts
+            task.generation = self.generation
+            task.after = self.after
+            task.decided_position = self.position
+            task.ended_position = self.position
+            task.result = self.result
+            task.error = Error(**self.error) if self.error else None
+            task.skip_reason = self.reason
+            task.item = self.item
+
+    @property
+    def has_ended(self) -> bool:
+        """Return whether the task has completed, failed or been skipped."""
+        return self.ended_position > 0
 
     @property
     def was_cancelled(self) -> bool:
-        """Tell whether a cancel or its run's timeout skipped it, rather than its join or rule."""
+        """Return whether a cancel or the run's timeout skipped the task, not its join or rule."""
         return self.skip_reason in (CANCELLED, EXPIRED)
 
+    @property
+    def holder(self) -> str | None:
+        """Return the worker or the child run of the latest attempt."""
+        return self.worker or self.child
+
+    @property
+    def counted_attempts(self) -> int:
+        """Return how many attempts count against the retry policy."""
+        return self.attempts - self.uncounted_attempts
+
     def is_blocked(self, run: WorkflowRun) -> bool:
-        """Tell whether it waits for a place in its limit. A pause gives up its turn."""
-        return self.status is TaskStatus.READY and self.blocked_position > max(
-            self.started_position, run.paused_position
+        """Return whether the task waits for a place in its limit. A pause withdraws the claim."""
+        if self.status is not TaskStatus.READY:
+            return False
+        return self.blocked_position > max(self.started_position, run.paused_position)
+
+    def is_held(self, started_position: int, holder: str | None) -> bool:
+        """Return whether the attempt that `holder` started at that position is still running.
+
+        This is the fence against late outcomes. The holder is compared too, because a fail-over
+        can reissue a position.
+        """
+        return (
+            self.status is TaskStatus.RUNNING
+            and self.started_position == started_position
+            and self.holder == holder
         )
 
-    def block(self, journal: Journal, limit: str) -> None:
+    def make_ready(self, after: list[str] | None = None) -> None:
+        """Make the task ready. Its context is fixed from the dependencies in `after`, or all."""
+        self.trigger_event(self.Ready, after=after)
+
+    def block(self, limit: str) -> None:
         """Ask for a place in a limit."""
-        journal.record(self, TaskBlocked, limit=limit)
+        self.trigger_event(self.Blocked, limit=limit)
 
-    def make_ready(self, journal: Journal, after: list[str] | None) -> None:
-        """Fix the task's context, from the dependencies in `after`."""
-        journal.record(self, TaskReady, after=after)
+    def enqueue(self) -> None:
+        """Let workers take the task."""
+        self.trigger_event(self.Enqueued)
 
-    def enqueue(self, journal: Journal) -> None:
-        """Offer the task to workers."""
-        journal.record(self, TaskEnqueued)
-
-    def requeue(self, journal: Journal, reason: str) -> None:
-        """Take the task back from the workers, at no cost in attempts."""
-        journal.record(self, TaskRequeued, reason=reason)
+    def requeue(self, reason: str) -> None:
+        """Take the task off the queue, at no cost in attempts."""
+        self.trigger_event(self.Requeued, reason=reason)
 
     def start(
         self,
-        journal: Journal,
         worker: str | None = None,
         child: str | None = None,
-        lasts: float | None = None,
+        timer: float | None = None,
         body: JsonObject | None = None,
     ) -> None:
-        """Begin the next attempt. `lasts` is for one that no worker is there to time."""
-        due = later(journal, lasts) if lasts else None
-        attempt = self.attempts + 1
-        journal.record(
-            self, TaskStarted, attempt=attempt, worker=worker, child=child, due=due, body=body
+        """Start the next attempt. `timer` is in seconds, for an attempt that no worker times."""
+        self.trigger_event(
+            self.Started,
+            attempt=self.attempts + 1,
+            worker=worker,
+            child=child,
+            due=self._due_in(timer) if timer else None,
+            body=body,
         )
 
-    def is_held(self, started: int, holder: str | None) -> bool:
-        """Tell whether the attempt that `holder` began at that position is still the live one.
-
-        The holder is compared too, because a fail-over can reissue a position.
-        """
-        live = self.status is TaskStatus.RUNNING and self.started_position == started
-        return live and holder == (self.worker or self.child)
-
-    def complete(self, journal: Journal, result: Json, nodes: list[str] | None = None) -> None:
+    def complete(self, result: Json, nodes: list[str] | None = None) -> None:
         """End the task with the running attempt's result."""
-        journal.record(
-            self, TaskCompleted, started=self.started_position, result=result, nodes=nodes
+        self.trigger_event(
+            self.Completed, started=self.started_position, result=result, nodes=nodes
         )
 
-    def fail(self, journal: Journal, report: FailTask, policy: RetryPolicy, seed: str) -> None:
-        """End the running attempt, and the task too unless `policy` allows another."""
-        error, classes, asked = report.error, report.classes, report.retry_after
-        wait = next_wait(policy, self.attempts - self.uncounted_attempts, error.code, classes, seed)
-        outcome: JsonObject = {
-            "started": self.started_position,
-            "error": error.to_json(),
-            "classes": [*classes] or None,
-        }
-        outcome |= {"nodes": report.nodes, "renewed": report.renewed}
-        if wait is None:
-            journal.record(self, TaskFailed, **outcome)
-        else:
-            due = later(journal, max(wait, asked or 0))
-            journal.record(self, TaskRetrying, **outcome, retry_after=asked, due=due)
+    def fail(self, failure: FailTask) -> None:
+        """End the task with the running attempt's failure."""
+        self.trigger_event(self.Failed, **self._failure_fields(failure))
 
-    def reopen(self, journal: Journal) -> None:
-        """Give a failed task fresh attempts."""
-        journal.record(self, TaskReopened)
+    def retry(self, failure: FailTask, wait: float) -> None:
+        """End the running attempt, and let another start after `wait` seconds."""
+        self.trigger_event(
+            self.Retrying,
+            **self._failure_fields(failure),
+            retry_after=failure.retry_after,
+            due=self._due_in(max(wait, failure.retry_after or 0)),
+        )
 
-    def skip(self, journal: Journal, reason: str, after: list[str] | None = None) -> None:
+    def reopen(self) -> None:
+        """Give an ended task fresh attempts."""
+        self.trigger_event(self.Reopened)
+
+    def skip(self, reason: str, after: list[str] | None = None) -> None:
         """End the task without a result."""
-        journal.record(self, TaskSkipped, reason=reason, after=after)
+        self.trigger_event(self.Skipped, reason=reason, after=after)
 
+    def keep(self, outcome: JsonObject) -> None:
+        """End a fork's task with the outcome that it had in the original run."""
+        self.trigger_event(self.Kept, **outcome)
 
-class TaskReady(Transition):
-    """The task's join and rule let it run."""
-
-    type = "task.ready"
-    allowed_from = frozenset({TaskStatus.PENDING})
-    target = TaskStatus.READY
-
-    after: list[str] | None = None
-
-    def change(self, task: Task) -> None:
-        task.after, task.decided_position = self.after, self.position
-
-
-class TaskBlocked(Transition):
-    """The task waits for a place in a limit."""
-
-    type = "task.blocked"
-    allowed_from = frozenset({TaskStatus.READY})
-
-    limit: str
-
-    def change(self, task: Task) -> None:
-        task.limit, task.blocked_position, task.due = self.limit, self.position, None
-
-
-class TaskEnqueued(Transition):
-    """The task is on offer to workers."""
-
-    type = "task.enqueued"
-    allowed_from = frozenset({TaskStatus.READY})
-    target = TaskStatus.ENQUEUED
-
-    def change(self, task: Task) -> None:
-        task.due = None
-
-
-class TaskRequeued(Transition):
-    """The task was taken back before any worker had started it."""
-
-    type = "task.requeued"
-    allowed_from = frozenset({TaskStatus.ENQUEUED})
-    target = TaskStatus.READY
-
-    reason: str
-
-
-class TaskStarted(Transition):
-    """An attempt began: on a worker, as a child run, or as neither for a task with no body."""
-
-    type = "task.started"
-    allowed_from = frozenset({TaskStatus.ENQUEUED})
-    target = TaskStatus.RUNNING
-
-    attempt: int
-    worker: str | None = None
-    child: str | None = None
-    due: str | None = None
-    body: JsonObject | None = None
-
-    def change(self, task: Task) -> None:
-        if self.attempt != task.attempts + 1:
-            raise IllegalTransitionError(
-                f'attempt {self.attempt} of "{task.id}" cannot follow attempt {task.attempts}'
-            )
-        task.attempts, task.started_position = self.attempt, self.position
-        task.worker, task.child, task.body = self.worker, self.child, self.body
-        task.started_at, task.attempted_at = task.started_at or self.timestamp, self.timestamp
-        if self.due:
-            task.due = datetime.fromisoformat(self.due)
-
-
-class Outcome(Transition):
-    """The end of an attempt. `started` is the position of the `task.started` that it answers."""
-
-    allowed_from = frozenset({TaskStatus.RUNNING})
-
-    started: int
-    nodes: list[str] | None = None
-    renewed: JsonObject | None = None
-
-    def answer(self, task: Task) -> None:
-        """Check that this is the outcome of the attempt under way."""
-        if self.started != task.started_position:
-            raise IllegalTransitionError(
-                f'{self.type} answers position {self.started}, but "{task.id}" '
-                f"started at position {task.started_position}"
-            )
-        if self.nodes or task.nodes:
-            task.nodes = self.nodes
-        if self.renewed:
-            task.renewed = self.renewed
-
-
-class TaskCompleted(Outcome):
-    """The attempt gave a result."""
-
-    type = "task.completed"
-    target = TaskStatus.COMPLETED
-
-    result: Any = None
-
-    def change(self, task: Task) -> None:
-        self.answer(task)
-        task.result, task.error, task.due, task.ended_position = (
-            self.result,
-            None,
-            None,
-            self.position,
-        )
-
-
-class TaskRetrying(Outcome):
-    """The attempt failed, and another follows at `due`."""
-
-    type = "task.retrying"
-    target = TaskStatus.READY
-
-    error: JsonObject
-    classes: list[str] | None = None
-    retry_after: float | None = None
-    due: str
-
-    def change(self, task: Task) -> None:
-        self.answer(task)
-        task.error, task.due = Error(**self.error), datetime.fromisoformat(self.due)
-
-
-class TaskFailed(Outcome):
-    """The last attempt failed."""
-
-    type = "task.failed"
-    target = TaskStatus.FAILED
-
-    error: JsonObject
-    classes: list[str] | None = None
-
-    def change(self, task: Task) -> None:
-        self.answer(task)
-        task.error, task.due, task.ended_position = Error(**self.error), None, self.position
-
-
-class TaskReopened(Transition):
-    """It has fresh attempts: after `resume --retry`, or as a kept element whose item changed."""
-
-    type = "task.reopened"
-    allowed_from = frozenset({TaskStatus.FAILED, TaskStatus.COMPLETED})
-    target = TaskStatus.READY
-
-    def change(self, task: Task) -> None:
-        if not (task.error or task.item):
-            raise IllegalTransitionError(f'"{task.id}" has completed, and cannot be reopened')
-        task.uncounted_attempts, task.ended_position = task.attempts, 0
-        task.result = task.item = task.generation = None
-
-
-class TaskSkipped(Transition):
-    """The task's join or rule, or a cancel, ended it without a result."""
-
-    type = "task.skipped"
-    allowed_from = frozenset(TaskStatus) - TASK_ENDED
-    target = TaskStatus.SKIPPED
-
-    reason: str
-    after: list[str] | None = None
-
-    def change(self, task: Task) -> None:
-        if not task.decided_position:
-            task.after, task.decided_position = self.after, self.position
-        task.skip_reason, task.error, task.due, task.ended_position = (
-            self.reason,
-            None,
-            None,
-            self.position,
-        )
-
-
-class TaskKept(Transition):
-    """A fork took the task over from its origin, as it had ended there."""
-
-    type = "task.kept"
-    allowed_from = frozenset({TaskStatus.PENDING})
-
-    status: str
-    attempts: int
-    generation: int
-    after: list[str] | None = None
-    result: Any = None
-    error: JsonObject | None = None
-    reason: str | None = None
-    item: str | None = None
-
-    def change(self, task: Task) -> None:
-        if self.status not in TASK_ENDED:
-            raise IllegalTransitionError(f'"{task.id}" cannot be kept as {self.status}')
-        task.status, task.attempts = TaskStatus(self.status), self.attempts
-        task.generation, task.after = self.generation, self.after
-        task.decided_position = task.ended_position = self.position
-        task.result, task.skip_reason, task.item = self.result, self.reason, self.item
-        task.error = Error(**self.error) if self.error else None
+    def _failure_fields(self, failure: FailTask) -> JsonObject:
+        return {
+            "started": self.started_position,
+            "error": failure.error.to_json(),
+            "classes": list(failure.classes) or None,
+            "nodes": failure.nodes,
+            "renewed": failure.renewed,
+        }

@@ -1,166 +1,244 @@
-"""The life of a source."""
+"""The `Source` aggregate."""
 
-from collections.abc import Set
+from collections.abc import Sequence
 from datetime import datetime
-from typing import Any, ClassVar
+from typing import Any
 
 from rpds import HashTrieMap, HashTrieSet
 
-from ..aggregate import Lifecycle, Transition
+from ..aggregate import Aggregate
 from ..values import Json, JsonObject
 from .definition import SourceDefinition
 
-ENABLED, DISABLED, DELETED = "enabled", "disabled", "deleted"
+ENABLED = "enabled"
+DISABLED = "disabled"
+DELETED = "deleted"
+
+_EVER_DEFINED = frozenset({ENABLED, DISABLED, DELETED})
+_NO_WORK: "HashTrieMap[str, Source.Queued]" = HashTrieMap()
+_NO_IDS: "HashTrieSet[str]" = HashTrieSet()
 
 
-class Source(Lifecycle):
-    """One source. Its id is its name. Work that waits is started even after it is deleted."""
+class Source(Aggregate):
+    """One source. Its id is its name. Its waiting work is started even after it is deleted."""
 
     status: str | None = None
-    definition: SourceDefinition = None  # type: ignore[assignment]  # Set by the first event.
+    definition: SourceDefinition = None  # type: ignore[assignment]  # The first event sets it.
     origin: str | None = None
-    """A digest of the file that defines it, if one does."""
+    """A digest of the file or the package that defines the source, if one does."""
     epoch: int = 0
-    """The position from which its strategy runs as it now does; `since` is when it was enabled."""
+    """The position of the latest enable or change. A new epoch needs a new strategy."""
     since: datetime = datetime.min
+    """When the source was last enabled, or got another trigger."""
     cursor: Json = None
-    waiting: "HashTrieMap[str, SourceQueued]" = HashTrieMap()
+    waiting: "HashTrieMap[str, Source.Queued]" = _NO_WORK
+    """The work whose run has not been started, by the id of that run."""
     active: tuple[str, ...] = ()
-    """Under `max_active`: its runs that are not known to have ended."""
-    skipped: "HashTrieSet[str]" = HashTrieSet()
+    """Under `max_active`: the source's runs that are not known to have ended."""
+    skipped: "HashTrieSet[str]" = _NO_IDS
     last_run: str | None = None
     error: str | None = None
 
+    class Event(Aggregate.Event):
+        """An event of a source."""
+
+    class Created(Event):
+        """The source exists, and is not yet enabled."""
+
+        TOPIC = "source.created"
+        allowed_from = frozenset({None, DELETED})
+
+        definition: JsonObject
+        origin: str | None = None
+
+        def apply(self, source: "Source") -> None:
+            source.definition = SourceDefinition(**self.definition)
+            source.status = DISABLED
+            source.origin = self.origin
+            source.cursor = None
+            source.error = None
+
+    class Changed(Event):
+        """The source has another definition, which applies at once."""
+
+        TOPIC = "source.changed"
+        allowed_from = _EVER_DEFINED
+
+        definition: JsonObject
+        origin: str | None = None
+
+        def apply(self, source: "Source") -> None:
+            definition = SourceDefinition(**self.definition)
+            if definition.trigger != source.definition.trigger:
+                source.cursor = None
+                source.since = self.timestamp
+            source.definition = definition
+            source.origin = self.origin
+            source.epoch = self.position
+
+    class Enabled(Event):
+        """The source looks for work from now on."""
+
+        TOPIC = "source.enabled"
+        allowed_from = frozenset({DISABLED})
+
+        def apply(self, source: "Source") -> None:
+            source.status = ENABLED
+            source.epoch = self.position
+            source.since = self.timestamp
+
+    class Disabled(Event):
+        """The source takes no more work."""
+
+        TOPIC = "source.disabled"
+        allowed_from = frozenset({ENABLED})
+
+        def apply(self, source: "Source") -> None:
+            source.status = DISABLED
+
+    class Deleted(Event):
+        """The source is gone. Its name may be used again, but its work is not done again."""
+
+        TOPIC = "source.deleted"
+        allowed_from = frozenset({ENABLED, DISABLED})
+
+        def apply(self, source: "Source") -> None:
+            source.status = DELETED
+
+    class Queued(Event):
+        """A piece of work is stored, and the source owes the start of this run."""
+
+        TOPIC = "source.queued"
+        allowed_from = _EVER_DEFINED
+
+        run: str
+        workflow: str
+        input: JsonObject
+        depth: int = 0
+        cursor: Any = None
+
+        def apply(self, source: "Source") -> None:
+            source.waiting = source.waiting.insert(self.run, self)
+            if self.cursor is not None:
+                source.cursor = self.cursor
+
+    class Started(Event):
+        """The run exists, or its start met this `refusal`. The runs in `ended` no longer count."""
+
+        TOPIC = "source.started"
+        allowed_from = _EVER_DEFINED
+
+        run: str
+        refusal: str | None = None
+        ended: list[str] | None = None
+
+        def apply(self, source: "Source") -> None:
+            source.waiting = source.waiting.remove(self.run)
+            if self.ended:
+                source.active = tuple(run for run in source.active if run not in self.ended)
+            if self.refusal:
+                return
+            source.last_run = self.run
+            if source.definition.max_active:
+                source.active += (self.run,)
+
+    class Skipped(Event):
+        """A piece of work cannot have a run."""
+
+        TOPIC = "source.skipped"
+        allowed_from = _EVER_DEFINED
+
+        source_id: str
+        reason: str
+
+        def apply(self, source: "Source") -> None:
+            source.skipped = source.skipped.insert(self.source_id)
+            source.error = f"{self.source_id} was skipped: {self.reason}"
+
+    class Failed(Event):
+        """The source met an error, and keeps trying."""
+
+        TOPIC = "source.failed"
+        allowed_from = _EVER_DEFINED
+
+        error: str
+
+        def apply(self, source: "Source") -> None:
+            source.error = self.error
+
+    class Recovered(Event):
+        """The source works again."""
+
+        TOPIC = "source.recovered"
+        allowed_from = _EVER_DEFINED
+
+        def apply(self, source: "Source") -> None:
+            source.error = None
+
     @property
     def exists(self) -> bool:
-        """Tell whether it is defined."""
+        """Return whether the source is defined and not deleted."""
         return self.status in (ENABLED, DISABLED)
 
+    @property
+    def is_enabled(self) -> bool:
+        """Return whether the source takes work."""
+        return self.status == ENABLED
 
-class SourceEvent(Transition):
-    """An event of a source."""
+    def define(self, fields: JsonObject, origin: str | None) -> None:
+        """Create the source, or change its definition. `origin` is None for an operator."""
+        definition = SourceDefinition(**fields)
+        if not self.exists:
+            self.trigger_event(self.Created, definition=fields, origin=origin)
+            self.set_enabled(definition.enabled)
+            return
+        old = self.definition
+        owner = origin or self.origin
+        if definition != old or owner != self.origin:
+            self.trigger_event(self.Changed, definition=fields, origin=owner)
+        # A file whose `enabled` is unchanged does not undo an operator's enable or disable.
+        if not origin or definition.enabled != old.enabled:
+            self.set_enabled(definition.enabled)
 
-    allowed_from: ClassVar[Set[str | None]] = frozenset({ENABLED, DISABLED, DELETED})
+    def set_enabled(self, enabled: bool) -> None:
+        """Enable or disable the source, unless it is so already."""
+        if enabled != self.is_enabled:
+            self.trigger_event(self.Enabled if enabled else self.Disabled)
 
+    def delete(self) -> None:
+        """Delete the source."""
+        self.trigger_event(self.Deleted)
 
-class SourceCreated(SourceEvent):
-    """The source exists, and is not yet enabled."""
+    def queue(self, run: str, input: JsonObject, depth: int, cursor: Json) -> None:
+        """Store a piece of work, unless it is waiting already or has only just been started."""
+        if run in self.waiting or run == self.last_run:
+            return
+        self.trigger_event(
+            self.Queued,
+            run=run,
+            workflow=self.definition.workflow,
+            input=input,
+            depth=depth or 0,
+            cursor=cursor,
+        )
 
-    type = "source.created"
-    allowed_from = frozenset({None, DELETED})
-    target = DISABLED
+    def skip(self, source_id: str, reason: str) -> None:
+        """Record, once, that a piece of work cannot have a run."""
+        if source_id not in self.skipped:
+            self.trigger_event(self.Skipped, source_id=source_id, reason=reason)
 
-    definition: JsonObject
-    origin: str | None = None
+    def acknowledge_start(self, run: str, refusal: str | None, ended: Sequence[str] = ()) -> None:
+        """Record that waiting work has its run or was refused, unless another process has."""
+        if run in self.waiting:
+            freed = [other for other in ended if other in self.active]
+            self.trigger_event(self.Started, run=run, refusal=refusal, ended=freed or None)
 
-    def change(self, source: Source) -> None:
-        source.definition, source.origin = SourceDefinition(**self.definition), self.origin
-        source.cursor = source.error = None
-
-
-class SourceChanged(SourceEvent):
-    """It has another definition, which holds at once."""
-
-    type = "source.changed"
-
-    definition: JsonObject
-    origin: str | None = None
-
-    def change(self, source: Source) -> None:
-        definition = SourceDefinition(**self.definition)
-        if definition.trigger != source.definition.trigger:
-            source.cursor, source.since = None, self.timestamp
-        source.definition, source.origin, source.epoch = definition, self.origin, self.position
-
-
-class SourceEnabled(SourceEvent):
-    """It looks for work from now on."""
-
-    type = "source.enabled"
-    allowed_from = frozenset({DISABLED})
-    target = ENABLED
-
-    def change(self, source: Source) -> None:
-        source.epoch, source.since = self.position, self.timestamp
-
-
-class SourceDisabled(SourceEvent):
-    """It takes no more work."""
-
-    type = "source.disabled"
-    allowed_from = frozenset({ENABLED})
-    target = DISABLED
-
-
-class SourceDeleted(SourceEvent):
-    """It is gone. Its name may be used again, but work that it has done is not done again."""
-
-    type = "source.deleted"
-    allowed_from = frozenset({ENABLED, DISABLED})
-    target = DELETED
-
-
-class SourceQueued(SourceEvent):
-    """A piece of work is stored, and will start this run."""
-
-    type = "source.queued"
-
-    run: str
-    workflow: str
-    input: JsonObject
-    depth: int = 0
-    cursor: Any = None
-
-    def change(self, source: Source) -> None:
-        source.waiting = source.waiting.insert(self.run, self)
-        source.cursor = source.cursor if self.cursor is None else self.cursor
-
-
-class SourceStarted(SourceEvent):
-    """The run exists, or a guard gave this `refusal`. The runs in `ended` no longer count."""
-
-    type = "source.started"
-
-    run: str
-    refusal: str | None = None
-    ended: list[str] | None = None
-
-    def change(self, source: Source) -> None:
-        source.waiting = source.waiting.remove(self.run)
-        source.active = tuple(run for run in source.active if run not in (self.ended or ()))
-        if not self.refusal:
-            source.last_run = self.run
-            source.active += (self.run,) if source.definition.max_active else ()
-
-
-class SourceSkipped(SourceEvent):
-    """A piece of work cannot have a run."""
-
-    type = "source.skipped"
-
-    source_id: str
-    reason: str
-
-    def change(self, source: Source) -> None:
-        source.skipped = source.skipped.insert(self.source_id)
-        source.error = f"{self.source_id} was skipped: {self.reason}"
-
-
-class SourceFailed(SourceEvent):
-    """It met an error, and keeps trying. The same error is not recorded twice in a row."""
-
-    type = "source.failed"
-
-    error: str
-
-    def change(self, source: Source) -> None:
-        source.error = self.error
-
-
-class SourceRecovered(SourceEvent):
-    """It works again."""
-
-    type = "source.recovered"
-
-    def change(self, source: Source) -> None:
-        source.error = None
+    def set_error(self, error: str | None) -> bool:
+        """Record an error or, with None, the recovery from it. Return whether that is a change."""
+        if error == self.error:
+            return False
+        if error:
+            self.trigger_event(self.Failed, error=error)
+        else:
+            self.trigger_event(self.Recovered)
+        return True

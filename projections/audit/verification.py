@@ -13,11 +13,11 @@ from ...domain.definitions.plan import Plan
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
-from ...domain.runs.draft import Draft
+from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDINGS, RunStatus
 from ...domain.stream import damaged_stream_error
+from ...domain.stream_kinds import empty_state
 from ...domain.times import format_time
-from ..drafts import blank_draft
 from ..record import JsonRecord
 
 # Besides these, a task's events need a run that is running.
@@ -49,14 +49,14 @@ class StreamVerifier:
     """The check of one stream. It keeps the fold, and none of the events."""
 
     def __init__(self, run: str, audit_key: bytes | None) -> None:
-        self.state = blank_draft(run, audit_key)
+        self.state = empty_state(run, audit_key)
         self._key = audit_key
         self._time = ""
 
     @property
     def needs_plan(self) -> bool:
         """Tell whether the next event is the first of a run."""
-        return not self.state.position and isinstance(self.state, Draft)
+        return not self.state.position and isinstance(self.state, FoldedRun)
 
     def check_link(self, event: StoredEvent) -> None:
         """Raise `HistoryError` unless an event is the next one of the chain."""
@@ -83,7 +83,7 @@ class StreamVerifier:
     def accept(self, event: StoredEvent, plan: Plan | None = None) -> None:
         """Fold in an event whose link is checked. The first comes with the plan that it pins."""
         state = self.state
-        if isinstance(state, Draft):
+        if isinstance(state, FoldedRun):
             self._check_run(state, event, plan)
         if event.time != self._time and not (event.time > self._time and _is_time(event.time)):
             raise self.fault("its time is not valid, or is before that of the event before")
@@ -91,10 +91,10 @@ class StreamVerifier:
             raise self.fault(f"its data does not fit {event.type}")
         state.apply([event])
         self._time = event.time
-        if plan and isinstance(state, Draft) and not _is_whole(state):
+        if plan and isinstance(state, FoldedRun) and not _is_whole(state):
             raise damaged_stream_error(state.id, 1, "its data does not fit run.created")
 
-    def _check_run(self, state: Draft, event: StoredEvent, plan: Plan | None) -> None:
+    def _check_run(self, state: FoldedRun, event: StoredEvent, plan: Plan | None) -> None:
         status = state.run.status
         if plan:
             state.plan = plan
@@ -150,7 +150,7 @@ def _fits(event: StoredEvent) -> bool:
     return True
 
 
-def _is_whole(state: Draft) -> bool:
+def _is_whole(state: FoldedRun) -> bool:
     """Tell whether the first event's data has the shapes that all readers rely on."""
     created = state.run.created
     links = [one for one in (created.parent, created.origin) if one is not None]

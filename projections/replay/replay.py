@@ -8,7 +8,7 @@ from ...domain.errors import WakelineError
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
 from ...domain.runs import commands
-from ...domain.runs.draft import Draft
+from ...domain.runs.decision import decide
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import CANCELLED
 from ...domain.values import decode, json_equal
@@ -35,11 +35,11 @@ class Replay(JsonRecord):
 
 def replay(history: History) -> Replay:
     """Decide on a run again from its commands and outcomes, up to the first difference."""
-    draft, events = Draft(history.run), history.events
+    draft, events = FoldedRun(history.run), history.events
     while (at := draft.position) < len(events):
         try:
             if command := _command_at(history, at, draft):
-                draft.decide(command, datetime.fromisoformat(events[at].time), events[at].actor)
+                decide(draft, command, datetime.fromisoformat(events[at].time), events[at].actor)
         except (WakelineError, KeyError, TypeError, ValueError):
             draft.undo()
         decided = draft.confirm()

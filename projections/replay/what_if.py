@@ -12,7 +12,7 @@ from ...domain.definitions.rules import ContextValue
 from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent
 from ...domain.runs import commands
-from ...domain.runs.draft import Draft
+from ...domain.runs.decision import decide
 from ...domain.runs.forks import kept_tasks
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, TASK_ENDED, RunStatus, TaskStatus
@@ -94,7 +94,7 @@ class _Rerun:
 
     def __init__(self, history: History, plan: Plan) -> None:
         self._was: FoldedRun = history.state
-        self.draft = Draft(history.run)
+        self.draft = FoldedRun(history.run)
         self._outcomes: defaultdict[str, deque[StoredEvent]] = defaultdict(deque)
         """Those that have come in the record, and whose attempt has not begun here yet."""
         self._answerable: list[tuple[int, str]] = []
@@ -201,7 +201,7 @@ class _Rerun:
         )
 
     def _decide(self, command: commands.Command, now: datetime | None = None) -> None:
-        self.draft.decide(command, now or self._was.run.created.timestamp, "")
+        decide(self.draft, command, now or self._was.run.created.timestamp, "")
         for event in self.draft.confirm():
             if event.type == "task.started":
                 self._offer(event.task)

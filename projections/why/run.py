@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from ...domain.runs.folded import COMPENSATIONS
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_duration
@@ -80,7 +79,7 @@ def _causes(state: FoldedRun) -> list[str]:
     """Return the tasks that have failed, or in a run that is going on, those that hold it up."""
     going = (TaskStatus.RUNNING, TaskStatus.ENQUEUED, TaskStatus.READY)
     wanted = going if state.run.status is RunStatus.RUNNING else (TaskStatus.FAILED,)
-    tasks = [one for node in state.plan.nodes.values() for one in state.members(node)]
+    tasks = [one for node in state.plan.nodes.values() for one in state.tasks_of(node)]
     names = [task.id for status in wanted for task in tasks if task.status is status]
     return sorted(names, key=lambda name: name not in (state.run.failed_task, state.run.paused_by))
 
@@ -102,7 +101,7 @@ def _reason(history: History, causes: list[str], served: bool | None) -> str:
             if run.expired_position
             else cause
         )
-        undone = state.map_progress(COMPENSATIONS).ended
+        undone = state.compensations.ended
         return f"failed {at}: {cause}" + (
             f", and {count(undone, 'compensation')} ran" if undone else ""
         )
@@ -112,14 +111,16 @@ def _reason(history: History, causes: list[str], served: bool | None) -> str:
         by = f"by {history.events[run.paused_position - 1].actor}"
         cause = f"because {run.paused_by} failed, and on_error is pause" if run.paused_by else by
         return f"was paused at position {run.paused_position} {cause}"
-    if state.map_progress(COMPENSATIONS).under_way and served is not False:
-        done, due = state.map_progress(COMPENSATIONS).ended, len(state.compensable)
+    if state.compensations.under_way and served is not False:
+        done, due = state.compensations.ended, len(state.compensable)
         return f"has failed, and is compensating: {done:,} of {due:,} are done"
     if served is False:
         return f"is {run.status}: {unserved(state)}"
     if run.status is RunStatus.PENDING:
         return "is pending: no worker has taken it up yet"
-    return f"is running: {state.readiness.ended:,} of {len(state.plan.nodes):,} tasks have ended"
+    return (
+        f"is running: {state.readiness.ended_count:,} of {len(state.plan.nodes):,} tasks have ended"
+    )
 
 
 def _critical_path(history: History, end: datetime) -> list[PathStep]:
@@ -157,7 +158,7 @@ def _next_step(state: FoldedRun, served: bool | None) -> str | None:
         return f"wakeline retry {run}"
     if status is RunStatus.PAUSED:
         return f"wakeline resume {run}" + (" --retry" if state.run.paused_by else "")
-    for signal in filter(state.waiter, state.plan.signals):
+    for signal in filter(state.task_waiting_for, state.plan.signals):
         return f"wakeline signal {run} {signal}"
     if children := state.running_children():
         return f"wakeline why {children[0][:8]}"

@@ -14,7 +14,6 @@ from ...domain.times import format_time
 from ...domain.wording import count, listing
 from ..record import JsonRecord
 from ..task_detail import has_context
-from ..updates import queues_with_work
 from .causes import (
     Condition,
     chains,
@@ -169,14 +168,14 @@ def _wait_cause(state: FoldedRun, name: str, served: bool | None) -> str:
 
 def unserved(state: FoldedRun) -> str:
     """Return the clause that says nobody will come."""
-    queues = listing(f'"{queue}"' for queue in sorted(queues_with_work(state) - {""}))
+    queues = listing(f'"{queue}"' for queue in sorted(state.queues_with_work() - {""}))
     clause = f'no live worker serves the workflow "{state.plan.name}"'
     return f"{clause} with the queue {queues}" if queues else clause
 
 
 def worker_command(state: FoldedRun) -> str:
     """Return the command that starts a worker for what a run has on offer."""
-    queues = sorted(queues_with_work(state) - {""})
+    queues = sorted(state.queues_with_work() - {""})
     return " ".join(["wakeline worker FILE", *(f"--queue {queue}" for queue in queues)])
 
 
@@ -207,7 +206,7 @@ def _next_step(state: FoldedRun, name: str, roots: list[str], served: bool | Non
         return f"wakeline why {task.child[:8]}"
     node = state.plan.nodes[name]
     if node.element and task.status in (TaskStatus.RUNNING, TaskStatus.FAILED):
-        elements = (one for one in state.members(node) if state.plan.nodes[one.id] is node.element)
+        elements = (one for one in state.tasks_of(node) if state.plan.nodes[one.id] is node.element)
         if found := next((one for one in elements if one.status is not TaskStatus.COMPLETED), None):
             return f"wakeline why {run} '{found.id}'"
     elif node.definition.wait_for and task.status is TaskStatus.RUNNING:

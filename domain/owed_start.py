@@ -1,0 +1,29 @@
+"""The start of a run that a source, a reactor or a trigger has recorded, and still owes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from .values import JsonObject
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OwedStart(ABC):
+    """A run to start. Its id derives from the request, so starting it twice makes one run."""
+
+    stream: str
+    """The id of the stream that owes the start."""
+    run: str
+    workflow: str
+    input: JsonObject
+    key: str | None
+    cause: JsonObject
+    fallback_workflow: str | None = None
+    """The workflow to start if `workflow` is no longer registered."""
+
+    @abstractmethod
+    def acknowledge(self, state: Any, refusal: str | None) -> None:
+        """Record in the owing stream that the run exists, or why it never will.
+
+        It does nothing if another process has recorded that already.
+        """

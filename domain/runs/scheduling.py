@@ -1,0 +1,126 @@
+"""The part of the decision that moves tasks along: ready, blocked, enqueued, started."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from ..definitions.plan import TaskNode
+from ..ids import child_run_id
+from ..statuses import RunStatus, TaskStatus
+from ..values import MISSING, fingerprint
+from . import maps
+from .ending import end_run
+from .joins import Verdict, judge
+from .state import FoldedRun
+from .task import Task
+
+
+def advance(state: FoldedRun, candidates: Iterable[TaskNode]) -> None:
+    """Decide on these tasks, and on the dependants of any that end. Then end the run if it can."""
+    queue = deque(candidates)
+    while queue and state.run.status is RunStatus.RUNNING:
+        node = queue.popleft()
+        task = state.tasks[node.name]
+        if task.status is TaskStatus.PENDING:
+            _decide_on_pending(state, node, task)
+        elif task.has_ended:
+            continue
+        if node.element and task.status is TaskStatus.RUNNING:
+            for element in maps.next_elements(state, node, task):
+                _release(state, node.element, element)
+        if task.has_ended and not _pause_on_failure(state, task):
+            queue.extend(node.dependants)
+    if state.run.status is RunStatus.RUNNING and state.all_ended():
+        end_run(state)
+
+
+def advance_from(state: FoldedRun, task: Task) -> None:
+    """Decide on whatever may follow from a change to one task."""
+    node = state.plan.nodes[task.id]
+    if not task.has_ended:
+        # A task with `for_each` that has just started must now release its elements.
+        advance(state, [node] if node.element else ())
+    elif node.owner:
+        advance(state, [node.owner])
+    elif not _pause_on_failure(state, task):
+        advance(state, node.dependants)
+
+
+def requeue_all(state: FoldedRun) -> None:
+    """Take every enqueued task off the queue, because the run has been paused."""
+    for task in state.all_tasks():
+        if task.status is TaskStatus.ENQUEUED:
+            task.requeue("paused")
+
+
+def release_if_due(state: FoldedRun, task: Task) -> None:
+    """Let a ready task go on, unless a pause, its retry's time or its limit holds it back."""
+    if task.status is not TaskStatus.READY or state.run.status is not RunStatus.RUNNING:
+        return
+    is_due = task.due is None or task.due <= state.now
+    if is_due and not task.is_blocked(state.run):
+        _release(state, state.plan.nodes[task.id], task)
+
+
+def enqueue(state: FoldedRun, node: TaskNode, task: Task) -> None:
+    """Enqueue a task. A kind of task that needs no worker is started at once."""
+    task.enqueue()
+    if node.has_body:
+        return
+    definition = node.definition
+    if node.element:
+        task.start()
+    elif definition.workflow is not None:
+        child = child_run_id(state.id, task.id, task.attempts + 1)
+        task.start(child=child, timer=node.timeout)
+    elif definition.wait_for is not None:
+        task.start(timer=node.timeout)
+        take_signal(state, task, definition.wait_for)
+    elif definition.sleep:
+        task.start(timer=definition.sleep)
+    else:
+        task.start()
+        task.complete(None)
+
+
+def take_signal(state: FoldedRun, task: Task, signal: str) -> None:
+    """Complete a waiting task with the oldest signal of that name, if the inbox has one."""
+    if state.run.inbox.get(signal):
+        task.complete(state.run.deliver_signal(signal, task.id))
+
+
+def _decide_on_pending(state: FoldedRun, node: TaskNode, task: Task) -> None:
+    counts = state.dependency_counts(node.name)
+    verdict = judge(node, counts, state.facts)
+    if verdict is Verdict.WAIT:
+        return
+    needs = node.definition.needs
+    ended_dependencies = None  # It stands for all of them.
+    if counts.ended < len(needs):
+        ended_dependencies = [name for name in needs if state.tasks[name].has_ended]
+    if verdict is Verdict.RUN:
+        task.make_ready(ended_dependencies)
+        _release(state, node, task)
+    else:
+        task.skip(verdict.value, ended_dependencies)
+
+
+def _release(state: FoldedRun, node: TaskNode, task: Task) -> None:
+    """Enqueue a ready task or, if it has a limit, ask that for a place."""
+    limit = node.limit
+    if limit is None:
+        enqueue(state, node, task)
+    elif limit.per is None:
+        task.block(limit.name)
+    else:
+        value = state.facts(task.id).value(limit.per)
+        digest = fingerprint(None if value is MISSING else value)
+        task.block(f"{limit.name}:{digest}")
+
+
+def _pause_on_failure(state: FoldedRun, task: Task) -> bool:
+    """Pause the run if the task has failed and `on_error` says so. Return whether it does."""
+    if task.status is not TaskStatus.FAILED or state.plan.definition.on_error != "pause":
+        return False
+    if state.run.pause(task=task.id):
+        requeue_all(state)
+    return True
