@@ -2,30 +2,37 @@
 
 import asyncio
 from collections.abc import Iterable
-from contextlib import suppress
 
 import prometheus_client as prometheus
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..application.backlogs import backlogs
-from ..application.engine import Engine
+from ..application.commit.observers import CommitObservers
 from ..application.ports.event_store import Commit
+from ..application.queries.health import HealthQueries
+from ..application.queries.workflows import WorkflowQueries
 from ..domain.errors import InputError, StoreError
 from ..domain.runs.state import FoldedRun
-from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
+from ..domain.statuses import RUN_ENDED, TaskStatus
 
-_TASK_OUTCOMES = {f"task.{one}": one for one in ("completed", "failed", "retrying", "skipped")}
-_COMMIT_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
-_TASK_SECONDS = (0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 120, 600, 3600)
-_SCRAPE_LIMIT = 5.0
+_TASK_OUTCOMES = {
+    "task.completed": "completed",
+    "task.failed": "failed",
+    "task.retrying": "retrying",
+    "task.skipped": "skipped",
+}
+_COMMIT_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
+_TASK_BUCKETS = (0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 120, 600, 3600)
+_SCRAPE_TIMEOUT_SECONDS = 5.0
 
 
 class Metrics(Collector):
     """The metrics of one process. Render them in a thread, since the gauges wait for the store."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._loop = engine, asyncio.get_running_loop()
+    def __init__(self, health: HealthQueries, workflows: WorkflowQueries) -> None:
+        self._health = health
+        self._workflows = workflows
+        self._loop = asyncio.get_running_loop()
         self._registry = registry = prometheus.CollectorRegistry(auto_describe=False)
         by_outcome = ("workflow", "outcome")
         self._runs = prometheus.Counter(
@@ -38,23 +45,22 @@ class Metrics(Collector):
             "wakeline_task_duration_seconds",
             "From an attempt's start to its outcome.",
             ["workflow"],
-            buckets=_TASK_SECONDS,
+            buckets=_TASK_BUCKETS,
             registry=registry,
         )
         self._commit_seconds = prometheus.Histogram(
             "wakeline_commit_duration_seconds",
             "From sending a group commit to its acknowledgement.",
-            buckets=_COMMIT_SECONDS,
+            buckets=_COMMIT_BUCKETS,
             registry=registry,
         )
         registry.register(self)
         prometheus.ProcessCollector(namespace="wakeline", registry=registry)
-        self.watch(engine)
 
-    def watch(self, engine: Engine) -> None:
-        """Count the commits of an engine, which may run in another thread."""
-        engine.committer.observers.append(self._count)
-        engine.committer.timers.append(self._commit_seconds.observe)
+    def watch(self, observers: CommitObservers) -> None:
+        """Count the commits that these observers are told of, which may be in another thread."""
+        observers.on_run_commit.append(self._count)
+        observers.on_latency.append(self._commit_seconds.observe)
 
     def render(self) -> bytes:
         """Return the text that Prometheus reads."""
@@ -70,46 +76,49 @@ class Metrics(Collector):
 
     def collect(self) -> Iterable[Metric]:
         """Return the gauges, or only that the store is down."""
-        reading, gauges = asyncio.run_coroutine_threadsafe(self._gauges(), self._loop), []
-        with suppress(StoreError, TimeoutError):
-            gauges = reading.result(_SCRAPE_LIMIT)
-        reading.cancel()
-        up = GaugeMetricFamily("wakeline_store_up", "Whether the store answered.", bool(gauges))
-        return [up, *gauges]
+        # anyio's `from_thread` has no timeout, and a body may be blocking the event loop.
+        reading = asyncio.run_coroutine_threadsafe(self._read_gauges(), self._loop)
+        try:
+            gauges = reading.result(_SCRAPE_TIMEOUT_SECONDS)
+        except (StoreError, TimeoutError):
+            reading.cancel()
+            gauges = []
+        is_up = GaugeMetricFamily("wakeline_store_up", "Whether the store answered.", bool(gauges))
+        return [is_up, *gauges]
 
-    async def _gauges(self) -> list[GaugeMetricFamily]:
-        store, statuses = self._engine.store, list(RunStatus)
-        await store.open(writing=False)
-        depth, age, stored = (
-            GaugeMetricFamily(f"wakeline_{name}", meaning, labels=["workflow", *labels])
-            for name, meaning, *labels in (
-                ("queue_depth", "Runs that have work on offer.", "queue"),
-                ("queue_age_seconds", "How long the oldest of them has waited.", "queue"),
-                ("stored_runs", "Runs in the store.", "status"),
-            )
+    async def _read_gauges(self) -> list[GaugeMetricFamily]:
+        await self._health.ping()  # If the store is down, a scrape must not wait for retries.
+        by_queue = ["workflow", "queue"]
+        depth = GaugeMetricFamily(
+            "wakeline_queue_depth", "Runs that have work in the queue.", labels=by_queue
         )
-        for backlog in await backlogs(self._engine):
+        age = GaugeMetricFamily(
+            "wakeline_queue_age_seconds", "How long the oldest of them has waited.", labels=by_queue
+        )
+        for backlog in await self._health.backlogs():
             depth.add_metric([backlog.workflow, backlog.queue], backlog.depth)
             age.add_metric([backlog.workflow, backlog.queue], backlog.age)
-        for name in await store.catalog.names():
-            for status, runs in zip(statuses, await store.index.count(name, statuses), strict=True):
-                stored.add_metric([name, status], runs)
-        live = len(await store.leases.live())
-        return [depth, age, stored, GaugeMetricFamily("wakeline_workers", "Live workers.", live)]
+        stored = GaugeMetricFamily(
+            "wakeline_stored_runs", "Runs in the store.", labels=["workflow", "status"]
+        )
+        for workflow in await self._workflows.all():
+            for status, runs in workflow.runs.items():
+                stored.add_metric([workflow.name, status], runs)
+        workers = len(await self._health.workers())
+        return [depth, age, stored, GaugeMetricFamily("wakeline_workers", "Live workers.", workers)]
 
-    def _count(self, fold: FoldedRun, commit: Commit) -> None:
-        workflow = fold.plan.name
+    def _count(self, state: FoldedRun, commit: Commit) -> None:
+        workflow = state.plan.name
         for event in commit.events:
-            if outcome := _TASK_OUTCOMES.get(event.type):
-                self._tasks.labels(workflow, outcome).inc()
-                task = fold.tasks[event.task]
-                # A retry with no delay has already begun the next attempt.
-                if (
-                    task.attempted_at
-                    and outcome != "skipped"
-                    and task.status is not TaskStatus.RUNNING
-                ):
-                    seconds = (task.modified_on - task.attempted_at).total_seconds()
-                    self._task_seconds.labels(workflow).observe(seconds)
-        if fold.run.status in RUN_ENDED:
-            self._runs.labels(workflow, fold.run.status).inc()
+            outcome = _TASK_OUTCOMES.get(event.type)
+            if outcome is None:
+                continue
+            self._tasks.labels(workflow, outcome).inc()
+            task = state.tasks[event.task]
+            # After a retry with no delay, the times are already those of the next attempt.
+            is_timed = outcome != "skipped" and task.status is not TaskStatus.RUNNING
+            if is_timed and task.attempt_started_at:
+                duration = task.modified_on - task.attempt_started_at
+                self._task_seconds.labels(workflow).observe(duration.total_seconds())
+        if state.run.status in RUN_ENDED:
+            self._runs.labels(workflow, state.run.status).inc()

@@ -1,1 +1,1 @@
-"""The engine: it handles commands, runs workers, recovers and replays, through its ports."""
+"""The command and query services, and the worker. They reach the outside only through ports."""

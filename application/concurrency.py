@@ -9,7 +9,6 @@ from anyio.abc import TaskGroup
 
 _T = TypeVar("_T")
 _Item = TypeVar("_Item")
-_Key = TypeVar("_Key", bound=Hashable)
 
 
 @asynccontextmanager
@@ -53,39 +52,6 @@ async def race(*calls: Callable[[], Awaitable[object]]) -> None:
 
         for call in calls:
             group.start_soon(run, call)
-
-
-class KeyedTasks(Generic[_Key]):
-    """Tasks in a task group, each of which can be cancelled by its key."""
-
-    def __init__(self, group: TaskGroup) -> None:
-        self._group = group
-        self._scopes: dict[_Key, anyio.CancelScope] = {}
-
-    def running(self) -> KeysView[_Key]:
-        """Return the keys of the tasks that have neither ended nor been cancelled."""
-        return self._scopes.keys()
-
-    def start(self, key: _Key, call: Callable[[], Awaitable[object]]) -> None:
-        """Start a task, unless one with this key is running."""
-        if key not in self._scopes:
-            scope = self._scopes[key] = anyio.CancelScope()
-            self._group.start_soon(self._run, key, scope, call)
-
-    def cancel(self, key: _Key) -> None:
-        """Cancel the task with this key, if it is running."""
-        if scope := self._scopes.pop(key, None):
-            scope.cancel()
-
-    async def _run(
-        self, key: _Key, scope: anyio.CancelScope, call: Callable[[], Awaitable[object]]
-    ) -> None:
-        try:
-            with scope:
-                await call()
-        finally:
-            if self._scopes.get(key) is scope:
-                del self._scopes[key]
 
 
 def _first_leaf(error: BaseException) -> BaseException:

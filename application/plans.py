@@ -1,38 +1,66 @@
-"""Finds the definitions that runs pin, and keeps the latest ones parsed."""
+"""Finds the definitions that runs pin, and keeps the recently used ones parsed."""
 
 from collections import OrderedDict
 
 from ..domain.definitions.plan import Plan
 from ..domain.errors import HistoryError, NotFoundError
+from ..domain.events import StoredEvent
+from ..domain.runs.state import pinned_digest
 from ..domain.wording import listing, quote, suggestion
 from .ports.catalog import Catalog
+from .session import StoreSession
 
-_MOST_TASKS = 200_000
+# The cache is measured in tasks. A plan itself takes about as much memory as ten of them.
+_MAX_WEIGHT = 200_000
+_PLAN_WEIGHT = 10
 
 
 class PlanCache:
     """A bounded cache of plans, in front of the catalog."""
 
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, session: StoreSession, catalog: Catalog) -> None:
+        self._session = session
         self._catalog = catalog
         self._plans: OrderedDict[str, Plan] = OrderedDict()
-        self._tasks = 0
+        self._weight = 0
 
     def remember(self, plan: Plan) -> None:
-        """Keep a plan that need not be read back."""
+        """Cache a plan, so that it need not be read back."""
         if plan.digest not in self._plans:
             self._plans[plan.digest] = plan
-            self._tasks += len(plan.nodes) + 10
-        while self._tasks > _MOST_TASKS and len(self._plans) > 1:
-            self._tasks -= len(self._plans.popitem(last=False)[1].nodes) + 10
+            self._weight += _weight_of(plan)
+        while self._weight > _MAX_WEIGHT and len(self._plans) > 1:
+            _, oldest = self._plans.popitem(last=False)
+            self._weight -= _weight_of(oldest)
 
-    async def get(self, partition: int, digest: str) -> Plan:
-        """Return a plan with all that it includes."""
+    async def pinned_by(self, run: str, first: StoredEvent) -> Plan:
+        """Return the plan that a run's first event pins."""
+        return await self._load(self._session.partition_of(run), pinned_digest(first))
+
+    async def named(self, name: str) -> Plan:
+        """Return the plan that is registered under a name, or raise `NotFoundError`."""
+        if digest := await self._session.read(self._catalog.registered, name):
+            return await self._load(0, digest)
+        names = await self._session.read(self._catalog.names)
+        hint = suggestion(name, names)
+        if names and not hint:
+            hint = f" These are: {listing(names)}."
+        raise NotFoundError(
+            f"no workflow named {quote(name, 210)} is registered.{hint}"
+            " A worker registers the workflows of its files when it starts."
+        )
+
+    async def resolve(self, workflow: Plan | str) -> Plan:
+        """Return a plan as it is, or the plan that is registered under a name."""
+        return await self.named(workflow) if isinstance(workflow, str) else workflow
+
+    async def _load(self, partition: int, digest: str) -> Plan:
+        """Return a plan, with the plans of all the child workflows that it includes."""
         if plan := self._plans.get(digest):
             self._plans.move_to_end(digest)
             return plan
-        text = await self._catalog.definition(partition, digest)
-        if plan := self._plans.get(digest):  # Another caller was quicker.
+        text = await self._session.read(self._catalog.definition, partition, digest)
+        if plan := self._plans.get(digest):  # Another caller has loaded it meanwhile.
             return plan
         if text is None:
             raise HistoryError(f"the definition {quote(digest)} is missing from the store.")
@@ -40,17 +68,10 @@ class PlanCache:
         if plan.digest != digest:
             raise HistoryError(f"the stored definition {quote(digest)} has been changed.")
         for child in plan.children.values():
-            plan.included[child] = await self.get(partition, child)
+            plan.included[child] = await self._load(partition, child)
         self.remember(plan)
         return plan
 
-    async def named(self, name: str) -> Plan:
-        """Return the plan that is registered under a name."""
-        if digest := await self._catalog.registered(name):
-            return await self.get(0, digest)
-        names = await self._catalog.names()
-        known = f" These are: {listing(names)}." if names else ""
-        raise NotFoundError(
-            f"no workflow named {quote(name, 210)} is registered.{suggestion(name, names) or known}"
-            " A worker registers the workflows of its files when it starts."
-        )
+
+def _weight_of(plan: Plan) -> int:
+    return len(plan.nodes) + _PLAN_WEIGHT

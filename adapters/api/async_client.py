@@ -8,13 +8,13 @@ from typing import IO, Any, Self
 
 from pydantic import BaseModel
 
-from ...application.audit import archiving, exporting, importing, subscribing
-from ...application.audit.archiving import Archived
-from ...application.audit.importing import Imported
-from ...application.items import history, statements
-from ...application.items.statements import Outcome
-from ...application.rebuilding import Rebuilt, rebuild
-from ...application.what_ifs import what_if_last
+from ...application.commands.archive import Archived
+from ...application.commands.imports import Imported
+from ...application.commands.items import Outcome
+from ...application.commands.rebuild import Rebuilt
+from ...application.queries.run_ref import RunRef
+from ..configuration import read_configuration
+from .connection import Connection, checked_settings
 from ...application.worker.options import WorkerOptions
 from ...application.worker.worker import Worker
 from ...domain.errors import InputError
@@ -25,17 +25,11 @@ from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
 from ...projections.run_state import RunSummary
-from ..files.archive import ArchiveFolder
-from ..files.configuration import read_configuration
-from ..files.exports import ExportFile
-from ..settings import Settings, read_settings
-from ..wiring import Connection
 from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
 from ..workflows.loading import assembled
 from ..workflows.workflow import Workflow
 from .async_run import AsyncRun
-from .recorded import Stored, find
 
 Input = Mapping[str, Any] | BaseModel | None
 
@@ -52,17 +46,18 @@ def connect_async(
     `actor` is recorded on every command, and defaults to the user of this process. `config` names
     the one file to read triggers from, in place of every `workflow.yaml`.
     """
-    settings = read_settings(url, namespace, actor, config)
-    read_configuration(settings.config).triggers()  # One bad trigger stops start-up.
-    return AsyncClient(settings)
+    return AsyncClient(Connection.to(checked_settings(url, namespace, actor, config)))
 
 
 class AsyncClient:
     """Starts, finds and works on runs. It connects on first use, and belongs to one event loop."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._connection = Connection(settings)
-        self._engine = self._connection.engine
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._services = connection.services
+        self._commands = connection.services.commands
+        self._queries = connection.services.queries
+        self._actor = connection.settings.actor
 
     async def __aenter__(self) -> Self:
         return self
@@ -72,7 +67,7 @@ class AsyncClient:
 
     async def close(self) -> None:
         """Close the connections. Runs go on without this client."""
-        await self._connection.close()
+        await self._services.close()
 
     async def start(
         self, workflow: Workflow | str, input: Input = None, *, key: str | None = None
@@ -82,8 +77,8 @@ class AsyncClient:
         A repeat with the same `key` gives the same run, or is refused if its input differs.
         """
         plan = workflow if isinstance(workflow, str) else assembled(workflow).plan
-        started = await self._engine.start(plan, input, key)
-        return AsyncRun(self._engine, Stored(self._engine, started.run))
+        started = await self._commands.starts.start(plan, input, self._actor, key=key)
+        return AsyncRun(self._connection, started.run)
 
     async def run(
         self,
@@ -97,13 +92,13 @@ class AsyncClient:
     ) -> AsyncRun:
         """Start a run, and work on it here until it ends or pauses."""
         options = WorkerOptions(concurrency, parse_duration(lease), queues=queues)
-        plan = assembled(workflow).plan
+        assembled(workflow)  # It raises for anything but a valid workflow.
 
         async def start() -> str:
-            return (await self._engine.start(plan, input, key)).run
+            return (await self.start(workflow, input, key=key)).id
 
-        run = await Worker(self._engine, bundle_of([workflow]), options).finish(start)
-        return AsyncRun(self._engine, Stored(self._engine, run))
+        worker = self._services.new_worker(bundle_of([workflow]), options)
+        return AsyncRun(self._connection, RunRef(await worker.finish(start)))
 
     async def work(
         self,
@@ -116,71 +111,65 @@ class AsyncClient:
         only_queues: bool = False,
     ) -> None:
         """Be a worker for these workflows, graphs and reactors. A cancel gives tasks `grace`."""
-        if not workflows and not self._engine.package_folder():
+        config = self._connection.settings.config
+        if not workflows and not read_configuration(config).package_folder():
             raise InputError("a worker needs at least one workflow.")
         options = WorkerOptions(
             concurrency, parse_duration(lease), parse_duration(grace), queues, only_queues
         )
-        await Worker(self._engine, bundle_of(workflows), options).serve(until_idle)
+        await self._services.new_worker(bundle_of(workflows), options).serve(until_idle)
 
     async def emit(self, name: str, value: Any) -> None:
         """Give a value to the accumulators of that name. It is stored when this returns."""
-        await self._engine.reactors.emit(name, value)
+        await self._commands.reactors.emit(name, value, self._actor)
 
     async def reactor(self, name: str, at: Moment = None) -> ReactorState:
         """Return a reactor's values and its latest firing, now or at a position or a time."""
-        return await self._engine.reactors.state(name, at)
+        return await self._queries.reactors.state(name, at)
 
     async def get(self, run: str | os.PathLike[str]) -> AsyncRun:
         """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
-        return AsyncRun(self._engine, await find(self._engine, str(run)))
+        return AsyncRun(self._connection, await self._queries.runs.find(str(run)))
 
     async def runs(
         self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
     ) -> list[RunSummary]:
         """Return a row for each run that matches, newest first."""
-        await self._engine.open()
-        return [row async for row in self._engine.reader.newest(workflow, status, limit)]
+        return [row async for row in self._queries.search.newest(workflow, status, limit)]
 
     async def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
         """Try a definition on the last so many ended runs of its name, and sum up what changes."""
-        return await what_if_last(self._engine, assembled(workflow).plan, last)
+        return await self._queries.workflows.what_if(assembled(workflow).plan, last)
 
     async def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
         """Write every run, or each with an event at or after a time, as JSON Lines."""
         moment = None if since is None else parse_time(since)
-        async for lines in exporting.export(self._engine, None, moment):
+        async for lines in self._queries.audit.export_all(moment):
             file.writelines(f"{line}\n" for line in lines)
 
     async def import_(self, path: str | os.PathLike[str]) -> Imported:
         """Verify a whole export, then store its runs. Unfinished ones arrive paused."""
-        return await self._import(ExportFile(Path(path), self._engine.store.audit_key))
+        return await self._commands.imports.import_file(Path(path), self._actor)
 
-    async def _import(self, file: ExportFile) -> Imported:
-        file.require_whole()
-        return await importing.store_all(self._engine, file.arrivals())
 
     async def verify(
         self, path: str | os.PathLike[str] | None = None
     ) -> AsyncGenerator[Verification, None]:
         """Yield the verdict on each stored run, or on each of an export up to its first fault."""
-        if path is not None:
-            for verdict in ExportFile(Path(path), self._engine.store.audit_key).verify():
+        if path is None:
+            async for verdict in self._queries.audit.verify_all():
                 yield verdict
-            return
-        await self._engine.open()
-        async for run in exporting.every_run(self._engine):
-            yield await exporting.verify(self._engine, run)
+        else:
+            for verdict in self._queries.audit.verify_file(Path(path)):
+                yield verdict
 
     async def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
         """Move the runs that ended so long ago out of the store, into compressed exports."""
-        seconds = parse_duration(older_than)
-        folder = ArchiveFolder(Path(to), self._engine.store.audit_key)
-        return await archiving.archive(self._engine, seconds, folder)
+        return await self._commands.archive.archive(parse_duration(older_than), Path(to))
 
     async def rebuild(self) -> Rebuilt:
         """Make the queues, timers, indexes and feed again from the events. Stop workers first."""
-        return await rebuild(self._engine)
+        return await self._commands.rebuild.rebuild(self._actor)
 
     def subscribe(
         self, name: str, types: str | Iterable[str] | None = None, *, until_idle: bool = False
@@ -190,12 +179,11 @@ class AsyncClient:
         `types` may hold patterns such as `"run.*"`. An event counts as handled when a later one
         is asked for. With `until_idle` it ends once it has caught up.
         """
-        name, wanted = subscribing.subscriber_name(name), subscribing.event_types(types)
-        return subscribing.subscribe(self._engine, name, wanted, until_idle)
+        return self._queries.feed.subscribe(name, types, until_idle)
 
     async def unsubscribe(self, name: str) -> None:
         """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
-        await subscribing.unsubscribe(self._engine, subscribing.subscriber_name(name))
+        await self._commands.subscribers.unsubscribe(name)
 
     async def exec(
         self, text: str, /, *, at: Moment = None, dry_run: bool = False, **parameters: Any
@@ -204,20 +192,20 @@ class AsyncClient:
 
         A select can look `at` the past. A `dry_run` gives the whole cascade, and stores nothing.
         """
-        return await statements.execute(self._engine, text, parameters, at, dry_run)
+        return await self._commands.items.execute(text, parameters, self._actor, at=at, dry_run=dry_run)
 
     async def create_item(self, **fields: Any) -> Outcome:
         """Create an item, through the same gate as a statement."""
-        return await statements.change_one(self._engine, "create", None, fields)
+        return await self._commands.items.create(fields, self._actor)
 
     async def update_item(self, item: str, /, **fields: Any) -> Outcome:
         """Set some fields of an item, through the same gate as a statement."""
-        return await statements.change_one(self._engine, "update", str(item), fields)
+        return await self._commands.items.update(item, fields, self._actor)
 
     async def delete_item(self, item: str, /) -> Outcome:
         """Delete an item, through the same gate as a statement."""
-        return await statements.change_one(self._engine, "delete", str(item), {})
+        return await self._commands.items.delete(item, self._actor)
 
     async def item_history(self, item: str, /) -> list[Event]:
         """Return an item's events, denials included."""
-        return await history.item_history(self._engine, item)
+        return await self._queries.items.history(item)

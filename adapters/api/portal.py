@@ -1,6 +1,5 @@
-"""Lets sync code call an async client that lives on an event loop in another thread."""
+"""Lets sync code call the services, which live on an event loop in another thread."""
 
-import asyncio
 import os
 import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
@@ -8,44 +7,46 @@ from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from typing import TypeVar
 
+from anyio.from_thread import BlockingPortal
+
 from ...domain.errors import ClosedError
 from ..loops import new_loop, run_to_end
 from ..settings import Settings
-from .async_client import AsyncClient
+from .connection import Connection
 
 _T = TypeVar("_T")
 
-# A forked child shares its parent's sockets. Were these objects freed there, they would close them.
-_inherited: list["Portal"] = []
+# A forked child shares its parent's sockets. If these objects were freed there, they would close
+# the sockets for the parent too.
+_inherited_threads: list["_LoopThread"] = []
 
 
-class Portal:
-    """One thread, its loop and its client. It works even where the caller's own loop is running."""
+class _LoopThread:
+    """A thread with an event loop, a connection on that loop, and anyio's portal into it.
+
+    anyio's own `start_blocking_portal` would not do: its loop dies when a body raises
+    `SystemExit`, and its exit waits for a body that ignores its cancellation.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.pid = os.getpid()
-        self._client = AsyncClient(settings)
-        self._loop = new_loop()
-        self._closing = self._loop.create_future()
-        self._calls: set[asyncio.Task[object]] = set()
-        self._admitting, self._is_closed = threading.Lock(), False
-        self._thread = threading.Thread(target=self._live, name="wakeline client", daemon=True)
+        self.connection = Connection.to(settings)
+        self._lock = threading.Lock()
+        self._is_closed = False
+        started: Future[BlockingPortal] = Future()
+        self._thread = threading.Thread(
+            target=self._run, args=[started], name="wakeline client", daemon=True
+        )
         self._thread.start()
+        self._portal = started.result()
 
-    def call(self, function: Callable[[AsyncClient], Awaitable[_T]]) -> _T:
+    def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
         """Return what `function` gives. Ctrl-C cancels it."""
-
-        async def tracked() -> _T:
-            task = asyncio.current_task()
-            assert task
-            self._calls.add(task)
-            task.add_done_callback(self._calls.discard)
-            return await function(self._client)
-
-        with self._admitting:  # A call is either in before the close, and cancelled, or refused.
+        # A call either starts before the close, and is cancelled by it, or is refused.
+        with self._lock:
             if self._is_closed:
                 raise ClosedError
-            future: Future[_T] = asyncio.run_coroutine_threadsafe(tracked(), self._loop)
+            future = self._portal.start_task_soon(function, self.connection)
         try:
             return future.result()
         except CancelledError:
@@ -54,96 +55,100 @@ class Portal:
             future.cancel()
 
     def close(self) -> None:
-        """Cancel the calls under way, wait for them to wind down, and close the client."""
-        with self._admitting:
+        """Cancel the calls under way, wait for them to wind down, and close the connection."""
+        with self._lock:
             self._is_closed = True
-            self._loop.call_soon_threadsafe(self._closing.set_result, None)
+            self._portal.start_task_soon(self._portal.stop, True)
         self._thread.join()
 
-    def _live(self) -> None:
+    def _run(self, started: "Future[BlockingPortal]") -> None:
+        loop = new_loop()
         try:
-            run_to_end(self._loop, self._serve())
-            self._loop.run_until_complete(self._loop.shutdown_asyncgens())
+            run_to_end(loop, self._serve(started))
+            loop.run_until_complete(loop.shutdown_asyncgens())
         finally:
-            self._loop.close()
+            loop.close()
 
-    async def _serve(self) -> None:
-        await self._closing
-        for call in self._calls:
-            if not call.cancelling():
-                call.cancel()
-        await asyncio.gather(*self._calls, return_exceptions=True)
-        await self._client.close()
+    async def _serve(self, started: "Future[BlockingPortal]") -> None:
+        async with BlockingPortal() as portal:
+            started.set_result(portal)
+            await portal.sleep_until_stopped()
+        await self.connection.services.close()
 
 
-class Portals:
-    """The portals of one sync client: one for each process, and one for each worker."""
+class Portal:
+    """The threads of one sync client: one for each process, and one for each worker.
+
+    It works even where the caller's own event loop is running.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._shared = Portal(settings)
-        self._workers: set[Portal] = set()
+        self._shared = _LoopThread(settings)
+        self._workers: set[_LoopThread] = set()
         self._locks: dict[int, threading.Lock] = {}
-        self._closed = False
+        self._is_closed = False
 
-    def call(self, function: Callable[[AsyncClient], Awaitable[_T]]) -> _T:
-        """Call the client that all threads of this process share."""
-        return self._current().call(function)
+    def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+        """Make a call on the connection that all threads of this process share."""
+        return self._shared_thread().call(function)
 
-    def call_apart(self, function: Callable[[AsyncClient], Awaitable[_T]]) -> _T:
-        """Call a client of its own, so that bodies on its loop may use the shared one."""
-        self.call(lambda client: client._engine.open())  # This keeps an embedded server up.
+    def call_as_worker(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+        """Make a call on a loop of its own, so that bodies on that loop may use the shared one."""
+        # Once the shared connection is open, it keeps an embedded server up after the worker.
+        self.call(lambda connection: connection.services.queries.health.connect())
         with self._lock():
-            if self._closed:
+            if self._is_closed:
                 raise ClosedError
-            self._workers.add(portal := Portal(self._settings))
+            worker = _LoopThread(self._settings)
+            self._workers.add(worker)
         try:
-            return portal.call(function)
+            return worker.call(function)
         finally:
-            self._close_worker(portal)
+            self._close_worker(worker)
 
     def iterate(
-        self, function: Callable[[AsyncClient], AsyncGenerator[_T, None]]
+        self, function: Callable[[Connection], AsyncGenerator[_T, None]]
     ) -> Generator[_T, None, None]:
-        """Return what an async generator of the shared client yields."""
-        return self._drain(function(self._current()._client))
+        """Return a generator of what an async generator yields. Bad arguments raise at once."""
+        return self._iterate(function(self._shared_thread().connection))
 
-    def _drain(self, members: AsyncGenerator[_T, None]) -> Generator[_T, None, None]:
+    def close(self) -> None:
+        """Close the threads of this process."""
+        with self._lock():
+            was_closed = self._is_closed
+            self._is_closed = True
+        for worker in list(self._workers):
+            self._close_worker(worker)
+        if not was_closed and self._shared.pid == os.getpid():
+            self._shared.close()
+
+    def _iterate(self, items: AsyncGenerator[_T, None]) -> Generator[_T, None, None]:
         try:
             while True:
-                yield self.call(lambda _: anext(members))
+                yield self.call(lambda _: anext(items))
         except StopAsyncIteration:
             return
         finally:
-            with suppress(ClosedError, RuntimeError):  # Closed already, or being cancelled.
-                self.call(lambda _: members.aclose())
+            with suppress(ClosedError, RuntimeError):  # It is closed, or is being cancelled.
+                self.call(lambda _: items.aclose())
 
-    def close(self) -> None:
-        """Close the portals of this process."""
+    def _close_worker(self, worker: _LoopThread) -> None:
         with self._lock():
-            closed, self._closed = self._closed, True
-        for portal in list(self._workers):
-            self._close_worker(portal)
-        if not closed and self._shared.pid == os.getpid():
-            self._shared.close()
-
-    def _close_worker(self, portal: Portal) -> None:
-        with self._lock():
-            mine = portal in self._workers and portal.pid == os.getpid()
-            if mine:
-                self._workers.remove(portal)
-        if mine:
-            portal.close()
+            if worker not in self._workers or worker.pid != os.getpid():
+                return
+            self._workers.remove(worker)
+        worker.close()
 
     def _lock(self) -> threading.Lock:
-        # One that another thread held at the moment of a fork would stay held in the child.
+        # A lock that another thread held at the moment of a fork would stay held in the child.
         return self._locks.setdefault(os.getpid(), threading.Lock())
 
-    def _current(self) -> Portal:
+    def _shared_thread(self) -> _LoopThread:
         with self._lock():
-            if self._closed:
+            if self._is_closed:
                 raise ClosedError
             if self._shared.pid != os.getpid():
-                _inherited.append(self._shared)
-                self._shared = Portal(self._settings)
+                _inherited_threads.append(self._shared)
+                self._shared = _LoopThread(self._settings)
             return self._shared

@@ -1,15 +1,19 @@
 """The client, for sync callers."""
 
 import os
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import IO, Any, Self
+from typing import IO, Any, Self, TypeVar
 
-from ...application.audit.archiving import Archived
-from ...application.audit.importing import Imported
-from ...application.items.statements import Outcome
-from ...application.rebuilding import Rebuilt
+from ...application.commands.archive import Archived
+from ...application.commands.imports import Imported
+from ...application.commands.items import Outcome
+from ...application.commands.rebuild import Rebuilt
+from ...application.queries.run_ref import RunRef
+from .portal import Portal
+from .connection import checked_settings
+from .async_client import AsyncClient, Input
 from ...application.worker.options import WorkerOptions
 from ...domain.errors import ClosedError
 from ...domain.events import Event
@@ -19,13 +23,11 @@ from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
 from ...projections.run_state import RunSummary
-from ..files.configuration import read_configuration
-from ..settings import Settings, read_settings
 from ..workflows.finding import Declared
 from ..workflows.workflow import Workflow
-from .async_client import Input
-from .portal import Portals
 from .sync_run import Run
+
+_T = TypeVar("_T")
 
 
 def connect(
@@ -40,16 +42,14 @@ def connect(
     `actor` is recorded on every command, and defaults to the user of this process. `config` names
     the one file to read triggers from, in place of every `workflow.yaml`.
     """
-    settings = read_settings(url, namespace, actor, config)
-    read_configuration(settings.config).triggers()  # One bad trigger stops start-up.
-    return Client(settings)
+    return Client(Portal(checked_settings(url, namespace, actor, config)))
 
 
 class Client:
     """Starts, finds and works on runs. It is safe across threads and after `fork`."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._portals = Portals(settings)
+    def __init__(self, portal: Portal) -> None:
+        self._portal = portal
 
     def __enter__(self) -> Self:
         return self
@@ -59,7 +59,7 @@ class Client:
 
     def close(self) -> None:
         """Stop this client's workers and close its connections. Runs go on without it."""
-        self._portals.close()
+        self._portal.close()
 
     def start(
         self, workflow: Workflow | str, input: Input = None, *, key: str | None = None
@@ -68,8 +68,8 @@ class Client:
 
         A repeat with the same `key` gives the same run, or is refused if its input differs.
         """
-        run = self._portals.call(lambda client: client.start(workflow, input, key=key))
-        return Run(self._portals, run)
+        run = self._call(lambda client: client.start(workflow, input, key=key))
+        return Run(self._portal, RunRef(run.id))
 
     def run(
         self,
@@ -82,12 +82,12 @@ class Client:
         queues: Sequence[str] = (),
     ) -> Run:
         """Start a run, and work on it here until it ends or pauses."""
-        run = self._portals.call_apart(
+        run = self._call_as_worker(
             lambda client: client.run(
                 workflow, input, key=key, concurrency=concurrency, lease=lease, queues=queues
             )
         )
-        return Run(self._portals, run)
+        return Run(self._portal, RunRef(run.id))
 
     def work(
         self,
@@ -101,7 +101,7 @@ class Client:
     ) -> None:
         """Be a worker for these workflows, graphs and reactors, until Ctrl-C or a close."""
         with suppress(ClosedError):
-            self._portals.call_apart(
+            self._call_as_worker(
                 lambda client: client.work(
                     *workflows,
                     concurrency=concurrency,
@@ -115,49 +115,50 @@ class Client:
 
     def emit(self, name: str, value: Any) -> None:
         """Give a value to the accumulators of that name. It is stored when this returns."""
-        self._portals.call(lambda client: client.emit(name, value))
+        self._call(lambda client: client.emit(name, value))
 
     def reactor(self, name: str, at: Moment = None) -> ReactorState:
         """Return a reactor's values and its latest firing, now or at a position or a time."""
-        return self._portals.call(lambda client: client.reactor(name, at))
+        return self._call(lambda client: client.reactor(name, at))
 
     def get(self, run: str | os.PathLike[str]) -> Run:
         """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
-        return Run(self._portals, self._portals.call(lambda client: client.get(run)))
+        found = self._portal.call(lambda connection: connection.services.queries.runs.find(str(run)))
+        return Run(self._portal, found)
 
     def runs(
         self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
     ) -> list[RunSummary]:
         """Return a row for each run that matches, newest first."""
-        return self._portals.call(
+        return self._call(
             lambda client: client.runs(workflow=workflow, status=status, limit=limit)
         )
 
     def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
         """Try a definition on the last so many ended runs of its name, and sum up what changes."""
-        return self._portals.call(lambda client: client.replay(workflow, last=last))
+        return self._call(lambda client: client.replay(workflow, last=last))
 
     def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
         """Write every run, or each with an event at or after a time, as JSON Lines."""
-        self._portals.call(lambda client: client.export(file, since=since))
+        self._call(lambda client: client.export(file, since=since))
 
     def import_(self, path: str | os.PathLike[str]) -> Imported:
         """Verify a whole export, then store its runs. Unfinished ones arrive paused."""
-        return self._portals.call(lambda client: client.import_(path))
+        return self._call(lambda client: client.import_(path))
 
     def verify(
         self, path: str | os.PathLike[str] | None = None
     ) -> Generator[Verification, None, None]:
         """Yield the verdict on each stored run, or on each of an export up to its first fault."""
-        return self._portals.iterate(lambda client: client.verify(path))
+        return self._iterate(lambda client: client.verify(path))
 
     def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
         """Move the runs that ended so long ago out of the store, into compressed exports."""
-        return self._portals.call(lambda client: client.archive(older_than=older_than, to=to))
+        return self._call(lambda client: client.archive(older_than=older_than, to=to))
 
     def rebuild(self) -> Rebuilt:
         """Make the queues, timers, indexes and feed again from the events. Stop workers first."""
-        return self._portals.call(lambda client: client.rebuild())
+        return self._call(lambda client: client.rebuild())
 
     def subscribe(
         self, name: str, types: str | Iterable[str] | None = None, *, until_idle: bool = False
@@ -167,13 +168,13 @@ class Client:
         `types` may hold patterns such as `"run.*"`. An event counts as handled when a later one
         is asked for. With `until_idle` it ends once it has caught up.
         """
-        return self._portals.iterate(
+        return self._iterate(
             lambda client: client.subscribe(name, types, until_idle=until_idle)
         )
 
     def unsubscribe(self, name: str) -> None:
         """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
-        self._portals.call(lambda client: client.unsubscribe(name))
+        self._call(lambda client: client.unsubscribe(name))
 
     def exec(
         self, text: str, /, *, at: Moment = None, dry_run: bool = False, **parameters: Any
@@ -182,22 +183,33 @@ class Client:
 
         A select can look `at` the past. A `dry_run` gives the whole cascade, and stores nothing.
         """
-        return self._portals.call(
+        return self._call(
             lambda client: client.exec(text, at=at, dry_run=dry_run, **parameters)
         )
 
     def create_item(self, **fields: Any) -> Outcome:
         """Create an item, through the same gate as a statement."""
-        return self._portals.call(lambda client: client.create_item(**fields))
+        return self._call(lambda client: client.create_item(**fields))
 
     def update_item(self, item: str, /, **fields: Any) -> Outcome:
         """Set some fields of an item, through the same gate as a statement."""
-        return self._portals.call(lambda client: client.update_item(item, **fields))
+        return self._call(lambda client: client.update_item(item, **fields))
 
     def delete_item(self, item: str, /) -> Outcome:
         """Delete an item, through the same gate as a statement."""
-        return self._portals.call(lambda client: client.delete_item(item))
+        return self._call(lambda client: client.delete_item(item))
 
     def item_history(self, item: str, /) -> list[Event]:
         """Return an item's events, denials included."""
-        return self._portals.call(lambda client: client.item_history(item))
+        return self._call(lambda client: client.item_history(item))
+
+    def _call(self, function: Callable[[AsyncClient], Awaitable[_T]]) -> _T:
+        return self._portal.call(lambda connection: function(AsyncClient(connection)))
+
+    def _call_as_worker(self, function: Callable[[AsyncClient], Awaitable[_T]]) -> _T:
+        return self._portal.call_as_worker(lambda connection: function(AsyncClient(connection)))
+
+    def _iterate(
+        self, function: Callable[[AsyncClient], AsyncGenerator[_T, None]]
+    ) -> Generator[_T, None, None]:
+        return self._portal.iterate(lambda connection: function(AsyncClient(connection)))

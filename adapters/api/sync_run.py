@@ -3,6 +3,10 @@
 from collections.abc import Awaitable, Callable, Generator, Mapping
 from typing import IO, Any, TypeVar, cast, overload
 
+from ...application.queries.run_ref import RunRef
+from ...domain.runs.state import FoldedRun
+from .portal import Portal
+from ..workflows.debugging import debug_call
 from ...domain.events import Event
 from ...domain.times import DurationLike
 from ...projections.audit.verification import Verification
@@ -17,8 +21,6 @@ from ...projections.why.task import Why
 from ..workflows.workflow import Workflow
 from .async_client import AsyncClient
 from .async_run import AsyncRun
-from .portal import Portals
-from .recorded import Exported, Stored
 
 _T = TypeVar("_T")
 
@@ -26,20 +28,21 @@ _T = TypeVar("_T")
 class Run:
     """One run. Each call sees it as it is then, or `at` a position or a time."""
 
-    def __init__(self, portals: Portals, run: AsyncRun) -> None:
-        self._portals = portals
-        self._exported = run._recorded if isinstance(run._recorded, Exported) else None
+    def __init__(self, portal: Portal, run: RunRef) -> None:
+        self._portal = portal
+        self._run = run
         self.id = run.id
 
     def __repr__(self) -> str:
         return f"Run({self.id!r})"
 
-    def _on(self, client: AsyncClient) -> AsyncRun:
-        """Return the async twin. The client may be another after each `fork`."""
-        return AsyncRun(client._engine, self._exported or Stored(client._engine, self.id))
 
     def _call(self, function: Callable[[AsyncRun], Awaitable[_T]]) -> _T:
-        return self._portals.call(lambda client: function(self._on(client)))
+        # The async twin is made anew each time, since a forked process has another connection.
+        return self._portal.call(lambda connection: function(AsyncRun(connection, self._run)))
+
+    def _fold(self) -> FoldedRun:
+        return self._portal.call(lambda connection: connection.services.queries.runs.fold(self._run))
 
     def state(self, at: Moment = None) -> RunState:
         """Return where the run stands."""
@@ -55,7 +58,7 @@ class Run:
 
     def follow(self) -> Generator[Event, None, None]:
         """Yield the run's events from the first, then as they happen, until it has ended."""
-        return self._portals.iterate(lambda client: self._on(client).follow())
+        return self._portal.iterate(lambda connection: AsyncRun(connection, self._run).follow())
 
     def wait(self, timeout: DurationLike | None = None) -> RunState:
         """Return the state once the run has ended, however it did, or raise `WaitTimeoutError`."""
@@ -89,7 +92,7 @@ class Run:
 
     def diff(self, other: "Run") -> Diff:
         """Return how another run differs from this one."""
-        return diff(self._call(AsyncRun._fold), other._call(AsyncRun._fold))
+        return diff(self._fold(), other._fold())
 
     def fork(
         self,
@@ -105,17 +108,18 @@ class Run:
         come sees the values in `set`, and follows the definition in `workflow`.
         """
         fork = self._call(lambda run: run.fork(at, from_task=from_task, set=set, workflow=workflow))
-        return Run(self._portals, fork)
+        return Run(self._portal, RunRef(fork.id))
 
     def retry(
         self, *, set: Mapping[str, Any] | None = None, workflow: Workflow | None = None
     ) -> "Run":
         """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
-        return Run(self._portals, self._call(lambda run: run.retry(set=set, workflow=workflow)))
+        retry = self._call(lambda run: run.retry(set=set, workflow=workflow))
+        return Run(self._portal, RunRef(retry.id))
 
     def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""
-        return self._call(lambda run: run._rehearsal(task, [workflow], pdb)).call_here()
+        return debug_call(self._fold(), task, [workflow], pdb).call_here()
 
     @overload
     def replay(self, workflow: None = None) -> Replay: ...

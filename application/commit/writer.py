@@ -1,188 +1,156 @@
-"""One run as this process knows it, and the requests that wait to be decided on it."""
+"""One stream as this process knows it, and the requests that wait to be decided on it."""
 
-import asyncio
-import time
-from collections.abc import Callable, Set
+import math
 from datetime import datetime
-from typing import Any, TypeVar
 
 from ...domain.errors import NotFoundError, WakelineError
-from ...domain.runs.commands import Command
-from ...domain.runs.state import Draft
+from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED
-from ...domain.stream import Drafting
-from ...domain.stream_kinds import blank_draft
-from ...projections.drafts import shared_consequences
-from ...projections.updates import (
-    OutboxMessage,
-    ProjectionUpdates,
-    queues_with_work,
-    updates_since,
-    wake_time,
-)
+from ...domain.stream_kinds import empty_state
+from ...projections.updates import ProjectionUpdates, all_updates
 from ..ports.event_store import Commit
+from .request import Request
+from .unit_of_work import UnitOfWork
 
-_D = TypeVar("_D", bound=Drafting)
-_MOST_BYTES = 8 * 1024 * 1024
-_SHORTEST_TURN, _TURN_AN_EVENT, _LONGEST_TURN = 0.25, 0.0002, 60.0
+_MAX_COMMIT_BYTES = 8 * 1024 * 1024
 
-
-class UnitOfWork:
-    """One round of decisions on one stream. They are stored together, or all made again."""
-
-    __slots__ = ("_now", "_stream", "actor", "fold", "holders", "queues", "timers")
-
-    def __init__(self, stream: Drafting, now: datetime) -> None:
-        self._stream = stream
-        if isinstance(stream, Draft):
-            self.fold = stream
-        self.actor = ""
-        self._now = now
-        # Derived data to state afresh from the fold, even if no event changes it.
-        self.queues: list[str] = []
-        self.timers: list[str] = []
-        self.holders: list[str] = []
-
-    def decide(self, command: Command) -> None:
-        """Decide on a command. What follows in the same sitting sees its events."""
-        self.fold.decide(command, self._now, self.actor)
-
-    def stream_as(self, kind: type[_D]) -> _D:
-        """Return the fold of a stream that is no run's, ready for new events."""
-        assert isinstance(self._stream, kind)
-        self._stream.begin(self._now, self.actor)
-        return self._stream
-
-    def updates(self, offered: Set[str]) -> ProjectionUpdates:
-        """Return all that must be stored with the sitting's events."""
-        fold = self.fold
-        result = updates_since(fold, fold.before, offered)
-        for queue in self.queues:
-            result.offers[queue] = queue in queues_with_work(fold)
-        for name in self.timers:
-            result.timers[OutboxMessage("wake", fold.id, name)] = wake_time(fold, name)
-        for worker in self.holders:
-            result.holders[worker] = bool(fold.running_on(worker))
-        return result
-
-
-class Request:
-    """An intent, which may be tried many times, and the future of its one stored outcome."""
-
-    __slots__ = ("actor", "creates", "deadline", "error", "future", "intent", "value")
-
-    def __init__(
-        self, intent: Callable[[UnitOfWork], Any], actor: str, creates: bool, patience: float
-    ) -> None:
-        self.intent = intent
-        self.actor = actor
-        self.creates = creates
-        self.deadline = time.monotonic() + patience
-        self.future: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
-        self.value: Any = None
-        self.error: Exception | None = None
-
-    def settle(self, error: Exception | None = None) -> None:
-        """Hand the caller the outcome, unless it has stopped waiting."""
-        if self.future.done():
-            return
-        if error := error or self.error:
-            self.future.set_exception(error)
-        else:
-            self.future.set_result(self.value)
+# When several processes write to one stream, the loser of a conflict reserves the next append:
+# its turn. That spares them all from deciding in vain. Correctness does not depend on it.
+_MIN_TURN_SECONDS = 0.25
+_MAX_TURN_SECONDS = 60.0
+_TURN_SECONDS_PER_EVENT = 0.0002
+_TURN_GROWTH = 1.5
 
 
 class StreamWriter:
-    """Turns the waiting requests of one run into one commit at a time."""
+    """Turns the waiting requests of one stream into one commit at a time."""
 
-    def __init__(self, run: str, audit_key: bytes | None) -> None:
-        self.run = run
-        self._audit_key = audit_key
-        self.fold = blank_draft(self.run, self._audit_key)
+    def __init__(self, stream_id: str, audit_key: bytes | None) -> None:
+        self.stream_id = stream_id
+        self.state = empty_state(stream_id, audit_key)
         self.waiting: list[Request] = []
-        self.deciding: list[Request] = []
-        self.busy = False
-        """Whether a lane has it in hand."""
-        self.checked = False
-        """Whether the store has just said that the fold is up to date."""
-        self.contended = False
-        """Whether another process is writing to the run too."""
+        self.in_flight: list[Request] = []
+        """The requests whose decisions are in the commit that is being stored."""
+        self.is_busy = False
+        """Whether the committer has the writer in a lane, in a call, or catching up."""
+        self.is_current = False
+        """Whether the store has just said that `state` is up to date."""
+        self.is_contended = False
+        """Whether another process is writing to the stream too."""
         self.weight = 0
-        self._turn = _SHORTEST_TURN
+        """Roughly how many bytes of memory `state` takes."""
+        self._audit_key = audit_key
+        self._turn = _MIN_TURN_SECONDS
 
     @property
-    def is_worth_keeping(self) -> bool:
-        """Tell whether the fold is likely to be decided on again."""
-        return not isinstance(self.fold, Draft) or self.fold.run.status not in (None, *RUN_ENDED)
+    def is_worth_caching(self) -> bool:
+        """Return whether the stream is likely to be decided on again."""
+        if not isinstance(self.state, FoldedRun):
+            return True
+        status = self.state.run.status
+        return status is not None and status not in RUN_ENDED
+
+    @property
+    def has_callers(self) -> bool:
+        """Return whether anybody still waits for one of the writer's requests."""
+        return any(not request.future.done() for request in (*self.in_flight, *self.waiting))
+
+    @property
+    def waits_forever(self) -> bool:
+        """Return whether any request is one that outlasts every outage."""
+        return any(request.deadline == math.inf for request in (*self.in_flight, *self.waiting))
 
     def prepare(self, now: datetime) -> Commit:
-        """Decide on the waiting requests, or only ask for news if the fold is likely behind."""
-        fold = self.fold
+        """Decide on the waiting requests. If the state is likely stale, only check the head."""
+        state = self.state
         self.waiting = [request for request in self.waiting if not request.future.done()]
-        unread = not fold.position and not (self.waiting and self.waiting[0].creates)
-        if not self.checked and (self.contended or unread):
-            return Commit(
-                self.run, fold.position, fold.head, turn=self._turn if self.contended else 0
-            )
-        is_run, unit, self.checked = isinstance(fold, Draft), UnitOfWork(fold, now), False
-        offered = queues_with_work(unit.fold) if is_run else set()
-        for request in self.waiting:
-            if fold.size > _MOST_BYTES:
-                break
-            self.deciding.append(request)
-            unit.actor, request.error = request.actor, None
-            try:
-                if is_run and not fold.position and not request.creates:
-                    raise NotFoundError(f"no run has the id {self.run}.")
-                request.value = request.intent(unit)
-            except WakelineError as error:  # A refusal comes before any event.
-                request.error = error
-        del self.waiting[: len(self.deciding)]
-        if not fold.position:
-            return Commit(self.run, *fold.base)
-        # A caller that only created or looked has lost nothing worth holding others off for.
-        turn = self._turn + len(fold.events) * _TURN_AN_EVENT if fold.events and fold.base[0] else 0
-        if not isinstance(fold, Draft):
-            derived = shared_consequences(fold) if fold.events else ProjectionUpdates()
-            return Commit(self.run, *fold.base, fold.events, None, derived, turn)
-        updates = unit.updates(offered)
-        return Commit(self.run, *fold.base, fold.events, fold.plan, updates, turn)
+        if self._is_likely_stale():
+            turn = self._turn if self.is_contended else 0
+            return Commit(self.stream_id, state.position, state.head, turn=turn)
+        self.is_current = False
+        unit = UnitOfWork(state, now)
+        if isinstance(state, FoldedRun):
+            previous_queues = state.queues_with_work()
+            self._decide_waiting(unit, must_exist=True)
+            if not state.position:
+                return Commit(self.stream_id, state.position, state.head)
+            plan = state.plan
+            updates = unit.run_updates(previous_queues)
+        else:
+            self._decide_waiting(unit, must_exist=False)
+            if not state.position:
+                return Commit(self.stream_id, state.position, state.head)
+            plan = None
+            updates = all_updates(state) if state.pending else ProjectionUpdates()
+        position, head = state.expected
+        turn = 0.0
+        # A caller that only created the stream, or only looked, has nothing to lose in a conflict.
+        if state.pending and position:
+            turn = self._turn + len(state.pending) * _TURN_SECONDS_PER_EVENT
+        return Commit(self.stream_id, position, head, state.pending, plan, updates, turn)
 
-    def settle(self) -> None:
-        """Answer the requests whose decisions are stored."""
-        if self.deciding:
-            self._turn = _SHORTEST_TURN
-        for request in self.deciding:
-            request.settle()
-        self.deciding = []
+    def finish(self) -> None:
+        """Answer the requests whose decisions have been stored."""
+        if self.in_flight:
+            self._turn = _MIN_TURN_SECONDS
+        for request in self.in_flight:
+            request.finish()
+        self.in_flight = []
 
-    def take_back(self, commit: Commit) -> None:
-        """Undo the decisions that were not stored, and queue their requests again."""
-        self.contended = commit.turn > 0
-        if commit.events:  # A decision that outlasts its turn would never get in.
-            self._turn = min(max(self._turn, commit.turn) * 1.5, _LONGEST_TURN)
-        self.fold.undo()
-        self.waiting[:0], self.deciding = self.deciding, []
+    def roll_back(self, commit: Commit) -> None:
+        """Undo the decisions that lost a conflict, and queue their requests again."""
+        self.is_contended = commit.turn > 0
+        if commit.events:  # A decision that takes longer than its turn would never be stored.
+            self._turn = min(max(self._turn, commit.turn) * _TURN_GROWTH, _MAX_TURN_SECONDS)
+        self.state.undo()
+        self._requeue_in_flight()
 
-    def forget(self) -> None:
-        """Drop the fold, so that it is made again from the stream."""
-        self.waiting[:0], self.deciding = self.deciding, []
-        self.fold, self.checked, self.contended = (
-            blank_draft(self.run, self._audit_key),
-            False,
-            False,
-        )
+    def reset(self) -> None:
+        """Drop the state, so that it is folded again from the stream."""
+        self._requeue_in_flight()
+        self.state = empty_state(self.stream_id, self._audit_key)
+        self.is_current = False
+        self.is_contended = False
 
     def fail(self, error: Exception) -> None:
         """Give every request this error."""
-        self.forget()
+        self.reset()
         for request in self.waiting:
-            request.settle(error)
+            request.finish(error)
         self.waiting = []
 
-    def expire(self, error: Exception, by: float) -> bool:
-        """Fail the requests whose patience ends by then, and tell whether any other is left."""
-        for request in (*self.deciding, *self.waiting):
-            if request.deadline <= by:
-                request.settle(error)
-        return any(not request.future.done() for request in (*self.deciding, *self.waiting))
+    def fail_overdue(self, error: Exception, time: float) -> None:
+        """Give this error to the requests whose deadline is at or before a monotonic time."""
+        for request in (*self.in_flight, *self.waiting):
+            if request.deadline <= time:
+                request.finish(error)
+
+    def _is_likely_stale(self) -> bool:
+        if self.is_current:
+            return False
+        if self.is_contended:
+            return True
+        is_being_created = bool(self.waiting) and self.waiting[0].creates
+        return not self.state.position and not is_being_created
+
+    def _decide_waiting(self, unit: UnitOfWork, must_exist: bool) -> None:
+        state = self.state
+        for request in self.waiting:
+            if state.pending_size > _MAX_COMMIT_BYTES:
+                break
+            self.in_flight.append(request)
+            unit.actor = request.actor
+            request.error = None
+            try:
+                if must_exist and not state.position and not request.creates:
+                    raise NotFoundError(f"no run has the id {self.stream_id}.")
+                request.value = request.decision(unit)
+            except WakelineError as error:
+                # A refusal comes before any event, so the other requests are not affected. It is
+                # reported only after the commit, which proves that the state was up to date.
+                request.error = error
+        del self.waiting[: len(self.in_flight)]
+
+    def _requeue_in_flight(self) -> None:
+        self.waiting = self.in_flight + self.waiting
+        self.in_flight = []

@@ -1,10 +1,11 @@
-"""Keeps each limit's list of claims in line with the runs that make them.
+"""Handles the messages between runs and the limits that they share.
 
 A claim is one `task.blocked` event. The run says what has become of it, and the limit grants
-places. A grant that is no longer wanted is handed back, so errands may come in any order.
+places. A grant that is no longer wanted is handed back, so messages may come in any order.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 from ...domain.definitions.limits import Bounds
 from ...domain.errors import NotFoundError
@@ -12,57 +13,74 @@ from ...domain.runs.commands import AdmitTask
 from ...domain.statuses import TaskStatus
 from ...projections.updates import OutboxMessage
 from ..commit.committer import Committer
-from ..commit.writer import UnitOfWork
-from ..ports.limits import ClaimStatus
-from ..ports.store import Store
+from ..commit.unit_of_work import UnitOfWork
+from ..ports.limits import ClaimStatus, Limits
+from ..ports.outbox import Outbox
+from ..session import StoreSession
 
 
-class Limiting:
-    """Carries out the errands of limits."""
+class _Claim(NamedTuple):
+    status: ClaimStatus | None
+    """None if there is nothing new for the limit to know."""
+    bounds: Bounds | None = None
 
-    def __init__(self, store: Store, committer: Committer) -> None:
-        self._store = store
+
+class LimitClaims:
+    """Keeps each limit's claims in step with the runs that make them."""
+
+    def __init__(
+        self, session: StoreSession, limits: Limits, outbox: Outbox, committer: Committer
+    ) -> None:
+        self._session = session
+        self._limits = limits
+        self._outbox = outbox
         self._committer = committer
 
-    async def carry_out(self, message: OutboxMessage, actor: str) -> list[OutboxMessage]:
-        """Act on an errand, and return the claims that have got a place by it."""
-        store, claim = self._store, message._replace(kind="admit", position=0)
+    async def handle(self, message: OutboxMessage, actor: str) -> list[OutboxMessage]:
+        """Deliver a message, and return the `admit` messages of the claims that got a place."""
         if message.kind == "refill":
-            return await store.limits.update(message, None, None)
+            return await self._limits.update(message, None, None)
         try:
-            stage, bounds = await self._committer.submit(
-                message.run, partial(_look, message), actor
-            )
+            claim = await self._committer.submit(message.run, partial(_inspect, message), actor)
         except NotFoundError:
-            stage, bounds = "ended", None
-        granted = await store.limits.update(claim, stage, bounds) if stage else []
+            claim = _Claim("ended")
+        granted = []
+        if claim.status:
+            granted = await self._limits.update(_admission(message), claim.status, claim.bounds)
         if message.kind == "admit":
             # It comes due again while the place is held, in case a fail-over takes the run back.
-            await store.outbox.defer(store.limits.partition_of(message.limit), message)
+            await self._outbox.defer(self._limits.partition_of(message.limit), message)
         else:
-            await store.outbox.finish(store.partition_of(message.run), message)
+            await self._outbox.finish(self._session.partition_of(message.run), message)
         return granted
 
     async def restore(self, message: OutboxMessage, actor: str) -> None:
-        """Tell a limit of a claim only if that holds a place."""
-        stage, bounds = await self._committer.submit(message.run, partial(_look, message), actor)
-        if stage == "restored":
-            await self._store.limits.update(message._replace(kind="admit"), stage, bounds)
+        """After a rebuild, tell a limit of a claim only if that holds a place."""
+        claim = await self._committer.submit(message.run, partial(_inspect, message), actor)
+        if claim.status == "restored":
+            await self._limits.update(_admission(message), claim.status, claim.bounds)
 
 
-def _look(message: OutboxMessage, unit: UnitOfWork) -> tuple[ClaimStatus | None, Bounds | None]:
-    fold, ticket = unit.fold, message.attempt
+def _admission(message: OutboxMessage) -> OutboxMessage:
+    """Return the message that would admit a claim. The limit knows the claim by it."""
+    return message._replace(kind="admit", position=0)
+
+
+def _inspect(message: OutboxMessage, unit: UnitOfWork) -> _Claim:
+    """Admit the task if the message says so, and return where its claim stands."""
+    state = unit.state
+    blocked_position = message.attempt
     if message.kind == "admit":
-        unit.decide(AdmitTask(task=message.task, blocked_position=ticket))
-    task, limit = fold.tasks[message.task], fold.plan.nodes[message.task].limit
+        unit.decide(AdmitTask(task=message.task, blocked_position=blocked_position))
+    task = state.tasks[message.task]
+    limit = state.plan.nodes[message.task].limit
     bounds = limit.bounds if limit else None
-    if task.blocked_position == ticket and task.is_blocked(fold.run):
-        return "waiting", bounds
-    if task.blocked_position != ticket or task.status not in (
-        TaskStatus.ENQUEUED,
-        TaskStatus.RUNNING,
-    ):
-        return "ended" if task.started_position > ticket else "unused", None
+    is_latest_claim = task.blocked_position == blocked_position
+    if is_latest_claim and task.is_blocked(state.run):
+        return _Claim("waiting", bounds)
+    holds_a_place = is_latest_claim and task.status in (TaskStatus.ENQUEUED, TaskStatus.RUNNING)
+    if not holds_a_place:
+        return _Claim("ended" if task.started_position > blocked_position else "unused")
     if message.kind == "claim" and not message.position:
-        return "restored", bounds
-    return "started" if task.status is TaskStatus.RUNNING else None, None
+        return _Claim("restored", bounds)
+    return _Claim("started" if task.status is TaskStatus.RUNNING else None)

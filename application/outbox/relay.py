@@ -1,91 +1,135 @@
-"""Carries out errands: timers, and what a run must do outside its own stream.
-
-An errand holds no data. It is worked out from the runs as they stand, so it may be delivered
-late, twice or out of order.
-"""
+"""Delivers outbox messages: at once for this process's own commits, and otherwise when due."""
 
 import asyncio
+import time
 from collections import defaultdict
-from contextlib import suppress
 from functools import partial
 
 from ...domain.errors import HistoryError, NotFoundError, StoreError
-from ...domain.runs import commands
+from ...domain.runs.commands import WakeRun, WakeTask
 from ...domain.runs.state import FoldedRun
 from ...projections.updates import OutboxMessage
 from ..background import BackgroundTasks
 from ..commit.committer import Committer
-from ..commit.writer import UnitOfWork
+from ..commit.unit_of_work import UnitOfWork
+from ..concurrency import map_concurrently
 from ..logs import logger
-from ..plans import PlanCache
 from ..ports.event_store import Commit
-from ..ports.store import Store
-from .children import Children
-from .limits import Limiting
+from ..ports.notifications import RECHECK_SECONDS, Notifications, Subscription
+from ..ports.outbox import Outbox
+from ..retrying import retry_forever
+from ..session import StoreSession
+from .children import ChildRuns
+from .limits import LimitClaims
+
+_CLOSE_SECONDS = 2
 
 
 class OutboxRelay:
-    """Delivers errands: at once for this process's own commits, and for workers when due."""
+    """Hands each message to its handler. A message stays in the outbox until that has succeeded."""
 
-    def __init__(self, store: Store, committer: Committer, plans: PlanCache) -> None:
-        self._store = store
+    def __init__(
+        self,
+        session: StoreSession,
+        outbox: Outbox,
+        notifications: Notifications,
+        committer: Committer,
+        children: ChildRuns,
+        limits: LimitClaims,
+    ) -> None:
+        self._session = session
+        self._outbox = outbox
+        self._notifications = notifications
         self._committer = committer
-        self._children = Children(committer, plans, self.delivered)
-        self.limiting = Limiting(store, committer)
-        self.messages = BackgroundTasks()
-        self._under_way: defaultdict[str, set[asyncio.Task[None]]] = defaultdict(set)
-        committer.observers.append(self._set_out)
+        self._children = children
+        self._limits = limits
+        self.deliveries = BackgroundTasks()
+        """The deliveries that this process has started without waiting for them."""
+        self._deliveries_by_run: defaultdict[str, set[asyncio.Task[None]]] = defaultdict(set)
 
-    def _set_out(self, fold: FoldedRun, commit: Commit) -> None:
-        for message in commit.updates.outbox if commit.updates else ():
-            task = self.messages.start(self.deliver(message, commit.events[-1].actor))
-            self._under_way[fold.id].add(task)
-            task.add_done_callback(partial(self._arrived, fold.id))
+    def on_commit(self, state: FoldedRun, commit: Commit) -> None:
+        """Start to deliver the messages that this process has just stored."""
+        if not commit.updates:
+            return
+        for message in commit.updates.outbox:
+            task = self.deliveries.start(self.deliver(message, commit.events[-1].actor))
+            self._deliveries_by_run[state.id].add(task)
+            task.add_done_callback(partial(self._on_delivered, state.id))
 
-    def _arrived(self, run: str, task: "asyncio.Task[None]") -> None:
-        self._under_way[run].discard(task)
-        if not self._under_way[run]:
-            del self._under_way[run]
-
-    async def delivered(self, run: str) -> None:
-        """Wait for the errands that this process's commits to a run have set out on."""
-        if tasks := self._under_way.get(run):
+    async def wait_until_delivered(self, run: str) -> None:
+        """Wait for the deliveries that this process's commits to a run have started."""
+        if tasks := self._deliveries_by_run.get(run):
             await asyncio.wait(tasks)
 
-    async def close(self) -> None:
-        """Let deliveries under way arrive. What does not stays in the outbox, for a worker."""
-        await self.messages.drain(2)
-        await self.messages.stop()
+    async def poll(self, partition: int, worker: str) -> None:
+        """Deliver a partition's messages as they come due, until cancelled. Every worker does."""
+        with self._notifications.on_timer(partition) as new_timers:
+            while True:
+                delivered, seconds = await retry_forever(self.deliver_due, partition, worker)
+                if not delivered:
+                    await self._sleep_until_due(partition, seconds, new_timers)
+
+    async def deliver_due(self, partition: int, actor: str) -> tuple[int, float | None]:
+        """Deliver the messages that are due. Return their number, and the seconds to the next."""
+        messages, seconds = await self._outbox.claim(partition)
+        await map_concurrently(partial(self.deliver, actor=actor), messages)
+        return len(messages), seconds
 
     async def deliver(self, message: OutboxMessage, actor: str) -> None:
-        """Carry out an errand. If that fails, it stays on the agenda and comes due again."""
+        """Deliver a message. If that fails, it stays in the outbox and comes due again."""
         try:
             if message.limit:
-                for claim in await self.limiting.carry_out(message, actor):
-                    self.messages.start(self.deliver(claim, actor))
+                for granted in await self._limits.handle(message, actor):
+                    self.deliveries.start(self.deliver(granted, actor))
             else:
-                await self._for_a_run(message, actor)
+                await self._deliver_for_run(message, actor)
         except StoreError:
             return
         except HistoryError as error:
             logger().error("cannot act for a run", run=message.run, cause=str(error))
 
-    async def _for_a_run(self, message: OutboxMessage, actor: str) -> None:
-        agenda, partition = self._store.outbox, self._store.partition_of(message.run)
-        with suppress(NotFoundError):  # The run was archived, or lost in a fail-over.
+    async def close(self) -> None:
+        """Give deliveries under way a moment to finish. A worker will repeat any that does not."""
+        await self.deliveries.drain(_CLOSE_SECONDS)
+        await self.deliveries.stop()
+
+    async def _deliver_for_run(self, message: OutboxMessage, actor: str) -> None:
+        partition = self._session.partition_of(message.run)
+        try:
             if message.kind == "wake":
+                # The commit itself resets or deletes the timer.
                 await self._committer.submit(message.run, partial(_wake, message.task), actor)
                 return
             if message.kind == "parent":
-                await self._children.report(message.run, actor)
+                await self._children.report_to_parent(message.run, actor)
             else:
-                await self._children.align(message, actor)
+                child = await self._children.sync_with_parent(message, actor)
+                await self.wait_until_delivered(child)  # So that a cancel reaches grandchildren.
             if message.kind == "watch":
-                await agenda.defer(partition, message)
+                await self._outbox.defer(partition, message)
                 return
-        await agenda.finish(partition, message)
+        except NotFoundError:
+            pass  # The run was archived, or lost in a fail-over.
+        await self._outbox.finish(partition, message)
+
+    async def _sleep_until_due(
+        self, partition: int, seconds: float | None, new_timers: Subscription
+    ) -> None:
+        """Sleep for `seconds`, or until an earlier timer that is set meanwhile."""
+        longest = RECHECK_SECONDS if seconds is None else min(seconds, RECHECK_SECONDS)
+        wake_at = time.monotonic() + longest
+        while (remaining := wake_at - time.monotonic()) > 0:
+            for due in await new_timers.wait(remaining):
+                # An empty message means that timers may have been missed, so it counts as overdue.
+                until_due = float(due or 0) - self._session.now(partition).timestamp()
+                wake_at = min(wake_at, time.monotonic() + until_due)
+
+    def _on_delivered(self, run: str, task: "asyncio.Task[None]") -> None:
+        self._deliveries_by_run[run].discard(task)
+        if not self._deliveries_by_run[run]:
+            del self._deliveries_by_run[run]
 
 
 def _wake(task: str, unit: UnitOfWork) -> None:
-    unit.decide(commands.WakeTask(task=task) if task else commands.WakeRun())
-    unit.timers.append(task)
+    unit.decide(WakeTask(task=task) if task else WakeRun())
+    unit.refresh_timer(task)

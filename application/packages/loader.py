@@ -1,218 +1,222 @@
-"""Puts one package in service, or takes it out. Nothing is changed until every check has passed."""
+"""Puts a package in service, or takes it out. Nothing changes until every check has passed."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import partial
 
-from ...domain.errors import InputError, NotFoundError
-from ...domain.ids import derive_id
+import anyio
+
+from ...domain.errors import InputError
+from ...domain.packages.package import PackageVersion
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ..background import BackgroundTasks
 from ..code.registry import CodeBundle, CodeRegistry, check, used_by
-from ..engine import Engine
+from ..concurrency import map_concurrently
+from ..ports.packages import PackageCopy
+from ..queries.search import RunSearch
 from ..retrying import retry_forever
-from ..sources.building import OwnSources
-from .ports import PackageCopy
-from .records import Version
+from ..session import StoreSession
+from .publisher import PackagePublisher
 
-_PAUSE = 0.5
+_POLL_SECONDS = 0.5
 # Until every worker has seen an upgrade, another may still register the old definition.
-_HANDOVER = timedelta(seconds=5)
-_UNENDED = [status for status in RunStatus if status not in RUN_ENDED]
-Contents = Mapping[str, Sequence[str]]
+_UPGRADE_OVERLAP = timedelta(seconds=5)
+_UNFINISHED = [status for status in RunStatus if status not in RUN_ENDED]
 
 
 @dataclass(eq=False)
-class Loaded:
+class LoadedPackage:
     """A package whose process serves this worker. `bundle` shrinks as it is unloaded."""
 
     package: PackageCopy
     bundle: CodeBundle
-    version: Version
+    version: PackageVersion
     unloading: "asyncio.Task[None] | None" = None
 
 
-class Loader:
+class PackageLoader:
     """Holds the packages of one worker."""
 
     def __init__(
         self,
-        engine: Engine,
-        library: CodeRegistry,
-        patience: float,
-        is_quiet: Callable[[str], Awaitable[bool]],
+        code: CodeRegistry,
+        silence_limit: float,
+        session: StoreSession,
+        publisher: PackagePublisher,
+        search: RunSearch,
+        is_reactor_idle: Callable[[str], Awaitable[bool]],
     ) -> None:
-        self._engine, self._library, self._patience = engine, library, patience
-        self._is_quiet = is_quiet
-        self.loaded: dict[str, Loaded] = {}
-        self._retiring: dict[PackageCopy, CodeBundle] = {}
-        """Workflows that are kept only for the runs which have begun."""
-        self._background = BackgroundTasks()
-        self._open: set[PackageCopy] = set()
-        self._waiting: CodeBundle | None = library.own
-        """The worker's own files, while what they use may be in a package still to come."""
+        self._code = code
+        self._silence_limit = silence_limit
+        self._session = session
+        self._publisher = publisher
+        self._search = search
+        self._is_reactor_idle = is_reactor_idle
+        self.loaded: dict[str, LoadedPackage] = {}
         self.publishes = True
         """Whether the namespace is told. A worker for one run keeps its packages to itself."""
+        self._retiring: dict[PackageCopy, CodeBundle] = {}
+        """Old versions, whose workflows are kept only for the runs that have begun."""
+        self._running: set[PackageCopy] = set()
+        """Every copy that may have a process."""
+        self._incomplete: CodeBundle | None = code.own
+        """The worker's own files, while what they use may be in a package still to be loaded."""
+        self._background = BackgroundTasks()
 
     async def load(self, package: PackageCopy) -> None:
         """Put a version in service in place of any other, or raise `InputError`."""
-        name = package.name
-        self._open.add(package)
-        try:
-            await self._check_sources(package)
-            bundle = await package.start(self._patience)
-            check([*self._others(name), bundle], self._waiting)
-            await self._check_starts(package, bundle)
-        except BaseException:
-            self._open.discard(package)
-            await package.stop()
-            raise
-        declared = {"sources": package.sources, **vars(bundle)}
+        bundle = await self._start_and_check(package)
         contents = {
-            kind: [*declared[kind]] for kind in ("sources", "reactors", "graphs", "workflows")
+            "sources": list(package.sources),
+            "reactors": list(bundle.reactors),
+            "graphs": list(bundle.graphs),
+            "workflows": list(bundle.workflows),
         }
-        old = self.loaded.get(name)
-        self.loaded[name] = Loaded(
-            package, bundle, Version(package.version, package.digest, contents)
-        )
+        version = PackageVersion(package.version, package.digest, contents)
+        old = self.loaded.get(package.name)
+        self.loaded[package.name] = LoadedPackage(package, bundle, version)
         if old:
             self._retiring.setdefault(old.package, old.bundle)
             if old.unloading:
                 old.unloading.cancel()
-        self._arrange()
+        self._update_registry()
         if self.publishes:
-            await retry_forever(partial(self._publish, package, bundle))
+            await self._publisher.publish(package, bundle)
         if old:
-            await retry_forever(partial(self.withdraw, name, old.version.contents))
-            self._background.start(self._retire(old.package, self._engine.store.now(0) + _HANDOVER))
+            await self.withdraw(package.name, old.version)
+            overlap_ends = self._session.now() + _UPGRADE_OVERLAP
+            self._background.start(self._retire(old.package, overlap_ends))
 
-    def check_own(self) -> None:
+    def require_complete(self) -> None:
         """Raise `InputError` unless all that the worker's own files use is loaded."""
-        self._waiting = None
-        check(self._others(""))
+        self._incomplete = None
+        check(self._bundles())
 
     def unload(self, name: str) -> None:
         """Begin to take a package out of service."""
         loaded = self.loaded[name]
-        loaded.unloading = loaded.unloading or self._background.start(self._unload(name, loaded))
+        if loaded.unloading is None:
+            loaded.unloading = self._background.start(self._unload(name, loaded))
 
-    async def withdraw(self, name: str, contents: Contents) -> None:
-        """Take from the namespace what a version declared, and nothing here does any more."""
+    async def withdraw(self, name: str, version: PackageVersion) -> None:
+        """Take from the namespace what a version declared, and nothing here declares any more."""
         if name not in self.loaded:
-            await self._engine.sources.publish(OwnSources({}, _origin(name)))
-        await self._remove_reactors(set(contents["reactors"]) - self._library.reactors.keys())
-        for workflow in set(contents["workflows"]) - {plan.name for plan in self._library.plans}:
-            await self._engine.store.catalog.unregister(workflow)
+            await self._publisher.delete_sources(name)
+        reactors = set(version.contents["reactors"]) - self._code.reactors.keys()
+        await self._publisher.remove_reactors(reactors)
+        workflows = set(version.contents["workflows"]) - {plan.name for plan in self._code.plans}
+        await self._publisher.unregister(workflows)
 
     async def close(self) -> None:
         """End every process. The namespace keeps all that is loaded."""
         await self._background.stop()
-        await asyncio.gather(*(package.stop() for package in self._open))
+        await map_concurrently(lambda package: package.stop(), self._running)
 
-    def _others(self, name: str) -> list[CodeBundle]:
-        others = (one.bundle for other, one in self.loaded.items() if other != name)
-        return [self._library.own, *others]
+    def _bundles(self, without: str = "") -> list[CodeBundle]:
+        """Return the worker's own bundle and those of its packages, but for one."""
+        others = (loaded.bundle for name, loaded in self.loaded.items() if name != without)
+        return [self._code.own, *others]
 
-    def _arrange(self) -> None:
-        current = [self._library.own, *(one.bundle for one in self.loaded.values())]
-        self._library.arrange(current, list(self._retiring.values()))
+    def _update_registry(self) -> None:
+        self._code.arrange(self._bundles(), list(self._retiring.values()))
 
-    async def _check_sources(self, package: PackageCopy) -> None:
-        for name, definition in package.sources.items():
-            self._engine.admit(definition.model_dump(), f'the source "{name}"')
-        taken = await retry_forever(self._engine.sources.all) if package.sources else []
-        for source in taken:
-            if (
-                source.exists
-                and source.id in package.sources
-                and source.origin != _origin(package.name)
-            ):
-                raise InputError(
-                    f'the source "{source.id}" exists outside this package. Rename one.'
-                )
+    async def _start_and_check(self, package: PackageCopy) -> CodeBundle:
+        self._running.add(package)
+        try:
+            await self._publisher.check_sources(package)
+            bundle = await package.start(self._silence_limit)
+            check([*self._bundles(without=package.name), bundle], self._incomplete)
+            await self._check_started_workflows(package, bundle)
+        except BaseException:
+            self._running.discard(package)
+            with anyio.CancelScope(shield=True):
+                await package.stop()
+            raise
+        return bundle
 
-    async def _check_starts(self, package: PackageCopy, bundle: CodeBundle) -> None:
+    async def _check_started_workflows(self, package: PackageCopy, bundle: CodeBundle) -> None:
+        """Raise unless each workflow that the package's sources and graphs start exists."""
         started = [source.workflow for source in package.sources.values()]
-        started += (name for one in bundle.graphs.values() for name in one.facts.starts.values())
+        for graph in bundle.graphs.values():
+            started += graph.facts.starts.values()
         old = self.loaded.get(package.name)
         for name in started:
-            if name not in bundle.workflows and old and name in old.bundle.workflows:
+            if name in bundle.workflows:
+                continue
+            if old and name in old.bundle.workflows:
                 raise InputError(f'it starts the workflow "{name}", which it no longer has.')
-            if self.publishes and name not in (*bundle.workflows, *self._library.workflows):
-                await retry_forever(partial(self._engine.registered, name))
+            if self.publishes and name not in self._code.workflows:
+                await self._publisher.require_registered(name)
 
-    async def _publish(self, package: PackageCopy, bundle: CodeBundle) -> None:
-        # Sources come last here, so that none finds work before its workflow has a name.
-        await self._engine.publish(bundle)
-        await self._engine.sources.publish(OwnSources(package.sources, _origin(package.name)))
-
-    async def _unload(self, name: str, loaded: Loaded) -> None:
+    async def _unload(self, name: str, loaded: LoadedPackage) -> None:
         """Close what brings work in, let the work finish, and then drop what nobody else uses."""
-        engine, bundle = self._engine, loaded.bundle
-        await retry_forever(partial(engine.sources.publish, OwnSources({}, _origin(name))))
-        await self._drain_reactors(bundle.reactors.keys() - used_by(self._others(name))[1])
-        while any(
-            work.workflow in bundle.workflows
-            for source in await retry_forever(engine.sources.all)
-            for work in source.waiting.values()
-            if source.origin == _origin(name)
-        ):
-            await asyncio.sleep(_PAUSE)
-        self._retiring[loaded.package], loaded.bundle = bundle, replace(bundle, workflows={})
-        self._arrange()
-        await retry_forever(partial(self.withdraw, name, loaded.version.contents))
-        await self._until_no_run(bundle.workflows, None)
+        bundle = loaded.bundle
+        await self._publisher.delete_sources(name)
+        _, bound_reactors = used_by(self._bundles(without=name))
+        await self._drain_reactors(bundle.reactors.keys() - bound_reactors)
+        while await self._publisher.has_waiting_work(name, bundle.workflows):
+            await anyio.sleep(_POLL_SECONDS)
+
+        self._retiring[loaded.package] = bundle
+        loaded.bundle = replace(bundle, workflows={})
+        self._update_registry()
+        await self.withdraw(name, loaded.version)
+        await self._wait_for_runs(bundle.workflows, created_before=None)
         del self._retiring[loaded.package]
+
+        await self._wait_until_unused(name, loaded)
+        del self.loaded[name]
+        await self._end(loaded.package)
+
+    async def _wait_until_unused(self, name: str, loaded: LoadedPackage) -> None:
+        """Drop a package's graphs and reactors, each once no other code uses it."""
+        bundle = loaded.bundle
         while loaded.bundle.graphs or loaded.bundle.reactors:
-            graphs, reactors = used_by(self._others(name))
+            graphs, reactors = used_by(self._bundles(without=name))
             await self._drain_reactors(loaded.bundle.reactors.keys() - reactors)
             loaded.bundle = replace(
-                loaded.bundle,
-                graphs={key: one for key, one in bundle.graphs.items() if key in graphs},
-                reactors={key: one for key, one in bundle.reactors.items() if key in reactors},
+                bundle,
+                graphs={key: code for key, code in bundle.graphs.items() if key in graphs},
+                reactors={key: code for key, code in bundle.reactors.items() if key in reactors},
             )
-            self._arrange()
-            await asyncio.sleep(_PAUSE)
-        del self.loaded[name]
-        self._arrange()
-        await loaded.package.retire()
-        self._open.discard(loaded.package)
+            self._update_registry()
+            await anyio.sleep(_POLL_SECONDS)
 
-    async def _retire(self, package: PackageCopy, since: datetime) -> None:
-        await self._until_no_run(self._retiring[package].workflows, since)
+    async def _retire(self, package: PackageCopy, overlap_ends: datetime) -> None:
+        """End a replaced version, once the runs that may need its code have ended."""
+        await self._wait_for_runs(self._retiring[package].workflows, overlap_ends)
         del self._retiring[package]
-        self._arrange()
+        await self._end(package)
+
+    async def _end(self, package: PackageCopy) -> None:
+        self._update_registry()
         await package.retire()
-        self._open.discard(package)
+        self._running.discard(package)
 
-    async def _until_no_run(self, workflows: Iterable[str], before: datetime | None) -> None:
-        """Wait for two quiet looks, since a start may have read a name just before it went."""
-        quiet = 0
-        while quiet < 2 or (before and self._engine.store.now(0) < before):
-            await asyncio.sleep(_PAUSE)
-            looks = (partial(self._has_run, name, before) for name in workflows)
-            quiet = 0 if any([await retry_forever(look) for look in looks]) else quiet + 1
+    async def _wait_for_runs(
+        self, workflows: Iterable[str], created_before: datetime | None
+    ) -> None:
+        """Wait for two checks in a row that find none, since a start may have been under way."""
+        clear_checks = 0
+        while clear_checks < 2 or (created_before and self._session.now() < created_before):
+            await anyio.sleep(_POLL_SECONDS)
+            if await retry_forever(self._has_unfinished_run, workflows, created_before):
+                clear_checks = 0
+            else:
+                clear_checks += 1
 
-    async def _has_run(self, workflow: str, before: datetime | None) -> bool:
-        for status in _UNENDED:
-            async for _ in self._engine.reader.newest(workflow, status, 1, before):
-                return True
+    async def _has_unfinished_run(
+        self, workflows: Iterable[str], created_before: datetime | None
+    ) -> bool:
+        for workflow in workflows:
+            for status in _UNFINISHED:
+                async for _ in self._search.newest(workflow, status, 1, created_before):
+                    return True
         return False
 
-    async def _drain_reactors(self, names: Iterable[str]) -> None:
-        await retry_forever(partial(self._remove_reactors, names))
+    async def _drain_reactors(self, names: Collection[str]) -> None:
+        await self._publisher.remove_reactors(names)
         for name in names:
-            while not await self._is_quiet(name):
-                await asyncio.sleep(_PAUSE)
-
-    async def _remove_reactors(self, names: Iterable[str]) -> None:
-        for name in names:
-            with suppress(NotFoundError):
-                await self._engine.reactors.steer(name, "remove")
-
-
-def _origin(name: str) -> str:
-    return derive_id("package", name)
+            while not await self._is_reactor_idle(name):
+                await anyio.sleep(_POLL_SECONDS)

@@ -1,138 +1,168 @@
-"""Keeps the packages that a worker has loaded in line with their folder."""
+"""Keeps the packages that a worker has loaded in step with their folder."""
 
-import asyncio
 import re
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+
+import anyio
 
 from ...domain.errors import InputError
 from ...domain.values import escape_surrogates
-from ..engine import Engine
+from ..commands.packages import PackageCommands
 from ..logs import logger
+from ..ports.packages import PackageCopy, PackageFolder
+from ..queries.packages import PackageQueries
 from ..retrying import retry_forever
-from . import records
-from .loader import Loader
-from .ports import PackageCopy, PackageFolder
+from .loader import PackageLoader
 
-_INTERVAL = 0.5
-_RETRY_INTERVAL, _SLOW = 60.0, 20.0
+_POLL_SECONDS = 0.5
+_RETRY_SECONDS = 60.0
+_SLOW_FAILURE_SECONDS = 20.0
+_MAX_ERROR_LENGTH = 4000
+_VERSION = re.compile(r"v?(?P<release>[0-9.]*)(?P<suffix>.*)", re.DOTALL)
 
 
 @dataclass(eq=False)
 class _Entry:
     """A folder or a zip, as it was last read."""
 
-    mark: object
+    fingerprint: object
     name: str
-    """That of its package, as far as that is known."""
+    """The name of its package, as far as that is known."""
     package: PackageCopy | None = None
     error: str | None = None
-    is_spent: bool = False
-    """Whether its copy has been in service. That one may still be finishing its calls."""
-    is_slow: bool = False
+    has_served: bool = False
+    """Whether this copy has been in service. It may still be finishing calls, so is not reused."""
+    failed_slowly: bool = False
     """Whether it took long to fail. It would hold up the others, so only a change retries it."""
 
 
-class Reconciler:
+class PackageReconciler:
     """Of several versions of one package, the highest that loads is in service."""
 
-    def __init__(self, engine: Engine, folder: PackageFolder, loader: Loader) -> None:
-        self._engine, self._folder, self._loader = engine, folder, loader
+    def __init__(
+        self,
+        folder: PackageFolder,
+        worker: str,
+        loader: PackageLoader,
+        commands: PackageCommands,
+        packages: PackageQueries,
+    ) -> None:
+        self._folder = folder
+        self._worker = worker
+        self._loader = loader
+        self._commands = commands
+        self._packages = packages
         self._entries: dict[str, _Entry] = {}
-        self._told: object = None
+        self._reported: object = None
         self._tried_at = time.monotonic()
 
-    async def begin(self) -> None:
-        """Load what is there, and withdraw what has left while no worker was running."""
+    async def load_all(self) -> None:
+        """Load what is in the folder, and withdraw what has left it while no worker was running."""
         await self._reconcile(await self._folder.entries())
         if not self._loader.publishes:
-            self._complain()
+            self._log_errors()
             return
         present = {entry.name for entry in self._entries.values()}
-        for package in await records.recorded(self._engine):
+        for package in await self._packages.aggregates():
             is_gone = package.origin == self._folder.origin and package.id not in present
             if package.loaded and (is_gone or package.id in self._loader.loaded):
-                await self._loader.withdraw(package.id, package.loaded.contents)
-        await self._tell()
+                await self._loader.withdraw(package.id, package.loaded)
+        await self._report()
 
-    async def keep(self) -> None:
+    async def watch(self) -> None:
         """Follow the folder until cancelled. It is left alone while it is still changing."""
-        earlier = None
+        previous = None
         while True:
-            await asyncio.sleep(_INTERVAL)
-            with suppress(InputError):  # A folder that cannot be read is no empty one.
-                if earlier == (earlier := await self._folder.entries()):
-                    await self._reconcile(earlier)
-            await self._tell()
+            await anyio.sleep(_POLL_SECONDS)
+            with suppress(InputError):  # A folder that cannot be read is not an empty one.
+                fingerprints = await self._folder.entries()
+                is_stable = fingerprints == previous
+                previous = fingerprints
+                if is_stable:
+                    await self._reconcile(fingerprints)
+            await self._report()
 
-    async def _reconcile(self, marks: dict[str, object]) -> None:
-        known, loaded = self._entries, self._loader.loaded
-        is_time = time.monotonic() - self._tried_at > _RETRY_INTERVAL
-        if marks == {path: entry.mark for path, entry in known.items()} and not is_time:
+    async def _reconcile(self, fingerprints: dict[str, object]) -> None:
+        known = {path: entry.fingerprint for path, entry in self._entries.items()}
+        if fingerprints == known and time.monotonic() - self._tried_at <= _RETRY_SECONDS:
             return
-        self._entries = {path: await self._read(path, mark) for path, mark in marks.items()}
-        for name in loaded.keys() - {entry.name for entry in self._entries.values()}:
+        self._entries = {path: await self._read(path, fingerprints[path]) for path in fingerprints}
+        names = {entry.name for entry in self._entries.values()}
+        for name in self._loader.loaded.keys() - names:
             self._loader.unload(name)
         # One package may need what another declares, so failures are tried again after a success.
-        names = sorted({entry.name for entry in self._entries.values()})
-        while any([await self._load_best(name) for name in names]):
-            pass
+        has_progressed = True
+        while has_progressed:
+            has_progressed = False
+            for name in sorted(names):
+                has_progressed |= await self._load_highest(name)
         self._tried_at = time.monotonic()
 
-    async def _read(self, path: str, mark: object) -> _Entry:
+    async def _read(self, path: str, fingerprint: object) -> _Entry:
         known = self._entries.get(path)
-        if known and known.mark == mark:
+        if known and known.fingerprint == fingerprint:
             return known
         try:
             package = await self._folder.copy(path)
         except InputError as error:
-            return _Entry(mark, known.name if known else escape_surrogates(path), error=str(error))
-        return _Entry(mark, package.name, package)
+            name = known.name if known else escape_surrogates(path)
+            return _Entry(fingerprint, name, error=str(error))
+        return _Entry(fingerprint, package.name, package)
 
-    async def _load_best(self, name: str) -> bool:
-        """Tell whether another version has gone into service."""
+    async def _load_highest(self, name: str) -> bool:
+        """Load the highest version that loads, and return whether that is a new one."""
         current = self._loader.loaded.get(name)
-        versions = [(path, one) for path, one in self._entries.items() if one.name == name]
-        for path, entry in sorted(versions, key=lambda pair: _order(pair[1].package), reverse=True):
-            if entry.package is None or entry.is_slow:
-                continue
-            entry.error, began = None, time.monotonic()
-            if current and not current.unloading and current.package.digest == entry.package.digest:
-                break
+        candidates = [
+            (path, entry, entry.package)
+            for path, entry in self._entries.items()
+            if entry.name == name and entry.package and not entry.failed_slowly
+        ]
+        candidates.sort(key=lambda candidate: _version_order(candidate[2].version), reverse=True)
+        for path, entry, package in candidates:
+            entry.error = None
+            if current and not current.unloading and current.package.digest == package.digest:
+                return False
+            began = time.monotonic()
             try:
-                await self._loader.load(
-                    await self._folder.copy(path) if entry.is_spent else entry.package
-                )
+                fresh_copy = await self._folder.copy(path) if entry.has_served else package
+                await self._loader.load(fresh_copy)
             except InputError as error:
-                entry.error = f"version {entry.package.version}: {error}"
-                entry.is_slow = time.monotonic() - began > _SLOW
+                entry.error = f"version {package.version}: {error}"
+                entry.failed_slowly = time.monotonic() - began > _SLOW_FAILURE_SECONDS
             else:
-                entry.is_spent = True
+                entry.has_served = True
                 return True
         return False
 
-    def _complain(self) -> None:
-        for entry in (one for one in self._entries.values() if one.error):
-            logger().error("a package was not loaded", package=entry.name, error=entry.error)
+    def _log_errors(self) -> None:
+        for entry in self._entries.values():
+            if entry.error:
+                logger().error("a package was not loaded", package=entry.name, error=entry.error)
 
-    async def _tell(self) -> None:
-        versions = {name: one.version for name, one in self._loader.loaded.items()}
+    async def _report(self) -> None:
+        """Record in the namespace how the packages stand, if that has changed."""
+        versions = {name: loaded.version for name, loaded in self._loader.loaded.items()}
         errors = {
-            one.name: escape_surrogates(one.error[:4000])
-            for one in self._entries.values()
-            if one.error
+            entry.name: escape_surrogates(entry.error[:_MAX_ERROR_LENGTH])
+            for entry in self._entries.values()
+            if entry.error
         }
-        if self._told != (versions, errors):
-            self._told = versions, errors
-            self._complain()
-            origin = self._folder.origin
-            await retry_forever(partial(records.record, self._engine, origin, versions, errors))
+        if self._reported == (versions, errors):
+            return
+        self._reported = (versions, errors)
+        self._log_errors()
+        origin = self._folder.origin
+        await retry_forever(self._commands.report_folder, origin, versions, errors, self._worker)
 
 
-def _order(package: PackageCopy | None) -> tuple[list[int], bool, list[int]]:
+def _version_order(version: str) -> tuple[list[int], bool, list[int]]:
     """Rank a version by its leading numbers. A suffix, as in 1.0-rc1, makes it earlier."""
-    release, rest = re.findall(r"(?s)v?([0-9.]*)(.*)", package.version if package else "")[0]
-    numbers = ([int(one) for one in re.findall("[0-9]+", part)] for part in (release, rest))
-    return next(numbers), not rest, next(numbers)
+    parts = _VERSION.fullmatch(version)
+    assert parts  # The pattern matches any text.
+    return _numbers_in(parts["release"]), not parts["suffix"], _numbers_in(parts["suffix"])
+
+
+def _numbers_in(text: str) -> list[int]:
+    return [int(digits) for digits in re.findall("[0-9]+", text)]

@@ -1,6 +1,6 @@
 """The queues from which workers take runs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 QueueEntry = tuple[str, str]
@@ -10,6 +10,11 @@ QueueEntry = tuple[str, str]
 def queue_name(name: str, queue: str) -> str:
     """Return a workflow's name or a run's id, qualified by a queue unless that is the default."""
     return f"{name}@{queue}" if queue else name
+
+
+def queue_names(workflows: Iterable[str], queues: Sequence[str]) -> list[str]:
+    """Return the names under which these workflows' work reaches a worker of these queues."""
+    return [queue_name(workflow, queue) for workflow in workflows for queue in queues]
 
 
 class WorkQueue(Protocol):

@@ -1,1 +1,1 @@
-"""Sources at work: the one runner, which knows no type, and the commands that manage them."""
+"""What a type of source is, and how one is built from a definition."""

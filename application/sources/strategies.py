@@ -1,55 +1,57 @@
-"""What a type of source is. It is one class, made with its settings and a `SourceContext`.
+"""What a type of source is: one class, constructed with its settings and a `SourceContext`.
 
-It finds work in each of these ways that it has the methods for. Any type can be fired by hand.
+It finds work in each of the ways below that it has the methods for. Any type can be fired by hand.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
+from ...domain.events import Event
+from ...domain.runs.state import FoldedRun
 from ...domain.sources.definition import Work
 from ...domain.values import Json, JsonObject
 from ..retrying import EXTERNAL_BACKOFF
 
-if TYPE_CHECKING:
-    from ..engine import Engine
+HIDDEN_SECRET = "(hidden)"
+"""What a stored definition holds in place of a literal secret."""
 
 
 class TriggerStrategy(Protocol):
-    """Owns *when* a source has work."""
+    """Decides *when* a source has work."""
 
     async def next_work(self) -> Sequence[Work]:
         """Wait, and return a batch, which may be empty. It is stored before the next call."""
 
 
 class WorkSource(Protocol):
-    """Owns *what* the work is."""
+    """Decides *what* the work is. It is polled."""
 
     async def fetch(self) -> Sequence[Work]:
-        """Return the work that there is now. What has been seen before is left out afterwards."""
+        """Return all the work that there is now. The engine drops what it has seen before."""
 
 
 @runtime_checkable
-class Receiver(Protocol):
+class WebhookReceiver(Protocol):
     """Takes the deliveries of a webhook."""
 
     is_signed: bool
 
     async def is_genuine(self, headers: Mapping[str, str], body: bytes) -> bool:
-        """Tell whether a delivery has the right signature."""
+        """Return whether a delivery has the right signature."""
 
     def receive(self, headers: Mapping[str, str], body: bytes) -> Work:
         """Return a delivery's work."""
 
 
 @runtime_checkable
-class Listener(Protocol):
-    """Is told what happens to agents."""
+class AgentListener(Protocol):
+    """Is told of the lifecycle events of workers and outside agents."""
 
     def hear(self, happening: JsonObject) -> Work | None:
-        """Return the work that a happening makes, if any."""
+        """Return any work for an agent's event, which has the keys `event`, `agent` and `id`."""
 
 
 @dataclass(frozen=True)
@@ -61,22 +63,34 @@ class SourceContext:
     since: datetime = field(default_factory=lambda: datetime.now(UTC))
     """When the source was enabled."""
     cursor: Json = None
-    """That of the latest work which was stored."""
+    """The cursor of the latest work that was stored."""
     now: Callable[[], datetime] = lambda: datetime.now(UTC)
     sleep: Callable[[float], Awaitable[None]] = asyncio.sleep
-    _engine: "Engine | None" = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConnectedSourceContext(SourceContext):
+    """The context of a stored source, with what the built-in types need of the store.
+
+    A source that is built only to check its settings gets a plain `SourceContext`.
+    """
+
+    read_secret: Callable[[], Awaitable[str | None]]
+    subscribe: Callable[[Iterable[str]], AsyncGenerator[Event, None]]
+    """Follows the events of some types, from the source's own durable cursor."""
+    read_run: Callable[[str], Awaitable[FoldedRun]]
 
 
 SourceType = Callable[[Mapping[str, Any], SourceContext], Any]
-"""Raises `ValueError` for bad settings. Its `variables`, if any, are the metadata for prompts,
-and its `next_time()`, if any, is shown in the list of sources."""
+"""Raises `ValueError` for bad settings. What it returns may have `variables`, the metadata that
+prompts can use, and `next_time()`, which the list of sources shows."""
 
 
 class PollingStrategy:
     """Fetches at once, and then after each interval, plus a backoff while fetches fail."""
 
     backs_off = True
-    """The runner adds no pause of its own after a failure."""
+    """Tells the runner to add no wait of its own after a failure."""
 
     def __init__(
         self,
@@ -84,14 +98,21 @@ class PollingStrategy:
         interval: float,
         sleep: Callable[[float], Awaitable[None]] = asyncio.sleep,
     ) -> None:
-        self._source, self._interval, self._sleep = source, interval, sleep
-        self._failures: int | None = None
+        self._source = source
+        self._interval = interval
+        self._sleep = sleep
+        self._has_fetched = False
+        self._failures = 0
 
     async def next_work(self) -> Sequence[Work]:
         """Wait, and return what the source has."""
-        if self._failures is not None:
+        if self._has_fetched:
             await self._sleep(self._interval + EXTERNAL_BACKOFF.delay(self._failures))
-        self._failures = (self._failures or 0) + 1
-        batch = await self._source.fetch()
+        self._has_fetched = True
+        try:
+            batch = await self._source.fetch()
+        except BaseException:
+            self._failures += 1
+            raise
         self._failures = 0
         return batch

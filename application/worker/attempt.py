@@ -1,10 +1,10 @@
-"""One execution of one body, from its durable start to its outcome."""
+"""One execution of one body, from its stored start to its outcome."""
 
 import asyncio
 import time
 
-from ...domain.runs import commands
-from ...domain.runs.decision import timed_out
+from ...domain.runs.commands import AbandonTask, AttemptOutcome, CompleteTask, FailTask
+from ...domain.runs.decision import timeout_error
 from ...domain.runs.state import FoldedRun
 from ..background import BackgroundTasks
 from ..code.bodies import AttemptError, Body, GraphResult
@@ -13,64 +13,76 @@ from ..tracing import attempt_span
 
 
 class Attempt:
-    """The first of a result, an error, a timeout and an interruption settles it."""
+    """The first of a result, an error, a timeout and an interruption is its outcome."""
 
-    def __init__(self, fold: FoldedRun, task: str, body: Body) -> None:
-        state = fold.tasks[task]
-        self.run = fold.id
-        self.task = task
-        self.started = state.started_position
-        self._holder = state.worker or ""
+    def __init__(self, state: FoldedRun, task_name: str, body: Body) -> None:
+        task = state.tasks[task_name]
+        self.run = state.id
+        self.task = task_name
+        self.started_position = task.started_position
+        self._state = state
         self._body = body
-        self._fold, self._number = fold, state.attempts
-        self._timeout = fold.plan.nodes[task].timeout
-        self._outcome: asyncio.Future[commands.Command] = asyncio.Future()
+        self._worker = task.worker
+        self._number = task.attempts
+        self._timeout = state.plan.nodes[task_name].timeout
+        self._outcome: asyncio.Future[AttemptOutcome] = asyncio.Future()
 
-    async def perform(self, bodies: BackgroundTasks, max_payload: int) -> commands.Command:
-        """Run the body, and return the command that reports what became of it.
+    @property
+    def has_enqueued_siblings(self) -> bool:
+        """Return whether other tasks of the run were enqueued, as far as this process knows."""
+        return any(self._state.readiness.enqueued.values())
 
-        The body has a task of its own, so one that ignores its cancellation holds up nothing.
+    async def execute(self, bodies: BackgroundTasks, max_payload: int) -> AttemptOutcome:
+        """Run the body, and return the command that reports its outcome.
+
+        The body has a task of its own, so one that ignores its cancellation holds nothing up.
         """
         if self._outcome.done():
             return self._outcome.result()
-        running = bodies.start(self._call(max_payload))
-        loop = asyncio.get_running_loop()
-        timer = loop.call_later(self._timeout, self._expire) if self._timeout else None
+        body_task = bodies.start(self._call_body(max_payload))
+        timer = None
+        if self._timeout:
+            timer = asyncio.get_running_loop().call_later(self._timeout, self._time_out)
         try:
             return await self._outcome
         finally:
-            running.cancel()
+            body_task.cancel()
             if timer:
                 timer.cancel()
 
-    @property
-    def has_siblings_waiting(self) -> bool:
-        """Tell whether other tasks of the run were enqueued when last seen."""
-        return any(self._fold.readiness.enqueued.values())
-
     def abandon(self) -> None:
-        """Interrupt the body. If the attempt still counts, it counts as crashed."""
-        self._settle(commands.AbandonTask)
+        """Interrupt the body. If the attempt still counts in its run, it counts as crashed."""
+        self._end(AbandonTask)
 
-    async def _call(self, max_payload: int) -> None:
+    async def _call_body(self, max_payload: int) -> None:
         began = time.monotonic()
         try:
-            with attempt_span(self._fold, self.task, self._number):
-                result = await self._body(Context(self._fold, self.task, self._number), max_payload)
+            with attempt_span(self._state, self.task, self._number):
+                context = Context(self._state, self.task, self._number)
+                result = await self._body(context, max_payload)
         except AttemptError as failure:
-            self._settle(commands.FailTask, **vars(failure))
+            self._end(
+                FailTask,
+                error=failure.error,
+                classes=failure.classes,
+                nodes=failure.nodes,
+                retry_after=failure.retry_after,
+            )
         else:
-            if self._timeout and time.monotonic() - began > self._timeout:  # It held up its timer.
-                self._expire()
-            result, nodes = result if type(result) is GraphResult else (result, None)
-            self._settle(commands.CompleteTask, result=result, nodes=nodes)
+            if self._timeout and time.monotonic() - began > self._timeout:
+                self._time_out()  # The body blocked the event loop, and so the timer too.
+            elif type(result) is GraphResult:
+                self._end(CompleteTask, result=result.result, nodes=result.nodes)
+            else:
+                self._end(CompleteTask, result=result)
         finally:
-            self.abandon()
+            self.abandon()  # It has an effect only if the body was cancelled from outside.
 
-    def _expire(self) -> None:
-        self._settle(commands.FailTask, error=timed_out(self._timeout or 0))
+    def _time_out(self) -> None:
+        self._end(FailTask, error=timeout_error(self._timeout or 0))
 
-    def _settle(self, kind: type[commands.Command], **outcome: object) -> None:
-        if not self._outcome.done():
-            outcome.update(task=self.task, started_position=self.started, holder=self._holder)
-            self._outcome.set_result(kind.model_validate(outcome))
+    def _end(self, command_class: type[AttemptOutcome], **fields: object) -> None:
+        if self._outcome.done():
+            return
+        fields.update(task=self.task, started_position=self.started_position, holder=self._worker)
+        self._outcome.set_result(command_class.model_validate(fields))

@@ -1,62 +1,70 @@
 """Starts tasks in free slots, and reports their outcomes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 
 from ...domain.errors import HistoryError, NotFoundError
-from ...domain.runs.commands import Command, StartRun, StartTask
+from ...domain.runs.commands import AttemptOutcome, StartRun, StartTask
 from ...domain.statuses import RunStatus
 from ...domain.values import json_equal
-from ...projections.updates import queues_with_work
 from ..background import BackgroundTasks
 from ..code.registry import CodeRegistry
-from ..commit.writer import UnitOfWork
-from ..engine import Engine
+from ..commit.committer import Committer
+from ..commit.unit_of_work import UnitOfWork
 from ..logs import logger
 from .attempt import Attempt
 from .slots import Slots
 
-# A wide run of quick tasks then fills a worker in four commits.
-_EARNED_SLOTS = 3
+# Each task that ends lets its run take so many more free slots. A wide run of quick tasks then
+# fills a worker in four commits, and still leaves other runs and workers time to get their share.
+_EXTRA_SLOTS_PER_OUTCOME = 3
 
 
 class Dispatcher:
-    """Owns a worker's slots and the attempts that are in them."""
+    """Owns a worker's slots, and the attempts that are in them."""
 
     def __init__(
-        self, engine: Engine, worker: str, library: CodeRegistry, size: int, queues: Sequence[str]
+        self,
+        worker: str,
+        code: CodeRegistry,
+        concurrency: int,
+        queues: Sequence[str],
+        max_payload: int,
+        committer: Committer,
     ) -> None:
-        self._engine = engine
         self._worker = worker
-        self._library = library
-        self.queues = queues
-        self.slots = Slots(size)
-        self.attempts: dict[str, set[Attempt]] = {}
-        """By run: those whose start is stored and whose outcome is not."""
-        self.stopping = False
-        self.work = BackgroundTasks()
-        """All that has a slot. When this is empty, nothing is left to report."""
+        self._code = code
+        self._max_payload = max_payload
+        self._committer = committer
         self._bodies = BackgroundTasks()
+        self.queues = queues
+        self.slots = Slots(concurrency)
+        self.attempts: dict[str, set[Attempt]] = {}
+        """The attempts whose start is stored and whose outcome is not, by run."""
+        self.is_stopping = False
+        self.tasks = BackgroundTasks()
+        """All that holds a slot. When this is empty, no outcome is left to report."""
 
-    def widen(self, run: str) -> int:
-        """Add to a slot that the caller has acquired as many as the run has earned; return all.
+    def slots_for(self, run: str) -> int:
+        """Take more slots for a run, beyond the one that the caller holds, and return the total.
 
-        A run earns them by doubling, so a wide one leaves room for other runs and workers.
+        A run gets at most as many more as it has, so that a wide one grows by doubling.
         """
         return 1 + self.slots.take(len(self.attempts.get(run, ())))
 
-    async def take_up(self, run: str, room: int, queue: str | None) -> bool:
+    async def work_on(self, run: str, slots: int, queue: str | None) -> bool:
         """Start what this worker can of a run, in slots that the caller holds.
 
-        `queue` is the one whose entry was taken, if any. Return False if the run has work there,
-        but none that this worker has the code for.
+        `queue` is the queue whose entry was taken, if one was. Return False if the run has work
+        there, but none that this worker has the code for.
         """
         attempts: list[Attempt] = []
         try:
-            intent = partial(self._take_up, room, queue)
-            attempts, able = await self._engine.committer.submit(
-                run, intent, self._worker, patient=True
+            decision = partial(self._decide_starts, slots, queue)
+            attempts, has_code = await self._committer.submit(
+                run, decision, self._worker, forever=True
             )
         except NotFoundError:
             return True
@@ -64,20 +72,16 @@ class Dispatcher:
             logger().error("cannot work on a run", run=run, cause=str(error))
             return False
         finally:
-            self.slots.release(room - len(attempts))
+            self.slots.release(slots - len(attempts))
         self._launch(attempts)
-        return able
+        return has_code
 
-    async def hand_back(self, run: str, queue: str) -> None:
+    async def requeue(self, run: str, queue: str) -> None:
         """Put a run's queue entry back, for another worker or a later time."""
-
-        def restate(unit: UnitOfWork) -> None:
-            unit.queues.append(queue)
-
-        try:
-            await self._engine.committer.submit(run, restate, self._worker, patient=True)
-        except (NotFoundError, HistoryError):
-            return  # The sweep offers it again after a lease.
+        with suppress(NotFoundError, HistoryError):  # The sweep requeues it after a lease.
+            await self._committer.submit(
+                run, lambda unit: unit.refresh_queue_entry(queue), self._worker, forever=True
+            )
 
     def abandon_all(self) -> None:
         """Interrupt every body, and report it as crashed."""
@@ -86,76 +90,93 @@ class Dispatcher:
                 attempt.abandon()
 
     async def close(self) -> None:
-        """Drop whatever is left."""
-        await self.work.stop()
+        """Cancel whatever is left."""
+        await self.tasks.stop()
         await self._bodies.stop()
 
-    def _take_up(
-        self, room: int, queue: str | None, unit: UnitOfWork
+    def _decide_starts(
+        self, slots: int, queue: str | None, unit: UnitOfWork
     ) -> tuple[list[Attempt], bool]:
-        if unit.fold.run.status is RunStatus.PENDING and not self.stopping:
+        if unit.state.run.status is RunStatus.PENDING and not self.is_stopping:
             unit.decide(StartRun())
-        attempts = self._start(unit, room)
-        offers = queues_with_work(unit.fold)
-        able = bool(attempts) or self.stopping or not (offers if queue is None else queue in offers)
-        if able and queue is not None:
-            unit.queues.append(queue)
-        return attempts, able
+        attempts = self._start_tasks(unit, slots)
+        has_code = True
+        if not attempts and not self.is_stopping:
+            queues = unit.state.queues_with_work()
+            has_code = not queues if queue is None else queue not in queues
+        if has_code and queue is not None:
+            unit.refresh_queue_entry(queue)
+        return attempts, has_code
 
-    def _start(self, unit: UnitOfWork, room: int) -> list[Attempt]:
-        fold = unit.fold
-        code = self._library.workflows.get(fold.plan.name)
-        if self.stopping or not code:
+    def _decide_outcome(
+        self, outcome: AttemptOutcome, slots: int, unit: UnitOfWork
+    ) -> list[Attempt]:
+        """Record an outcome, and start the run's next tasks in the same commit."""
+        unit.decide(outcome)
+        return self._start_tasks(unit, slots)
+
+    def _start_tasks(self, unit: UnitOfWork, slots: int) -> list[Attempt]:
+        state = unit.state
+        workflow = self._code.workflows.get(state.plan.name)
+        if self.is_stopping or workflow is None:
             return []
-        bodies, nodes, attempts = code.bodies, fold.plan.nodes, []
-        enqueued = chain.from_iterable(map(fold.readiness.enqueued.__getitem__, self.queues))
-        for name in list(islice((name for name in enqueued if nodes[name].name in bodies), room)):
-            plan, body = bodies[nodes[name].name]
-            is_pinned = plan is fold.plan or json_equal(plan.body(name), fold.plan.body(name))
-            own = None if is_pinned else plan.body(name)
-            unit.decide(StartTask(task=name, worker=self._worker, body=own))
-            attempts.append(Attempt(fold, name, body))
+        nodes = state.plan.nodes
+        startable = (
+            name
+            for queue in self.queues
+            for name in state.readiness.enqueued[queue]
+            if nodes[name].name in workflow.bodies
+        )
+        attempts = []
+        for name in list(islice(startable, slots)):
+            own_plan, body = workflow.bodies[nodes[name].name]
+            # If the worker's files differ from the pinned definition, the history says what ran.
+            own_body = None
+            if own_plan is not state.plan and not json_equal(
+                own_plan.body(name), state.plan.body(name)
+            ):
+                own_body = own_plan.body(name)
+            unit.decide(StartTask(task=name, worker=self._worker, body=own_body))
+            attempts.append(Attempt(state, name, body))
         return attempts
 
-    async def _serve(self, attempt: Attempt) -> None:
-        """Run an attempt, then as many more of its run as the slot may go on to."""
-        engine, slots, held = self._engine, self.slots, 1
+    async def _occupy_slot(self, attempt: Attempt) -> None:
+        """Run an attempt, and then as many more of its run's as the slot may go on to."""
+        slots = self.slots
+        held = 1
         try:
             while True:
-                outcome = await attempt.perform(self._bodies, engine.max_payload)
-                # Each task that ends earns its run more slots, if any are free.
-                held += slots.take(_EARNED_SLOTS if attempt.has_siblings_waiting else 0)
-                keeps = slots.may_keep(wide=len(self.attempts[attempt.run]) > 1)
-                intent = partial(self._report, outcome, held if keeps else 0)
-                following = await engine.committer.submit(
-                    attempt.run, intent, self._worker, patient=True
+                outcome = await attempt.execute(self._bodies, self._max_payload)
+                if attempt.has_enqueued_siblings:
+                    held += slots.take(_EXTRA_SLOTS_PER_OUTCOME)
+                keeps = slots.may_keep(is_wide_run=len(self.attempts[attempt.run]) > 1)
+                decision = partial(self._decide_outcome, outcome, held if keeps else 0)
+                started = await self._committer.submit(
+                    attempt.run, decision, self._worker, forever=True
                 )
-                if not following:
+                if not started:
                     return
-                slots.release(held - len(following))
-                self._hold(following[0])
-                self._drop(attempt)
-                attempt, held = following[0], 1
-                self._launch(following[1:])
+                slots.release(held - len(started))
+                held = 1
+                self._track(started[0])
+                self._untrack(attempt)
+                attempt = started[0]
+                self._launch(started[1:])
         except (NotFoundError, HistoryError) as error:
             logger().error("an outcome was dropped", run=attempt.run, cause=str(error))
         finally:
-            self._drop(attempt)
+            self._untrack(attempt)
             slots.release(held)
-
-    def _report(self, outcome: Command, room: int, unit: UnitOfWork) -> list[Attempt]:
-        unit.decide(outcome)
-        return self._start(unit, room)
 
     def _launch(self, attempts: list[Attempt]) -> None:
         for attempt in attempts:
-            self._hold(attempt)
-            self.work.start(self._serve(attempt))
+            self._track(attempt)
+            self.tasks.start(self._occupy_slot(attempt))
 
-    def _hold(self, attempt: Attempt) -> None:
+    def _track(self, attempt: Attempt) -> None:
         self.attempts.setdefault(attempt.run, set()).add(attempt)
 
-    def _drop(self, attempt: Attempt) -> None:
+    def _untrack(self, attempt: Attempt) -> None:
         self.attempts[attempt.run].discard(attempt)
         if not self.attempts[attempt.run]:
             del self.attempts[attempt.run]

@@ -1,78 +1,89 @@
-"""Keeps a worker's lease from a thread and a connection of its own.
+"""Renews a worker's lease from a thread and a connection of its own.
 
-A body that blocks the event loop therefore keeps its lease.
+A body that blocks the worker's event loop therefore keeps its lease.
 """
 
 import asyncio
-import threading
+import math
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, suppress
+from dataclasses import replace
+
+import anyio
+from anyio.from_thread import start_blocking_portal
 
 from ...domain.errors import StoreError
-from ..ports.leases import WorkerInfo
-from ..ports.store import Store
-from ..retrying import RetryDelay
+from ..concurrency import task_group
+from ..ports.leases import Leases, WorkerInfo
+from ..retrying import STORE_BACKOFF, RetryDelay
 
-BEATS_PER_LEASE = 5
+_BEATS_PER_LEASE = 5
+# A longer gap between beats means that the store was away, or that this process was frozen.
+_MAX_MISSED_BEATS = 3
+
+OnLapse = Callable[[int, str], None]
+"""Is given a partition, and a worker whose lease there has lapsed."""
 
 
 class Heartbeat:
     """Renews the lease in every partition, and reports the leases of others that have lapsed."""
 
-    def __init__(
-        self, store: Store, worker: Callable[[], WorkerInfo], lapsed: Callable[[int, str], None]
-    ) -> None:
-        self._store = store.twin()
-        self._worker = worker
-        self._lapsed = lapsed
-        self._home = asyncio.get_running_loop()
-        self._stop: Future[None] = Future()
-        self._stopped: Future[None] = Future()
+    def __init__(self, connect: Callable[[], AbstractAsyncContextManager[Leases]]) -> None:
+        self._connect = connect
 
-    def start(self) -> None:
-        """Begin to beat."""
-        threading.Thread(target=self._run, name="wakeline heartbeat", daemon=True).start()
+    @asynccontextmanager
+    async def beating(
+        self, partitions: range, describe: Callable[[], WorkerInfo], on_lapse: OnLapse
+    ) -> AsyncIterator[None]:
+        """Beat for the length of a block. `on_lapse` is called on the caller's event loop."""
+        loop = asyncio.get_running_loop()
 
-    async def stop(self) -> None:
-        """Stop beating, so that no renewal can come after the lease is given up."""
-        self._stop.set_result(None)
-        await asyncio.wrap_future(self._stopped)
+        def report(partition: int, worker: str) -> None:
+            # anyio's `from_thread` would wait for the worker's loop, which a body may be blocking.
+            with suppress(RuntimeError):  # That loop has closed.
+                loop.call_soon_threadsafe(on_lapse, partition, worker)
 
-    def _run(self) -> None:
+        thread = ExitStack()
+        portal = thread.enter_context(start_blocking_portal(name="wakeline heartbeat"))
+        beats = portal.start_task_soon(self._beat_everywhere, partitions, describe, report)
         try:
-            asyncio.run(self._beat_until_stopped())
+            yield
         finally:
-            if not self._stopped.cancelled():
-                self._stopped.set_result(None)
+            beats.cancel()
+            # The thread must have ended, or a renewal could come after the lease is given up.
+            # It gets a limiter of its own, because bodies may hold all of the default one.
+            with anyio.CancelScope(shield=True):
+                await anyio.to_thread.run_sync(thread.close, limiter=anyio.CapacityLimiter(1))
 
-    async def _beat_until_stopped(self) -> None:
-        beats = [asyncio.create_task(self._beat(at)) for at in range(self._store.partitions)]
-        await asyncio.wrap_future(self._stop)
-        for beat in beats:
-            beat.cancel()
-        await asyncio.wait(beats)
-        await self._store.close()
+    async def _beat_everywhere(
+        self, partitions: range, describe: Callable[[], WorkerInfo], report: OnLapse
+    ) -> None:
+        async with self._connect() as leases, task_group() as group:
+            for partition in partitions:
+                group.start_soon(_beat, leases, partition, describe, report)
 
-    async def _beat(self, partition: int) -> None:
-        interval = self._worker().lease / BEATS_PER_LEASE
-        since = last = time.monotonic()
-        backoff = RetryDelay()
-        while True:
-            try:
-                lapsed = await self._store.leases.renew(partition, self._worker())
-            except StoreError:
-                last = 0
-                await backoff.wait()
-                continue
-            now = time.monotonic()
-            if now - last > 3 * interval:  # The store was away, or this process was frozen.
-                since = now
-            last, backoff = now, RetryDelay()
-            # After an outage every lease has lapsed. Its holder gets as long again to come back.
-            for worker, lease in lapsed.items():
-                if now - since >= lease:
-                    with suppress(RuntimeError):  # The worker's loop has closed.
-                        self._home.call_soon_threadsafe(self._lapsed, partition, worker)
-            await asyncio.sleep(interval)
+
+async def _beat(
+    leases: Leases, partition: int, describe: Callable[[], WorkerInfo], report: OnLapse
+) -> None:
+    interval = describe().lease / _BEATS_PER_LEASE
+    delay = RetryDelay(replace(STORE_BACKOFF, longest=min(interval, STORE_BACKOFF.longest)))
+    last_beat = in_contact_since = time.monotonic()
+    while True:
+        try:
+            lapsed = await leases.renew(partition, describe())
+        except StoreError:
+            last_beat = -math.inf
+            await delay.wait()
+            continue
+        delay.reset()
+        now = time.monotonic()
+        if now - last_beat > _MAX_MISSED_BEATS * interval:
+            in_contact_since = now
+        last_beat = now
+        for worker, lease in lapsed.items():
+            # After an outage every lease has lapsed. Its holder gets a whole lease to come back.
+            if now - in_contact_since >= lease:
+                report(partition, worker)
+        await anyio.sleep(interval)

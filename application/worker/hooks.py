@@ -1,4 +1,4 @@
-"""What follows a stored outcome, and changes nothing: callbacks and log lines."""
+"""What follows a stored outcome and changes nothing: users' callbacks, and log lines."""
 
 from typing import Any
 
@@ -10,52 +10,56 @@ from ...domain.values import decode
 from ..background import BackgroundTasks
 from ..code.bodies import AttemptError, Callback
 from ..code.context import Context
-from ..code.registry import CodeRegistry
+from ..code.registry import CodeRegistry, ServedWorkflow
 from ..logs import logger
 from ..ports.event_store import Commit
 
-_HOOKS = {
+_CALLBACK_KEYS = {
     "task.completed": "on_success",
     "task.retrying": "on_failure",
     "task.failed": "on_failure",
 }
-_LOGGED = frozenset({"task.retrying", "task.failed", "run.failed", "run.paused"})
+_FAILURES = frozenset({"task.retrying", "task.failed", "run.failed", "run.paused"})
 
 
 class PostCommitHooks:
     """Observes the commits of a worker's process."""
 
-    def __init__(self, library: CodeRegistry, worker: str, logs_failures: bool) -> None:
-        self._library = library
+    def __init__(self, worker: str, code: CodeRegistry) -> None:
         self._worker = worker
-        self._logged = _LOGGED if logs_failures else frozenset()
-        self.calls = BackgroundTasks()
+        self._code = code
+        self.logs_failures = False
+        self.callbacks = BackgroundTasks()
+        """The callbacks that are running."""
 
-    def __call__(self, fold: FoldedRun, commit: Commit) -> None:
+    def __call__(self, state: FoldedRun, commit: Commit) -> None:
         """Start the callbacks that a commit calls for, and log its failures."""
-        if not (code := self._library.workflows.get(fold.plan.name)):
+        workflow = self._code.workflows.get(state.plan.name)
+        if workflow is None:
             return
         for event in commit.events:
             if event.actor != self._worker:  # Workers that share a process see all its commits.
                 continue
-            if event.type in self._logged:
-                _log(fold, event)
-            if not code.callbacks or event.type not in _HOOKS:
-                continue
-            node = fold.plan.nodes[event.task]
-            if not node.element and (
-                callback := code.callbacks.get((node.name, _HOOKS[event.type]))
-            ):
-                data = decode(event.data)
-                error = Error(**data["error"]) if "error" in data else None
-                context = Context(fold, event.task, _attempt(fold, event.task, data["started"]))
-                self.calls.start(_call(callback, context, Result(data.get("result"), error)))
+            if self.logs_failures and event.type in _FAILURES:
+                _log_failure(state, event)
+            if workflow.callbacks and event.type in _CALLBACK_KEYS:
+                self._start_callback(workflow, state, event)
+
+    def _start_callback(self, workflow: ServedWorkflow, state: FoldedRun, event: StoredEvent) -> None:
+        node = state.plan.nodes[event.task]
+        callback = workflow.callbacks.get((node.name, _CALLBACK_KEYS[event.type]))
+        if callback is None or node.element:  # A map's callbacks are for its elements.
+            return
+        data = decode(event.data)
+        error = Error(**data["error"]) if "error" in data else None
+        context = Context(state, event.task, _attempt_number(state, event.task, data["started"]))
+        self.callbacks.start(_call(callback, context, Result(data.get("result"), error)))
 
 
-def _attempt(fold: FoldedRun, name: str, started: int) -> int:
-    """Return an ended attempt's number. The same commit may have started the next."""
-    task = fold.tasks[name]
-    return task.attempts - (task.started_position != started)
+def _attempt_number(state: FoldedRun, name: str, started_position: int) -> int:
+    """Return an ended attempt's number. The same commit may have started the next attempt."""
+    task = state.tasks[name]
+    return task.attempts if task.started_position == started_position else task.attempts - 1
 
 
 async def _call(callback: Callback, context: Context, outcome: Result[Any]) -> None:
@@ -66,11 +70,12 @@ async def _call(callback: Callback, context: Context, outcome: Result[Any]) -> N
         context.log.error("a callback failed", error=str(error), exception=error.traceback or "")
 
 
-def _log(fold: FoldedRun, event: StoredEvent) -> None:
+def _log_failure(state: FoldedRun, event: StoredEvent) -> None:
     data = decode(event.data)
-    facts: dict[str, Any] = {"run": fold.id, "workflow": fold.plan.name}
+    fields: dict[str, Any] = {"run": state.id, "workflow": state.plan.name}
     if event.task:
-        facts |= {"task": event.task, "attempt": _attempt(fold, event.task, data["started"])}
+        fields["task"] = event.task
+        fields["attempt"] = _attempt_number(state, event.task, data["started"])
     if "error" in data:
-        facts["error"] = str(Error(**data["error"]))
-    logger().warning(event.type.replace(".", " "), **facts)
+        fields["error"] = str(Error(**data["error"]))
+    logger().warning(event.type.replace(".", " "), **fields)

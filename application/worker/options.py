@@ -7,7 +7,7 @@ from ...domain.errors import InputError
 from ...domain.fields import check_name
 from ...domain.wording import quote
 
-_SHORTEST_LEASE = 0.2
+_MIN_LEASE_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,19 @@ class WorkerOptions:
     def __post_init__(self) -> None:
         if type(self.concurrency) is not int or self.concurrency < 1:
             raise InputError(f"concurrency must be 1 or more, not {quote(self.concurrency)}.")
-        if self.lease < _SHORTEST_LEASE:
+        if self.lease < _MIN_LEASE_SECONDS:
             raise InputError("a lease must be at least 200ms, or a live worker would lose it.")
         if self.only_queues and not self.queues:
             raise InputError("a worker that serves only its queues needs one. Name it.")
         try:
-            list(map(check_name, filter(None, self.served)))
+            for queue in self.served_queues:
+                if queue:
+                    check_name(queue)
         except ValueError as error:
             raise InputError(f"the queue {error}.") from None
 
     @property
-    def served(self) -> list[str]:
-        """Return the queues that it serves, its own first. The usual one has no name."""
-        own = [self.queues] if isinstance(self.queues, str) else list(dict.fromkeys(self.queues))
-        return own if self.only_queues else [*own, ""]
+    def served_queues(self) -> list[str]:
+        """Return the queues that the worker serves: its named ones, then the default one, ""."""
+        named = [self.queues] if isinstance(self.queues, str) else list(dict.fromkeys(self.queues))
+        return named if self.only_queues else [*named, ""]

@@ -1,118 +1,161 @@
-"""Ends the attempts that nobody will answer for, and interrupts those that nobody wants."""
+"""Ends the attempts whose outcome will never come, and interrupts those that nobody wants."""
 
-import asyncio
+import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
-from ...domain.errors import HistoryError, NotFoundError, StoreError
+import anyio
+
+from ...domain.errors import HistoryError, NotFoundError, StoreError, WakelineError
 from ...domain.runs.commands import AbandonTask
-from ..background import BackgroundTasks
-from ..commit.writer import UnitOfWork
-from ..engine import Engine
+from ..commands.source_work import SourceWorkCommands
+from ..commit.committer import Committer
+from ..commit.unit_of_work import UnitOfWork
+from ..concurrency import map_concurrently, task_group
 from ..logs import logger
+from ..ports.leases import Leases
+from ..ports.notifications import Notifications
+from ..session import StoreSession
 from .dispatcher import Dispatcher
 
-Held = tuple[str, str, int]
-"""A run, a task, and the position at which its attempt started."""
+# Nothing is checked when this wait ends. `reconcile` makes up for a lost notification.
+_INTERRUPT_WAIT_SECONDS = 3600
+
+
+class _AttemptId(NamedTuple):
+    run: str
+    task: str
+    started_position: int
 
 
 class Recovery:
     """Compares what the histories say is running with what really is."""
 
-    def __init__(self, engine: Engine, dispatcher: Dispatcher, worker: str) -> None:
-        self._engine = engine
-        self._leases = engine.store.leases
-        self._dispatcher = dispatcher
+    def __init__(
+        self,
+        worker: str,
+        session: StoreSession,
+        leases: Leases,
+        notifications: Notifications,
+        committer: Committer,
+        sources: SourceWorkCommands,
+        dispatcher: Dispatcher,
+    ) -> None:
         self._worker = worker
-        self._background = BackgroundTasks()
-        self._reaping: set[tuple[int, str]] = set()
-        self._suspects: dict[int, set[Held]] = {}
+        self._session = session
+        self._leases = leases
+        self._notifications = notifications
+        self._committer = committer
+        self._sources = sources
+        self._dispatcher = dispatcher
+        self._lapses: set[tuple[int, str]] = set()
+        """The partition and the worker of each lapsed lease that is still to be recovered."""
+        self._lapse_reported = anyio.Event()
+        self._suspects: dict[int, set[_AttemptId]] = {}
+        """By partition: the attempts that were missing here at the last `reconcile`."""
 
-    def lapsed(self, partition: int, worker: str) -> None:
-        """Begin to recover the tasks of a worker whose lease has lapsed."""
-        if (partition, worker) not in self._reaping:
-            self._reaping.add((partition, worker))
-            self._background.start(self._reap(partition, worker))
+    def on_lapse(self, partition: int, worker: str) -> None:
+        """Note that a worker's lease has lapsed, so that `run` recovers its tasks."""
+        self._lapses.add((partition, worker))
+        self._lapse_reported.set()
 
-    async def close(self) -> None:
-        """Stop. Another worker takes over whatever was under way."""
-        await self._background.stop()
+    async def run(self) -> None:
+        """Recover for lost workers, and interrupt the bodies of cancelled runs, until cancelled."""
+        recovering: set[tuple[int, str]] = set()
 
-    async def watch_interrupts(self, partition: int) -> None:
-        """Interrupt bodies as soon as their run is cancelled."""
-        with self._engine.store.notifications.on_interrupt(partition) as bell:
+        async def recover(lapse: tuple[int, str]) -> None:
+            await self._recover_lost_worker(*lapse)
+            recovering.remove(lapse)
+            self._lapses.discard(lapse)
+
+        async with task_group() as group:
+            for partition in self._session.partitions:
+                group.start_soon(self._watch_for_interrupts, partition)
             while True:
-                for run in await bell.wait(3600):
-                    if run in self._dispatcher.attempts:
-                        self._background.start(self._compare(run, set()))
+                await self._lapse_reported.wait()
+                self._lapse_reported = anyio.Event()
+                for lapse in self._lapses - recovering:
+                    recovering.add(lapse)
+                    group.start_soon(recover, lapse)
 
     async def reconcile(self, partition: int) -> None:
-        """Make up for lost hints, and for outcomes that a fail-over has forgotten."""
-        store, suspects = self._engine.store, self._suspects.get(partition, set())
-        here = {run for run in self._dispatcher.attempts if store.partition_of(run) == partition}
-        runs = here.union(await self._leases.held(partition, self._worker))
-        found = await asyncio.gather(*(self._compare(run, suspects) for run in runs))
-        self._suspects[partition] = set().union(*found)
+        """Make up for lost notifications, and for outcomes that a fail-over has forgotten."""
+        runs = {
+            run for run in self._dispatcher.attempts if self._session.partition_of(run) == partition
+        }
+        runs.update(await self._leases.held(partition, self._worker))
+        compare = partial(self._compare, suspects=self._suspects.get(partition, set()))
+        self._suspects[partition] = set().union(*await map_concurrently(compare, runs))
 
-    async def _compare(self, run: str, suspects: set[Held]) -> set[Held]:
-        """Return the attempts that the history gives this worker, and that it does not have.
+    async def _watch_for_interrupts(self, partition: int) -> None:
+        async with task_group() as group:
+            with self._notifications.on_interrupt(partition) as interrupts:
+                while True:
+                    for run in await interrupts.wait(_INTERRUPT_WAIT_SECONDS):
+                        if run in self._dispatcher.attempts:
+                            group.start_soon(self._compare, run, set())
 
-        One whose start was stored a moment ago looks like that too, so only `suspects`, which
-        already did at the last look, are given up.
+    async def _compare(self, run: str, suspects: set[_AttemptId]) -> set[_AttemptId]:
+        """Interrupt the bodies that a run no longer wants, and return its attempts missing here.
+
+        An attempt whose start was stored a moment ago is missing too. So only `suspects`, which
+        were already missing the time before, are given up.
         """
-        attempts = list(self._dispatcher.attempts.get(run, ()))
-        here = {(run, attempt.task, attempt.started) for attempt in attempts}
-        recorded = await self._abandon(run, self._worker, (suspects - here).__contains__)
+        running = {
+            _AttemptId(run, attempt.task, attempt.started_position): attempt
+            for attempt in self._dispatcher.attempts.get(run, ())
+        }
+        lost = suspects - running.keys()
+        recorded = await self._abandon(run, self._worker, lambda attempt: attempt in lost)
         if recorded is None:
             return set()
-        for attempt in attempts:
-            if (run, attempt.task, attempt.started) not in recorded:
-                attempt.abandon()
-        return recorded - here
+        for attempt_id in running.keys() - recorded:
+            running[attempt_id].abandon()
+        return recorded - running.keys()
 
-    async def _reap(self, partition: int, worker: str) -> None:
+    async def _recover_lost_worker(self, partition: int, worker: str) -> None:
         try:
-            with suppress(StoreError):  # The next heartbeat reports the lease again.
-                if runs := await self._leases.held(partition, worker):
-                    logger().warning("recovering from a lost worker", lost=worker, runs=len(runs))
-                await asyncio.gather(*(self._abandon(run, worker, lambda _: True) for run in runs))
-                if partition == 0:  # Before the lease goes, so that a crash here loses nothing.
-                    await announce_session(self._engine, "session_end", worker)
-                await self._leases.release(partition, worker)
-        finally:
-            self._reaping.discard((partition, worker))
+            runs = await self._leases.held(partition, worker)
+            if runs:
+                logger().warning("recovering from a lost worker", lost=worker, runs=len(runs))
+            await map_concurrently(lambda run: self._abandon(run, worker, lambda _: True), runs)
+            if partition == 0:  # Before the lease goes, so that a crash here loses nothing.
+                await self._sources.report_session("session_end", worker, self._worker)
+            await self._leases.release(partition, worker)
+        except StoreError:
+            pass  # The next heartbeat reports the lease again.
+        except WakelineError as error:
+            logger().error("cannot recover from a lost worker", lost=worker, cause=str(error))
 
     async def _abandon(
-        self, run: str, worker: str, is_lost: Callable[[Held], bool]
-    ) -> set[Held] | None:
+        self, run: str, worker: str, is_lost: Callable[[_AttemptId], bool]
+    ) -> set[_AttemptId] | None:
         """End a worker's lost attempts. Return its others, or None if the run cannot be read."""
         try:
-            intent = partial(_abandon, worker, is_lost)
-            return await self._engine.committer.submit(run, intent, self._worker)
+            decision = partial(_abandon_lost_attempts, worker, is_lost)
+            return await self._committer.submit(run, decision, self._worker)
         except NotFoundError:
             return set()
         except StoreError:
             return None
-        except HistoryError as error:
+        except Exception as error:  # One damaged run must not stop the recovery of the others.
             logger().error("cannot recover a run", run=run, cause=str(error))
             return None
 
 
-async def announce_session(engine: Engine, event: str, worker: str) -> None:
-    """Tell the sources that a worker has come or gone. It has only the one session."""
-    await engine.sources.announce({"event": event, "agent": worker, "id": "session"})
-
-
-def _abandon(worker: str, is_lost: Callable[[Held], bool], unit: UnitOfWork) -> set[Held]:
-    fold, left = unit.fold, set()
-    for task in fold.running_on(worker):
-        if is_lost(held := (fold.id, task.id, task.started_position)):
+def _abandon_lost_attempts(
+    worker: str, is_lost: Callable[[_AttemptId], bool], unit: UnitOfWork
+) -> set[_AttemptId]:
+    remaining = set()
+    for task in unit.state.running_on(worker):
+        attempt = _AttemptId(unit.state.id, task.id, task.started_position)
+        if is_lost(attempt):
             unit.decide(
                 AbandonTask(task=task.id, started_position=task.started_position, holder=worker)
             )
         else:
-            left.add(held)
-    if not left:
-        unit.holders.append(worker)
-    return left
+            remaining.add(attempt)
+    if not remaining:
+        unit.refresh_holder(worker)
+    return remaining

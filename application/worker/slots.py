@@ -1,21 +1,25 @@
-"""Bounds how many bodies run at once, and shares that room fairly."""
+"""Bounds how many bodies run at once, and shares that room fairly among runs."""
 
 import asyncio
 import time
 from collections import deque
 
-# How often a full worker breaks up a run's hold on a slot, to let the queue have a turn. A run
-# with many slots gives one up first; a run with one loses it only if no other has done so.
-_WIDE_INTERVAL, _NARROW_INTERVAL = 0.01, 0.25
+# How often a full worker takes a slot from a run, so that the queue has a turn. A run with several
+# slots gives one up first. A run with one loses it only if no other run has done so.
+_WIDE_RUN_YIELD_SECONDS = 0.01
+_NARROW_RUN_YIELD_SECONDS = 0.25
 
 
 class Slots:
-    """A counter of free slots whose waiters are served in order."""
+    """A semaphore whose waiters are served in order.
+
+    anyio's cannot take or release many at once without waiting, which each task's end does.
+    """
 
     def __init__(self, size: int) -> None:
         self.free = size
         self._waiters: deque[asyncio.Future[None]] = deque()
-        self._shared_at = 0.0
+        self._yielded_at = 0.0
 
     async def acquire(self) -> None:
         """Wait for one slot."""
@@ -26,30 +30,31 @@ class Slots:
         try:
             await waiter
         except asyncio.CancelledError:
-            if not waiter.cancelled():
+            if not waiter.cancelled():  # The slot was handed over just before the cancellation.
                 self.release(1)
             elif waiter in self._waiters:
                 self._waiters.remove(waiter)
             raise
 
-    def take(self, most: int) -> int:
-        """Take up to so many free slots, and return how many that was."""
-        taken = min(most, self.free)
+    def take(self, limit: int) -> int:
+        """Take up to `limit` free slots without waiting, and return how many that was."""
+        taken = min(limit, self.free)
         self.free -= taken
         return taken
 
     def release(self, count: int) -> None:
         """Give slots back."""
         while count and self._waiters:
-            if not (waiter := self._waiters.popleft()).done():
+            waiter = self._waiters.popleft()
+            if not waiter.done():
                 waiter.set_result(None)
                 count -= 1
         self.free += count
 
-    def may_keep(self, wide: bool) -> bool:
-        """Tell whether a slot may go straight on to its run's next task."""
-        interval = _WIDE_INTERVAL if wide else _NARROW_INTERVAL
-        if not self._waiters or time.monotonic() - self._shared_at < interval:
+    def may_keep(self, is_wide_run: bool) -> bool:
+        """Return whether a slot may go straight on to its run's next task."""
+        interval = _WIDE_RUN_YIELD_SECONDS if is_wide_run else _NARROW_RUN_YIELD_SECONDS
+        if not self._waiters or time.monotonic() - self._yielded_at < interval:
             return True
-        self._shared_at = time.monotonic()
+        self._yielded_at = time.monotonic()
         return False

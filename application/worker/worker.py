@@ -1,253 +1,194 @@
 """A worker's life: start, serve, stop."""
 
-import asyncio
 import os
 import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
 from functools import partial
 
 import anyio
 
-from ...domain.errors import RefusedError, StoreError, WakelineError
-from ...domain.statuses import RUN_ACTIVE
-from ..code.registry import CodeBundle, CodeRegistry, used_by
-from ..engine import Engine
-from ..items.duties import TriggerRunner
+from ...domain.errors import RefusedError
+from ..code.registry import CodeRegistry, used_by
+from ..commands.workflows import WorkflowCommands
+from ..commit.observers import CommitObservers
+from ..concurrency import race, task_group
 from ..logs import logger
-from ..packages.loader import Loader
-from ..packages.reconciler import Reconciler
-from ..ports.leases import WorkerInfo
-from ..reactors.runner import ReactorRunner
-from ..retrying import COMMAND_RETRY_SECONDS, retry_for, retry_forever
-from ..sources.runner import Runner
+from ..outbox.relay import OutboxRelay
+from ..packages.loader import PackageLoader
+from ..packages.reconciler import PackageReconciler
+from ..queries.search import RunSearch
+from ..retrying import COMMAND_RETRY_SECONDS, retry_forever
+from ..runners.automation import Automation
+from ..runners.reactors import ReactorRunner
+from ..session import StoreSession
 from .dispatcher import Dispatcher
-from .heartbeat import Heartbeat
 from .hooks import PostCommitHooks
-from .intake import QueueIntake, RunIntake
+from .membership import Membership
 from .options import WorkerOptions
-from .recovery import Recovery, announce_session
-from .timers import keep_agenda
+from .queue_consumer import QueueConsumer
+from .recovery import Recovery
+from .run_follower import RunFollower
 
-_IDLE_CHECK = 0.1
+_IDLE_POLL_SECONDS = 0.1
 
 
+def new_worker_id() -> str:
+    """Return `host:pid:random`. The random part tells apart containers that share the rest."""
+    host = socket.gethostname().split(".")[0]
+    return f"{host}:{os.getpid()}:{secrets.token_hex(3)}"
+
+
+@dataclass(kw_only=True, eq=False)
 class Worker:
-    """Runs the tasks of some workflows, and does its share of timers and recovery."""
+    """Starts and stops the parts of a worker in the right order. It is used once."""
 
-    def __init__(self, engine: Engine, bundle: CodeBundle, options: WorkerOptions) -> None:
-        # The random part keeps apart two workers of one name, as in containers that overlap.
-        self.id = f"{socket.gethostname().split('.')[0]}:{os.getpid()}:{secrets.token_hex(3)}"
-        self._engine = engine
-        self._store = engine.store
-        self._library = library = CodeRegistry(bundle)
-        self._options = options
-        self._dispatcher = Dispatcher(engine, self.id, library, options.concurrency, options.served)
-        self._recovery = Recovery(engine, self._dispatcher, self.id)
-        self._duties = TriggerRunner(engine.acting_as(self.id))
-        self._runner = Runner(engine.acting_as(self.id))
-        self._reactors = ReactorRunner(engine.acting_as(self.id), library)
-        self._loader = Loader(
-            engine.acting_as(self.id), library, options.lease, self._reactors.is_quiet
-        )
-        self._reconciler: Reconciler | None = None
-        self._asked_to_stop = asyncio.Event()
-        self._out_of_grace = asyncio.Event()
+    id: str
+    options: WorkerOptions
+    code: CodeRegistry
+    session: StoreSession
+    observers: CommitObservers
+    workflows: WorkflowCommands
+    search: RunSearch
+    relay: OutboxRelay
+    dispatcher: Dispatcher
+    consumer: QueueConsumer
+    follower: RunFollower
+    hooks: PostCommitHooks
+    membership: Membership
+    recovery: Recovery
+    automation: Automation
+    reactors: ReactorRunner
+    loader: PackageLoader
+    find_reconciler: Callable[[], PackageReconciler | None]
+    """Returns None if no folder of packages is configured."""
+
+    _reconciler: PackageReconciler | None = field(default=None, init=False)
+    _stop_requested: anyio.Event = field(default_factory=anyio.Event, init=False)
+    _grace_revoked: anyio.Event = field(default_factory=anyio.Event, init=False)
 
     def stop(self) -> None:
         """Take no more tasks, and let running ones finish. A second call gives up on them."""
-        (self._out_of_grace if self._asked_to_stop.is_set() else self._asked_to_stop).set()
+        if self._stop_requested.is_set():
+            self._grace_revoked.set()
+        self._stop_requested.set()
 
     async def serve(
-        self, until_idle: bool = False, ready: Callable[[], object] | None = None
+        self, until_idle: bool = False, on_ready: Callable[[], object] | None = None
     ) -> None:
         """Work on the queues until stopped or cancelled, or until no run is left to work on.
 
-        `ready` is called once all that the worker has can be started by name.
+        `on_ready` is called once all of the worker's workflows can be started by name.
         """
-        await self._engine.open(writing=True)
-        async with self._packages(publishes=True):
-            await self._engine.publish_all(self._library.own)
-            if ready:
-                ready()
-            await self._live(None, partial(self._take_from_queues, until_idle))
+        await self.session.open(writing=True)
+        async with self._packages_loaded(publishes=True):
+            await self.workflows.publish_all(self.code.own, self.id)
+            if on_ready:
+                on_ready()
+            self.hooks.logs_failures = True
+            await self._work(partial(self._serve_queues, until_idle), run=None)
 
     async def finish(self, start: Callable[[], Awaitable[str]]) -> str:
-        """Start a run once its code is whole, and work on it until it ends or pauses."""
-        async with self._packages(publishes=False):
-            run, intake = await start(), RunIntake(self._engine, self._dispatcher, self.id)
-            await self._live(run, partial(intake.follow, run))
+        """Load the code, call `start` for a run's id, and work on that until it ends or pauses."""
+        async with self._packages_loaded(publishes=False):
+            run = await start()
+            await self._work(partial(self.follower.follow, run), run)
         return run
 
     @asynccontextmanager
-    async def _packages(self, publishes: bool) -> AsyncIterator[None]:
-        """Load the packages, and check that all which the worker's own files name is there."""
-        own, loader = self._library.own, self._loader
-        loader.publishes = publishes
+    async def _packages_loaded(self, publishes: bool) -> AsyncIterator[None]:
+        self.loader.publishes = publishes
+        invoked_graphs, _ = used_by([self.code.own])
         try:
-            if (publishes or used_by([own])[0]) and (folder := self._engine.package_folder()):
-                self._reconciler = Reconciler(self._engine.acting_as(self.id), folder, loader)
-                await _first_of(self._reconciler.begin, self._asked_to_stop.wait)
-            if self._asked_to_stop.is_set():
+            if publishes or invoked_graphs:
+                self._reconciler = self.find_reconciler()
+            if self._reconciler:
+                await race(self._reconciler.load_all, self._stop_requested.wait)
+            if self._stop_requested.is_set():
                 raise RefusedError("the worker was stopped before its packages had loaded.")
-            loader.check_own()
+            self.loader.require_complete()
             yield
-        except BaseExceptionGroup as group:
-            raise _first_leaf(group) from None
         finally:
             with anyio.CancelScope(shield=True):
-                await loader.close()
+                await self.loader.close()
 
-    async def _live(self, run: str | None, take: Callable[[], Awaitable[None]]) -> None:
-        options, partitions = self._options, range(self._store.partitions)
-
-        def presence() -> WorkerInfo:
-            return WorkerInfo(
-                self.id,
-                options.lease,
-                options.concurrency,
-                [*self._library.workflows],
-                run,
-                options.served,
-            )
-
-        await asyncio.gather(
-            *(
-                retry_for(COMMAND_RETRY_SECONDS, partial(self._store.leases.renew, at, presence()))
-                for at in partitions
-            )
-        )
-        heartbeat = Heartbeat(self._store, presence, self._recovery.lapsed)
-        heartbeat.start()
-        aftermath = PostCommitHooks(self._library, self.id, logs_failures=run is None)
-        self._engine.committer.observers.append(aftermath)
+    async def _work(self, take_work: Callable[[], Awaitable[None]], run: str | None) -> None:
+        """Take work until that returns or a stop comes, and do a share of timers and recovery."""
+        self.observers.on_run_commit.append(self.hooks)
         try:
-            async with anyio.create_task_group() as duties:
-                for partition in partitions:
-                    duties.start_soon(keep_agenda, self._engine, partition, self.id)
-                    duties.start_soon(self._recovery.watch_interrupts, partition)
-                    duties.start_soon(self._tidy, partition, run is None)
+            async with self.membership.joined(run), task_group() as shared_duties:
+                shared_duties.start_soon(self.recovery.run)
+                for partition in self.session.partitions:
+                    shared_duties.start_soon(self.relay.poll, partition, self.id)
+                    shared_duties.start_soon(self.membership.maintain, partition)
                 try:
-                    await _first_of(take, self._asked_to_stop.wait)
+                    await race(take_work, self._stop_requested.wait)
                 except anyio.get_cancelled_exc_class():
-                    self._asked_to_stop.set()
+                    self._stop_requested.set()
                     raise
                 finally:
                     with anyio.CancelScope(shield=True):
-                        await self._wind_down(aftermath)
-                duties.cancel_scope.cancel()
-        except BaseExceptionGroup as group:
-            raise _first_leaf(group) from None
+                        await self._drain()
+                shared_duties.cancel_scope.cancel()
         finally:
-            self._engine.committer.observers.remove(aftermath)
-            with anyio.CancelScope(shield=True):
-                await heartbeat.stop()
-                await self._leave(serves_queues=run is None)
+            self.observers.on_run_commit.remove(self.hooks)
 
-    async def _take_from_queues(self, until_idle: bool) -> None:
-        await retry_forever(partial(announce_session, self._engine, "session_start", self.id))
-        logger().info("worker started", worker=self.id, workflows=[*self._library.workflows])
-        intake = QueueIntake(self._engine, self._dispatcher, self.id, self._library)
-        async with anyio.create_task_group() as intakes:
-            intakes.start_soon(self._duties.keep)
-            intakes.start_soon(self._runner.keep)
-            intakes.start_soon(self._reactors.keep)
+    async def _serve_queues(self, until_idle: bool) -> None:
+        await self.membership.announce_start()
+        logger().info("worker started", worker=self.id, workflows=list(self.code.workflows))
+        async with task_group() as group:
+            group.start_soon(self.automation.run)
+            group.start_soon(self.reactors.run)
             if self._reconciler:
-                intakes.start_soon(self._reconciler.keep)
-            for partition in range(self._store.partitions):
-                intakes.start_soon(intake.serve, partition)
+                group.start_soon(self._reconciler.watch)
+            for partition in self.session.partitions:
+                group.start_soon(self.consumer.consume, partition)
             if until_idle:
-                await self._until_idle()
-                intakes.cancel_scope.cancel()
+                await self._wait_until_idle()
+                group.cancel_scope.cancel()
 
-    async def _until_idle(self) -> None:
-        # Partitions are not counted at one instant, so one quiet look is not enough.
-        quiet = 0
-        while quiet < 2:
-            await asyncio.sleep(_IDLE_CHECK)
-            await self._duties.catch_up()
-            await self._runner.catch_up()
-            busy = bool(self._dispatcher.attempts) or await retry_forever(self._any_unfinished)
-            quiet = 0 if busy else quiet + 1
+    async def _wait_until_idle(self) -> None:
+        # Partitions are not counted at one instant, so one idle check is not enough.
+        idle_checks = 0
+        while idle_checks < 2:
+            await anyio.sleep(_IDLE_POLL_SECONDS)
+            await self.automation.catch_up()
+            if self.dispatcher.attempts or await retry_forever(self._has_work_left):
+                idle_checks = 0
+            else:
+                idle_checks += 1
 
-    async def _any_unfinished(self) -> bool:
-        unfinished = RUN_ACTIVE
-        counts = [
-            await self._store.index.count(name, unfinished) for name in self._library.workflows
-        ]
-        quiet = [await self._reactors.is_quiet(name) for name in self._library.reactors]
-        return any(map(any, counts)) or not all(quiet)
+    async def _has_work_left(self) -> bool:
+        for workflow in self.code.workflows:
+            if await self.search.count_active(workflow):
+                return True
+        for reactor in self.code.reactors:
+            if not await self.reactors.is_idle(reactor):
+                return True
+        return False
 
-    def _queues(self) -> list[str]:
-        return self._library.queues(self._options.served)
-
-    async def _tidy(self, partition: int, serves_queues: bool) -> None:
-        lease = self._options.lease
-        while True:
-            await asyncio.sleep(lease / 2)
-            with suppress(StoreError):
-                await self._recovery.reconcile(partition)
-                if serves_queues:
-                    await self._store.queue.sweep(partition, self._queues(), lease)
-                if serves_queues and partition == 0:  # A fail-over may have lost the names.
-                    for plan in self._library.plans:
-                        await self._store.catalog.register(plan, replace=False)
-
-    async def _wind_down(self, aftermath: PostCommitHooks) -> None:
-        """Let running bodies finish. Once asked to stop, they have only the grace period."""
-        dispatcher = self._dispatcher
-        dispatcher.stopping = True
-
-        async def finished() -> None:
-            await dispatcher.work.drain()
-            await aftermath.calls.drain()
-            await self._reactors.finished()
-
-        async def grace_over() -> None:
-            await self._asked_to_stop.wait()
-            if running := sum(map(len, dispatcher.attempts.values())):
-                logger().info("letting running tasks finish", tasks=running)
-            with anyio.move_on_after(self._options.grace):
-                await self._out_of_grace.wait()
-
+    async def _drain(self) -> None:
+        """Let running bodies finish. Once a stop is requested, they have only the grace period."""
+        self.dispatcher.is_stopping = True
         try:
-            await _first_of(finished, grace_over)
-            dispatcher.abandon_all()
-            await dispatcher.work.drain(COMMAND_RETRY_SECONDS)
+            await race(self._wait_for_running_work, self._wait_out_grace)
+            self.dispatcher.abandon_all()
+            await self.dispatcher.tasks.drain(COMMAND_RETRY_SECONDS)
         finally:
-            await dispatcher.close()
-            await aftermath.calls.stop()
-            await self._reactors.close()
-            await self._recovery.close()
+            await self.dispatcher.close()
+            await self.hooks.callbacks.stop()
+            await self.reactors.close()
 
-    async def _leave(self, serves_queues: bool) -> None:
-        """Give up the lease and any queue entries, so that nobody has to wait for them."""
+    async def _wait_for_running_work(self) -> None:
+        await self.dispatcher.tasks.drain()
+        await self.hooks.callbacks.drain()
+        await self.reactors.wait_for_firings()
 
-        async def leave(partition: int) -> None:
-            with suppress(StoreError):
-                if serves_queues:
-                    lease = self._options.lease
-                    await self._store.queue.sweep(partition, self._queues(), lease, self.id)
-                await self._store.leases.release(partition, self.id, leaving=True)
-
-        with suppress(WakelineError):
-            if serves_queues:
-                await announce_session(self._engine, "session_end", self.id)
-        await asyncio.gather(*map(leave, range(self._store.partitions)))
-
-
-async def _first_of(*calls: Callable[[], Awaitable[object]]) -> None:
-    """Run the calls side by side until one returns, and cancel the others."""
-    async with anyio.create_task_group() as group:
-
-        async def run(call: Callable[[], Awaitable[object]]) -> None:
-            await call()
-            group.cancel_scope.cancel()
-
-        for call in calls:
-            group.start_soon(run, call)
-
-
-def _first_leaf(error: BaseException) -> BaseException:
-    return _first_leaf(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+    async def _wait_out_grace(self) -> None:
+        await self._stop_requested.wait()
+        if running := sum(len(attempts) for attempts in self.dispatcher.attempts.values()):
+            logger().info("letting running tasks finish", tasks=running)
+        with anyio.move_on_after(self.options.grace):
+            await self._grace_revoked.wait()

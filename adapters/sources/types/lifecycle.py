@@ -1,16 +1,15 @@
-"""`agent_lifecycle` and `dispatch_result`: what happens to workers, agents and runs."""
+"""`agent_lifecycle` and `dispatch_result`: the lifecycles of workers, agents and runs."""
 
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from ....application.audit.subscribing import subscribe
-from ....application.sources.registry import subscriber_of
-from ....application.sources.strategies import SourceContext
+from ....application.sources.strategies import ConnectedSourceContext, SourceContext
 from ....domain.errors import HistoryError, NotFoundError
 from ....domain.events import Event
 from ....domain.fields import Model, lower_case
+from ....domain.runs.run import WorkflowRun
 from ....domain.sources.definition import Work
 from ....domain.statuses import RUN_ENDED
 from ....domain.values import JsonObject
@@ -26,27 +25,28 @@ class _LifecycleSettings(Model):
 
 
 class AgentLifecycle:
-    """Hears of the sessions of workers, and of what outside agents report."""
+    """Fires when a worker starts or stops, or when an outside agent reports an event."""
 
     variables = ("event_type", "agent_id", "timestamp")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings, self._context = checked(_LifecycleSettings, settings), context
+        self._settings = checked(_LifecycleSettings, settings)
+        self._context = context
 
     def hear(self, happening: JsonObject) -> Work | None:
-        """Return the work for an agent's `event`, whose `id` tells a repeat."""
-        event, agent = happening["event"], happening["agent"]
+        """Return the work for an agent's event, if it is one that this source fires on."""
+        event = happening["event"]
+        agent = happening["agent"]
         if event != self._settings.event or self._settings.agent not in (None, agent):
             return None
-        metadata = {
-            "event_type": event,
-            "agent_id": agent,
-            "timestamp": self._context.now().isoformat(),
-        }
         return Work(
-            f"event:{event}:{agent}:{happening['id']}",
-            f"Agent lifecycle: {event}",
-            metadata=metadata,
+            source_id=f"event:{event}:{agent}:{happening['id']}",
+            title=f"Agent lifecycle: {event}",
+            metadata={
+                "event_type": event,
+                "agent_id": agent,
+                "timestamp": self._context.now().isoformat(),
+            },
         )
 
 
@@ -56,51 +56,63 @@ class _ResultSettings(Model):
 
 
 class DispatchResult:
-    """Fires when a run ends. It follows the feed from a durable cursor, so it misses none."""
+    """Fires when a run ends. It follows the feed from a durable cursor, so it misses no run."""
 
     variables = ("source_workflow_id", "dispatch_id", "status", "timestamp")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings, self._context = checked(_ResultSettings, settings), context
+        self._settings = checked(_ResultSettings, settings)
+        self._context = context
         self._endings: AsyncGenerator[Event, None] | None = None
 
     async def next_work(self) -> Sequence[Work]:
         """Wait for a run to end, and return its work if it matches."""
-        engine, status = self._context._engine, self._settings.status
-        assert engine
-        types = frozenset(f"run.{one}" for one in ([status] if status else RUN_ENDED))
-        self._endings = self._endings or subscribe(
-            engine, subscriber_of(self._context.name), types, False
-        )
+        context = self._context
+        assert isinstance(context, ConnectedSourceContext)
+        if self._endings is None:
+            statuses = [self._settings.status] if self._settings.status else RUN_ENDED
+            self._endings = context.subscribe([f"run.{status}" for status in statuses])
+        endings = self._endings
         try:
-            return await self._work(await anext(self._endings))
+            return await self._work_for(await anext(endings), context)
         except (HistoryError, NotFoundError):
             return []
         except BaseException:
-            endings, self._endings = self._endings, None  # It begins again before this event.
+            self._endings = None  # The next subscription begins again before this event.
             await endings.aclose()
             raise
 
-    async def _work(self, ending: Event) -> list[Work]:
-        context, wanted = self._context, self._settings.source_workflow_id
-        if ending.time < context.since or not context._engine:
+    async def _work_for(self, ending: Event, context: ConnectedSourceContext) -> list[Work]:
+        if ending.time < context.since:
             return []
-        fold = await context._engine.reader.fold(ending.run)
-        created, cause = fold.run.created, fold.run.created.cause or {}
-        source, depth = cause.get("source"), cause.get("depth", 0) + 1
-        matches = wanted == created.workflow or (not created.parent and wanted in (None, source))
-        if not matches or source == context.name:
+        state = await context.read_run(ending.run)
+        created = state.run.created
+        if not self._matches(created):
             return []
-        status = str(fold.run.status)
-        metadata = {"source_workflow_id": wanted or created.workflow, "dispatch_id": fold.id}
-        metadata |= {"status": status, "timestamp": ending.time.isoformat()}
-        passed, title = (
-            {"run_id": fold.id, "output": output_of(fold)},
-            f"Dispatch completed: {fold.id} ({status})",
+        status = str(state.run.status)
+        work = Work(
+            source_id=f"event:dispatch:{state.id}",
+            title=f"Dispatch completed: {state.id} ({status})",
+            metadata={
+                "source_workflow_id": self._settings.source_workflow_id or created.workflow,
+                "dispatch_id": state.id,
+                "status": status,
+                "timestamp": ending.time.isoformat(),
+            },
+            input={"run_id": state.id, "output": output_of(state)},
+            depth=(created.cause or {}).get("depth", 0) + 1,
         )
-        return [
-            Work(f"event:dispatch:{fold.id}", title, metadata=metadata, input=passed, depth=depth)
-        ]
+        return [work]
+
+    def _matches(self, created: WorkflowRun.Created) -> bool:
+        """Return whether a run is of the wanted workflow, or was started by the wanted source."""
+        wanted = self._settings.source_workflow_id
+        started_by = (created.cause or {}).get("source")
+        if started_by == self._context.name:  # A source never fires on its own runs.
+            return False
+        if wanted == created.workflow:
+            return True
+        return not created.parent and wanted in (None, started_by)
 
 
 TYPES = {"agent_lifecycle": AgentLifecycle, "dispatch_result": DispatchResult}

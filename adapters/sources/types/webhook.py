@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ....application.logs import logger
-from ....application.sources.registry import HIDDEN
-from ....application.sources.strategies import SourceContext
+from ....application.sources.strategies import HIDDEN_SECRET, ConnectedSourceContext, SourceContext
 from ....domain.errors import InputError, StoreError
 from ....domain.fields import Model
 from ....domain.sources.definition import Work
@@ -18,7 +17,11 @@ from ...files.json_text import parse_json
 from ..discovery import checked
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
-_SUBJECTS = {"issues": ("issue", "issue"), "pull_request": ("PR", "pr")}
+# By GitHub's event: the payload's key for its subject, that subject in words, and its variable.
+_GITHUB_SUBJECTS = {
+    "issues": ("issue", "issue", "issue_number"),
+    "pull_request": ("pull_request", "PR", "pr_number"),
+}
 
 
 class _Settings(Model):
@@ -26,82 +29,101 @@ class _Settings(Model):
 
 
 class Webhook:
-    """Turns a delivery into work. Its id is the delivery's, so a repeat starts nothing."""
+    """Turns a delivery into work. The work has the delivery's id, so a repeat starts nothing."""
 
     variables = ("delivery_id", "timestamp", "github_event", "action", "issue_number", "pr_number")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
+        # This comes before the usual check, whose message would show the value.
         if not isinstance(settings.get("secret", ""), str):
             raise ValueError("the secret must be text.")
-        self._secret, self._context = checked(_Settings, settings).secret, context
-        if (self._secret or "").startswith("${") and not _VARIABLE.fullmatch(self._secret or ""):
+        secret = checked(_Settings, settings).secret
+        if secret and secret.startswith("${") and not _VARIABLE.fullmatch(secret):
             raise ValueError("a secret from the environment is written ${NAME}.")
-        self.is_signed = self._secret is not None
+        self._secret = secret
+        self._context = context
+        self.is_signed = secret is not None
 
     async def is_genuine(self, headers: Mapping[str, str], body: bytes) -> bool:
-        """Tell whether a delivery bears the signature of its raw body."""
-        engine, name = self._context._engine, self._context.name
-        if variable := _VARIABLE.fullmatch(self._secret or ""):
-            secret = os.environ.get(variable[1]) or None
-        else:
-            secret = (
-                await engine.store.catalog.secret(name)
-                if engine and self._secret == HIDDEN
-                else None
-            )
-        if secret is None:  # Anybody may deliver, so only the log names the variable.
-            cure = f"set {variable[1]}" if variable else "give the source its secret again"
-            logger().error("a webhook has no secret", source=name, cure=cure)
-            raise StoreError(f'this server lacks the secret of the source "{name}". Set it.')
+        """Return whether a delivery has the signature of its raw body."""
+        secret = await self._read_secret()
         given = headers.get("x-hub-signature-256", "").strip().lower().removeprefix("sha256=")
         expected = hmac.digest(os.fsencode(secret), body, "sha256").hex()
         return hmac.compare_digest(given.encode(errors="replace"), expected.encode())
 
     def receive(self, headers: Mapping[str, str], body: bytes) -> Work:
-        """Return the work in a delivery. Any body will do."""
-        text, event = body.decode(errors="replace"), headers.get("x-github-event")
-        try:
-            payload = as_json(parse_json(text), 8 * len(body) + 100)
-        except InputError:
-            payload = None
-        delivery = (
-            headers.get("x-github-delivery") or headers.get("idempotency-key") or str(uuid.uuid4())
-        )
+        """Return the work in a delivery. Any body is accepted."""
+        text = body.decode(errors="replace")
+        payload = _payload_in(text, len(body))
+        event = headers.get("x-github-event")
+        delivery = headers.get("x-github-delivery") or headers.get("idempotency-key")
+        delivery = delivery or str(uuid.uuid4())
         metadata = {"delivery_id": delivery, "timestamp": self._context.now().isoformat()}
-        metadata |= {"github_event": event} if event else {}
-        top = _object(payload)
-        titles = (top[key] for key in ("title", "subject", "name") if isinstance(top.get(key), str))
-        title = f"GitHub event: {event}" if event else next(titles, "Webhook payload")
-        fields: dict[str, Any] = {"title": title, "body": text}
-        if event in _SUBJECTS and payload is not None:
-            noun, prefix = _SUBJECTS[event]
-            subject = _object(top.get("issue" if event == "issues" else event))
+        if event:
+            metadata["github_event"] = event
+        top_level = _as_object(payload)
+        if event in _GITHUB_SUBJECTS and payload is not None:
+            key, noun, number_variable = _GITHUB_SUBJECTS[event]
+            subject = _as_object(top_level.get(key))
             fields = github_fields(subject, f"Untitled {noun}")
-            metadata["action"] = _text(top.get("action")) or "unknown"
-            metadata |= {f"{prefix}_number": str(subject["number"])} if "number" in subject else {}
+            metadata["action"] = _as_text(top_level.get("action")) or "unknown"
+            if "number" in subject:
+                metadata[number_variable] = str(subject["number"])
+        else:
+            title = f"GitHub event: {event}" if event else _title_in(top_level)
+            fields = {"title": title, "body": text}
         return Work(f"webhook:{delivery}", **fields, metadata=metadata, input={"payload": payload})
+
+    async def _read_secret(self) -> str:
+        context = self._context
+        secret = None
+        if variable := _VARIABLE.fullmatch(self._secret or ""):
+            secret = os.environ.get(variable[1]) or None
+        elif self._secret == HIDDEN_SECRET and isinstance(context, ConnectedSourceContext):
+            secret = await context.read_secret()
+        if secret is None:  # Anybody may deliver, so only the log names the variable.
+            cure = f"set {variable[1]}" if variable else "give the source its secret again"
+            logger().error("a webhook has no secret", source=context.name, cure=cure)
+            raise StoreError(f'this server lacks the secret of the source "{context.name}". Set it.')
+        return secret
 
 
 def github_fields(subject: Mapping[str, Any], untitled: str = "") -> dict[str, Any]:
-    """Return the fields of work in an issue or a pull request. Any of its own may be null."""
+    """Return the fields of work in an issue or a pull request, any of whose own may be null."""
     labels = subject.get("labels")
-    names = (
-        _text(_object(one).get("name", one)) for one in (labels if isinstance(labels, list) else ())
-    )
+    if not isinstance(labels, list):
+        labels = []
+    # A label is an object with a name, or only the name.
+    names = (_as_text(_as_object(label).get("name", label)) for label in labels)
     return {
-        "title": _text(subject.get("title")) or untitled,
-        "body": _text(subject.get("body")),
-        "url": _text(subject.get("html_url")),
-        "labels": list(filter(None, names)),
-        "assignee": _text(_object(subject.get("assignee")).get("login")) or None,
+        "title": _as_text(subject.get("title")) or untitled,
+        "body": _as_text(subject.get("body")),
+        "url": _as_text(subject.get("html_url")),
+        "labels": [name for name in names if name],
+        "assignee": _as_text(_as_object(subject.get("assignee")).get("login")) or None,
     }
 
 
-def _object(value: Json) -> dict[str, Any]:
+def _payload_in(text: str, size: int) -> Json:
+    """Return a body as JSON, or None if it is not JSON. The server has already bounded its size."""
+    try:
+        return as_json(parse_json(text), 8 * size + 100)
+    except InputError:
+        return None
+
+
+def _title_in(payload: dict[str, Any]) -> str:
+    for key in ("title", "subject", "name"):
+        if isinstance(payload.get(key), str):
+            return str(payload[key])
+    return "Webhook payload"
+
+
+def _as_object(value: Json) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def _text(value: Json) -> str:
+def _as_text(value: Json) -> str:
     return value if isinstance(value, str) else ""
 
 

@@ -1,1 +1,0 @@
-"""Histories as a whole: export, import, verification, the archive and the feed."""

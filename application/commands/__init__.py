@@ -1,0 +1,1 @@
+"""The command services: all that changes something. Each records its `actor` on its events."""

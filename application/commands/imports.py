@@ -1,0 +1,124 @@
+"""Stores the streams of an export, each in one atomic commit, with their hashes kept."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...domain.events import NO_HASH
+from ...domain.runs.commands import PauseRun
+from ...domain.runs.decision import decide
+from ...domain.runs.state import FoldedRun
+from ...domain.statuses import RUN_ENDED, RUN_ENDINGS
+from ...projections.record import JsonRecord
+from ...projections.updates import all_updates
+from ..concurrency import map_concurrently
+from ..ports.event_store import Commit, CommitStatus, EventStore
+from ..ports.exports import ExportFiles, ImportedStream
+from ..queries.streams import StreamQueries
+from ..session import StoreSession
+
+_MAX_BATCH_STREAMS = 128
+_MAX_BATCH_EVENTS = 4096
+_MAX_BATCH_BYTES = 8 * 1024 * 1024
+
+
+@dataclass
+class Imported(JsonRecord):
+    """What an import did."""
+
+    imported: int = 0
+    """How many histories were stored: each run's, and those of items, sources and reactors."""
+    unchanged: int = 0
+    """How many were in the store already."""
+    paused: list[str] = field(default_factory=list)
+    """The runs that were unfinished, and so have been paused."""
+    conflicts: list[str] = field(default_factory=list)
+    """The runs that were left out, because another history has their id in the store."""
+
+
+class ImportCommands:
+    """Imports exports. Nothing that is imported goes on by itself, as the original may still."""
+
+    def __init__(
+        self, session: StoreSession, events: EventStore, files: ExportFiles, streams: StreamQueries
+    ) -> None:
+        self._session = session
+        self._events = events
+        self._files = files
+        self._streams = streams
+
+    async def import_file(self, path: Path, actor: str, name: str | None = None) -> Imported:
+        """Verify a whole export, then store its streams. Messages call the file by `name`."""
+        export = self._files.open(path, name)
+        export.require_whole()
+        await self._session.open(writing=True)
+        report = Imported()
+        for batch in _in_batches(export.arrivals()):
+            await self._import_batch(batch, actor, report)
+        return report
+
+    async def _import_batch(self, batch: list[ImportedStream], actor: str, report: Imported) -> None:
+        by_partition: defaultdict[int, dict[str, Commit]] = defaultdict(dict)
+        already_stored = await map_concurrently(self._is_stored, batch)
+        for stream, is_stored in zip(batch, already_stored, strict=True):
+            state, _ = stream
+            commits = by_partition[self._session.partition_of(state.id)]
+            if is_stored or state.id in commits:
+                report.unchanged += 1
+            else:
+                commits[state.id] = self._commit_of(stream, actor)
+        for partition, commits in by_partition.items():
+            await self._store(partition, list(commits.values()), report)
+
+    async def _is_stored(self, stream: ImportedStream) -> bool:
+        state, _ = stream
+        event = await self._streams.event_at(state.id, state.position)
+        return event is not None and event.hash == state.head
+
+    def _commit_of(self, stream: ImportedStream, actor: str) -> Commit:
+        state, events = stream
+        now = self._session.now(self._session.partition_of(state.id))
+        plan = None
+        if isinstance(state, FoldedRun):
+            plan = state.plan
+            if state.run.status not in RUN_ENDED:
+                decide(state, PauseRun(), now, actor)
+        else:
+            state.begin(now, actor)
+            state.abandon_work("it was imported")
+        events = events + state.confirm()
+        updates = all_updates(state)
+        # A run's children come from the export. A resume starts any that does not.
+        updates.outbox = [message for message in updates.outbox if message.kind != "child"]
+        updates.watches = {}
+        return Commit(state.id, 0, NO_HASH, events, plan, updates, restores=True)
+
+    async def _store(self, partition: int, commits: list[Commit], report: Imported) -> None:
+        results = await self._session.write(self._events.commit, partition, commits)
+        for commit, result in zip(commits, results, strict=True):
+            if result.status is not CommitStatus.STORED:
+                report.conflicts.append(commit.run)
+                continue
+            report.imported += 1
+            is_run = commit.plan is not None
+            if is_run and commit.events[-1].type not in RUN_ENDINGS:
+                report.paused.append(commit.run)
+
+
+def _in_batches(streams: Iterable[ImportedStream]) -> Iterator[list[ImportedStream]]:
+    batch: list[ImportedStream] = []
+    event_count = 0
+    size = 0
+    for state, events in streams:
+        batch.append((state, events))
+        event_count += len(events)
+        size += sum(len(event.data) for event in events)
+        is_full = event_count >= _MAX_BATCH_EVENTS or size >= _MAX_BATCH_BYTES
+        if is_full or len(batch) >= _MAX_BATCH_STREAMS:
+            yield batch
+            batch = []
+            event_count = 0
+            size = 0
+    if batch:
+        yield batch

@@ -1,0 +1,156 @@
+"""The commands that create runs: start, fork and retry."""
+
+import secrets
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ...domain.definitions.input_schema import check_input
+from ...domain.definitions.plan import Plan
+from ...domain.errors import ArchivedError, KeyTakenError, MovedOnError, StoreError
+from ...domain.ids import RUN_ID_LENGTH, check_key, keyed_run_id
+from ...domain.runs import forks
+from ...domain.runs.commands import CreateRun
+from ...domain.runs.state import FoldedRun
+from ...domain.values import fingerprint
+from ...projections.history import Moment
+from ..commit.committer import Committer
+from ..commit.unit_of_work import UnitOfWork
+from ..payloads import PayloadValidator
+from ..plans import PlanCache
+from ..ports.catalog import Catalog
+from ..queries.run_ref import RunRef
+from ..queries.runs import RunQueries
+from ..queries.search import RunSearch
+from ..session import StoreSession
+from ..tracing import start_span
+from .guards import RunGuards
+
+
+class Started(NamedTuple):
+    """The run that a start stands for, and whether this start created it."""
+
+    run: RunRef
+    is_new: bool
+
+
+class StartCommands:
+    """Creates runs, for workers to take up. A `workflow` is a plan or a registered name."""
+
+    def __init__(
+        self,
+        session: StoreSession,
+        catalog: Catalog,
+        committer: Committer,
+        plans: PlanCache,
+        payloads: PayloadValidator,
+        guards: RunGuards,
+        search: RunSearch,
+        runs: RunQueries,
+    ) -> None:
+        self._session = session
+        self._catalog = catalog
+        self._committer = committer
+        self._plans = plans
+        self._payloads = payloads
+        self._guards = guards
+        self._search = search
+        self._runs = runs
+        self._registered_names: set[str] = set()
+
+    async def start(
+        self,
+        workflow: Plan | str,
+        input: object,
+        actor: str,
+        *,
+        key: str | None = None,
+        traceparent: str | None = None,
+    ) -> Started:
+        """Start a run. A repeat with the same `key` gives the same run, if its input is equal."""
+        values = self._payloads.mapping({} if input is None else input, "the input")
+        check_key(key)
+        plan = await self._plans.resolve(workflow)
+        run = keyed_run_id(plan.name, key) if key else _new_run_id()
+        try:
+            with start_span(plan.name, run, traceparent) as trace:
+                command = CreateRun(plan=plan, input=values, key=key, trace=trace)
+                is_new = await self.create(run, command, actor)
+        except ArchivedError:
+            is_new = False
+            tombstone = await self._search.tombstone(run)
+            if tombstone and tombstone.input != fingerprint(values):
+                raise KeyTakenError(key or "", run) from None
+        if plan is workflow and plan.name not in self._registered_names:
+            await self._register_unless_taken(plan)
+        return Started(RunRef(run), is_new)
+
+    async def fork(
+        self,
+        origin: RunRef,
+        actor: str,
+        *,
+        at: Moment = None,
+        from_task: str | None = None,
+        values: Mapping[str, Any] | None = None,
+        workflow: Plan | str | None = None,
+        expected_position: int | None = None,
+    ) -> RunRef:
+        """Start a new run from a moment of another, without `from_task` and all below it."""
+        changes = self._payloads.mapping(values or {}, "what is set")
+        state = await self._read_origin(origin, at, expected_position)
+        plan = None if workflow is None else await self._plans.resolve(workflow)
+        return await self._create_new(forks.fork(state, from_task, changes, plan), actor)
+
+    async def retry(
+        self,
+        origin: RunRef,
+        actor: str,
+        *,
+        values: Mapping[str, Any] | None = None,
+        workflow: Plan | str | None = None,
+        expected_position: int | None = None,
+    ) -> RunRef:
+        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
+        changes = self._payloads.mapping(values or {}, "what is set")
+        state = await self._read_origin(origin, None, expected_position)
+        plan = None if workflow is None else await self._plans.resolve(workflow)
+        return await self._create_new(forks.retry(state, changes, plan), actor)
+
+    async def create(self, run: str, command: CreateRun, actor: str) -> bool:
+        """Check and store a run's first events unless it exists, and return whether it is new."""
+
+        def decide(unit: UnitOfWork) -> bool:
+            is_new = not unit.state.position
+            unit.decide(command)
+            return is_new
+
+        if not command.origin:  # A fork's input was checked when its origin started.
+            check_input(command.plan.name, command.plan.definition.input, command.input)
+        await self._session.open(writing=True)
+        await self._guards.check_creation(run, command, actor)
+        self._plans.remember(command.plan)
+        return await self._committer.submit(run, decide, actor, creates=True)
+
+    async def _read_origin(
+        self, origin: RunRef, at: Moment, expected_position: int | None
+    ) -> FoldedRun:
+        history = await self._runs.history(origin)
+        position = len(history.events)
+        if expected_position is not None and expected_position != position:
+            raise MovedOnError(origin.id, position, expected_position)
+        return history.until(at).state
+
+    async def _create_new(self, command: CreateRun, actor: str) -> RunRef:
+        run = _new_run_id()
+        await self.create(run, command, actor)
+        return RunRef(run)
+
+    async def _register_unless_taken(self, plan: Plan) -> None:
+        self._registered_names.add(plan.name)
+        with suppress(StoreError):  # The run is stored, and its worker registers the name too.
+            await self._catalog.register(plan, replace=False)
+
+
+def _new_run_id() -> str:
+    return secrets.token_hex(RUN_ID_LENGTH // 2)

@@ -1,0 +1,65 @@
+"""Keeps the states of recently written streams in memory, up to a bound."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+
+from ...domain.ids import is_shared_stream
+from .writer import StreamWriter
+
+# These are rough sizes in bytes.
+_MAX_WEIGHT = 64 * 1024 * 1024
+_STREAM_WEIGHT = 8192
+_EVENT_WEIGHT = 400
+# No one stream counts for more, so that even the largest run can stay in the cache.
+_MAX_STREAM_WEIGHT = _MAX_WEIGHT // 8
+
+
+class WriterCache:
+    """The one writer of each stream. Idle writers are evicted, least recently used first."""
+
+    def __init__(self, audit_key: bytes | None) -> None:
+        self._audit_key = audit_key
+        self._writers: OrderedDict[str, StreamWriter] = OrderedDict()
+        self._weight = 0
+
+    def all(self) -> Iterable[StreamWriter]:
+        """Return every writer."""
+        return self._writers.values()
+
+    def get(self, stream_id: str) -> StreamWriter:
+        """Return a stream's writer, making one if there is none."""
+        writer = self._writers.get(stream_id)
+        if writer is None:
+            writer = self._writers[stream_id] = StreamWriter(stream_id, self._audit_key)
+        return writer
+
+    def grow(self, writer: StreamWriter, events: int, data_size: int) -> None:
+        """Account for events that a writer's state has taken in."""
+        added = events * _EVENT_WEIGHT + 2 * data_size
+        weight = min((writer.weight or _STREAM_WEIGHT) + added, _MAX_STREAM_WEIGHT)
+        self._weight += weight - writer.weight
+        writer.weight = weight
+
+    def release(self, writer: StreamWriter) -> None:
+        """Keep or drop a writer that has become idle."""
+        if not writer.is_worth_caching:
+            self._remove(writer)
+            return
+        self._writers.move_to_end(writer.stream_id)
+        if self._weight > _MAX_WEIGHT:
+            self._evict()
+
+    def _evict(self) -> None:
+        for _ in range(len(self._writers)):
+            if self._weight <= _MAX_WEIGHT:
+                return
+            oldest = next(iter(self._writers.values()))
+            # The streams that are not runs never end, so folding one again would be slow.
+            if oldest.is_busy or is_shared_stream(oldest.stream_id):
+                self._writers.move_to_end(oldest.stream_id)
+            else:
+                self._remove(oldest)
+
+    def _remove(self, writer: StreamWriter) -> None:
+        del self._writers[writer.stream_id]
+        self._weight -= writer.weight

@@ -1,0 +1,59 @@
+"""What a decision is given: a stream's state, and the means to add events to its next commit."""
+
+from collections.abc import Set
+from datetime import datetime
+from typing import cast
+
+from ...domain.runs.commands import Command
+from ...domain.runs.decision import decide
+from ...domain.runs.state import FoldedRun
+from ...domain.stream import StreamState
+from ...projections.updates import ProjectionUpdates, updates_since, wake_message
+
+
+class UnitOfWork:
+    """One round of decisions on one stream. They are stored together, or all made again."""
+
+    __slots__ = ("_holders", "_now", "_queues", "_timers", "actor", "state")
+
+    def __init__(self, stream: StreamState, now: datetime) -> None:
+        self.state = cast("FoldedRun", stream)
+        """The run's state. For any other kind of stream, use `begin`."""
+        self.actor = ""
+        self._now = now
+        self._queues: list[str] = []
+        self._timers: list[str] = []
+        self._holders: list[str] = []
+
+    def decide(self, command: Command) -> None:
+        """Decide on a command to the run. Later decisions in this unit see its events."""
+        decide(self.state, command, self._now, self.actor)
+
+    def begin(self) -> StreamState:
+        """Return the stream's state, ready for commands to its aggregates."""
+        self.state.begin(self._now, self.actor)
+        return self.state
+
+    def refresh_queue_entry(self, queue: str) -> None:
+        """Acknowledge the run's entry in a queue, and add a new one if the run has work there."""
+        self._queues.append(queue)
+
+    def refresh_timer(self, task: str) -> None:
+        """Set or delete the timer of a task, or of the run, even if no event changes it."""
+        self._timers.append(task)
+
+    def refresh_holder(self, worker: str) -> None:
+        """Record whether a worker has tasks in the run, even if no event changes that."""
+        self._holders.append(worker)
+
+    def run_updates(self, previous_queues: Set[str]) -> ProjectionUpdates:
+        """Return what must be stored with the run's pending events."""
+        state = self.state
+        updates = updates_since(state, state.previous, previous_queues)
+        for queue in self._queues:
+            updates.offers[queue] = queue in state.queues_with_work()
+        for task in self._timers:
+            updates.timers[wake_message(state.id, task)] = state.wake_time(task)
+        for worker in self._holders:
+            updates.holders[worker] = bool(state.running_on(worker))
+        return updates

@@ -1,0 +1,1 @@
+"""The query services: all that only reads."""

@@ -1,0 +1,146 @@
+"""How a namespace is doing: its servers, its workers and its backlog."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ...domain.statuses import RunStatus
+from ...domain.times import format_duration
+from ...domain.wording import count, listing
+from ...projections.record import JsonRecord
+from ..ports.health import Finding, ServerHealth
+from ..ports.leases import Leases, WorkerInfo
+from ..ports.outbox import Outbox
+from ..ports.work_queue import WorkQueue, queue_name
+from ..session import StoreSession
+from .search import RunSearch
+from .workflows import WorkflowQueries
+
+_LATE_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class HealthReport(JsonRecord):
+    """What `doctor` found. It is `ok` unless a finding is a problem."""
+
+    ok: bool
+    checks: list[Finding]
+
+
+class Backlog(NamedTuple):
+    """The runs that have work in one queue of one workflow."""
+
+    workflow: str
+    queue: str
+    depth: int
+    age: float
+    """How many seconds the oldest has waited."""
+
+
+class HealthQueries:
+    """Answers `doctor`, the probes and the metrics."""
+
+    def __init__(
+        self,
+        session: StoreSession,
+        servers: ServerHealth,
+        leases: Leases,
+        queue: WorkQueue,
+        outbox: Outbox,
+        search: RunSearch,
+        workflows: WorkflowQueries,
+    ) -> None:
+        self._session = session
+        self._servers = servers
+        self._leases = leases
+        self._queue = queue
+        self._outbox = outbox
+        self._search = search
+        self._workflows = workflows
+
+    async def connect(self) -> None:
+        """Connect now, and raise `StoreError` unless the store can be read."""
+        await self._session.open()
+
+    async def ping(self) -> None:
+        """Raise `StoreError` unless the store answers now. A probe must not wait for a retry."""
+        await self._leases.live()
+
+    async def workers(self) -> list[WorkerInfo]:
+        """Return the live workers."""
+        return await self._session.read(self._leases.live)
+
+    async def backlogs(self) -> list[Backlog]:
+        """Return the backlog of every queue of every registered workflow."""
+        backlogs = []
+        for plan in await self._workflows.plans():
+            for queue in ("", *plan.queues):
+                name = queue_name(plan.name, queue)
+                depth, age = await self._session.read(self._queue.backlog, name)
+                backlogs.append(Backlog(plan.name, queue, depth, age))
+        return backlogs
+
+    async def report(self) -> HealthReport:
+        """Check each primary, then the workers and the backlog."""
+        findings = await self._session.read(self._servers.findings)
+        workers = await self.workers()
+        findings.append(_check_workers(workers))
+        findings.append(await self._check_backlog(workers))
+        return HealthReport(all(finding.level != "problem" for finding in findings), findings)
+
+    async def _check_backlog(self, workers: list[WorkerInfo]) -> Finding:
+        counts = await self._search.counts()
+        running = count(counts[RunStatus.RUNNING], "running run")
+        detail = f"{counts[RunStatus.PENDING]:,} pending and {running}"
+        backlogs = await self.backlogs()
+        if unserved := await self._unserved_workflows(workers, backlogs):
+            detail += f"; no live worker serves {listing(unserved)}"
+            return Finding("backlog", "warning", detail, "Start a worker on their files.")
+        for backlog in backlogs:
+            if backlog.depth and not _is_served(backlog, workers):
+                return _unserved_queue(backlog, detail)
+        age = max([await self._outbox_delay(), *(backlog.age for backlog in backlogs)])
+        if age > _LATE_SECONDS:
+            detail += f"; work has been waiting for {format_duration(age)}"
+            return Finding("backlog", "warning", detail, "Add workers, or raise --concurrency.")
+        return Finding("backlog", "ok", detail)
+
+    async def _unserved_workflows(
+        self, workers: list[WorkerInfo], backlogs: list[Backlog]
+    ) -> list[str]:
+        served = {name for worker in workers if not worker.run for name in worker.workflows}
+        unserved = []
+        for name in sorted({backlog.workflow for backlog in backlogs} - served):
+            # Any worker that has this workflow is a `wakeline run`, which serves one run.
+            single_run_workers = sum(name in worker.workflows for worker in workers)
+            if await self._search.count_active(name) > single_run_workers:
+                unserved.append(name)
+        return unserved
+
+    async def _outbox_delay(self) -> float:
+        partitions = self._session.partitions
+        return max([await self._session.read(self._outbox.overdue, at) for at in partitions])
+
+
+def _check_workers(workers: list[WorkerInfo]) -> Finding:
+    if not workers:
+        return Finding("workers", "warning", "none live", 'Start one: "wakeline worker FILE".')
+    slots = count(sum(worker.concurrency for worker in workers), "slot")
+    return Finding("workers", "ok", f"{len(workers)} live, with {slots}")
+
+
+def _is_served(backlog: Backlog, workers: list[WorkerInfo]) -> bool:
+    return any(
+        backlog.workflow in worker.workflows and backlog.queue in worker.queues
+        for worker in workers
+    )
+
+
+def _unserved_queue(backlog: Backlog, detail: str) -> Finding:
+    if backlog.queue:
+        queue = f'the queue "{backlog.queue}"'
+        cure = f"Start a worker with --queue {backlog.queue}."
+    else:
+        queue = "the default queue"
+        cure = "Start a worker without --only-queues."
+    detail += f"; no live worker serves {queue} of {backlog.workflow}"
+    return Finding("backlog", "warning", detail, cure)

@@ -1,0 +1,170 @@
+"""The views of one run: its state at any moment, its events, why, diff and replay."""
+
+from collections.abc import AsyncIterator
+
+from ...domain.definitions.plan import Plan
+from ...domain.events import Event, StoredEvent, decode_event
+from ...domain.runs.state import FoldedRun
+from ...domain.statuses import RUN_ENDED
+from ...domain.values import JsonObject
+from ...projections.diagram import mermaid
+from ...projections.diff import Diff, diff
+from ...projections.history import History, Moment
+from ...projections.replay.replay import Replay, replay
+from ...projections.replay.what_if import WhatIf, what_if
+from ...projections.run_state import RunState, state_of
+from ...projections.task_detail import TaskDetail, detail_of
+from ...projections.why.run import WhyRun, explain_run
+from ...projections.why.task import Why, explain_task
+from ..logs import logger
+from ..plans import PlanCache
+from ..ports.exports import ExportFiles
+from ..ports.leases import Leases
+from ..session import StoreSession
+from .run_reader import RunReader
+from .run_ref import RunRef
+from .search import RunSearch
+from .streams import StreamQueries
+
+
+class RunQueries:
+    """Answers questions about a run. A run in an export is read with no store at all."""
+
+    def __init__(
+        self,
+        session: StoreSession,
+        leases: Leases,
+        files: ExportFiles,
+        streams: StreamQueries,
+        search: RunSearch,
+        reader: RunReader,
+        plans: PlanCache,
+    ) -> None:
+        self._session = session
+        self._leases = leases
+        self._files = files
+        self._streams = streams
+        self._search = search
+        self._reader = reader
+        self._plans = plans
+
+    async def find(self, reference: str) -> RunRef:
+        """Return the run that an id, a prefix, `last` or `FILE[:RUN]` names."""
+        location = self._files.locate(reference)
+        if location is None:
+            return await self.find_stored(reference)
+        path, run = location
+        export = self._files.open(path)
+        history = export.history(run)
+        if export.is_unchecked:
+            logger().warning("this export's hashes were not checked", cure="set WAKELINE_AUDIT_KEY")
+        return RunRef(history.run, export, history)
+
+    async def find_stored(self, reference: str) -> RunRef:
+        """Return the run that an id, a prefix or `last` names. It never opens a file."""
+        return RunRef(await self._search.resolve(reference))
+
+    async def history(self, run: RunRef, at: Moment = None) -> History:
+        """Return a run's plan and its events, up to a position or a time."""
+        history = run.exported_history or await self._reader.history(run.id)
+        return history.until(at)
+
+    async def fold(self, run: RunRef, at: Moment = None) -> FoldedRun:
+        """Return a run's folded events, up to a position or a time."""
+        if run.is_stored and at is None:
+            return await self._reader.fold(run.id)
+        return (await self.history(run, at)).state
+
+    async def state(self, run: RunRef, at: Moment = None) -> RunState:
+        """Return where a run stands."""
+        return state_of(await self.fold(run, at))
+
+    async def wait(self, run: RunRef, timeout: float | None) -> RunState:
+        """Return a run's state once it has ended, or raise `WaitTimeoutError`."""
+        if run.exported_history and run.exported_history.state.run.status in RUN_ENDED:
+            return state_of(run.exported_history.state)
+        return state_of(await self._reader.wait(run.stored_id(), timeout))
+
+    async def task(self, run: RunRef, name: str, at: Moment = None) -> TaskDetail:
+        """Return a task's context, arguments and attempts."""
+        return detail_of(await self.history(run, at), name)
+
+    async def events(self, run: RunRef) -> list[Event]:
+        """Return a run's events so far, decoded."""
+        return [decode_event(run.id, event) for event in (await self.history(run)).events]
+
+    async def pages(
+        self, run: RunRef, follow: bool = False, after: int = 0
+    ) -> AsyncIterator[list[StoredEvent]]:
+        """Yield a run's events after a position. With `follow`, go on until it has ended."""
+        if run.exported_history:
+            yield run.exported_history.events[after:]
+            return
+        read = self._reader.follow if follow else self._streams.pages
+        async for page in read(run.id, after):
+            yield page
+
+    def watch(self, run: RunRef) -> AsyncIterator[FoldedRun]:
+        """Yield a stored run's folded events whenever it moves, until it has ended."""
+        return self._reader.watch(run.stored_id())
+
+    async def definition(self, run: RunRef) -> JsonObject:
+        """Return the definition that a run pins, as a workflow file would hold it."""
+        if run.exported_history:
+            return run.exported_history.plan.document
+        return (await self._reader.plan(run.id)).document
+
+    async def diagram(self, run: RunRef, at: Moment = None) -> str:
+        """Return a run's graph in Mermaid, with the status of each task."""
+        state = await self.fold(run, at)
+        return mermaid(state.plan, state.statuses())
+
+    async def why_run(self, run: RunRef, at: Moment = None) -> WhyRun:
+        """Explain why a run has its status, and where its time went."""
+        history = await self.history(run, at)
+        served = await self._is_served(run, history.state) if at is None else None
+        now = None if served is None else self._session.now()
+        return explain_run(history, served, now)
+
+    async def why_task(self, run: RunRef, task: str, at: Moment = None) -> Why:
+        """Explain why a task ran, was skipped, failed or still waits."""
+        state = await self.fold(run, at)
+        served = await self._is_served(run, state) if at is None else None
+        return explain_task(state, task, served)
+
+    async def is_served(self, run: RunRef) -> bool | None:
+        """Return whether live workers could take a run's tasks. None if it needs none."""
+        return await self._is_served(run, await self.fold(run))
+
+    async def diff(self, first: RunRef, second: RunRef) -> Diff:
+        """Return how the second run differs from the first."""
+        return diff(await self.fold(first), await self.fold(second))
+
+    async def replay(self, run: RunRef) -> Replay:
+        """Check that each recorded decision is the one that the rules give."""
+        return replay(await self.history(run))
+
+    async def what_if(self, run: RunRef, workflow: Plan | str) -> WhatIf:
+        """Return how a run would have gone under another definition."""
+        return what_if(await self.history(run), await self._plans.resolve(workflow))
+
+    async def _is_served(self, run: RunRef, state: FoldedRun) -> bool | None:
+        if not run.is_stored or state.run.status in RUN_ENDED:
+            return None
+        # A worker that works on one run also works on that run's descendants.
+        lineage = await self._with_ancestors(state)
+        workers = [
+            worker
+            for worker in await self._session.read(self._leases.live)
+            if state.plan.name in worker.workflows and (worker.run is None or worker.run in lineage)
+        ]
+        served_queues = {queue for worker in workers for queue in worker.queues}
+        return bool(workers) and state.queues_with_work() <= served_queues
+
+    async def _with_ancestors(self, state: FoldedRun) -> set[str]:
+        lineage = {state.id}
+        parent = state.run.parent_id
+        while parent and (summary := await self._search.summary(parent)):
+            lineage.add(parent)
+            parent = summary.parent
+        return lineage

@@ -1,0 +1,155 @@
+"""Finds runs through the index."""
+
+import math
+import re
+from collections.abc import AsyncIterator
+from datetime import datetime
+from typing import NamedTuple
+
+from ...domain.errors import ArchivedError, InputError, NotFoundError
+from ...domain.ids import RUN_ID_LENGTH
+from ...domain.items.schema import ITEM_ID, ITEMS
+from ...domain.statuses import RunStatus, parse_status
+from ...domain.times import format_time
+from ...domain.values import escape_surrogates
+from ...domain.wording import listing, quote
+from ...projections.run_state import RunSummary
+from ..ports.maintenance import Maintenance, Tombstone
+from ..ports.run_index import RunIndex
+from ..session import StoreSession
+from .streams import StreamQueries
+
+_ID_PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
+_MATCHES_TO_SHOW = 4
+# Most callers want only the newest few runs, so pages begin small and grow.
+_FIRST_PAGE_SIZE = 25
+_MAX_PAGE_SIZE = 1000
+_PAGE_GROWTH = 4
+# A cursor is a time followed by an id. This sorts after every id, as those are hexadecimal.
+_AFTER_EVERY_ID = "g"
+
+
+class RunPage(NamedTuple):
+    """Some runs, newest first."""
+
+    runs: list[RunSummary]
+    next_cursor: str | None
+    counts: dict[RunStatus, int]
+    """How many runs of the workflow, or of all workflows, have each status."""
+
+
+class RunSearch:
+    """Resolves references to runs, and lists runs."""
+
+    def __init__(
+        self,
+        session: StoreSession,
+        index: RunIndex,
+        maintenance: Maintenance,
+        streams: StreamQueries,
+    ) -> None:
+        self._session = session
+        self._index = index
+        self._maintenance = maintenance
+        self._streams = streams
+
+    async def resolve(self, reference: str) -> str:
+        """Return the id that a whole id, a unique prefix or `last` stands for."""
+        text = reference.strip().lower()
+        if text == "last":
+            return await self._last()
+        if text == ITEMS or ITEM_ID.fullmatch(text.upper()):
+            name = text if text == ITEMS else text.upper()
+            raise InputError(f'{name} is no run. Use "exec" or "history".')
+        if not _ID_PREFIX.fullmatch(text):
+            raise NotFoundError(
+                f'{quote(reference)} names no run. Give an id, the start of one, or "last".'
+            )
+        matches = await self._session.read(self._index.matching, text, _MATCHES_TO_SHOW + 1)
+        if len(matches) > 1:
+            shown = listing(matches, _MATCHES_TO_SHOW)
+            raise InputError(f"{text} begins several ids: {shown}. Give more of it.")
+        if matches:
+            return matches[0]
+        # The index may be waiting for a rebuild, so a whole id is looked up in the store itself.
+        if len(text) == RUN_ID_LENGTH and await self._streams.last(text):
+            return text
+        raise await self.missing_run_error(text)
+
+    async def summary(self, run: str) -> RunSummary | None:
+        """Return one run's row."""
+        return await self._session.read(self._index.summary, run)
+
+    async def tombstone(self, run: str) -> Tombstone | None:
+        """Return what remains of an archived run that had a start key."""
+        return await self._session.read(self._maintenance.tombstone, run)
+
+    async def was_started(self, run: str) -> bool:
+        """Return whether a run with a start key is in the store, or has been archived."""
+        return bool(await self.summary(run) or await self.tombstone(run))
+
+    async def missing_run_error(self, run: str) -> NotFoundError:
+        """Return the error for a run that is not in the store."""
+        if tombstone := await self.tombstone(run):
+            reference = f"{tombstone.file}:{run}"
+            return ArchivedError(
+                f'run {run} is archived. Read it with "wakeline show {reference}".'
+            )
+        return NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
+
+    async def newest(
+        self,
+        workflow: str | None = None,
+        status: str | None = None,
+        limit: int | None = None,
+        created_before: datetime | None = None,
+    ) -> AsyncIterator[RunSummary]:
+        """Yield the rows of the runs that match, newest first."""
+        if limit is not None and (type(limit) is not int or limit < 0):
+            raise InputError(f"a limit is a whole number of runs, not {quote(limit)}.")
+        if not isinstance(workflow, str | None):
+            raise InputError(f"runs are listed by a workflow's name, not by {quote(workflow)}.")
+        if workflow:
+            workflow = escape_surrogates(workflow)
+        statuses = [parse_status(status)] if status else list(RunStatus)
+        cursor = format_time(created_before) + _AFTER_EVERY_ID if created_before else ""
+        remaining = math.inf if limit is None else limit
+        page_size = _FIRST_PAGE_SIZE
+        while remaining:
+            size = int(min(page_size, remaining))
+            rows, cursor = await self._session.read(
+                self._index.page, workflow, statuses, cursor, size
+            )
+            for row in rows:
+                yield row
+            if not cursor:
+                return
+            remaining -= len(rows)
+            page_size = min(page_size * _PAGE_GROWTH, _MAX_PAGE_SIZE)
+
+    async def page(
+        self, workflow: str | None, status: RunStatus | None, cursor: str, limit: int
+    ) -> RunPage:
+        """Return one page of the runs that match. The first page has an empty cursor."""
+        statuses = [status] if status else list(RunStatus)
+        rows, next_cursor = await self._session.read(
+            self._index.page, workflow, statuses, cursor, limit
+        )
+        return RunPage(rows, next_cursor or None, await self.counts(workflow))
+
+    async def counts(self, workflow: str | None = None) -> dict[RunStatus, int]:
+        """Return how many runs of a workflow, or of all workflows, have each status."""
+        statuses = list(RunStatus)
+        counts = await self._session.read(self._index.count, workflow, statuses)
+        return dict(zip(statuses, counts, strict=True))
+
+    async def count_active(self, workflow: str) -> int:
+        """Return how many runs of a workflow are pending or running, and so need a worker."""
+        statuses = [RunStatus.PENDING, RunStatus.RUNNING]
+        return sum(await self._session.read(self._index.count, workflow, statuses))
+
+    async def _last(self) -> str:
+        async for summary in self.newest():
+            if not summary.parent:
+                return summary.id
+        raise NotFoundError('there are no runs yet. Start one with "wakeline run FILE".')

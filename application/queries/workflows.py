@@ -1,0 +1,98 @@
+"""The views of registered workflows."""
+
+from dataclasses import dataclass
+
+from ...domain.definitions.plan import Plan
+from ...domain.errors import InputError, NotFoundError
+from ...domain.statuses import RunStatus
+from ...domain.wording import quote
+from ...projections.diagram import mermaid
+from ...projections.record import JsonRecord
+from ...projections.replay.what_if import WhatIf, WhatIfSummary, summarise, what_if
+from ..concurrency import map_concurrently
+from ..plans import PlanCache
+from ..ports.catalog import Catalog
+from ..ports.leases import Leases
+from ..session import StoreSession
+from .run_reader import RunReader
+from .search import RunSearch
+
+
+@dataclass(frozen=True)
+class WorkflowSummary(JsonRecord):
+    """A registered workflow, with how many live workers serve it, and its runs by status."""
+
+    name: str
+    description: str | None
+    tasks: int
+    workers: int
+    runs: dict[RunStatus, int]
+
+
+class WorkflowQueries:
+    """Answers questions about workflows."""
+
+    def __init__(
+        self,
+        session: StoreSession,
+        catalog: Catalog,
+        leases: Leases,
+        plans: PlanCache,
+        search: RunSearch,
+        reader: RunReader,
+    ) -> None:
+        self._session = session
+        self._catalog = catalog
+        self._leases = leases
+        self._plans = plans
+        self._search = search
+        self._reader = reader
+
+    async def plan(self, name: str) -> Plan:
+        """Return the plan that is registered under a name, or raise `NotFoundError`."""
+        return await self._plans.named(name)
+
+    async def plans(self) -> list[Plan]:
+        """Return the plan of every registered workflow."""
+        names = await self._session.read(self._catalog.names)
+        plans = await map_concurrently(self._plan_if_registered, names)
+        return [plan for plan in plans if plan]
+
+    async def all(self) -> list[WorkflowSummary]:
+        """Return a row for every registered workflow."""
+        workers = await self._session.read(self._leases.live)
+        queue_workers = [worker for worker in workers if not worker.run]
+
+        async def summary_of(plan: Plan) -> WorkflowSummary:
+            return WorkflowSummary(
+                name=plan.name,
+                description=plan.definition.description,
+                tasks=len(plan.nodes),
+                workers=sum(plan.name in worker.workflows for worker in queue_workers),
+                runs=await self._search.counts(plan.name),
+            )
+
+        return await map_concurrently(summary_of, await self.plans())
+
+    async def diagram(self, workflow: Plan | str) -> str:
+        """Return a workflow's graph in Mermaid."""
+        return mermaid(await self._plans.resolve(workflow))
+
+    async def what_if(self, workflow: Plan | str, last: int) -> WhatIfSummary:
+        """Sum up what a definition would have changed in the `last` ended runs of its name."""
+        if type(last) is not int or last < 1:
+            raise InputError(f"last must be 1 or more, not {quote(last)}.")
+        plan = await self._plans.resolve(workflow)
+        results: list[WhatIf] = []
+        async for run in self._search.newest(plan.name):
+            if run.ended_at:
+                results.append(what_if(await self._reader.history(run.id), plan))
+            if len(results) == last:
+                break
+        return summarise(plan.name, results)
+
+    async def _plan_if_registered(self, name: str) -> Plan | None:
+        try:
+            return await self._plans.named(name)
+        except NotFoundError:  # Its package was unloaded after the names were read.
+            return None

@@ -1,1 +1,0 @@
-"""Reactors at work: the commands that feed and steer them, and the runner that fires them."""

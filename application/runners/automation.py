@@ -1,0 +1,24 @@
+"""The triggers and the sources, which run in every `worker` and every `serve`."""
+
+from ..concurrency import task_group
+from .sources import SourceRunner
+from .triggers import TriggerRunner
+
+
+class Automation:
+    """Runs both. They need none of the code of workflows."""
+
+    def __init__(self, triggers: TriggerRunner, sources: SourceRunner) -> None:
+        self._triggers = triggers
+        self._sources = sources
+
+    async def run(self) -> None:
+        """Run until cancelled."""
+        async with task_group() as group:
+            group.start_soon(self._triggers.run)
+            group.start_soon(self._sources.run)
+
+    async def catch_up(self) -> None:
+        """Do what is due now, for a worker that is about to call itself idle."""
+        await self._triggers.catch_up()
+        await self._sources.catch_up()

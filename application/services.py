@@ -1,0 +1,82 @@
+"""The services that a front end may call. No port is among them, and no service is given this."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from .code.registry import CodeBundle
+from .commands.archive import ArchiveCommands
+from .commands.imports import ImportCommands
+from .commands.items import ItemCommands
+from .commands.reactors import ReactorCommands
+from .commands.rebuild import RebuildCommands
+from .commands.runs import RunCommands
+from .commands.source_work import SourceWorkCommands
+from .commands.sources import SourceCommands
+from .commands.starts import StartCommands
+from .commands.subscribers import SubscriberCommands
+from .commands.workflows import WorkflowCommands
+from .commit.observers import CommitObservers
+from .queries.audit import AuditQueries
+from .queries.feed import FeedQueries
+from .queries.health import HealthQueries
+from .queries.items import ItemQueries
+from .queries.packages import PackageQueries
+from .queries.reactors import ReactorQueries
+from .queries.runs import RunQueries
+from .queries.search import RunSearch
+from .queries.sources import SourceQueries
+from .queries.streams import StreamQueries
+from .queries.workflows import WorkflowQueries
+from .runners.automation import Automation
+from .worker.manual import ManualWorker
+from .worker.options import WorkerOptions
+from .worker.worker import Worker
+
+
+@dataclass(frozen=True)
+class Commands:
+    """All that changes something."""
+
+    starts: StartCommands
+    runs: RunCommands
+    workflows: WorkflowCommands
+    items: ItemCommands
+    sources: SourceCommands
+    source_work: SourceWorkCommands
+    reactors: ReactorCommands
+    subscribers: SubscriberCommands
+    imports: ImportCommands
+    archive: ArchiveCommands
+    rebuild: RebuildCommands
+
+
+@dataclass(frozen=True)
+class Queries:
+    """All that only reads."""
+
+    runs: RunQueries
+    search: RunSearch
+    streams: StreamQueries
+    workflows: WorkflowQueries
+    items: ItemQueries
+    sources: SourceQueries
+    reactors: ReactorQueries
+    packages: PackageQueries
+    audit: AuditQueries
+    feed: FeedQueries
+    health: HealthQueries
+
+
+@dataclass(frozen=True)
+class Services:
+    """The services of one namespace, for one event loop. Nothing is reached until it is used."""
+
+    commands: Commands
+    queries: Queries
+    observers: CommitObservers
+    """For metrics."""
+    new_worker: Callable[[CodeBundle, WorkerOptions], Worker]
+    new_manual_worker: Callable[[], ManualWorker]
+    new_automation: Callable[[str], Automation]
+    """Takes the actor. It is for a process that has no worker, since a worker has its own."""
+    close: Callable[[], Awaitable[None]]

@@ -1,0 +1,135 @@
+"""A worker for tests: it acts only when it is asked to, on a clock that it can put forward."""
+
+from ...domain.runs.state import FoldedRun
+from ...domain.statuses import RunStatus
+from ..code.registry import CodeBundle, CodeRegistry, check
+from ..commands.workflows import WorkflowCommands
+from ..outbox.relay import OutboxRelay
+from ..ports.clock import AdjustableClock
+from ..ports.leases import Leases, WorkerInfo
+from ..queries.run_reader import RunReader
+from ..queries.search import RunSearch
+from ..session import StoreSession
+from .dispatcher import Dispatcher
+from .hooks import PostCommitHooks
+from .options import WorkerOptions
+
+MANUAL_WORKER_ID = "test"
+
+_LEASE_SECONDS = 100 * 365 * 86400.0  # Longer than any time that a test skips.
+_PAST_A_TIMER_SECONDS = 0.002  # The outbox counts in whole milliseconds.
+_UNFINISHED = (RunStatus.PENDING, RunStatus.RUNNING, RunStatus.PAUSED)
+
+
+class ManualWorker:
+    """Has a real worker's dispatcher, and none of its loops. The store has one partition."""
+
+    def __init__(
+        self,
+        code: CodeRegistry,
+        session: StoreSession,
+        clock: AdjustableClock,
+        leases: Leases,
+        relay: OutboxRelay,
+        workflows: WorkflowCommands,
+        search: RunSearch,
+        reader: RunReader,
+        dispatcher: Dispatcher,
+        hooks: PostCommitHooks,
+    ) -> None:
+        self._code = code
+        self._session = session
+        self._clock = clock
+        self._leases = leases
+        self._relay = relay
+        self._workflows = workflows
+        self._search = search
+        self._reader = reader
+        self._dispatcher = dispatcher
+        self._hooks = hooks
+        self._bundles: list[CodeBundle] = []
+
+    async def serve(self, bundle: CodeBundle) -> None:
+        """Take on more code, with all of its queues."""
+        check([bundle])
+        self._bundles.append(bundle)
+        self._code.arrange(self._bundles)
+        queues = list({"", *(queue for plan in self._code.plans for queue in plan.queues)})
+        self._dispatcher.queues = queues
+        await self._workflows.publish(bundle, MANUAL_WORKER_ID)
+        # Without a lease, `why` would blame the lack of a worker for every wait.
+        info = WorkerInfo(
+            id=MANUAL_WORKER_ID,
+            lease=_LEASE_SECONDS,
+            concurrency=WorkerOptions.concurrency,
+            workflows=list(self._code.workflows),
+            run=None,
+            queues=queues,
+        )
+        await self._leases.renew(0, info)
+
+    async def skip(self, seconds: float) -> None:
+        """Let so much time pass, going from timer to timer."""
+        end = self._clock.skew + seconds
+        while True:
+            _, to_next_timer = await self._do_all_due_work()
+            if self._clock.skew >= end:
+                return
+            if to_next_timer is None:
+                self._clock.skew = end
+            else:
+                self._clock.skew = min(self._clock.skew + to_next_timer, end)
+
+    async def skip_until_ended(self, run: str) -> None:
+        """Go from timer to timer, until a run has ended or no timer is left."""
+        while True:
+            unfinished, to_next_timer = await self._do_all_due_work()
+            if run not in unfinished or to_next_timer is None:
+                return
+            self._clock.skew += to_next_timer
+
+    async def _do_all_due_work(self) -> tuple[set[str], float | None]:
+        """Return the ids of the unfinished runs, and the seconds to just past the next timer."""
+        while True:
+            await self._wait_for_background_work()
+            delivered, to_next_message = await self._relay.deliver_due(0, MANUAL_WORKER_ID)
+            runs = await self._unfinished_runs()
+            has_worked = delivered > 0
+            for run in runs:
+                if run.queues_with_work():
+                    has_worked |= await self._work_on(run.id)
+            if not has_worked:
+                return {run.id for run in runs}, self._seconds_to_next_timer(runs, to_next_message)
+
+    async def _wait_for_background_work(self) -> None:
+        groups = (self._dispatcher.tasks, self._relay.deliveries, self._hooks.callbacks)
+        while any(groups):
+            for group in groups:
+                await group.drain()
+
+    async def _unfinished_runs(self) -> list[FoldedRun]:
+        rows = [row for status in _UNFINISHED async for row in self._search.newest(status=status)]
+        return [await self._reader.fold(row.id) for row in rows]
+
+    async def _work_on(self, run: str) -> bool:
+        slots = self._dispatcher.slots
+        await slots.acquire()
+        return await self._dispatcher.work_on(run, 1 + slots.take(slots.free), None)
+
+    def _seconds_to_next_timer(
+        self, runs: list[FoldedRun], to_next_message: float | None
+    ) -> float | None:
+        now = self._session.now()
+        times = [run.wake_time(name) for run in runs for name in ("", *run.tasks)]
+        waits = [(time - now).total_seconds() for time in times if time]
+        # A rate limit's timer is not in any run. The outbox also has messages that merely repeat,
+        # so it is followed only while a task waits for a rate.
+        if to_next_message is not None and any(_waits_for_a_rate(run) for run in runs):
+            waits.append(to_next_message)
+        return max(min(waits), 0) + _PAST_A_TIMER_SECONDS if waits else None
+
+
+def _waits_for_a_rate(run: FoldedRun) -> bool:
+    blocked = [name for name, task in run.tasks.items() if task.is_blocked(run.run)]
+    limits = (run.plan.nodes[name].limit for name in blocked)
+    return any(limit and limit.rate for limit in limits)

@@ -1,0 +1,87 @@
+"""Takes only the tasks of one run and its children, and leaves the queues alone."""
+
+import asyncio
+from functools import partial
+from typing import NamedTuple
+
+from ...domain.errors import NotFoundError
+from ...domain.statuses import RUN_ENDED, RunStatus
+from ..commit.committer import Committer
+from ..commit.unit_of_work import UnitOfWork
+from ..concurrency import task_group
+from ..logs import logger
+from ..ports.notifications import RECHECK_SECONDS, Notifications
+from .dispatcher import Dispatcher
+
+
+class _RunView(NamedTuple):
+    status: RunStatus | None
+    queues_with_work: set[str]
+    children: list[str]
+
+
+class RunFollower:
+    """The source of work for `wakeline run`."""
+
+    def __init__(
+        self,
+        worker: str,
+        notifications: Notifications,
+        committer: Committer,
+        dispatcher: Dispatcher,
+    ) -> None:
+        self._worker = worker
+        self._notifications = notifications
+        self._committer = committer
+        self._dispatcher = dispatcher
+        self._warned_queues: set[str] = set()
+
+    async def follow(self, run: str, is_child: bool = False) -> None:
+        """Work on a run until it ends or, unless it is a child, pauses."""
+        followed: set[str] = set()
+        was_paused = False
+        async with task_group() as children:
+            with self._notifications.on_commit(run) as commits:
+                while True:
+                    view = await self._read(run, is_child)
+                    is_paused = view.status is RunStatus.PAUSED
+                    if view.status in RUN_ENDED or (is_paused and not is_child):
+                        break
+                    if is_paused and not was_paused:
+                        cure = "wakeline resume RUN"
+                        logger().warning("a child run is paused", run=run, cure=cure)
+                    was_paused = is_paused
+                    for child in view.children:
+                        if child not in followed:
+                            followed.add(child)
+                            children.start_soon(partial(self.follow, child, is_child=True))
+                    self._warn_of_unserved(view.queues_with_work)
+                    if not (view.queues_with_work and await self._work_on(run)):
+                        await commits.wait(RECHECK_SECONDS)
+            children.cancel_scope.cancel()
+
+    def _warn_of_unserved(self, queues: set[str]) -> None:
+        for queue in queues.difference(self._dispatcher.queues, self._warned_queues):
+            self._warned_queues.add(queue)
+            logger().warning("a task waits for a worker of its queue", cure=f"--queue {queue}")
+
+    async def _read(self, run: str, is_child: bool) -> _RunView:
+        try:
+            return await self._committer.submit(run, _view_of, self._worker, forever=True)
+        except NotFoundError:
+            if not is_child:
+                raise
+            return _RunView(None, set(), [])  # The child's start is still in the outbox.
+
+    async def _work_on(self, run: str) -> bool:
+        dispatcher = self._dispatcher
+        await dispatcher.slots.acquire()
+        task = dispatcher.tasks.start(dispatcher.work_on(run, dispatcher.slots_for(run), None))
+        # A stop must not come between a stored start and its body. Unlike a shielded scope, this
+        # lets the caller go at once, while the dispatcher's task carries on.
+        return await asyncio.shield(task)
+
+
+def _view_of(unit: UnitOfWork) -> _RunView:
+    state = unit.state
+    return _RunView(state.run.status, state.queues_with_work(), state.running_children())
