@@ -1,16 +1,21 @@
-"""The event loops that wakeline makes for itself."""
+"""The event loops that wakeline creates for itself.
+
+`anyio.run` and `asyncio.run` are not used, because they wait for every remaining task when they
+end. A task body that ignores its cancellation would then keep the process alive.
+"""
 
 import asyncio
 import signal
 import threading
 from collections.abc import Coroutine
+from types import FrameType
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
-    """Return a new loop: uvloop's where it exists."""
+    """Return a new event loop, which is uvloop's if that is installed."""
     try:
         import uvloop
     except ImportError:
@@ -19,32 +24,36 @@ def new_loop() -> asyncio.AbstractEventLoop:
 
 
 def run_to_end(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, _T]) -> _T:
-    """Return what `main` gives. Ctrl-C cancels it, and lets it clean up.
+    """Run `main` on a loop and return its result, without waiting for the loop's other tasks.
 
-    The loop is not asked to finish its other tasks: a body that ignores its cancellation would
-    then keep the process alive.
+    The first Ctrl-C cancels `main` and lets it clean up. A second one does not wait for that.
     """
-    root, interrupts = loop.create_task(main), list[int]()
+    main_task = loop.create_task(main)
+    interrupt_count = 0
 
-    def interrupt(number: int, _: object) -> None:
-        interrupts.append(number)
-        # Only an exception reaches a `main` that is blocked. No other task should get one.
-        if len(interrupts) > 1 or asyncio.current_task(loop) is root:
+    def on_interrupt(_signal_number: int, _frame: FrameType | None) -> None:
+        nonlocal interrupt_count
+        interrupt_count += 1
+        # If `main` is running, it may be in a blocking call, which only an exception can end.
+        # Any other task that is running must not get that exception.
+        if interrupt_count > 1 or asyncio.current_task(loop) is main_task:
             raise KeyboardInterrupt
-        loop.call_soon_threadsafe(root.cancel)
+        loop.call_soon_threadsafe(main_task.cancel)
 
     if threading.current_thread() is threading.main_thread():
-        previous = signal.signal(signal.SIGINT, interrupt)
+        previous_handler = signal.signal(signal.SIGINT, on_interrupt)
     try:
         while True:
             try:
-                return loop.run_until_complete(root)
+                return loop.run_until_complete(main_task)
             except asyncio.CancelledError:
                 raise KeyboardInterrupt from None
             except (SystemExit, KeyboardInterrupt):
-                # asyncio lets these out of any task. One of a body's own fails only that body.
-                if root.done() or len(interrupts) > 1:
+                # asyncio stops the loop when any task raises one of these. If a task body raised
+                # it, only that body should fail, so the loop is started again.
+                if main_task.done() or interrupt_count > 1:
                     raise
     finally:
-        if signal.getsignal(signal.SIGINT) is interrupt:
-            signal.signal(signal.SIGINT, previous)
+        # The handler is not ours in another thread, or if `main` has installed its own.
+        if signal.getsignal(signal.SIGINT) is on_interrupt:
+            signal.signal(signal.SIGINT, previous_handler)

@@ -1,4 +1,4 @@
-"""What all child processes share: how they are ended, and how their end is told."""
+"""Kills child processes, and describes how they ended."""
 
 import asyncio
 import os
@@ -10,7 +10,8 @@ from anyio.abc import Process
 
 
 def kill_group(process: Process | asyncio.subprocess.Process) -> None:
-    """End a process that leads a group, and all that it started."""
+    """Kill a process that leads a process group, together with all that it started."""
+    # The group may be gone already. macOS raises PermissionError if only zombies are left in it.
     with suppress(ProcessLookupError, PermissionError):
         if sys.platform == "win32":
             process.kill()
@@ -19,5 +20,7 @@ def kill_group(process: Process | asyncio.subprocess.Process) -> None:
 
 
 def ending(status: int) -> str:
-    """Say how a process ended, given its return code."""
-    return f"exited with status {status}" if status >= 0 else f"got signal {-status}"
+    """Describe how a process ended. A negative return code is the signal that killed it."""
+    if status < 0:
+        return f"got signal {-status}"
+    return f"exited with status {status}"

@@ -1,4 +1,4 @@
-"""What the environment and the caller's arguments say about the store."""
+"""Reads the settings of the store from the caller's arguments and from the environment."""
 
 import getpass
 import os
@@ -11,9 +11,13 @@ from ..domain.values import DEFAULT_MAX_PAYLOAD
 from ..domain.wording import quote
 
 _NAMESPACE = re.compile(r"[\w.-]{1,100}")
-_SIZE = re.compile(r"(\d{1,12})\s*(?:([kmg])i?)?b?", re.ASCII)
-_LARGEST_PAYLOAD = 256 * 1024 * 1024  # Escaped, it must still fit in one string of Redis.
-_DATA_FOLDER = ".wakeline"
+_MAX_ACTOR_LENGTH = 200
+_SIZE = re.compile(r"(?P<number>\d{1,12})\s*(?:(?P<unit>[kmg])i?)?b?", re.ASCII)
+_BYTES_PER_UNIT = {None: 1, "k": 1024, "m": 1024**2, "g": 1024**3}
+# After JSON escaping, a payload must still fit in one Redis string, which holds 512 MiB.
+_MAX_PAYLOAD_BYTES = 256 * 1024 * 1024
+_DATA_FOLDER_NAME = ".wakeline"
+_CONFIG_FILE_NAME = "workflow.yaml"
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,9 @@ class Settings:
     """All that is needed to reach a store and write to it."""
 
     url: str | None = field(repr=False)
+    """None stands for the embedded server."""
     data: Path
+    """The data folder of the embedded server."""
     namespace: str
     actor: str
     max_payload: int
@@ -29,7 +35,7 @@ class Settings:
     allow_eviction: bool
     audit_key: bytes | None = field(repr=False)
     config: tuple[Path, ...]
-    """The configuration files, weakest first."""
+    """The configuration files. A later one overrides an earlier one."""
 
 
 def read_settings(
@@ -38,85 +44,118 @@ def read_settings(
     actor: str | None = None,
     config: str | os.PathLike[str] | None = None,
 ) -> Settings:
-    """Return the settings. An argument wins over the environment."""
-    namespace = namespace or _variable("NAMESPACE") or "default"
-    if not _NAMESPACE.fullmatch(namespace):
-        raise InputError(
-            f"{quote(namespace)} is not a valid namespace. "
-            "Use 1 to 100 letters, digits, or the marks _ . -"
-        )
-    if actor is not None and not (
-        isinstance(actor, str) and 0 < len(actor) <= 200 and actor.isprintable()
-    ):
-        raise InputError(f"an actor is printable text of 1 to 200 characters, not {quote(actor)}.")
+    """Return the settings. An argument overrides its environment variable."""
+    namespace = namespace or _read_variable("WAKELINE_NAMESPACE") or "default"
+    _check_namespace(namespace)
+    if actor is not None:
+        _check_actor(actor)
     return Settings(
-        url=url or _variable("URL") or None,
-        data=_data_folder(),
+        url=url or _read_variable("WAKELINE_URL") or None,
+        data=_find_data_folder(),
         namespace=namespace,
-        actor=actor or _user(),
-        max_payload=_max_payload(),
-        min_replicas=_min_replicas(),
-        allow_eviction=_flag("ALLOW_EVICTION"),
+        actor=actor or _current_user(),
+        max_payload=_read_max_payload(),
+        min_replicas=_read_min_replicas(),
+        allow_eviction=_read_flag("WAKELINE_ALLOW_EVICTION"),
         audit_key=audit_key(),
-        config=(Path(config).absolute(),) if config else _config_files(),
+        config=(Path(config).absolute(),) if config else _find_config_files(),
     )
 
 
 def audit_key() -> bytes | None:
-    """Return the key of the hash chain, if one is set."""
+    """Return the key of the hash chain, if WAKELINE_AUDIT_KEY sets one."""
     return os.fsencode(os.environ.get("WAKELINE_AUDIT_KEY", "")) or None
 
 
-def _variable(name: str) -> str:
-    return os.environ.get(f"WAKELINE_{name}", "").strip()
-
-
-def _data_folder() -> Path:
-    if named := _variable("DATA"):
-        return Path(named).expanduser().absolute()
-    here = Path.cwd()
-    folders = (folder / _DATA_FOLDER for folder in (here, *here.parents))
-    return next(filter(os.path.isdir, folders), here / _DATA_FOLDER)
-
-
-def _config_files() -> tuple[Path, ...]:
-    here = Path.cwd()
-    own = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "wakeline")
-    roots = [folder for folder in (here, *here.parents) if os.path.exists(folder / ".git")][:1]
-    paths = (folder.absolute() / "workflow.yaml" for folder in dict.fromkeys([own, *roots, here]))
-    return tuple(filter(os.path.isfile, paths))
-
-
-def _user() -> str:
-    try:
-        name = getpass.getuser()
-    except (KeyError, OSError):  # A container may run as an id that has no name.
-        return f"uid {os.getuid()}"
-    return name if name.isprintable() else ascii(name)
-
-
-def _max_payload() -> int:
-    if not (text := _variable("MAX_PAYLOAD")):
-        return DEFAULT_MAX_PAYLOAD
-    found = _SIZE.fullmatch(text.lower())
-    size: int = int(found[1]) * 1024 ** " kmg".index(found[2] or " ") if found else 0
-    if not 0 < size <= _LARGEST_PAYLOAD:
+def _check_namespace(namespace: str) -> None:
+    if not _NAMESPACE.fullmatch(namespace):
         raise InputError(
-            f"WAKELINE_MAX_PAYLOAD is {quote(text)}, but must be a size of at most 256MiB, "
-            "such as 1048576 or 16MiB."
+            f"{quote(namespace)} is not a valid namespace. "
+            "Use 1 to 100 letters, digits, or the characters _ . -"
         )
-    return size
 
 
-def _min_replicas() -> int:
-    text = _variable("MIN_REPLICAS") or "0"
+def _check_actor(actor: object) -> None:
+    if isinstance(actor, str) and 1 <= len(actor) <= _MAX_ACTOR_LENGTH and actor.isprintable():
+        return
+    raise InputError(
+        f"an actor is printable text of 1 to {_MAX_ACTOR_LENGTH} characters, not {quote(actor)}."
+    )
+
+
+def _read_variable(name: str) -> str:
+    return os.environ.get(name, "").strip()
+
+
+def _read_max_payload() -> int:
+    text = _read_variable("WAKELINE_MAX_PAYLOAD")
+    if not text:
+        return DEFAULT_MAX_PAYLOAD
+    match = _SIZE.fullmatch(text.lower())
+    if match:
+        size = int(match["number"]) * _BYTES_PER_UNIT[match["unit"]]
+        if 0 < size <= _MAX_PAYLOAD_BYTES:
+            return size
+    raise InputError(
+        f"WAKELINE_MAX_PAYLOAD is {quote(text)}, but must be a size of at most 256MiB, "
+        "such as 1048576 or 16MiB."
+    )
+
+
+def _read_min_replicas() -> int:
+    text = _read_variable("WAKELINE_MIN_REPLICAS") or "0"
     if not re.fullmatch(r"[0-9]{1,3}", text):
         raise InputError(f"WAKELINE_MIN_REPLICAS is {quote(text)}, but must be a number such as 1.")
     return int(text)
 
 
-def _flag(name: str) -> bool:
-    text = _variable(name).lower()
-    if text not in ("", "0", "false", "no", "off", "1", "true", "yes", "on"):
-        raise InputError(f"WAKELINE_{name} is {quote(text)}, but must be 1 or 0.")
-    return text in ("1", "true", "yes", "on")
+def _read_flag(name: str) -> bool:
+    text = _read_variable(name).lower()
+    if text in ("1", "true", "yes", "on"):
+        return True
+    if text in ("", "0", "false", "no", "off"):
+        return False
+    raise InputError(f"{name} is {quote(text)}, but must be 1 or 0.")
+
+
+def _find_data_folder() -> Path:
+    """Return WAKELINE_DATA, or else the nearest `.wakeline` folder, or else a new one here."""
+    configured = _read_variable("WAKELINE_DATA")
+    if configured:
+        return Path(configured).expanduser().absolute()
+    working_folder = Path.cwd()
+    for folder in (working_folder, *working_folder.parents):
+        # Unlike Path's methods, os.path's do not raise for a folder that we may not read.
+        if os.path.isdir(folder / _DATA_FOLDER_NAME):
+            return folder / _DATA_FOLDER_NAME
+    return working_folder / _DATA_FOLDER_NAME
+
+
+def _find_config_files() -> tuple[Path, ...]:
+    """Return those that exist of the user's file, the repository's and the working folder's."""
+    config_home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    working_folder = Path.cwd()
+
+    folders = [Path(config_home, "wakeline")]
+    repository_root = _find_repository_root(working_folder)
+    if repository_root:
+        folders.append(repository_root)
+    folders.append(working_folder)
+
+    paths = [folder.absolute() / _CONFIG_FILE_NAME for folder in dict.fromkeys(folders)]
+    return tuple(path for path in paths if os.path.isfile(path))
+
+
+def _find_repository_root(start: Path) -> Path | None:
+    for folder in (start, *start.parents):
+        if os.path.exists(folder / ".git"):
+            return folder
+    return None
+
+
+def _current_user() -> str:
+    try:
+        name = getpass.getuser()
+    except (KeyError, OSError):  # A container may run as a user id that has no name.
+        return f"uid {os.getuid()}"
+    return name if name.isprintable() else ascii(name)

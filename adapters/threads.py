@@ -1,7 +1,9 @@
-"""The threads that sync bodies, and other blocking calls, run in.
+"""An unbounded pool of daemon threads, for sync task bodies and other blocking calls.
 
-A thread cannot be killed. The usual pools are bounded and are joined at exit, so hung bodies would
-starve other tasks and keep a stopped worker alive. These are unbounded, and are daemons.
+A thread cannot be killed, so a body that hangs must neither starve other tasks nor keep a stopped
+worker alive. anyio's `to_thread` can be given an unbounded limiter and can abandon a call, but it
+has no way to ask for daemon threads, and the interpreter waits at exit for any other kind.
+asyncio's executor is both bounded and joined at exit.
 """
 
 import asyncio
@@ -16,52 +18,65 @@ from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 _Job = tuple[Callable[[], Any], "asyncio.Future[Any]"]
-_IDLE_LIMIT = 10.0
-_idle: list[SimpleQueue[_Job]] = []
+
+_IDLE_TIMEOUT_SECONDS = 10.0
+
+# The inbox of each idle thread. It needs no lock: `append`, `pop` and `remove` are atomic.
+_idle_inboxes: list[SimpleQueue[_Job]] = []
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_idle.clear)
+    # A forked child inherits the list, but none of the threads.
+    os.register_at_fork(after_in_child=_idle_inboxes.clear)
 
 
 def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
-    """Return a future of what a function gives. Cancelling it only drops the result."""
+    """Call a function in a thread, with the caller's context variables, and return a future.
+
+    Cancelling the future does not stop the function. It only discards the result.
+    """
     future: asyncio.Future[_T] = asyncio.get_running_loop().create_future()
     try:
-        inbox = _idle.pop()
+        inbox = _idle_inboxes.pop()
     except IndexError:
         inbox = SimpleQueue()
-        threading.Thread(target=_serve, args=[inbox], name="wakeline", daemon=True).start()
-    inbox.put((partial(contextvars.copy_context().run, function), future))
+        threading.Thread(target=_run_jobs, args=[inbox], name="wakeline", daemon=True).start()
+    call = partial(contextvars.copy_context().run, function)
+    inbox.put((call, future))
     return future
 
 
-def _serve(inbox: SimpleQueue[_Job]) -> None:
+def _run_jobs(inbox: SimpleQueue[_Job]) -> None:
+    """Run the jobs in a thread's inbox, until the thread has been idle for a while."""
     while True:
         try:
-            _do(*inbox.get(timeout=_IDLE_LIMIT), inbox)
+            # No variable here holds the job, so an idle thread does not keep its result alive.
+            _run_job(inbox.get(timeout=_IDLE_TIMEOUT_SECONDS), inbox)
         except Empty:
-            with suppress(ValueError):  # Somebody has just picked this thread.
-                _idle.remove(inbox)
-                return
+            try:
+                _idle_inboxes.remove(inbox)
+            except ValueError:
+                continue  # A caller has just taken this inbox, and is about to put a job in it.
+            return
 
 
-def _do(
-    function: Callable[[], Any], future: "asyncio.Future[Any]", inbox: SimpleQueue[_Job]
-) -> None:
-    value, error = None, None
+def _run_job(job: _Job, inbox: SimpleQueue[_Job]) -> None:
+    call, future = job
+    result = None
+    error = None
     try:
-        value = function()
+        result = call()
     except Exception as raised:
         error = raised
-    _idle.append(inbox)
-    with suppress(RuntimeError):  # The loop has closed.
-        future.get_loop().call_soon_threadsafe(_settle, future, value, error)
+    # Become idle before the caller wakes, so that its next call can reuse this thread.
+    _idle_inboxes.append(inbox)
+    with suppress(RuntimeError):  # The loop has been closed.
+        future.get_loop().call_soon_threadsafe(_resolve_future, future, result, error)
 
 
-def _settle(future: "asyncio.Future[Any]", value: Any, error: Exception | None) -> None:
-    if future.done():
+def _resolve_future(future: "asyncio.Future[Any]", result: Any, error: Exception | None) -> None:
+    if future.done():  # It was cancelled.
         return
-    if error:
-        future.set_exception(error)
+    if error is None:
+        future.set_result(result)
     else:
-        future.set_result(value)
+        future.set_exception(error)

@@ -1,8 +1,9 @@
 """Runs the embedded server for as long as any process uses it.
 
-This file is run as a script, in the data folder, and imports only the standard library. Users
-hold a shared lock on `users.lock`. The system drops a lock however its holder ends, so the
-keeper can tell that all have gone without their help.
+This file is run as a script, in the data folder, and imports only the standard library.
+
+Each process that uses the server holds a shared lock on `users.lock`. The system releases a lock
+however its holder ends, so the keeper can tell that all users are gone even if they were killed.
 """
 
 import contextlib
@@ -15,54 +16,73 @@ import sys
 import time
 from pathlib import Path
 
-_LINGER = 2.0
-_TICK = 0.1
-_PR_SET_PDEATHSIG = 1
+# The server outlives its last user by this long, so that consecutive commands share it.
+_LINGER_SECONDS = 2.0
+_POLL_SECONDS = 0.1
+_SHUTDOWN_TIMEOUT_SECONDS = 30
+_PR_SET_PDEATHSIG = 1  # From <linux/prctl.h>.
 
 
-def main(server_lock: int, socket: str, command: list[str]) -> None:
-    """Keep the server, under a lock that the starter took and that the server inherits."""
-    if os.fork():  # The starter reaps this process at once, and the keeper belongs to nobody.
+def main(server_lock: int, socket_path: str, command: list[str]) -> None:
+    """Run the server until it is unused.
+
+    `server_lock` is the descriptor of the lock on `server.lock`, which the process that started
+    the keeper took. The server inherits it, so it stays locked until both have exited.
+    """
+    # Detach. The parent exits at once, so the process that started it has no child left to reap.
+    if os.fork() != 0:
         return
-    users = os.open("users.lock", os.O_RDWR)
-    server = subprocess.Popen(command, pass_fds=[server_lock], preexec_fn=_end_with_parent)
+
+    users_lock = os.open("users.lock", os.O_RDWR)
+    server = subprocess.Popen(command, pass_fds=[server_lock], preexec_fn=_terminate_with_parent)
     signal.signal(signal.SIGTERM, lambda *_: server.terminate())
-    used_at = time.monotonic()
-    while time.monotonic() - used_at < _LINGER and _runs_on(server):
-        if _in_use(users):
-            used_at = time.monotonic()
-    server.terminate()
-    try:
-        server.wait(30)
-    except subprocess.TimeoutExpired:  # Every acknowledged write is already on the disk.
-        server.kill()
-        server.wait()
+    _wait_until_unused(server, users_lock)
+    _stop_server(server)
     with contextlib.suppress(OSError):
-        Path(socket).unlink(missing_ok=True)
-        Path(socket).parent.rmdir()  # Only a folder that was made for the socket is empty.
+        Path(socket_path).unlink(missing_ok=True)
+        # This succeeds only for an empty folder, which was made just for the socket.
+        Path(socket_path).parent.rmdir()
 
 
-def _runs_on(server: "subprocess.Popen[bytes]") -> bool:
+def _wait_until_unused(server: "subprocess.Popen[bytes]", users_lock: int) -> None:
+    """Return when the server has had no user for `_LINGER_SECONDS`, or has exited."""
+    last_used = time.monotonic()
+    while time.monotonic() - last_used < _LINGER_SECONDS:
+        if _exits_within(server, _POLL_SECONDS):
+            return
+        if _has_users(users_lock):
+            last_used = time.monotonic()
+
+
+def _stop_server(server: "subprocess.Popen[bytes]") -> None:
+    server.terminate()
+    if not _exits_within(server, _SHUTDOWN_TIMEOUT_SECONDS):
+        server.kill()  # Nothing is lost: every acknowledged write is already on the disk.
+        server.wait()
+
+
+def _exits_within(server: "subprocess.Popen[bytes]", seconds: float) -> bool:
     try:
-        server.wait(_TICK)
+        server.wait(seconds)
     except subprocess.TimeoutExpired:
-        return True
-    return False
+        return False
+    return True
 
 
-def _in_use(users: int) -> bool:
+def _has_users(users_lock: int) -> bool:
     try:
-        fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(users_lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
-    fcntl.flock(users, fcntl.LOCK_UN)
+    fcntl.flock(users_lock, fcntl.LOCK_UN)
     return False
 
 
-def _end_with_parent() -> None:
+def _terminate_with_parent() -> None:
+    """Have Linux terminate the server if the keeper is killed."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2], sys.argv[3:])
+    main(server_lock=int(sys.argv[1]), socket_path=sys.argv[2], command=sys.argv[3:])

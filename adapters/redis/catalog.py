@@ -1,68 +1,82 @@
-"""Definitions by digest, and workflows by name."""
+"""The small records of a namespace: definitions, registered names, secrets and triggers."""
 
 from ...domain.definitions.plan import Plan
 from ...domain.values import escape_surrogates
-from .connection import pairs
+from .connection import pairs_to_dict
 from .namespace import RedisNamespace
-from .steps import DeclaredKeys, Step
+from .steps import ScriptKeys, Step
 
 
 class RedisCatalog:
-    """Each partition keeps the definitions that its runs pin, so that they commit together."""
+    """Keeps each kind of record in a hash of partition 0.
+
+    Definitions are the exception. Each partition has those that its runs pin, so that one script
+    can store a run together with its definition.
+    """
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
-        self._link = namespace.link
+        self._router = namespace.router
 
     async def definition(self, partition: int, digest: str) -> str | None:
         keys = self._namespace.keys[partition]
-        text: str | None = await self._link.call(
-            keys.prefix, "HGET", keys.definitions, escape_surrogates(digest)
-        )
-        return text
+        return await self._get_field(partition, keys.definitions, escape_surrogates(digest))
 
     async def register(self, plan: Plan, replace: bool) -> None:
         if not replace and await self.registered(plan.name):
             return
-        keys, declare = self._namespace.keys[0], DeclaredKeys()
-        definitions, workflows = declare(keys.definitions, "hash"), declare(keys.workflows, "hash")
-        steps: list[Step] = [
-            ("HSETNX", definitions, key, one.text) for key, one in plan.family().items()
-        ]
-        steps.append(("HSET" if replace else "HSETNX", workflows, plan.name, plan.digest))
-        await self._namespace.apply(0, declare, steps)
+        keys = self._namespace.keys[0]
+        script_keys = ScriptKeys()
+        definitions = script_keys.add(keys.definitions, "hash")
+        workflows = script_keys.add(keys.workflows, "hash")
+
+        steps: list[Step] = []
+        for digest, member in plan.family().items():
+            steps.append(("HSETNX", definitions, digest, member.text))
+        steps.append((_set_command(replace), workflows, plan.name, plan.digest))
+        await self._namespace.apply(0, script_keys, steps)
 
     async def unregister(self, name: str) -> None:
-        await self._set(self._namespace.keys[0].workflows, name, None, replace=True)
+        await self._set_field(self._namespace.keys[0].workflows, name, None)
 
     async def registered(self, name: str) -> str | None:
-        keys = self._namespace.keys[0]
-        digest: str | None = await self._link.call(
-            keys.prefix, "HGET", keys.workflows, escape_surrogates(name)
-        )
-        return digest
+        return await self._get_field(0, self._namespace.keys[0].workflows, escape_surrogates(name))
 
     async def names(self) -> list[str]:
         keys = self._namespace.keys[0]
-        return sorted(await self._link.call(keys.prefix, "HKEYS", keys.workflows))
+        return sorted(await self._router.execute(keys.prefix, "HKEYS", keys.workflows))
 
     async def triggers(self) -> dict[str, str]:
         keys = self._namespace.keys[0]
-        return pairs(await self._link.call(keys.prefix, "HGETALL", keys.triggers))
+        return pairs_to_dict(await self._router.execute(keys.prefix, "HGETALL", keys.triggers))
 
     async def record_triggers(self, field: str, text: str | None, replace: bool = True) -> None:
-        await self._set(self._namespace.keys[0].triggers, field, text, replace)
+        await self._set_field(self._namespace.keys[0].triggers, field, text, replace)
 
     async def secret(self, source: str) -> str | None:
-        keys = self._namespace.keys[0]
-        secret: str | None = await self._link.call(keys.prefix, "HGET", keys.secrets, source)
-        return secret
+        return await self._get_field(0, self._namespace.keys[0].secrets, source)
 
     async def keep_secret(self, source: str, secret: str | None) -> None:
-        await self._set(self._namespace.keys[0].secrets, source, secret, replace=True)
+        await self._set_field(self._namespace.keys[0].secrets, source, secret)
 
-    async def _set(self, key: str, field: str, text: str | None, replace: bool) -> None:
-        declare = DeclaredKeys()
-        record, setting = declare(key, "hash"), "HSET" if replace else "HSETNX"
-        step = ("HDEL", record, field) if text is None else (setting, record, field, text)
-        await self._namespace.apply(0, declare, [step])
+    async def _get_field(self, partition: int, key: str, field: str) -> str | None:
+        routing_key = self._namespace.keys[partition].prefix
+        value: str | None = await self._router.execute(routing_key, "HGET", key, field)
+        return value
+
+    async def _set_field(
+        self, key: str, field: str, value: str | None, replace: bool = True
+    ) -> None:
+        """Set a field of a hash in partition 0. A value of None deletes the field."""
+        script_keys = ScriptKeys()
+        key_index = script_keys.add(key, "hash")
+        step: Step
+        if value is None:
+            step = ("HDEL", key_index, field)
+        else:
+            step = (_set_command(replace), key_index, field, value)
+        await self._namespace.apply(0, script_keys, [step])
+
+
+def _set_command(replace: bool) -> str:
+    return "HSET" if replace else "HSETNX"

@@ -1,80 +1,111 @@
-"""Decides whether a server and a namespace are fit to be used."""
+"""Checks, when a store is opened, that wakeline can work with its servers and its namespace."""
 
-import asyncio
 import hmac
+from functools import partial
 
+from ...application.concurrency import map_concurrently
 from ...domain.errors import StoreError
 from ...domain.events import FORMAT
-from .connection import ReplyError, pairs
+from .connection import pairs_to_dict
+from .errors import ReplyError
 from .namespace import RedisNamespace
 from .router import ConnectionRouter
 from .urls import Address
 
-OLDEST_REDIS = 7
+_MIN_REDIS_VERSION = 7
 
 
-async def server_info(link: ConnectionRouter, address: Address) -> dict[str, str]:
-    """Return what INFO says, or nothing where the user may not ask."""
-    wire = link.wire(address)
+async def server_info(router: ConnectionRouter, address: Address) -> dict[str, str]:
+    """Return the fields of a server's reply to INFO, or none if the server refuses it."""
     try:
-        text = await wire.call("INFO")
+        async with router.new_connection(address) as connection:
+            text = await connection.execute("INFO")
     except ReplyError:
         return {}
-    finally:
-        await wire.close()
     return dict(line.split(":", 1) for line in text.splitlines() if ":" in line)
 
 
-def evicts(info: dict[str, str]) -> bool:
-    """Tell whether a server may drop keys that have no expiry, as histories are."""
+def may_evict_histories(info: dict[str, str]) -> bool:
+    """Return whether a server may drop keys that have no expiry, such as streams of events."""
     return info.get("maxmemory_policy", "").startswith("allkeys")
 
 
 async def check_servers(namespace: RedisNamespace, writing: bool) -> None:
-    """Raise `StoreError` if a primary is of a kind that wakeline cannot work on."""
-    link = namespace.link
-    primaries = await link.primaries()
-    infos = await asyncio.gather(*(server_info(link, address) for address in primaries))
+    """Raise `StoreError` if wakeline cannot work with one of the primaries."""
+    primaries = await namespace.router.primaries()
+    infos = await map_concurrently(partial(server_info, namespace.router), primaries)
     for address, info in zip(primaries, infos, strict=True):
-        store = f"the store at {address}"
-        mode = info.get("server_mode") or info.get("redis_mode")
-        version = info.get("redis_version", str(OLDEST_REDIS))
-        if int(version.split(".")[0]) < OLDEST_REDIS:
-            raise StoreError(f"{store} is Redis {version}. Use Redis 7 or later, or Valkey.")
-        if mode == "sentinel":
-            raise StoreError(f"{store} is a Sentinel. Use redis+sentinel://HOST:PORT/NAME.")
-        if mode == "cluster" and link.locator.target.kind != "cluster":
-            raise StoreError(f"{store} is a Cluster node. Use redis+cluster://HOST:PORT.")
-        if writing and evicts(info) and not namespace.settings.allow_eviction:
-            raise StoreError(
-                f"{store} has maxmemory-policy {info['maxmemory_policy']}, so it may silently drop "
-                "whole histories. Set maxmemory-policy to noeviction, or accept the risk with "
-                "WAKELINE_ALLOW_EVICTION=1."
-            )
+        _check_server(namespace, address, info, writing)
 
 
-async def check_namespace(namespace: RedisNamespace, writing: bool) -> None:
-    """Hold this process to the namespace's settings, which its first writer fixes."""
-    link, keys, name = namespace.link, namespace.keys[0], namespace.settings.namespace
-    key = namespace.settings.audit_key
-    fingerprint = hmac.digest(key, b"wakeline audit key", "sha256").hex()[:16] if key else ""
-    flat, time = await link.pipeline(keys.prefix, [("HGETALL", keys.settings), ("TIME",)])
-    if writing and not flat:
-        mine = ("format", FORMAT, "partitions", len(namespace.keys), "audit", fingerprint)
-        flat = await namespace.script("found", 0, [keys.settings], mine)
-    settings = pairs(flat)
-    if int(settings.get("format", FORMAT)) > FORMAT:
+async def open_namespace(namespace: RedisNamespace, writing: bool) -> None:
+    """Adopt the namespace's stored settings, or raise `StoreError` if this process cannot.
+
+    The first process that writes to a namespace creates it, and so fixes those settings.
+    """
+    keys = namespace.keys[0]
+    name = namespace.settings.namespace
+    fingerprint = _audit_key_fingerprint(namespace.settings.audit_key)
+
+    fields, time_reply = await namespace.router.pipeline(
+        keys.prefix, [("HGETALL", keys.settings), ("TIME",)]
+    )
+    if writing and not fields:
+        new_fields = ("format", FORMAT, "partitions", len(namespace.keys), "audit", fingerprint)
+        fields = await namespace.run_script("create_namespace", 0, [keys.settings], new_fields)
+    stored = pairs_to_dict(fields)
+
+    if int(stored.get("format", FORMAT)) > FORMAT:
         raise StoreError(
-            f'namespace "{name}" is in format {settings["format"]}, and this wakeline reads up to '
+            f'namespace "{name}" is in format {stored["format"]}, and this wakeline reads up to '
             f"format {FORMAT}. Upgrade wakeline."
         )
-    namespace.divide(int(settings.get("partitions", len(namespace.keys))))
-    namespace.reset_clocks(time)
-    if writing and settings["audit"] != fingerprint:
-        if not settings["audit"]:
-            cure = "without an audit key. Unset WAKELINE_AUDIT_KEY, or use a new WAKELINE_NAMESPACE"
-        else:
-            cure = (
-                f"with {'another' if key else 'an'} audit key. Set WAKELINE_AUDIT_KEY to that key"
-            )
-        raise StoreError(f'namespace "{name}" was created {cure}.')
+    namespace.set_partitions(int(stored.get("partitions", len(namespace.keys))))
+    namespace.reset_clocks(time_reply)
+    if writing:
+        _check_audit_key(name, stored["audit"], fingerprint)
+
+
+def _check_server(
+    namespace: RedisNamespace, address: Address, info: dict[str, str], writing: bool
+) -> None:
+    store = f"the store at {address}"
+
+    version = info.get("redis_version", str(_MIN_REDIS_VERSION))
+    major_version = int(version.split(".")[0])
+    if major_version < _MIN_REDIS_VERSION:
+        raise StoreError(f"{store} is Redis {version}. Use Redis 7 or later, or Valkey.")
+
+    mode = info.get("server_mode") or info.get("redis_mode")  # Valkey's name, then Redis's.
+    if mode == "sentinel":
+        raise StoreError(f"{store} is a Sentinel. Use redis+sentinel://HOST:PORT/NAME.")
+    if mode == "cluster" and namespace.router.locator.target.kind != "cluster":
+        raise StoreError(f"{store} is a Cluster node. Use redis+cluster://HOST:PORT.")
+
+    if writing and may_evict_histories(info) and not namespace.settings.allow_eviction:
+        raise StoreError(
+            f"{store} has maxmemory-policy {info['maxmemory_policy']}, so it may silently drop "
+            "whole histories. Set maxmemory-policy to noeviction, or accept the risk with "
+            "WAKELINE_ALLOW_EVICTION=1."
+        )
+
+
+def _audit_key_fingerprint(audit_key: bytes | None) -> str:
+    """Return text that identifies an audit key without revealing it, or "" for no key."""
+    if not audit_key:
+        return ""
+    return hmac.digest(audit_key, b"wakeline audit key", "sha256").hex()[:16]
+
+
+def _check_audit_key(namespace_name: str, stored_fingerprint: str, fingerprint: str) -> None:
+    if fingerprint == stored_fingerprint:
+        return
+    created = f'namespace "{namespace_name}" was created'
+    if not stored_fingerprint:
+        raise StoreError(
+            f"{created} without an audit key. "
+            "Unset WAKELINE_AUDIT_KEY, or use a new WAKELINE_NAMESPACE."
+        )
+    if not fingerprint:
+        raise StoreError(f"{created} with an audit key. Set WAKELINE_AUDIT_KEY to that key.")
+    raise StoreError(f"{created} with another audit key. Set WAKELINE_AUDIT_KEY to that key.")

@@ -1,38 +1,34 @@
-"""One connection to one server, whose every failure becomes a `StoreError` that names a cure."""
+"""One connection to one server, on top of redis-py's connection classes."""
 
 import asyncio
-import ssl
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence, Sized
+from typing import Any, Self
 
+import anyio
 import hiredis
 from redis import exceptions
-from redis.asyncio.connection import Connection, SSLConnection, UnixDomainSocketConnection
+from redis.asyncio import Connection, SSLConnection, UnixDomainSocketConnection
 
-from ...domain.errors import StoreError, StoreUnavailableError
+from .errors import translate_error
 from .urls import Address
 
-Call = tuple[str | bytes | int, ...]
+Command = tuple[str | bytes | int, ...]
+"""A Redis command's name, followed by its arguments."""
 
-TIMEOUT = 3.0
-_SLOWEST_BYTES_A_SECOND = 2_000_000
-# What a server says while it starts, hands over to another, or cannot write for now.
-_PASSING = frozenset(
-    {"ASK", "BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MOVED", "NOREPLICAS", "READONLY"}
-    | {"TRYAGAIN", "UNBLOCKED"}
-)
-
-
-class ReplyError(StoreError):
-    """The server refused a call. `code` is the first word of its reply."""
-
-    def __init__(self, message: str, code: str) -> None:
-        super().__init__(message)
-        self.code = code
+_REPLY_TIMEOUT_SECONDS = 3.0
+# A large request is given the time that it would take to send at this rate.
+_MIN_BYTES_PER_SECOND = 2_000_000
+# A timer that fires later than this shows that the event loop was blocked.
+_MAX_TIMER_LAG_SECONDS = 0.1
+_GRACE_AFTER_LAG_SECONDS = 1.0
+_READ_BUFFER_BYTES = 256 * 1024
 
 
 class RedisConnection:
-    """A connection that speaks RESP2, returns replies as they come, and never resends."""
+    """Speaks RESP2, returns replies unparsed, raises only `StoreError`, and never resends.
+
+    It connects on first use. As a context manager, it closes when the block ends.
+    """
 
     def __init__(self, address: Address, login: dict[str, Any], tls: dict[str, Any] | None) -> None:
         self.address = address
@@ -40,10 +36,12 @@ class RedisConnection:
             **login,
             "protocol": 2,
             "decode_responses": True,
-            "encoding_errors": "replace",  # Damaged text then fails its hash, not the connection.
+            # Damaged text then fails its event's hash check, instead of breaking the connection.
+            "encoding_errors": "replace",
+            # `_ReplyTimeout` takes the place of these two.
             "socket_timeout": None,
             "socket_connect_timeout": None,
-            "socket_read_size": 1 << 18,
+            "socket_read_size": _READ_BUFFER_BYTES,
             "driver_info": None,
         }
         self._connection: Any
@@ -54,136 +52,114 @@ class RedisConnection:
         else:
             self._connection = SSLConnection(host=address.host, port=address.port, **options, **tls)
 
-    async def exchange(self, calls: Sequence[Call], blocks_for: float = 0) -> list[Any]:
-        """Send calls together, and return for each its reply or its `StoreError`."""
-        packed = _pack(calls)
-        limit = TIMEOUT + blocks_for + len(packed) / _SLOWEST_BYTES_A_SECOND
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+    async def execute(self, *command: str | int) -> Any:
+        """Send one command, and return its reply."""
+        [reply] = await self.pipeline([command])
+        return raise_if_error(reply)
+
+    async def pipeline(self, commands: Sequence[Command], block_seconds: float = 0) -> list[Any]:
+        """Send commands together, and return a reply or a `StoreError` for each.
+
+        `block_seconds` is how long the server may rightly hold its replies back, as with WAIT.
+        """
+        request = _pack(commands)
+        timeout = _REPLY_TIMEOUT_SECONDS + block_seconds + len(request) / _MIN_BYTES_PER_SECOND
         replies: list[Any] = []
         try:
-            async with _Deadline(limit, replies.__len__):
-                await self._connection.send_packed_command(packed, check_health=False)
-                for _ in calls:
+            async with _ReplyTimeout(timeout, replies):
+                await self._connection.send_packed_command(request, check_health=False)
+                for _ in commands:
                     try:
                         replies.append(await self._connection.read_response())
                     except exceptions.ResponseError as error:
-                        replies.append(self._explain(error))
+                        replies.append(translate_error(error, self.address))
         except (exceptions.RedisError, OSError) as error:
             await self.close()
-            raise self._explain(error) from None
+            raise translate_error(error, self.address) from None
         except asyncio.CancelledError:
+            # Otherwise the next caller would read the replies that are still on their way.
             await self.close()
             raise
         return replies
 
-    async def call(self, *call: str | int) -> Any:
-        """Send one call and return its reply."""
-        return unwrap((await self.exchange([call]))[0])
-
-    async def send(self, calls: Sequence[Call]) -> None:
-        """Send calls whose replies `receive` will get."""
+    async def send(self, commands: Sequence[Command]) -> None:
+        """Send commands without reading their replies, which are left for `receive`."""
         try:
-            packed = _pack(calls)
-            await self._connection.send_packed_command(packed, check_health=False)
+            await self._connection.send_packed_command(_pack(commands), check_health=False)
         except (exceptions.RedisError, OSError) as error:
-            raise self._explain(error) from None
+            raise translate_error(error, self.address) from None
 
     async def receive(self) -> Any:
-        """Wait for the next reply, for however long."""
+        """Wait for the next reply or published message, with no timeout."""
         try:
             return await self._connection.read_response()
         except (exceptions.RedisError, OSError) as error:
-            raise self._explain(error) from None
+            raise translate_error(error, self.address) from None
 
     async def close(self) -> None:
-        """Disconnect. The next call connects again."""
-        await self._connection.disconnect(nowait=True)
-
-    def _explain(self, error: Exception) -> StoreError:
-        store = f"the store at {self.address}"
-        code, text = getattr(error, "status_code", None) or "", str(error).rstrip(".")
-        if isinstance(
-            error, exceptions.AuthenticationError | exceptions.AuthenticationWrongNumberOfArgsError
-        ):
-            return StoreError(f"{store} refused the login. Check the user and password in the URL.")
-        if code == "NOPERM" or "ACL failure" in text or "can't run this command" in text:
-            return ReplyError(
-                f"{store} does not allow this user what wakeline needs: {text}. "
-                "Grant it: ~wakeline:* &wakeline:* +@all -@dangerous +info +role",
-                "NOPERM",
-            )
-        if code == "OOM":
-            return StoreUnavailableError(
-                f"{store} is out of memory, and nothing was stored. "
-                'Raise its maxmemory, or move old runs out with "wakeline archive".'
-            )
-        if code == "MISCONF":
-            return StoreUnavailableError(
-                f"{store} cannot write to its disk, and takes no writes. Free some space there."
-            )
-        if code == "WRONGTYPE":
-            cure = "Delete that key, or use another WAKELINE_NAMESPACE."
-            return ReplyError(f"{store} holds a key that is not wakeline's: {text}. {cure}", code)
-        if code in _PASSING:
-            return StoreUnavailableError(f"{store} is not ready: {code} {text.removeprefix(code)}.")
-        if isinstance(error, exceptions.ResponseError):
-            return ReplyError(f"{store} refused a call: {text}.", code)
-        if isinstance(error, ssl.SSLCertVerificationError) or "CERTIFICATE_VERIFY" in text:
-            cure = "Name its authority with ?ssl_ca_certs=FILE in the URL."
-            return StoreError(f"{store} has a certificate that is not trusted: {text}. {cure}")
-        cause = "it did not answer in time" if isinstance(error, TimeoutError) else text
-        return StoreUnavailableError(
-            f"cannot reach {store}: {cause}. Check that it is running, and that the URL is right."
-        )
+        """Disconnect, even if the caller is being cancelled. The next command connects again."""
+        with anyio.CancelScope(shield=True):
+            await self._connection.disconnect(nowait=True)
 
 
-class _Deadline:
-    """A timeout that does not blame the server for time in which this process was held up.
+class _ReplyTimeout:
+    """Raises `TimeoutError` in its block if the server is silent for too long.
 
-    A body that blocks the event loop would otherwise cost every connection its reply. It also
-    starts again for as long as `progress` grows.
+    The time starts again whenever more replies have arrived. It is also extended if the event
+    loop was blocked, because the replies may be waiting unread in the socket. Without that, one
+    task body that blocks the loop would time out every connection.
+
+    It uses asyncio's timers because it wraps every round trip, and because an anyio deadline
+    cancels at once, with no chance to make those two checks.
     """
 
-    def __init__(self, seconds: float, progress: Callable[[], int]) -> None:
+    def __init__(self, seconds: float, replies: Sized) -> None:
         self._seconds = seconds
-        self._progress, self._reached = progress, 0
+        self._replies = replies
+        self._replies_seen = 0
         self._timeout = asyncio.timeout(None)
 
     async def __aenter__(self) -> None:
         await self._timeout.__aenter__()
-        self._arm(self._seconds)
+        self._start_timer(self._seconds)
 
-    async def __aexit__(self, *failure: Any) -> None:
+    async def __aexit__(self, *exc_info: Any) -> None:
         self._timer.cancel()
-        await self._timeout.__aexit__(*failure)
+        await self._timeout.__aexit__(*exc_info)
 
-    def _arm(self, seconds: float) -> None:
+    def _start_timer(self, seconds: float) -> None:
         loop = asyncio.get_running_loop()
-        self._timer: asyncio.TimerHandle = loop.call_later(
-            seconds, self._ring, loop.time() + seconds
-        )
+        due = loop.time() + seconds
+        self._timer: asyncio.TimerHandle = loop.call_later(seconds, self._on_timer, due)
 
-    def _ring(self, due: float) -> None:
+    def _on_timer(self, due: float) -> None:
         now = asyncio.get_running_loop().time()
-        if self._progress() > self._reached:
-            self._reached = self._progress()
-            self._arm(self._seconds)
-        elif now - due > 0.1:
-            self._arm(1)
+        if len(self._replies) > self._replies_seen:
+            self._replies_seen = len(self._replies)
+            self._start_timer(self._seconds)
+        elif now - due > _MAX_TIMER_LAG_SECONDS:
+            self._start_timer(_GRACE_AFTER_LAG_SECONDS)
         else:
             self._timeout.reschedule(now)
 
 
-def _pack(calls: Sequence[Any]) -> bytes:
-    return b"".join(map(hiredis.pack_command, calls))
-
-
-def unwrap(reply: Any) -> Any:
+def raise_if_error(reply: Any) -> Any:
     """Return a reply, or raise it if it is an error."""
     if isinstance(reply, Exception):
         raise reply
     return reply
 
 
-def pairs(flat: Sequence[Any]) -> dict[Any, Any]:
-    """Return a reply of alternating names and values as a dict."""
-    return dict(zip(flat[::2], flat[1::2], strict=True))
+def pairs_to_dict(reply: Sequence[Any]) -> dict[Any, Any]:
+    """Convert a reply of alternating names and values, such as HGETALL's, to a dict."""
+    return dict(zip(reply[::2], reply[1::2], strict=True))
+
+
+def _pack(commands: Sequence[Any]) -> bytes:
+    return b"".join(map(hiredis.pack_command, commands))

@@ -1,101 +1,123 @@
-"""The feed: one entry for each group commit, which points to the events that it stored."""
+"""The feed: a stream with one entry for each group commit, which points to the commit's events."""
 
 import re
 from collections.abc import AsyncIterator, Sequence
 from datetime import datetime
-from typing import Any
 
 from ...application.ports.feed import FeedEntry
-from .connection import pairs
+from .connection import Command, pairs_to_dict
+from .keys import Keys
 from .namespace import RedisNamespace
-from .steps import DeclaredKeys
+from .steps import ScriptKeys
 
-_START = "0-0"
-_POINTER = re.compile(r"(\S+):(\d+)-(\d+)")
-_PAGE, _BLOCK = 100, 2
+START_CURSOR = "0-0"
+"""The cursor that comes before every entry."""
+
+_POINTER = re.compile(r"(\S+):(\d+)-(\d+)")  # STREAM:FIRST-LAST
+_PAGE_SIZE = 100
+_BLOCK_SECONDS = 2
 
 
 class RedisFeed:
-    """A cursor is the id of the last entry that a subscriber has handled."""
+    """Reads the feed. A cursor is the id of the last entry that a subscriber has handled."""
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
-        self._link = namespace.link
+        self._router = namespace.router
 
     async def cursor(self, partition: int, name: str) -> str:
         keys = self._namespace.keys[partition]
-        await self._write(partition, "HSETNX", name, _START)
-        return str(await self._link.call(keys.prefix, "HGET", keys.cursors, name) or _START)
+        await self._write_cursor(partition, "HSETNX", name, START_CURSOR)
+        cursor: str | None = await self._router.execute(keys.prefix, "HGET", keys.cursors, name)
+        return cursor or START_CURSOR
 
     async def before(self, partition: int, last: int) -> str:
         keys = self._namespace.keys[partition]
-        found = await self._link.call(
+        newest_first = await self._router.execute(
             keys.prefix, "XREVRANGE", keys.feed, "+", "-", "COUNT", last + 1
         )
-        return str(found[last][0]) if 0 < last < len(found) else _START
+        if not 0 < last < len(newest_first):
+            return START_CURSOR
+        entry_id, _ = newest_first[last]
+        return str(entry_id)
 
     async def after(self, partition: int, cursor: str, wait: bool) -> list[FeedEntry]:
         keys = self._namespace.keys[partition]
-        read = ("COUNT", _PAGE, "STREAMS", keys.feed, cursor)
+        arguments = ("COUNT", _PAGE_SIZE, "STREAMS", keys.feed, cursor)
         if wait:
-            reply = await self._link.block(
-                keys.prefix, ("XREAD", "BLOCK", _BLOCK * 1000, *read), _BLOCK
-            )
+            command = ("XREAD", "BLOCK", _BLOCK_SECONDS * 1000, *arguments)
+            reply = await self._router.execute_blocking(keys.prefix, command, _BLOCK_SECONDS)
         else:
-            reply = await self._link.call(keys.prefix, "XREAD", *read)
-        return list(map(_entry, reply[0][1])) if reply else []
+            reply = await self._router.execute(keys.prefix, "XREAD", *arguments)
+        if not reply:
+            return []
+        [(_, entries)] = reply
+        return [_parse_entry(entry_id, fields) for entry_id, fields in entries]
 
     async def advance(self, partition: int, name: str, cursor: str) -> None:
-        await self._write(partition, "update", name, cursor)
+        await self._write_cursor(partition, "hset_if_exists", name, cursor)
 
     async def forget(self, partition: int, name: str) -> bool:
         keys = self._namespace.keys[partition]
-        return bool(await self._link.call(keys.prefix, "HDEL", keys.cursors, name))
+        return bool(await self._router.execute(keys.prefix, "HDEL", keys.cursors, name))
 
     async def unread(self, partition: int) -> dict[str, tuple[str, int]]:
         keys = self._namespace.keys[partition]
-        cursors = pairs(await self._link.call(keys.prefix, "HGETALL", keys.cursors))
+        cursors = pairs_to_dict(await self._router.execute(keys.prefix, "HGETALL", keys.cursors))
         if not cursors:
             return {}
-        slowest = min(cursors, key=lambda name: _order(cursors[name]))
-        found: dict[str, tuple[str, int]] = {}
+        slowest = min(cursors, key=lambda name: _parse_cursor(cursors[name]))
+        unread: dict[str, tuple[str, int]] = {}
         async for page in self._pages(partition, cursors[slowest]):
-            for run, first, _ in (stretch for entry in page for stretch in entry.ranges):
-                found.setdefault(run, (slowest, first))
-        return found
+            for entry in page:
+                for run, first, _ in entry.ranges:
+                    unread.setdefault(run, (slowest, first))
+        return unread
 
     async def trim(self, partition: int, until: datetime) -> None:
         keys = self._namespace.keys[partition]
-        async for page in self._pages(partition, _START):
-            ends = [
-                (one.cursor, keys.run(run), last) for one in page for run, _, last in one.ranges
-            ]
-            calls = [("XRANGE", stream, last, last) for _, stream, last in ends]
-            stored = await self._link.pipeline(keys.prefix, calls)
-            kept = {cursor for (cursor, *_), event in zip(ends, stored, strict=True) if event}
-            if void := [one.cursor for one in page if one.cursor not in kept]:
-                await self._link.call(keys.prefix, "XDEL", keys.feed, *void)
-            if _order(page[-1].cursor)[0] > until.timestamp() * 1000:
+        async for page in self._pages(partition, START_CURSOR):
+            obsolete = await self._entries_without_events(keys, page)
+            if obsolete:
+                await self._router.execute(keys.prefix, "XDEL", keys.feed, *obsolete)
+            last_entry_ms, *_ = _parse_cursor(page[-1].cursor)
+            if last_entry_ms > until.timestamp() * 1000:
                 return
 
-    async def _write(self, partition: int, command: str, name: str, cursor: str) -> None:
-        declare = DeclaredKeys()
-        cursors = declare(self._namespace.keys[partition].cursors, "hash")
-        await self._namespace.apply(partition, declare, [(command, cursors, name, cursor)])
+    async def _entries_without_events(self, keys: Keys, page: list[FeedEntry]) -> list[str]:
+        """Return the ids of the entries that point to no event that is still stored."""
+        commands: list[Command] = []
+        entry_ids: list[str] = []  # The entry that each command checks a range of.
+        for entry in page:
+            for run, _, last in entry.ranges:
+                # Events leave a stream oldest first, so it is enough to look for the last.
+                commands.append(("XRANGE", keys.run(run), last, last))
+                entry_ids.append(entry.cursor)
+        replies = await self._router.pipeline(keys.prefix, commands)
+        in_use = {entry_id for entry_id, events in zip(entry_ids, replies, strict=True) if events}
+        return [entry.cursor for entry in page if entry.cursor not in in_use]
+
+    async def _write_cursor(self, partition: int, operation: str, name: str, cursor: str) -> None:
+        """Write through a script, so that subscribers can catch up even on a full server."""
+        script_keys = ScriptKeys()
+        cursors = script_keys.add(self._namespace.keys[partition].cursors, "hash")
+        await self._namespace.apply(partition, script_keys, [(operation, cursors, name, cursor)])
 
     async def _pages(self, partition: int, cursor: str) -> AsyncIterator[list[FeedEntry]]:
-        """Yield the entries after a cursor, until a page is not full."""
+        """Yield the entries after a cursor, page by page, until a page is not full."""
         while page := await self.after(partition, cursor, wait=False):
             yield page
-            if len(page) < _PAGE:
+            if len(page) < _PAGE_SIZE:
                 return
             cursor = page[-1].cursor
 
 
-def _entry(reply: Sequence[Any]) -> FeedEntry:
-    pointers = _POINTER.findall(reply[1][1])
-    return FeedEntry(reply[0], [(run, int(first), int(last)) for run, first, last in pointers])
+def _parse_entry(entry_id: str, fields: Sequence[str]) -> FeedEntry:
+    """Parse an entry, whose only field holds pointers that are separated by spaces."""
+    pointers = _POINTER.findall(fields[1])
+    return FeedEntry(entry_id, [(run, int(first), int(last)) for run, first, last in pointers])
 
 
-def _order(cursor: str) -> list[int]:
-    return list(map(int, cursor.split("-")))
+def _parse_cursor(cursor: str) -> list[int]:
+    """Return an entry id's time in milliseconds and its sequence number."""
+    return [int(part) for part in cursor.split("-")]

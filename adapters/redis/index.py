@@ -1,73 +1,79 @@
-"""The rows and lists by which runs are found. No lookup depends on how many runs there are."""
+"""The index, which finds runs without a scan of all runs and without reading their events."""
 
-import asyncio
 from collections.abc import Collection, Sequence
-from datetime import datetime
+from itertools import chain
 
-from ...domain.ids import RUN_ID_LENGTH
+from ...application.concurrency import map_concurrently
 from ...domain.statuses import RunStatus
 from ...domain.values import decode
 from ...projections.run_state import RunSummary
 from ...projections.updates import ReactorRow
-from .connection import pairs
+from .connection import pairs_to_dict
+from .index_rows import decode_summary, run_in_sort_key
 from .keys import Keys
-from .namespace import RedisNamespace
+from .namespace import PARTITION_DIGITS, RedisNamespace
 
 
 class RedisRunIndex:
-    """Reads what `effects` writes."""
+    """Reads the rows and lists that the steps of `StepBuilder` write."""
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
-        self._link = namespace.link
+        self._router = namespace.router
 
     async def summary(self, run: str) -> RunSummary | None:
         keys = self._namespace.keys_of(run)
-        row = await self._link.call(keys.prefix, "HGET", keys.summaries, run)
-        return summary_in(run, row) if row else None
+        row = await self._router.execute(keys.prefix, "HGET", keys.summaries, run)
+        return decode_summary(run, row) if row else None
 
     async def matching(self, prefix: str, most: int) -> list[str]:
-        every = self._namespace.keys
-        bounds = (f"[{prefix}", f"({prefix}g", "BYLEX", "LIMIT", 0, most)
-        found = await asyncio.gather(
-            *(
-                self._link.call(keys.prefix, "ZRANGE", keys.ids, *bounds)
-                for keys in (every if len(prefix) < 4 else [self._namespace.keys_of(prefix)])
-            )
-        )
-        return sorted(run for runs in found for run in runs)[:most]
+        lower_bound = f"[{prefix}"
+        upper_bound = f"({prefix}g"  # Ids are hexadecimal, and "g" sorts after every hex digit.
+
+        async def search_partition(keys: Keys) -> list[str]:
+            command = ("ZRANGE", keys.run_ids, lower_bound, upper_bound, "BYLEX", "LIMIT", 0, most)
+            return list(await self._router.execute(keys.prefix, *command))
+
+        if len(prefix) >= PARTITION_DIGITS:
+            partitions = [self._namespace.keys_of(prefix)]
+        else:
+            partitions = self._namespace.keys
+        runs_by_partition = await map_concurrently(search_partition, partitions)
+        return sorted(chain.from_iterable(runs_by_partition))[:most]
 
     async def page(
         self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, most: int
     ) -> tuple[list[RunSummary], str]:
-        bounds = (f"({cursor}" if cursor else "+", "-", "BYLEX", "REV", "LIMIT", 0, most)
+        upper_bound = f"({cursor}" if cursor else "+"
+        arguments = (upper_bound, "-", "BYLEX", "REV", "LIMIT", 0, most)
 
-        async def newest(keys: Keys) -> list[str]:
-            calls = [("ZRANGE", keys.listing(status, workflow), *bounds) for status in statuses]
-            return [one for found in await self._link.pipeline(keys.prefix, calls) for one in found]
+        async def newest_in_partition(keys: Keys) -> list[str]:
+            commands = [
+                ("ZRANGE", keys.runs_by_status(status, workflow), *arguments) for status in statuses
+            ]
+            return list(chain.from_iterable(await self._router.pipeline(keys.prefix, commands)))
 
-        found = await asyncio.gather(*map(newest, self._namespace.keys))
-        members = sorted({member for part in found for member in part}, reverse=True)[:most]
-        rows = await asyncio.gather(*(self.summary(member[-RUN_ID_LENGTH:]) for member in members))
+        newest_by_partition = await map_concurrently(newest_in_partition, self._namespace.keys)
+        # A run whose status changed between two of the reads is in two lists.
+        candidates = set(chain.from_iterable(newest_by_partition))
+        sort_keys = sorted(candidates, reverse=True)[:most]
+
+        # A run may also have changed its status, or been archived, since the lists were read.
+        rows = await map_concurrently(self.summary, map(run_in_sort_key, sort_keys))
         summaries = [row for row in rows if row and row.status in statuses]
-        return summaries, members[-1] if len(members) == most else ""
+        next_cursor = sort_keys[-1] if len(sort_keys) == most else ""
+        return summaries, next_cursor
 
     async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:
-        async def sizes(keys: Keys) -> list[int]:
-            calls = [("ZCARD", keys.listing(status, workflow)) for status in statuses]
-            return await self._link.pipeline(keys.prefix, calls)
+        async def count_in_partition(keys: Keys) -> list[int]:
+            commands = [("ZCARD", keys.runs_by_status(status, workflow)) for status in statuses]
+            return await self._router.pipeline(keys.prefix, commands)
 
-        found = await asyncio.gather(*map(sizes, self._namespace.keys))
-        return [sum(column) for column in zip(*found, strict=True)]
+        counts_by_partition = await map_concurrently(count_in_partition, self._namespace.keys)
+        counts_by_status = zip(*counts_by_partition, strict=True)
+        return [sum(counts) for counts in counts_by_status]
 
     async def reactors(self) -> dict[str, ReactorRow]:
         keys = self._namespace.keys[0]
-        rows = pairs(await self._link.call(keys.prefix, "HGETALL", keys.reactors))
+        rows = pairs_to_dict(await self._router.execute(keys.prefix, "HGETALL", keys.reactors))
         return {name: ReactorRow(*decode(row)) for name, row in rows.items()}
-
-
-def summary_in(run: str, row: str) -> RunSummary:
-    """Read a stored summary."""
-    workflow, status, key, parent, created, ended = decode(row)
-    times = (datetime.fromisoformat(created), ended and datetime.fromisoformat(ended))
-    return RunSummary(run, workflow, RunStatus(status), key, parent, *times)

@@ -1,62 +1,77 @@
-"""The name of every key. All of a partition's share a hash tag, and so a Cluster slot."""
+"""The name of every key and channel.
+
+The text of each name is part of the stored format, so some differ from their attribute's name.
+"""
 
 from ...domain.statuses import RunStatus
 
-GROUP = "workers"
+CONSUMER_GROUP = "workers"
+"""The consumer group of every queue. `lua/common.lua` has the same name."""
 
 
 class Keys:
-    """The keys of one partition of one namespace. Those of the whole namespace are in the first."""
+    """The keys of one partition of one namespace.
+
+    They share a hash tag, and so a Cluster slot. Data that belongs to the whole namespace is
+    kept under the keys of partition 0.
+    """
 
     def __init__(self, namespace: str, partition: int) -> None:
-        self.prefix = prefix = f"wakeline:{{{namespace}:{partition}}}:"
-        # Primary data, with the streams of runs.
-        self.settings = f"{prefix}settings"
-        self.definitions = f"{prefix}definitions"
-        self.workflows = f"{prefix}workflows"
-        self.archived = f"{prefix}archived"
-        self.triggers = f"{prefix}triggers"
-        self.secrets = f"{prefix}secrets"
-        self.cursors = f"{prefix}cursors"
-        # Derived data, with the queues, the lists and what workers hold.
-        self.feed = f"{prefix}feed"
-        self.agenda = f"{prefix}agenda"
-        self.offers = f"{prefix}offers"
-        self.summaries = f"{prefix}summaries"
-        self.ids = f"{prefix}ids"
-        self.reactors = f"{prefix}reactors"
-        self.leases = f"{prefix}leases"
-        self.workers = f"{prefix}workers"
-        # A short-lived key that gives WAIT a write to wait for, and one that is never written.
-        self.mark = f"{prefix}mark"
-        self.absent = f"{prefix}absent"
-        # Channels, with one for each run and one for its end.
-        self.timer_news = f"{prefix}news:timers"
-        self.interrupt_news = f"{prefix}news:interrupts"
+        prefix = f"wakeline:{{{namespace}:{partition}}}:"
+        self.prefix = prefix
 
-    def derived(self) -> list[str]:
-        """Return the patterns of the keys that a rebuild drops. Workers renew their own leases."""
-        families = (f"{self.prefix}{family}:*" for family in ("queue", "list", "held", "limit"))
+        # Primary data, as are the streams of events. All of these are hashes.
+        self.settings = f"{prefix}settings"
+        self.definitions = f"{prefix}definitions"  # digest -> text
+        self.workflows = f"{prefix}workflows"  # registered name -> digest
+        self.tombstones = f"{prefix}archived"  # run -> tombstone
+        self.triggers = f"{prefix}triggers"
+        self.secrets = f"{prefix}secrets"  # source -> secret
+        self.cursors = f"{prefix}cursors"  # subscriber -> id of a feed entry
+
+        # Derived data, as are the queues, the limits, the lists by status and the held runs.
+        self.feed = f"{prefix}feed"  # stream with an entry for each group commit
+        self.outbox = f"{prefix}agenda"  # sorted set of messages, by due time
+        self.queue_entries = f"{prefix}offers"  # hash: run -> id of its entry in a queue
+        self.summaries = f"{prefix}summaries"  # hash: run -> summary
+        self.run_ids = f"{prefix}ids"  # sorted set, for lookups by prefix
+        self.reactors = f"{prefix}reactors"  # hash: name -> row
+        self.leases = f"{prefix}leases"  # sorted set of workers, by expiry
+        self.workers = f"{prefix}workers"  # hash: worker -> `WorkerInfo`
+
+        # A short-lived key that a commit writes so that WAIT has a write to wait for.
+        self.wait_marker = f"{prefix}mark"
+        # Reading this key makes a Cluster node say so if the partition's slot is moving.
+        self.never_written = f"{prefix}absent"
+
+        self.timer_channel = f"{prefix}news:timers"
+        self.interrupt_channel = f"{prefix}news:interrupts"
+
+    def derived_keys(self) -> list[str]:
+        """Return the single keys that a rebuild drops. Leases stay, for workers renew their own."""
         return [
             self.feed,
-            self.agenda,
-            self.offers,
+            self.outbox,
+            self.queue_entries,
             self.summaries,
-            self.ids,
+            self.run_ids,
             self.reactors,
-            *families,
         ]
 
+    def derived_patterns(self) -> list[str]:
+        """Return the SCAN patterns of the other keys that a rebuild drops."""
+        return [f"{self.prefix}{kind}:*" for kind in ("queue", "list", "held", "limit")]
+
     def run(self, run: str) -> str:
-        """Return the stream of a run's events, which is also the channel of its commits."""
+        """Return the stream of a run's events. The channel of its commits has the same name."""
         return f"{self.prefix}run:{run}"
 
-    def end_news(self, run: str) -> str:
-        """Return the channel of a run's end."""
+    def end_channel(self, run: str) -> str:
+        """Return the channel on which a run's end is published."""
         return f"{self.prefix}news:end:{run}"
 
-    def turn(self, run: str) -> str:
-        """Return the short-lived key that names the next writer of a contended run."""
+    def next_writer(self, run: str) -> str:
+        """Return the short-lived key that reserves a contended run's next append for one writer."""
         return f"{self.prefix}turn:{run}"
 
     def queue(self, workflow: str) -> str:
@@ -64,14 +79,16 @@ class Keys:
         return f"{self.prefix}queue:{workflow}"
 
     def limit(self, name: str) -> list[str]:
-        """Return the keys of a limit, in the order that its script takes them."""
+        """Return the keys of a limit, in the order that `lua/update_limit.lua` takes them."""
         parts = ("bounds", "waiting", "holding", "unstarted", "starts")
         return [f"{self.prefix}limit:{name}:{part}" for part in parts]
 
-    def held(self, worker: str) -> str:
+    def held_runs(self, worker: str) -> str:
         """Return the set of runs in which a worker has running tasks."""
         return f"{self.prefix}held:{worker}"
 
-    def listing(self, status: RunStatus, workflow: str | None = None) -> str:
-        """Return the sorted set of the runs that have a status, by time of creation."""
-        return f"{self.prefix}list:{status}" + (f":{workflow}" if workflow else "")
+    def runs_by_status(self, status: RunStatus, workflow: str | None = None) -> str:
+        """Return the sorted set of the runs that have a status, in order of creation."""
+        if workflow:
+            return f"{self.prefix}list:{status}:{workflow}"
+        return f"{self.prefix}list:{status}"

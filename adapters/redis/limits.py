@@ -1,4 +1,4 @@
-"""Limits that runs share. Each is in one partition, so one script decides on it, on Cluster too."""
+"""The limits that runs share. All keys of a limit are in one partition, so one script decides."""
 
 import math
 
@@ -12,7 +12,11 @@ from .steps import OUTBOX_GRACE_MS
 
 
 class RedisLimits:
-    """A claim is the errand that admits it, which stays on the agenda while it holds a place."""
+    """Updates limits with `lua/update_limit.lua`.
+
+    A claim is stored as the `admit` message that would let its task start. That message is in the
+    outbox for as long as the claim holds a place.
+    """
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
@@ -23,12 +27,26 @@ class RedisLimits:
     async def update(
         self, claim: OutboxMessage, status: ClaimStatus | None, bounds: Bounds | None
     ) -> list[OutboxMessage]:
-        namespace, partition = self._namespace, self.partition_of(claim.limit)
-        keys, timer = namespace.keys[partition], OutboxMessage("refill", "", limit=claim.limit)
-        arguments: list[str | int] = [encode(claim), status or "", encode(timer), keys.timer_news]
-        arguments += (int(namespace.skew * 1000), OUTBOX_GRACE_MS)
+        partition = self.partition_of(claim.limit)
+        keys = self._namespace.keys[partition]
+        refill_timer = OutboxMessage("refill", run="", limit=claim.limit)
+        arguments: list[str | int] = [
+            encode(claim),
+            status or "",
+            encode(refill_timer),
+            keys.timer_channel,
+            self._namespace.skew_ms,
+            OUTBOX_GRACE_MS,
+        ]
         if bounds:
-            arguments += (bounds.concurrency, bounds.starts, math.ceil(bounds.period * 1000))
-        declared = [*keys.limit(claim.limit), keys.agenda]
-        granted = await namespace.script("limit", partition, declared, arguments, replicated=True)
-        return [OutboxMessage(*decode(one)) for one in granted]
+            period_ms = math.ceil(bounds.period * 1000)
+            arguments += [bounds.concurrency, bounds.starts, period_ms]
+
+        granted = await self._namespace.run_script(
+            "update_limit",
+            partition,
+            keys=[*keys.limit(claim.limit), keys.outbox],
+            arguments=arguments,
+            wait_for_replicas=True,
+        )
+        return [OutboxMessage(*decode(message)) for message in granted]

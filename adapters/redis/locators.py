@@ -1,142 +1,204 @@
-"""Finds the primary that holds a key."""
+"""Finds out which primary holds which keys: on one server, through Sentinel, or in a Cluster.
 
-import asyncio
+redis-py's own discovery gives less than a fail-over needs:
+
+- `Sentinel.discover_master` and the Cluster's `NodesManager.initialize` query one server after
+  another, so each frozen server delays them by a whole timeout.
+- `discover_master` believes the first Sentinel that names a healthy primary. It does not compare
+  config epochs, so a Sentinel that missed a fail-over can name the old primary.
+- `Sentinel` does not subscribe to +switch-master. It looks for the primary only when it opens a
+  connection, but after a planned fail-over the old primary goes on accepting writes for a while.
+"""
+
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import Protocol, TypeVar
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
-from redis.crc import key_slot
+import anyio
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
+from ...application.concurrency import map_concurrently, task_group
 from ...application.retrying import RetryDelay
 from ...domain.errors import StoreError, StoreUnavailableError
-from .connection import RedisConnection, ReplyError, pairs
+from .connection import RedisConnection, pairs_to_dict
+from .errors import ReplyError
 from .urls import Address, Target
 
 _T = TypeVar("_T")
-Ranges = list[tuple[int, int, Address]]
-"""The first and last hash slot of each stretch that a primary holds."""
 
-_ALL_SLOTS = (0, 16383)
-_STRAGGLERS = 0.25
+# After one Sentinel has replied, the others have this long to report a later fail-over.
+_SENTINEL_GRACE_SECONDS = 0.25
+
+
+class SlotRange(NamedTuple):
+    """The hash slots from `first` to `last` inclusive, and the primary that holds them."""
+
+    first: int
+    last: int
+    primary: Address
+
+
+def all_slots_on(primary: Address) -> list[SlotRange]:
+    """Return the slot ranges of a store that has only one primary."""
+    return [SlotRange(0, REDIS_CLUSTER_HASH_SLOTS - 1, primary)]
+
+
+def primary_for_key(slot_ranges: Sequence[SlotRange], key: str) -> Address:
+    """Return the primary that holds a key's slot."""
+    slot = key_slot(key.encode())
+    for first, last, primary in slot_ranges:
+        if first <= slot <= last:
+            return primary
+    raise StoreUnavailableError(f"no node of the Cluster serves slot {slot}. Check its health.")
 
 
 class Locator(Protocol):
-    """Knows one way of laying out servers."""
+    """Finds the primaries of a store. Several event loops may share one locator."""
 
     target: Target
 
-    async def survey(self) -> Ranges:
-        """Find out afresh which primary holds which slots."""
+    async def discover(self) -> list[SlotRange]:
+        """Find out which primary holds which slots now."""
 
-    async def watch(self, moved: Callable[[], None]) -> None:
-        """Call `moved` at any word of a new primary, until cancelled."""
+    async def watch(self, on_failover: Callable[[], None]) -> None:
+        """Call `on_failover` whenever a new primary is announced, until cancelled.
+
+        It returns at once if the store makes no such announcements.
+        """
 
     def release(self) -> None:
-        """Let go of whatever keeps the servers up."""
+        """Release whatever keeps the servers running for this process."""
+
+
+class _SentinelReply(NamedTuple):
+    config_epoch: int
+    """Grows with each fail-over, so the reply with the highest is the most recent."""
+    primary: Address
 
 
 class UrlLocator:
-    """The servers that a URL names: one, or those that Sentinel or Cluster tell of."""
+    """Finds the primaries of the store that a URL names."""
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self._known = list(target.addresses)
+        self._cluster_nodes = list(target.addresses)
 
-    async def survey(self) -> Ranges:
+    async def discover(self) -> list[SlotRange]:
         if self.target.kind == "cluster":
-            ranges = (await _answers(self._ask_node, self._known))[0]
-            self._known = list(dict.fromkeys([*(at for *_, at in ranges), *self.target.addresses]))
-            return ranges
+            return await self._discover_cluster()
         if self.target.kind == "sentinel":
-            _, primary = max(await _answers(self._ask_sentinel, self._known, _STRAGGLERS))
-            return [(*_ALL_SLOTS, await self._confirm(primary))]
-        return [(*_ALL_SLOTS, self._known[0])]
+            return all_slots_on(await self._discover_sentinel_primary())
+        return all_slots_on(self.target.addresses[0])
 
-    async def watch(self, moved: Callable[[], None]) -> None:
+    async def watch(self, on_failover: Callable[[], None]) -> None:
         if self.target.kind == "sentinel":
-            await asyncio.gather(*(self._listen(sentinel, moved) for sentinel in self._known))
+            watch_sentinel = partial(self._watch_sentinel, on_failover=on_failover)
+            await map_concurrently(watch_sentinel, self.target.addresses)
 
     def release(self) -> None:
         pass
 
-    async def _ask_node(self, node: Address) -> Ranges:
-        wire = RedisConnection(node, self.target.login, self.target.tls)
+    async def _discover_cluster(self) -> list[SlotRange]:
+        replies = await _query_all(self._query_cluster_node, self._cluster_nodes, grace_seconds=0)
+        slot_ranges = replies[0]
+        # Query the primaries too next time, because the nodes in the URL may be gone by then.
+        primaries = [slots.primary for slots in slot_ranges]
+        self._cluster_nodes = list(dict.fromkeys([*primaries, *self.target.addresses]))
+        return slot_ranges
+
+    async def _query_cluster_node(self, node: Address) -> list[SlotRange]:
         try:
-            slots = await wire.call("CLUSTER", "SLOTS")
+            async with self._connect_to_server(node) as connection:
+                reply = await connection.execute("CLUSTER", "SLOTS")
         except ReplyError as error:
             if error.code == "NOPERM":
                 raise
-            raise StoreError(f"{node} is no Cluster node. Use redis:// for one server.") from None
-        finally:
-            await wire.close()
-        return [(first, last, Address(at[0] or node.host, at[1])) for first, last, at, *_ in slots]
+            raise StoreError(
+                f"{node} is not a Cluster node. Use redis:// for one server."
+            ) from None
 
-    async def _ask_sentinel(self, sentinel: Address) -> tuple[int, Address]:
-        """Return the primary that a Sentinel knows, and how many fail-overs it knows of."""
+        slot_ranges = []
+        for first, last, primary, *_replicas in reply:
+            host = primary[0] or node.host  # An empty host means the host that was asked.
+            slot_ranges.append(SlotRange(first, last, Address(host, port=primary[1])))
+        return slot_ranges
+
+    async def _discover_sentinel_primary(self) -> Address:
+        replies = await _query_all(
+            self._query_sentinel, self.target.addresses, grace_seconds=_SENTINEL_GRACE_SECONDS
+        )
+        primary = max(replies).primary
+        async with self._connect_to_server(primary) as connection:
+            role, *_ = await connection.execute("ROLE")
+        if role != "master":
+            raise StoreUnavailableError(f'"{self.target.service}" is failing over.')
+        return primary
+
+    async def _query_sentinel(self, sentinel: Address) -> _SentinelReply:
         service = self.target.service
-        wire = RedisConnection(sentinel, self.target.sentinel_login, self.target.tls)
-        try:
-            if not (found := await wire.call("SENTINEL", "GET-MASTER-ADDR-BY-NAME", service)):
+        async with self._connect_to_sentinel(sentinel) as connection:
+            address = await connection.execute("SENTINEL", "GET-MASTER-ADDR-BY-NAME", service)
+            if not address:
                 raise StoreError(
                     f'the Sentinel at {sentinel} watches no primary named "{service}".'
                 )
-            epoch = pairs(await wire.call("SENTINEL", "MASTER", service))["config-epoch"]
-        finally:
-            await wire.close()
-        return int(epoch), Address(found[0], int(found[1]))
+            state = pairs_to_dict(await connection.execute("SENTINEL", "MASTER", service))
+        host, port = address
+        return _SentinelReply(int(state["config-epoch"]), Address(host, int(port)))
 
-    async def _confirm(self, primary: Address) -> Address:
-        wire = RedisConnection(primary, self.target.login, self.target.tls)
-        try:
-            if (await wire.call("ROLE"))[0] != "master":
-                raise StoreUnavailableError(f'"{self.target.service}" is failing over.')
-        finally:
-            await wire.close()
-        return primary
+    async def _watch_sentinel(self, sentinel: Address, on_failover: Callable[[], None]) -> None:
+        """Listen for a Sentinel's announcements, and reconnect after any failure.
 
-    async def _listen(self, sentinel: Address, moved: Callable[[], None]) -> None:
-        """After a planned fail-over the old primary takes writes, and loses them, for a while."""
-        backoff = RetryDelay()
+        After a planned fail-over the old primary still accepts writes, which it then loses. No
+        command fails, so only an announcement can tell us to leave that server.
+        """
+        retry_delay = RetryDelay()
         while True:
-            wire = RedisConnection(sentinel, self.target.sentinel_login, self.target.tls)
-            try:
-                with suppress(StoreError):
-                    await wire.call("PING")
-                    await wire.send([("SUBSCRIBE", "+promoted-slave", "+switch-master")])
+            with suppress(StoreError):
+                async with self._connect_to_sentinel(sentinel) as connection:
+                    await connection.execute("PING")  # Unlike `send`, it connects with a timeout.
+                    await connection.send([("SUBSCRIBE", "+promoted-slave", "+switch-master")])
                     while True:
-                        if (await wire.receive())[0] == "message":
-                            moved()
-            finally:
-                await wire.close()
-            await backoff.wait()
+                        kind, *_ = await connection.receive()
+                        if kind == "message":
+                            on_failover()
+            await retry_delay.wait()
+
+    def _connect_to_server(self, address: Address) -> RedisConnection:
+        return RedisConnection(address, self.target.login, self.target.tls)
+
+    def _connect_to_sentinel(self, address: Address) -> RedisConnection:
+        return RedisConnection(address, self.target.sentinel_login, self.target.tls)
 
 
-async def _answers(
-    ask: Callable[[Address], Awaitable[_T]], servers: Sequence[Address], stragglers: float = 0
+async def _query_all(
+    query: Callable[[Address], Awaitable[_T]], servers: Sequence[Address], grace_seconds: float
 ) -> list[_T]:
-    """Ask them all at once, and wait only so long after the first, lest one be frozen."""
-    asking = [asyncio.ensure_future(ask(server)) for server in servers]
+    """Query all servers concurrently, and return their replies in order of arrival.
+
+    After the first reply the other servers have only `grace_seconds`, so a frozen one cannot
+    block us. An error is raised only if every server fails.
+    """
+    replies: list[_T] = []
     errors: list[StoreError] = []
-    try:
-        for answer in asyncio.as_completed(asking):
-            try:
-                await answer
-            except StoreError as error:
-                errors.append(error)
-                continue
-            done, _ = await asyncio.wait(asking, timeout=stragglers)
-            return [task.result() for task in done if not task.exception()]
-        raise min(errors, key=lambda error: isinstance(error, StoreUnavailableError))
-    finally:
-        for task in asking:
-            task.cancel()
-        await asyncio.gather(*asking, return_exceptions=True)
 
+    async def query_server(server: Address, scope: anyio.CancelScope) -> None:
+        try:
+            replies.append(await query(server))
+        except StoreError as error:
+            errors.append(error)
+        else:
+            scope.deadline = min(scope.deadline, anyio.current_time() + grace_seconds)
 
-def holder(ranges: Ranges, key: str) -> Address:
-    """Return the primary whose slots include a key's."""
-    slot = key_slot(key.encode())
-    for first, last, address in ranges:
-        if first <= slot <= last:
-            return address
-    raise StoreUnavailableError(f"no node of the Cluster serves slot {slot}. Check its health.")
+    async with task_group() as group:
+        for server in servers:
+            group.start_soon(query_server, server, group.cancel_scope)
+
+    if replies:
+        return replies
+    # A wrong password or name tells the user more than a server that cannot be reached.
+    for error in errors:
+        if not isinstance(error, StoreUnavailableError):
+            raise error
+    raise errors[0]

@@ -1,4 +1,4 @@
-"""What all parts of the store share: the link, the keys, the clock and the scripts."""
+"""What all parts of the store share: the router, the keys, the servers' clocks and the scripts."""
 
 import time
 from collections.abc import Sequence
@@ -6,114 +6,172 @@ from datetime import UTC, datetime
 from functools import cache
 from hashlib import sha1
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...domain.errors import StoreUnavailableError
 from ...domain.ids import is_shared_stream
 from ...domain.values import encode
 from ...domain.wording import count
 from ..settings import Settings
-from .connection import Call, ReplyError
+from .connection import Command
+from .errors import ReplyError
 from .keys import Keys
 from .router import ConnectionRouter
-from .steps import DeclaredKeys, Step
+from .steps import ScriptKeys, Step
 
-CLUSTER_PARTITIONS = 16
-_REPLICA_WAIT = 1.0
+PARTITION_DIGITS = 4
+"""How many leading hex digits of a run's id decide its partition."""
+
+_CLUSTER_PARTITIONS = 16
+_REPLICA_WAIT_MS = 1000
+
+
+class _Script(NamedTuple):
+    source: str
+    digest: str
 
 
 @cache
-def _script(name: str) -> tuple[str, str]:
+def _load_script(name: str) -> _Script:
+    """Read a script from `lua/`, and insert `common.lua` below its `#!lua` line."""
     folder = files(__package__) / "lua"
-    flags, _, body = (folder / f"{name}.lua").read_text("utf-8").partition("\n")
-    source = "\n".join((flags, (folder / "common.lua").read_text("utf-8"), body))
-    return sha1(source.encode(), usedforsecurity=False).hexdigest(), source
+    shebang, _, body = (folder / f"{name}.lua").read_text("utf-8").partition("\n")
+    common = (folder / "common.lua").read_text("utf-8")
+    source = f"{shebang}\n{common}\n{body}"
+    return _Script(source, sha1(source.encode(), usedforsecurity=False).hexdigest())
 
 
 class RedisNamespace:
     """One namespace, as one event loop reaches it."""
 
-    def __init__(self, settings: Settings, link: ConnectionRouter) -> None:
+    def __init__(self, settings: Settings, router: ConnectionRouter) -> None:
         self.settings = settings
-        self.link = link
+        self.router = router
         self.keys: list[Keys] = []
+        """The keys of each partition."""
         self.skew = 0.0
         """How many seconds a test has put the clock forward."""
-        self._offsets: list[float] = []
-        self.divide(CLUSTER_PARTITIONS if link.locator.target.kind == "cluster" else 1)
+        self._clock_offsets: list[float] = []
+        """For each partition, its server's time minus `time.monotonic()`."""
 
-    def divide(self, partitions: int) -> None:
-        """Set the number of partitions."""
+        # This is the number for a new namespace. Opening an existing one reads its own.
+        is_cluster = router.locator.target.kind == "cluster"
+        self.set_partitions(_CLUSTER_PARTITIONS if is_cluster else 1)
+
+    def set_partitions(self, partitions: int) -> None:
+        """Set the number of partitions. Their clocks start from this machine's."""
         self.keys = [Keys(self.settings.namespace, number) for number in range(partitions)]
-        self._offsets = [time.time() - time.monotonic()] * partitions
+        self._clock_offsets = [time.time() - time.monotonic()] * partitions
 
     def partition_of(self, run: str) -> int:
-        """Return the partition that holds a run."""
-        return 0 if is_shared_stream(run) else int(run[:4].ljust(4, "0"), 16) % len(self.keys)
+        """Return the partition that holds a stream."""
+        if is_shared_stream(run):
+            return 0
+        leading_digits = run[:PARTITION_DIGITS].ljust(PARTITION_DIGITS, "0")
+        return int(leading_digits, 16) % len(self.keys)
 
     def keys_of(self, run: str) -> Keys:
-        """Return the keys of the partition that holds a run."""
+        """Return the keys of the partition that holds a stream."""
         return self.keys[self.partition_of(run)]
 
     def now(self, partition: int) -> datetime:
-        """Return the time by the partition's server. It lags by at most one reply's journey."""
-        return datetime.fromtimestamp(time.monotonic() + self._offsets[partition] + self.skew, UTC)
+        """Return the time by the partition's server. It lags by at most one round trip."""
+        seconds = time.monotonic() + self._clock_offsets[partition] + self.skew
+        return datetime.fromtimestamp(seconds, UTC)
 
-    def reset_clocks(self, reading: Sequence[str]) -> None:
-        """Forget this machine's clock in favour of a first reply to TIME."""
-        offset = int(reading[0]) + int(reading[1]) / 1e6 - time.monotonic()
-        self._offsets = [offset] * len(self.keys)
+    def now_ms(self, partition: int) -> int:
+        """Return `now` in milliseconds since the epoch."""
+        return int(self.now(partition).timestamp() * 1000)
 
-    async def timed_script(
+    @property
+    def skew_ms(self) -> int:
+        """Return `skew` in milliseconds, for the scripts that read the server's clock."""
+        return int(self.skew * 1000)
+
+    def reset_clocks(self, time_reply: Sequence[str]) -> None:
+        """Set the clocks of all partitions from one reply to TIME."""
+        offset = _parse_time(time_reply) - time.monotonic()
+        self._clock_offsets = [offset] * len(self.keys)
+
+    async def apply(self, partition: int, script_keys: ScriptKeys, steps: Sequence[Step]) -> None:
+        """Atomically apply steps that belong to no commit. It works even on a full server."""
+        arguments = [encode(script_keys.types), encode(steps)]
+        await self.run_script("apply_steps", partition, script_keys.names(), arguments)
+
+    async def run_script_and_sync_clock(
         self,
         name: str,
         partition: int,
         keys: Sequence[str],
         arguments: Sequence[str | bytes | int],
-        replicated: bool = False,
+        wait_for_replicas: bool = False,
     ) -> list[Any]:
-        """Run a script whose reply begins with the time, set the clock, and return the rest."""
-        sent = time.monotonic()
-        reading, *rest = await self.script(name, partition, keys, arguments, replicated)
-        # The server read its clock at some moment between the call and its reply.
-        moment, known = int(reading[0]) + int(reading[1]) / 1e6, self._offsets[partition]
-        earliest = moment - time.monotonic()
-        self._offsets[partition] = known if earliest <= known <= moment - sent else earliest
-        return list(rest)
+        """Run a script whose reply begins with TIME's, and return the rest of the reply."""
+        sent_at = time.monotonic()
+        reply: list[Any] = await self.run_script(
+            name, partition, keys, arguments, wait_for_replicas
+        )
+        received_at = time.monotonic()
 
-    async def apply(self, partition: int, declared: DeclaredKeys, steps: Sequence[Step]) -> None:
-        """Apply steps that go with no event, atomically, and even on a full server."""
-        arguments = (encode(declared.types), encode(steps))
-        await self.script("apply", partition, [*declared.indexes], arguments)
+        # The server read its clock at some moment between those two, which bounds the offset. An
+        # offset within the bounds is kept, so that the clock does not jitter. Otherwise the lower
+        # bound is taken, so that the clock never runs ahead of the server's.
+        server_time = _parse_time(reply[0])
+        min_offset = server_time - received_at
+        max_offset = server_time - sent_at
+        if not min_offset <= self._clock_offsets[partition] <= max_offset:
+            self._clock_offsets[partition] = min_offset
+        return reply[1:]
 
-    async def script(
+    async def run_script(
         self,
         name: str,
         partition: int,
         keys: Sequence[str],
         arguments: Sequence[str | bytes | int],
-        replicated: bool = False,
+        wait_for_replicas: bool = False,
     ) -> Any:
-        """Run a script from `lua/`. One that is `replicated` waits for WAKELINE_MIN_REPLICAS."""
-        digest, source = _script(name)
-        needed = self.settings.min_replicas if replicated else 0
-        # WAIT covers the writes of its own connection, so it travels in the same pipeline.
-        wait: list[Call] = [("WAIT", needed, int(_REPLICA_WAIT * 1000))] if needed else []
-        route, rest = self.keys[partition].prefix, (len(keys), *keys, *arguments)
-        blocks_for = _REPLICA_WAIT if needed else 0
+        """Run a script from `lua/`, and return its reply.
+
+        With `wait_for_replicas`, raise unless WAKELINE_MIN_REPLICAS replicas confirm its writes.
+        """
+        script = _load_script(name)
+        parameters = (len(keys), *keys, *arguments)
+        min_replicas = self.settings.min_replicas if wait_for_replicas else 0
         try:
-            replies = await self.link.pipeline(
-                route, [("EVALSHA", digest, *rest), *wait], blocks_for
+            return await self._write(
+                partition, ("EVALSHA", script.digest, *parameters), min_replicas
             )
         except ReplyError as error:
             if error.code != "NOSCRIPT":
                 raise
-            replies = await self.link.pipeline(route, [("EVAL", source, *rest), *wait], blocks_for)
-        if needed and replies[1] < needed:
-            self.link.doubt()  # A primary without its replicas may have been deposed.
+        # The script did not run, so this is no resend. EVAL also caches it on the server.
+        return await self._write(partition, ("EVAL", script.source, *parameters), min_replicas)
+
+    async def _write(self, partition: int, command: Command, min_replicas: int) -> Any:
+        """Send a command, and return its reply once `min_replicas` replicas have its writes."""
+        routing_key = self.keys[partition].prefix
+        if not min_replicas:
+            [reply] = await self.router.pipeline(routing_key, [command])
+            return reply
+
+        # WAIT counts only the writes of its own connection, so it goes in the same pipeline.
+        wait = ("WAIT", min_replicas, _REPLICA_WAIT_MS)
+        reply, confirmed = await self.router.pipeline(
+            routing_key, [command, wait], block_seconds=_REPLICA_WAIT_MS / 1000
+        )
+        if confirmed < min_replicas:
+            # A primary that has lost its replicas may have been replaced by one of them.
+            self.router.forget_primaries()
             raise StoreUnavailableError(
-                f"WAKELINE_MIN_REPLICAS is {needed}, but {count(replies[1], 'replica')} confirmed "
-                "the commit, so it is not acknowledged. It may still take effect. "
+                f"WAKELINE_MIN_REPLICAS is {min_replicas}, but {count(confirmed, 'replica')} "
+                "confirmed the commit, so it is not acknowledged. It may still take effect. "
                 "Bring the replicas back, and repeat the command."
             )
-        return replies[0]
+        return reply
+
+
+def _parse_time(time_reply: Sequence[str]) -> float:
+    """Convert a reply to TIME to seconds since the epoch."""
+    seconds, microseconds = time_reply
+    return int(seconds) + int(microseconds) / 1e6

@@ -1,147 +1,189 @@
-"""Hints over sharded pub/sub. They can be lost, so nothing but promptness depends on them."""
+"""Notifications over sharded pub/sub. They can be lost, so only promptness may depend on them."""
 
 import asyncio
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
+
+import anyio
 
 from ...application.background import BackgroundTasks
+from ...application.concurrency import race
 from ...application.retrying import RetryDelay
 from ...domain.errors import StoreError, StoreUnavailableError
-from .connection import Call, RedisConnection
+from .connection import Command, RedisConnection
 from .namespace import RedisNamespace
 from .router import ConnectionRouter
 
-_QUIET_LIMIT = 5.0
-_MOST_UNREAD = 10_000
+_PING_INTERVAL_SECONDS = 5.0
+_MAX_UNREAD_MESSAGES = 10_000
 
 
-class _Bell:
+class _Subscription:
+    """Collects the messages of one channel for one waiter.
+
+    `wait` is called for every commit that is followed, so it uses asyncio's event and timer.
+    anyio's would cost a new event and a cancel scope each time, and a cancellation to time out.
+    """
+
     def __init__(self) -> None:
         self._messages: list[str] = []
-        self._rung = asyncio.Event()
+        self._wakeup = asyncio.Event()
 
-    def ring(self, message: str) -> None:
-        if len(self._messages) < _MOST_UNREAD:
+    def deliver(self, message: str) -> None:
+        """Add a message, and wake the waiter."""
+        if len(self._messages) < _MAX_UNREAD_MESSAGES:
             self._messages.append(message)
-        self._rung.set()
+        self._wakeup.set()
 
     async def wait(self, seconds: float) -> list[str]:
-        if not self._rung.is_set():
-            timer = asyncio.get_running_loop().call_later(seconds, self._rung.set)
+        if not self._wakeup.is_set():
+            timer = asyncio.get_running_loop().call_later(seconds, self._wakeup.set)
             try:
-                await self._rung.wait()
+                await self._wakeup.wait()
             finally:
                 timer.cancel()
-        self._rung.clear()
-        messages, self._messages = self._messages, []
+        self._wakeup.clear()
+        messages = self._messages
+        self._messages = []
         return messages
 
 
-class _Listener:
-    """One partition's subscriptions, kept up over reconnects."""
+class _PartitionListener:
+    """Keeps one connection subscribed to the channels of a partition that anybody waits on."""
 
-    def __init__(self, link: ConnectionRouter, route: str) -> None:
-        self._link = link
-        self._route = route
-        self.bells: dict[str, set[_Bell]] = {}
-        self.changed: set[str] = set()
-        self.nudge = _Bell()
-        self._heard = False
+    def __init__(self, router: ConnectionRouter, routing_key: str) -> None:
+        self._router = router
+        self._routing_key = routing_key
+        self._subscriptions: dict[str, set[_Subscription]] = {}
+        self._changed_channels: set[str] = set()
+        """The channels that the server must be told to subscribe to or unsubscribe from."""
+        self._change_signal = _Subscription()
+        self._is_awaiting_pong = False
 
-    async def listen(self) -> None:
-        backoff = RetryDelay()
+    @contextmanager
+    def subscribe(self, channel: str) -> Iterator[_Subscription]:
+        """Collect a channel's messages for the length of a `with` block."""
+        subscription = _Subscription()
+        self._subscriptions.setdefault(channel, set()).add(subscription)
+        # Subscribe again even if the channel has other waiters. The server's confirmation is
+        # what tells the new waiter that its subscription has begun.
+        self._mark_changed(channel)
+        try:
+            yield subscription
+        finally:
+            self._subscriptions[channel].discard(subscription)
+            if not self._subscriptions[channel]:
+                del self._subscriptions[channel]
+                self._mark_changed(channel)
+
+    async def listen_forever(self) -> None:
+        """Deliver messages, and reconnect after any failure."""
+        retry_delay = RetryDelay()
         while True:
             with suppress(StoreError):
-                wire = await self._link.dedicated(self._route)
-                try:
-                    await wire.call("PING")
-                    await self._converse(wire)
-                except StoreUnavailableError:
-                    self._link.doubt()
-                finally:
-                    await wire.close()
-            await backoff.wait()
+                await self._listen_until_disconnected()
+            await retry_delay.wait()
 
-    async def _converse(self, wire: RedisConnection) -> None:
+    async def _listen_until_disconnected(self) -> None:
+        address = await self._router.find_primary(self._routing_key)
+        async with self._router.new_connection(address) as connection:
+            try:
+                await connection.execute("PING")  # Unlike `send`, it connects with a timeout.
+                await race(
+                    partial(self._send_changes, connection),
+                    partial(self._receive_messages, connection),
+                )
+            except StoreUnavailableError:
+                self._router.forget_primaries()
+
+    async def _send_changes(self, connection: RedisConnection) -> None:
+        """Keep the server's subscriptions up to date. Return if the connection has gone silent."""
         subscribed: set[str] = set()
-        self.changed = set(self.bells)
-        reading = asyncio.ensure_future(self._read(wire))
-        reading.add_done_callback(lambda _: self.nudge.ring(""))
-        pinged = False
-        try:
-            while not reading.done():
-                changed, self.changed = self.changed, set()
-                wanted = {channel for channel in changed if channel in self.bells}
-                calls: list[Call] = [("SSUBSCRIBE", *wanted)] if wanted else []
-                if unwanted := (changed - wanted) & subscribed:
-                    calls.append(("SUNSUBSCRIBE", *unwanted))
-                subscribed |= wanted
-                subscribed -= unwanted
-                if calls:
-                    await wire.send(calls)
-                if not await self.nudge.wait(_QUIET_LIMIT):
-                    if pinged and not self._heard:  # The connection has died without a word.
-                        return
-                    pinged, self._heard = True, False
-                    await wire.send([("PING",)])
-            reading.result()
-        finally:
-            reading.cancel()
-            await asyncio.gather(reading, return_exceptions=True)
-
-    async def _read(self, wire: RedisConnection) -> None:
+        self._changed_channels = set(self._subscriptions)
+        self._is_awaiting_pong = False
         while True:
-            reply = await wire.receive()
-            self._heard = True
-            if reply[0] == "sunsubscribe" and reply[1] in self.bells:
+            commands = self._take_changes(subscribed)
+            if commands:
+                await connection.send(commands)
+            if await self._change_signal.wait(_PING_INTERVAL_SECONDS):
+                continue
+            if self._is_awaiting_pong:
+                return
+            self._is_awaiting_pong = True
+            await connection.send([("PING",)])
+
+    def _take_changes(self, subscribed: set[str]) -> list[Command]:
+        """Return the commands for the changed channels, and update `subscribed` to match."""
+        changed = self._changed_channels
+        self._changed_channels = set()
+        wanted = {channel for channel in changed if channel in self._subscriptions}
+        unwanted = (changed - wanted) & subscribed
+        subscribed.update(wanted)
+        subscribed.difference_update(unwanted)
+
+        commands: list[Command] = []
+        if wanted:
+            commands.append(("SSUBSCRIBE", *wanted))
+        if unwanted:
+            commands.append(("SUNSUBSCRIBE", *unwanted))
+        return commands
+
+    async def _receive_messages(self, connection: RedisConnection) -> None:
+        while True:
+            reply = await connection.receive()
+            self._is_awaiting_pong = False  # Any reply shows that the connection is alive.
+            kind = reply[0]
+            if kind == "smessage":
+                self._deliver(channel=reply[1], message=reply[2])
+            elif kind == "ssubscribe":
+                # The empty message tells the waiters that they may have missed earlier ones.
+                self._deliver(channel=reply[1], message="")
+            elif kind == "sunsubscribe" and reply[1] in self._subscriptions:
                 # The slot has moved, or a new waiter came just as the last one left.
-                self.changed.add(reply[1])
-                self.nudge.ring("")
-            elif reply[0] in ("smessage", "ssubscribe"):
-                # A subscription that has only now begun may have missed something.
-                for bell in self.bells.get(reply[1], ()):
-                    bell.ring(reply[2] if reply[0] == "smessage" else "")
+                self._mark_changed(channel=reply[1])
+
+    def _deliver(self, channel: str, message: str) -> None:
+        for subscription in self._subscriptions.get(channel, ()):
+            subscription.deliver(message)
+
+    def _mark_changed(self, channel: str) -> None:
+        self._changed_channels.add(channel)
+        self._change_signal.deliver("")
 
 
 class RedisNotifications:
-    """Listens on one connection for each partition that anybody waits on."""
+    """Listens on one connection for each partition that anybody has waited on."""
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
-        self._listeners: dict[int, _Listener] = {}
+        self._listeners: dict[int, _PartitionListener] = {}
         self._background = BackgroundTasks()
 
-    def on_commit(self, run: str) -> AbstractContextManager[_Bell]:
-        return self._bell(self._namespace.partition_of(run), self._namespace.keys_of(run).run(run))
+    def on_commit(self, run: str) -> AbstractContextManager[_Subscription]:
+        partition = self._namespace.partition_of(run)
+        return self._subscribe(partition, self._namespace.keys[partition].run(run))
 
-    def on_end(self, run: str) -> AbstractContextManager[_Bell]:
-        channel = self._namespace.keys_of(run).end_news(run)
-        return self._bell(self._namespace.partition_of(run), channel)
+    def on_end(self, run: str) -> AbstractContextManager[_Subscription]:
+        partition = self._namespace.partition_of(run)
+        return self._subscribe(partition, self._namespace.keys[partition].end_channel(run))
 
-    def on_timer(self, partition: int) -> AbstractContextManager[_Bell]:
-        return self._bell(partition, self._namespace.keys[partition].timer_news)
+    def on_timer(self, partition: int) -> AbstractContextManager[_Subscription]:
+        return self._subscribe(partition, self._namespace.keys[partition].timer_channel)
 
-    def on_interrupt(self, partition: int) -> AbstractContextManager[_Bell]:
-        return self._bell(partition, self._namespace.keys[partition].interrupt_news)
+    def on_interrupt(self, partition: int) -> AbstractContextManager[_Subscription]:
+        return self._subscribe(partition, self._namespace.keys[partition].interrupt_channel)
 
     async def close(self) -> None:
-        await self._background.stop()
+        """Stop the listeners and close their connections, even if the caller is being cancelled."""
+        with anyio.CancelScope(shield=True):
+            await self._background.stop()
 
-    @contextmanager
-    def _bell(self, partition: int, channel: str) -> Iterator[_Bell]:
-        if partition not in self._listeners:
-            route = self._namespace.keys[partition].prefix
-            self._listeners[partition] = _Listener(self._namespace.link, route)
-            self._background.start(self._listeners[partition].listen())
-        listener, bell = self._listeners[partition], _Bell()
-        listener.bells.setdefault(channel, set()).add(bell)
-        listener.changed.add(channel)
-        listener.nudge.ring("")
-        try:
-            yield bell
-        finally:
-            listener.bells[channel].discard(bell)
-            if not listener.bells[channel]:
-                del listener.bells[channel]
-                listener.changed.add(channel)
-                listener.nudge.ring("")
+    def _subscribe(self, partition: int, channel: str) -> AbstractContextManager[_Subscription]:
+        listener = self._listeners.get(partition)
+        if listener is None:
+            routing_key = self._namespace.keys[partition].prefix
+            listener = _PartitionListener(self._namespace.router, routing_key)
+            self._listeners[partition] = listener
+            self._background.start(listener.listen_forever())
+        return listener.subscribe(channel)

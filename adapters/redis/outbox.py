@@ -1,44 +1,48 @@
-"""Timers and the outbox: one sorted set of errands for each partition."""
+"""The outbox: for each partition, a sorted set of timers and messages, scored by due time."""
 
 from ...domain.values import decode, encode
 from ...projections.updates import OutboxMessage
 from .namespace import RedisNamespace
-from .steps import WATCH_MS
+from .steps import WATCH_INTERVAL_MS
 
-_HIDDEN_MS = 5000
-_MOST = 256
+# How long a claimed message is hidden from other workers.
+_VISIBILITY_TIMEOUT_MS = 5000
+_MAX_MESSAGES_PER_CLAIM = 256
 
 
 class RedisOutbox:
-    """A claimed errand is only hidden, so one whose worker dies comes due again."""
+    """Claiming a message only postpones it, so it comes due again if its worker dies."""
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
+        self._router = namespace.router
 
     async def claim(self, partition: int) -> tuple[list[OutboxMessage], float | None]:
-        keys = [self._namespace.keys[partition].agenda]
-        due, pause = await self._namespace.timed_script(
-            "claim", partition, keys, [_HIDDEN_MS, _MOST, int(self._namespace.skew * 1000)]
+        due, next_due_in_ms = await self._namespace.run_script_and_sync_clock(
+            "claim_outbox",
+            partition,
+            keys=[self._namespace.keys[partition].outbox],
+            arguments=[_VISIBILITY_TIMEOUT_MS, _MAX_MESSAGES_PER_CLAIM, self._namespace.skew_ms],
         )
-        return [
-            OutboxMessage(*decode(message)) for message in due
-        ], None if pause < 0 else pause / 1000
+        messages = [OutboxMessage(*decode(message)) for message in due]
+        if next_due_in_ms < 0:
+            return messages, None
+        return messages, next_due_in_ms / 1000
 
     async def defer(self, partition: int, message: OutboxMessage) -> None:
-        keys, now = self._namespace.keys[partition], self._namespace.now(partition).timestamp()
-        due = int(now * 1000) + WATCH_MS
-        await self._namespace.link.call(
-            keys.prefix, "ZADD", keys.agenda, "XX", due, encode(message)
-        )
-
-    async def overdue(self, partition: int) -> float:
         keys = self._namespace.keys[partition]
-        call = ("ZRANGE", keys.agenda, 0, 0, "WITHSCORES")
-        first = await self._namespace.link.call(keys.prefix, *call)
-        if not first:
-            return 0
-        return max(self._namespace.now(partition).timestamp() - float(first[1]) / 1000, 0)
+        due_ms = self._namespace.now_ms(partition) + WATCH_INTERVAL_MS
+        await self._router.execute(keys.prefix, "ZADD", keys.outbox, "XX", due_ms, encode(message))
 
     async def finish(self, partition: int, message: OutboxMessage) -> None:
         keys = self._namespace.keys[partition]
-        await self._namespace.link.call(keys.prefix, "ZREM", keys.agenda, encode(message))
+        await self._router.execute(keys.prefix, "ZREM", keys.outbox, encode(message))
+
+    async def overdue(self, partition: int) -> float:
+        keys = self._namespace.keys[partition]
+        first = await self._router.execute(keys.prefix, "ZRANGE", keys.outbox, 0, 0, "WITHSCORES")
+        if not first:
+            return 0
+        _, due_ms = first
+        now = self._namespace.now(partition).timestamp()
+        return max(now - float(due_ms) / 1000, 0)

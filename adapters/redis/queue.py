@@ -1,65 +1,89 @@
 """The queues: for each workflow, a stream of the runs that have work, with one consumer group."""
 
-import asyncio
 from collections.abc import Sequence
+from functools import partial
 
+from ...application.concurrency import map_concurrently
 from ...application.ports.work_queue import QueueEntry
-from .connection import Call, ReplyError
-from .keys import GROUP
+from .connection import Command
+from .errors import ReplyError
+from .keys import CONSUMER_GROUP
 from .namespace import RedisNamespace
 
-_BLOCK = 2
+_BLOCK_SECONDS = 2
 
 
 class RedisQueue:
-    """An entry is only a hint. A task is taken by the append of `task.started`."""
+    """Hands out entries, which are only hints: a worker takes a task by storing `task.started`."""
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
+        self._router = namespace.router
 
     async def take(
         self, partition: int, workflows: Sequence[str], worker: str, most: int
     ) -> list[QueueEntry]:
-        queues = self._queues(partition, workflows)
-        return list(
-            map(_entry, await self._namespace.script("take", partition, queues, [worker, most]))
-        )
+        queues = self._queue_keys(partition, workflows)
+        taken = await self._namespace.run_script("take_entries", partition, queues, [worker, most])
+        return [_parse_entry(text) for text in taken]
 
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
-        queues = self._queues(partition, workflows)
-        call = ("XREADGROUP", "GROUP", GROUP, worker, "COUNT", 1, "BLOCK", _BLOCK * 1000, "STREAMS")
-        route = self._namespace.keys[partition].prefix
+        routing_key = self._namespace.keys[partition].prefix
+        queues = self._queue_keys(partition, workflows)
+        options = ("GROUP", CONSUMER_GROUP, worker, "COUNT", 1, "BLOCK", _BLOCK_SECONDS * 1000)
+        only_new_entries = [">"] * len(queues)
+        command: Command = ("XREADGROUP", *options, "STREAMS", *queues, *only_new_entries)
         try:
-            reply = await self._namespace.link.block(
-                route, (*call, *queues, *">" * len(queues)), _BLOCK
-            )
+            reply = await self._router.execute_blocking(routing_key, command, _BLOCK_SECONDS)
         except ReplyError as error:
             if error.code != "NOGROUP":
                 raise
-            return []  # The next take makes the group again.
-        return [_entry(fields[1]) for _, entries in reply or () for _, fields in entries]
+            return []  # The next `take` creates the group again.
+        if not reply:
+            return []
+
+        taken = []
+        for _queue, entries in reply:
+            for _entry_id, fields in entries:
+                taken.append(_parse_entry(fields[1]))
+        return taken
 
     async def backlog(self, workflow: str) -> tuple[int, float]:
-        async def of_partition(partition: int) -> tuple[int, float]:
-            keys = self._namespace.keys[partition]
-            queue, now = keys.queue(workflow), self._namespace.now(partition).timestamp()
-            calls: list[Call] = [("XLEN", queue), ("XRANGE", queue, "-", "+", "COUNT", 1)]
-            depth, oldest = await self._namespace.link.pipeline(keys.prefix, calls)
-            return depth, now - int(oldest[0][0].partition("-")[0]) / 1000 if oldest else 0
-
-        found = await asyncio.gather(*map(of_partition, range(len(self._namespace.keys))))
-        return sum(depth for depth, _ in found), max(0, *(age for _, age in found))
+        partitions = range(len(self._namespace.keys))
+        backlogs = await map_concurrently(partial(self._partition_backlog, workflow), partitions)
+        total_length = sum(length for length, _ in backlogs)
+        longest_wait = max(seconds for _, seconds in backlogs)
+        return total_length, longest_wait
 
     async def sweep(
         self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""
     ) -> None:
-        keys = [self._namespace.keys[partition].offers, *self._queues(partition, workflows)]
-        await self._namespace.script("sweep", partition, keys, [int(idle * 1000), leaver])
+        queue_entries = self._namespace.keys[partition].queue_entries
+        await self._namespace.run_script(
+            "sweep_queues",
+            partition,
+            keys=[queue_entries, *self._queue_keys(partition, workflows)],
+            arguments=[int(idle * 1000), leaver],
+        )
 
-    def _queues(self, partition: int, workflows: Sequence[str]) -> list[str]:
-        return list(map(self._namespace.keys[partition].queue, workflows))
+    async def _partition_backlog(self, workflow: str, partition: int) -> tuple[int, float]:
+        keys = self._namespace.keys[partition]
+        queue = keys.queue(workflow)
+        now = self._namespace.now(partition).timestamp()
+        commands: list[Command] = [("XLEN", queue), ("XRANGE", queue, "-", "+", "COUNT", 1)]
+        length, oldest = await self._router.pipeline(keys.prefix, commands)
+        if not oldest:
+            return length, 0
+        [(entry_id, _)] = oldest
+        enqueued_ms = int(entry_id.partition("-")[0])
+        return length, max(0, now - enqueued_ms / 1000)
+
+    def _queue_keys(self, partition: int, workflows: Sequence[str]) -> list[str]:
+        keys = self._namespace.keys[partition]
+        return [keys.queue(workflow) for workflow in workflows]
 
 
-def _entry(text: str) -> QueueEntry:
+def _parse_entry(text: str) -> QueueEntry:
+    """Split the text that `queue_name` made of a run's id and a queue."""
     run, _, queue = text.partition("@")
     return run, queue

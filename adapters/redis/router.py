@@ -1,142 +1,204 @@
-"""Sends each call to the primary that holds its keys, in pipelines that form by themselves.
+"""Sends each command to the primary that holds its keys, and pipelines concurrent commands.
 
-redis-py's own clients would resend a call whose reply was lost, and cannot tie a WAIT to the
-shard that was just written. Here nothing is resent: a failure is raised, and the next call
-looks for the primary again.
+Nothing is resent here. A failure is raised, and the next command looks for the primary again.
+
+redis-py supplies the connections and the hash slots, but its clients cannot do the routing:
+
+- WAIT counts only the writes of its own connection. `RedisCluster` sends WAIT to a default node,
+  and sends a redirected write again by itself, after the pipeline's WAIT has replied. The cure is
+  to name each command's node and to turn off retries and redirections, which leaves the routing
+  to us.
+- The asyncio clients of redis-py 5.2 have no sharded pub/sub.
+- The clients take a pooled connection for each concurrent command, and do not pipeline them.
+
+`locators.py` says why the library's discovery is not used either.
 """
 
 import asyncio
 from collections.abc import Sequence
 from typing import Any
 
+import anyio
+
 from ...application.background import BackgroundTasks
 from ...domain.errors import ClosedError, StoreError, StoreUnavailableError
-from .connection import Call, RedisConnection, unwrap
-from .locators import Locator, Ranges, holder
+from .connection import Command, RedisConnection, raise_if_error
+from .locators import Locator, SlotRange, primary_for_key
 from .urls import Address
 
-_MOST_PIPELINED = 256
+_MAX_REQUESTS_PER_BATCH = 256
+
+_Request = tuple[Sequence[Command], float, "asyncio.Future[list[Any]]"]
+"""One caller's commands, the seconds for which they may block, and the future of their replies."""
 
 
-class _Pipe:
-    """The shared connection to one primary. Calls made while it is busy leave together."""
+class _SharedConnection:
+    """The connection to one primary that all callers share.
 
-    def __init__(self, wire: RedisConnection, background: BackgroundTasks) -> None:
-        self.wire = wire
+    Requests that are made during one round trip are sent together in the next. A background task
+    does the sending, so a caller that is cancelled does not break the connection for the others.
+
+    Every commit passes through here, so it uses asyncio's futures: anyio would need an event and
+    a slot for the result of each request, and more turns of the event loop.
+    """
+
+    def __init__(self, connection: RedisConnection, background: BackgroundTasks) -> None:
+        self.connection = connection
         self._background = background
-        self._waiting: list[tuple[Sequence[Call], float, asyncio.Future[list[Any]]]] = []
-        self._pumping = False
+        self._queued: list[_Request] = []
+        self._is_sending = False
 
-    def exchange(self, calls: Sequence[Call], blocks_for: float) -> "asyncio.Future[list[Any]]":
+    def submit(
+        self, commands: Sequence[Command], block_seconds: float
+    ) -> "asyncio.Future[list[Any]]":
+        """Queue commands. Return a future of their replies, in which an error is a value."""
         future: asyncio.Future[list[Any]] = asyncio.get_running_loop().create_future()
-        self._waiting.append((calls, blocks_for, future))
-        if not self._pumping:
-            self._pumping = True
-            self._background.start(self._pump())
+        self._queued.append((commands, block_seconds, future))
+        if not self._is_sending:
+            self._is_sending = True
+            self._background.start(self._send_queued())
         return future
 
-    async def _pump(self) -> None:
-        batch = self._waiting[:0]
-        failure: Exception = ClosedError()
+    async def _send_queued(self) -> None:
+        batch: list[_Request] = []
+        failure: Exception = ClosedError()  # What the callers get if this task is cancelled.
         try:
-            while self._waiting:
-                batch = self._waiting[:_MOST_PIPELINED]
-                del self._waiting[:_MOST_PIPELINED]
-                calls = [call for group, _, _ in batch for call in group]
-                replies = await self.wire.exchange(calls, sum(blocks for _, blocks, _ in batch))
-                at = 0
-                for group, _, future in batch:
-                    if not future.done():
-                        future.set_result(replies[at : at + len(group)])
-                    at += len(group)
+            while self._queued:
+                batch = self._queued[:_MAX_REQUESTS_PER_BATCH]
+                del self._queued[:_MAX_REQUESTS_PER_BATCH]
+                await self._send_batch(batch)
         except StoreError as error:
             failure = error
         finally:
-            unanswered, self._waiting, self._pumping = batch + self._waiting, [], False
-            for _, _, future in unanswered:
+            # Requests that were never sent fail too, since the primary may have moved.
+            requests = batch + self._queued
+            self._queued = []
+            self._is_sending = False
+            for _, _, future in requests:
                 if not future.done():
                     future.set_result([failure])
 
+    async def _send_batch(self, batch: list[_Request]) -> None:
+        all_commands: list[Command] = []
+        total_block_seconds = 0.0
+        for commands, block_seconds, _ in batch:
+            all_commands += commands
+            total_block_seconds += block_seconds
+
+        replies = await self.connection.pipeline(all_commands, total_block_seconds)
+
+        start = 0
+        for commands, _, future in batch:
+            end = start + len(commands)
+            if not future.done():  # The caller may have been cancelled.
+                future.set_result(replies[start:end])
+            start = end
+
 
 class ConnectionRouter:
-    """The connections of one event loop. A `route` is any key with the calls' hash tag."""
+    """The connections of one event loop.
+
+    A `routing_key` is any key in the same Cluster slot as the keys of the commands.
+    """
 
     def __init__(self, locator: Locator) -> None:
         self.locator = locator
         self._background = BackgroundTasks()
-        self._surveying = asyncio.Lock()
-        self._ranges: Ranges = []
-        self._routes: dict[str, Address] = {}
-        self._pipes: dict[Address, _Pipe] = {}
-        self._spare: dict[Address, list[RedisConnection]] = {}
-        self._closed = self._watching = False
+        self._discovery_lock = anyio.Lock()
+        self._slot_ranges: list[SlotRange] = []
+        self._primary_by_key: dict[str, Address] = {}
+        self._shared_connections: dict[Address, _SharedConnection] = {}
+        self._idle_connections: dict[Address, list[RedisConnection]] = {}
+        self._is_watching = False
+        self._is_closed = False
 
-    async def call(self, route: str, *call: str | bytes | int) -> Any:
-        """Send one call, and return its reply."""
-        return (await self.pipeline(route, [call]))[0]
+    async def execute(self, routing_key: str, *command: str | bytes | int) -> Any:
+        """Send one command, and return its reply."""
+        [reply] = await self.pipeline(routing_key, [command])
+        return reply
 
-    async def pipeline(self, route: str, calls: Sequence[Call], blocks_for: float = 0) -> list[Any]:
-        """Send calls in order on one connection. Return the replies, or raise the first error."""
-        address = self._routes.get(route) or await self._locate(route)
-        if address not in self._pipes:
-            self._pipes[address] = _Pipe(self.wire(address), self._background)
+    async def pipeline(
+        self, routing_key: str, commands: Sequence[Command], block_seconds: float = 0
+    ) -> list[Any]:
+        """Send commands in order on one connection. Return the replies or raise the first error."""
+        address = self._primary_by_key.get(routing_key)
+        if address is None:
+            address = await self.find_primary(routing_key)
+        shared = self._shared_connections.get(address)
+        if shared is None:
+            shared = _SharedConnection(self.new_connection(address), self._background)
+            self._shared_connections[address] = shared
         try:
-            return list(map(unwrap, await self._pipes[address].exchange(calls, blocks_for)))
+            replies = await shared.submit(commands, block_seconds)
+            return list(map(raise_if_error, replies))
         except StoreUnavailableError:
-            self.doubt()
+            self.forget_primaries()
             raise
 
-    async def block(self, route: str, call: Call, seconds: float) -> Any:
-        """Make a blocking call, on a connection that nothing else is using."""
-        address = await self._locate(route)
-        spare = self._spare.setdefault(address, [])
-        wire = spare.pop() if spare else self.wire(address)
+    async def execute_blocking(
+        self, routing_key: str, command: Command, block_seconds: float
+    ) -> Any:
+        """Send a command that blocks, on a connection that nothing else is using."""
+        address = await self.find_primary(routing_key)
+        idle = self._idle_connections.setdefault(address, [])
+        connection = idle.pop() if idle else self.new_connection(address)
         try:
-            return unwrap((await wire.exchange([call], seconds))[0])
+            [reply] = await connection.pipeline([command], block_seconds)
+            return raise_if_error(reply)
         except StoreUnavailableError:
-            self.doubt()
+            self.forget_primaries()
             raise
         finally:
-            spare.append(wire)
+            idle.append(connection)
 
-    async def dedicated(self, route: str) -> RedisConnection:
-        """Return a connection for the caller to keep and close."""
-        return self.wire(await self._locate(route))
+    def new_connection(self, address: Address) -> RedisConnection:
+        """Return a new connection to a server. The caller must close it."""
+        target = self.locator.target
+        return RedisConnection(address, target.login, target.tls)
 
-    def wire(self, address: Address) -> RedisConnection:
-        """Return a new connection to a server."""
-        return RedisConnection(address, self.locator.target.login, self.locator.target.tls)
+    async def find_primary(self, routing_key: str) -> Address:
+        """Return the primary that holds a key."""
+        slot_ranges = await self._discover()
+        try:
+            address = primary_for_key(slot_ranges, routing_key)
+        except StoreUnavailableError:
+            self.forget_primaries()
+            raise
+        self._primary_by_key[routing_key] = address
+        return address
 
     async def primaries(self) -> list[Address]:
         """Return every primary."""
-        await self._locate("")
-        return list(dict.fromkeys(address for _, _, address in self._ranges))
+        # A Cluster that is still forming serves no slot. That must raise, not give an empty list.
+        await self.find_primary("")
+        return list(dict.fromkeys(slots.primary for slots in self._slot_ranges))
 
-    def doubt(self) -> None:
-        """Have the next call look for its primary again."""
-        self._ranges, self._routes = [], {}
+    def forget_primaries(self) -> None:
+        """Make the next command look for its primary again."""
+        self._slot_ranges = []
+        self._primary_by_key = {}
 
     async def close(self) -> None:
-        """Close all connections, for good."""
-        self._closed = True
-        self.doubt()
-        await self._background.stop()
-        spare = [wire for wires in self._spare.values() for wire in wires]
-        for wire in (*spare, *(pipe.wire for pipe in self._pipes.values())):
-            await wire.close()
+        """Close all connections, even if the caller is being cancelled. Later commands fail."""
+        self._is_closed = True
+        self.forget_primaries()
+        with anyio.CancelScope(shield=True):
+            await self._background.stop()
+            connections = [shared.connection for shared in self._shared_connections.values()]
+            for idle in self._idle_connections.values():
+                connections += idle
+            for connection in connections:
+                await connection.close()
 
-    async def _locate(self, route: str) -> Address:
-        if self._closed:
+    async def _discover(self) -> list[SlotRange]:
+        """Return which primary holds which slots, and ask the locator if that is not known."""
+        if self._is_closed:
             raise ClosedError
-        if not self._watching:
-            self._watching = True
-            self._background.start(self.locator.watch(self.doubt))
-        if not self._ranges:
-            async with self._surveying:
-                self._ranges = self._ranges or await self.locator.survey()
-        try:
-            address = self._routes[route] = holder(self._ranges, route)
-        except StoreUnavailableError:
-            self.doubt()
-            raise
-        return address
+        if not self._is_watching:
+            self._is_watching = True
+            self._background.start(self.locator.watch(self.forget_primaries))
+        if not self._slot_ranges:
+            async with self._discovery_lock:
+                if not self._slot_ranges:  # Another caller may have held the lock first.
+                    self._slot_ranges = await self.locator.discover()
+        return self._slot_ranges

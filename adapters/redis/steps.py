@@ -1,142 +1,196 @@
-"""Turns the consequences of events into the steps that a script applies with them."""
+"""Turns changes to derived data into steps, which a Lua script applies atomically.
+
+A step is a Redis command in which the key is replaced by its index in the script's KEYS.
+`apply_steps` in `lua/common.lua` runs them, and defines the few that have lower-case names.
+"""
 
 import math
-from datetime import datetime
 
 from ...application.ports.maintenance import Tombstone
 from ...application.ports.work_queue import queue_name
 from ...domain.ids import REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
-from ...domain.times import format_time
 from ...domain.values import encode
 from ...projections.run_state import RunSummary
 from ...projections.updates import ProjectionUpdates, ReactorRow
+from .index_rows import encode_summary, sort_key
 from .keys import Keys
 
 Step = tuple[str | int, ...]
 
-# The process that stores an outbox entry delivers it at once. Workers step in after this long.
 OUTBOX_GRACE_MS = 1000
-WATCH_MS = 15_000
-# A worker that was given up for dead and still starts a task has this long to renew its lease.
+"""How long the process that stored an outbox message has to deliver it, before a worker does."""
+
+WATCH_INTERVAL_MS = 15_000
+"""How often a `watch` message comes due."""
+
+# A worker whose lease was deleted can still start a task. It gets a lease of this length, so that
+# the task is recovered if the worker never renews.
 _RESTORED_LEASE_MS = 15_000
 
 
-class DeclaredKeys:
-    """The keys of one script call, with the type that each must have."""
+class ScriptKeys:
+    """The keys of one script call, with the Redis type that each must have."""
 
     def __init__(self) -> None:
-        self.indexes: dict[str, int] = {}
         self.types: list[str] = []
+        self._indexes: dict[str, int] = {}
 
-    def __call__(self, key: str, kind: str) -> int:
-        """Declare a key, and return its index in KEYS."""
-        index = self.indexes.get(key)
+    def add(self, key: str, redis_type: str) -> int:
+        """Add a key unless it is there already, and return its index in KEYS, counted from 1."""
+        index = self._indexes.get(key)
         if index is None:
-            self.types.append(kind)
-            index = self.indexes[key] = len(self.types)
+            self.types.append(redis_type)
+            index = len(self.types)
+            self._indexes[key] = index
         return index
+
+    def names(self) -> list[str]:
+        """Return the keys in order."""
+        return list(self._indexes)
 
 
 class StepBuilder:
-    """Lists the steps for runs of one partition. Numbers go as text, which Lua leaves alone."""
+    """Builds the steps of one script call, and collects their keys in `script_keys`.
 
-    def __init__(self, keys: Keys, now: datetime, is_alone: bool = True) -> None:
+    Numbers are given as text, because Lua would turn large ones into floating-point notation.
+
+    `store_watches` is needed only if there are several partitions. A `watch` message repairs what
+    one partition lost in a fail-over after another had seen it.
+    """
+
+    def __init__(self, keys: Keys, now_ms: int, store_watches: bool = False) -> None:
+        self.script_keys = ScriptKeys()
         self._keys = keys
-        self._is_alone = is_alone
-        """Whether there is no other partition. A fail-over then loses nothing out of order."""
-        self._now = int(now.timestamp() * 1000)
-        self.declare = DeclaredKeys()
+        self._now_ms = now_ms
+        self._store_watches = store_watches
 
-    def of_updates(self, run: str, workflow: str, changes: ProjectionUpdates) -> list[Step]:
-        """Return the steps that bring the queue, leases, agenda and index up to date."""
-        keys, declare, steps = self._keys, self.declare, list[Step]()
-        for name, is_offered in changes.offers.items():
-            queue = declare(keys.queue(queue_name(workflow, name)), "stream")
-            step = "offer" if is_offered else "withdraw"
-            steps.append((step, queue, declare(keys.offers, "hash"), queue_name(run, name)))
-        for worker, holds in changes.holders.items():
-            steps.append(("SADD" if holds else "SREM", declare(keys.held(worker), "set"), run))
-            if holds:
-                expiry = str(self._now + _RESTORED_LEASE_MS)
-                steps.append(("ZADD", declare(keys.leases, "zset"), "NX", expiry, worker))
-        if changes.timers or changes.outbox:
-            steps += self._of_agenda(changes)
-        for message, is_kept in () if self._is_alone else changes.watches.items():
-            agenda, due = declare(keys.agenda, "zset"), str(self._now + WATCH_MS)
-            steps.append(
-                ("ZADD", agenda, due, encode(message))
-                if is_kept
-                else ("ZREM", agenda, encode(message))
-            )
-        if changes.summary:
-            steps += self._of_index(changes.summary, changes.previous_status)
-        if changes.interrupts:
-            steps.append(("SPUBLISH", keys.interrupt_news, run))
+    def update_run(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:
+        """Return the steps that bring the queues, leases, outbox and index up to date."""
+        steps: list[Step] = []
+        if updates.offers:
+            steps += self._update_queues(run, workflow, updates)
+        if updates.holders:
+            steps += self._update_held_runs(run, updates)
+        if updates.timers:
+            steps += self._update_timers(updates)
+        if updates.outbox:
+            steps += self._add_outbox_messages(updates)
+        if updates.watches and self._store_watches:
+            steps += self._update_watches(updates)
+        if updates.summary:
+            steps += self._update_index(updates.summary, updates.previous_status)
+        if updates.interrupts:
+            steps.append(("SPUBLISH", self._keys.interrupt_channel, run))
         return steps
 
-    def of_listing(self, stream: str, listing: ReactorRow) -> list[Step]:
-        """Return the step that brings a reactor's row up to date."""
-        name = stream.removeprefix(REACTOR_PREFIX)
-        return [("HSET", self.declare(self._keys.reactors, "hash"), name, encode(listing))]
+    def update_reactor(self, stream: str, row: ReactorRow) -> list[Step]:
+        """Return the steps that store a reactor's row."""
+        reactors = self.script_keys.add(self._keys.reactors, "hash")
+        return [("HSET", reactors, stream.removeprefix(REACTOR_PREFIX), encode(row))]
 
-    def of_restoration(self, run: str, changes: ProjectionUpdates) -> list[Step]:
-        """Return the steps that bring a run back, and let the leases of its workers lapse."""
-        leases, archived = self.declare(self._keys.leases, "zset"), self._keys.archived
-        lapsing = (("ZADD", leases, "NX", "0", worker) for worker in changes.holders)
-        return [("HDEL", self.declare(archived, "hash"), run), *lapsing]
+    def restore_run(self, run: str, updates: ProjectionUpdates) -> list[Step]:
+        """Return the steps that must come before `update_run`'s in a rebuild or an import."""
+        leases = self.script_keys.add(self._keys.leases, "zset")
+        tombstones = self.script_keys.add(self._keys.tombstones, "hash")
+        steps: list[Step] = [("HDEL", tombstones, run)]
+        # A worker with no lease gets one that has already lapsed, so its tasks are recovered.
+        for worker in updates.holders:
+            steps.append(("ZADD", leases, "NX", "0", worker))
+        return steps
 
-    def of_removal(self, summary: RunSummary, tombstone: Tombstone | None) -> list[Step]:
-        """Return the steps that take a run out of the store."""
-        keys, declare = self._keys, self.declare
-        marking = ("HSET", declare(keys.archived, "hash"), summary.id, encode(tombstone))
-        return [
-            *([marking] if tombstone else []),
-            ("DEL", declare(keys.run(summary.id), "stream")),
-            ("HDEL", declare(keys.summaries, "hash"), summary.id),
-            ("ZREM", declare(keys.ids, "zset"), summary.id),
-            *(("ZREM", at, member(summary)) for at in self._listings(summary, summary.status)),
-        ]
+    def remove_run(self, summary: RunSummary, tombstone: Tombstone | None) -> list[Step]:
+        """Return the steps that delete a run's events and its rows in the index."""
+        tombstones = self.script_keys.add(self._keys.tombstones, "hash")
+        stream = self.script_keys.add(self._keys.run(summary.id), "stream")
+        summaries = self.script_keys.add(self._keys.summaries, "hash")
+        run_ids = self.script_keys.add(self._keys.run_ids, "zset")
 
-    def _of_agenda(self, changes: ProjectionUpdates) -> list[Step]:
-        agenda, steps = self.declare(self._keys.agenda, "zset"), list[Step]()
-        for message, due in changes.timers.items():
-            if due:
-                steps.append(
-                    ("ZADD", agenda, str(math.ceil(due.timestamp() * 1000)), encode(message))
-                )
+        steps: list[Step] = []
+        if tombstone:
+            steps.append(("HSET", tombstones, summary.id, encode(tombstone)))
+        steps.append(("DEL", stream))
+        steps.append(("HDEL", summaries, summary.id))
+        steps.append(("ZREM", run_ids, summary.id))
+        for status_list in self._status_lists(summary.workflow, summary.status):
+            steps.append(("ZREM", status_list, sort_key(summary)))
+        return steps
+
+    def _update_queues(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:
+        steps: list[Step] = []
+        for name, has_work in updates.offers.items():
+            queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
+            queue_entries = self.script_keys.add(self._keys.queue_entries, "hash")
+            operation = "enqueue" if has_work else "dequeue"
+            steps.append((operation, queue, queue_entries, queue_name(run, name)))
+        return steps
+
+    def _update_held_runs(self, run: str, updates: ProjectionUpdates) -> list[Step]:
+        steps: list[Step] = []
+        for worker, has_running_tasks in updates.holders.items():
+            held_runs = self.script_keys.add(self._keys.held_runs(worker), "set")
+            if has_running_tasks:
+                leases = self.script_keys.add(self._keys.leases, "zset")
+                expiry_ms = str(self._now_ms + _RESTORED_LEASE_MS)
+                steps.append(("SADD", held_runs, run))
+                steps.append(("ZADD", leases, "NX", expiry_ms, worker))
             else:
-                steps.append(("ZREM", agenda, encode(message)))
-        if earliest := min(filter(None, changes.timers.values()), default=None):
-            steps.append(("SPUBLISH", self._keys.timer_news, str(earliest.timestamp())))
-        for message in changes.outbox:
-            steps.append(("ZADD", agenda, str(self._now + OUTBOX_GRACE_MS), encode(message)))
+                steps.append(("SREM", held_runs, run))
         return steps
 
-    def _of_index(self, summary: RunSummary, old: RunStatus | None) -> list[Step]:
-        keys, declare, row = self._keys, self.declare, member(summary)
-        steps: list[Step] = [("HSET", declare(keys.summaries, "hash"), summary.id, row_of(summary))]
-        if old:
-            steps += [("ZREM", at, row) for at in self._listings(summary, old)]
+    def _update_timers(self, updates: ProjectionUpdates) -> list[Step]:
+        outbox = self.script_keys.add(self._keys.outbox, "zset")
+        steps: list[Step] = []
+        due_times = []
+        for message, due in updates.timers.items():
+            if due:
+                due_ms = math.ceil(due.timestamp() * 1000)  # Rounded up, so it is never early.
+                steps.append(("ZADD", outbox, str(due_ms), encode(message)))
+                due_times.append(due)
+            else:
+                steps.append(("ZREM", outbox, encode(message)))
+        if due_times:
+            steps.append(("SPUBLISH", self._keys.timer_channel, str(min(due_times).timestamp())))
+        return steps
+
+    def _add_outbox_messages(self, updates: ProjectionUpdates) -> list[Step]:
+        outbox = self.script_keys.add(self._keys.outbox, "zset")
+        due_ms = str(self._now_ms + OUTBOX_GRACE_MS)
+        return [("ZADD", outbox, due_ms, encode(message)) for message in updates.outbox]
+
+    def _update_watches(self, updates: ProjectionUpdates) -> list[Step]:
+        outbox = self.script_keys.add(self._keys.outbox, "zset")
+        due_ms = str(self._now_ms + WATCH_INTERVAL_MS)
+        steps: list[Step] = []
+        for message, is_kept in updates.watches.items():
+            if is_kept:
+                steps.append(("ZADD", outbox, due_ms, encode(message)))
+            else:
+                steps.append(("ZREM", outbox, encode(message)))
+        return steps
+
+    def _update_index(self, summary: RunSummary, previous_status: RunStatus | None) -> list[Step]:
+        summaries = self.script_keys.add(self._keys.summaries, "hash")
+        member = sort_key(summary)
+        steps: list[Step] = [("HSET", summaries, summary.id, encode_summary(summary))]
+
+        # Every score is 0, so these sorted sets are ordered by the text of their members.
+        if previous_status:
+            for status_list in self._status_lists(summary.workflow, previous_status):
+                steps.append(("ZREM", status_list, member))
         else:
-            steps.append(("ZADD", declare(keys.ids, "zset"), "0", summary.id))
-        steps += [("ZADD", at, "0", row) for at in self._listings(summary, summary.status)]
+            run_ids = self.script_keys.add(self._keys.run_ids, "zset")
+            steps.append(("ZADD", run_ids, "0", summary.id))
+        for status_list in self._status_lists(summary.workflow, summary.status):
+            steps.append(("ZADD", status_list, "0", member))
+
         if summary.status in RUN_ENDED:
-            steps.append(("SPUBLISH", keys.end_news(summary.id), ""))
+            steps.append(("SPUBLISH", self._keys.end_channel(summary.id), ""))
         return steps
 
-    def _listings(self, summary: RunSummary, status: RunStatus) -> list[int]:
-        lists = (self._keys.listing(status), self._keys.listing(status, summary.workflow))
-        return [self.declare(key, "zset") for key in lists]
-
-
-def member(summary: RunSummary) -> str:
-    """Return a run's place in a list: text that sorts by time of creation, then by id."""
-    return format_time(summary.created_at) + summary.id
-
-
-def row_of(summary: RunSummary) -> str:
-    """Return the stored form of a summary."""
-    ended = summary.ended_at and format_time(summary.ended_at)
-    created = format_time(summary.created_at)
-    return encode((summary.workflow, summary.status, summary.key, summary.parent, created, ended))
+    def _status_lists(self, workflow: str, status: RunStatus) -> tuple[int, int]:
+        """Return the indexes of the lists of runs with a status: of all, and of one workflow."""
+        return (
+            self.script_keys.add(self._keys.runs_by_status(status), "zset"),
+            self.script_keys.add(self._keys.runs_by_status(status, workflow), "zset"),
+        )

@@ -1,11 +1,12 @@
-"""Puts the parts of the store together."""
+"""Puts the parts of the Redis store together."""
 
-import asyncio
 from datetime import datetime
+
+import anyio
 
 from ..settings import Settings
 from .catalog import RedisCatalog
-from .compatibility import check_namespace, check_servers
+from .compatibility import check_servers, open_namespace
 from .event_store import RedisEventStore
 from .external_stream import RedisExternalStream
 from .feed import RedisFeed
@@ -24,24 +25,26 @@ from .urls import parse_url
 
 
 class RedisStore:
-    """One namespace of one Redis, for one event loop."""
+    """All ports of one namespace of one Redis. It belongs to one event loop."""
 
     def __init__(self, settings: Settings, locator: Locator) -> None:
-        self.namespace = namespace = RedisNamespace(settings, ConnectionRouter(locator))
+        self._locator = locator
         self.audit_key = settings.audit_key
-        self.events = RedisEventStore(namespace)
-        self.catalog = RedisCatalog(namespace)
-        self.index = RedisRunIndex(namespace)
-        self.queue = RedisQueue(namespace)
-        self.outbox = RedisOutbox(namespace)
-        self.limits = RedisLimits(namespace)
-        self.leases = RedisLeases(namespace)
-        self.notifications = RedisNotifications(namespace)
-        self.feed = RedisFeed(namespace)
-        self.maintenance = RedisMaintenance(namespace)
-        self.health = RedisServerHealth(namespace)
-        self._opening = asyncio.Lock()
-        self._opened_for: set[bool] = set()
+        self.namespace = RedisNamespace(settings, ConnectionRouter(locator))
+        self.events = RedisEventStore(self.namespace)
+        self.catalog = RedisCatalog(self.namespace)
+        self.index = RedisRunIndex(self.namespace)
+        self.queue = RedisQueue(self.namespace)
+        self.outbox = RedisOutbox(self.namespace)
+        self.limits = RedisLimits(self.namespace)
+        self.leases = RedisLeases(self.namespace)
+        self.notifications = RedisNotifications(self.namespace)
+        self.feed = RedisFeed(self.namespace)
+        self.maintenance = RedisMaintenance(self.namespace)
+        self.health = RedisServerHealth(self.namespace)
+        self._open_lock = anyio.Lock()
+        self._is_readable = False
+        self._is_writable = False
 
     @property
     def partitions(self) -> int:
@@ -54,23 +57,30 @@ class RedisStore:
         return self.namespace.now(partition)
 
     async def open(self, writing: bool) -> None:
-        if writing in self._opened_for:
+        if self._is_open(writing):
             return
-        async with self._opening:
-            if writing not in self._opened_for:
-                await check_servers(self.namespace, writing)
-                await check_namespace(self.namespace, writing)
-                self._opened_for |= {False, writing}
+        async with self._open_lock:
+            if self._is_open(writing):  # Another caller held the lock first.
+                return
+            await check_servers(self.namespace, writing)
+            await open_namespace(self.namespace, writing)
+            self._is_readable = True
+            if writing:
+                self._is_writable = True
 
     def external_stream(self, url: str | None, key: str) -> RedisExternalStream:
-        locator = UrlLocator(parse_url(url)) if url else self.namespace.link.locator
+        locator = UrlLocator(parse_url(url)) if url else self._locator
         return RedisExternalStream(ConnectionRouter(locator), key)
 
     def twin(self) -> "RedisStore":
-        twin = RedisStore(self.namespace.settings, self.namespace.link.locator)
-        twin.namespace.divide(self.partitions)
+        twin = RedisStore(self.namespace.settings, self._locator)
+        twin.namespace.set_partitions(self.partitions)
         return twin
 
     async def close(self) -> None:
+        # Both steps shield themselves, so they complete even if the caller is being cancelled.
         await self.notifications.close()
-        await self.namespace.link.close()
+        await self.namespace.router.close()
+
+    def _is_open(self, writing: bool) -> bool:
+        return self._is_writable if writing else self._is_readable

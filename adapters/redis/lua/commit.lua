@@ -1,85 +1,190 @@
 #!lua
--- Appends events to many runs of one partition, each with all that follows from them.
--- KEYS: archived, definitions, feed, those that steps refer to by index, each run's stream, and
--- each run's turn. ARGV: the batch as JSON, then seven fields for each event. Users' data is only
--- in those, and passes through as opaque text: cjson would change numbers and empty lists.
--- It returns the time, then an answer for each commit.
+-- Appends events to many streams of one partition, each with its changes to derived data.
+-- commit_batch.py builds the keys and arguments.
+--
+-- KEYS: tombstones, definitions, feed, the keys that steps refer to by index, each commit's
+--       stream, and each commit's next-writer key
+-- ARGV: a header as JSON, and then FIELDS_PER_EVENT values for each event
+--
+-- Users' data is only in the events' values, which pass through as opaque text. cjson would
+-- change its numbers and its empty lists.
+--
+-- Returns the server's time, and then the value of a CommitStatus for each commit.
 
+local FIELDS_PER_EVENT = 7 -- position, time, type, task, actor, data, hash
+local WAIT_MARKER_TTL_MS = 60000
+
+local tombstones = KEYS[1]
+local definitions = KEYS[2]
+local feed = KEYS[3]
 local batch = cjson.decode(ARGV[1])
-local archived, definitions, feed = KEYS[1], KEYS[2], KEYS[3]
-local commits, streams = batch.commits, #batch.types
-local turns = streams + #commits
-local FIELDS = 7
+local commits = batch.commits
+local streams_offset = #batch.key_types
+local next_writers_offset = streams_offset + #commits
 
-local key = definitions
-local refused = refusal(batch.types, {
-  { 'XADD', key, '*', 'a', 'a' }, { 'XRANGE', key, '-', '+' }, { 'XACK', key, 'a', '0' },
-  { 'XDEL', key, '0' }, { 'ZADD', key, '0', 'a' }, { 'ZREM', key, 'a' }, { 'HSET', key, 'a', 'a' },
-  { 'HGET', key, 'a' }, { 'HDEL', key, 'a' }, { 'HEXISTS', key, 'a' }, { 'SADD', key, 'a' },
-  { 'SREM', key, 'a' }, { 'SET', key, 'a' }, { 'DEL', key },
-})
-if refused then return refused end
-for _, digest in ipairs(batch.pinned) do
-  if not batch.definitions[digest] and redis.call('HEXISTS', definitions, digest) == 0 then
-    return redis.error_reply('NODEFINITION ' .. digest)
+-- Returns an error reply if the user's ACL denies a command that is used after the first write.
+local function check_permissions()
+  local key = definitions -- Any key of the namespace will do.
+  local sample_commands = {
+    { 'XADD', key, '*', 'a', 'a' },
+    { 'XRANGE', key, '-', '+' },
+    { 'XACK', key, 'a', '0' },
+    { 'XDEL', key, '0' },
+    { 'ZADD', key, '0', 'a' },
+    { 'ZREM', key, 'a' },
+    { 'HSET', key, 'a', 'a' },
+    { 'HGET', key, 'a' },
+    { 'HDEL', key, 'a' },
+    { 'HEXISTS', key, 'a' },
+    { 'SADD', key, 'a' },
+    { 'SREM', key, 'a' },
+    { 'SET', key, 'a' },
+    { 'DEL', key },
+  }
+  for _, command in ipairs(sample_commands) do
+    if not redis.acl_check_cmd(unpack(command)) then
+      return redis.error_reply('NOPERM the user may not run ' .. command[1])
+    end
   end
 end
-local lasts = {}
-for index = 1, #commits do
-  lasts[index] = redis.call('XREVRANGE', KEYS[streams + index], '+', '-', 'COUNT', '1')[1]
-end
-local holders = #commits > 0 and redis.call('MGET', unpack(KEYS, turns + 1))
-local reply, pointers = { redis.call('TIME') }, {}
 
+-- Returns an error reply if a new run pins a definition that is neither stored nor in the batch.
+local function check_definitions()
+  for _, digest in ipairs(batch.pinned_digests) do
+    if not batch.definitions[digest] and redis.call('HEXISTS', definitions, digest) == 0 then
+      return redis.error_reply('NODEFINITION ' .. digest)
+    end
+  end
+end
+
+-- Returns the hash of a stream's entry, which is its last field, or nil if there is no entry.
 local function hash_of(entry)
-  return entry and entry[2][#entry[2]]
+  if entry then
+    local fields = entry[2]
+    return fields[#fields]
+  end
+  return nil
 end
 
 local function hash_at(stream, position)
   return hash_of(redis.call('XRANGE', stream, position, position)[1])
 end
 
--- A commit's events are the arguments from `first` to `last`.
-local function settle(index, run, position, head, turn_ms, first, last, steps, pointer, restores)
-  local stream, turn, newest = KEYS[streams + index], KEYS[turns + index], lasts[index]
-  if not (newest or restores) and redis.call('HEXISTS', archived, run) == 1 then
+local function position_of(entry)
+  return tonumber(string.match(entry[1], '%d+'))
+end
+
+-- Appends the events whose values are ARGV[first_field] to ARGV[last_field].
+local function append_events(stream, first_field, last_field)
+  for start = first_field, last_field, FIELDS_PER_EVENT do
+    redis.call('XADD', stream, ARGV[start],
+      'time', ARGV[start + 1],
+      'type', ARGV[start + 2],
+      'task', ARGV[start + 3],
+      'actor', ARGV[start + 4],
+      'data', ARGV[start + 5],
+      'hash', ARGV[start + 6])
+  end
+end
+
+-- Redis does not roll a script back, so whatever can fail comes before the first write.
+local failure = check_key_types(batch.key_types) or check_permissions() or check_definitions()
+if failure then
+  return failure
+end
+
+-- These reads also fail if a stream's key has the wrong type.
+local last_entries = {}
+for index = 1, #commits do
+  local stream = KEYS[streams_offset + index]
+  last_entries[index] = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', '1')[1]
+end
+local next_writers = {}
+if #commits > 0 then
+  next_writers = redis.call('MGET', unpack(KEYS, next_writers_offset + 1))
+end
+local time = redis.call('TIME')
+local feed_pointers = {}
+
+-- Stores one commit if its stream ends at the expected position and hash. Returns its status.
+local function try_commit(index, run, expected_position, expected_hash, reserve_ms,
+                          first_field, last_field, steps, feed_pointer, is_restore)
+  local stream = KEYS[streams_offset + index]
+  local next_writer_key = KEYS[next_writers_offset + index]
+  local last_entry = last_entries[index]
+  local has_events = first_field < last_field
+
+  if not last_entry and not is_restore and redis.call('HEXISTS', tombstones, run) == 1 then
     return 'archived'
   end
-  local writes = first < last
-  local current = hash_of(newest) == head or (not newest and position == 0)
-  if not current then
-    -- A hash covers all before it, so finding the last one proves that this commit is stored.
-    if writes and hash_at(stream, ARGV[last - FIELDS + 1]) == ARGV[last] then return 'stored' end
-    if position > 0 and hash_at(stream, position) ~= head then return 'diverged' end
+
+  local is_up_to_date
+  if last_entry then
+    is_up_to_date = hash_of(last_entry) == expected_hash
+  else
+    is_up_to_date = expected_position == 0
   end
-  -- The turn is no lock and no fence. It spares the writers of one run from deciding in vain.
-  local holder = holders[index]
-  if holder and holder ~= batch.writer and (turn_ms or writes) then return 'wait' end
-  if not current then
-    if tonumber(string.match(newest[1], '%d+')) - position >= batch.page then return 'wait' end
-    if turn_ms then redis.call('SET', turn, batch.writer, 'PX', turn_ms) end
+
+  if not is_up_to_date then
+    -- The commit may have been sent before. A hash covers all earlier events, so finding the
+    -- commit's last hash in the stream proves that the whole commit is stored.
+    if has_events then
+      local last_position = ARGV[last_field - FIELDS_PER_EVENT + 1]
+      if hash_at(stream, last_position) == ARGV[last_field] then
+        return 'stored'
+      end
+    end
+    if expected_position > 0 and hash_at(stream, expected_position) ~= expected_hash then
+      return 'diverged'
+    end
+  end
+
+  -- The reservation is neither a lock nor a fence: the hash check alone keeps a stream correct.
+  -- It only saves the writers of a contended run from deciding commits that would conflict.
+  local next_writer = next_writers[index]
+  if next_writer and next_writer ~= batch.writer and (reserve_ms or has_events) then
+    return 'wait'
+  end
+
+  if not is_up_to_date then
+    -- A writer that must read several pages to catch up is not ready to use a reservation.
+    if position_of(last_entry) - expected_position >= batch.page_size then
+      return 'wait'
+    end
+    if reserve_ms then
+      redis.call('SET', next_writer_key, batch.writer, 'PX', reserve_ms)
+    end
     return 'behind'
   end
-  for at = first, last, FIELDS do
-    redis.call('XADD', stream, ARGV[at], 'time', ARGV[at + 1], 'type', ARGV[at + 2],
-      'task', ARGV[at + 3], 'actor', ARGV[at + 4], 'data', ARGV[at + 5], 'hash', ARGV[at + 6])
-  end
-  apply(steps)
-  if pointer then
-    pointers[#pointers + 1] = pointer
+
+  append_events(stream, first_field, last_field)
+  apply_steps(steps)
+  if feed_pointer then
+    feed_pointers[#feed_pointers + 1] = feed_pointer
     redis.pcall('SPUBLISH', stream, '')
   end
-  if holder == batch.writer then redis.call('DEL', turn) end
+  if next_writer == batch.writer then
+    redis.call('DEL', next_writer_key)
+  end
   return 'stored'
 end
 
 for digest, text in pairs(batch.definitions) do
   redis.call('HSET', definitions, digest, text)
 end
+
+local reply = { time }
 for index, commit in ipairs(commits) do
-  reply[index + 1] = settle(index, unpack(commit))
+  reply[index + 1] = try_commit(index, unpack(commit))
 end
-if #pointers > 0 then redis.call('XADD', feed, '*', 'commits', table.concat(pointers, ' ')) end
--- WAIT covers only this connection's writes, and a commit that is sent again makes none.
-if batch.mark then redis.call('SET', KEYS[batch.mark], reply[1][1], 'PX', 60000) end
+
+if #feed_pointers > 0 then
+  redis.call('XADD', feed, '*', 'commits', table.concat(feed_pointers, ' '))
+end
+
+-- WAIT counts only this connection's writes, and a commit that is sent again writes nothing.
+-- Replicas that have this marker also have all that was written before it.
+if batch.wait_marker_index then
+  redis.call('SET', KEYS[batch.wait_marker_index], time[1], 'PX', WAIT_MARKER_TTL_MS)
+end
 return reply

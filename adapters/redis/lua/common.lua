@@ -1,56 +1,58 @@
--- Put at the head of every script, below its first line.
+-- Shared by all scripts. It is inserted into each of them, below the `#!lua` line.
 
-local function milliseconds(time)
+local CONSUMER_GROUP = 'workers'
+
+-- Converts a reply to TIME to milliseconds since the epoch.
+local function to_milliseconds(time)
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
--- Takes a run's entry off a queue. `offers` maps each run to its one entry.
-local function withdraw(queue, offers, run)
-  local entry = redis.call('HGET', offers, run)
-  if entry then
-    redis.call('XACK', queue, 'workers', entry)
-    redis.call('XDEL', queue, entry)
-    redis.call('HDEL', offers, run)
+-- Removes a run's entry from a queue. `queue_entries` maps each run to the id of its only entry.
+local function dequeue(queue, queue_entries, run)
+  local entry_id = redis.call('HGET', queue_entries, run)
+  if entry_id then
+    redis.call('XACK', queue, CONSUMER_GROUP, entry_id)
+    redis.call('XDEL', queue, entry_id)
+    redis.call('HDEL', queue_entries, run)
   end
 end
 
--- Puts a run's entry at the back of a queue.
-local function offer(queue, offers, run)
-  withdraw(queue, offers, run)
-  redis.call('HSET', offers, run, redis.call('XADD', queue, '*', 'run', run))
+-- Puts a run at the back of a queue, in place of any entry that it has there.
+local function enqueue(queue, queue_entries, run)
+  dequeue(queue, queue_entries, run)
+  local entry_id = redis.call('XADD', queue, '*', 'run', run)
+  redis.call('HSET', queue_entries, run, entry_id)
 end
 
--- Redis does not roll a script back, so whatever could fail is ruled out before the first write.
-local function refusal(types, commands)
-  for index, expected in ipairs(types) do
-    local found = redis.call('TYPE', KEYS[index]).ok
-    if found ~= 'none' and found ~= expected then
-      return redis.error_reply('WRONGTYPE ' .. KEYS[index] .. ' is a ' .. found)
-    end
-  end
-  for _, command in ipairs(commands) do
-    if not redis.acl_check_cmd(unpack(command)) then
-      return redis.error_reply('NOPERM it may not run ' .. command[1])
+-- Returns an error reply if one of the first KEYS exists with a type other than the one given.
+-- Redis does not roll a script back, so every check comes before the first write.
+local function check_key_types(expected_types)
+  for index, expected_type in ipairs(expected_types) do
+    local actual_type = redis.call('TYPE', KEYS[index]).ok
+    if actual_type ~= 'none' and actual_type ~= expected_type then
+      return redis.error_reply('WRONGTYPE ' .. KEYS[index] .. ' is a ' .. actual_type)
     end
   end
 end
 
--- Applies the steps that effects.py lists. Each is a command, the index of its key, and the rest.
-local function apply(steps)
+-- Applies the steps that steps.py builds. Most are a command, the index of its key in KEYS, and
+-- the command's other arguments.
+local function apply_steps(steps)
   for _, step in ipairs(steps) do
-    local name = step[1]
-    if name == 'offer' then
-      offer(KEYS[step[2]], KEYS[step[3]], step[4])
-    elseif name == 'withdraw' then
-      withdraw(KEYS[step[2]], KEYS[step[3]], step[4])
-    elseif name == 'update' then
+    local operation = step[1]
+    if operation == 'enqueue' then
+      enqueue(KEYS[step[2]], KEYS[step[3]], step[4])
+    elseif operation == 'dequeue' then
+      dequeue(KEYS[step[2]], KEYS[step[3]], step[4])
+    elseif operation == 'hset_if_exists' then
       if redis.call('HEXISTS', KEYS[step[2]], step[3]) == 1 then
         redis.call('HSET', KEYS[step[2]], step[3], step[4])
       end
-    elseif name == 'SPUBLISH' then
-      redis.pcall(unpack(step)) -- Only a hint: a user without channels must still commit.
+    elseif operation == 'SPUBLISH' then
+      -- An error is ignored, so that a user who may not use channels can still commit.
+      redis.pcall(unpack(step))
     else
-      redis.call(name, KEYS[step[2]], unpack(step, 3))
+      redis.call(operation, KEYS[step[2]], unpack(step, 3))
     end
   end
 end

@@ -1,0 +1,34 @@
+"""The stored forms of a run in the index."""
+
+from datetime import datetime
+
+from ...domain.ids import RUN_ID_LENGTH
+from ...domain.statuses import RunStatus
+from ...domain.times import format_time
+from ...domain.values import decode, encode
+from ...projections.run_state import RunSummary
+
+
+def sort_key(summary: RunSummary) -> str:
+    """Return a run's member in the lists by status. It sorts by time of creation, then by id."""
+    return format_time(summary.created_at) + summary.id
+
+
+def run_in_sort_key(key: str) -> str:
+    """Return the id of the run that a sort key stands for."""
+    return key[-RUN_ID_LENGTH:]
+
+
+def encode_summary(summary: RunSummary) -> str:
+    """Return a summary as a JSON list. The run's id is left out, since it names the row."""
+    created = format_time(summary.created_at)
+    ended = format_time(summary.ended_at) if summary.ended_at else None
+    return encode((summary.workflow, summary.status, summary.key, summary.parent, created, ended))
+
+
+def decode_summary(run: str, row: str) -> RunSummary:
+    """Read a row that `encode_summary` made."""
+    workflow, status, key, parent, created, ended = decode(row)
+    created_at = datetime.fromisoformat(created)
+    ended_at = datetime.fromisoformat(ended) if ended else None
+    return RunSummary(run, workflow, RunStatus(status), key, parent, created_at, ended_at)

@@ -1,0 +1,15 @@
+#!lua flags=allow-oom
+-- Applies steps that belong to no commit. It may run on a full server, because the steps that
+-- free memory come through here.
+--
+-- KEYS: the keys that the steps refer to by index
+-- ARGV: the type of each key as JSON, and the steps as JSON
+
+local key_types = cjson.decode(ARGV[1])
+local steps = cjson.decode(ARGV[2])
+
+local type_error = check_key_types(key_types)
+if type_error then
+  return type_error
+end
+apply_steps(steps)
