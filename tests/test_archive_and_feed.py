@@ -87,7 +87,8 @@ def dying(function):
         return function(*arguments, **options) if steps[0] else os._exit(9)
     return counted
 
-os.fsync, namespace.Namespace.apply = dying(os.fsync), dying(namespace.Namespace.apply)
+os.fsync = dying(os.fsync)
+namespace.RedisNamespace.apply = dying(namespace.RedisNamespace.apply)
 wakeline.connect().archive(older_than=0, to="archive")
 """
 

@@ -134,8 +134,8 @@ def test_eight_racing_processes_never_pass_a_limit(client):
 
 KILLED = """
 import os, sys, wakeline
-from wakeline.adapters.redis.log import RedisLog
-commit, steps = RedisLog.commit, [int(sys.argv[1])]
+from wakeline.adapters.redis.event_store import RedisEventStore
+commit, steps = RedisEventStore.commit, [int(sys.argv[1])]
 
 def step():
     steps[0] -= 1
@@ -148,7 +148,7 @@ async def dying(log, partition, commits):
     writes and step()
     return receipts
 
-RedisLog.commit = dying
+RedisEventStore.commit = dying
 wakeline.connect().exec('create title="root"')
 """
 
