@@ -1,4 +1,4 @@
-"""The phrases that messages share."""
+"""Helpers for writing messages: quoting, suggestions, lists and plurals."""
 
 import json
 import re
@@ -6,50 +6,73 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from itertools import islice
 
-# Comparing a name costs microseconds, and a refusal must be quick on 100,000 tasks too.
-_MOST_COMPARED = 3000
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+QUOTED_NAME_WIDTH = 210
+"""A width for `quote` that shows the longest valid name whole."""
+
+# Comparing two names takes microseconds, and an error must be quick even with 100,000 tasks.
+_MAX_NAMES_COMPARED = 3000
+_MAX_CHARACTERS_COMPARED = 200
+
+# Control characters other than tab and newline, bidirectional overrides, and lone surrogates.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def quote(value: object, width: int = 80) -> str:
-    """Show a user's value as JSON on one line, cut to `width`."""
+    """Return a user's value as one line of JSON, cut to `width` characters."""
     try:
         text = json.dumps(value, ensure_ascii=False, default=repr)
     except (TypeError, ValueError, RecursionError):
         text = f"a {type(value).__name__}"
-    return text if len(text) <= width else f"{text[: width - 1]}…"
+    if len(text) <= width:
+        return text
+    return f"{text[: width - 1]}…"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """Return ` Did you mean "x"?` for the nearest known name, or nothing if none is near."""
-    by_lower = {candidate.lower(): candidate for candidate in islice(known, _MOST_COMPARED)}
-    nearest = get_close_matches(name[:200].lower(), by_lower, n=1)
-    return f" Did you mean {quote(by_lower[nearest[0]], 210)}?" if nearest else ""
+    """Return ` Did you mean "x"?` for the closest known name, or `""` if none is close."""
+    candidates = islice(known, _MAX_NAMES_COMPARED)
+    by_lower_case = {candidate.lower(): candidate for candidate in candidates}
+    matches = get_close_matches(name[:_MAX_CHARACTERS_COMPARED].lower(), by_lower_case, n=1)
+    if not matches:
+        return ""
+    return f" Did you mean {quote(by_lower_case[matches[0]], QUOTED_NAME_WIDTH)}?"
 
 
 def choices(name: str, known: Collection[str]) -> str:
-    """Return the suggestion for a name, or failing that a sentence with all the known ones."""
+    """Return a suggestion for `name` or, if no known name is close, a sentence listing them all."""
     return suggestion(name, known) or f" They are {', '.join(known)}."
 
 
-def listing(names: Iterable[str], most: int = 8) -> str:
-    """Join names as a sentence does: `a, b and c`, or `a, b and 12 more`."""
+def listing(names: Iterable[str], most: int = 8, *, conjunction: str = "and") -> str:
+    """Join names as `a, b and c`. More than `most` names are shortened to `a, b and 12 more`."""
     parts = list(names)
     if len(parts) > most:
-        parts[most - 1 :] = [f"{len(parts) - most + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+        shown = parts[: most - 1]
+        parts = [*shown, f"{len(parts) - len(shown):,} more"]
+    if not parts:
+        return ""
+    leading = ", ".join(parts[:-1])
+    last = parts[-1]
+    if leading and last:
+        return f"{leading} {conjunction} {last}"
+    return leading or last
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:
-    """Return `1 task` or `2 tasks`."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+    """Return a number with its noun: `1 task` or `2 tasks`."""
+    if number != 1:
+        noun = plural or f"{noun}s"
+    return f"{number:,} {noun}"
 
 
 def printable(text: str) -> str:
-    """Escape what a terminal would obey rather than show. Line ends and tabs stay."""
-    return _CONTROL.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+    """Escape the characters that a terminal would interpret. Newlines and tabs are kept."""
+    return _UNPRINTABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
 def shortened(text: str, most: int) -> str:
-    """Cut the middle out of a text that is too long, since both its ends tell the most."""
-    return text if len(text) <= most else f"{text[: most // 2]} … {text[-(most // 2) :]}"
+    """Shorten text to about `most` characters. The start and end say the most, so they are kept."""
+    if len(text) <= most:
+        return text
+    half = most // 2
+    return f"{text[:half]} … {text[-half:]}"
