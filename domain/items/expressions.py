@@ -1,221 +1,201 @@
-"""Checks the types of expressions, and turns each into the function that evaluates it."""
+"""Type-checks expressions, and compiles each into the function that evaluates it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
-from typing import Any, NoReturn
+from typing import Any
 
 from ..statuses import RunStatus
+from ..times import as_utc
 from ..wording import choices, quote, suggestion
 from . import schema
-from .operations import Evaluate, EvaluationContext, EvaluationError, add, text_of
-from .schema import Row, Type
-from .syntax import FaultError, SyntaxNode
+from .operations import EvaluationContext, constant_evaluator
+from .schema import ENUM_TYPES, TEXT_TYPES, Row, Type
+from .scope import Expression, Scope
+from .sums import compile_sum
+from .syntax import CompileError, SyntaxNode
 
-ENUMS = frozenset({Type.STATUS, Type.RUN_STATUS, Type.ITEM_TYPE})
-TEXTS = ENUMS | {Type.STRING, Type.ID}
-LISTS = frozenset({Type.STRINGS, Type.REFS})
-_ARITHMETIC = {
-    (Type.INT, Type.INT): Type.INT,
-    (Type.DATE, Type.DURATION): Type.DATE,
-    (Type.TIMESTAMP, Type.DURATION): Type.TIMESTAMP,
-}
+_QUALIFIERS = ("old", "new")
+"""The prefixes by which a trigger names the row before and after a change."""
 
-
-@dataclass(frozen=True)
-class Scope:
-    """What names mean at one place in a text."""
-
-    statuses: Sequence[str]
-    bare: Mapping[str, Type] | None = None
-    qualified: Mapping[str, Mapping[str, Type]] = field(default_factory=dict)
-    """The fields of `old` and `new`, where they exist."""
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-
-    def of_items(self) -> "Scope":
-        """Return this scope, with bare fields meaning an item's."""
-        return replace(self, bare=schema.ITEM_FIELDS)
+# By exact type, so that a `bool` is not taken for a number.
+_SCALAR_TYPES = {int: Type.INT, timedelta: Type.DURATION, type(None): Type.EMPTY}
 
 
-@dataclass(frozen=True)
-class Typed:
-    """A checked expression."""
-
-    node: SyntaxNode
-    type: Type
-    evaluate: Evaluate
-    text: str | None = None
-    """Its value, if it is text written in place or bound as a parameter."""
-    members: tuple["Typed", ...] | None = None
-    """Its elements, if it is a list written in place."""
-
-    @property
-    def is_all_literals(self) -> bool:
-        """Tell whether it is a list of nothing but literal texts."""
-        return self.members is not None and all(one.text is not None for one in self.members)
-
-
-def fault(node: SyntaxNode, cause: str) -> NoReturn:
-    """Refuse a part of a text."""
-    raise FaultError(node.at, cause)
-
-
-def constant(node: SyntaxNode, value: Any) -> Typed:
-    """Return a literal, or a parameter's value."""
-    if isinstance(value, list | tuple):
-        return _list(node, [constant(node, one) for one in value])
-    if isinstance(value, datetime):
-        kind = Type.DATE if node.kind == "literal" else Type.TIMESTAMP
-        value = value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
-    elif isinstance(value, date):
-        kind, value = Type.DATE, datetime(value.year, value.month, value.day, tzinfo=UTC)
-    elif isinstance(value, str) and value.encode(errors="replace").decode() == value:
-        return Typed(node, Type.STRING, lambda *_: str(value), text=value)
-    elif type(value) in (int, timedelta, type(None)):
-        kind = {int: Type.INT, timedelta: Type.DURATION}.get(type(value), Type.EMPTY)
-    else:
-        fault(node, f"{quote(value)} is not text, a whole number, a date, a duration or a list")
-    return Typed(node, kind, lambda *_: value)
-
-
-def as_type(literal: Typed, kind: Type, scope: Scope) -> Typed:
-    """Return literal text as the status, type, recurrence or date that it names."""
-    text = literal.text
-    if text is None:
-        return literal
-    value: Any
-    if kind in ENUMS:
-        known = {
-            Type.STATUS: scope.statuses,
-            Type.ITEM_TYPE: [*dict.fromkeys(schema.TYPES.values())],
-        }
-        names = known.get(kind, [*map(str, RunStatus)])
-        value = schema.type_name(text) if kind is Type.ITEM_TYPE else schema.status_name(text)
-        if value not in names:
-            hint = choices(text, names)
-            fault(literal.node, f"{quote(text)} is not {kind}.{hint}")
-    elif kind is Type.RECURRENCE:
-        if (value := schema.recurrence_of(text)) is None:
-            forms = 'daily, weekly, monthly, "0 0 * * FRI" or "0 0 15 * *"'
-            fault(literal.node, f"{quote(text)} is not a recurrence. Write {forms}")
-    elif kind in (Type.DATE, Type.TIMESTAMP) and literal.node.kind == "parameter":
-        try:  # JSON has no dates.
-            value = constant(literal.node, datetime.fromisoformat(text)).evaluate
-        except (ValueError, OverflowError):
-            fault(literal.node, f"{quote(text)} is not {kind} such as 2030-01-02")
-        return Typed(literal.node, kind, value)
-    else:
-        return literal
-    return Typed(literal.node, kind, lambda *_: value)
-
-
-def expression(node: SyntaxNode, scope: Scope) -> Typed:
-    """Return an expression with its type, or raise `FaultError`."""
-    if node.kind == "literal":
-        return constant(node, node.value)
-    if node.kind == "parameter":
-        if node.value not in scope.parameters:
-            fault(node, f"${node.value} is not given.{suggestion(node.value, scope.parameters)}")
-        return constant(node, scope.parameters[node.value])
-    if node.kind == "field":
-        return _field(node, scope)
-    if node.kind == "list":
-        return _list(node, [expression(part, scope) for part in node.parts])
-    if node.kind == "sum":
-        return _sum(node, [expression(part, scope) for part in node.parts])
-    if node.kind == "call":
-        from .functions import call  # A subquery holds conditions, which hold expressions.
-
-        return call(node, scope)
-    fault(node, "a select can stand only inside count(…)")
+def compile_expression(node: SyntaxNode, scope: Scope) -> Expression:
+    """Return the compiled form of an expression, or raise `CompileError`."""
+    match node.kind:
+        case "literal":
+            return _compile_constant(node, node.value)
+        case "parameter":
+            return _compile_parameter(node, scope)
+        case "field":
+            return _compile_field(node, scope)
+        case "list":
+            return _compile_list(node, _compile_children(node, scope))
+        case "sum":
+            return compile_sum(node, _compile_children(node, scope))
+        case "call":
+            return _compile_call(node, scope)
+    raise CompileError(node.offset, "a select can stand only inside count(…)")
 
 
 def field_type(node: SyntaxNode, fields: Mapping[str, Type], name: str) -> Type:
-    """Return the type of a field, or raise `FaultError`."""
+    """Return the type of the field called `name`, or raise `CompileError` at `node`."""
     if name not in fields:
-        hint = choices(name, fields)
-        fault(node, f"there is no field {quote(name)}.{hint}")
+        raise CompileError(node.offset, f"there is no field {quote(name)}.{choices(name, fields)}")
     return fields[name]
 
 
-def _field(node: SyntaxNode, scope: Scope) -> Typed:
-    steps, fields, side = node.value.split("."), scope.bare, None
-    if steps[0] in ("old", "new") and steps[1:]:
-        side = steps.pop(0)
-        fields = scope.qualified.get(side) or fault(node, f'"{side}." is not available here')
-    if fields is None:
-        fault(node, "a field cannot stand here. A pipe's command gets them as $1, $2, …")
-    name, *path = steps
-    kind = field_type(node, fields, name)
-    if path and kind is not Type.JSON:
-        fault(node, f"{name} is {kind}, and has no parts")
+def coerce(expression: Expression, target: Type, scope: Scope) -> Expression:
+    """Convert constant text to the status, item type, recurrence or date that `target` asks for.
 
-    def evaluate(world: EvaluationContext, row: Row) -> Any:
-        value = (getattr(world, side) if side else row)[name]
-        for step in path:
-            value = value.get(step) if isinstance(value, dict) else None
+    Any other expression is returned unchanged, for the caller to check. Text that is not a valid
+    value of `target` raises `CompileError`.
+    """
+    node = expression.node
+    text = expression.constant_text
+    if text is None:
+        return expression
+    value: str | datetime
+    if target in ENUM_TYPES:
+        value = _parse_enum(node, text, target, scope)
+    elif target is Type.RECURRENCE:
+        value = _parse_recurrence(node, text)
+    elif target in (Type.DATE, Type.TIMESTAMP) and node.kind == "parameter":
+        # Parameters may come from JSON, which has no dates. Statements have date literals.
+        value = _parse_date(node, text, target)
+    else:
+        return expression
+    return Expression(node, target, constant_evaluator(value))
+
+
+def _parse_enum(node: SyntaxNode, text: str, enum_type: Type, scope: Scope) -> str:
+    valid_names: Sequence[str]
+    if enum_type is Type.ITEM_TYPE:
+        name = schema.item_type_name(text)
+        valid_names = schema.ITEM_TYPES
+    elif enum_type is Type.STATUS:
+        name = schema.status_name(text)
+        valid_names = scope.statuses
+    else:
+        name = schema.status_name(text)
+        valid_names = [status.value for status in RunStatus]
+    if name not in valid_names:
+        hint = choices(text, valid_names)
+        raise CompileError(node.offset, f"{quote(text)} is not {enum_type}.{hint}")
+    return name
+
+
+def _parse_recurrence(node: SyntaxNode, text: str) -> str:
+    recurrence = schema.normalize_recurrence(text)
+    if recurrence is None:
+        examples = 'daily, weekly, monthly, "0 0 * * FRI" or "0 0 15 * *"'
+        raise CompileError(node.offset, f"{quote(text)} is not a recurrence. Write {examples}")
+    return recurrence
+
+
+def _parse_date(node: SyntaxNode, text: str, date_type: Type) -> datetime:
+    try:
+        return as_utc(datetime.fromisoformat(text))
+    except (ValueError, OverflowError):
+        cause = f"{quote(text)} is not {date_type} such as 2030-01-02"
+        raise CompileError(node.offset, cause) from None
+
+
+def _compile_children(node: SyntaxNode, scope: Scope) -> list[Expression]:
+    return [compile_expression(child, scope) for child in node.children]
+
+
+def _compile_constant(node: SyntaxNode, value: Any) -> Expression:
+    """Compile the value of a literal or of a parameter."""
+    if isinstance(value, list | tuple):
+        return _compile_list(node, [_compile_constant(node, element) for element in value])
+    if isinstance(value, datetime):
+        # The parser gives a date literal as a `datetime` at midnight.
+        value_type = Type.DATE if node.kind == "literal" else Type.TIMESTAMP
+        return Expression(node, value_type, constant_evaluator(as_utc(value)))
+    if isinstance(value, date):
+        midnight = datetime(value.year, value.month, value.day, tzinfo=UTC)
+        return Expression(node, Type.DATE, constant_evaluator(midnight))
+    if isinstance(value, str) and _is_valid_unicode(value):
+        return Expression(node, Type.STRING, constant_evaluator(str(value)), constant_text=value)
+    if type(value) in _SCALAR_TYPES:
+        return Expression(node, _SCALAR_TYPES[type(value)], constant_evaluator(value))
+    cause = f"{quote(value)} is not text, a whole number, a date, a duration or a list"
+    raise CompileError(node.offset, cause)
+
+
+def _is_valid_unicode(text: str) -> bool:
+    return text.encode(errors="replace").decode() == text
+
+
+def _compile_parameter(node: SyntaxNode, scope: Scope) -> Expression:
+    name = node.value
+    if name not in scope.parameters:
+        hint = suggestion(name, scope.parameters)
+        raise CompileError(node.offset, f"${name} is not given.{hint}")
+    return _compile_constant(node, scope.parameters[name])
+
+
+def _compile_field(node: SyntaxNode, scope: Scope) -> Expression:
+    """Compile a reference such as `title`, `new.status` or `new.input.amount`."""
+    parts = node.value.split(".")
+    qualifier = None
+    if len(parts) > 1 and parts[0] in _QUALIFIERS:
+        qualifier = parts.pop(0)
+    name, *json_path = parts
+    value_type = field_type(node, _visible_fields(node, qualifier, scope), name)
+    if json_path and value_type is not Type.JSON:
+        raise CompileError(node.offset, f"{name} is {value_type}, and has no parts")
+
+    def evaluate(context: EvaluationContext, row: Row) -> Any:
+        source = getattr(context, qualifier) if qualifier else row
+        value = source[name]
+        for key in json_path:
+            value = value.get(key) if isinstance(value, dict) else None
         return value
 
-    return Typed(node, kind, evaluate)
+    return Expression(node, value_type, evaluate)
 
 
-def _list(node: SyntaxNode, members: list[Typed]) -> Typed:
-    kinds = [one for one in members if one.type is not Type.EMPTY]
-    for one in kinds:
-        if one.type is not kinds[0].type and not {one.type, kinds[0].type} <= TEXTS:
-            fault(one.node, f"this is {one.type}, but the list began with {kinds[0].type}")
-    kind = Type.REFS if members and members[0].type is Type.ID else Type.STRINGS
-    return Typed(
-        node, kind, lambda *at: tuple(one.evaluate(*at) for one in members), members=tuple(members)
-    )
+def _visible_fields(node: SyntaxNode, qualifier: str | None, scope: Scope) -> Mapping[str, Type]:
+    if qualifier:
+        if qualifier not in scope.qualified_fields:
+            raise CompileError(node.offset, f'"{qualifier}." is not available here')
+        return scope.qualified_fields[qualifier]
+    if scope.fields is None:
+        cause = "a field cannot stand here. A pipe's command gets them as $1, $2, …"
+        raise CompileError(node.offset, cause)
+    return scope.fields
 
 
-def _sum(node: SyntaxNode, terms: list[Typed]) -> Typed:
-    kind, steps = terms[0].type, []
-    first = terms[0].evaluate if kind is not Type.EMPTY else _refuse_empty
-    for sign, term in zip(node.value, terms[1:], strict=True):
-        evaluate = term.evaluate
-        if term.type is Type.EMPTY:
-            evaluate = (lambda *_: ()) if kind in LISTS else _refuse_empty
-        elif term.type is Type.JSON or kind is Type.JSON:
-            # What a run's input holds is not known here, so it can only be joined as text.
-            first = _as_text(first) if kind is Type.JSON else first
-            evaluate = _as_text(evaluate) if term.type is Type.JSON else evaluate
-        kind = _sum_type(kind, sign, term)
-        steps.append((sign, evaluate))
+def _compile_list(node: SyntaxNode, members: list[Expression]) -> Expression:
+    _check_same_type(members)
+    is_id_list = bool(members) and members[0].type is Type.ID
+    list_type = Type.ID_LIST if is_id_list else Type.STRING_LIST
 
-    def total(world: EvaluationContext, row: Row) -> Any:
-        value = first(world, row)
-        for sign, evaluate in steps:
-            value = add(value, sign, evaluate(world, row))
-        return value
+    def evaluate(context: EvaluationContext, row: Row) -> tuple[Any, ...]:
+        return tuple(member.evaluate(context, row) for member in members)
 
-    return Typed(node, kind, total)
+    return Expression(node, list_type, evaluate, members=tuple(members))
 
 
-def _sum_type(left: Type, sign: str, term: Typed) -> Type:
-    right = left if term.type is Type.EMPTY else term.type
-    left = right if left is Type.EMPTY else left
-    left, right = (Type.STRING if one is Type.JSON else one for one in (left, right))
-    of_texts = term.members is None or all(one.type in TEXTS for one in term.members)
-    if left in TEXTS and right in TEXTS and sign == "+":
-        return Type.STRING
-    if left is right and left in (Type.DATE, Type.TIMESTAMP) and sign == "-":
-        return Type.DURATION
-    if left is Type.STRINGS and right in (Type.STRING, Type.STRINGS) and of_texts:
-        return left
-    is_literal = term.text is not None or term.members is not None
-    if left is Type.REFS and (right in (Type.ID, Type.REFS) or is_literal) and of_texts:
-        return left
-    if (left, right) not in _ARITHMETIC:
-        verb = "added to" if sign == "+" else "subtracted from"
-        fault(term.node, f"{right} cannot be {verb} {left}")
-    return _ARITHMETIC[left, right]
+def _check_same_type(members: list[Expression]) -> None:
+    """Require one type of a list's members. `empty` fits any, and the kinds of text may mix."""
+    typed_members = [member for member in members if member.type is not Type.EMPTY]
+    if not typed_members:
+        return
+    first_type = typed_members[0].type
+    for member in typed_members:
+        both_are_text = member.type in TEXT_TYPES and first_type in TEXT_TYPES
+        if member.type is not first_type and not both_are_text:
+            cause = f"this is {member.type}, but the list began with {first_type}"
+            raise CompileError(member.node.offset, cause)
 
 
-def _as_text(evaluate: Evaluate) -> Evaluate:
-    return lambda *at: text_of(evaluate(*at))
-
-
-def _refuse_empty(world: EvaluationContext, row: Row) -> NoReturn:
-    raise EvaluationError("empty cannot be added or subtracted")
+def _compile_call(node: SyntaxNode, scope: Scope) -> Expression:
+    name = node.value
+    if name not in scope.functions:
+        hint = choices(name, scope.functions)
+        raise CompileError(node.offset, f"there is no function {quote(name)}.{hint}")
+    return scope.functions[name](node, scope)

@@ -1,24 +1,40 @@
-"""Reads ruki text into its tree."""
+"""Parses ruki text into a syntax tree. This imports lark, which is slow, so import it late."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from functools import cache
 from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken, v_args
 
-from ..wording import listing, quote, suggestion
-from .syntax import FaultError, Statement, SyntaxNode, TriggerText
+from ..parsing import (
+    END_OF_TEXT,
+    describe_terminals,
+    error_offset,
+    expected_terminals,
+    fixed_spellings,
+    is_at_end,
+    token_offset,
+)
+from ..wording import quote, suggestion
+from .literals import parse_literal, parse_string
+from .syntax import Assignment, CompileError, SortKey, StatementTree, SyntaxNode, TriggerTree
 
-MAX_TEXT, MAX_DEPTH = 64 * 1024, 64
+MAX_TEXT = 64 * 1024
+"""The limit, in bytes, on the text of a statement or a trigger."""
 
-# A "(" that opens a test always opens a condition, so a test begins with a `plain` term.
+_MAX_NESTING = 64
+_MAX_TREE_DEPTH = _MAX_NESTING + 2  # A comparison and its operands do not count as nesting.
+_MAX_INTERVAL = timedelta(days=36500)
+
+# A "(" at the start of a predicate always opens a condition, never a sum. That is why the left side
+# of a predicate has its own rule, which starts with a `simple_term`.
 _GRAMMAR = r"""
 ?statement: select | change
-select: SELECT [names] [where] [order] [limit] ["|" sink]
-names: "*" | field ("," field)*
-order: "order" "by" key ("," key)*
-key: field [ASC | DESC]
+select: SELECT [fields] [where] [order] [limit] ["|" sink]
+fields: "*" | field ("," field)*
+order: "order" "by" sort_key ("," sort_key)*
+sort_key: field [ASC | DESC]
 limit: "limit" INT
 ?sink: command | clipboard
 clipboard: CLIPBOARD "(" ")"
@@ -27,7 +43,7 @@ create: CREATE assignment+
 update: UPDATE where "set" assignment+
 delete: DELETE where
 assignment: field "=" sum
-?where: "where" either
+?where: "where" disjunction
 
 trigger: "before" event [RUN] [where] "deny" STRING -> before
        | "after" event [RUN] [where] (change | command) -> after
@@ -35,23 +51,23 @@ trigger: "before" event [RUN] [where] "deny" STRING -> before
 ?event: CREATE | UPDATE | DELETE
 command: (RUN | START) "(" sum ")"
 
-?either: both ("or" both)*
-?both: negation ("and" negation)*
+?disjunction: conjunction ("or" conjunction)*
+?conjunction: negation ("and" negation)*
 ?negation: NOT negation -> negate
-         | atom
-?atom: "(" either ")"
-     | lead (EQUAL | OPERATOR) sum -> compare
-     | lead "is" [NOT] EMPTY -> emptiness
-     | lead [NOT] IN sum -> membership
-     | lead (ANY | ALL) atom -> quantify
-lead: plain (SIGN term)* -> sum
+         | predicate
+?predicate: "(" disjunction ")"
+          | left_side (EQUAL | OPERATOR) sum -> comparison
+          | left_side "is" [NOT] EMPTY -> empty_test
+          | left_side [NOT] IN sum -> membership
+          | left_side (ANY | ALL) predicate -> quantifier
+left_side: simple_term (SIGN term)* -> sum
 sum: term (SIGN term)*
-?term: plain | "(" sum ")"
-?plain: field
-      | NAME "(" [argument ("," argument)*] ")" -> call
-      | OPEN [sum ("," sum)*] "]" -> members
-      | (STRING | DATE | DURATION | INT | EMPTY) -> literal
-      | PARAMETER -> parameter
+?term: simple_term | "(" sum ")"
+?simple_term: field
+            | NAME "(" [argument ("," argument)*] ")" -> call
+            | OPEN [sum ("," sum)*] "]" -> list_literal
+            | (STRING | DATE | DURATION | INT | EMPTY) -> literal
+            | PARAMETER -> parameter
 ?argument: sum | SELECT [where] -> subquery
 field: NAME
 
@@ -83,218 +99,250 @@ COMMENT.4: /--[^\n]*/
 %ignore COMMENT
 %ignore /\s+/
 """
-_SECONDS = {"sec": 1, "min": 60, "hour": 3600, "day": 86400, "week": 7 * 86400}
-_SECONDS |= {"month": 30 * 86400, "year": 365 * 86400}
-_ESCAPE = re.compile(
-    r"\\(x[0-9a-fA-F]{2}|[0-3][0-7]{2}|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8}|.)", re.DOTALL
-)
-_ESCAPED = dict(zip('"\\ntrabfv', '"\\\n\t\r\a\b\f\v', strict=True))
-_BRACKETS = re.compile(r'"(?:[^"\\]|\\.)*+"?|--[^\n]*|[(\[)\]]', re.DOTALL)
-_IN_WORDS = {"NAME": "a field", "OPERATOR": "a comparison", "SIGN": '"+" or "-"', "$END": "the end"}
-_IN_WORDS |= {
+
+_TERMINAL_DESCRIPTIONS = {
+    "NAME": "a field",
+    "OPERATOR": "a comparison",
+    "SIGN": '"+" or "-"',
     "INT": "a number",
     "STRING": "text in double quotes",
     "DURATION": "a duration such as 3day",
+    END_OF_TEXT: "the end",
 }
+_SURROGATE = re.compile("[\ud800-\udfff]")
+# Strings and comments are matched too, so that the brackets inside them are skipped.
+_STRING_COMMENT_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|--[^\n]*|[(\[)\]]', re.DOTALL)
 
 
-def parse_statement(text: str) -> Statement:
-    """Return the tree of a statement, or raise `FaultError`."""
-    statement: Statement = _parse(text, "statement")
+def parse_statement(text: str) -> StatementTree:
+    """Return the syntax tree of a statement, or raise `CompileError`."""
+    statement: StatementTree = _parse(text, "statement")
     return statement
 
 
-def parse_trigger(text: str) -> TriggerText:
-    """Return the tree of a trigger, or raise `FaultError`."""
-    trigger: TriggerText = _parse(text, "trigger")
+def parse_trigger(text: str) -> TriggerTree:
+    """Return the syntax tree of a trigger, or raise `CompileError`."""
+    trigger: TriggerTree = _parse(text, "trigger")
     return trigger
 
 
 @cache
 def _parser() -> Lark:
-    starts = ["statement", "trigger"]
-    return Lark(_GRAMMAR, parser="lalr", lexer="basic", start=starts, transformer=_Builder())
-
-
-def _parse(text: str, start: str) -> Any:
-    if len(text) > MAX_TEXT or len(text.encode(errors="replace")) > MAX_TEXT:
-        raise FaultError(0, "it is longer than 64 KiB. Pass long values as parameters")
-    if broken := re.search("[\ud800-\udfff]", text):
-        raise FaultError(broken.start(), "this is not valid Unicode")
-    depth = 0
-    for found in _BRACKETS.finditer(text):
-        depth += (found[0] in "([") - (found[0] in ")]")
-        if depth > MAX_DEPTH:
-            raise _too_deep(found.start())
-    try:
-        return _parser().parse(text, start)
-    except UnexpectedCharacters as error:
-        at = error.pos_in_stream or 0
-        hints = {'"': "this text is never closed", "'": "text goes in double quotes"}
-        raise FaultError(
-            at, hints.get(text[at], f"{quote(text[at])} has no meaning here")
-        ) from None
-    except UnexpectedToken as error:
-        raise _unexpected(error, len(text.rstrip())) from None
-
-
-def _unexpected(error: UnexpectedToken, end: int) -> FaultError:
-    spellings = {
-        one.name: one.pattern.value for one in _parser().terminals if one.pattern.type == "str"
-    }
-    accepted = sorted(error.accepts or error.expected)
-    words = [spellings[name] for name in accepted if name in spellings]
-    wanted = [_IN_WORDS[name] for name in accepted if name in _IN_WORDS] + [
-        f'"{one}"' for one in words
-    ]
-    at_end = error.token.type == "$END"
-    found = "the end" if at_end else quote(str(error.token), 30)
-    hint = "" if at_end else suggestion(str(error.token), words)
-    expected = listing(wanted, 12).replace(" and ", " or ")
-    return FaultError(
-        end if at_end else _at(error.token), f"expected {expected}, but found {found}.{hint}"
+    return Lark(
+        _GRAMMAR,
+        start=["statement", "trigger"],
+        parser="lalr",
+        lexer="basic",
+        transformer=_TreeBuilder(),
     )
 
 
-def _too_deep(at: int) -> FaultError:
-    return FaultError(at, f"it is nested more than {MAX_DEPTH} deep")
-
-
-def _at(token: Token) -> int:
-    return token.start_pos or 0
-
-
-def _node(kind: str, at: int, value: Any, *parts: SyntaxNode | None) -> SyntaxNode:
-    given = tuple(part for part in parts if part)
-    depth = 1 + max((part.depth for part in given), default=0)
-    if depth > MAX_DEPTH + 2:  # A test and its two sides are not nesting.
-        raise _too_deep(at)
-    return SyntaxNode(kind, at, value, given, depth)
-
-
-def _value(token: Token) -> Any:
-    if token.type == "STRING":
-        return _text(token)
+def _parse(text: str, start: str) -> Any:
+    _check_size_and_encoding(text)
+    _check_bracket_depth(text)
     try:
-        if token.type == "DATE":
-            return datetime.fromisoformat(token).replace(tzinfo=UTC)
-        if token.type == "DURATION":
-            unit = token.lstrip("0123456789")
-            return timedelta(seconds=int(token[: -len(unit)]) * _SECONDS[unit.removesuffix("s")])
-        if token.type == "INT" and len(token) > 18:
-            raise OverflowError
-    except (ValueError, OverflowError):
-        cause = "is not in the calendar" if token.type == "DATE" else "is too large"
-        raise FaultError(_at(token), f"{token[:30]} {cause}") from None
-    return int(token) if token.type == "INT" else None
+        return _parser().parse(text, start)
+    except UnexpectedCharacters as error:
+        offset = error_offset(error, text)
+        raise CompileError(offset, _explain_character(text[offset])) from None
+    except UnexpectedToken as error:
+        raise CompileError(error_offset(error, text), _explain_token(error)) from None
 
 
-def _text(token: Token) -> str:
-    def unescape(found: re.Match[str]) -> str:
-        code, at = found[1], _at(token) + 1 + found.start()
-        if code in _ESCAPED:
-            return _ESCAPED[code]
-        number = -1 if len(code) == 1 else int(code, 8) if code.isdigit() else int(code[1:], 16)
-        if not 0 <= number <= 0x10FFFF or 0xD800 <= number <= 0xDFFF:
-            raise FaultError(at, f"\\{code} is no escape. Write a backslash as \\\\")
-        return chr(number)
+def _check_size_and_encoding(text: str) -> None:
+    # The first test avoids encoding a huge text.
+    if len(text) > MAX_TEXT or len(text.encode(errors="replace")) > MAX_TEXT:
+        raise CompileError(0, "it is longer than 64 KiB. Pass long values as parameters")
+    if surrogate := _SURROGATE.search(text):
+        raise CompileError(surrogate.start(), "this is not valid Unicode")
 
-    return _ESCAPE.sub(unescape, token[1:-1])
+
+def _check_bracket_depth(text: str) -> None:
+    depth = 0
+    for match in _STRING_COMMENT_OR_BRACKET.finditer(text):
+        if match[0] in ("(", "["):
+            depth += 1
+        elif match[0] in (")", "]"):
+            depth -= 1
+        if depth > _MAX_NESTING:
+            raise _too_deep_error(match.start())
+
+
+def _too_deep_error(offset: int) -> CompileError:
+    return CompileError(offset, f"it is nested more than {_MAX_NESTING} deep")
+
+
+def _explain_character(character: str) -> str:
+    if character == '"':
+        return "this text is never closed"
+    if character == "'":
+        return "text goes in double quotes"
+    return f"{quote(character)} has no meaning here"
+
+
+def _explain_token(error: UnexpectedToken) -> str:
+    terminals = expected_terminals(error)
+    expected = describe_terminals(_parser(), terminals, _TERMINAL_DESCRIPTIONS)
+    if is_at_end(error):
+        return f"expected {expected}, but found the end."
+    word = str(error.token)
+    hint = suggestion(word, fixed_spellings(_parser(), terminals))
+    return f"expected {expected}, but found {quote(word, 30)}.{hint}"
+
+
+def _branch(
+    kind: str, offset: int, children: tuple[SyntaxNode | None, ...], value: Any = None
+) -> SyntaxNode:
+    """Return a node with children. lark gives `None` for an optional child that is absent."""
+    present = tuple(child for child in children if child is not None)
+    depth = 1 + max((child.depth for child in present), default=0)
+    # Compiling and evaluating recurse over the tree, and `not` can deepen it without brackets.
+    if depth > _MAX_TREE_DEPTH:
+        raise _too_deep_error(offset)
+    return SyntaxNode(kind, offset, value, present, depth)
+
+
+def _literal(token: Token) -> SyntaxNode:
+    return SyntaxNode("literal", token_offset(token), parse_literal(token))
 
 
 @v_args(inline=True)
-class _Builder(Transformer[Token, Any]):
-    """Each method builds the rule of its name."""
+class _TreeBuilder(Transformer[Token, Any]):
+    """Each method builds the grammar rule of the same name from its children."""
+
+    # Statements
 
     def select(
-        self, word: Token, fields: Any, where: Any, order: Any, limit: Any, sink: Any
-    ) -> Statement:
-        return Statement(
-            "select", _at(word), where, (), fields or (), order or (), limit, sink=sink
+        self,
+        keyword: Token,
+        fields: tuple[SyntaxNode, ...] | None,
+        where: SyntaxNode | None,
+        order: tuple[SortKey, ...] | None,
+        limit: int | None,
+        sink: StatementTree | None,
+    ) -> StatementTree:
+        return StatementTree(
+            "select",
+            token_offset(keyword),
+            where=where,
+            fields=fields or (),
+            order=order or (),
+            limit=limit,
+            sink=sink,
         )
 
-    def names(self, *members: Any) -> tuple[Any, ...]:
-        return members
+    def fields(self, *fields: SyntaxNode) -> tuple[SyntaxNode, ...]:
+        return fields
 
-    order = assignment = names
+    def order(self, *keys: SortKey) -> tuple[SortKey, ...]:
+        return keys
 
-    def key(self, field: SyntaxNode, direction: Token | None) -> tuple[SyntaxNode, bool]:
-        return field, direction == "desc"
+    def sort_key(self, field: SyntaxNode, direction: Token | None) -> SortKey:
+        return SortKey(field, descending=direction == "desc")
 
     def limit(self, number: Token) -> int:
-        if not _value(number):
-            raise FaultError(_at(number), "a limit must be at least 1")
-        return int(number)
+        limit: int = parse_literal(number)
+        if limit == 0:
+            raise CompileError(token_offset(number), "a limit must be at least 1")
+        return limit
 
-    def create(self, word: Token, *assignments: Any) -> Statement:
-        return Statement("create", _at(word), None, assignments)
+    def create(self, keyword: Token, *assignments: Assignment) -> StatementTree:
+        return StatementTree("create", token_offset(keyword), assignments=assignments)
 
-    def update(self, word: Token, where: SyntaxNode, *assignments: Any) -> Statement:
-        return Statement(str(word), _at(word), where, assignments)
+    def update(self, keyword: Token, where: SyntaxNode, *assignments: Assignment) -> StatementTree:
+        return StatementTree("update", token_offset(keyword), where=where, assignments=assignments)
 
-    delete = update
+    def delete(self, keyword: Token, where: SyntaxNode) -> StatementTree:
+        return StatementTree("delete", token_offset(keyword), where=where)
 
-    def command(self, word: Token, argument: SyntaxNode | None = None) -> Statement:
-        return Statement(str(word), _at(word), argument=argument)
+    def assignment(self, field: SyntaxNode, value: SyntaxNode) -> Assignment:
+        return Assignment(field, value)
 
-    clipboard = command
+    def command(self, keyword: Token, argument: SyntaxNode) -> StatementTree:
+        return StatementTree(str(keyword), token_offset(keyword), argument=argument)
 
-    def before(self, event: Token, run: Any, guard: Any, denial: Token) -> TriggerText:
-        return TriggerText("before", str(event), bool(run), guard, _text(denial))
+    def clipboard(self, keyword: Token) -> StatementTree:
+        return StatementTree("clipboard", token_offset(keyword))
 
-    def after(self, event: Token, run: Any, guard: Any, action: Statement) -> TriggerText:
-        return TriggerText("after", str(event), bool(run), guard, action=action)
+    # Triggers
 
-    def every(self, interval: Token, action: Statement) -> TriggerText:
-        if not timedelta() < _value(interval) <= timedelta(days=36500):
-            raise FaultError(_at(interval), "an interval must be above zero, and at most 100 years")
-        return TriggerText("every", action=action, interval=_value(interval))
+    def before(
+        self, event: Token, run_keyword: Token | None, guard: SyntaxNode | None, denial: Token
+    ) -> TriggerTree:
+        about_runs = run_keyword is not None
+        return TriggerTree("before", str(event), about_runs, guard, denial=parse_string(denial))
 
-    def either(self, *members: SyntaxNode) -> SyntaxNode:
-        return _node("or", members[0].at, None, *members)
+    def after(
+        self,
+        event: Token,
+        run_keyword: Token | None,
+        guard: SyntaxNode | None,
+        action: StatementTree,
+    ) -> TriggerTree:
+        about_runs = run_keyword is not None
+        return TriggerTree("after", str(event), about_runs, guard, action=action)
 
-    def both(self, *members: SyntaxNode) -> SyntaxNode:
-        return _node("and", members[0].at, None, *members)
+    def every(self, duration: Token, action: StatementTree) -> TriggerTree:
+        interval = parse_literal(duration)
+        if not timedelta() < interval <= _MAX_INTERVAL:
+            raise CompileError(
+                token_offset(duration), "an interval must be above zero, and at most 100 years"
+            )
+        return TriggerTree("every", action=action, interval=interval)
 
-    def negate(self, word: Token | None, member: SyntaxNode) -> SyntaxNode:
-        return _node("not", _at(word), None, member) if word else member
+    # Conditions
 
-    def compare(self, left: SyntaxNode, operator: Token, right: SyntaxNode) -> SyntaxNode:
-        return _node("compare", _at(operator), str(operator), left, right)
+    def disjunction(self, *members: SyntaxNode) -> SyntaxNode:
+        return _branch("or", members[0].offset, members)
 
-    def emptiness(self, left: SyntaxNode, negated: Token | None, word: Token) -> SyntaxNode:
-        return _node("compare", _at(word), "!=" if negated else "=", left, self.literal(word))
+    def conjunction(self, *members: SyntaxNode) -> SyntaxNode:
+        return _branch("and", members[0].offset, members)
+
+    def negate(self, keyword: Token, member: SyntaxNode) -> SyntaxNode:
+        return _branch("not", token_offset(keyword), (member,))
+
+    def comparison(self, left: SyntaxNode, operator: Token, right: SyntaxNode) -> SyntaxNode:
+        return _branch("compare", token_offset(operator), (left, right), value=str(operator))
+
+    def empty_test(self, left: SyntaxNode, not_keyword: Token | None, empty: Token) -> SyntaxNode:
+        operator = "!=" if not_keyword else "="
+        return _branch("compare", token_offset(empty), (left, _literal(empty)), value=operator)
 
     def membership(
-        self, left: SyntaxNode, negated: Token | None, word: Token, right: SyntaxNode
+        self, left: SyntaxNode, not_keyword: Token | None, in_keyword: Token, right: SyntaxNode
     ) -> SyntaxNode:
-        test: SyntaxNode = self.negate(negated, _node("in", _at(word), None, left, right))
+        test = _branch("in", token_offset(in_keyword), (left, right))
+        if not_keyword:
+            return _branch("not", token_offset(not_keyword), (test,))
         return test
 
-    def quantify(self, left: SyntaxNode, word: Token, body: SyntaxNode) -> SyntaxNode:
-        return _node(str(word), _at(word), None, left, body)
+    def quantifier(self, left: SyntaxNode, keyword: Token, body: SyntaxNode) -> SyntaxNode:
+        return _branch(str(keyword), token_offset(keyword), (left, body))
 
-    def sum(self, first: SyntaxNode, *rest: Any) -> SyntaxNode:
-        return (
-            _node("sum", first.at, tuple(map(str, rest[::2])), first, *rest[1::2])
-            if rest
-            else first
-        )
+    # Expressions
+
+    def sum(self, first: SyntaxNode, *signs_and_terms: Any) -> SyntaxNode:
+        if not signs_and_terms:
+            return first
+        signs = tuple(str(sign) for sign in signs_and_terms[::2])
+        terms = (first, *signs_and_terms[1::2])
+        return _branch("sum", first.offset, terms, value=signs)
 
     def call(self, name: Token, *arguments: SyntaxNode | None) -> SyntaxNode:
-        return _node("call", _at(name), str(name), *arguments)
+        return _branch("call", token_offset(name), arguments, value=str(name))
 
-    def members(self, bracket: Token, *members: SyntaxNode | None) -> SyntaxNode:
-        return _node("list", _at(bracket), None, *members)
+    def list_literal(self, bracket: Token, *members: SyntaxNode | None) -> SyntaxNode:
+        return _branch("list", token_offset(bracket), members)
 
-    def subquery(self, word: Token, where: SyntaxNode | None) -> SyntaxNode:
-        return _node("select", _at(word), None, where)
+    def subquery(self, keyword: Token, where: SyntaxNode | None) -> SyntaxNode:
+        return _branch("select", token_offset(keyword), (where,))
 
     def literal(self, token: Token) -> SyntaxNode:
-        return SyntaxNode("literal", _at(token), _value(token))
+        return _literal(token)
 
     def parameter(self, token: Token) -> SyntaxNode:
-        return SyntaxNode("parameter", _at(token), token[1:])
+        return SyntaxNode("parameter", token_offset(token), token.removeprefix("$"))
 
     def field(self, token: Token) -> SyntaxNode:
-        return SyntaxNode("field", _at(token), "".join(token.split()))
+        path = "".join(token.split())  # Spaces are allowed around the dots.
+        return SyntaxNode("field", token_offset(token), path)

@@ -1,4 +1,4 @@
-"""The fields of an item and of a run, their types, and what makes a value fit to be stored."""
+"""The fields of items and runs: their types, their valid values, and their stored form."""
 
 import calendar
 import re
@@ -12,28 +12,38 @@ from ..values import JsonObject
 from ..wording import quote
 
 Row = Mapping[str, Any]
-"""An item's or a run's fields. Dates and timestamps are `datetime`s, or None when empty."""
+"""The fields of an item or a run. Lists are tuples. Dates are `datetime`s, or None when empty."""
 
 ITEMS = "items"
 """The id of the one stream that holds the events of all items."""
+
 ITEM_ID = re.compile(r"ITEM-[A-Z0-9]{6}")
 DEFAULT_STATUSES = ("backlog", "ready", "in_progress", "review", "done", "cancelled")
-TYPES = {"story": "story", "feature": "story", "task": "story"}
-TYPES |= {"bug": "bug", "spike": "spike", "epic": "epic"}
-RANGES = {"priority": range(1, 6), "points": range(11)}
+ITEM_TYPES = ("story", "bug", "spike", "epic")
+FIELD_RANGES = {"priority": range(1, 6), "points": range(11)}
+REQUIRED_FIELDS = ("title", "status", "type", "priority")
+
 IMMUTABLE = ("id", "createdBy", "createdAt", "updatedAt")
-REQUIRED = ("title", "status", "type", "priority")
+"""The fields that a statement cannot set."""
+
+MAX_VALUE_LENGTH = 1024 * 1024
+"""The limit on the characters in a text, and on the elements in a list."""
+
+_MAX_TITLE_BYTES = 200
+_ITEM_TYPE_ALIASES = {"feature": "story", "task": "story"}
+_LIST_FIELDS = ("tags", "dependsOn")
+_WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|[_-]")
+
+# A recurrence is stored as a cron expression: every day, one weekday, or one day of the month.
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
-_RECURRENCE = re.compile(
-    rf"0 0 (?:\* \* (?:\*|{'|'.join(_WEEKDAYS)})|(?:[1-9]|[12]\d|3[01]) \* \*)"
-)
-_RECURRENCES = {"daily": "0 0 * * *", "weekly": "0 0 * * MON", "monthly": "0 0 1 * *"}
-_LONGEST_TITLE = 200
-LARGEST_VALUE = 1 << 20
+_DAILY_OR_WEEKLY = rf"0 0 \* \* (?:\*|{'|'.join(_WEEKDAYS)})"
+_MONTHLY = r"0 0 (?:[1-9]|[12]\d|3[01]) \* \*"
+_RECURRENCE = re.compile(f"{_DAILY_OR_WEEKLY}|{_MONTHLY}")
+_NAMED_RECURRENCES = {"daily": "0 0 * * *", "weekly": "0 0 * * MON", "monthly": "0 0 1 * *"}
 
 
 class Type(StrEnum):
-    """The types of the language, by the words that messages use."""
+    """The types of ruki. Each value is what messages call the type."""
 
     STRING = "text"
     STATUS = "a status"
@@ -45,11 +55,15 @@ class Type(StrEnum):
     TIMESTAMP = "a timestamp"
     DURATION = "a duration"
     RECURRENCE = "a recurrence"
-    STRINGS = "a list of text"
-    REFS = "a list of ids"
+    STRING_LIST = "a list of text"
+    ID_LIST = "a list of ids"
     EMPTY = "empty"
     JSON = "a value of a run's input"
 
+
+ENUM_TYPES = frozenset({Type.STATUS, Type.RUN_STATUS, Type.ITEM_TYPE})
+TEXT_TYPES = ENUM_TYPES | {Type.STRING, Type.ID}
+LIST_TYPES = frozenset({Type.STRING_LIST, Type.ID_LIST})
 
 ITEM_FIELDS = {
     "id": Type.ID,
@@ -59,8 +73,8 @@ ITEM_FIELDS = {
     "type": Type.ITEM_TYPE,
     "priority": Type.INT,
     "points": Type.INT,
-    "tags": Type.STRINGS,
-    "dependsOn": Type.REFS,
+    "tags": Type.STRING_LIST,
+    "dependsOn": Type.ID_LIST,
     "due": Type.DATE,
     "recurrence": Type.RECURRENCE,
     "assignee": Type.STRING,
@@ -68,91 +82,131 @@ ITEM_FIELDS = {
     "createdAt": Type.TIMESTAMP,
     "updatedAt": Type.TIMESTAMP,
 }
-RUN_FIELDS = {"id": Type.STRING, "workflow": Type.STRING, "status": Type.RUN_STATUS}
-RUN_FIELDS |= {"key": Type.STRING, "input": Type.JSON}
-BLANKS: dict[Type, Any] = {Type.INT: 0, Type.STRINGS: (), Type.REFS: (), Type.DATE: None}
+RUN_FIELDS = {
+    "id": Type.STRING,
+    "workflow": Type.STRING,
+    "status": Type.RUN_STATUS,
+    "key": Type.STRING,
+    "input": Type.JSON,
+}
+
+
+def empty_value(field_type: Type) -> Any:
+    """Return the value that a field of this type has when it is `empty`."""
+    if field_type is Type.INT:
+        return 0
+    if field_type is Type.DATE:
+        return None
+    if field_type in LIST_TYPES:
+        return ()
+    return ""
 
 
 def new_row(item: str, status: str, actor: str, now: datetime) -> dict[str, Any]:
-    """Return an item with the defaults."""
-    row = {name: BLANKS.get(kind, "") for name, kind in ITEM_FIELDS.items()}
-    row |= {"id": item, "status": status, "type": "story", "priority": 3}
-    return row | {"createdBy": actor, "createdAt": now, "updatedAt": now}
+    """Return the fields of a new item with the id `item`, before any assignments."""
+    row = {name: empty_value(field_type) for name, field_type in ITEM_FIELDS.items()}
+    row.update(
+        id=item,
+        status=status,
+        type="story",
+        priority=3,
+        createdBy=actor,
+        createdAt=now,
+        updatedAt=now,
+    )
+    return row
 
 
-def natural_order(row: Row) -> tuple[int, str, str]:
-    """Return the key by which items are listed and changed."""
+def default_sort_key(row: Row) -> tuple[int, str, str]:
+    """Return the key that orders items when they are listed or changed."""
     return row["priority"], row["title"], row["id"]
 
 
 def status_name(text: str) -> str:
-    """Return a status in snake_case, however it was spelt."""
-    return "_".join(re.sub(r"(?<=[a-z])(?=[A-Z])|[_-]", " ", text).lower().split())
+    """Return a status in snake_case: `In Progress` and `inProgress` give `in_progress`."""
+    words = _WORD_BREAK.sub(" ", text).lower().split()
+    return "_".join(words)
 
 
-def type_name(text: str) -> str:
-    """Return a type as it is stored, if the text names one."""
-    return TYPES.get(re.sub(r"[\s_-]", "", text.lower()), text)
+def item_type_name(text: str) -> str:
+    """Return the stored spelling of an item type. The result may not be a valid type."""
+    name = re.sub(r"[\s_-]", "", text.lower())
+    return _ITEM_TYPE_ALIASES.get(name, name)
 
 
-def recurrence_of(text: str) -> str | None:
-    """Return the stored form that a text stands for."""
-    stored = _RECURRENCES.get(text.strip().lower(), text.strip().upper())
-    return stored if not stored or _RECURRENCE.fullmatch(stored) else None
+def normalize_recurrence(text: str) -> str | None:
+    """Return the stored form of a recurrence, `""` for blank text, or None if it is not valid."""
+    text = text.strip()
+    if not text:
+        return ""
+    cron = _NAMED_RECURRENCES.get(text.lower(), text.upper())
+    return cron if _RECURRENCE.fullmatch(cron) else None
 
 
 def midnight(moment: datetime) -> datetime:
-    """Return the date of a moment, in UTC."""
+    """Return the start of the day of a UTC time. This is how dates are represented."""
     return datetime(moment.year, moment.month, moment.day, tzinfo=UTC)
 
 
 def next_date(recurrence: str, today: datetime) -> datetime | None:
-    """Return the first day after today on which a recurrence falls."""
+    """Return the first day after `today` on which a recurrence falls, or None if it is empty."""
     if not recurrence:
         return None
-    _, _, day, _, weekday = recurrence.split()
     date = today + timedelta(days=1)
-    while weekday not in ("*", _WEEKDAYS[date.weekday()]) or (
-        day != "*" and date.day != min(int(day), calendar.monthrange(date.year, date.month)[1])
-    ):
+    while not _falls_on(recurrence, date):
         date += timedelta(days=1)
     return date
 
 
+def _falls_on(recurrence: str, date: datetime) -> bool:
+    _minute, _hour, day, _month, weekday = recurrence.split()
+    if weekday != "*":
+        return weekday == _WEEKDAYS[date.weekday()]
+    if day != "*":
+        # In a month that is too short, the recurrence falls on the last day.
+        _, days_in_month = calendar.monthrange(date.year, date.month)
+        return date.day == min(int(day), days_in_month)
+    return True
+
+
 def objections(row: Row, statuses: Sequence[str]) -> Iterator[str]:
-    """Yield what is wrong with an item's fields."""
-    if not row["title"].strip():
+    """Yield a message for each invalid field of an item. These messages are stored in events."""
+    title = row["title"].strip()
+    if not title:
         yield "title is required"
-    elif len(row["title"].strip().encode()) > _LONGEST_TITLE:
-        yield f"title is longer than {_LONGEST_TITLE} bytes"
+    elif len(title.encode()) > _MAX_TITLE_BYTES:
+        yield f"title is longer than {_MAX_TITLE_BYTES} bytes"
     if row["status"] not in statuses:
         yield f"status {quote(row['status'])} is not one of {', '.join(statuses)}"
     for reference in row["dependsOn"]:
         if not ITEM_ID.fullmatch(reference):
             yield f"dependsOn holds {quote(reference)}, which is not an id such as ITEM-A1B2C3"
     for name, value in row.items():
-        if isinstance(value, str | tuple) and len(value) > LARGEST_VALUE:
-            yield f"{name} is longer than {LARGEST_VALUE:,} characters or elements"
+        if isinstance(value, str | tuple) and len(value) > MAX_VALUE_LENGTH:
+            yield f"{name} is longer than {MAX_VALUE_LENGTH:,} characters or elements"
     if row["due"] and row["due"] != midnight(row["due"]):
         yield "due must be a date, at midnight UTC"
 
 
 def to_json(row: Row) -> JsonObject:
-    """Return fields as events and `--json` hold them."""
-    plain = dict(row)
+    """Return fields as they appear in events and in `--json` output."""
+    fields = dict(row)
     for name, value in row.items():
-        if isinstance(value, datetime):
-            plain[name] = format_time(value)[: 10 if name == "due" else None]
-        elif isinstance(value, tuple):
-            plain[name] = list(value)
-    return plain
+        if isinstance(value, tuple):
+            fields[name] = list(value)
+        elif isinstance(value, datetime):
+            timestamp = format_time(value)
+            date, _, _ = timestamp.partition("T")
+            fields[name] = date if name == "due" else timestamp
+    return fields
 
 
 def from_json(plain: JsonObject) -> dict[str, Any]:
-    """Return the fields that `to_json` wrote."""
+    """Return the fields of an item from an event. Events do not hold an item's timestamps."""
     row = dict(plain)
-    for name in plain.keys() & {"tags", "dependsOn"}:
-        row[name] = tuple(plain[name])
-    if plain.get("due"):
-        row["due"] = datetime.fromisoformat(plain["due"]).replace(tzinfo=UTC)
+    for name in _LIST_FIELDS:
+        if name in row:
+            row[name] = tuple(row[name])
+    if row.get("due"):
+        row["due"] = datetime.fromisoformat(row["due"]).replace(tzinfo=UTC)
     return row

@@ -1,70 +1,115 @@
-"""The command of a `run(…)`. Its literals are shell syntax, and every other value stays text.
+"""Compiles the command of a `run(…)`. Its literals are shell syntax, and all other values are data.
 
-A value is never part of the script. It is handed over in a variable, and the script gets a
-reference that is quoted to suit the place where the rule put it.
+To prevent shell injection, a value is never pasted into the script. It is passed in an environment
+variable, and the script gets a reference to that variable, quoted to suit its position.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from .expressions import Scope, expression, fault
-from .operations import Evaluate, EvaluationContext, text_of
+from .expressions import compile_expression
+from .operations import EvaluationContext, Evaluator, text_of
 from .schema import Row, Type
-from .syntax import SyntaxNode
+from .scope import Scope
+from .syntax import CompileError, SyntaxNode
 
-_REFERENCES = {"'": "'\"${%s}\"'", '"': "${%s}"}
-_SYNTAX = re.compile(r"""\$\(|[\\'"`()]""")
+_QUOTING_TOKEN = re.compile(r"""\$\(|[\\'"`()]""")
+_CLOSERS = {"'": "'", '"': '"', "`": "`", "(": ")", "$(": ")"}
+_OPENERS_INSIDE_DOUBLE_QUOTES = ("$(", "`")
 
 
 @dataclass(frozen=True)
 class ShellCommand:
-    """A script for `sh -c`, and the values of its variables."""
+    """A script for `sh -c`, and the expressions that give the values of its variables."""
 
     script: str
-    values: tuple[Evaluate, ...]
+    values: tuple[Evaluator, ...]
 
     def evaluate(self, world: EvaluationContext, row: Row) -> list[str]:
-        """Return the values, in order."""
+        """Return the values of the script's variables, in order."""
         return [text_of(value(world, row)) for value in self.values]
 
 
 def variable(index: int) -> str:
-    """Return the name of the variable that holds a value."""
+    """Return the name of the environment variable for the value at `index`."""
     return f"WAKELINE_VALUE_{index + 1}"
 
 
-def shell_command(node: SyntaxNode, scope: Scope) -> ShellCommand:
-    """Return a command, or raise `FaultError`."""
-    if (kind := expression(node, scope).type) is not Type.STRING:
-        fault(node, f"a command must be text, and this is {kind}")
-    script, values = "", list[Evaluate]()
-    for piece in _pieces(node):
-        if piece.kind == "literal":
-            script += piece.value or ""
-            continue
-        opened, escapes = _quoting(script)
-        if opened != "'" and script.endswith("$") and not _quoting(script[:-1])[1]:
-            script = f"{script[:-1]}\\$"
-        script += "\\" * escapes + _REFERENCES.get(opened, '"${%s}"') % variable(len(values))
-        values.append(expression(piece, scope).evaluate)
+def compile_shell_command(node: SyntaxNode, scope: Scope) -> ShellCommand:
+    """Return the command that the argument of `run(…)` describes, or raise `CompileError`."""
+    command_type = compile_expression(node, scope).type
+    if command_type is not Type.STRING:
+        raise CompileError(node.offset, f"a command must be text, and this is {command_type}")
+    script = ""
+    values: list[Evaluator] = []
+    for term in _terms(node):
+        if term.kind == "literal":
+            script += term.value or ""
+        else:
+            script = _append_reference(script, variable(len(values)))
+            values.append(compile_expression(term, scope).evaluate)
     return ShellCommand(script, tuple(values))
 
 
-def _pieces(node: SyntaxNode) -> list[SyntaxNode]:
-    return [one for part in node.parts for one in _pieces(part)] if node.kind == "sum" else [node]
+def _terms(node: SyntaxNode) -> Iterator[SyntaxNode]:
+    """Yield the terms of a sum, including those of the sums inside it."""
+    if node.kind == "sum":
+        for child in node.children:
+            yield from _terms(child)
+    else:
+        yield node
 
 
-def _quoting(script: str) -> tuple[str, bool]:
-    """Return what is open at the end of a script, and whether it ends in a live backslash."""
-    opened, skip_to = [""], 0
-    for found in _SYNTAX.finditer(script):
-        mark, inside = found[0], opened[-1]
-        if found.start() < skip_to or (inside == "'" and mark != "'"):
+def _append_reference(script: str, name: str) -> str:
+    """Return `script` followed by a reference to a variable, which expands without being split."""
+    quoting = _quoting_at_end(script)
+
+    # A "$" or a backslash at the end would combine with the reference, so make it literal.
+    if quoting.is_escaping:
+        script += "\\"
+    elif script.endswith("$") and quoting.opener != "'":
+        before_dollar = script.removesuffix("$")
+        if not _quoting_at_end(before_dollar).is_escaping:
+            script = before_dollar + "\\$"
+
+    reference = "${" + name + "}"
+    if quoting.opener == '"':
+        return script + reference
+    if quoting.opener == "'":
+        # Nothing expands inside single quotes, so close them and open them again afterwards.
+        return f"{script}'\"{reference}\"'"
+    return f'{script}"{reference}"'
+
+
+class _Quoting(NamedTuple):
+    opener: str | None
+    """The innermost quote, bracket or command substitution that is still open."""
+    is_escaping: bool
+    """Whether the script ends in a backslash that would escape the next character."""
+
+
+def _quoting_at_end(script: str) -> _Quoting:
+    openers: list[str] = []
+    escaped_index = -1
+    for match in _QUOTING_TOKEN.finditer(script):
+        if match.start() == escaped_index:
             continue
-        if mark == "\\":
-            skip_to = found.end() + 1
-        elif mark == inside != "(" or (mark, inside) == (")", "("):
-            opened.pop()
-        elif mark in ("$(", "`") or (inside != '"' and mark != ")"):
-            opened.append(mark[-1])
-    return opened[-1], skip_to > len(script)
+        token = match[0]
+        innermost = openers[-1] if openers else None
+        if innermost and token == _CLOSERS[innermost]:
+            openers.pop()
+        elif innermost == "'":
+            continue  # Inside single quotes, only the closing quote is special.
+        elif token == "\\":
+            escaped_index = match.end()
+        elif innermost == '"':
+            if token in _OPENERS_INSIDE_DOUBLE_QUOTES:
+                openers.append(token)
+        elif token in _CLOSERS:
+            openers.append(token)
+    return _Quoting(
+        opener=openers[-1] if openers else None,
+        is_escaping=escaped_index == len(script),
+    )
