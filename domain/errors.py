@@ -1,12 +1,12 @@
 """Every error that reaches a caller, grouped by what the caller would do about it.
 
 WakelineError
-├── InputError             mend the request
+├── InputError             correct the request
 │   ├── DefinitionError
 │   ├── StatementError
 │   └── NotFoundError
 │       └── ArchivedError
-├── RefusedError           the request is sound, but does not apply to this run
+├── RefusedError           the request is valid, but does not apply to this run
 │   ├── DeniedError
 │   ├── KeyTakenError
 │   └── MovedOnError
@@ -26,9 +26,13 @@ from .wording import quote
 Place = tuple[str | int, ...]
 """The keys and indexes that lead to a value inside a document."""
 
+# A `StatementError` shows this much of a long line, and at most this much of it up to the error.
+_EXCERPT_WIDTH = 100
+_EXCERPT_LEAD = 60
+
 
 class WakelineError(Exception):
-    """The root of all wakeline's errors."""
+    """The base class of all wakeline's errors."""
 
 
 class InputError(WakelineError, ValueError):
@@ -37,7 +41,7 @@ class InputError(WakelineError, ValueError):
 
 @dataclass(frozen=True)
 class Problem:
-    """One fault in a definition, and where it is."""
+    """One mistake in a definition, and its location."""
 
     message: str
     place: Place = ()
@@ -45,12 +49,12 @@ class Problem:
     line: int | None = None
 
     def __str__(self) -> str:
-        where = ":".join(str(part) for part in (self.file, self.line) if part)
-        return f"{where}: {self.message}" if where else self.message
+        location = ":".join(str(part) for part in (self.file, self.line) if part)
+        return f"{location}: {self.message}" if location else self.message
 
 
 class DefinitionError(InputError):
-    """A workflow is not valid. `problems` lists all that is wrong with it."""
+    """A workflow is not valid. `problems` lists everything that is wrong with it."""
 
     def __init__(self, problems: Iterable[Problem]) -> None:
         self.problems = tuple(problems)
@@ -65,17 +69,28 @@ class StatementError(InputError):
 
     def __init__(self, text: str, at: int, cause: str, subject: str = "") -> None:
         super().__init__(text, at, cause, subject)
-        self.line, self.column = text.count("\n", 0, at) + 1, at - text.rfind("\n", 0, at)
+        line_start = text.rfind("\n", 0, at) + 1
+        self.line = text.count("\n", 0, at) + 1
+        self.column = at - line_start + 1
 
     def __str__(self) -> str:
         text, _, cause, subject = self.args
-        cause += "" if cause[-1] in ".?…" else "."
+        if not cause.endswith((".", "?", "…")):
+            cause += "."
         if not text.strip():
             return f"{subject}: {cause}" if subject else str(cause)
-        skipped = max(0, self.column - 60)
-        shown = text.split("\n")[self.line - 1][skipped : skipped + 100].replace("\t", " ")
-        where = ", ".join(filter(None, (subject, f"line {self.line}", f"column {self.column}")))
-        return f"{where}: {cause}\n  {shown.rstrip()}\n  {' ' * (self.column - 1 - skipped)}^"
+        location = f"line {self.line}, column {self.column}"
+        if subject:
+            location = f"{subject}, {location}"
+        return f"{location}: {cause}\n{self._excerpt(text)}"
+
+    def _excerpt(self, text: str) -> str:
+        """Return the line that has the error, and below it a caret that points at the column."""
+        line = text.split("\n")[self.line - 1].replace("\t", " ")
+        start = max(0, self.column - _EXCERPT_LEAD)
+        excerpt = line[start : start + _EXCERPT_WIDTH].rstrip()
+        padding = " " * (self.column - 1 - start)
+        return f"  {excerpt}\n  {padding}^"
 
 
 class NotFoundError(InputError, LookupError):
@@ -87,7 +102,7 @@ class ArchivedError(NotFoundError):
 
 
 class RefusedError(WakelineError):
-    """A command does not apply to the run as it stands. Nothing was stored."""
+    """A command does not apply to the run in its current state. Nothing was stored."""
 
 
 class DeniedError(RefusedError):
@@ -102,15 +117,16 @@ class DeniedError(RefusedError):
 
 
 class KeyTakenError(RefusedError):
-    """A start repeats a key with another input."""
+    """A start key was used again with a different input."""
 
     def __init__(self, key: str, run: str) -> None:
         super().__init__(key, run)
 
     def __str__(self) -> str:
+        key, run = self.args
         return (
-            f"the key {quote(self.args[0])} already started run {self.args[1]}, with another "
-            "input. Repeat that input, or choose a new key."
+            f"the key {quote(key)} already started run {run}, with another input. "
+            "Repeat that input, or choose a new key."
         )
 
 
@@ -127,7 +143,7 @@ class HistoryError(WakelineError):
     def __init__(self, message: str, position: int = 0) -> None:
         super().__init__(message)
         self.position = position
-        """The first bad position, or 0 if the fault is in no one event."""
+        """The first bad position, or 0 if no single event is at fault."""
 
 
 class StoreError(WakelineError):
@@ -135,7 +151,7 @@ class StoreError(WakelineError):
 
 
 class StoreUnavailableError(StoreError):
-    """The store is unreachable or takes no writes for now."""
+    """The store is unreachable or is refusing writes for now."""
 
 
 class ClosedError(WakelineError):
@@ -146,11 +162,11 @@ class ClosedError(WakelineError):
 
 
 class WaitTimeoutError(WakelineError, TimeoutError):
-    """A run had not ended when the wait for it ran out. The run goes on."""
+    """Waiting for a run timed out before the run ended. The run continues."""
 
 
 class TaskError(WakelineError):
-    """Fails a task's attempt with a code that `retry.on` and other tasks can test."""
+    """Raise this to fail an attempt with a code that `retry.on` and other tasks can test."""
 
     def __init__(self, code: str, message: str = "") -> None:
         super().__init__(code, message)

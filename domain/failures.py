@@ -1,4 +1,4 @@
-"""The error of a failed attempt, task or run, and the built-in error codes."""
+"""The built-in error codes, and the record of why an attempt, a task or a run failed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +25,7 @@ class Error:
     traceback: str | None = None
 
     def to_json(self) -> dict[str, Any]:
-        """Return the error as events and `--json` hold it."""
+        """Return the error as it appears in events and in `--json` output."""
         return {"code": self.code, "message": self.message, "traceback": self.traceback}
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""A queue that is never changed in place, so that undoing an event costs nothing."""
+"""An immutable queue. An event that changes one is undone by going back to the old queue."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,26 +12,27 @@ _EMPTY: "HashTrieMap[int, Any]" = HashTrieMap()
 
 @dataclass(frozen=True, slots=True)
 class Fifo(Generic[_T]):
-    """Members, oldest first."""
+    """A first-in, first-out queue. Its members are stored under consecutive indexes."""
 
     _members: "HashTrieMap[int, _T]" = _EMPTY
-    _first: int = 0
+    _first_index: int = 0
 
     def __len__(self) -> int:
         return len(self._members)
 
     def __iter__(self) -> Iterator[_T]:
-        return (self._members[self._first + offset] for offset in range(len(self)))
+        return (self._members[self._first_index + offset] for offset in range(len(self)))
 
     @property
     def oldest(self) -> _T:
         """Return the member at the front."""
-        return self._members[self._first]
+        return self._members[self._first_index]
 
     def plus(self, member: _T) -> "Fifo[_T]":
-        """Return the queue with one more at the back."""
-        return Fifo(self._members.insert(self._first + len(self), member), self._first)
+        """Return a new queue with `member` added at the back."""
+        next_index = self._first_index + len(self)
+        return Fifo(self._members.insert(next_index, member), self._first_index)
 
     def rest(self) -> "Fifo[_T]":
-        """Return the queue without its oldest."""
-        return Fifo(self._members.remove(self._first), self._first + 1)
+        """Return a new queue without the oldest member."""
+        return Fifo(self._members.remove(self._first_index), self._first_index + 1)

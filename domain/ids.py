@@ -1,4 +1,4 @@
-"""Ids that follow from what they name, so that saying a thing twice makes it once."""
+"""Ids of streams. A derived id depends only on what it names, so a repeated request is harmless."""
 
 import re
 from hashlib import sha256
@@ -8,32 +8,36 @@ from .values import encode
 
 RUN_ID_LENGTH = 24
 RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
+
 REACTOR_PREFIX = "reactor."
-_SINGLE_STREAMS = ("items", "sources", "packages")
+"""The id of a reactor's stream is this prefix and the reactor's name."""
+
+_SINGLETON_STREAMS = ("items", "sources", "packages")
 
 
 def is_shared_stream(stream: str) -> bool:
-    """Tell whether a stream is no run's. All such are in the first partition."""
-    return stream in _SINGLE_STREAMS or stream.startswith(REACTOR_PREFIX)
+    """Tell whether a stream does not belong to a run. Such streams are in the first partition."""
+    return stream in _SINGLETON_STREAMS or stream.startswith(REACTOR_PREFIX)
 
 
 def is_stream_id(text: str) -> bool:
-    """Tell whether a stream could have this id."""
+    """Tell whether `text` is a valid id for a stream of any kind."""
     if not text.startswith(REACTOR_PREFIX):
-        return text in _SINGLE_STREAMS or bool(RUN_ID.fullmatch(text))
+        return text in _SINGLETON_STREAMS or RUN_ID.fullmatch(text) is not None
     try:
-        return bool(check_name(text.removeprefix(REACTOR_PREFIX)))
+        check_name(text.removeprefix(REACTOR_PREFIX))
     except ValueError:
         return False
+    return True
 
 
 def derive_id(*parts: str | int) -> str:
-    """Return an id that depends on `parts` alone."""
+    """Return an id that depends only on `parts`."""
     return sha256(encode(parts).encode()).hexdigest()[:RUN_ID_LENGTH]
 
 
 def keyed_run_id(workflow: str, key: str) -> str:
-    """Return the id of the run that a start key stands for."""
+    """Return the id of the run that is started with this start key."""
     return derive_id("key", workflow, key)
 
 

@@ -1,4 +1,4 @@
-"""The statuses of the two lifecycles."""
+"""The statuses of runs and tasks."""
 
 from enum import StrEnum
 
@@ -7,7 +7,7 @@ from .wording import quote, suggestion
 
 
 class RunStatus(StrEnum):
-    """Where a run stands. Each status equals its string."""
+    """The status of a run. Each member compares equal to its string value."""
 
     PENDING = "pending"
     RUNNING = "running"
@@ -21,7 +21,7 @@ class RunStatus(StrEnum):
 
 
 class TaskStatus(StrEnum):
-    """Where a task stands. Each status equals its string."""
+    """The status of a task. Each member compares equal to its string value."""
 
     PENDING = "pending"
     READY = "ready"
@@ -36,19 +36,24 @@ class TaskStatus(StrEnum):
 
 
 RUN_ENDED = frozenset({RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.CANCELLED})
+"""The statuses of a run that has ended."""
+
 RUN_ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
 """The types of the events that end a run."""
+
 RUN_ACTIVE = (RunStatus.PENDING, RunStatus.RUNNING)
 """The statuses in which a run needs workers."""
+
 TASK_ENDED = frozenset({TaskStatus.COMPLETED, TaskStatus.FAILED, TaskStatus.SKIPPED})
+"""The statuses of a task that has ended."""
 
 
 def parse_status(text: str) -> RunStatus:
-    """Return the status of runs that a user named, or raise `InputError`."""
+    """Return the run status that a user named, or raise `InputError`."""
     try:
         return RunStatus(str(text).strip().lower())
     except ValueError:
         hint = suggestion(str(text), RunStatus)
         raise InputError(
-            f"{quote(text)} is no status of a run.{hint} They are {', '.join(RunStatus)}."
+            f"{quote(text)} is not a run status.{hint} They are {', '.join(RunStatus)}."
         ) from None

@@ -109,7 +109,7 @@ def test_agentds_json_loads_unchanged(trigger):
         ({"type": "delay", "run_at": "tomorrow"}, "x", '"tomorrow" is not a time'),
         (REPOSITORY | {"repo": ".."}, "x", '"repo"'),
         ({"type": "manual"}, "{{titel}}", 'Did you mean "title"'),
-        ({"type": "manual"}, "{{fire_time}}", '"fire_time" is no variable'),
+        ({"type": "manual"}, "{{fire_time}}", '"fire_time" is not a variable'),
         ({"type": "manual"}, "{{title", "never closed"),
     ],
 )

@@ -124,7 +124,7 @@ def test_an_input_that_does_not_fit_is_refused_without_the_code(client):
         ({"http": "${BASE}{{path}}"}, {}, "after the slash"),
         ({"http": {"url": "http://a/", "jsn": 1}}, {}, 'Did you mean "json"'),
         ({"compensate": "os:absent"}, {}, 'no function "absent"'),
-        ({}, {"input": {"type": "objekt"}}, "no JSON Schema"),
+        ({}, {"input": {"type": "objekt"}}, "not a valid JSON Schema"),
         ({}, {"input": {"$ref": "http://127.0.0.1/a"}}, "outside itself"),
         ({}, {"input": "os:sep"}, "a JSON Schema or a pydantic model"),
     ],

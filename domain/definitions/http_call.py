@@ -1,4 +1,4 @@
-"""What an `http` task asks of a service."""
+"""The definition of the request that an `http` task sends."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -9,16 +9,24 @@ from ..fields import Model, Text
 from ..values import as_json
 from ..wording import quote
 
-_UP_TO_THE_PATH = re.compile(r"https?://[^/?#\\{]+(?:[/?]|$)", re.IGNORECASE)
+_SCHEME_AND_HOST = re.compile(r"https?://[^/?#\\{]+(?:[/?]|$)", re.IGNORECASE)
+_VARIABLE = re.compile(r"\$\{\w+\}")
+_LEADING_VARIABLE = re.compile(r"^\$\{\w+\}")
 
 
 def has_fixed_host(url: str) -> bool:
-    """Tell whether a URL names its scheme and its host before any `{{key}}`."""
-    return bool(_UP_TO_THE_PATH.match(url))
+    """Tell whether a URL gives its scheme and its whole host before any `{{key}}`.
+
+    Otherwise a value in the context could choose the server that receives the request.
+    """
+    return _SCHEME_AND_HOST.match(url) is not None
 
 
-def _url(url: str) -> str:
-    if not has_fixed_host(re.sub(r"\$\{\w+\}", "x", re.sub(r"^\$\{\w+\}", "http://x", url))):
+def _check_url(url: str) -> str:
+    # Only the worker knows the variables, so check the URL with stand-ins for their values.
+    sample = _LEADING_VARIABLE.sub("http://x", url)
+    sample = _VARIABLE.sub("x", sample)
+    if not has_fixed_host(sample):
         raise ValueError(
             f"{quote(url)} must begin with http://, https:// or a ${{VARIABLE}}, "
             "and have any {{key}} after the slash that ends its host"
@@ -30,18 +38,22 @@ def _upper_case(value: Any) -> Any:
     return value.strip().upper() if isinstance(value, str) else value
 
 
-def _as_text(value: Any) -> Any:
+def _integer_as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
-class HttpCall(Model):
-    """A request. `{{key}}` stands for a value of the context, and `${NAME}` for a variable."""
+_Method = Annotated[
+    Literal["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"], BeforeValidator(_upper_case)
+]
+_HeaderValue = Annotated[Text, BeforeValidator(_integer_as_text)]
 
-    url: Annotated[Text, AfterValidator(_url)]
-    method: Annotated[
-        Literal["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"], BeforeValidator(_upper_case)
-    ] = "POST"
-    headers: dict[Text, Annotated[Text, BeforeValidator(_as_text)]] = Field(default_factory=dict)
+
+class HttpCall(Model):
+    """An HTTP request. `{{key}}` is a context value, and `${NAME}` is an environment variable."""
+
+    url: Annotated[Text, AfterValidator(_check_url)]
+    method: _Method = "POST"
+    headers: dict[Text, _HeaderValue] = Field(default_factory=dict)
     json_: Annotated[Any, AfterValidator(as_json)] = Field(
-        None, alias="json", description="The body. Default: the context."
+        None, alias="json", description="The request body. Default: the context."
     )

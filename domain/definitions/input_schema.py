@@ -1,10 +1,13 @@
-"""A workflow's `input`: a JSON Schema, which any client can check. Its library loads late."""
+"""A workflow's `input`: a JSON Schema, so that a client can check it without the workflow's code.
+
+`jsonschema` is slow to import, so each function imports it only when there is a schema.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from functools import cache, partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import AnyUrl, BaseModel, TypeAdapter
 
@@ -12,12 +15,20 @@ from ..errors import InputError
 from ..values import Json, JsonObject, as_json
 from ..wording import quote, shortened
 
-_MOST_PROBLEMS, _LONGEST_PROBLEM = 10, 200
+if TYPE_CHECKING:
+    from jsonschema import FormatChecker, ValidationError
+
+_MAX_PROBLEMS = 10
+_MAX_PROBLEM_LENGTH = 200
+
+# jsonschema checks these formats without optional packages. pydantic checks the others.
+_BUILT_IN_FORMATS = ("date", "email", "ipv4", "ipv6", "regex", "uuid")
+_PYDANTIC_FORMATS = {"date-time": datetime, "time": time, "duration": timedelta, "uri": AnyUrl}
 
 
 def as_schema(value: Any) -> JsonObject:
-    """Return a schema, or that of a pydantic model, or raise `ValueError`."""
-    import jsonschema
+    """Return a valid JSON Schema from a schema or a pydantic model, or raise `ValueError`."""
+    from jsonschema import SchemaError
 
     if isinstance(value, type) and issubclass(value, BaseModel):
         value = value.model_json_schema()
@@ -25,9 +36,10 @@ def as_schema(value: Any) -> JsonObject:
         raise ValueError(f"it must be a JSON Schema or a pydantic model, not {quote(value)}")
     schema: JsonObject = as_json(value)
     try:
-        _dialect(schema).check_schema(schema)
-    except jsonschema.SchemaError as error:
-        raise ValueError(f"it is no JSON Schema: {error.message[:_LONGEST_PROBLEM]}") from None
+        _validator_class(schema).check_schema(schema)
+    except SchemaError as error:
+        cause = error.message[:_MAX_PROBLEM_LENGTH]
+        raise ValueError(f"it is not a valid JSON Schema: {cause}") from None
     for reference in _references(schema):
         if not reference.startswith("#"):
             raise ValueError(f"it refers to {quote(reference)}, outside itself. Copy that part in")
@@ -35,53 +47,64 @@ def as_schema(value: Any) -> JsonObject:
 
 
 def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) -> None:
-    """Raise `InputError` unless an input fits a schema."""
+    """Raise `InputError` if a run's input does not match the workflow's schema."""
     if schema is None:
         return
     from referencing import Registry
     from referencing.exceptions import Unresolvable
 
-    dialect = _dialect(schema)
-    # An empty registry, so that no reference is ever fetched.
-    validator = dialect(schema, registry=Registry(), format_checker=_formats())
+    validator_class = _validator_class(schema)
+    # The registry is empty, so that no reference is ever fetched.
+    validator = validator_class(schema, registry=Registry(), format_checker=_format_checker())
     try:
-        problems = [
-            f"{'.'.join(map(str, one.absolute_path)) or 'input'}: "
-            f"{shortened(one.message, _LONGEST_PROBLEM)}."
-            for one in islice(validator.iter_errors(values), _MOST_PROBLEMS)
-        ]
+        errors = islice(validator.iter_errors(values), _MAX_PROBLEMS)
+        problems = [_describe(error) for error in errors]
     except (Unresolvable, RecursionError):
-        problems = ["its schema has a $ref that leads nowhere, or round in a circle. Mend it."]
+        problems = ["its schema has a $ref that leads nowhere or is circular. Fix the schema."]
     if problems:
         raise InputError(f'the input does not fit "{workflow}". {" ".join(problems)}')
 
 
+def _describe(error: "ValidationError") -> str:
+    path = ".".join(str(part) for part in error.absolute_path) or "input"
+    return f"{path}: {shortened(error.message, _MAX_PROBLEM_LENGTH)}."
+
+
 @cache
-def _formats() -> Any:
-    """Return a checker that knows the same formats whatever else is installed."""
+def _format_checker() -> "FormatChecker":
+    """Return a checker that knows the same formats whichever optional packages are installed."""
     from jsonschema import FormatChecker
 
-    def check(adapter: TypeAdapter[Any], value: Json) -> bool:
-        return not isinstance(value, str) or adapter.validate_python(value) is not None
-
-    checker = FormatChecker(("date", "email", "ipv4", "ipv6", "regex", "uuid"))
-    kinds = {"date-time": datetime, "time": time, "duration": timedelta, "uri": AnyUrl}
-    for name, kind in kinds.items():
-        checker.checks(name, ValueError)(partial(check, TypeAdapter(kind)))
+    checker = FormatChecker(_BUILT_IN_FORMATS)
+    for name, python_type in _PYDANTIC_FORMATS.items():
+        register = checker.checks(name, raises=ValueError)
+        register(partial(_check_format, TypeAdapter(python_type)))
     return checker
 
 
-def _dialect(schema: JsonObject) -> Any:
+def _check_format(adapter: TypeAdapter[Any], value: Json) -> bool:
+    """Return True, or raise `ValueError` for text in the wrong format. Only text has a format."""
+    if isinstance(value, str):
+        adapter.validate_python(value)
+    return True
+
+
+def _validator_class(schema: JsonObject) -> Any:
+    """Return the validator class for the dialect that the schema's `$schema` names."""
     from jsonschema.validators import Draft202012Validator, validator_for
 
-    named = {"$schema": str(schema.get("$schema"))}
-    return validator_for(named, default=Draft202012Validator)
+    # The schema may not have been checked yet, so its `$schema` may not be text.
+    dialect = str(schema.get("$schema"))
+    return validator_for({"$schema": dialect}, default=Draft202012Validator)
 
 
 def _references(schema: Json) -> Iterator[str]:
-    if isinstance(schema, dict) and isinstance(schema.get("$ref"), str):
-        yield schema["$ref"]
-    for part in (
-        schema.values() if isinstance(schema, dict) else schema if type(schema) is list else ()
-    ):
-        yield from _references(part)
+    """Yield every `$ref` in a schema."""
+    if isinstance(schema, dict):
+        if isinstance(schema.get("$ref"), str):
+            yield schema["$ref"]
+        for value in schema.values():
+            yield from _references(value)
+    elif isinstance(schema, list):
+        for item in schema:
+            yield from _references(item)

@@ -1,4 +1,4 @@
-"""A limit that tasks share, across runs and workers."""
+"""Concurrency and rate limits that tasks share across runs and workers."""
 
 import re
 from typing import Annotated, NamedTuple, Self
@@ -11,52 +11,74 @@ from ..times import parse_duration
 from ..wording import quote
 
 _RATE = re.compile(r"\s*([0-9]{1,9})\s*(?:/|per\s)\s*(.+)", re.IGNORECASE)
+_MIN_PERIOD_SECONDS = 0.001
 
 
 class Bounds(NamedTuple):
-    """A limit in numbers: so many at once, and so many starts in a period. 0 means no bound."""
+    """`concurrency` attempts at once, and `starts` in `period` seconds. 0 means no limit."""
 
     concurrency: int
     starts: int
     period: float
 
 
-def _rate(text: str) -> tuple[int, float]:
+def _parse_rate(text: str) -> tuple[int, float]:
+    """Return the starts and the period in seconds of a rate such as `10/s` or `3/10min`."""
+    match = _RATE.fullmatch(text)
+    if not match:
+        raise _invalid_rate_error(text)
+    starts = int(match[1])
+    period_text = match[2]
+    if not period_text[0].isdigit():
+        period_text = f"1{period_text}"
     try:
-        if (found := _RATE.fullmatch(text)) and int(found[1]):
-            period = parse_duration(found[2] if found[2][0].isdigit() else f"1{found[2]}")
-            if period >= 0.001:
-                return int(found[1]), period
+        period = parse_duration(period_text)
     except InputError:
-        pass
-    raise ValueError(f"{quote(text)} is not a rate. Write one such as 10/s, 500/hour or 3/10min")
+        raise _invalid_rate_error(text) from None
+    if starts == 0 or period < _MIN_PERIOD_SECONDS:
+        raise _invalid_rate_error(text)
+    return starts, period
 
 
-def _is_rate(text: str) -> str:
-    _rate(text)
+def _invalid_rate_error(text: str) -> ValueError:
+    return ValueError(f"{quote(text)} is not a rate. Write one such as 10/s, 500/hour or 3/10min")
+
+
+def _check_rate(text: str) -> str:
+    _parse_rate(text)
     return text
 
 
 class Limit(Model):
-    """At most so many attempts at once, or so many begun in a time, or both."""
+    """A limit on how many attempts run at once, on how many start in a period, or on both."""
 
-    name: Name = Field(description="Tasks with the same name share the limit.")
+    name: Name = Field(description="Tasks that give the same name share the limit.")
     concurrency: Count | None = None
-    rate: Annotated[str, BeforeValidator(str), AfterValidator(_is_rate)] | None = None
-    per: Text | None = Field(None, description="A context key. Each value has a limit of its own.")
+    rate: Annotated[str, BeforeValidator(str), AfterValidator(_check_rate)] | None = None
+    per: Text | None = Field(None, description="A context key. Each value has its own limit.")
 
     @model_validator(mode="after")
-    def _bounds_something(self) -> Self:
+    def _require_concurrency_or_rate(self) -> Self:
         if not (self.concurrency or self.rate):
             raise ValueError('it needs a "concurrency", a "rate" or both')
         return self
 
     @property
     def bounds(self) -> Bounds:
-        """Return its numbers."""
-        return Bounds(self.concurrency or 0, *(_rate(self.rate) if self.rate else (0, 0)))
+        """Return the limit as numbers."""
+        concurrency = self.concurrency or 0
+        if not self.rate:
+            return Bounds(concurrency, starts=0, period=0)
+        starts, period = _parse_rate(self.rate)
+        return Bounds(concurrency, starts, period)
 
     def __str__(self) -> str:
-        parts = (self.concurrency and f"{self.concurrency} at once", self.rate)
-        bounds = " and ".join(str(part) for part in parts if part)
-        return f'"{self.name}" ({bounds}{f" for each {self.per}" if self.per else ""})'
+        parts = []
+        if self.concurrency:
+            parts.append(f"{self.concurrency} at once")
+        if self.rate:
+            parts.append(self.rate)
+        summary = " and ".join(parts)
+        if self.per:
+            summary += f" for each {self.per}"
+        return f'"{self.name}" ({summary})'

@@ -1,4 +1,4 @@
-"""A definition as a run pins it: named by its content, with its graph worked out."""
+"""The plan: a definition as a run pins it, with its digest and its graph of tasks."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,37 +9,49 @@ from typing import Self
 
 from ..errors import HistoryError, InputError, NotFoundError
 from ..values import JsonObject, decode, encode
-from ..wording import quote, suggestion
+from ..wording import QUOTED_NAME_WIDTH, quote, suggestion
 from .limits import Limit
 from .retry import RetryPolicy
 from .rules import Always
 from .validation import validate
-from .workflow import MAX_ELEMENTS, Quorum, TaskDefinition, WorkflowDefinition
+from .workflow import (
+    MAX_ELEMENTS,
+    Compensation,
+    Defaults,
+    Quorum,
+    TaskDefinition,
+    WorkflowDefinition,
+)
 
 _BODY_KEYS = ("call", "run", "http", "invokes", "with", "args_from")
-_COMPENSATION = ":compensate"
-_ELEMENT = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
-# With no `max_parallel`. Releasing all elements at once would make one very large commit.
-_USUAL_WIDTH = 1000
-_HTTP_TIMEOUT = 300.0
-_ONCE = RetryPolicy.model_construct()
+_COMPENSATION_SUFFIX = ":compensate"
+_ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
+_DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one very large commit.
+_DEFAULT_HTTP_TIMEOUT_SECONDS = 300.0
+_NO_RETRY = RetryPolicy.model_construct()
 
 
 def element_name(task: str, index: int) -> str:
-    """Return the name of one element of a task. No declared task can have it."""
+    """Return the name of one element of a `for_each` task. No declared task can have this name."""
     return f"{task}[{index}]"
 
 
 def compensation_name(task: str) -> str:
     """Return the name of the task that compensates a task or an element."""
-    return task + _COMPENSATION
+    return task + _COMPENSATION_SUFFIX
 
 
 def split_task_name(name: str) -> tuple[str, int | None, bool]:
-    """Return the declared task in a name, its element's index, and whether it is a compensation."""
-    done = name.removesuffix(_COMPENSATION)
-    found = _ELEMENT.fullmatch(done)
-    return (found[1], int(found[2]), done != name) if found else (done, None, done != name)
+    """Split a name into the declared task, the element's index, and whether it is a compensation.
+
+    For example, `ship[2]:compensate` gives `("ship", 2, True)`.
+    """
+    base_name = name.removesuffix(_COMPENSATION_SUFFIX)
+    is_compensation = base_name != name
+    match = _ELEMENT_NAME.fullmatch(base_name)
+    if match:
+        return match[1], int(match[2]), is_compensation
+    return base_name, None, is_compensation
 
 
 @dataclass(slots=True, eq=False)
@@ -57,43 +69,55 @@ class TaskNode:
     awaited: frozenset[str]
     """The dependencies that must end even if the join is met sooner."""
     has_body: bool
-    """Whether a worker must lend the task a slot."""
+    """Whether the task executes something, and so needs a worker's slot."""
     queue: str
+    """The task's queue, or `""` for the default one."""
     limit: Limit | None
     dependants: list["TaskNode"] = field(default_factory=list)
     element: "TaskNode | None" = None
-    """With `for_each`: the node that its elements share. `width` of them may be under way."""
+    """For a `for_each` task: the node that all its elements share."""
     width: int = 0
+    """For a `for_each` task: how many elements may be in progress at once."""
     compensation: "TaskNode | None" = None
     owner: "TaskNode | None" = None
-    """For an element or a compensation: the declared task."""
+    """For an element or a compensation: the node of the declared task."""
 
 
-class Nodes(dict[str, TaskNode]):
-    """The declared tasks. The name of an element or a compensation finds its node too."""
+class TaskNodes(dict[str, TaskNode]):
+    """The nodes of the declared tasks, by name.
+
+    Indexing also accepts the name of an element or a compensation. `in`, `get` and iteration see
+    only the declared tasks.
+    """
 
     def __missing__(self, name: str) -> TaskNode:
-        declared, index, compensates = split_task_name(name)
-        node = self.get(declared)
-        if node and (index is None) == (node.element is None):
-            node = node.compensation if compensates else node.element
-            if node:
-                return node
-        raise KeyError(name)
+        declared_name, index, is_compensation = split_task_name(name)
+        declared = self.get(declared_name)
+        if declared is None:
+            raise KeyError(name)
+        # A `for_each` task is run and compensated by element, and no other task has elements.
+        has_index = index is not None
+        has_elements = declared.element is not None
+        node = declared.compensation if is_compensation else declared.element
+        if node is None or has_index != has_elements:
+            raise KeyError(name)
+        return node
 
     def has(self, name: str) -> bool:
-        """Tell whether a task, an element or a compensation could have this name."""
+        """Tell whether a task, an element or a compensation can have this name."""
         try:
-            return bool(self[name])
+            self[name]
         except KeyError:
             return False
+        return True
 
 
 class Plan:
     """An immutable, valid definition.
 
-    `children` pins each child workflow that came with it, by name, to a digest. `parameters`
-    names what each task's function took, so that history can show arguments without the code.
+    `children` maps the name of each child workflow that was loaded with it to that child's digest.
+    `parameters` lists the parameters of each task's function, so that history can show a task's
+    arguments without the code.
     """
 
     def __init__(
@@ -107,18 +131,12 @@ class Plan:
         self.children = dict(children or {})
         self.parameters = dict(parameters or {})
         self.included: dict[str, Plan] = {}
-        """The plans that `children` pins, by digest. Whoever makes or loads a plan adds them."""
-        retry = definition.defaults.retry or _ONCE
-        self.nodes = Nodes(
-            (name, _node(name, task, definition, retry)) for name, task in definition.tasks.items()
-        )
-        for node in self.nodes.values():
-            for needed in node.definition.needs:
-                self.nodes[needed].dependants.append(node)
+        """The plans of `children`, by digest. The code that builds or loads a plan adds them."""
+        self.nodes = _build_graph(definition)
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        """Read what `text` wrote. Nothing that it names is imported."""
+        """Return the plan whose stored form is `text`. No code that it names is imported."""
         try:
             stored = decode(text)
             definition, problems = validate(stored["workflow"])
@@ -127,6 +145,7 @@ class Plan:
             plan = cls(definition, stored["children"], stored["parameters"])
         except (ValueError, TypeError, KeyError) as error:
             raise HistoryError(f"a stored definition is not valid: {error}") from None
+        # Keep the original text, so that the digest holds even if this version would write another.
         plan.text = text
         return plan
 
@@ -149,88 +168,90 @@ class Plan:
 
     @cached_property
     def roots(self) -> list[TaskNode]:
-        """Return the tasks that need none."""
+        """Return the tasks that have no dependencies."""
         return [node for node in self.nodes.values() if not node.definition.needs]
 
     @cached_property
     def leaves(self) -> list[str]:
-        """Return the names of the tasks that none needs."""
+        """Return the names of the tasks that have no dependants."""
         return [node.name for node in self.nodes.values() if not node.dependants]
 
     @cached_property
     def order(self) -> list[TaskNode]:
-        """Return all tasks in graph order: each after those it needs."""
-        unmet = {name: len(node.definition.needs) for name, node in self.nodes.items()}
+        """Return all tasks in topological order: each one after its dependencies."""
+        unmet_needs = {name: len(node.definition.needs) for name, node in self.nodes.items()}
         order = list(self.roots)
-        for node in order:
+        for node in order:  # The list grows as it is read, so it is also the queue of the search.
             for dependant in node.dependants:
-                unmet[dependant.name] -= 1
-                if not unmet[dependant.name]:
+                unmet_needs[dependant.name] -= 1
+                if unmet_needs[dependant.name] == 0:
                     order.append(dependant)
         return order
 
     @cached_property
     def queues(self) -> list[str]:
-        """Return the queues that its tasks name."""
-        return sorted({node.queue for node in self.nodes.values()} - {""})
+        """Return the names of the queues that the tasks use, other than the default one."""
+        return sorted({node.queue for node in self.nodes.values() if node.queue})
 
     @cached_property
     def signals(self) -> list[str]:
-        """Return the names of the signals that its tasks wait for."""
-        return sorted(filter(None, {task.wait_for for task in self.definition.tasks.values()}))
+        """Return the names of the signals that the tasks wait for."""
+        return sorted({task.wait_for for task in self.definition.tasks.values() if task.wait_for})
 
     @cached_property
     def compensated(self) -> list[TaskNode]:
-        """Return the tasks that have a compensation, each before those it needs."""
+        """Return the tasks that have a compensation, each one before its dependencies."""
         return [node for node in reversed(self.order) if node.compensation]
 
     def body(self, task: str) -> JsonObject:
-        """Return the keys that say what a task executes."""
-        declared, _, compensates = split_task_name(task)
-        keys = self.document["tasks"][declared]
-        if compensates:
-            keys = {"call": keys["compensate"]["call"], "with": keys.get("with", {})}
-        return {key: keys[key] for key in _BODY_KEYS if key in keys}
+        """Return the part of a task's definition that says what the task executes."""
+        declared_name, _, is_compensation = split_task_name(task)
+        document = self.document["tasks"][declared_name]
+        if is_compensation:
+            return {"call": document["compensate"]["call"], "with": document.get("with", {})}
+        return {key: document[key] for key in _BODY_KEYS if key in document}
 
     def family(self) -> dict[str, "Plan"]:
-        """Return this plan and all that it includes, however deeply, by digest."""
-        found, waiting = {}, [self]
-        while waiting:
-            plan = waiting.pop()
-            if plan.digest not in found:
-                found[plan.digest] = plan
-                waiting += plan.included.values()
-        return found
+        """Return this plan and all the plans that it includes, at any depth, by digest."""
+        plans: dict[str, Plan] = {}
+        unvisited = [self]
+        while unvisited:
+            plan = unvisited.pop()
+            if plan.digest not in plans:
+                plans[plan.digest] = plan
+                unvisited.extend(plan.included.values())
+        return plans
 
     def node(self, name: str) -> TaskNode:
-        """Return the task that a user named, or raise `NotFoundError`."""
+        """Return the node of the task that a user named, or raise `NotFoundError`."""
         if not isinstance(name, str):
             raise InputError(f"a task is named here by its name, as text, not by {quote(name)}.")
         if not self.nodes.has(name):
             hint = suggestion(name, self.nodes)
-            raise NotFoundError(f'workflow "{self.name}" has no task {quote(name, 210)}.{hint}')
+            raise NotFoundError(
+                f'workflow "{self.name}" has no task {quote(name, QUOTED_NAME_WIDTH)}.{hint}'
+            )
         return self.nodes[name]
 
 
-def _node(
-    name: str, task: TaskDefinition, workflow: WorkflowDefinition, retry: RetryPolicy
-) -> TaskNode:
-    if task.join == "all" or not task.needs:
-        # A rule that only reads the context must not let a task run after a failure above it.
-        rule_decides = task.when and (isinstance(task.when, Always) or task.when.tasks())
-        lenient = task.allow_failed_deps or workflow.default_rule == "always" or rule_decides
-        required, waits_for_all = 0 if lenient else len(task.needs), True
-    else:
-        required = task.join.quorum if isinstance(task.join, Quorum) else 1
-        waits_for_all = task.when is not None
-    # Defaults are meant for work. They would cut a wait short, or repeat it.
-    waits = task.sleep is not None or task.wait_for is not None
-    timeout = None if waits else workflow.defaults.timeout or (_HTTP_TIMEOUT if task.http else None)
+def _build_graph(workflow: WorkflowDefinition) -> TaskNodes:
+    nodes = TaskNodes()
+    for name, task in workflow.tasks.items():
+        nodes[name] = _build_node(name, task, workflow)
+    for node in nodes.values():
+        for dependency in node.definition.needs:
+            nodes[dependency].dependants.append(node)
+    return nodes
+
+
+def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -> TaskNode:
+    required, waits_for_all = _join_requirement(task, workflow)
+    retry, timeout = _retry_and_timeout(task, workflow.defaults)
     node = TaskNode(
         name,
         task,
-        retry=task.retry or (_ONCE if waits else retry),
-        timeout=task.timeout or timeout,
+        retry=retry,
+        timeout=timeout,
         required=required,
         waits_for_all=waits_for_all,
         awaited=frozenset(task.results_from or ()),
@@ -238,25 +259,85 @@ def _node(
         queue=task.queue or "",
         limit=task.limit,
     )
-    if undo := task.compensate:
-        node.compensation = replace(
-            _below(
-                node, compensation_name(name), TaskDefinition.model_validate({"call": undo.call})
-            ),
-            retry=undo.retry or task.retry or retry,
-            timeout=undo.timeout or (node.timeout if node.has_body else workflow.defaults.timeout),
-            has_body=True,
-            limit=None,
-        )
+    # The compensation comes first: the element's node copies it, and `_add_elements` clears the
+    # timeout that it inherits.
+    if task.compensate:
+        _add_compensation(node, task.compensate, workflow.defaults)
     if task.for_each is not None:
-        alone = task.model_copy(update={"needs": (), "when": None, "for_each": None})
-        node.element = _below(node, name, alone)
-        # An element that waits, or that its own limit blocks, must not keep the others out.
-        is_unbounded = waits or (task.limit and task.limit.per)
-        node.width = task.max_parallel or (MAX_ELEMENTS if is_unbounded else _USUAL_WIDTH)
-        node.has_body, node.limit, node.retry, node.timeout = False, None, _ONCE, None
+        _add_elements(node)
     return node
 
 
-def _below(node: TaskNode, name: str, definition: TaskDefinition) -> TaskNode:
-    return replace(node, name=name, definition=definition, owner=node, dependants=[], required=0)
+def _join_requirement(task: TaskDefinition, workflow: WorkflowDefinition) -> tuple[int, bool]:
+    """Return how many dependencies must complete, and whether all of them must end first."""
+    if task.join == "all" or not task.needs:
+        required = 0 if _may_follow_failure(task, workflow) else len(task.needs)
+        return required, True
+    required = task.join.quorum if isinstance(task.join, Quorum) else 1
+    # A rule is evaluated once, so it must see how every dependency ended.
+    return required, task.when is not None
+
+
+def _may_follow_failure(task: TaskDefinition, workflow: WorkflowDefinition) -> bool:
+    """Tell whether a task may run although a dependency did not complete."""
+    if task.allow_failed_deps or workflow.default_rule == "always":
+        return True
+    if task.when is None:
+        return False
+    # A rule that only reads the context must not let a task run after a failure upstream.
+    return isinstance(task.when, Always) or bool(task.when.tasks())
+
+
+def _only_waits(task: TaskDefinition) -> bool:
+    return task.sleep is not None or task.wait_for is not None
+
+
+def _retry_and_timeout(
+    task: TaskDefinition, defaults: Defaults
+) -> tuple[RetryPolicy, float | None]:
+    if _only_waits(task):
+        # The defaults are meant for work. They would repeat a wait, or cut it short.
+        return task.retry or _NO_RETRY, task.timeout
+    timeout = task.timeout or defaults.timeout
+    if timeout is None and task.http:
+        timeout = _DEFAULT_HTTP_TIMEOUT_SECONDS
+    return task.retry or defaults.retry or _NO_RETRY, timeout
+
+
+def _add_compensation(node: TaskNode, compensation: Compensation, defaults: Defaults) -> None:
+    definition = TaskDefinition.model_validate({"call": compensation.call})
+    # The timeout of a task without a body limits a wait or a child run, not a function call.
+    inherited_timeout = node.timeout if node.has_body else defaults.timeout
+    node.compensation = replace(
+        _owned_node(node, compensation_name(node.name), definition),
+        retry=compensation.retry or node.definition.retry or defaults.retry or _NO_RETRY,
+        timeout=compensation.timeout or inherited_timeout,
+        has_body=True,
+        limit=None,
+    )
+
+
+def _add_elements(node: TaskNode) -> None:
+    """Move a `for_each` task's work to its elements. The task itself only gathers their results."""
+    task = node.definition
+    element_definition = task.model_copy(update={"needs": (), "when": None, "for_each": None})
+    node.element = _owned_node(node, node.name, element_definition)
+    node.width = _max_parallel(task)
+    node.has_body = False
+    node.limit = None
+    node.retry = _NO_RETRY
+    node.timeout = None
+
+
+def _max_parallel(task: TaskDefinition) -> int:
+    if task.max_parallel:
+        return task.max_parallel
+    # An element that waits, or that a limit of its own blocks, must not hold up the others.
+    if _only_waits(task) or (task.limit and task.limit.per):
+        return MAX_ELEMENTS
+    return _DEFAULT_MAX_PARALLEL
+
+
+def _owned_node(owner: TaskNode, name: str, definition: TaskDefinition) -> TaskNode:
+    """Return a copy of `owner` for its elements or its compensation, with no edges of its own."""
+    return replace(owner, name=name, definition=definition, owner=owner, dependants=[], required=0)

@@ -1,6 +1,8 @@
-"""The one model behind a workflow file and the Python API.
+"""The definition of a workflow. Workflow files and the Python API share these models.
 
-Stored definitions leave defaults out, so a default here is part of the stored format.
+A stored definition omits defaults and keeps the fields in order, so both the defaults and the
+order of the fields are part of the stored format. The models' docstrings and the fields'
+descriptions are shown to users by `wakeline schema`.
 """
 
 from typing import Annotated, Any, Literal
@@ -24,147 +26,168 @@ from .retry import RetryPolicy
 from .rule_parser import parse_rule
 from .rules import Rule
 
-MAX_TASKS = MAX_ELEMENTS = 100_000
+MAX_TASKS = 100_000
+MAX_ELEMENTS = 100_000
+"""How many elements one `for_each` task may have."""
 MAX_CHILD_NESTING = 32
 MAX_FILE_BYTES = 16 * 1024 * 1024
 KINDS = ("call", "run", "workflow", "http", "sleep", "wait_for")
-"""The keys that say what a task does. It has at most one."""
+"""The keys that say what a task does. A task has at most one of them."""
+
+_JOIN_KEYWORDS = ("all", "any")
 
 
 class Quorum(Model):
-    """A join that is met when so many dependencies have completed."""
+    """A join that is met once this number of dependencies have completed."""
 
     quorum: Count
 
 
-def _join(value: Any) -> Any:
+def _parse_join(value: Any) -> Any:
+    # Choosing the branch of the union here gives one clear error, not one for each branch.
     value = lower_case(value)
     if isinstance(value, dict | Quorum):
         return Quorum.model_validate(value)
-    if value not in ("all", "any"):
-        hint = suggestion(str(value), ["all", "any"])
+    if value not in _JOIN_KEYWORDS:
+        hint = suggestion(str(value), _JOIN_KEYWORDS)
         raise ValueError(f"it must be all, any or {{quorum: COUNT}}, not {quote(value)}.{hint}")
     return value
 
 
-def _rule(value: Any) -> Rule:
+def _parse_when(value: Any) -> Rule:
     if not isinstance(value, str | Rule):
         raise ValueError(f'it must be a rule such as task_failed("quote"), not {quote(value)}')
+    # A `Rule` object is parsed again from its text, so that what is stored can always be read back.
     return parse_rule(str(value))
 
 
-def _retry(value: Any) -> Any:
-    return {"attempts": value} if isinstance(value, int | str) else value
-
-
-def _command(value: Any) -> str | tuple[str, ...]:
+def _parse_command(value: Any) -> str | tuple[str, ...]:
     words = value if isinstance(value, list | tuple) else [value]
-    if not words or not all(isinstance(word, str) for word in words) or not words[0].strip():
+    is_all_text = all(isinstance(word, str) for word in words)
+    if not words or not is_all_text or not words[0].strip():
         raise ValueError(f"it must be a command as text, or a list of words, not {quote(value)}")
-    if any("\0" in word for word in as_json(words)):
+    storable_words = as_json(words)
+    if any("\0" in word for word in storable_words):
         raise ValueError("a command cannot hold a NUL character")
     return value if isinstance(value, str) else tuple(words)
 
 
-def _arguments(value: dict[str, Any]) -> Any:
-    return as_json(value, MAX_FILE_BYTES)
+def _arguments_as_json(arguments: dict[str, Any]) -> Any:
+    return as_json(arguments, MAX_FILE_BYTES)
 
 
-Join = Annotated[
-    Literal["all", "any"] | Quorum,
-    BeforeValidator(_join),
-]
+def _expand_retry_shorthand(value: Any) -> Any:
+    return {"attempts": value} if isinstance(value, int | str) else value
+
+
+def _expand_compensation_shorthand(value: Any) -> Any:
+    return {"call": value} if isinstance(value, str) else value
+
+
+def _expand_http_shorthand(value: Any) -> Any:
+    return {"url": value} if isinstance(value, str) else value
+
+
+JoinField = Annotated[Literal["all", "any"] | Quorum, BeforeValidator(_parse_join)]
 RuleField = Annotated[
-    Rule, PlainValidator(_rule), PlainSerializer(str), WithJsonSchema({"type": "string"})
+    Rule, PlainValidator(_parse_when), PlainSerializer(str), WithJsonSchema({"type": "string"})
 ]
 RetryField = Annotated[
-    RetryPolicy, BeforeValidator(_retry, json_schema_input_type=int | RetryPolicy)
+    RetryPolicy, BeforeValidator(_expand_retry_shorthand, json_schema_input_type=int | RetryPolicy)
 ]
-Command = Annotated[str | tuple[str, ...], BeforeValidator(_command)]
+CommandField = Annotated[str | tuple[str, ...], BeforeValidator(_parse_command)]
+HttpField = Annotated[
+    HttpCall, BeforeValidator(_expand_http_shorthand, json_schema_input_type=str | HttpCall)
+]
+InputSchemaField = Annotated[
+    dict[str, Any], BeforeValidator(as_schema, json_schema_input_type=str | dict[str, Any])
+]
 
 
 class Compensation(Model):
-    """What undoes a completed task if its run fails. What it leaves out, it takes from the task."""
+    """A function that undoes a completed task if its run fails.
+
+    `retry` and `timeout` default to those of the task.
+    """
 
     call: Text
     retry: RetryField | None = None
     timeout: PositiveDuration | None = None
 
 
-def _compensation(value: Any) -> Any:
-    return {"call": value} if isinstance(value, str) else value
-
-
-def _request(value: Any) -> Any:
-    return {"url": value} if isinstance(value, str) else value
-
-
 CompensationField = Annotated[
-    Compensation, BeforeValidator(_compensation, json_schema_input_type=str | Compensation)
-]
-HttpField = Annotated[HttpCall, BeforeValidator(_request, json_schema_input_type=str | HttpCall)]
-InputSchema = Annotated[
-    dict[str, Any], BeforeValidator(as_schema, json_schema_input_type=str | dict[str, Any])
+    Compensation,
+    BeforeValidator(_expand_compensation_shorthand, json_schema_input_type=str | Compensation),
 ]
 
 
 class TaskDefinition(Model):
-    """One task: what it does, when it runs, and what follows a failure."""
+    """One task: what it does, when it runs, and what happens if it fails."""
 
     description: Text | None = None
     call: Text | None = Field(None, description="A Python function, as module:function.")
-    run: Command | None = Field(None, description="A command: text for sh -c, or a list as argv.")
+    run: CommandField | None = Field(
+        None, description="A command: text for sh -c, or a list as argv."
+    )
     workflow: Text | None = Field(
         None, description="A child workflow: a file or a registered name."
     )
-    http: HttpField | None = Field(None, description="A request to a service.")
-    sleep: Duration | None = Field(None, description="Complete after this time.")
-    wait_for: Name | None = Field(None, description="Complete with the signal of this name.")
+    http: HttpField | None = Field(None, description="An HTTP request to send.")
+    sleep: Duration | None = Field(None, description="Complete after this duration.")
+    wait_for: Name | None = Field(None, description="Complete when this signal arrives.")
     invokes: Text | None = Field(
         None, description="A graph to run after any body: module:graph, or a loaded graph's name."
     )
-    with_: Annotated[dict[str, Any], AfterValidator(_arguments)] = Field(
-        {}, alias="with", description="Fixed arguments of the function."
+    with_: Annotated[dict[str, Any], AfterValidator(_arguments_as_json)] = Field(
+        {}, alias="with", description="Fixed arguments for the function."
     )
-    needs: Names = Field((), description="The tasks that must end first.")
-    join: Join = Field("all", description="How many of them must have completed.")
+    needs: Names = Field((), description="The dependencies: tasks that must end first.")
+    join: JoinField = Field("all", description="How many dependencies must complete.")
     allow_failed_deps: bool = Field(False, description="Run however the dependencies ended.")
-    when: RuleField | None = Field(None, description="A rule. False skips the task.")
-    args_from: dict[str, str] = Field({}, description="Parameters that get a dependency's Result.")
-    results_from: Names | None = Field(None, description="The dependencies that ctx.results holds.")
-    retry: RetryField | None = Field(None, description="A number of attempts, or a whole policy.")
-    timeout: PositiveDuration | None = Field(None, description="The limit on one attempt.")
-    for_each: Text | None = Field(
-        None, description="Run once for each element at this context key."
+    when: RuleField | None = Field(None, description="A rule. If it is false, the task is skipped.")
+    args_from: dict[str, str] = Field(
+        {}, description="Maps a parameter to the dependency whose Result it receives."
     )
-    max_parallel: Count | None = Field(None, description="How many elements may be under way.")
+    results_from: Names | None = Field(None, description="The dependencies that ctx.results holds.")
+    retry: RetryField | None = Field(None, description="A number of attempts, or a retry policy.")
+    timeout: PositiveDuration | None = Field(None, description="The time limit for one attempt.")
+    for_each: Text | None = Field(
+        None, description="Run once for each element of the list at this context key."
+    )
+    max_parallel: Count | None = Field(
+        None, description="How many elements may be in progress at once."
+    )
     limit: Limit | None = Field(None, description="A limit that is shared across runs and workers.")
     queue: Name | None = Field(None, description="Run only on workers that serve this queue.")
-    compensate: CompensationField | None = Field(None, description="Undoes it if the run fails.")
-    on_success: Text | None = Field(None, description="Called after a completed attempt.")
-    on_failure: Text | None = Field(None, description="Called after each failed attempt.")
+    compensate: CompensationField | None = Field(
+        None, description="A function that undoes the task if the run fails."
+    )
+    on_success: Text | None = Field(None, description="A function to call when the task completes.")
+    on_failure: Text | None = Field(
+        None, description="A function to call after each failed attempt."
+    )
 
 
 class Defaults(Model):
-    """What serves the tasks that give none of their own."""
+    """The settings for tasks that do not give their own."""
 
     retry: RetryField | None = None
     timeout: PositiveDuration | None = None
 
 
 class SuccessCase(Model):
-    """One way for a run to succeed."""
+    """One way for a run to succeed: all the required tasks complete."""
 
     name: Text | None = None
     required: Annotated[Names, Field(min_length=1)]
 
 
 class Success(Model):
-    """Which failures still let a run complete."""
+    """Which task failures still let a run complete."""
 
     optional: Names = Field((), description="Tasks that may fail.")
     cases: tuple[SuccessCase, ...] = Field(
-        (), description="The run completes exactly when all of some case's tasks did."
+        (), description="The run completes if, and only if, all the tasks of some case complete."
     )
 
 
@@ -174,7 +197,7 @@ class WorkflowDefinition(Model):
     name: Name
     description: Text | None = None
     on_error: Annotated[Literal["fail", "pause"], BeforeValidator(lower_case)] = Field(
-        "fail", description="Whether a task's final failure pauses the run."
+        "fail", description="With pause, a task's final failure pauses the run."
     )
     default_rule: Annotated[Literal["success", "always"], BeforeValidator(lower_case)] = Field(
         "success", description="With always, tasks run however their dependencies ended."
@@ -182,14 +205,17 @@ class WorkflowDefinition(Model):
     defaults: Defaults = Field(default_factory=Defaults)
     success: Success = Field(default_factory=Success.model_construct)
     output: str | None = Field(None, description="The task whose result is the run's output.")
-    timeout: PositiveDuration | None = Field(None, description="The limit on a whole run.")
-    input: InputSchema | None = Field(None, description="A JSON Schema, or a model as module:Name.")
+    timeout: PositiveDuration | None = Field(None, description="The time limit for a whole run.")
+    input: InputSchemaField | None = Field(
+        None, description="A JSON Schema for the run's input, or a pydantic model as module:Name."
+    )
     tasks: dict[Name, TaskDefinition]
 
 
 def file_schema() -> dict[str, Any]:
     """Return the JSON Schema of a workflow file."""
     schema = WorkflowDefinition.model_json_schema()
+    # In a file, a task may be just a name with no value.
     tasks = schema["properties"]["tasks"]
     tasks["additionalProperties"] = {"anyOf": [tasks["additionalProperties"], {"type": "null"}]}
     dialect = "https://json-schema.org/draft/2020-12/schema"

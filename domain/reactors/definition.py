@@ -1,4 +1,4 @@
-"""What a reactor is told. Its graphs and polling functions are code, and are never stored."""
+"""The stored definition of a reactor. Its graphs and polling functions are code, so not stored."""
 
 from typing import Annotated, Literal
 
@@ -7,11 +7,11 @@ from pydantic import BeforeValidator, Field
 from ..fields import Count, Model, Name, PositiveDuration, Text, lower_case
 
 MAX_SIZE = 10_000
-"""The most values in a batch or a window."""
+"""The maximum number of values in a batch or a window."""
 
 
 class AccumulatorDefinition(Model):
-    """How arrivals become the value that graphs see."""
+    """How an accumulator turns the values that it receives into the value that graphs read."""
 
     kind: Literal["passthrough", "stream", "polling", "batch", "state"] = "passthrough"
     size: Annotated[Count, Field(le=MAX_SIZE)] = MAX_SIZE
@@ -20,7 +20,7 @@ class AccumulatorDefinition(Model):
 
 
 class ReactorDefinition(Model):
-    """A reactor's accumulators, and when they fire it."""
+    """A reactor's accumulators, and the conditions under which the reactor fires."""
 
     accumulators: Annotated[dict[Name, AccumulatorDefinition], Field(min_length=1)]
     when: Annotated[Literal["any", "all"], BeforeValidator(lower_case)] = "any"

@@ -1,4 +1,4 @@
-"""What a source is told, what it finds, and how that becomes a run's input."""
+"""A source's definition, the work that it finds, and the input of the run for that work."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -15,9 +15,14 @@ from ..wording import quote, suggestion
 
 SOURCES = "sources"
 """The id of the one stream that holds the events of all sources."""
+
 MAX_DEPTH = 8
+"""The limit on a chain of runs in which each run starts the next through a source."""
+
 _PLACEHOLDER = re.compile(r"\{\{(.*?)\}\}", re.DOTALL)
-_ALWAYS = (
+
+# The prompt variables that every type of source provides.
+_COMMON_VARIABLES = (
     "title",
     "body",
     "url",
@@ -30,15 +35,15 @@ _ALWAYS = (
 )
 
 
-def _type_in_lower_case(trigger: dict[str, Any]) -> dict[str, Any]:
+def _lower_case_type(trigger: dict[str, Any]) -> dict[str, Any]:
     return trigger | {"type": lower_case(trigger.get("type"))}
 
 
 class SourceDefinition(Model):
-    """A source. `trigger` has a `type`, and beside it the settings of that type."""
+    """A source of runs. `trigger` holds a `type` and the settings for that type."""
 
     workflow: Name
-    trigger: Annotated[dict[str, Any], AfterValidator(_type_in_lower_case)]
+    trigger: Annotated[dict[str, Any], AfterValidator(_lower_case_type)]
     input: dict[str, Any] = Field(default_factory=dict)
     prompt: Text = "{{title}}"
     poll_interval: PositiveDuration = 60.0
@@ -58,43 +63,70 @@ class Work:
     assignee: str | None = None
     metadata: Mapping[str, str] = field(default_factory=dict)
     input: Mapping[str, Any] = field(default_factory=dict)
-    """Further keys for the run's input."""
+    """Extra keys for the run's input."""
     cursor: Json = None
-    """Stored with the work, and handed back to the strategy when it next starts."""
+    """Stored with the work, and given back to the strategy when it next starts."""
     is_last: bool = False
-    """Whether the source is disabled in the commit that stores this."""
+    """Whether to disable the source in the commit that stores this work."""
     depth: int = 0
-    """How many runs have led to it, one through another."""
+    """The length of the chain of runs that led to this work."""
 
 
 def run_id_of(source: str, source_id: str) -> str:
-    """Return the id of the one run of a piece of work."""
+    """Return the id of the run for a piece of work."""
     return derive_id("source", source, source_id)
 
 
 def check_prompt(template: str, variables: Collection[str]) -> None:
-    """Raise `InputError` unless a template names only what its type of source provides."""
-    known = [*_ALWAYS, *variables]
-    problems = [
-        f"{quote(name)} is no variable.{suggestion(name, known)}"
-        for name in map(str.strip, _PLACEHOLDER.findall(template))
-        if name not in known
-    ]
+    """Raise `InputError` unless a prompt template uses only common variables and `variables`."""
+    known = [*_COMMON_VARIABLES, *variables]
+    problems = []
+    for placeholder in _PLACEHOLDER.findall(template):
+        name = placeholder.strip()
+        if name not in known:
+            problems.append(f"{quote(name)} is not a variable.{suggestion(name, known)}")
     if "{{" in _PLACEHOLDER.sub("", template):
         problems.append('a "{{" is never closed.')
-    if problems or not template.strip():
-        cause = " ".join(problems) or "it is blank."
+    if not template.strip():
+        problems.append("it is blank.")
+    if problems:
+        cause = " ".join(problems)
         raise InputError(f"the prompt is not valid: {cause} The variables are {', '.join(known)}.")
 
 
 def input_of(name: str, definition: SourceDefinition, work: Work) -> JsonObject:
-    """Return a run's input. The prompt is rendered in one pass, so outsiders' text stays text."""
-    own: JsonObject = {key: getattr(work, key) for key in ("source_id", "title", "body", "url")}
-    own |= {"labels": list(work.labels), "assignee": work.assignee, "metadata": dict(work.metadata)}
-    values = {**work.metadata, **own, "labels": ", ".join(work.labels), "workflow_id": name}
-    values["metadata"] = "\n".join(f"{key}: {text}" for key, text in work.metadata.items())
-    values["trigger_type"] = definition.trigger["type"]
-    prompt = _PLACEHOLDER.sub(
-        lambda found: str(values.get(found[1].strip()) or ""), definition.prompt
-    )
-    return {**definition.input, **own, "prompt": prompt, **work.input}
+    """Return the input of the run that the source called `name` starts for `work`."""
+    return {
+        **definition.input,
+        "source_id": work.source_id,
+        "title": work.title,
+        "body": work.body,
+        "url": work.url,
+        "labels": list(work.labels),
+        "assignee": work.assignee,
+        "metadata": dict(work.metadata),
+        "prompt": _render_prompt(name, definition, work),
+        **work.input,
+    }
+
+
+def _render_prompt(source: str, definition: SourceDefinition, work: Work) -> str:
+    variables = {
+        **work.metadata,
+        "source_id": work.source_id,
+        "title": work.title,
+        "body": work.body,
+        "url": work.url,
+        "labels": ", ".join(work.labels),
+        "assignee": work.assignee,
+        "metadata": "\n".join(f"{key}: {value}" for key, value in work.metadata.items()),
+        "trigger_type": definition.trigger["type"],
+        "workflow_id": source,
+    }
+
+    def substitute(placeholder: re.Match[str]) -> str:
+        value = variables.get(placeholder[1].strip())
+        return str(value or "")
+
+    # There is only one pass, so a placeholder inside text from outside is never expanded.
+    return _PLACEHOLDER.sub(substitute, definition.prompt)
