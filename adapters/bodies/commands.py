@@ -1,16 +1,22 @@
-"""Runs the command of a `run` task. The context reaches it as data, never as part of its text."""
+"""Runs the command of a `run` task.
+
+The command receives the context on standard input and in environment variables. Context values are
+never inserted into the command's text.
+"""
 
 import codecs
 import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import anyio
 from anyio.abc import Process
 
 from ...application.code.bodies import AttemptError
-from ...application.code.context import Context, whole
+from ...application.code.context import Context
+from ...application.code.facades import unwrap
 from ...domain.failures import BAD_RESULT, EXIT_STATUS, Error
 from ...domain.values import Json, JsonObject, encode, escape_surrogates
 from ...domain.wording import printable
@@ -18,13 +24,22 @@ from ..files.json_text import JsonError, parse_json
 from ..processes import ending, kill_group
 from .functions import as_result
 
-_ERROR_TAIL = 2000
-# Linux takes 128 KiB for one variable, and macOS 1 MiB for all with the arguments.
-_LONGEST_VARIABLE, _ALL_VARIABLES = 120_000, 500_000
+_STDERR_TAIL_BYTES = 2000
+_VARIABLE_PREFIX = "CTX_"
+# Linux allows 128 KiB for one variable. macOS allows 1 MiB for all variables and arguments.
+_MAX_VARIABLE_BYTES = 120_000
+_MAX_ENVIRONMENT_BYTES = 500_000
+_VARIABLE_OVERHEAD_BYTES = 16
+
+
+class _Outcome(NamedTuple):
+    status: int
+    stdout: bytearray
+    stderr_tail: bytearray
 
 
 class CommandBody:
-    """A command, in a process group of its own so that an interruption ends all of it."""
+    """Runs a command in its own process group, so that an interruption also ends its children."""
 
     def __init__(self, command: str | tuple[str, ...], folder: Path) -> None:
         self._command = command
@@ -32,29 +47,20 @@ class CommandBody:
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
         """Return the command's standard output, parsed if it is JSON."""
-        values = whole(context)
-        process = await self._spawn(_environment(values, context))
-        output, errors = bytearray(), bytearray()
-        try:
-            async with anyio.create_task_group() as pipes:
-                pipes.start_soon(_feed, process, encode(values).encode() + b"\n")
-                pipes.start_soon(_relay_errors, process, errors)
-                await _collect(process, output, max_payload)
-            status = await process.wait()
-        except BaseException:
-            kill_group(process)
-            raise
-        finally:
-            with anyio.CancelScope(shield=True):
-                await process.aclose()
-        if len(output) > max_payload:
+        values = unwrap(context).view.to_json()
+        stdin = encode(values).encode() + b"\n"
+        process = await self._spawn(_environment(context, values))
+        outcome = await _communicate(process, stdin, max_payload)
+        if len(outcome.stdout) > max_payload:
             message = f"the command printed more than {max_payload:,} bytes (WAKELINE_MAX_PAYLOAD)."
             raise AttemptError(Error(BAD_RESULT, message))
-        if status:
-            tail = errors.decode(errors="replace").strip()
-            message = f"the command {ending(status)}{tail and ': '}{tail}"
+        if outcome.status != 0:
+            message = f"the command {ending(outcome.status)}"
+            stderr = outcome.stderr_tail.decode(errors="replace").strip()
+            if stderr:
+                message += f": {stderr}"
             raise AttemptError(Error(EXIT_STATUS, message))
-        return as_result(_parse(output), max_payload)
+        return as_result(_parse_output(outcome.stdout), max_payload)
 
     async def _spawn(self, environment: dict[str, str]) -> Process:
         try:
@@ -68,27 +74,55 @@ class CommandBody:
             raise AttemptError(Error(EXIT_STATUS, message)) from None
 
 
-def _environment(values: JsonObject, context: Context) -> dict[str, str]:
-    environment = {name: text for name, text in os.environ.items() if not name.startswith("CTX_")}
-    environment |= {
+def _environment(context: Context, values: JsonObject) -> dict[str, str]:
+    # If this worker was itself started by a task, that task's context must not leak through.
+    inherited = {
+        name: text for name, text in os.environ.items() if not name.startswith(_VARIABLE_PREFIX)
+    }
+    attempt = {
         "WAKELINE_RUN_ID": context.run_id,
         "WAKELINE_TASK": context.task,
         "WAKELINE_ATTEMPT": str(context.attempt),
         "WAKELINE_IDEMPOTENCY_KEY": context.idempotency_key,
     }
-    room = _ALL_VARIABLES
+    return inherited | attempt | _context_variables(values)
+
+
+def _context_variables(values: JsonObject) -> dict[str, str]:
+    """Return a variable for each scalar value that the operating system can pass."""
+    variables = {}
+    bytes_left = _MAX_ENVIRONMENT_BYTES
     for key, value in values.items():
         if isinstance(value, dict | list):
             continue
         text = value if isinstance(value, str) else encode(value)
-        size = len(key.encode()) + len(text.encode()) + 16
-        if "=" not in key and "\0" not in key + text and size <= min(room, _LONGEST_VARIABLE):
-            environment[f"CTX_{key}"] = text
-            room -= size
-    return environment
+        if "=" in key or "\0" in key or "\0" in text:
+            continue
+        size = len(key.encode()) + len(text.encode()) + _VARIABLE_OVERHEAD_BYTES
+        if size <= min(bytes_left, _MAX_VARIABLE_BYTES):
+            variables[_VARIABLE_PREFIX + key] = text
+            bytes_left -= size
+    return variables
 
 
-async def _feed(process: Process, data: bytes) -> None:
+async def _communicate(process: Process, stdin: bytes, max_stdout_bytes: int) -> _Outcome:
+    """Feed a process and read its output until it exits. Kill it if this call is cancelled."""
+    stderr_tail = bytearray()
+    try:
+        async with anyio.create_task_group() as group:
+            group.start_soon(_write_stdin, process, stdin)
+            group.start_soon(_relay_stderr, process, stderr_tail)
+            stdout = await _read_stdout(process, max_stdout_bytes)
+        return _Outcome(await process.wait(), stdout, stderr_tail)
+    except BaseException:
+        kill_group(process)
+        raise
+    finally:
+        with anyio.CancelScope(shield=True):
+            await process.aclose()
+
+
+async def _write_stdin(process: Process, data: bytes) -> None:
     assert process.stdin
     # A command need not read its input. uvloop reports a closed pipe as a RuntimeError.
     with suppress(OSError, RuntimeError, anyio.BrokenResourceError, anyio.ClosedResourceError):
@@ -96,26 +130,30 @@ async def _feed(process: Process, data: bytes) -> None:
         await process.stdin.aclose()
 
 
-async def _collect(process: Process, output: bytearray, limit: int) -> None:
+async def _read_stdout(process: Process, max_bytes: int) -> bytearray:
+    """Return the output. Once it exceeds `max_bytes`, kill the process and discard the rest."""
     assert process.stdout
+    output = bytearray()
     async for chunk in process.stdout:
-        if len(output) <= limit:
+        if len(output) <= max_bytes:
             output += chunk
-        if len(output) > limit:
+        if len(output) > max_bytes:
             kill_group(process)
+    return output
 
 
-async def _relay_errors(process: Process, tail: bytearray) -> None:
+async def _relay_stderr(process: Process, tail: bytearray) -> None:
+    """Copy the process's standard error to ours, and keep the end of it in `tail`."""
     assert process.stderr
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     async for chunk in process.stderr:
         tail += chunk
-        del tail[:-_ERROR_TAIL]
+        del tail[:-_STDERR_TAIL_BYTES]
         with suppress(OSError):
             sys.stderr.write(printable(decoder.decode(chunk)))
 
 
-def _parse(output: bytearray) -> Json:
+def _parse_output(output: bytearray) -> Json:
     try:
         text = output.decode("utf-8-sig")
     except UnicodeDecodeError:

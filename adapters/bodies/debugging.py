@@ -1,90 +1,122 @@
-"""Calls one task's function here, as the run did, and records nothing."""
+"""Calls a task's function in this process with the arguments of a past run, recording nothing."""
 
 import asyncio
 import inspect
 import sys
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from types import FrameType
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import CodeType, FrameType
 from typing import Any
 
 from ...application.code.bodies import AttemptError, WorkflowCode
 from ...application.code.context import Context
-from ...application.code.graphs import Invocation
+from ...application.code.graphs import GraphBody
 from ...domain.errors import InputError, NotFoundError, TaskError
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import TaskStatus
 from ...projections.task_detail import body_of, has_context
-from .functions import FunctionBody
+from .arguments import Arguments
+from .functions import FunctionBody, UserFunction
 
 
 class DebugCall:
-    """Today's function, with the arguments that the task had in its run."""
+    """The current version of a task's function, with the arguments that it had in a run."""
 
     def __init__(self, state: FoldedRun, name: str, code: WorkflowCode, pdb: bool) -> None:
-        node, task = state.node(name), state.tasks[name]
-        if not has_context(state, name):
-            reason = "is pending" if task.status is TaskStatus.PENDING else "was cancelled"
-            raise InputError(f'task "{name}" {reason}, and never had any arguments.')
-        body = code.bodies.get(node.name)
-        body = body.body if isinstance(body, Invocation) else body
-        if not isinstance(body, FunctionBody):
-            raise NotFoundError(
-                f'task "{name}" of "{code.plan.name}" calls no Python function. '
-                f'"wakeline show {state.id[:8]} --task {name}" prints its context.'
-            )
-        self._function, self._pdb = body.function.function, pdb
-        context = Context(state, name, max(task.attempts, 1))
-        try:
-            signature, had = body.function.signature, body_of(state, name)
-            self._arguments = signature.bind(context, had.get("with", {}), had.get("args_from", {}))
-        except AttemptError as failure:
-            raise TaskError(failure.error.code, failure.error.message) from None
+        function = _find_function(state, name, code)
+        self._function = function.target
+        self._args, self._kwargs = _recorded_arguments(state, name, function)
+        self._use_pdb = pdb
 
     async def call(self) -> Any:
         """Return what the function returns, or raise what it raises."""
         with self._debugger():
-            value = self._function(*self._arguments[0], **self._arguments[1])
-            return await value if inspect.isawaitable(value) else value
+            value = self._function(*self._args, **self._kwargs)
+            if inspect.isawaitable(value):
+                return await value
+            return value
 
     def call_here(self) -> Any:
-        """Do the same in this thread, for a sync caller."""
+        """Like `call`, but for a synchronous caller."""
         with self._debugger():
-            value = self._function(*self._arguments[0], **self._arguments[1])
-            return _await_here(value) if inspect.iscoroutine(value) else value
+            value = self._function(*self._args, **self._kwargs)
+            if inspect.iscoroutine(value):
+                return _run_coroutine(value)
+            return value
 
-    @contextmanager
-    def _debugger(self) -> Iterator[None]:
-        if not self._pdb:
-            yield
-            return
-        import pdb
-
-        function = inspect.unwrap(getattr(self._function, "func", self._function))
-        code = getattr(function, "__code__", None) or type(function).__call__.__code__
-
-        def stop_at_first_line(frame: FrameType, event: str, argument: object) -> Any:
-            if frame.f_code is not code:
-                return None
-            debugger = pdb.Pdb(nosigint=True)
-            debugger.set_trace(frame)
-            return debugger.trace_dispatch
-
-        before = sys.gettrace()
-        sys.settrace(stop_at_first_line)
-        try:
-            yield
-        finally:
-            sys.settrace(before)
+    def _debugger(self) -> AbstractContextManager[None]:
+        if self._use_pdb:
+            return _break_on_entry(_code_object(self._function))
+        return nullcontext()
 
 
-def _await_here(coroutine: Coroutine[Any, Any, Any]) -> Any:
+def _find_function(state: FoldedRun, name: str, code: WorkflowCode) -> UserFunction:
+    """Return the function of a task, or raise if the task cannot be debugged."""
+    node = state.node(name)
+    if not has_context(state, name):
+        is_pending = state.tasks[name].status is TaskStatus.PENDING
+        reason = "is pending" if is_pending else "was cancelled"
+        raise InputError(f'task "{name}" {reason}, and never had any arguments.')
+    body = code.bodies.get(node.name)
+    if isinstance(body, GraphBody):
+        body = body.body
+    if not isinstance(body, FunctionBody):
+        raise NotFoundError(
+            f'task "{name}" of "{code.plan.name}" calls no Python function. '
+            f'"wakeline show {state.id[:8]} --task {name}" prints its context.'
+        )
+    return body.function
+
+
+def _recorded_arguments(state: FoldedRun, name: str, function: UserFunction) -> Arguments:
+    context = Context(state, name, max(state.tasks[name].attempts, 1))
+    body = body_of(state, name)
+    try:
+        return function.signature.bind(context, body.get("with", {}), body.get("args_from", {}))
+    except AttemptError as failure:
+        raise TaskError(failure.error.code, failure.error.message) from None
+
+
+def _code_object(function: Callable[..., Any]) -> CodeType:
+    """Return the user's code behind a function, a partial, a decorator or a callable object."""
+    inner = inspect.unwrap(getattr(function, "func", function))
+    code: CodeType = getattr(inner, "__code__", None) or type(inner).__call__.__code__
+    return code
+
+
+@contextmanager
+def _break_on_entry(code: CodeType) -> Iterator[None]:
+    """Start pdb at the first line of `code` when it is called."""
+    import pdb
+
+    def trace(frame: FrameType, event: str, argument: object) -> Any:
+        if frame.f_code is not code:
+            return None
+        debugger = pdb.Pdb(nosigint=True)
+        debugger.set_trace(frame)
+        return debugger.trace_dispatch
+
+    previous_trace = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        yield
+    finally:
+        sys.settrace(previous_trace)
+
+
+def _run_coroutine(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    # This uses asyncio because anyio can neither run a coroutine object nor detect a bare loop.
+    if not _is_loop_running():
+        return asyncio.run(coroutine)
+    # This thread already runs a loop, as in a notebook, and cannot run a second one.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, coroutine).result()
+
+
+def _is_loop_running() -> bool:
     try:
         asyncio.get_running_loop()
     except RuntimeError:
-        pass
-    else:  # As in a notebook: this thread's loop is taken.
-        with ThreadPoolExecutor(1) as pool:
-            return pool.submit(asyncio.run, coroutine).result()
-    return asyncio.run(coroutine)
+        return False
+    return True

@@ -1,4 +1,4 @@
-"""Calls Python functions, and turns whatever they raise into the failure of one attempt."""
+"""Calls users' Python functions, and turns whatever they raise into the failure of an attempt."""
 
 import asyncio
 import inspect
@@ -17,116 +17,157 @@ from ...domain.wording import shortened
 from ..threads import in_thread
 from .arguments import Arguments, Signature
 
-OUTCOME_PARAMETERS = ("result", "error", "task", "run_id", "attempt")
-_NOT_THE_USERS = ("wakeline.", "asyncio.")
-_LONGEST_CODE, _LONGEST_MESSAGE, _LONGEST_TRACEBACK = 200, 4000, 16_000
+_INTERNAL_MODULE_PREFIXES = ("wakeline.", "asyncio.")
+_MAX_CODE_LENGTH = 200
+_MAX_MESSAGE_LENGTH = 4000
+_MAX_TRACEBACK_LENGTH = 16_000
 
 
-class Function:
-    """A user's function, with what was learnt by inspecting it once."""
+class UserFunction:
+    """A user's function, inspected once.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.signature = Signature(function)
-        self.is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
+    The calls take a `bind` function rather than arguments. Binding runs the user's validators, so
+    it belongs in the same thread as the function, and its errors must fail only the attempt.
+    """
+
+    def __init__(self, target: Callable[..., Any]) -> None:
+        self.target = target
+        self.signature = Signature(target)
+        self.is_async = _is_async(target)
 
     async def call(self, bind: Callable[[], Arguments]) -> Any:
-        """Return what the function gives, or raise `AttemptError`."""
-        call = partial(self.call_here, bind)
-        value = call() if self.is_async else await settled(in_thread(call))
-        return await settled(value) if inspect.isawaitable(value) else value
+        """Return the function's value, or raise `AttemptError`. A sync one runs in a thread."""
+        if self.is_async:
+            value = self.call_directly(bind)
+        else:
+            value = await await_user_code(in_thread(partial(self.call_directly, bind)))
+        # A sync function can return an awaitable too, for example a lambda around an async one.
+        if inspect.isawaitable(value):
+            return await await_user_code(value)
+        return value
 
-    def call_here(self, bind: Callable[[], Arguments]) -> Any:
-        """Call the function in this thread, or raise `AttemptError`."""
+    def call_directly(self, bind: Callable[[], Arguments]) -> Any:
+        """Call the function in the current thread. Raise `AttemptError` if it fails."""
         try:
-            positional, named = bind()
-            return self.function(*positional, **named)
+            args, kwargs = bind()
+            return self.target(*args, **kwargs)
         except AttemptError:
             raise
-        except BaseException as error:  # A future cannot carry StopIteration out of a thread.
+        except BaseException as error:
+            # Convert the error here, because a future cannot carry StopIteration out of a thread.
             raise failure_of(error) from None
-
-
-async def settled(awaitable: Awaitable[Any]) -> Any:
-    """Return what a user's awaitable gives, or raise `AttemptError`."""
-    try:
-        return await awaitable
-    except AttemptError:
-        raise
-    except BaseException as error:
-        if isinstance(error, asyncio.CancelledError) and _is_being_cancelled():
-            raise
-        raise failure_of(error) from None
-
-
-def _is_being_cancelled() -> bool:
-    task = asyncio.current_task()
-    return bool(task and task.cancelling())
 
 
 class FunctionBody:
     """The body of a `call` task."""
 
-    def __init__(self, function: Function, fixed: JsonObject, args_from: Mapping[str, str]) -> None:
+    def __init__(
+        self, function: UserFunction, with_: JsonObject, args_from: Mapping[str, str]
+    ) -> None:
         self.function = function
-        self._fixed = fixed
+        self._with = with_
         self._args_from = args_from
         parameters = function.signature.parameters.values()
-        self.reads_results = bool(args_from) or any(one.is_context for one in parameters)
-
-    def arguments(self, context: Context) -> Arguments:
-        """Return what the function is called with."""
-        return self.function.signature.bind(context, self._fixed, self._args_from)
+        takes_context = any(parameter.is_context for parameter in parameters)
+        self.reads_results = takes_context or bool(args_from)
+        """Whether the function can see the results of the task's dependencies."""
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
-        """Return the function's result as JSON."""
-        return as_result(await self.function.call(partial(self.arguments, context)), max_payload)
+        """Return the function's value as JSON."""
+        bind = partial(self.function.signature.bind, context, self._with, self._args_from)
+        return as_result(await self.function.call(bind), max_payload)
 
 
 class FunctionCallback:
     """An `on_success` or `on_failure` function."""
 
-    def __init__(self, function: Function) -> None:
+    def __init__(self, function: UserFunction) -> None:
         self._function = function
 
     async def __call__(self, context: Context, outcome: Result[Any]) -> None:
-        """Call the function with whichever facts of the attempt it names."""
-        facts = (outcome.value, outcome.error, context.task, context.run_id, context.attempt)
-        given = dict(zip(OUTCOME_PARAMETERS, facts, strict=True))
-        await self._function.call(partial(self._function.signature.bind, context, {}, {}, given))
+        """Call the function with the details of the attempt that its parameters ask for."""
+        details = {
+            "result": outcome.value,
+            "error": outcome.error,
+            "task": context.task,
+            "run_id": context.run_id,
+            "attempt": context.attempt,
+        }
+        signature = self._function.signature
+        bind = partial(signature.bind, context, with_={}, args_from={}, overrides=details)
+        await self._function.call(bind)
+
+
+async def await_user_code(awaitable: Awaitable[Any]) -> Any:
+    """Return the value of a user's awaitable, or raise `AttemptError`."""
+    try:
+        return await awaitable
+    except AttemptError:
+        raise
+    except BaseException as error:
+        # A CancelledError is an ordinary failure unless this task is really being cancelled.
+        if isinstance(error, asyncio.CancelledError) and _is_being_cancelled():
+            raise
+        raise failure_of(error) from None
 
 
 def as_result(value: object, max_payload: int) -> Json:
-    """Return a body's value as JSON, or fail the attempt."""
+    """Convert a body's value to JSON, or raise `AttemptError`."""
     try:
         return as_json(value, max_payload)
     except InputError as error:
-        message = _cut(f"the result cannot be stored: {error}.", _LONGEST_MESSAGE)
+        message = _storable(f"the result cannot be stored: {error}.", _MAX_MESSAGE_LENGTH)
         raise AttemptError(Error(BAD_RESULT, message)) from None
 
 
 def failure_of(error: BaseException) -> AttemptError:
-    """Describe an exception, in text that is bounded and can be stored."""
-    code, message = type(error).__name__, _text(error)
+    """Describe an exception as the failure of an attempt, in text that can be stored."""
+    # A subclass of TaskError has no code if its constructor does not call the base class's.
     if isinstance(error, TaskError) and hasattr(error, "code"):
-        code, message = _text(error.code), _text(error.message)
-    frames = error.__traceback__
-    while frames and frames.tb_frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
-        frames = frames.tb_next
-    trace = "".join(traceback.format_exception(type(error), error, frames))
-    classes = [kind.__name__ for kind in type(error).__mro__ if kind is not object]
-    described = Error(
-        _cut(code, _LONGEST_CODE), _cut(message, _LONGEST_MESSAGE), _cut(trace, _LONGEST_TRACEBACK)
+        code = _safe_str(error.code)
+        message = _safe_str(error.message)
+    else:
+        code = type(error).__name__
+        message = _safe_str(error)
+    description = Error(
+        _storable(code, _MAX_CODE_LENGTH),
+        _storable(message, _MAX_MESSAGE_LENGTH),
+        _storable(_user_traceback(error), _MAX_TRACEBACK_LENGTH),
     )
-    return AttemptError(described, tuple(classes))
+    classes = tuple(cls.__name__ for cls in type(error).__mro__ if cls is not object)
+    return AttemptError(description, classes)
 
 
-def _text(value: object) -> str:
+def _is_async(function: Callable[..., Any]) -> bool:
+    if inspect.iscoroutinefunction(function):
+        return True
+    return inspect.iscoroutinefunction(type(function).__call__)
+
+
+def _is_being_cancelled() -> bool:
+    # anyio knows only about its own cancel scopes, and a body's task is also cancelled directly.
+    task = asyncio.current_task()
+    return task is not None and task.cancelling() > 0
+
+
+def _user_traceback(error: BaseException) -> str:
+    """Format an exception's traceback from the first frame of the user's code."""
+    entry = error.__traceback__
+    while entry:
+        module = entry.tb_frame.f_globals.get("__name__", "")
+        if not module.startswith(_INTERNAL_MODULE_PREFIXES):
+            break
+        entry = entry.tb_next
+    return "".join(traceback.format_exception(type(error), error, entry))
+
+
+def _safe_str(value: object) -> str:
     try:
+        # `str()` may return a subclass of str. `str.__str__` makes a plain string of it.
         return str.__str__(str(value))
     except Exception:
         return f"(a {type(value).__name__} that cannot be printed)"
 
 
-def _cut(text: str, most: int) -> str:
-    return escape_surrogates(shortened(text, most))
+def _storable(text: str, max_length: int) -> str:
+    return escape_surrogates(shortened(text, max_length))

@@ -1,165 +1,145 @@
-"""Makes the request of an `http` task. No variable's value reaches an error."""
+"""Makes the request of an `http` task. Errors never contain an environment variable's value."""
 
-import os
-import re
 import ssl
-from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import cache
-from typing import TYPE_CHECKING
-from urllib.parse import quote as percent_encoded
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...application.code.bodies import AttemptError
-from ...application.code.context import Context, value_at, whole
+from ...application.code.context import Context
+from ...application.code.facades import unwrap
 from ...domain.definitions.http_call import HttpCall, has_fixed_host
-from ...domain.failures import BAD_ARGUMENTS, BAD_RESULT, Error
-from ...domain.values import MISSING, Json, encode, escape_surrogates
-from ...domain.wording import quote, suggestion
+from ...domain.failures import BAD_RESULT, Error
+from ...domain.values import Json, encode
 from ..files.json_text import json_or_text
 from .functions import as_result
+from .templates import TemplateRenderer, bad_arguments
 
 if TYPE_CHECKING:
     import httpx
 
-_VARIABLE = re.compile(r"\$\{(\w+)\}")
-_SLOT = re.compile(r"\$\{(\w+)\}|\{\{\s*([^{}]*?)\s*\}\}")
-_SHOWN_OF_A_REPLY = 500
-_LONGEST_RETRY_AFTER = 86400.0
+_MAX_EXCERPT_LENGTH = 500
+_MAX_RETRY_AFTER_SECONDS = 86400.0
+
+
+class _Request(NamedTuple):
+    url: str
+    headers: dict[str, str]
+    content: str | None
 
 
 class HttpBody:
-    """One request for each attempt. A redirect is not followed, since it could change the host."""
+    """Makes one request per attempt. Redirects are not followed, as they could change the host."""
 
     def __init__(self, call: HttpCall) -> None:
         self._call = call
+        # Errors show the URL's template, because the rendered URL may contain a secret.
+        self._label = f"{call.method} {call.url}"
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
-        """Return the reply: parsed if it is JSON, and otherwise as text."""
+        """Return the body of the response: parsed if it is JSON, and otherwise as text."""
         import httpx
 
-        filling = _Filling(context)
+        renderer = TemplateRenderer(context)
         try:
-            async with (
-                httpx.AsyncClient(verify=_trust(), timeout=None) as client,
-                client.stream(self._call.method, **self._request(filling, context)) as reply,
-            ):
-                body = bytearray()
-                async for chunk in reply.aiter_bytes():
-                    body += chunk
-                    if len(body) > max_payload:
-                        break
+            response, body = await self._send(self._build_request(context, renderer), max_payload)
         except (httpx.InvalidURL, httpx.LocalProtocolError, UnicodeError):
-            raise _bad_arguments("the URL or a header is not valid once it is filled in.") from None
+            raise bad_arguments("the URL or a header is not valid once it is filled in.") from None
         except httpx.DecodingError as error:
-            text = f"the reply to {self._subject} cannot be unpacked: {error}"
-            raise AttemptError(Error(BAD_RESULT, text)) from None
+            message = f"the reply to {self._label} cannot be unpacked: {error}"
+            raise AttemptError(Error(BAD_RESULT, message)) from None
         except httpx.HTTPError as error:
-            text = filling.masked(f"{self._subject} failed: {str(error) or type(error).__name__}")
-            raise AttemptError(Error("http_unreachable", text), ("ConnectionError",)) from None
-        text = _text_of(body, reply.encoding)
-        if not reply.is_success:
-            shown = filling.masked(text)[:_SHOWN_OF_A_REPLY]
-            shown = f"{self._subject} got {reply.status_code}: {shown}"
-            failure = AttemptError(Error(f"http_{reply.status_code}", shown.rstrip(": ")))
-            failure.retry_after = _retry_after(reply)
-            raise failure
+            cause = str(error) or type(error).__name__
+            message = renderer.mask(f"{self._label} failed: {cause}")
+            raise AttemptError(Error("http_unreachable", message), ("ConnectionError",)) from None
+
+        text = _decode(body, response.encoding)
+        if not response.is_success:
+            raise self._status_failure(response, renderer.mask(text))
         if len(body) > max_payload:
-            cause = f"the reply is larger than {max_payload:,} bytes (WAKELINE_MAX_PAYLOAD)."
-            raise AttemptError(Error(BAD_RESULT, cause))
-        return as_result(json_or_text(text) if text else None, max_payload)
+            message = f"the reply is larger than {max_payload:,} bytes (WAKELINE_MAX_PAYLOAD)."
+            raise AttemptError(Error(BAD_RESULT, message))
+        value = json_or_text(text) if text else None
+        return as_result(value, max_payload)
 
-    @property
-    def _subject(self) -> str:
-        return f"{self._call.method} {self._call.url}"
-
-    def _request(self, filling: "_Filling", context: Context) -> dict[str, Json]:
+    def _build_request(self, context: Context, renderer: TemplateRenderer) -> _Request:
         call = self._call
-        if not has_fixed_host(_VARIABLE.sub(lambda found: filling.variable(found[1]), call.url)):
-            raise _bad_arguments(f"{call.url} names no http or https host, with its variables set.")
+        if not has_fixed_host(renderer.render_variables(call.url)):
+            raise bad_arguments(f"{call.url} names no http or https host, with its variables set.")
+        content = self._build_content(context, renderer)
         headers = {"idempotency-key": context.idempotency_key, "user-agent": "wakeline"}
-        content = None
-        if call.json_ is not None or call.method not in ("GET", "HEAD"):
-            content = encode(whole(context) if call.json_ is None else filling.json(call.json_))
+        if content is not None:
             headers["content-type"] = "application/json"
-        headers |= {name.lower(): filling.text(value) for name, value in call.headers.items()}
+        for name, template in call.headers.items():
+            headers[name.lower()] = renderer.render_text(template)
         for name, value in headers.items():
-            if not (value.isascii() and value.replace("\t", " ").isprintable()):
-                raise _bad_arguments(f'the header "{name}" is not printable ASCII once filled in.')
-        return {"url": filling.text(call.url, in_url=True), "headers": headers, "content": content}
+            if not _is_valid_header_value(value):
+                raise bad_arguments(f'the header "{name}" is not printable ASCII once filled in.')
+        return _Request(renderer.render_url(call.url), headers, content)
 
+    def _build_content(self, context: Context, renderer: TemplateRenderer) -> str | None:
+        """Return the task's `json` if it has one, and otherwise the whole context."""
+        if self._call.json_ is not None:
+            return encode(renderer.render_json(self._call.json_))
+        if self._call.method in ("GET", "HEAD"):
+            return None
+        return encode(unwrap(context).view.to_json())
 
-class _Filling:
-    """Fills templates in one pass, so that no value of the context can name a variable."""
+    async def _send(self, request: _Request, max_bytes: int) -> tuple["httpx.Response", bytearray]:
+        """Return the response and its body. Reading stops once the body exceeds `max_bytes`."""
+        import httpx
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._used: dict[str, str] = {}
+        body = bytearray()
+        # The task's own timeout bounds the request.
+        async with (
+            httpx.AsyncClient(verify=_ssl_context(), timeout=None) as client,
+            client.stream(
+                self._call.method, request.url, headers=request.headers, content=request.content
+            ) as response,
+        ):
+            async for chunk in response.aiter_bytes():
+                body += chunk
+                if len(body) > max_bytes:
+                    break
+        return response, body
 
-    def variable(self, name: str) -> str:
-        if not (value := os.environ.get(name)):
-            raise AttemptError(Error("missing_variable", f"this worker has no variable {name}."))
-        self._used[value] = name
-        return value
-
-    def text(self, template: str, in_url: bool = False) -> str:
-        def fill(found: re.Match[str]) -> str:
-            if found[1]:
-                return self.variable(found[1])
-            text = value if isinstance(value := self._value(found[2]), str) else encode(value)
-            in_path = in_url and "?" not in template[: found.start()]
-            if in_path and text in ("", ".", ".."):
-                raise _bad_arguments(f"{quote(found[2])} is {quote(text)}, which changes the path.")
-            return percent_encoded(text, safe="") if in_url else text
-
-        return _SLOT.sub(fill, template)
-
-    def json(self, template: Json) -> Json:
-        if isinstance(template, dict):
-            return {key: self.json(value) for key, value in template.items()}
-        if isinstance(template, list):
-            return list(map(self.json, template))
-        if not isinstance(template, str):
-            return template
-        found = _SLOT.fullmatch(template)
-        return self._value(found[2]) if found and not found[1] else self.text(template)
-
-    def masked(self, text: str) -> str:
-        for value in sorted(self._used, key=len, reverse=True):
-            for spelling in (value, percent_encoded(value, safe=""), encode(value)[1:-1]):
-                text = text.replace(spelling, f"${{{self._used[value]}}}")
-        return escape_surrogates(text)
-
-    def _value(self, key: str) -> Json:
-        if (value := value_at(self._context, key)) is MISSING:
-            hint = suggestion(key, self._context)
-            raise _bad_arguments(f"{{{{{key}}}}} is not in the context.{hint}")
-        return value
+    def _status_failure(self, response: "httpx.Response", masked_body: str) -> AttemptError:
+        status = response.status_code
+        message = f"{self._label} got {status}: {masked_body[:_MAX_EXCERPT_LENGTH]}".rstrip(": ")
+        failure = AttemptError(Error(f"http_{status}", message))
+        failure.retry_after = _parse_retry_after(response.headers.get("retry-after", "").strip())
+        return failure
 
 
 @cache
-def _trust() -> ssl.SSLContext:
+def _ssl_context() -> ssl.SSLContext:
+    """Return the SSL context that all requests share, since loading certificates is slow."""
     import httpx
 
     return httpx.create_ssl_context()
 
 
-def _bad_arguments(cause: str) -> AttemptError:
-    return AttemptError(Error(BAD_ARGUMENTS, cause))
+def _is_valid_header_value(value: str) -> bool:
+    return value.isascii() and value.replace("\t", " ").isprintable()
 
 
-def _text_of(body: bytearray, charset: str | None) -> str:
+def _decode(body: bytearray, charset: str | None) -> str:
     try:
-        return body.decode(charset or "utf-8", errors="replace").removeprefix("\ufeff")
-    except (LookupError, ValueError):  # Python knows codecs that are not for text.
-        return _text_of(body, None)
+        text = body.decode(charset or "utf-8", errors="replace")
+    except (LookupError, ValueError):  # The server named a codec that is not for text.
+        text = body.decode("utf-8", errors="replace")
+    return text.removeprefix("\ufeff")
 
 
-def _retry_after(reply: "httpx.Response") -> float | None:
-    text = reply.headers.get("retry-after", "").strip()
-    with suppress(ValueError, TypeError, OverflowError):
-        if text.isdecimal():
-            return min(float(text), _LONGEST_RETRY_AFTER)
-        seconds = (parsedate_to_datetime(text) - datetime.now(UTC)).total_seconds()
-        return min(max(round(seconds, 3), 0), _LONGEST_RETRY_AFTER)
-    return None
+def _parse_retry_after(header: str) -> float | None:
+    """Return the wait that a Retry-After header asks for, which is in seconds or is a date."""
+    try:
+        if header.isdecimal():
+            seconds = float(header)
+        else:
+            wait = parsedate_to_datetime(header) - datetime.now(UTC)
+            seconds = max(round(wait.total_seconds(), 3), 0)
+    except (ValueError, TypeError, OverflowError):
+        return None
+    return min(seconds, _MAX_RETRY_AFTER_SECONDS)

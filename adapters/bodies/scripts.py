@@ -5,44 +5,63 @@ import subprocess
 from collections.abc import Mapping, Sequence
 
 import anyio
+from anyio.abc import Process
 
 from ...domain.times import format_duration
 from ..processes import ending, kill_group
 
-_TAIL = 1000
+_OUTPUT_TAIL_BYTES = 1000
 
 
 async def run_script(
     script: str, variables: Mapping[str, str], limit: float, arguments: Sequence[str] | None = None
 ) -> str | None:
-    """Run a script in a process group of its own, and return why it failed if it did.
+    """Run a script for at most `limit` seconds. Return why it failed, or None if it succeeded.
 
-    One with `arguments` is a pipe's, and prints to standard error. Otherwise only the end of its
-    output is kept, for the failure.
+    A pipe's script has `arguments`, and shares this process's output streams. A trigger's script
+    has none, and the end of its output is captured for the failure message.
     """
-    tail = b""
     try:
-        process = await anyio.open_process(
-            ["sh", "-c", script, "sh", *(arguments or ())],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE if arguments is None else None,
-            stderr=subprocess.STDOUT if arguments is None else None,
-            env={**os.environ, **variables},
-            start_new_session=True,
-        )
+        process = await _spawn(script, variables, arguments)
     except (OSError, ValueError) as error:
         return f"the command could not start: {error}"
+    status, output = await _wait(process, limit)
+    if status == 0:
+        return None
+    if status is None:
+        message = f"the command was killed after {format_duration(limit)}"
+    else:
+        message = f"the command {ending(status)}"
+    return f"{message}: {output}" if output else message
+
+
+async def _spawn(
+    script: str, variables: Mapping[str, str], arguments: Sequence[str] | None
+) -> Process:
+    capture_output = arguments is None
+    return await anyio.open_process(
+        ["sh", "-c", script, "sh", *(arguments or ())],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE if capture_output else None,
+        stderr=subprocess.STDOUT if capture_output else None,
+        env={**os.environ, **variables},
+        start_new_session=True,  # So that killing the script also kills its children.
+    )
+
+
+async def _wait(process: Process, timeout: float) -> tuple[int | None, str]:
+    """Return a process's exit status, or None if it timed out, and the end of its output."""
     status = None
+    tail = b""
     try:
-        with anyio.move_on_after(limit):
-            while process.stdout and (chunk := await anext(process.stdout, b"")):
-                tail = (tail + chunk)[-_TAIL:]
+        with anyio.move_on_after(timeout):
+            if process.stdout:
+                async for chunk in process.stdout:
+                    tail = (tail + chunk)[-_OUTPUT_TAIL_BYTES:]
             status = await process.wait()
     finally:
         if status is None:
             kill_group(process)
         with anyio.CancelScope(shield=True):
             await process.aclose()
-    end = f"was killed after {format_duration(limit)}" if status is None else ending(status)
-    output = tail.decode(errors="replace").strip()
-    return None if status == 0 else f"the command {end}{output and ': '}{output}"
+    return status, tail.decode(errors="replace").strip()

@@ -1,1 +1,1 @@
-"""Files as people save them: text, YAML and JSON, Python modules, workflows."""
+"""Reads and writes files: text, YAML and JSON, Python modules, exports and archives."""

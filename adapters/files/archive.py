@@ -1,4 +1,4 @@
-"""The folder that archived runs go to."""
+"""The folder that archived runs are written to."""
 
 import gzip
 import os
@@ -12,33 +12,53 @@ from .exports import ExportFile
 
 
 class ArchiveFolder:
-    """A shelf of compressed exports."""
+    """A folder of compressed exports."""
 
     def __init__(self, path: Path, audit_key: bytes | None) -> None:
         self._path = path.absolute()
-        self._key = audit_key
+        self._audit_key = audit_key
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot use {path} for the archive: {error.strerror}.") from None
 
     def keep(self, lines: Iterable[str], heads: dict[str, str]) -> str:
-        """Write an export durably, check that it reads back with these heads, and name it."""
-        path = self._path / f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(4)}.jsonl.gz"
-        partial = path.with_name(f".{path.stem.removesuffix('.jsonl')}.partial")
+        """Write an export to a new file, and return the file's path.
+
+        The caller deletes the runs from the store next. So the file is synced to disk, and gets its
+        name only after it has been read back with the expected head hash for each run.
+        """
+        stem = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(4)}"
+        path = self._path / f"{stem}.jsonl.gz"
+        temporary = self._path / f".{stem}.partial"
         try:
-            with partial.open("xb") as file:
-                with gzip.open(file, "wt", compresslevel=6, encoding="utf-8", newline="\n") as text:
-                    text.writelines(f"{line}\n" for line in lines)
-                file.flush()
-                os.fsync(file.fileno())
-            if {one.run: one.head for one in ExportFile(partial, self._key).verify()} != heads:
+            _write_compressed(temporary, lines)
+            if self._read_heads(temporary) != heads:
                 raise HistoryError(f"{path} did not read back as it was written. Check the disk.")
-            partial.rename(path)
-            for folder in (self._path, self._path.parent) if os.name == "posix" else ():
-                descriptor = os.open(folder, os.O_RDONLY)
-                os.fsync(descriptor)
-                os.close(descriptor)
+            temporary.rename(path)
+            _sync_folder(self._path)
+            _sync_folder(self._path.parent)  # The archive folder itself may be new.
         finally:
-            partial.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
         return str(path)
+
+    def _read_heads(self, path: Path) -> dict[str | None, str | None]:
+        return {result.run: result.head for result in ExportFile(path, self._audit_key).verify()}
+
+
+def _write_compressed(path: Path, lines: Iterable[str]) -> None:
+    with path.open("xb") as file:
+        with gzip.open(file, "wt", compresslevel=6, encoding="utf-8", newline="\n") as text:
+            text.writelines(f"{line}\n" for line in lines)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name != "posix":  # Windows cannot open a folder as a file.
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

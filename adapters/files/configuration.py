@@ -24,21 +24,21 @@ from .documents import Document, read_document
 
 
 class TokenSetting(Model):
-    """A bearer token: the variable that holds it, and what it may do."""
+    """A bearer token: the environment variable that holds it, and its role."""
 
     env: str = Field(min_length=1)
     role: Annotated[Literal["read", "write"], BeforeValidator(lower_case)] = "read"
 
 
 class TriggerSetting(Model):
-    """A trigger's text, and the name that messages and events give it."""
+    """A trigger's statement, and the description by which messages and events refer to it."""
 
     ruki: str
     description: Text | None = None
 
 
 class StatusSetting(Model):
-    """A status. The keys but `key` and `default` are ignored, so that tiki's files load."""
+    """An item status. Only `key` and `default` are used; the rest let tiki's files load."""
 
     key: Text
     default: bool = False
@@ -48,55 +48,49 @@ class StatusSetting(Model):
     done: bool = False
 
 
-def _short_for(key: str) -> BeforeValidator:
+def _shorthand_for(key: str) -> BeforeValidator:
+    """Return a validator that accepts a string in place of the mapping `{key: string}`."""
     return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
 
 
 class Settings(Model):
-    """The keys of the file."""
+    """The top-level keys of `workflow.yaml`."""
 
     workflows: Names = ()
     packages: Text | None = None
     tokens: dict[Name, TokenSetting] = Field(default_factory=dict)
     sources: dict[Name, SourceDefinition] = Field(default_factory=dict)
-    statuses: tuple[Annotated[StatusSetting, _short_for("key")], ...] = ()
-    triggers: tuple[Annotated[TriggerSetting, _short_for("ruki")], ...] = ()
+    statuses: tuple[Annotated[StatusSetting, _shorthand_for("key")], ...] = ()
+    triggers: tuple[Annotated[TriggerSetting, _shorthand_for("ruki")], ...] = ()
 
 
 @dataclass
 class Configuration:
-    """What the files say together. The last file that has a key wins for that key."""
+    """The merged settings of several files. Each top-level key comes from the last file with it."""
 
     settings: Settings = field(default_factory=Settings)
     documents: dict[str, Document] = field(default_factory=dict)
-    """The file that each key came from."""
+    """The file that each top-level key came from."""
 
     def problem(self, message: str, place: Place) -> Problem:
-        """Return a problem with the file and the line of a place."""
-        return self.documents[str(place[0])].locate(Problem(message, place))
+        """Return a problem with the file and line of a place in the settings."""
+        document = self.documents[str(place[0])]
+        return document.locate(Problem(message, place))
 
     def triggers(self) -> OwnTriggers | None:
-        """Return the checked triggers and statuses, if the files have either, or raise."""
-        if "triggers" not in self.documents and not self.settings.statuses:
+        """Validate and return the triggers and statuses. Return None if the files have neither."""
+        has_triggers = "triggers" in self.documents
+        if not has_triggers and not self.settings.statuses:
             return None
-        by_default = sorted(self.settings.statuses, key=lambda status: not status.default)
-        statuses = [status_name(status.key) for status in by_default] or list(DEFAULT_STATUSES)
-        if "" in statuses or len(set(statuses)) < len(statuses):
-            text = "a status is blank, or two are the same once written in snake_case."
-            raise DefinitionError([self.problem(text, ("statuses",))])
-        triggers = []
-        for index, one in enumerate(self.settings.triggers):
-            try:
-                triggers.append(Trigger(one.ruki, one.description, index + 1, statuses))
-            except StatementError as error:
-                text, at, cause, name = error.args
-                raise StatementError(
-                    text, at, cause, str(self.problem(name, ("triggers", index)))
-                ) from None
-        return OwnTriggers(TriggerSet(triggers, statuses), "triggers" in self.documents)
+        statuses = self._statuses()
+        triggers = [
+            self._parse_trigger(index, setting, statuses)
+            for index, setting in enumerate(self.settings.triggers)
+        ]
+        return OwnTriggers(TriggerSet(triggers, statuses), has_triggers)
 
     def sources(self) -> OwnSources | None:
-        """Return the checked sources, if the files have the key, or raise `DefinitionError`."""
+        """Validate and return the sources. Return None if the files have no `sources` key."""
         if "sources" not in self.documents:
             return None
         problems = []
@@ -111,38 +105,70 @@ class Configuration:
         return OwnSources(self.settings.sources, derive_id(path))
 
     def package_folder(self) -> Path | None:
-        """Return the folder that `packages:` names, which is relative to its file."""
+        """Return the folder that `packages` names. It is relative to the file with that key."""
         if self.settings.packages is None:
             return None
         return Path(self.documents["packages"].file).parent / self.settings.packages
 
     def workflow_files(self) -> list[str]:
-        """Return the files that `workflows:` names, whose patterns are relative to its file."""
+        """Return the files that `workflows` names. They are relative to the file with that key."""
         files = []
         for index, pattern in enumerate(self.settings.workflows):
-            folder = os.path.dirname(self.documents["workflows"].file)
-            found = sorted(glob.glob(os.path.join(glob.escape(folder), pattern), recursive=True))
-            if not found and glob.escape(pattern) != pattern:
-                text = f'"workflows" has the pattern {pattern}, which matches no file.'
-                raise DefinitionError([self.problem(text, ("workflows", index))])
-            files += found or [os.path.join(folder, pattern)]
+            files += self._expand_pattern(index, pattern)
         return files
+
+    def _statuses(self) -> list[str]:
+        """Return the names of the statuses, with the default one first."""
+        if not self.settings.statuses:
+            return list(DEFAULT_STATUSES)
+        default_first = sorted(self.settings.statuses, key=lambda status: not status.default)
+        names = [status_name(status.key) for status in default_first]
+        if "" in names or len(set(names)) < len(names):
+            message = "a status is blank, or two are the same once written in snake_case."
+            raise DefinitionError([self.problem(message, ("statuses",))])
+        return names
+
+    def _parse_trigger(self, index: int, setting: TriggerSetting, statuses: list[str]) -> Trigger:
+        try:
+            return Trigger(setting.ruki, setting.description, index + 1, statuses)
+        except StatementError as error:
+            # Raise the same error, with the file and line in front of the trigger's label.
+            text, offset, cause, label = error.args
+            located_label = str(self.problem(label, ("triggers", index)))
+            raise StatementError(text, offset, cause, located_label) from None
+
+    def _expand_pattern(self, index: int, pattern: str) -> list[str]:
+        folder = os.path.dirname(self.documents["workflows"].file)
+        matches = glob.glob(os.path.join(glob.escape(folder), pattern), recursive=True)
+        if matches:
+            return sorted(matches)
+        has_wildcards = glob.escape(pattern) != pattern
+        if has_wildcards:
+            message = f'"workflows" has the pattern {pattern}, which matches no file.'
+            raise DefinitionError([self.problem(message, ("workflows", index))])
+        # This may be `FILE:name`. If it is a missing file, loading it reports that.
+        return [os.path.join(folder, pattern)]
 
 
 def read_configuration(paths: Iterable[Path]) -> Configuration:
-    """Read some files, weakest first."""
+    """Read and merge configuration files. Later files override earlier ones."""
     merged: dict[str, Any] = {}
     documents: dict[str, Document] = {}
     for path in paths:
-        shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-        document = read_document(shown, may_be_empty=True)
+        document = read_document(_relative_if_possible(path), may_be_empty=True)
         data = {} if document.data is None else document.data
         if isinstance(data, dict) and "tasks" in data:
-            continue  # It is a workflow that happens to have this name.
+            continue  # This is a workflow that happens to be called workflow.yaml.
         problems = field_problems(Settings, data, (), owner="the file")
         if problems or document.problems:
             raise DefinitionError([*document.problems, *map(document.locate, problems)])
         merged |= data
         documents |= dict.fromkeys(data, document)
-    given = {key: value for key, value in merged.items() if value is not None}
-    return Configuration(Settings.model_validate(given), documents)
+    values = {key: value for key, value in merged.items() if value is not None}
+    return Configuration(Settings.model_validate(values), documents)
+
+
+def _relative_if_possible(path: Path) -> Path:
+    """Shorten a path for messages."""
+    cwd = Path.cwd()
+    return path.relative_to(cwd) if path.is_relative_to(cwd) else path

@@ -1,4 +1,7 @@
-"""Reads JSON that a person may have typed, and refuses what the standard library lets pass."""
+"""Parses JSON strictly.
+
+Unlike the standard library's defaults, this refuses repeated keys, `NaN` and infinite numbers.
+"""
 
 import json
 import math
@@ -10,7 +13,7 @@ from ...domain.wording import quote
 
 
 class JsonError(InputError):
-    """Text is not JSON. `line` is None where the parser does not tell."""
+    """The text is not valid JSON. `line` is None if the parser does not report one."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
@@ -26,41 +29,42 @@ def parse_json(text: str) -> Json:
         raise JsonError(f"{cause} at column {error.colno}", error.lineno) from None
     except RecursionError:
         raise JsonError(f"it is nested more than {MAX_NESTING} deep") from None
-    except JsonError:
+    except JsonError:  # From the hooks below. It must not be taken for the next case.
         raise
     except ValueError:
         raise JsonError("a number in it has too many digits") from None
 
 
-def _object(members: list[tuple[str, Any]]) -> dict[str, Any]:
-    found = dict(members)
-    if len(found) < len(members):
+def json_or_text(text: str) -> Json:
+    """Return the parsed value if the text is JSON, and otherwise the text itself."""
+    try:
+        return parse_json(text)
+    except JsonError:
+        return text
+
+
+def _parse_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    result = dict(pairs)
+    if len(result) < len(pairs):
         seen: set[str] = set()
-        for key, _ in members:
+        for key, _ in pairs:
             if key in seen:
                 raise JsonError(f"the key {quote(key)} is repeated")
             seen.add(key)
-    return found
+    return result
 
 
-def _constant(word: str) -> NoReturn:
+def _refuse_constant(word: str) -> NoReturn:
     raise JsonError(f"{word} is not a JSON value")
 
 
-def _number(text: str) -> float:
-    if math.isinf(number := float(text)):
+def _parse_float(text: str) -> float:
+    number = float(text)
+    if math.isinf(number):
         raise JsonError(f"the number {text[:40]} is too large")
     return number
 
 
 _DECODER = json.JSONDecoder(
-    parse_float=_number, object_pairs_hook=_object, parse_constant=_constant
+    parse_float=_parse_float, object_pairs_hook=_parse_object, parse_constant=_refuse_constant
 )
-
-
-def json_or_text(text: str) -> Json:
-    """Return the JSON that a text is, or else the text."""
-    try:
-        return parse_json(text)
-    except JsonError:
-        return text

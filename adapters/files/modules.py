@@ -1,12 +1,12 @@
-"""Imports users' code: from beside a workflow file first, then from the import path."""
+"""Imports users' code: first from a workflow file's folder, and then from the import path."""
 
 import importlib
-import importlib.machinery
 import importlib.util
 import sys
 import traceback
 from collections.abc import Callable
 from hashlib import sha256
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,22 +15,25 @@ from ...domain.errors import DefinitionError, InputError
 from ...domain.wording import quote, suggestion
 
 
-def find_member(reference: str, folder: Path, noun: str = "function") -> Any:
-    """Return what `module:name` names, or raise `InputError`."""
-    module_name, _, path = (part.strip() for part in reference.partition(":"))
-    if not module_name or not path:
-        raise InputError(f"{quote(reference)} must have the form module:{noun}.")
-    found: Any = import_module(module_name, folder)
-    for name in path.split("."):
-        if not hasattr(found, name):
-            hint = suggestion(name, (known for known in dir(found) if known[0] != "_"))
-            raise InputError(f"{quote(module_name)} has no {noun} {quote(path)}.{hint}")
-        found = getattr(found, name)
-    return found
+def find_member(reference: str, folder: Path, kind: str = "function") -> Any:
+    """Return the object at `module:name`, or raise `InputError`. Messages call it a `kind`."""
+    module_name, _, attribute_path = reference.partition(":")
+    module_name = module_name.strip()
+    attribute_path = attribute_path.strip()
+    if not module_name or not attribute_path:
+        raise InputError(f"{quote(reference)} must have the form module:{kind}.")
+    member: Any = import_module(module_name, folder)
+    for attribute in attribute_path.split("."):
+        if not hasattr(member, attribute):
+            public_names = [name for name in dir(member) if not name.startswith("_")]
+            hint = suggestion(attribute, public_names)
+            raise InputError(f"{quote(module_name)} has no {kind} {quote(attribute_path)}.{hint}")
+        member = getattr(member, attribute)
+    return member
 
 
 def find_function(reference: str, folder: Path) -> Callable[..., Any]:
-    """Return the function that `module:function` names, or raise `InputError`."""
+    """Return the function at `module:function`, or raise `InputError`."""
     function: Callable[..., Any] = find_member(reference, folder)
     if not callable(function):
         raise InputError(f"{quote(reference)} is a {type(function).__name__}, not a function.")
@@ -38,72 +41,97 @@ def find_function(reference: str, folder: Path) -> Callable[..., Any]:
 
 
 def import_module(name: str, folder: Path) -> ModuleType:
-    """Return a module by its dotted name, or raise `InputError` saying what stopped it."""
-    top, dot, rest = name.partition(".")
-    # At the end, so that a user's queue.py cannot take the place of the standard library's.
-    for place in (str(folder), str(Path.cwd())):
-        if place not in sys.path:
-            sys.path.append(place)
+    """Import a module by its dotted name, or raise `InputError` with the reason."""
+    top_level, dot, rest = name.partition(".")
+    # Append rather than insert, so that a user's queue.py cannot shadow the standard library's.
+    for entry in (str(folder), str(Path.cwd())):
+        if entry not in sys.path:
+            sys.path.append(entry)
     try:
         importlib.invalidate_caches()
-        return importlib.import_module(_name_beside(top, folder) + dot + rest)
+        return importlib.import_module(_importable_name(top_level, folder) + dot + rest)
     except (DefinitionError, KeyboardInterrupt):
         raise
     except BaseException as error:
-        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
-            hint = suggestion(top, (file.stem for file in folder.glob("*.py")))
-            where = "beside the file or on the import path"
-            raise InputError(f"there is no module {quote(name)} {where}.{hint}") from None
+        if _means_module_is_missing(error, name):
+            hint = suggestion(top_level, (file.stem for file in folder.glob("*.py")))
+            raise InputError(
+                f"there is no module {quote(name)} beside the file or on the import path.{hint}"
+            ) from None
         raise InputError(f"importing {quote(name)} raised {_describe(error)}.") from None
 
 
 def is_importable(name: str) -> bool:
-    """Tell whether a name may be that of a module, without running any."""
-    top = name.partition(".")[0]
-    path = [*sys.path, str(Path.cwd())]
-    spec = top.isidentifier() and importlib.machinery.PathFinder.find_spec(top, path)
-    return bool(spec) and top not in sys.stdlib_module_names
+    """Return whether a name could be a user's module, without importing anything."""
+    top_level, _, _ = name.partition(".")
+    if not top_level.isidentifier() or top_level in sys.stdlib_module_names:
+        return False
+    return PathFinder.find_spec(top_level, [*sys.path, str(Path.cwd())]) is not None
 
 
 def import_file(path: Path) -> ModuleType:
-    """Return the module of a `.py` file. One inside a package is imported as part of it."""
+    """Import a `.py` file. A file inside a Python package is imported as part of that package."""
     path = path.resolve()
     if "." in path.stem:
         raise InputError(f"Python cannot import {path.name}. Remove the extra dots from its name.")
-    folder, parts = path.parent, [path.stem]
+    name = path.stem
+    folder = path.parent
     while (folder / "__init__.py").is_file() and folder.name.isidentifier():
-        folder, parts = folder.parent, [folder.name, *parts]
-    return import_module(".".join(parts), folder)
+        name = f"{folder.name}.{name}"
+        folder = folder.parent
+    return import_module(name, folder)
 
 
-def _name_beside(top: str, folder: Path) -> str:
-    """Return the name under which the module beside a file is, or can be, imported."""
-    beside = importlib.machinery.PathFinder.find_spec(top, [str(folder)])
-    if not beside or not beside.origin or not beside.loader:
-        return top
-    if top in sys.modules:
-        usual = getattr(sys.modules[top], "__file__", None)
-    else:
-        usual = getattr(importlib.util.find_spec(top), "origin", None)
-    if usual and Path(usual).resolve() == Path(beside.origin).resolve():
-        return top
-    # Two folders each have a steps.py, or the name is also that of an installed module.
-    alias = f"{top}_{sha256(bytes(folder)).hexdigest()[:8]}"
+def _importable_name(name: str, folder: Path) -> str:
+    """Return the name that imports the top-level module `name`, preferring the one in `folder`.
+
+    An ordinary import can find a different file: two folders may each have a steps.py, or an
+    installed module may have the same name. Then the one in `folder` is loaded under an alias.
+    """
+    local = PathFinder.find_spec(name, [str(folder)])
+    if not local or not local.origin or not local.loader:
+        return name
+    default_file = _file_imported_as(name)
+    if default_file and Path(default_file).resolve() == Path(local.origin).resolve():
+        return name
+    alias = f"{name}_{sha256(bytes(folder)).hexdigest()[:8]}"
     if alias not in sys.modules:
-        spec = importlib.util.spec_from_file_location(alias, beside.origin)
-        assert spec is not None
-        assert spec.loader is not None
-        module = sys.modules[alias] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[alias]
-            raise
+        _load_as(alias, local.origin)
     return alias
 
 
+def _file_imported_as(name: str) -> str | None:
+    """Return the file that an ordinary import of `name` would give."""
+    if name in sys.modules:
+        return getattr(sys.modules[name], "__file__", None)
+    spec = importlib.util.find_spec(name)
+    return spec.origin if spec else None
+
+
+def _load_as(name: str, file: str) -> None:
+    spec = importlib.util.spec_from_file_location(name, file)
+    assert spec is not None
+    assert spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+
+
+def _means_module_is_missing(error: BaseException, name: str) -> bool:
+    """Return whether `name` or a parent of it is missing, as opposed to something it imports."""
+    if not isinstance(error, ModuleNotFoundError):
+        return False
+    return name == error.name or name.startswith(f"{error.name}.")
+
+
 def _describe(error: BaseException) -> str:
-    text = f"{type(error).__name__}: {error}"
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if frame.name == "<module>"]
-    return f"{text} ({own[-1].filename}:{own[-1].lineno})" if own else text
+    """Describe an error of an import, with the innermost top-level line that caused it."""
+    description = f"{type(error).__name__}: {error}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if frame.name == "<module>":
+            return f"{description} ({frame.filename}:{frame.lineno})"
+    return description

@@ -1,4 +1,4 @@
-"""The one reader of text. It follows what a file marks, and does not guess at a code page."""
+"""Reads text files. It detects UTF-8, UTF-16 and UTF-32, and never guesses at a code page."""
 
 import codecs
 import io
@@ -8,7 +8,9 @@ from typing import IO
 
 from ...domain.errors import InputError
 
-_MARKS = (
+_UTF_8 = "utf-8-sig"  # UTF-8, with or without a byte order mark.
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -17,7 +19,7 @@ _MARKS = (
 
 
 def open_file(path: Path) -> io.BufferedReader:
-    """Open a file for reading, or raise `InputError` saying why not."""
+    """Open a file for reading, or raise `InputError` with the reason."""
     try:
         return path.open("rb")
     except (OSError, ValueError) as error:
@@ -26,51 +28,56 @@ def open_file(path: Path) -> io.BufferedReader:
 
 
 def read_file(path: Path, limit: int) -> str:
-    """Return the text of a file of at most `limit` bytes, with plain line ends."""
+    """Return the text of a file of at most `limit` bytes, with its line endings normalised."""
     with open_file(path) as file:
         return read_stream(file, str(path), limit)
 
 
 def read_stream(stream: IO[bytes], name: str, limit: int) -> str:
-    """Return the text of a stream of at most `limit` bytes, with plain line ends."""
+    """Return the text of a stream of at most `limit` bytes, with its line endings normalised."""
     data = stream.read(limit + 1)
     if len(data) > limit:
         raise InputError(f"{name} is larger than the limit of {limit:,} bytes.")
-    return "".join(line for _, line in read_lines(io.BufferedReader(io.BytesIO(data)), name, limit))
+    lines = read_lines(io.BufferedReader(io.BytesIO(data)), name, limit)
+    return "".join(line for _, line in lines)
 
 
 def read_lines(
-    stream: io.BufferedIOBase, name: str, longest: int, first: int = 0
+    stream: io.BufferedIOBase, name: str, max_length: int, max_first_length: int | None = None
 ) -> Iterator[tuple[int, str]]:
-    """Yield a stream's numbered lines, holding one in memory. `first` limits the first alone."""
-    encoding = _encoding(stream.peek(4)[:4])  # type: ignore[attr-defined]
-    # Bad bytes are let through as surrogates, so that the message can name their line.
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-    text, number = io.TextIOWrapper(stream, encoding, errors), 0  # type: ignore[type-var]
+    """Yield each line of a stream with its number, holding only one line in memory."""
+    encoding = _detect_encoding(stream.peek(4)[:4])  # type: ignore[attr-defined]
+    # Invalid UTF-8 is decoded to surrogates and caught below, so that the error has the right line.
+    errors = "surrogateescape" if encoding == _UTF_8 else "strict"
+    text = io.TextIOWrapper(stream, encoding, errors)  # type: ignore[type-var]
+    number = 0
+    limit = max_first_length or max_length
     try:
-        while line := text.readline((most := longest if number else first or longest) + 1):
+        while line := text.readline(limit + 1):
             number += 1
-            if len(line) > most:
-                raise InputError(f"{name}:{number}: the line is longer than {most:,} bytes.")
+            if len(line) > limit:
+                raise InputError(f"{name}:{number}: the line is longer than {limit:,} bytes.")
             if not line.isascii():
-                line.encode()
+                line.encode()  # Raises UnicodeError if the line has surrogates.
             yield number, line
+            limit = max_length
     except UnicodeError:
-        kind = "UTF-8" if encoding == "utf-8-sig" else f"whole {encoding.upper()}"
+        expected = "UTF-8" if encoding == _UTF_8 else f"whole {encoding.upper()}"
         raise InputError(
-            f"{name}:{max(number, 1)}: the text is not {kind}; it may be in a legacy code page. "
-            "Save it as UTF-8."
+            f"{name}:{max(number, 1)}: the text is not {expected}; "
+            "it may be in a legacy code page. Save it as UTF-8."
         ) from None
     finally:
         if not stream.closed:
-            text.detach()
+            text.detach()  # Otherwise the wrapper closes the caller's stream when it is collected.
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
+def _detect_encoding(first_bytes: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if first_bytes.startswith(mark):
             return encoding
-    # Without a mark, the first character is ASCII in every format that wakeline reads.
-    if len(start) > 1 and start[:2].count(0) == 1:
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return "utf-8-sig"
+    # Every format that wakeline reads starts with an ASCII character. In UTF-16 without a byte
+    # order mark, exactly one of that character's two bytes is zero.
+    if len(first_bytes) > 1 and first_bytes[:2].count(0) == 1:
+        return "utf-16-le" if first_bytes[0] else "utf-16-be"
+    return _UTF_8

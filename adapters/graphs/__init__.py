@@ -1,1 +1,1 @@
-"""Computation graphs and reactors as users give them, and the one executor of graphs."""
+"""The public `Graph` and `Reactor` classes, and the executor that runs graphs."""

@@ -1,193 +1,229 @@
-"""Runs a graph: for a task or for a reactor, in a worker or in a package's process."""
+"""Runs graphs, for tasks and for reactors, in a worker or in a package's process."""
 
 import asyncio
 import threading
-from collections.abc import Awaitable, Iterator, Mapping
+from collections.abc import Awaitable, Mapping
 from functools import partial
-from graphlib import CycleError, TopologicalSorter
-from inspect import Parameter, isawaitable
+from inspect import isawaitable
 from typing import Any
 
 from ...application.code.bodies import AttemptError, GraphResult
-from ...application.code.graphs import GraphInfo
+from ...application.code.graphs import ALL_INPUTS, GraphInfo
 from ...domain.failures import BAD_ARGUMENTS, GRAPH_FAILED, Error
 from ...domain.values import copy
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.arguments import Arguments
-from ..bodies.functions import as_result, settled
+from ..bodies.functions import as_result, await_user_code
 from ..threads import in_thread
-from .graph import Graph, GraphNode, Route, refusal
+from .graph import Route
+from .specs import GraphSpec, NodeSpec
+from .validation import validate_graph
 
 
-class Executable:
-    """A graph that has been checked, with its edges worked out."""
+class ExecutableGraph:
+    """A validated graph, with its edges indexed."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.nodes = nodes = dict(graph._nodes)
-        if problems := [f'graph "{graph.name}": {text}' for text in _problems(graph)]:
-            raise refusal(*problems)
-        self.entries = [node for node in nodes.values() if not node.needs]
-        self.below: dict[str, list[GraphNode]] = {name: [] for name in nodes}
-        for node in nodes.values():
-            for needed in node.needs:
-                self.below[needed].append(node)
-        inputs = [
-            name
-            for node in nodes.values()
-            for name in node.function.signature.parameters
-            if name not in node.needs
-        ]
-        inputs += ["**" for node in self.entries if node.function.signature.takes_any]
-        reactor = graph._reactor
+    def __init__(self, spec: GraphSpec) -> None:
+        validate_graph(spec)
+        self.nodes = dict(spec.nodes)
+        self.roots = [node for node in self.nodes.values() if not node.needs]
+        self.dependants: dict[str, list[NodeSpec]] = {name: [] for name in self.nodes}
+        for node in self.nodes.values():
+            for dependency in node.needs:
+                self.dependants[dependency].append(node)
         self.facts = GraphInfo(
-            graph.name,
-            reactor if isinstance(reactor, str | None) else reactor.name,
-            list(dict.fromkeys(inputs)),
-            [name for name in nodes if not self.below[name]],
-            {node.name: node.starts for node in nodes.values() if node.starts},
+            name=spec.name,
+            reactor=spec.reactor_name,
+            inputs=self._input_names(),
+            terminals=[name for name in self.nodes if not self.dependants[name]],
+            starts={name: node.starts for name, node in self.nodes.items() if node.starts},
         )
 
     async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:
         """Return the outputs of the terminal nodes that ran, or raise `AttemptError`."""
         return await _Execution(self, inputs, max_payload).run()
 
+    def _input_names(self) -> list[str]:
+        names = []
+        for node in self.nodes.values():
+            parameters = node.function.signature.parameters
+            names += [name for name in parameters if name not in node.needs]
+        if any(node.function.signature.takes_kwargs for node in self.roots):
+            names.append(ALL_INPUTS)
+        return list(dict.fromkeys(names))
+
 
 class _Execution:
-    """One run of a graph. A node goes on to what it releases in the same task or thread."""
+    """One run of a graph.
 
-    def __init__(self, graph: Executable, inputs: Mapping[str, Any], max_payload: int) -> None:
-        self._graph, self._inputs, self._max_payload = graph, inputs, max_payload
-        self._values: dict[str, Any] = {}
-        self._arrived: dict[str, int] = {}
-        self._passed_over: set[str] = set()
-        self._ran: set[str] = set()
+    A chain of nodes runs in one asyncio task, and consecutive sync nodes share one thread. New
+    tasks are created only where the graph branches.
+    """
+
+    def __init__(self, graph: ExecutableGraph, inputs: Mapping[str, Any], max_payload: int) -> None:
+        self._graph = graph
+        self._inputs = inputs
+        self._max_payload = max_payload
+        self._started: set[str] = set()
+        self._has_ended = False
+        """Tells the threads, which cannot be cancelled, not to start another node."""
+        # Branches finish nodes in several threads at once. The lock guards the three fields below.
         self._lock = threading.Lock()
-        self._is_over = False
+        self._outputs: dict[str, Any] = {}
+        self._ended_dependencies: dict[str, int] = {}
+        self._routes_not_taken: set[str] = set()
 
     async def run(self) -> GraphResult:
         try:
-            await self._follow(self._graph.entries)
+            await self._run_from(self._graph.roots)
         except AttemptError as failure:
-            failure.nodes = self._in_order()
+            failure.nodes = self._started_nodes()
             raise
         finally:
-            self._is_over = True
-        values, terminals = self._values, self._graph.facts.terminals
-        return GraphResult(
-            {name: values[name] for name in terminals if name in values}, self._in_order()
-        )
+            self._has_ended = True
+        terminals = self._graph.facts.terminals
+        outputs = {name: self._outputs[name] for name in terminals if name in self._outputs}
+        return GraphResult(outputs, self._started_nodes())
 
-    def _in_order(self) -> list[str]:
-        return [name for name in self._graph.nodes if name in self._ran]
+    def _started_nodes(self) -> list[str]:
+        """Return the names of the nodes that started, in the order of their declaration."""
+        return [name for name in self._graph.nodes if name in self._started]
 
-    async def _follow(self, ready: list[GraphNode]) -> None:
+    async def _run_from(self, ready: list[NodeSpec]) -> None:
+        """Run the ready nodes, and then every node that they make ready."""
         while len(ready) == 1:
-            owed: Awaitable[Any] | None = None
-            if not ready[0].function.is_async:
-                ready, owed = await in_thread(partial(self._follow_in_thread, ready))
-                if owed is None:
-                    continue
             [node] = ready
+            if node.function.is_async:
+                output = node.function.call(partial(self._bind, node))
+            else:
+                ready, awaitable = await in_thread(partial(self._run_sync_chain, ready))
+                if awaitable is None:
+                    continue
+                [node] = ready
+                output = await_user_code(awaitable)
             try:
-                value = settled(owed) if owed else node.function.call(partial(self._bind, node))
-                ready = self._finish(node, await value)
+                ready = self._finish(node, await output)
             except AttemptError as failure:
-                raise self._failure(node, failure) from None
+                raise self._node_failure(node, failure) from None
         if ready:
-            branches = [asyncio.ensure_future(self._follow([node])) for node in ready]
-            try:
-                await asyncio.gather(*branches)
-            finally:
-                for branch in branches:
-                    branch.cancel()
+            await self._run_branches(ready)
 
-    def _follow_in_thread(
-        self, ready: list[GraphNode]
-    ) -> tuple[list[GraphNode], Awaitable[Any] | None]:
-        """Return the nodes that are next, or one with the awaitable that it has returned."""
-        while len(ready) == 1 and not (node := ready[0]).function.is_async and not self._is_over:
+    async def _run_branches(self, nodes: list[NodeSpec]) -> None:
+        # Not a task group, which would wait for the cancelled branches. A node that ignores its
+        # cancellation must not delay the graph's failure.
+        branches = [asyncio.create_task(self._run_from([node])) for node in nodes]
+        try:
+            await asyncio.gather(*branches)
+        finally:
+            for branch in branches:
+                branch.cancel()
+
+    def _run_sync_chain(
+        self, ready: list[NodeSpec]
+    ) -> tuple[list[NodeSpec], Awaitable[Any] | None]:
+        """Run consecutive sync nodes in this thread, and return the nodes that are ready next.
+
+        If a node returns an awaitable, return that node and the awaitable, for the loop to finish.
+        """
+        while len(ready) == 1 and not self._has_ended:
+            [node] = ready
+            if node.function.is_async:
+                break
             try:
-                value = node.function.call_here(partial(self._bind, node))
-                if isawaitable(value):
-                    return ready, value
-                ready = self._finish(node, value)
+                output = node.function.call_directly(partial(self._bind, node))
+                if isawaitable(output):
+                    return ready, output
+                ready = self._finish(node, output)
             except AttemptError as failure:
-                raise self._failure(node, failure) from None
+                raise self._node_failure(node, failure) from None
         return ready, None
 
-    def _bind(self, node: GraphNode) -> Arguments:
-        self._ran.add(node.name)
-        signature, positional, named = node.function.signature, [], dict[str, Any]()
-        if signature.takes_any:
-            named = {name: self._values[name] for name in node.needs if name in self._values}
-            named = named if node.needs else copy(dict(self._inputs))
+    def _bind(self, node: NodeSpec) -> Arguments:
+        """Note that a node has started, and return its arguments."""
+        self._started.add(node.name)
+        signature = node.function.signature
+        args: list[Any] = []
+        kwargs: dict[str, Any] = {}
+        if signature.takes_kwargs and node.needs:
+            kwargs = {name: self._outputs[name] for name in node.needs if name in self._outputs}
+        elif signature.takes_kwargs:
+            kwargs = copy(dict(self._inputs))
         for name, parameter in signature.parameters.items():
-            if name in node.needs and name in self._values:
-                value = self._values[name]
+            if name in node.needs and name in self._outputs:
+                value = self._outputs[name]
             elif name not in node.needs and name in self._inputs:
-                value = parameter.check(copy(self._inputs[name]))
-            elif parameter.default is not Parameter.empty:
+                value = parameter.validate(copy(self._inputs[name]))
+            elif parameter.has_default:
                 value = parameter.default
             elif name in node.needs or self._graph.facts.reactor:
-                value = None  # It lay on a route not taken, or nothing has arrived there yet.
+                # The dependency is on a route that was not taken, or the accumulator is empty.
+                value = None
             else:
-                text = f'node "{node.name}" takes "{name}", which is not in the context.'
-                raise AttemptError(Error(BAD_ARGUMENTS, text + suggestion(name, self._inputs)))
-            if parameter.positional:
-                positional.append(value)
+                message = f'node "{node.name}" takes "{name}", which is not in the context.'
+                raise AttemptError(Error(BAD_ARGUMENTS, message + suggestion(name, self._inputs)))
+            if parameter.is_positional_only:
+                args.append(value)
             else:
-                named[name] = value
-        return positional, named
+                kwargs[name] = value
+        return args, kwargs
 
-    def _finish(self, node: GraphNode, value: Any) -> list[GraphNode]:
-        """Keep a node's value, and return the nodes that can run now."""
-        below, untaken = self._graph.below, list[str]()
-        if node.routes or type(value) is Route:
-            if type(value) is not Route or value.name not in node.routes:
-                given = f"the route {quote(value.name)}" if type(value) is Route else "no Route"
-                known = listing(node.routes) or "none"
-                text = f'node "{node.name}" returned {given}. Its routes are {known}.'
-                raise AttemptError(Error(GRAPH_FAILED, text))
-            value, untaken = value.value, [name for name in node.routes if name != value.name]
-        elif not below[node.name]:
-            value = as_result(value, self._max_payload)
+    def _finish(self, node: NodeSpec, output: Any) -> list[NodeSpec]:
+        """Store a node's output, and return the nodes that have become ready."""
+        not_taken = []
+        if node.routes or type(output) is Route:
+            route = _valid_route(node, output)
+            not_taken = [name for name in node.routes if name != route.name]
+            output = route.value
+        elif not self._graph.dependants[node.name]:
+            # Only a terminal node's output is stored, so only that has to be JSON.
+            output = as_result(output, self._max_payload)
         with self._lock:
-            self._values[node.name] = value
-            self._passed_over.update(untaken)
-            ready, ended = list[GraphNode](), [node]
-            for one in ended:
-                for dependant in below[one.name]:
-                    name, needs = dependant.name, dependant.needs
-                    self._arrived[name] = arrived = self._arrived.get(name, 0) + 1
-                    if arrived < len(needs):
-                        continue
-                    is_dead = name in self._passed_over or self._values.keys().isdisjoint(needs)
-                    (ended if is_dead else ready).append(dependant)
+            self._outputs[node.name] = output
+            self._routes_not_taken.update(not_taken)
+            return self._release_dependants(node)
+
+    def _release_dependants(self, finished: NodeSpec) -> list[NodeSpec]:
+        """Count a node as ended, and return the nodes that were waiting only for that.
+
+        A node is skipped if it is a route that was not taken, or if all its dependencies were
+        skipped. A skipped node counts as ended too.
+        """
+        ready = []
+        ended = [finished]
+        for node in ended:  # The list grows as nodes are skipped.
+            for dependant in self._graph.dependants[node.name]:
+                name = dependant.name
+                count = self._ended_dependencies.get(name, 0) + 1
+                self._ended_dependencies[name] = count
+                if count < len(dependant.needs):
+                    continue
+                has_no_input = self._outputs.keys().isdisjoint(dependant.needs)
+                if has_no_input or name in self._routes_not_taken:
+                    ended.append(dependant)
+                else:
+                    ready.append(dependant)
         return ready
 
-    def _failure(self, node: GraphNode, failure: AttemptError) -> AttemptError:
-        error, graph = failure.error, self._graph.facts.name
-        stock = f'node "{node.name}" of graph "{graph}" failed with {error.code}, and no message'
-        described = Error(GRAPH_FAILED, error.message or stock, error.traceback)
-        return AttemptError(described, tuple(dict.fromkeys((error.code, *failure.classes))))
+    def _node_failure(self, node: NodeSpec, failure: AttemptError) -> AttemptError:
+        """Turn a node's failure into the graph's."""
+        error = failure.error
+        message = error.message or (
+            f'node "{node.name}" of graph "{self._graph.facts.name}" failed with {error.code}, '
+            "and no message"
+        )
+        # The node's own code goes among the classes, so that a retry policy can still match it.
+        classes = tuple(dict.fromkeys((error.code, *failure.classes)))
+        return AttemptError(Error(GRAPH_FAILED, message, error.traceback), classes)
 
 
-def _problems(graph: Graph) -> Iterator[str]:
-    nodes = graph._nodes
-    needed = {name for node in nodes.values() for name in node.needs}
-    if not nodes:
-        yield "it has no nodes. Add one with @graph.node()."
-    for node in nodes.values():
-        for verb, names in (("needs", node.needs), ("has the route", node.routes)):
-            for name in (name for name in names if name not in nodes):
-                hint = suggestion(name, nodes)
-                yield f'node "{node.name}" {verb} {quote(name)}, which is no node.{hint}'
-        for name in node.routes:
-            if name in nodes and node.name not in nodes[name].needs:
-                yield f'node "{name}" is a route of "{node.name}", so it must need it.'
-        if node.starts and (node.name in needed or graph._reactor is None):
-            yield f'node "{node.name}" has "starts", but is no terminal node of a reactor.'
-    try:
-        TopologicalSorter({name: node.needs for name, node in nodes.items()}).prepare()
-    except CycleError as error:
-        yield f"nodes need each other in a cycle: {' -> '.join(error.args[1][::-1])}."
+def _valid_route(node: NodeSpec, output: Any) -> Route:
+    """Return a node's output if it is one of the node's routes, or raise `AttemptError`."""
+    if type(output) is not Route:
+        returned = "no Route"
+    elif output.name not in node.routes:
+        returned = f"the route {quote(output.name)}"
+    else:
+        return output
+    routes = listing(node.routes) or "none"
+    message = f'node "{node.name}" returned {returned}. Its routes are {routes}.'
+    raise AttemptError(Error(GRAPH_FAILED, message))

@@ -1,53 +1,48 @@
-"""Graphs written in Python."""
+"""The public `Graph` and `Route` classes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import Any, Protocol, TypeVar, overload
 
-from ...domain.errors import DefinitionError, Problem
-from ...domain.fields import check_name
-from ...domain.wording import quote
-from ..bodies.functions import Function
-
-if TYPE_CHECKING:
-    from ..workflows.workflow import Workflow
-    from .reactor import Reactor
+from ...application.code.facades import unwrap
+from .reactor import Reactor
+from .specs import GraphSpec, valid_name
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+
 NodeRef = str | Callable[..., Any]
+"""A node's name, or its function."""
 
 
 @dataclass(frozen=True)
 class Route:
-    """What a node with `routes` returns: the node to go on to, and the value that it gets."""
+    """What a node with `routes` returns: the node to run next, and the value to pass to it."""
 
     name: str
     value: Any = None
 
 
-@dataclass(frozen=True, eq=False)
-class GraphNode:
-    """A node, as it was declared."""
+class WorkflowLike(Protocol):
+    """A `Workflow`. A graph needs only its name."""
 
-    name: str
-    function: Function
-    needs: tuple[str, ...]
-    routes: tuple[str, ...]
-    starts: str | None
+    @property
+    def name(self) -> str:
+        """Return the workflow's name."""
 
 
 class Graph:
     """A small dataflow that runs in memory, as one step. A task invokes it, or a reactor fires it.
 
-    It is checked as a whole when it is first used.
+    The graph as a whole is validated when it is first used.
     """
 
-    def __init__(self, name: str, *, reactor: "Reactor | str | None" = None) -> None:
+    def __init__(self, name: str, *, reactor: Reactor | str | None = None) -> None:
         self.name = valid_name(name)
-        self._reactor = reactor
-        self._nodes: dict[str, GraphNode] = {}
-        if reactor is not None and not isinstance(reactor, str):
-            reactor._graphs.append(self)
+        if reactor is None or isinstance(reactor, str):
+            self.__wakeline__ = GraphSpec(self.name, reactor)
+        else:
+            self.__wakeline__ = GraphSpec(self.name, unwrap(reactor))
+            unwrap(reactor).graphs.append(self.__wakeline__)
 
     def __repr__(self) -> str:
         return f"Graph({self.name!r})"
@@ -62,50 +57,24 @@ class Graph:
         *,
         needs: NodeRef | Sequence[NodeRef] = (),
         routes: Sequence[str] = (),
-        starts: "Workflow | str | None" = None,
+        starts: WorkflowLike | str | None = None,
     ) -> Callable[[_F], _F]: ...
 
     def node(
         self, name: Any = None, *, needs: Any = (), routes: Any = (), starts: Any = None
     ) -> Any:
-        """Decorate a function to add it as a node, by default under its own name.
+        """Decorate a function to add it as a node, by default under the function's name.
 
-        Its parameters are filled by name: from the nodes that it needs, then from the graph's
-        inputs. In a reactor's graph, a terminal node's output, unless None, `starts` a workflow.
+        Parameters are filled by name: from the nodes in `needs`, then from the graph's inputs. In
+        a reactor's graph, a terminal node can name a workflow in `starts`. Each output of that
+        node, other than None, then starts a run.
         """
 
         def decorate(function: _F) -> _F:
-            own = name if isinstance(name, str) else getattr(function, "__name__", "")
-            if valid_name(own) in self._nodes:
-                raise refusal(
-                    f'graph "{self.name}" already has a node {quote(own)}. Name this one.'
-                )
-            workflow = None if starts is None else valid_name(getattr(starts, "name", starts))
-            links = self._names(needs), self._names(routes)
-            self._nodes[own] = GraphNode(own, Function(function), *links, workflow)
+            node_name = name if isinstance(name, str) else getattr(function, "__name__", "")
+            self.__wakeline__.add_node(node_name, function, needs, routes, starts)
             return function
 
-        return decorate(name) if callable(name) else decorate
-
-    def _names(self, nodes: Any) -> tuple[str, ...]:
-        def name_of(node: Any) -> str:
-            if isinstance(node, str):
-                return node
-            known = (one.name for one in self._nodes.values() if one.function.function is node)
-            return str(next(known, getattr(node, "__name__", node)))
-
-        given = nodes if isinstance(nodes, list | tuple) else [nodes]
-        return tuple(dict.fromkeys(map(name_of, given)))
-
-
-def valid_name(name: object) -> str:
-    """Return a name, or raise `DefinitionError`."""
-    try:
-        return check_name(name if isinstance(name, str) else repr(name))
-    except ValueError as error:
-        raise refusal(f"{error}.") from None
-
-
-def refusal(*messages: str) -> DefinitionError:
-    """Return the error of a graph or a reactor that is not valid."""
-    return DefinitionError(map(Problem, messages))
+        if callable(name):  # The decorator was used without parentheses.
+            return decorate(name)
+        return decorate

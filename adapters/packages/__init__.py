@@ -1,1 +1,1 @@
-"""Packages on disk, and the processes that their code runs in."""
+"""Packages on disk, and the child processes that their code runs in."""

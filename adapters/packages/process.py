@@ -1,69 +1,51 @@
-"""A package's process, as its host sees it. They speak lines of JSON over its standard streams."""
+"""Supervises a package's process: starts it, restarts it after a crash, and stops it."""
 
-import asyncio
 import itertools
-import sys
 import time
-from contextlib import suppress
 from pathlib import Path
+
+import anyio
 
 from ...application.background import BackgroundTasks
 from ...application.code.bodies import AttemptError
+from ...domain.backoff import Backoff
 from ...domain.errors import InputError
-from ...domain.failures import PACKAGE_UNAVAILABLE, Error
-from ...domain.values import JsonObject, decode, encode
-from ..processes import kill_group
+from ...domain.values import JsonObject
+from .connection import ChildConnection, unavailable
+from .protocol import DESCRIPTION_ID
 
-GREETING = b"wakeline package\n"
-"""The first line of the channel. What the interpreter printed as it started comes before it."""
-_LONGEST_LINE = 2**30
-_IMPORT_PATIENCE = 60.0
-_FIRST_PAUSE, _LONGEST_PAUSE, _HEALTHY = 0.1, 30.0, 60.0
-_PINGS = 5
-_LINGER = 1.0
-
-
-class _Life:
-    """The process from one start to one death."""
-
-    def __init__(self, child: asyncio.subprocess.Process) -> None:
-        self.child = child
-        self.began = time.monotonic()
-        self.replies: dict[int, asyncio.Future[JsonObject]] = {}
-        self.unanswered_pings = 0
-        self.is_over = False
-
-    def send(self, message: JsonObject) -> None:
-        assert self.child.stdin
-        with suppress(OSError, RuntimeError):  # It has died, which its reader is about to see.
-            self.child.stdin.write(encode(message).encode() + b"\n")
-
-    def end(self, failure: AttemptError) -> None:
-        if not self.is_over:
-            self.is_over = True
-            kill_group(self.child)
-        for reply in self.replies.values():
-            if not reply.done():
-                reply.set_exception(AttemptError(failure.error))
+_IMPORT_TIMEOUT_SECONDS = 60.0
+_IMPORT_TIMEOUT_REASON = "did not finish its imports in a minute"
+_RESTART_BACKOFF = Backoff("exponential", first=0.1, longest=30.0)
+# A process that ran for longer than this is restarted at once, and resets the backoff.
+_HEALTHY_UPTIME_SECONDS = 60.0
+_IDLE_CHECK_SECONDS = 1.0
 
 
-class Process:
-    """Started again by the first call after its death, with backoff."""
+class PackageProcess:
+    """The process of one package. After it dies, the next call starts it again."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._name, self._patience = "", 0.0
-        self._life: _Life | None = None
-        self._ids = itertools.count(1)
-        self._starting = asyncio.Lock()
+        self._name = ""
+        self._ping_timeout = 0.0
+        self._connection: ChildConnection | None = None
+        self._request_ids = itertools.count(DESCRIPTION_ID + 1)
+        self._restart_lock = anyio.Lock()
         self._background = BackgroundTasks()
-        self._pause = self._not_before = 0.0
-        self._calls = 0
+        self._early_deaths = 0
+        self._earliest_restart = 0.0
+        self._calls_in_progress = 0
         self._is_retired = False
 
-    async def start(self, name: str, patience: float) -> JsonObject:
-        """Start it, and return what it declares, or raise `InputError`."""
-        self._name, self._patience, self._is_retired = name, patience, False
+    async def start(self, name: str, ping_timeout: float) -> JsonObject:
+        """Start the process and return its description of the package, or raise `InputError`.
+
+        The process is killed whenever it answers no ping for `ping_timeout` seconds.
+        """
+        self._name = name
+        self._ping_timeout = ping_timeout
+        self._is_retired = False
         await self.stop()
         try:
             return await self._spawn()
@@ -71,104 +53,74 @@ class Process:
             raise InputError(failure.error.message) from None
 
     async def call(self, request: JsonObject) -> JsonObject:
-        """Return its reply, or raise `AttemptError`. Cancelling this cancels the work there."""
-        self._calls += 1
+        """Return the reply to a request, or raise `AttemptError`.
+
+        Cancelling the call also cancels the work in the process.
+        """
+        self._calls_in_progress += 1
         try:
-            if not self._life or self._life.is_over or self._starting.locked():
-                await self._revive()
-            assert self._life
-            return await self._ask(self._life, next(self._ids), request)
+            # While the lock is held, there may be a process that has not finished its imports.
+            if not self._is_running() or self._restart_lock.locked():
+                await self._restart()
+            assert self._connection
+            return await self._connection.call(next(self._request_ids), request)
         finally:
-            self._calls -= 1
+            self._calls_in_progress -= 1
 
     async def retire(self) -> None:
-        """End it once no call is under way. One that was on its way still gets it back."""
+        """Stop the process once no call is in progress. A late call still restarts it."""
         self._is_retired = True
-        while True:
-            await asyncio.sleep(_LINGER)
-            if not self._calls:
-                return await self.stop()
+        await anyio.sleep(_IDLE_CHECK_SECONDS)
+        while self._calls_in_progress:
+            await anyio.sleep(_IDLE_CHECK_SECONDS)
+        await self.stop()
 
     async def stop(self) -> None:
-        """End it now."""
-        if life := self._life:
-            self._life = None
-            life.end(self._unavailable("was stopped"))
-            await life.child.wait()
+        """Stop the process now."""
+        connection = self._connection
+        if connection:
+            self._connection = None
+            connection.close("was stopped")
+            await connection.wait_for_exit()
 
-    async def _revive(self) -> None:
-        async with self._starting:
-            if not self._life or self._life.is_over:
-                await asyncio.sleep(self._not_before - time.monotonic())
-                if self._is_retired:
-                    self._background.start(self.retire())
-                await self._spawn()
+    def _is_running(self) -> bool:
+        return self._connection is not None and not self._connection.is_closed
+
+    async def _restart(self) -> None:
+        async with self._restart_lock:
+            if self._is_running():  # Another call restarted it while this one waited.
+                return
+            await anyio.sleep(max(self._earliest_restart - time.monotonic(), 0))
+            if self._is_retired:  # Nothing else would stop the new process.
+                self._background.start(self.retire())
+            await self._spawn()
 
     async def _spawn(self) -> JsonObject:
-        command = (sys.executable, "-P", "-m", f"{__package__}.child", str(self._folder))
-        pipe = asyncio.subprocess.PIPE
+        """Start a process, and return its description once it has imported the package."""
+        connection = await ChildConnection.spawn(self._folder, self._name)
+        self._connection = connection
+        self._background.start(self._read_until_death(connection))
         try:
-            child = await asyncio.create_subprocess_exec(
-                *command, stdin=pipe, stdout=pipe, limit=_LONGEST_LINE, start_new_session=True
-            )
-        except OSError as error:
-            raise self._unavailable(f"could not start: {error}") from None
-        self._life = life = _Life(child)
-        self._background.start(self._listen(life))
-        try:
-            async with asyncio.timeout(_IMPORT_PATIENCE):
-                described = await self._ask(life, 0, {"do": "describe"})
-        except BaseException as error:
-            life.end(stopped := self._unavailable("did not finish its imports in a minute"))
-            raise stopped if isinstance(error, TimeoutError) else error from None
-        self._background.start(self._watch(life))
-        return described
-
-    async def _ask(self, life: _Life, number: int, request: JsonObject) -> JsonObject:
-        life.replies[number] = future = asyncio.Future[JsonObject]()
-        life.send(request | {"id": number})
-        try:
-            reply = await future
-        except asyncio.CancelledError:
-            life.send({"do": "cancel", "id": number})
+            with anyio.fail_after(_IMPORT_TIMEOUT_SECONDS):
+                description = await connection.receive(DESCRIPTION_ID)
+        except TimeoutError:
+            connection.close(_IMPORT_TIMEOUT_REASON)
+            raise AttemptError(unavailable(self._name, _IMPORT_TIMEOUT_REASON)) from None
+        except BaseException:
+            connection.close("was stopped")
             raise
-        finally:
-            del life.replies[number]
-        if "error" not in reply:
-            return reply
-        code, message, traceback = reply["error"]
-        stock = f'the package "{self._name}" reported a failure, and no message'
-        failure = AttemptError(Error(code, message or stock, traceback), tuple(reply["classes"]))
-        failure.nodes, failure.retry_after = reply["nodes"], reply["retry_after"]
-        raise failure
+        self._background.start(connection.monitor(self._ping_timeout))
+        return description
 
-    async def _listen(self, life: _Life) -> None:
-        lines = life.child.stdout
-        assert lines
-        with suppress(ValueError, KeyError, TypeError, OSError):
-            while (line := await lines.readline()) and not line.endswith(GREETING):
-                pass
-            async for line in lines:
-                life.unanswered_pings, reply = 0, decode(line)
-                if (future := life.replies.get(reply["id"])) and not future.done():
-                    future.set_result(reply)
-        life.end(self._unavailable("died"))
-        was_healthy = time.monotonic() - life.began > _HEALTHY
-        self._pause = 0 if was_healthy else min(max(2 * self._pause, _FIRST_PAUSE), _LONGEST_PAUSE)
-        self._not_before = time.monotonic() + self._pause
-        await life.child.wait()
-
-    async def _watch(self, life: _Life) -> None:
-        """Count pings, not seconds, so that a host which was itself held up kills nothing."""
-        while not life.is_over:
-            if life.child.returncode is not None:  # A fork of it may hold the channel open.
-                life.end(self._unavailable("died"))
-            elif life.unanswered_pings >= _PINGS:
-                life.end(self._unavailable("did not answer for a whole lease, and was killed"))
-            life.unanswered_pings += 1
-            life.send({"do": "ping", "id": -1})
-            await asyncio.sleep(self._patience / _PINGS)
-
-    def _unavailable(self, what: str) -> AttemptError:
-        text = f'the process of the package "{self._name}" {what}.'
-        return AttemptError(Error(PACKAGE_UNAVAILABLE, text))
+    async def _read_until_death(self, connection: ChildConnection) -> None:
+        """Deliver a process's replies. When it dies, decide how soon it may be restarted."""
+        started = time.monotonic()
+        await connection.read_replies()
+        died = time.monotonic()
+        if died - started > _HEALTHY_UPTIME_SECONDS:
+            self._early_deaths = 0
+        else:
+            self._early_deaths += 1
+        # The wait counts from the death, not from the next call, so `RetryDelay` does not fit.
+        self._earliest_restart = died + _RESTART_BACKOFF.delay(self._early_deaths)
+        await connection.wait_for_exit()

@@ -1,23 +1,24 @@
-"""Stand-ins for the code of a package, which call its process by name."""
+"""Proxies for a package's code. Each forwards its calls to the package's process."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from ...application.code.bodies import Body, Callback, GraphResult
-from ...application.code.context import Context, carried
-from ...application.code.graphs import GraphInfo
+from ...application.code.context import Context, context_to_json
+from ...application.code.graphs import ALL_INPUTS, GraphInfo
+from ...application.code.inputs import result_to_json
 from ...application.code.registry import CodeBundle, ReactorCode
 from ...domain.definitions.plan import Plan
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.runs.results import Result
 from ...domain.values import Json, JsonObject
-from .process import Process
+from .process import PackageProcess
+from .protocol import RequestType
 
 
 @dataclass(frozen=True)
-class _Workflow:
+class _RemoteWorkflow:
     plan: Plan
     bodies: Mapping[str, Body]
     callbacks: Mapping[tuple[str, str], Callback]
@@ -25,68 +26,124 @@ class _Workflow:
 
 
 @dataclass(frozen=True)
-class _Graph:
-    process: Process
+class _RemoteBody:
+    process: PackageProcess
+    workflow: str
+    task: str
+    reads_results: bool
+
+    async def __call__(self, context: Context, max_payload: int) -> Json:
+        request = {
+            "type": RequestType.BODY,
+            "workflow": self.workflow,
+            "task": self.task,
+            "context": context_to_json(context, with_results=self.reads_results),
+            "max_payload": max_payload,
+        }
+        reply = await self.process.call(request)
+        if reply["nodes"] is None:
+            return reply["result"]
+        return GraphResult(reply["result"], reply["nodes"])
+
+
+@dataclass(frozen=True)
+class _RemoteCallback:
+    process: PackageProcess
+    workflow: str
+    task: str
+    hook: str
+    """`on_success` or `on_failure`."""
+
+    async def __call__(self, context: Context, outcome: Result[Any]) -> None:
+        request = {
+            "type": RequestType.CALLBACK,
+            "workflow": self.workflow,
+            "task": self.task,
+            "hook": self.hook,
+            "context": context_to_json(context),
+            "outcome": result_to_json(outcome),
+        }
+        await self.process.call(request)
+
+
+@dataclass(frozen=True)
+class _RemoteGraph:
+    process: PackageProcess
     facts: GraphInfo
 
     async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:
-        names = inputs if "**" in self.facts.inputs else self.facts.inputs
-        wanted = {name: inputs[name] for name in names if name in inputs}
-        request = {"do": "graph", "name": self.facts.name, "inputs": wanted, "limit": max_payload}
+        # Send only the inputs that the graph reads.
+        names = inputs if ALL_INPUTS in self.facts.inputs else self.facts.inputs
+        request = {
+            "type": RequestType.GRAPH,
+            "graph": self.facts.name,
+            "inputs": {name: inputs[name] for name in names if name in inputs},
+            "max_payload": max_payload,
+        }
         reply = await self.process.call(request)
         return GraphResult(reply["result"], reply["nodes"])
 
 
-def remote_bundle(process: Process, described: JsonObject, owner: str) -> CodeBundle:
-    """Return the bundle that a process has described."""
-    plans = {plan.digest: plan for plan in map(Plan.from_text, described["plans"])}
-    for plan in plans.values():
-        plan.included = {digest: plans[digest] for digest in plan.children.values()}
+@dataclass(frozen=True)
+class _RemotePoller:
+    process: PackageProcess
+    reactor: str
+    accumulator: str
+
+    async def __call__(self, max_payload: int) -> Json:
+        request = {
+            "type": RequestType.POLL,
+            "reactor": self.reactor,
+            "accumulator": self.accumulator,
+            "max_payload": max_payload,
+        }
+        reply = await self.process.call(request)
+        return reply["result"]
+
+
+def remote_bundle(process: PackageProcess, description: JsonObject, owner: str) -> CodeBundle:
+    """Return a bundle of proxies for the code that a package's process has described."""
+    plans = _parse_plans(description["plans"])
     workflows = {
-        name: _Workflow(
-            plans[one["plan"]],
-            {
-                task: partial(_body, process, name, task, reads)
-                for task, reads in one["bodies"].items()
-            },
-            {
-                (task, on): partial(_callback, process, name, task, on)
-                for task, on in one["callbacks"]
-            },
-            one["invokes"],
-        )
-        for name, one in described["workflows"].items()
+        name: _remote_workflow(process, name, plans[workflow["digest"]], workflow)
+        for name, workflow in description["workflows"].items()
+    }
+    graphs = {
+        name: _RemoteGraph(process, GraphInfo(**graph))
+        for name, graph in description["graphs"].items()
     }
     reactors = {
-        name: ReactorCode(
-            ReactorDefinition(**one["definition"]),
-            {poller: partial(_poll, process, name, poller) for poller in one["pollers"]},
-            one["urls"],
-        )
-        for name, one in described["reactors"].items()
+        name: _remote_reactor(process, name, reactor)
+        for name, reactor in description["reactors"].items()
     }
-    graphs = {facts[0]: _Graph(process, GraphInfo(*facts)) for facts in described["graphs"]}
     return CodeBundle(workflows, graphs, reactors, owner)
 
 
-async def _body(
-    process: Process, name: str, task: str, reads_results: bool, context: Context, max_payload: int
-) -> Json:
-    request = {"do": "body", "name": name, "task": task, "limit": max_payload}
-    reply = await process.call(request | {"context": carried(context, reads_results)})
-    return (
-        reply["result"] if reply["nodes"] is None else GraphResult(reply["result"], reply["nodes"])
-    )
+def _parse_plans(texts: list[str]) -> dict[str, Plan]:
+    """Return the plans by digest, each linked to the plans of its child workflows."""
+    plans = {plan.digest: plan for plan in map(Plan.from_text, texts)}
+    for plan in plans.values():
+        plan.included = {digest: plans[digest] for digest in plan.children.values()}
+    return plans
 
 
-async def _callback(
-    process: Process, name: str, task: str, on: str, context: Context, outcome: Result[Any]
-) -> None:
-    request = {"do": "callback", "name": name, "task": task, "on": on, "context": carried(context)}
-    error = outcome.error and outcome.error.to_json()
-    await process.call(request | {"value": outcome.value, "failure": error})
+def _remote_workflow(
+    process: PackageProcess, name: str, plan: Plan, description: JsonObject
+) -> _RemoteWorkflow:
+    bodies = {
+        task: _RemoteBody(process, name, task, body["reads_results"])
+        for task, body in description["bodies"].items()
+    }
+    callbacks = {
+        (task, hook): _RemoteCallback(process, name, task, hook)
+        for task, hook in description["callbacks"]
+    }
+    return _RemoteWorkflow(plan, bodies, callbacks, description["invokes"])
 
 
-async def _poll(process: Process, name: str, poller: str, max_payload: int) -> Json:
-    request = {"do": "poll", "name": name, "poller": poller, "limit": max_payload}
-    return (await process.call(request))["result"]
+def _remote_reactor(process: PackageProcess, name: str, description: JsonObject) -> ReactorCode:
+    pollers = {
+        accumulator: _RemotePoller(process, name, accumulator)
+        for accumulator in description["pollers"]
+    }
+    return ReactorCode(ReactorDefinition(**description["definition"]), pollers, description["urls"])

@@ -1,4 +1,4 @@
-"""Finds the types of source, and checks their settings."""
+"""Finds the source types, and validates their settings."""
 
 import importlib
 import pkgutil
@@ -12,27 +12,43 @@ from pydantic import BaseModel
 from ...application.logs import logger
 from ...application.sources.strategies import SourceType
 from ...domain.definitions.validation import field_problems
-from . import types
 
-_M = TypeVar("_M", bound=BaseModel)
+_Model = TypeVar("_Model", bound=BaseModel)
+
+# The built-in types are plug-ins like any other: they import this module, and are loaded by name.
+_BUILT_IN_PACKAGE = f"{__package__}.types"
+_ENTRY_POINT_GROUP = "wakeline.sources"
 
 
 @cache
 def source_types() -> dict[str, SourceType]:
-    """Return every type by its name."""
-    found: dict[str, SourceType] = {}
-    for entry in entry_points(group="wakeline.sources"):
+    """Return every source type by name. A built-in type wins over an installed one."""
+    return _installed_types() | _built_in_types()
+
+
+def checked(model: type[_Model], settings: Mapping[str, Any]) -> _Model:
+    """Validate the settings of a source. Raise `ValueError` with all of their problems."""
+    problems = field_problems(model, settings, (), owner="it")
+    if problems:
+        # The caller's message already names the source.
+        messages = [problem.message.replace(" of it:", ":") for problem in problems]
+        raise ValueError(" ".join(messages))
+    return model.model_validate(settings)
+
+
+def _installed_types() -> dict[str, SourceType]:
+    types: dict[str, SourceType] = {}
+    for entry in entry_points(group=_ENTRY_POINT_GROUP):
         try:
-            found[entry.name.lower()] = entry.load()
+            types[entry.name.lower()] = entry.load()
         except Exception as error:  # One broken package must not stop the other sources.
             logger().error("a type of source cannot be loaded", type=entry.name, error=repr(error))
-    for module in pkgutil.iter_modules(types.__path__):
-        found |= importlib.import_module(f"{types.__name__}.{module.name}").TYPES
-    return found
+    return types
 
 
-def checked(model: type[_M], settings: Mapping[str, Any]) -> _M:
-    """Return a type's settings, or raise `ValueError` with all that is wrong with them."""
-    if problems := field_problems(model, settings, (), owner="it"):
-        raise ValueError(" ".join(problem.message.replace(" of it:", ":") for problem in problems))
-    return model.model_validate(settings)
+def _built_in_types() -> dict[str, SourceType]:
+    types: dict[str, SourceType] = {}
+    package = importlib.import_module(_BUILT_IN_PACKAGE)
+    for module in pkgutil.iter_modules(package.__path__):
+        types |= importlib.import_module(f"{_BUILT_IN_PACKAGE}.{module.name}").TYPES
+    return types

@@ -1,4 +1,4 @@
-"""Tasks that give what a test has told them to."""
+"""Replaces tasks with stubs that return or raise what a test specifies."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
+from ...application.code.bodies import Body
 from ...application.code.context import Context
 from ...application.code.registry import CodeBundle
 from ...domain.definitions.plan import Plan
@@ -14,55 +15,69 @@ from ...domain.errors import NotFoundError
 from ...domain.values import Json
 from ...domain.wording import quote, suggestion
 from ..bodies.functions import as_result, failure_of
-from ..workflows.assembly import Assembled, code_of
+from ..workflows.assembled import AssembledWorkflow
+from ..workflows.assembly import code_of
 
-_AS_A_CALL = dict.fromkeys((*KINDS, "invokes")) | {"call": "wakeline.testing:replaced"}
+# A stub is a plain function call, whatever kind of task it replaces.
+_STUB_FIELDS = dict.fromkeys((*KINDS, "invokes")) | {"call": "wakeline.testing:replaced"}
 
 
 class TaskStubs:
-    """The outcomes of replaced tasks, by workflow (or None for any) and task."""
+    """The outcomes of the tasks that a test has replaced."""
 
     def __init__(self) -> None:
         self._outcomes: dict[tuple[str | None, str], Iterator[object]] = {}
 
     def add(self, workflow: str | None, task: str, outcomes: Sequence[object]) -> None:
-        """Replace one more task."""
+        """Replace a task of one workflow, or of every workflow if `workflow` is None.
+
+        Each attempt takes the next outcome, and the last outcome repeats.
+        """
         self._outcomes[workflow, task] = itertools.chain(outcomes, itertools.repeat(outcomes[-1]))
 
     def applied_to(self, bundle: CodeBundle) -> CodeBundle:
-        """Return a bundle with the tasks replaced, or raise if it has no task of some name."""
-        originals = cast("list[Assembled]", list(bundle.workflows.values()))
+        """Return a bundle with the tasks replaced. Raise `NotFoundError` if one does not exist."""
+        originals = cast("list[AssembledWorkflow]", list(bundle.workflows.values()))
         for workflow, task in self._outcomes:
-            meant = [one for one in originals if workflow in (None, one.plan.name)]
-            names = [name for one in meant for name in (*one.plan.nodes, *one.bodies)]
-            if task not in names:
-                raise NotFoundError(
-                    f"no task {quote(task)} is there to replace.{suggestion(task, names)}"
-                )
-        return replace(bundle, workflows=code_of(map(self._changed, originals)))
+            _check_task_exists(originals, workflow, task)
+        stubbed = [self._with_stubs(original) for original in originals]
+        return replace(bundle, workflows=code_of(stubbed))
 
-    def _changed(self, code: Assembled) -> Assembled:
-        old = code.plan
-        chosen = {
-            task: partial(_give, outcomes)
+    def _with_stubs(self, original: AssembledWorkflow) -> AssembledWorkflow:
+        stubs: dict[str, Body] = {
+            task: partial(_next_outcome, outcomes)
             for (workflow, task), outcomes in self._outcomes.items()
-            if workflow in (None, old.name)
+            if workflow in (None, original.plan.name)
         }
-        tasks = {
-            name: task.model_copy(update=_AS_A_CALL) if name in chosen else task
-            for name, task in old.definition.tasks.items()
-        }
-        children = list(map(self._changed, code.children))
-        digests = {child.plan.name: child.plan.digest for child in children}
-        plan = Plan(old.definition.model_copy(update={"tasks": tasks}), digests, old.parameters)
+        tasks = dict(original.plan.definition.tasks)
+        for name in stubs.keys() & tasks.keys():
+            tasks[name] = tasks[name].model_copy(update=_STUB_FIELDS)
+        definition = original.plan.definition.model_copy(update={"tasks": tasks})
+
+        children = [self._with_stubs(child) for child in original.children]
+        child_digests = {child.plan.name: child.plan.digest for child in children}
+        plan = Plan(definition, child_digests, original.plan.parameters)
         plan.included = {child.plan.digest: child.plan for child in children}
-        invokes = {task: graph for task, graph in code.invokes.items() if task not in chosen}
+
+        invokes = {task: graph for task, graph in original.invokes.items() if task not in stubs}
         return replace(
-            code, plan=plan, bodies=code.bodies | chosen, invokes=invokes, children=children
+            original, plan=plan, bodies=original.bodies | stubs, invokes=invokes, children=children
         )
 
 
-async def _give(outcomes: Iterator[object], context: Context, max_payload: int) -> Json:
+def _check_task_exists(
+    candidates: Sequence[AssembledWorkflow], workflow: str | None, task: str
+) -> None:
+    names: list[str] = []
+    for candidate in candidates:
+        if workflow in (None, candidate.plan.name):
+            names += candidate.plan.nodes
+            names += candidate.bodies  # These include the compensations.
+    if task not in names:
+        raise NotFoundError(f"no task {quote(task)} is there to replace.{suggestion(task, names)}")
+
+
+async def _next_outcome(outcomes: Iterator[object], context: Context, max_payload: int) -> Json:
     outcome = next(outcomes)
     if isinstance(outcome, type) and issubclass(outcome, BaseException):
         outcome = outcome()

@@ -1,1 +1,1 @@
-"""Workflows as users give them, in Python or in a file, and how they become runnable."""
+"""The public `Workflow` class, and the steps that make a workflow or a file ready to run."""

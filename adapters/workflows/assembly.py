@@ -1,227 +1,292 @@
-"""Checks a workflow whole, and gives each of its tasks a body."""
+"""Validates a workflow as a whole, and builds the body of each of its tasks."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from ...application.code.bodies import Body, Callback
-from ...application.code.graphs import Invocation
+from ...application.code.facades import unwrap
+from ...application.code.graphs import GraphBody
 from ...domain.definitions.plan import Plan, compensation_name
 from ...domain.definitions.validation import MOST_PROBLEMS, validate
-from ...domain.definitions.workflow import MAX_CHILD_NESTING, TaskDefinition
+from ...domain.definitions.workflow import MAX_CHILD_NESTING, TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.commands import CommandBody
-from ..bodies.functions import Function, FunctionBody, FunctionCallback
+from ..bodies.functions import FunctionBody, FunctionCallback, UserFunction
 from ..bodies.http import HttpBody
 from ..files.modules import find_function, find_member
-from ..graphs.executor import Executable
+from ..graphs.executor import ExecutableGraph
 from ..graphs.graph import Graph
-from .blueprint import Blueprint
+from ..graphs.specs import GraphSpec
+from .assembled import AssembledWorkflow
 from .finding import find_one, names_a_file
+from .spec import WorkflowSpec
 
 
-@dataclass(eq=False)
-class Assembled:
-    """A valid workflow, with the code of its tasks and the child workflows that it includes."""
-
-    plan: Plan
-    bodies: dict[str, Body]
-    callbacks: dict[tuple[str, str], Callback]
-    invokes: dict[str, str]
-    children: list["Assembled"]
-    depth: int
-    origin: object = field(repr=False)
+def assemble(spec: WorkflowSpec) -> AssembledWorkflow:
+    """Return a workflow that is ready to run, or raise `DefinitionError` with all its problems."""
+    return spec.assembled or _Assembler(spec, ancestors=(), child_cache={}).assemble()
 
 
-def assemble(blueprint: Blueprint) -> Assembled:
-    """Return a workflow ready to run, or raise `DefinitionError` with all of its problems."""
-    return blueprint.assembled or _Assembly(blueprint, (), {}).finish()
+def code_of(workflows: Iterable[AssembledWorkflow]) -> dict[str, AssembledWorkflow]:
+    """Return the workflows and all those that they include, by name.
+
+    Raise `DefinitionError` if two different workflows have the same name.
+    """
+    by_name: dict[str, AssembledWorkflow] = {}
+    stack = list(workflows)
+    stack.reverse()
+    while stack:
+        workflow = stack.pop()
+        name = workflow.plan.name
+        if name not in by_name:
+            by_name[name] = workflow
+            stack += workflow.children
+        elif by_name[name].origin != workflow.origin:
+            message = f'two different workflows are named "{name}". Rename one.'
+            raise DefinitionError([Problem(message)])
+    return by_name
 
 
-def code_of(workflows: Iterable[Assembled]) -> dict[str, Assembled]:
-    """Return these workflows and all that they include, by name."""
-    found: dict[str, Assembled] = {}
-    waiting = list(workflows)[::-1]
-    while waiting:
-        workflow = waiting.pop()
-        known = found.get(workflow.plan.name)
-        if known is None:
-            found[workflow.plan.name] = workflow
-            waiting += workflow.children
-        elif known.origin != workflow.origin:
-            text = f'two different workflows are named "{workflow.plan.name}". Rename one.'
-            raise DefinitionError([Problem(text)])
-    return found
+class _Assembler:
+    """Assembles one workflow. It collects problems, so that all of them are reported at once."""
 
-
-def _origin(blueprint: Blueprint) -> object:
-    """Return what is equal for two readings of one file."""
-    if blueprint.document and not blueprint.lines:
-        return os.path.realpath(blueprint.document.file)
-    return blueprint
-
-
-class _Assembly:
     def __init__(
         self,
-        blueprint: Blueprint,
-        above: tuple[Blueprint, ...],
-        done: dict[object, Assembled | None],
+        spec: WorkflowSpec,
+        ancestors: tuple[WorkflowSpec, ...],
+        child_cache: dict[object, AssembledWorkflow | None],
     ) -> None:
-        self._blueprint = blueprint
-        self._line = (*above, blueprint)
-        self._done = done
-        """Each child's assembly, or None if invalid, so that it is read only once."""
-        self._problems = list(blueprint.document.problems) if blueprint.document else []
-        self._functions: dict[object, Function | None] = {}
+        self._spec = spec
+        self._lineage = (*ancestors, spec)
+        """The chain of inclusions from the top-level workflow down to this one."""
+        # The caches hold None for what is invalid, so that its problem is reported only once.
+        self._child_cache = child_cache
+        self._function_cache: dict[object, UserFunction | None] = {}
+        self._problems = list(spec.document.problems) if spec.document else []
         self._bodies: dict[str, Body] = {}
         self._callbacks: dict[tuple[str, str], Callback] = {}
         self._invokes: dict[str, str] = {}
         self._parameters: dict[str, list[str]] = {}
-        self._children: dict[str, Assembled] = {}
+        self._children: dict[str, AssembledWorkflow] = {}
 
-    def finish(self) -> Assembled:
-        blueprint = self._blueprint
-        definition, problems = validate(self._with_model(blueprint.data))
-        self._problems += map(blueprint.locate, problems)
+    def assemble(self) -> AssembledWorkflow:
+        definition, problems = validate(self._data_with_input_model())
+        self._problems += [self._spec.locate(problem) for problem in problems]
+        if not definition:
+            raise self._error()
         tasks = {}
-        for name, task in definition.tasks.items() if definition else ():
-            if len(self._problems) < MOST_PROBLEMS:
-                tasks[name] = self._task(name, task)
-        if self._problems or not definition:
-            distinct = dict.fromkeys(self._problems)
-            raise DefinitionError(sorted(distinct, key=lambda one: (one.file or "", one.line or 0)))
-        digests = {name: child.plan.digest for name, child in self._children.items()}
-        plan = Plan(definition.model_copy(update={"tasks": tasks}), digests, self._parameters)
-        children = list(self._children.values())
-        plan.included = {child.plan.digest: child.plan for child in children}
-        depth = max((child.depth + 1 for child in children), default=0)
-        assembled = Assembled(
-            plan, self._bodies, self._callbacks, self._invokes, children, depth, _origin(blueprint)
-        )
-        code_of([assembled])
-        blueprint.assembled = assembled
+        for name, task in definition.tasks.items():
+            if len(self._problems) >= MOST_PROBLEMS:
+                break
+            tasks[name] = self._assemble_task(name, task)
+        if self._problems:
+            raise self._error()
+        assembled = self._build(definition.model_copy(update={"tasks": tasks}))
+        code_of([assembled])  # Raises if two of its descendants have the same name.
+        self._spec.assembled = assembled
         return assembled
 
-    def _task(self, name: str, task: TaskDefinition) -> TaskDefinition:
-        for key in ("on_success", "on_failure"):
-            if function := self._function(name, key, getattr(task, key)):
-                self._callbacks[name, key] = FunctionCallback(function)
-        if function := self._function(
-            name, "compensate", task.compensate.call if task.compensate else None
-        ):
-            self._add_body(compensation_name(name), FunctionBody(function, task.with_, {}))
-        if function := self._function(name, "call", task.call):
-            self._check_names(name, task, function)
-            self._add_body(name, FunctionBody(function, task.with_, task.args_from))
-        elif task.http:
-            self._bodies[name] = HttpBody(task.http)
-        elif task.run is not None:
-            self._bodies[name] = CommandBody(task.run, self._blueprint.folder)
-        elif task.workflow is not None and (child := self._child(name, task.workflow)):
-            if self._children.setdefault(child.plan.name, child).origin != child.origin:
-                text = f'includes a second workflow named "{child.plan.name}". Rename one.'
-                self._report(name, text, "workflow")
-            return task.model_copy(update={"workflow": child.plan.name})
-        if task.invokes is not None:
-            self._invoke(name, task.invokes)
-        return task
+    def _build(self, definition: WorkflowDefinition) -> AssembledWorkflow:
+        children = list(self._children.values())
+        child_digests = {name: child.plan.digest for name, child in self._children.items()}
+        plan = Plan(definition, child_digests, self._parameters)
+        plan.included = {child.plan.digest: child.plan for child in children}
+        return AssembledWorkflow(
+            plan=plan,
+            bodies=self._bodies,
+            callbacks=self._callbacks,
+            invokes=self._invokes,
+            children=children,
+            depth=max((child.depth + 1 for child in children), default=0),
+            origin=self._spec.origin,
+        )
 
-    def _add_body(self, name: str, body: FunctionBody) -> None:
-        self._bodies[name], signature = body, body.function.signature
-        if names := [*signature.names, *(["**"] if signature.takes_any else [])]:
-            self._parameters[name] = names
-
-    def _with_model(self, data: Any) -> Any:
-        """Put the model in place of an `input` that names one."""
+    def _data_with_input_model(self) -> Any:
+        """Return the workflow's data, with an `input` of `module:Model` replaced by the model."""
+        data = self._spec.data
         if not isinstance(data, Mapping) or not isinstance(data.get("input"), str):
             return data
         try:
-            return {**data, "input": find_member(data["input"], self._blueprint.folder, "Model")}
+            model = find_member(data["input"], self._spec.folder, "Model")
         except InputError as error:
-            self._problems.append(self._blueprint.locate(Problem(f'"input": {error}', ("input",))))
-            return {**data, "input": None}
+            self._problems.append(self._spec.locate(Problem(f'"input": {error}', ("input",))))
+            model = None
+        return {**data, "input": model}
 
-    def _invoke(self, task: str, reference: str) -> None:
-        """Put a graph after a task's body. One that is given by name is left to the worker."""
-        graph = self._blueprint.graphs.get(task)
-        if graph is None and ":" not in reference:
+    def _assemble_task(self, name: str, task: TaskDefinition) -> TaskDefinition:
+        """Build a task's code, and return the task's definition as it is to be stored."""
+        self._add_callbacks(name, task)
+        self._add_compensation(name, task)
+        if task.call is not None:
+            self._add_call(name, task, task.call)
+        elif task.http:
+            self._bodies[name] = HttpBody(task.http)
+        elif task.run is not None:
+            self._bodies[name] = CommandBody(task.run, self._spec.folder)
+        elif task.workflow is not None:
+            child = self._add_child(name, task.workflow)
+            if child:
+                # The stored definition refers to the child by name, not by its file's path.
+                return task.model_copy(update={"workflow": child.plan.name})
+        if task.invokes is not None:
+            self._add_graph(name, task.invokes)
+        return task
+
+    # Functions
+
+    def _add_callbacks(self, name: str, task: TaskDefinition) -> None:
+        for key, reference in (("on_success", task.on_success), ("on_failure", task.on_failure)):
+            function = self._find_function(name, key, reference)
+            if function:
+                self._callbacks[name, key] = FunctionCallback(function)
+
+    def _add_compensation(self, name: str, task: TaskDefinition) -> None:
+        if not task.compensate:
+            return
+        function = self._find_function(name, "compensate", task.compensate.call)
+        if function:
+            self._add_function_body(compensation_name(name), FunctionBody(function, task.with_, {}))
+
+    def _add_call(self, name: str, task: TaskDefinition, reference: str) -> None:
+        function = self._find_function(name, "call", reference)
+        if function:
+            self._check_argument_names(name, task, function)
+            self._add_function_body(name, FunctionBody(function, task.with_, task.args_from))
+
+    def _add_function_body(self, name: str, body: FunctionBody) -> None:
+        self._bodies[name] = body
+        signature = body.function.signature
+        parameters = list(signature.value_names)
+        if signature.takes_kwargs:
+            parameters.append("**")
+        if parameters:
+            self._parameters[name] = parameters
+
+    def _find_function(self, task: str, key: str, reference: str | None) -> UserFunction | None:
+        """Return the function under a task's key, or None if there is none or it is invalid."""
+        if reference is None:
+            return None
+        target = self._spec.functions.get((task, key))
+        cache_key = reference if target is None else id(target)
+        if cache_key not in self._function_cache:
+            function = None
+            try:
+                if target is None:
+                    target = find_function(reference, self._spec.folder)
+                function = UserFunction(target)
+            except InputError as error:
+                self._report(task, f"cannot call {quote(reference)}: {error}", key)
+            self._function_cache[cache_key] = function
+        return self._function_cache[cache_key]
+
+    def _check_argument_names(
+        self, name: str, task: TaskDefinition, function: UserFunction
+    ) -> None:
+        """Report each name in `with` or `args_from` that the function has no parameter for."""
+        if function.signature.takes_kwargs:
+            return
+        parameters = function.signature.value_names
+        for key, arguments in (("with", list(task.with_)), ("args_from", list(task.args_from))):
+            for argument in arguments:
+                if argument in parameters:
+                    continue
+                message = f'gives {quote(argument)} in "{key}", but {task.call} does not take it.'
+                hint = suggestion(argument, parameters)
+                if not hint:
+                    hint = f" It takes {listing(parameters) or 'none'}."
+                self._report(name, message + hint, key, argument)
+
+    # Graphs
+
+    def _add_graph(self, task: str, reference: str) -> None:
+        """Make a task run a graph after its own body."""
+        if task not in self._spec.graphs and ":" not in reference:
+            # The worker looks a bare name up, because the graph may be in a package.
             self._invokes[task] = reference
             return
         try:
-            graph = graph or find_member(reference, self._blueprint.folder, "graph")
-            if not isinstance(graph, Graph):
-                raise InputError(f"it is a {type(graph).__name__}, not a Graph.")
-            executable = Executable(graph)
-            if reactor := executable.facts.reactor:
-                raise InputError(f'only its reactor "{reactor}" may fire it.')
+            graph = ExecutableGraph(self._find_graph(task, reference))
+            if graph.facts.reactor:
+                raise InputError(f'only its reactor "{graph.facts.reactor}" may fire it.')
         except InputError as error:
             self._report(task, f"cannot invoke {quote(reference)}: {error}", "invokes")
         else:
-            self._bodies[task] = Invocation(self._bodies.get(task), lambda: executable)
+            self._bodies[task] = GraphBody(self._bodies.get(task), lambda: graph)
 
-    def _function(self, task: str, key: str, reference: str | None) -> Function | None:
-        if reference is None:
+    def _find_graph(self, task: str, reference: str) -> GraphSpec:
+        if task in self._spec.graphs:
+            return self._spec.graphs[task]
+        graph = find_member(reference, self._spec.folder, "graph")
+        if not isinstance(graph, Graph):
+            raise InputError(f"it is a {type(graph).__name__}, not a Graph.")
+        return unwrap(graph)
+
+    # Child workflows
+
+    def _add_child(self, task: str, reference: str) -> AssembledWorkflow | None:
+        """Include a task's child workflow. Return None if it is invalid, or a registered name."""
+        if task in self._spec.children:
+            cache_key: object = self._spec.children[task]
+        elif names_a_file(reference):
+            # `realpath` raises on a NUL. Loading the file reports it as an ordinary problem.
+            cache_key = os.path.realpath(self._spec.folder / reference.replace("\0", ""))
+        else:
+            return None  # A registered name is looked up when the child's run starts.
+        if cache_key not in self._child_cache:
+            self._child_cache[cache_key] = self._load_child(task, reference)
+        child = self._child_cache[cache_key]
+        if child is None:
             return None
-        given: Callable[..., Any] | None = self._blueprint.functions.get((task, key))
-        known_as = reference if given is None else id(given)
-        if known_as not in self._functions:
-            self._functions[known_as] = None
-            try:
-                found = find_function(reference, self._blueprint.folder) if given is None else given
-                self._functions[known_as] = Function(found)
-            except InputError as error:
-                self._report(task, f"cannot call {quote(reference)}: {error}", key)
-        return self._functions[known_as]
+        first_with_name = self._children.setdefault(child.plan.name, child)
+        if first_with_name.origin != child.origin:
+            message = f'includes a second workflow named "{child.plan.name}". Rename one.'
+            self._report(task, message, "workflow")
+        return child
 
-    def _check_names(self, name: str, task: TaskDefinition, function: Function) -> None:
-        signature = function.signature
-        given: Mapping[str, Mapping[str, Any]] = {"with": task.with_, "args_from": task.args_from}
-        for key, values in given.items():
-            for parameter in () if signature.takes_any else values:
-                if parameter not in signature.names:
-                    taken = f" It takes {listing(signature.names) or 'none'}."
-                    hint = suggestion(parameter, signature.names) or taken
-                    text = f'gives {quote(parameter)} in "{key}", but {task.call} does not take it.'
-                    self._report(name, text + hint, key, parameter)
+    def _load_child(self, task: str, reference: str) -> AssembledWorkflow | None:
+        try:
+            child = self._spec.children.get(task)
+            if child is None:
+                # A relative folder keeps the paths in messages short.
+                child, _ = find_one(reference, Path(os.path.relpath(self._spec.folder)))
+            return self._assemble_child(child)
+        except DefinitionError as error:
+            self._problems += error.problems
+        except InputError as error:
+            self._report(task, f"cannot include {quote(reference)}: {error}", "workflow")
+        return None
 
-    def _child(self, task: str, reference: str) -> Assembled | None:
-        """Return an included workflow. A registered name is looked up when its run starts."""
-        given = self._blueprint.children.get(task)
-        if given is None and not names_a_file(reference):
-            return None
-        folder = self._blueprint.folder
-        known_as = given or os.path.realpath(folder / reference.replace("\0", ""))
-        if known_as not in self._done:
-            child = None
-            try:
-                child = self._include(
-                    given or find_one(reference, Path(os.path.relpath(folder)))[0]
-                )
-            except DefinitionError as error:
-                self._problems += error.problems
-            except InputError as error:
-                self._report(task, f"cannot include {quote(reference)}: {error}", "workflow")
-            self._done[known_as] = child
-        return self._done[known_as]
-
-    def _include(self, child: Blueprint) -> Assembled:
-        origins = [_origin(blueprint) for blueprint in self._line]
-        if _origin(child) in origins:
-            cycle = (*self._line[origins.index(_origin(child)) :], child)
-            names = " -> ".join(str(blueprint.data.get("name")) for blueprint in cycle)
-            raise InputError(f"workflows include each other: {names}.")
-        too_deep = InputError(f"child workflows nest at most {MAX_CHILD_NESTING} deep.")
-        if len(self._line) > MAX_CHILD_NESTING:
-            raise too_deep
-        assembled = child.assembled or _Assembly(child, self._line, self._done).finish()
-        if len(self._line) + assembled.depth > MAX_CHILD_NESTING:
-            raise too_deep
+    def _assemble_child(self, child: WorkflowSpec) -> AssembledWorkflow:
+        self._check_no_cycle(child)
+        _check_nesting(len(self._lineage))
+        assembled = child.assembled
+        if assembled is None:
+            assembled = _Assembler(child, self._lineage, self._child_cache).assemble()
+        # A child that was assembled earlier was not checked at this depth.
+        _check_nesting(len(self._lineage) + assembled.depth)
         return assembled
 
-    def _report(self, task: str, text: str, *keys: str) -> None:
+    def _check_no_cycle(self, child: WorkflowSpec) -> None:
+        for index, ancestor in enumerate(self._lineage):
+            if ancestor.origin == child.origin:
+                cycle = " -> ".join(spec.name for spec in (*self._lineage[index:], child))
+                raise InputError(f"workflows include each other: {cycle}.")
+
+    # Problems
+
+    def _report(self, task: str, message: str, *keys: str) -> None:
         place: Place = ("tasks", task, *keys)
-        self._problems.append(self._blueprint.locate(Problem(f'task "{task}" {text}', place)))
+        self._problems.append(self._spec.locate(Problem(f'task "{task}" {message}', place)))
+
+    def _error(self) -> DefinitionError:
+        problems = list(dict.fromkeys(self._problems))
+        problems.sort(key=lambda problem: (problem.file or "", problem.line or 0))
+        return DefinitionError(problems)
+
+
+def _check_nesting(depth: int) -> None:
+    if depth > MAX_CHILD_NESTING:
+        raise InputError(f"child workflows nest at most {MAX_CHILD_NESTING} deep.")

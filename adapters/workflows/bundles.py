@@ -1,67 +1,90 @@
-"""Gathers workflows, graphs and reactors into what a worker is given."""
+"""Gathers workflows, graphs and reactors into the `CodeBundle` that a worker runs."""
 
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
+from ...application.code.facades import Facade, unwrap
 from ...application.code.registry import CodeBundle
 from ...domain.definitions.plan import Plan
 from ...domain.errors import DefinitionError, InputError, Problem
 from ...domain.wording import quote
-from ..graphs.executor import Executable
-from ..graphs.graph import Graph, refusal
-from ..graphs.reactor import Reactor
+from ..graphs.executor import ExecutableGraph
+from ..graphs.specs import GraphSpec, ReactorSpec, definition_error
 from .assembly import assemble, code_of
 from .finding import Declared, declared_in, find_one
-from .workflow import Workflow
+from .spec import WorkflowSpec
 
-_N = TypeVar("_N", Graph, Reactor)
+_Spec = WorkflowSpec | GraphSpec | ReactorSpec
+_Named = TypeVar("_Named", GraphSpec, ReactorSpec)
 
 
-def bundle_of(declared: Iterable[Declared], known: Iterable[Problem] = ()) -> CodeBundle:
-    """Return a bundle of these, with all that they include, or raise with the problems of all."""
-    members, workflows, problems = list(declared), [], list(known)
-    for member in members:  # It grows.
-        if isinstance(member, Workflow):
+def bundle_of(declared: Iterable[Declared], earlier_problems: Iterable[Problem] = ()) -> CodeBundle:
+    """Return a bundle of the declared objects, and of all that they include or are bound to.
+
+    If any workflow is invalid, raise one `DefinitionError` with the problems of all of them.
+    """
+    specs = _with_bindings([_spec_of(member) for member in declared])
+    problems = list(earlier_problems)
+    workflows = []
+    for spec in specs:
+        if isinstance(spec, WorkflowSpec):
             try:
-                workflows.append(assemble(member._blueprint))
+                workflows.append(assemble(spec))
             except DefinitionError as error:
                 problems += error.problems
-        elif isinstance(member, Reactor):
-            members += (graph for graph in member._graphs if graph not in members)
-        elif not isinstance(member, Graph):
-            raise InputError(f"expected a Workflow, Graph or Reactor, not {quote(member)}.")
-        elif isinstance(member._reactor, Reactor) and member._reactor not in members:
-            members.append(member._reactor)
     if problems:
         raise DefinitionError(dict.fromkeys(problems))
-    graphs = {name: Executable(graph) for name, graph in _named(Graph, members).items()}
-    reactors = {name: reactor._code for name, reactor in _named(Reactor, members).items()}
+
+    graph_specs = _by_name("graph", [spec for spec in specs if isinstance(spec, GraphSpec)])
+    graphs = {name: ExecutableGraph(spec) for name, spec in graph_specs.items()}
+    reactor_specs = _by_name("reactor", [spec for spec in specs if isinstance(spec, ReactorSpec)])
+    reactors = {name: spec.code for name, spec in reactor_specs.items()}
     return CodeBundle(code_of(workflows), graphs, reactors)
 
 
 def bundle_in(files: Iterable[str], folder: Path = Path()) -> CodeBundle:
-    """Return a bundle of all that some files declare."""
-    members, problems = list[Declared](), list[Problem]()
+    """Return a bundle of everything that the files declare."""
+    declared: list[Declared] = []
+    problems: list[Problem] = []
     for file in files:
         try:
-            members += declared_in(file, folder)
+            declared += declared_in(file, folder)
         except DefinitionError as error:
             problems += error.problems
-    return bundle_of(members, problems)
+    return bundle_of(declared, problems)
 
 
 def one_among(reference: str) -> tuple[Plan, CodeBundle]:
-    """Return the one workflow that `FILE[:name]` means, and a bundle of all that the file has."""
-    picked, members = find_one(reference)
-    bundle = bundle_of(members)
-    return assemble(picked).plan, bundle
+    """Return the plan of the workflow that `FILE[:name]` means, and a bundle of the whole file."""
+    spec, declared = find_one(reference)
+    bundle = bundle_of(declared)
+    return assemble(spec).plan, bundle
 
 
-def _named(kind: type[_N], members: list[Declared]) -> dict[str, _N]:
-    found: dict[str, _N] = {}
-    for member in members:
-        if isinstance(member, kind) and found.setdefault(member.name, member) is not member:
-            noun = kind.__name__.lower()
-            raise refusal(f'two different {noun}s are named "{member.name}". Rename one.')
-    return found
+def _spec_of(member: Declared) -> _Spec:
+    if not isinstance(member, Declared):
+        raise InputError(f"expected a Workflow, Graph or Reactor, not {quote(member)}.")
+    facade: Facade[_Spec] = member
+    return unwrap(facade)
+
+
+def _with_bindings(declared: list[_Spec]) -> list[_Spec]:
+    """Add the graphs of each reactor and the reactor of each graph, so that either is enough."""
+    specs = list(declared)
+    for spec in specs:  # The list grows, and the loop visits the additions too.
+        if isinstance(spec, ReactorSpec):
+            specs += [graph for graph in spec.graphs if graph not in specs]
+        elif isinstance(spec, GraphSpec):
+            reactor = spec.reactor
+            if isinstance(reactor, ReactorSpec) and reactor not in specs:
+                specs.append(reactor)
+    return specs
+
+
+def _by_name(kind: str, specs: list[_Named]) -> dict[str, _Named]:
+    by_name: dict[str, _Named] = {}
+    for spec in specs:
+        if by_name.setdefault(spec.name, spec) is not spec:
+            raise definition_error(f'two different {kind}s are named "{spec.name}". Rename one.')
+    return by_name

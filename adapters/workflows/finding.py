@@ -1,105 +1,139 @@
-"""Finds the workflows, graphs and reactors that a FILE argument names."""
+"""Finds the workflows, graphs and reactors that a `FILE[:name]` argument refers to.
+
+`FILE` is a YAML, JSON or Python file, or the name of a module. `name` picks one workflow from it.
+"""
 
 import os
 import re
 import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
+from types import ModuleType
 
+from ...application.code.facades import unwrap
 from ...domain.errors import InputError, NotFoundError
 from ...domain.wording import listing, quote, suggestion
 from ..files.documents import read_document
 from ..files.modules import import_file, import_module
 from ..graphs.graph import Graph
 from ..graphs.reactor import Reactor
-from .blueprint import Blueprint
-from .workflow import Workflow
+from .spec import WorkflowSpec
+from .workflow import Workflow, wrap_workflow
 
 Declared = Workflow | Graph | Reactor
-_FILE = re.compile(r".*(?:\.(?:ya?ml|json|py)(?::[^/\\:]*)?|[/\\].*)", re.IGNORECASE | re.DOTALL)
+"""An object that a user's file can declare at its top level."""
+
+_SLASH = re.compile(r"[/\\]")
+_FILE_SUFFIX = re.compile(r"\.(?:ya?ml|json|py)(?::[^:]*)?\Z", re.IGNORECASE)
+_DOCUMENT_SUFFIXES = (".yaml", ".yml", ".json")
 
 
 def names_a_file(reference: str) -> bool:
-    """Tell a file from a registered name, by its suffix or by a slash."""
-    return bool(_FILE.fullmatch(reference))
+    """Return whether a reference is a path, as opposed to the name of a workflow or a module."""
+    return bool(_SLASH.search(reference) or _FILE_SUFFIX.search(reference))
 
 
 def declared_in(reference: str, folder: Path = Path()) -> list[Declared]:
-    """Return the workflows that `FILE[:name]` picks, and the file's graphs and reactors."""
-    source, pick = _split(reference, folder)
-    members = _members_of(source, folder)
-    others: list[Declared] = [one for one in members.values() if not isinstance(one, Workflow)]
-    if others and len(others) == len(members):
+    """Return the workflows that `FILE[:name]` picks, and all of the file's graphs and reactors."""
+    source, name = _split_reference(reference, folder)
+    members = _load_members(source, folder)
+    workflows = _workflow_specs(members)
+    others: list[Declared] = [
+        member for member in members.values() if not isinstance(member, Workflow)
+    ]
+    if others and not workflows:
         return others
-    return [*map(Workflow._of, _pick(source, pick, members)[0]), *others]
+    picked = [wrap_workflow(spec) for spec in _pick_workflows(source, name, workflows)]
+    return [*picked, *others]
 
 
-def _split(reference: str, folder: Path) -> tuple[str, str]:
-    source, colon, pick = reference.rpartition(":")
-    is_whole = not colon or re.search(r"[/\\]", pick) or os.path.exists(folder / reference)
-    return (reference, "") if is_whole else (source, pick)
-
-
-def _pick(
-    source: str, pick: str, members: dict[str, Declared]
-) -> tuple[list[Blueprint], list[Blueprint]]:
-    found = {name: one._blueprint for name, one in members.items() if isinstance(one, Workflow)}
-    if not found:
-        raise NotFoundError(
-            f'{source} has no workflow. Make one at its top level: Workflow("name")'
-        )
-    every = list(dict.fromkeys(found.values()))
-    if not pick:
-        return every, every
-    named = {_name(blueprint): blueprint for blueprint in every}
-    if blueprint := named.get(pick) or found.get(pick):
-        return [blueprint], every
-    hint = suggestion(pick, named) or f" It has {listing(named)}."
-    raise NotFoundError(f"{source} has no workflow {quote(pick)}.{hint}")
-
-
-def find_one(reference: str, folder: Path = Path()) -> tuple[Blueprint, list[Declared]]:
-    """Return the one workflow that `FILE[:name]` means, and all that the file holds."""
-    source, pick = _split(reference, folder)
-    picked, every = _pick(source, pick, members := _members_of(source, folder))
-    included = {child for blueprint in every for child in blueprint.children.values()}
-    if len(picked) > 1:
-        picked = [blueprint for blueprint in picked if blueprint not in included] or picked
-    if len(picked) > 1:
-        names = [_name(blueprint) for blueprint in picked]
+def find_one(reference: str, folder: Path = Path()) -> tuple[WorkflowSpec, list[Declared]]:
+    """Return the one workflow that `FILE[:name]` means, and everything that the file declares."""
+    source, name = _split_reference(reference, folder)
+    members = _load_members(source, folder)
+    candidates = _pick_workflows(source, name, _workflow_specs(members))
+    if len(candidates) > 1:
+        # A file with a workflow and its children means the parent.
+        children = {child for spec in candidates for child in spec.children.values()}
+        parents = [spec for spec in candidates if spec not in children]
+        candidates = parents or candidates
+    if len(candidates) > 1:
+        names = [spec.name for spec in candidates]
         raise InputError(
             f"{reference} has several workflows: {listing(names)}. Pick one: {reference}:{names[0]}"
         )
-    return picked[0], list(members.values())
+    return candidates[0], list(members.values())
 
 
-def _name(blueprint: Blueprint) -> str:
-    return str(blueprint.data.get("name")) if isinstance(blueprint.data, dict) else ""
+def _split_reference(reference: str, folder: Path) -> tuple[str, str]:
+    """Split `FILE[:name]` in two. The name is empty if there is none."""
+    source, colon, name = reference.rpartition(":")
+    # A colon can also be part of the path, as in a Windows drive.
+    if not colon or _SLASH.search(name) or os.path.exists(folder / reference):
+        return reference, ""
+    return source, name
 
 
-def _members_of(source: str, folder: Path) -> dict[str, Declared]:
+def _workflow_specs(members: dict[str, Declared]) -> dict[str, WorkflowSpec]:
+    return {
+        variable: unwrap(member)
+        for variable, member in members.items()
+        if isinstance(member, Workflow)
+    }
+
+
+def _pick_workflows(
+    source: str, name: str, by_variable: dict[str, WorkflowSpec]
+) -> list[WorkflowSpec]:
+    """Return the workflow with this name or in this variable, or all of them if `name` is empty."""
+    if not by_variable:
+        raise NotFoundError(
+            f'{source} has no workflow. Make one at its top level: Workflow("name")'
+        )
+    specs = list(dict.fromkeys(by_variable.values()))
+    if not name:
+        return specs
+    by_name = {spec.name: spec for spec in specs}
+    spec = by_name.get(name) or by_variable.get(name)
+    if spec is None:
+        hint = suggestion(name, by_name) or f" It has {listing(by_name)}."
+        raise NotFoundError(f"{source} has no workflow {quote(name)}.{hint}")
+    return [spec]
+
+
+def _load_members(source: str, folder: Path) -> dict[str, Declared]:
+    """Return what a file or a module declares, by the name of the variable that holds it."""
     path = folder / source
     if not names_a_file(source) and not os.path.isfile(path):
-        if not all(part.isidentifier() for part in source.split(".")):
-            raise NotFoundError(f"there is no file or module {quote(source)}.")
-        if file := _file_meant(source, folder):
-            raise NotFoundError(f'there is no module {quote(source)}. Did you mean "{file}"?')
-        module = import_module(source, folder.absolute())
-    elif not os.path.exists(path):
-        beside = os.listdir(path.parent) if os.path.isdir(path.parent) else ()
-        raise NotFoundError(f"there is no file {path}.{suggestion(path.name, beside)}")
-    elif path.suffix.lower() == ".py":
-        module = import_file(path)
-    else:
-        document = read_document(path)
-        return {"": Workflow._of(Blueprint(document.data, path.absolute().parent, document))}
-    return {name: one for name, one in vars(module).items() if isinstance(one, Declared)}
+        return _module_members(_import_by_name(source, folder))
+    if not os.path.exists(path):
+        siblings = os.listdir(path.parent) if os.path.isdir(path.parent) else []
+        raise NotFoundError(f"there is no file {path}.{suggestion(path.name, siblings)}")
+    if path.suffix.lower() == ".py":
+        return _module_members(import_file(path))
+    document = read_document(path)
+    spec = WorkflowSpec(document.data, path.absolute().parent, document)
+    return {"": wrap_workflow(spec)}
 
 
-def _file_meant(name: str, folder: Path) -> str | None:
-    """Return the workflow file that has this name but for its suffix, if no module has it."""
-    files = (name + suffix for suffix in (".yaml", ".yml", ".json"))
-    file = next((one for one in files if os.path.isfile(folder / one)), None)
-    if not file or "." in name or PathFinder.find_spec(name, [str(folder.absolute()), *sys.path]):
-        return None
-    return file
+def _module_members(module: ModuleType) -> dict[str, Declared]:
+    return {name: value for name, value in vars(module).items() if isinstance(value, Declared)}
+
+
+def _import_by_name(name: str, folder: Path) -> ModuleType:
+    if not all(part.isidentifier() for part in name.split(".")):
+        raise NotFoundError(f"there is no file or module {quote(name)}.")
+    file = _document_named(name, folder)
+    if file and "." not in name:
+        search_path = [str(folder.absolute()), *sys.path]
+        if not PathFinder.find_spec(name, search_path):
+            raise NotFoundError(f'there is no module {quote(name)}. Did you mean "{file}"?')
+    return import_module(name, folder.absolute())
+
+
+def _document_named(stem: str, folder: Path) -> str | None:
+    """Return the name of a workflow file that is `stem` plus a suffix, if one exists."""
+    for suffix in _DOCUMENT_SUFFIXES:
+        if os.path.isfile(folder / (stem + suffix)):
+            return stem + suffix
+    return None

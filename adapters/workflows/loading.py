@@ -1,32 +1,34 @@
-"""From what a caller hands over to a workflow that is ready to run."""
+"""Turns what a caller of the Python API passes into a workflow that is ready to run."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ...application.code.facades import unwrap
 from ...domain.errors import InputError
 from ...domain.wording import quote
-from .assembly import Assembled, assemble
-from .blueprint import Blueprint
+from .assembled import AssembledWorkflow
+from .assembly import assemble
 from .finding import find_one
-from .workflow import Workflow
+from .spec import WorkflowSpec
+from .workflow import Workflow, wrap_workflow
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Workflow:
     """Return the workflow in a file, a module or a dict, or raise `DefinitionError`."""
     if isinstance(source, str | os.PathLike):
-        blueprint = find_one(os.fspath(source))[0]
+        spec, _ = find_one(os.fspath(source))
     else:
-        blueprint = Blueprint(source, Path.cwd())
-    assemble(blueprint)
-    # The tasks are copied so that adding one does not change the caller's dict.
-    blueprint.data = {**blueprint.data, "tasks": dict(blueprint.data["tasks"])}
-    return Workflow._of(blueprint)
+        spec = WorkflowSpec(source, Path.cwd())
+    assemble(spec)
+    # Copy the tasks, so that adding one later does not change the caller's dict.
+    spec.data = {**spec.data, "tasks": dict(spec.data["tasks"])}
+    return wrap_workflow(spec)
 
 
-def assembled(workflow: Workflow) -> Assembled:
-    """Return a workflow ready to run, or raise `InputError`."""
+def assembled(workflow: Workflow) -> AssembledWorkflow:
+    """Validate a user's `Workflow` and return it ready to run, or raise `InputError`."""
     if not isinstance(workflow, Workflow):
         raise InputError(f"expected a Workflow, not {quote(workflow)}. wakeline.load reads a file.")
-    return assemble(workflow._blueprint)
+    return assemble(unwrap(workflow))

@@ -1,4 +1,4 @@
-"""A retry policy written in Python."""
+"""The public `Retry` class."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,9 +11,9 @@ from ...domain.times import DurationLike
 
 
 class Retry(RetryPolicy):
-    """How often a task is tried, and how long it waits between attempts.
+    """How many times a task is tried, and how long it waits between attempts.
 
-    `attempts` counts the first. `on` names the error codes or exception classes to retry.
+    `attempts` includes the first attempt. `on` names the error codes or exception classes to retry.
     """
 
     def __init__(
@@ -31,8 +31,11 @@ class Retry(RetryPolicy):
             "delay": delay,
             "backoff": backoff,
             "max_delay": max_delay,
+            "jitter": jitter,
+            "on": on,
         }
-        fields |= {"jitter": jitter, "on": on}
-        if problems := field_problems(RetryPolicy, fields, ("retry",)):
+        # Validate first, so that the user gets our messages rather than pydantic's.
+        problems = field_problems(RetryPolicy, fields, ("retry",))
+        if problems:
             raise DefinitionError(problems)
         super().__init__(**fields)

@@ -1,1 +1,1 @@
-"""Users' code as the application sees it: bodies, graphs, and the context that they get."""
+"""Users' code as the application sees it: task bodies, graphs, and the context they receive."""

@@ -1,4 +1,4 @@
-"""What a worker needs of users' code."""
+"""The interfaces through which a worker calls users' code."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
@@ -11,18 +11,21 @@ from .context import Context
 
 
 class AttemptError(Exception):
-    """Carries the failure of an attempt, with the names of its exception's classes."""
+    """The failure of one attempt. Its attributes become the fields of a `FailTask` command."""
 
     def __init__(self, error: Error, classes: tuple[str, ...] = ()) -> None:
         super().__init__(error)
         self.error = error
         self.classes = classes
+        """The names of the exception's class and its bases, which a retry policy can match."""
         self.nodes: list[str] | None = None
+        """The nodes that ran, if the attempt invoked a graph."""
         self.retry_after: float | None = None
+        """How many seconds a server asked us to wait before the next attempt."""
 
 
 class GraphResult(NamedTuple):
-    """A result, with the nodes of a graph that ran for it."""
+    """The result of a graph, and the names of the nodes that ran."""
 
     result: Json
     nodes: list[str]
@@ -32,18 +35,21 @@ class Body(Protocol):
     """What a task executes."""
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
-        """Return the result, bare or `GraphResult`, or raise `AttemptError`. A cancel interrupts it."""
+        """Return the result, or raise `AttemptError`. Cancelling the call interrupts the body.
+
+        A body that invokes a graph returns a `GraphResult`.
+        """
 
 
 class Callback(Protocol):
     """An `on_success` or `on_failure` function."""
 
     async def __call__(self, context: Context, outcome: Result[Any]) -> None:
-        """Call it, or raise `AttemptError`."""
+        """Call the function. Raise `AttemptError` if it fails."""
 
 
 class WorkflowCode(Protocol):
-    """One workflow, as the worker's own files give it."""
+    """The code of one workflow, from a worker's files or from a package."""
 
     @property
     def plan(self) -> Plan:
@@ -51,12 +57,12 @@ class WorkflowCode(Protocol):
 
     @property
     def bodies(self) -> Mapping[str, Body]:
-        """Return the bodies by task."""
+        """Return the bodies, by task name."""
 
     @property
     def invokes(self) -> Mapping[str, str]:
-        """Return, by task, the graphs that are invoked by name and so are not in `bodies`."""
+        """Map each task that invokes a graph by name to that name. The worker finds the graph."""
 
     @property
     def callbacks(self) -> Mapping[tuple[str, str], Callback]:
-        """Return the callbacks by task, and `on_success` or `on_failure`."""
+        """Return the callbacks, by task name and `on_success` or `on_failure`."""

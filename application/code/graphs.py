@@ -1,4 +1,4 @@
-"""What a worker needs of a graph, and the body of a task that invokes one."""
+"""The interface of a graph, and the body of a task that invokes one."""
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping
@@ -9,44 +9,59 @@ from ...domain.values import JsonObject
 from .bodies import AttemptError, Body, GraphResult
 from .context import Context
 
+ALL_INPUTS = "**"
+"""Stands among the inputs of a graph that takes `**kwargs`."""
+
 
 class GraphInfo(NamedTuple):
-    """What is known of a graph without its code."""
+    """What can be known about a graph without its code."""
 
     name: str
     reactor: str | None
     inputs: list[str]
-    """The parameters that no node fills. `**` stands for all that there is."""
+    """The parameters that no node fills, and possibly `ALL_INPUTS`."""
     terminals: list[str]
+    """The nodes that no other node needs."""
     starts: dict[str, str]
-    """The workflow that each of some terminal nodes starts."""
+    """Maps each terminal node that starts a workflow to the workflow's name."""
 
 
 class GraphCode(Protocol):
-    """A graph, in this process or in a package's."""
+    """A graph that can be run, in this process or in a package's."""
 
     @property
     def facts(self) -> GraphInfo:
-        """Return what is known of it."""
+        """Return the graph's description."""
 
     async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:
         """Return the outputs of the terminal nodes that ran, or raise `AttemptError`."""
 
 
-class Invocation:
-    """Runs a task's own body, if it has one, and then a graph."""
+class GraphBody:
+    """The body of a task with `invokes`: the task's own body, if it has one, and then a graph."""
 
-    def __init__(self, body: Body | None, find: Callable[[], GraphCode | None]) -> None:
+    def __init__(self, body: Body | None, find_graph: Callable[[], GraphCode | None]) -> None:
         self.body = body
-        self._find = find
+        # The graph is looked up for each attempt, because its package may have been replaced.
+        self._find_graph = find_graph
 
     async def __call__(self, context: Context, max_payload: int) -> GraphResult:
-        """Return what the body wrote, with the graph's outputs over it."""
-        result = await self.body(context, max_payload) if self.body else None
-        written: JsonObject = result if isinstance(result, dict) else {}
-        if result is not None and result is not written:
-            written[context.task] = result
-        if not (graph := self._find()):
+        """Return the values that the body wrote, merged with the graph's outputs."""
+        written = await self._run_body(context, max_payload)
+        graph = self._find_graph()
+        if graph is None:
             raise AttemptError(Error(PACKAGE_UNAVAILABLE, "the graph's package is not loaded."))
-        outputs, nodes = await graph(ChainMap(written, context), max_payload)  # type: ignore[arg-type]
+        inputs = ChainMap(written, context)  # type: ignore[arg-type]
+        outputs, nodes = await graph(inputs, max_payload)
         return GraphResult(written | outputs, nodes)
+
+    async def _run_body(self, context: Context, max_payload: int) -> JsonObject:
+        """Run the task's own body, and return the context values that its result writes."""
+        if self.body is None:
+            return {}
+        result = await self.body(context, max_payload)
+        if result is None:
+            return {}
+        if isinstance(result, dict):
+            return result
+        return {context.task: result}

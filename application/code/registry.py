@@ -1,9 +1,9 @@
-"""All the code that a worker has. Packages change it while the worker runs."""
+"""All the code that a worker can run. Loading a package changes it while the worker runs."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ...domain.definitions.plan import Plan
 from ...domain.errors import InputError
@@ -12,126 +12,164 @@ from ...domain.values import Json
 from ...domain.wording import listing, quote, suggestion
 from ..ports.work_queue import queue_name
 from .bodies import Body, Callback, WorkflowCode
-from .graphs import GraphCode, Invocation
+from .graphs import ALL_INPUTS, GraphBody, GraphCode, GraphInfo
+
+_T = TypeVar("_T")
 
 
 class ReactorCode(NamedTuple):
-    """A reactor, with what is not stored: its polling functions, and the URLs of its streams."""
+    """A reactor's definition, and the parts of the reactor that are never stored."""
 
     definition: ReactorDefinition
     pollers: Mapping[str, Callable[[int], Awaitable[Json]]]
+    """The function of each polling accumulator. It takes the payload limit."""
     urls: Mapping[str, str]
+    """The server of each stream accumulator that does not read from the store."""
 
 
 @dataclass(frozen=True, eq=False)
 class CodeBundle:
-    """What a worker's own files declare, or one package."""
+    """The workflows, graphs and reactors of a worker's own files, or of one package."""
 
     workflows: Mapping[str, WorkflowCode] = field(default_factory=dict)
     graphs: Mapping[str, GraphCode] = field(default_factory=dict)
     reactors: Mapping[str, ReactorCode] = field(default_factory=dict)
     owner: str = "the worker's files"
+    """How messages refer to the bundle."""
 
 
 class ServedWorkflow(NamedTuple):
-    """The tasks of a workflow that a worker can run, each with the plan that it is from."""
+    """The parts of one workflow that a worker can run."""
 
     bodies: dict[str, tuple[Plan, Body]]
+    """Each task's body, with the plan that the body came from."""
     callbacks: dict[tuple[str, str], Callback]
 
 
 class CodeRegistry:
-    """Bundles, put together by name."""
+    """Looks up workflows, graphs and reactors by name, across all the loaded bundles."""
 
     def __init__(self, own: CodeBundle) -> None:
         self.own = own
+        """The bundle of the worker's own files."""
         self.arrange([own])
 
     def arrange(self, current: Sequence[CodeBundle], retiring: Sequence[CodeBundle] = ()) -> None:
-        """Replace all. Of retiring bundles, only tasks are taken that no other bundle has."""
-        self.plans = [code.plan for bundle in current for code in bundle.workflows.values()]
-        self.graphs = {name: one for bundle in current for name, one in bundle.graphs.items()}
-        self.reactors = {name: one for bundle in current for name, one in bundle.reactors.items()}
+        """Replace the registry's contents with these bundles.
+
+        A retiring bundle contributes only the tasks that no current bundle has, so that runs which
+        began on its version can finish.
+        """
+        self.plans: list[Plan] = []
+        self.graphs: dict[str, GraphCode] = {}
+        self.reactors: dict[str, ReactorCode] = {}
         self.workflows: dict[str, ServedWorkflow] = {}
-        for bundle in (*retiring, *current):
-            for name, code in bundle.workflows.items():
-                bodies = dict(code.bodies)
-                for task, graph in code.invokes.items():
-                    bodies[task] = Invocation(bodies.get(task), partial(self._find, bundle, graph))
-                served = self.workflows.setdefault(name, ServedWorkflow({}, {}))
-                served.bodies.update((task, (code.plan, body)) for task, body in bodies.items())
-                served.callbacks.update(code.callbacks)
+        for bundle in retiring:
+            self._add_tasks(bundle)
+        for bundle in current:
+            self._add_tasks(bundle)
+            self.plans += [code.plan for code in bundle.workflows.values()]
+            self.graphs.update(bundle.graphs)
+            self.reactors.update(bundle.reactors)
 
     def queues(self, served: Iterable[str]) -> list[str]:
-        """Return the names under which work is offered to a worker of these queues."""
+        """Return the full name of each of the `served` queues, for each workflow."""
         return [queue_name(workflow, queue) for workflow in self.workflows for queue in served]
 
     def bound_to(self, reactor: str) -> list[GraphCode]:
         """Return the graphs that a reactor fires."""
         return [graph for graph in self.graphs.values() if graph.facts.reactor == reactor]
 
-    def _find(self, bundle: CodeBundle, name: str) -> GraphCode | None:
+    def _add_tasks(self, bundle: CodeBundle) -> None:
+        for name, code in bundle.workflows.items():
+            bodies = dict(code.bodies)
+            for task, graph in code.invokes.items():
+                find_graph = partial(self._find_graph, bundle, graph)
+                bodies[task] = GraphBody(bodies.get(task), find_graph)
+            served = self.workflows.setdefault(name, ServedWorkflow({}, {}))
+            for task, body in bodies.items():
+                served.bodies[task] = (code.plan, body)
+            served.callbacks.update(code.callbacks)
+
+    def _find_graph(self, bundle: CodeBundle, name: str) -> GraphCode | None:
+        # The graphs of a retiring bundle are not in `self.graphs`, but its tasks may need them.
         return self.graphs.get(name) or bundle.graphs.get(name)
 
 
 def check(bundles: Sequence[CodeBundle], open_ended: CodeBundle | None = None) -> None:
-    """Raise `InputError` unless these can be in service together. It goes in the load order.
+    """Raise `InputError` unless the bundles can be loaded together.
 
-    An `open_ended` bundle may use names that none of them declares.
+    Reactors are checked first, then graphs, then workflows, which is the order of loading. The
+    `open_ended` bundle may refer to graphs and reactors that no bundle declares.
     """
-    reactors: dict[str, ReactorCode] = _by_name("reactor", bundles, lambda one: one.reactors)
-    graphs: dict[str, GraphCode] = _by_name("graph", bundles, lambda one: one.graphs)
+    reactors = _merge_unique("reactor", {bundle: bundle.reactors for bundle in bundles})
+    graphs = _merge_unique("graph", {bundle: bundle.graphs for bundle in bundles})
     for bundle in bundles:
-        for facts in (graph.facts for graph in bundle.graphs.values()):
-            if facts.reactor and (bundle is not open_ended or facts.reactor in reactors):
-                _check_binding(facts.name, facts.reactor, facts.inputs, reactors)
-    _by_name("workflow", bundles, lambda one: one.workflows)
+        for graph in bundle.graphs.values():
+            _check_binding(graph.facts, reactors, allow_missing=bundle is open_ended)
+    _merge_unique("workflow", {bundle: bundle.workflows for bundle in bundles})
     for bundle in bundles:
-        for workflow, task, name in _invocations([bundle]):
-            claim = f'task "{task}" of "{workflow}" invokes {quote(name)}'
-            if name not in graphs and bundle is not open_ended:
-                cure = (
-                    suggestion(name, graphs) or " Write module:graph, or load its file or package."
-                )
-                raise InputError(f"{claim}, which is no loaded graph.{cure}")
-            if name in graphs and (reactor := graphs[name].facts.reactor):
-                raise InputError(f'{claim}, which only its reactor "{reactor}" may fire.')
+        for name, code in bundle.workflows.items():
+            _check_invocations(name, code, graphs, allow_missing=bundle is open_ended)
 
 
 def used_by(bundles: Iterable[CodeBundle]) -> tuple[set[str], set[str | None]]:
-    """Return the names of the graphs that some bundles invoke, and of the reactors they bind."""
-    bundles = list(bundles)
-    bound = {graph.facts.reactor for bundle in bundles for graph in bundle.graphs.values()}
-    return {name for _, _, name in _invocations(bundles)}, bound
-
-
-def _invocations(bundles: Iterable[CodeBundle]) -> Iterator[tuple[str, str, str]]:
+    """Return the names of the graphs that the bundles invoke, and of the reactors they bind to."""
+    graphs: set[str] = set()
+    reactors: set[str | None] = set()
     for bundle in bundles:
-        for workflow, code in bundle.workflows.items():
-            yield from ((workflow, task, name) for task, name in code.invokes.items())
+        for code in bundle.workflows.values():
+            graphs.update(code.invokes.values())
+        for graph in bundle.graphs.values():
+            reactors.add(graph.facts.reactor)
+    return graphs, reactors
 
 
-def _by_name(
-    kind: str, bundles: Sequence[CodeBundle], members: Callable[[CodeBundle], Mapping[str, Any]]
-) -> dict[str, Any]:
-    owners: dict[str, CodeBundle] = {}
-    for bundle in bundles:
-        for name in members(bundle):
-            if (owner := owners.setdefault(name, bundle)) is not bundle:
-                raise InputError(f'the {kind} "{name}" is already in {owner.owner}. Rename one.')
-    return {name: members(owner)[name] for name, owner in owners.items()}
+def _merge_unique(kind: str, by_bundle: Mapping[CodeBundle, Mapping[str, _T]]) -> dict[str, _T]:
+    """Merge the bundles' members of one kind. Raise `InputError` if two have the same name."""
+    owners: dict[str, str] = {}
+    merged: dict[str, _T] = {}
+    for bundle, members in by_bundle.items():
+        for name, member in members.items():
+            if name in owners:
+                raise InputError(f'the {kind} "{name}" is already in {owners[name]}. Rename one.')
+            owners[name] = bundle.owner
+            merged[name] = member
+    return merged
 
 
 def _check_binding(
-    graph: str, reactor: str, inputs: Iterable[str], reactors: Mapping[str, ReactorCode]
+    graph: GraphInfo, reactors: Mapping[str, ReactorCode], allow_missing: bool
 ) -> None:
+    """Check that a graph's reactor exists, and has an accumulator for each of its inputs."""
+    reactor = graph.reactor
+    if not reactor:
+        return
+    subject = f'graph "{graph.name}"'
     if reactor not in reactors:
+        if allow_missing:
+            return
         hint = suggestion(reactor, reactors)
-        raise InputError(f'graph "{graph}" is bound to "{reactor}", which is no reactor.{hint}')
-    known = reactors[reactor].definition.accumulators
-    for name in inputs:
-        if name not in known and name != "**":
-            hint = suggestion(name, known) or f" It has {listing(known)}."
+        raise InputError(f'{subject} is bound to "{reactor}", which is no reactor.{hint}')
+    accumulators = reactors[reactor].definition.accumulators
+    for name in graph.inputs:
+        if name not in accumulators and name != ALL_INPUTS:
+            hint = suggestion(name, accumulators) or f" It has {listing(accumulators)}."
             raise InputError(
-                f'graph "{graph}" takes "{name}", which is no accumulator of "{reactor}".{hint}'
+                f'{subject} takes "{name}", which is no accumulator of "{reactor}".{hint}'
             )
+
+
+def _check_invocations(
+    workflow: str, code: WorkflowCode, graphs: Mapping[str, GraphCode], allow_missing: bool
+) -> None:
+    """Check that each graph that a workflow invokes by name exists, and has no reactor."""
+    for task, name in code.invokes.items():
+        subject = f'task "{task}" of "{workflow}" invokes {quote(name)}'
+        if name in graphs:
+            reactor = graphs[name].facts.reactor
+            if reactor:
+                raise InputError(f'{subject}, which only its reactor "{reactor}" may fire.')
+        elif not allow_missing:
+            hint = suggestion(name, graphs) or " Write module:graph, or load its file or package."
+            raise InputError(f"{subject}, which is no loaded graph.{hint}")

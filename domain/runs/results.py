@@ -1,6 +1,6 @@
-"""What a task's body is handed: its context, and the results of its dependencies."""
+"""The results of a task's dependencies, as the task's body sees them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, cast
 
@@ -22,7 +22,7 @@ class Result(Generic[T_co]):
 
     @property
     def ok(self) -> bool:
-        """Tell whether the dependency completed."""
+        """Return whether the dependency completed."""
         return self.error is None
 
     def unwrap(self) -> T_co:
@@ -33,36 +33,50 @@ class Result(Generic[T_co]):
 
 
 def result_of(task: Task) -> Result[Any]:
-    """Return the result of a task that has ended, with a value of the caller's own."""
+    """Return the result of a task that has ended. The value is shared with the task."""
     if task.status is TaskStatus.SKIPPED:
         return Result(error=Error(UPSTREAM_SKIPPED, f'task "{task.id}" was skipped'))
-    return Result(copy(task.result), task.error)
+    return Result(task.result, task.error)
 
 
-def source_result(tasks: Mapping[str, Task], sources: Sequence[str], name: str) -> Result[Any]:
-    """Return what `args_from` passes for a dependency, which may not be among the ended ones."""
-    if name in sources:
-        return result_of(tasks[name])
+def pending_result(name: str) -> Result[Any]:
+    """Return the result that stands for a dependency which had not ended."""
     return Result(error=Error(UPSTREAM_PENDING, f'task "{name}" had not ended'))
+
+
+def copy_result(result: Result[Any]) -> Result[Any]:
+    """Return a result whose value the caller is free to change."""
+    return Result(copy(result.value), result.error)
+
+
+def source_result(tasks: Mapping[str, Task], ended: Sequence[str], name: str) -> Result[Any]:
+    """Return what `args_from` passes for a dependency, which need not be among the `ended`."""
+    if name not in ended:
+        return pending_result(name)
+    return copy_result(result_of(tasks[name]))
 
 
 class Results(Mapping[str, Result[Any]]):
     """The results of the dependencies that had ended when a task became ready.
 
-    Ended tasks never change, so a body may read this from any thread while the run goes on.
+    Ended tasks never change, so a body may read this from any thread while the run goes on. Each
+    read returns a copy.
     """
 
-    def __init__(self, tasks: Mapping[str, Task], names: Sequence[str]) -> None:
-        self._tasks = {name: tasks[name] for name in names}
+    def __init__(self, names: Iterable[str], look_up: Callable[[str], Result[Any]]) -> None:
+        self._names = dict.fromkeys(names)
+        self._look_up = look_up
 
     def __getitem__(self, name: str) -> Result[Any]:
-        return result_of(self._tasks[name])
+        if name not in self._names:
+            raise KeyError(name)
+        return copy_result(self._look_up(name))
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._tasks)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._tasks)
+        return len(self._names)
 
     def __repr__(self) -> str:
         return repr(dict(self))

@@ -1,8 +1,8 @@
-"""`github_issues` and `github_pull_requests`, over the REST API."""
+"""The `github_issues` and `github_pull_requests` sources, which poll GitHub's REST API."""
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
@@ -15,127 +15,196 @@ from .webhook import github_fields
 if TYPE_CHECKING:
     import httpx
 
-_Part = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]*[A-Za-z0-9_-][A-Za-z0-9_.-]*$")]
-_TIMEOUT, _MOST_PAGES = 30, 1000
-_USUAL_LIMIT_WAIT, _LONGEST_LIMIT_WAIT = 60.0, 3700.0
+_DEFAULT_API_URL = "https://api.github.com"
+_TIMEOUT_SECONDS = 30
+_PAGE_SIZE = 100
+_MAX_PAGES = 1000
+_DEFAULT_RATE_LIMIT_SECONDS = 60.0
+_MAX_RATE_LIMIT_SECONDS = 3700.0  # GitHub's quota resets every hour.
+
+# The name goes into a URL's path, so it must not consist of dots alone.
+_PathSegment = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]*[A-Za-z0-9_-][A-Za-z0-9_.-]*$")]
+_State = Annotated[Literal["open", "closed", "all", "merged"], BeforeValidator(lower_case)]
 
 
 class _Settings(Model):
-    owner: _Part
-    repo: _Part
+    owner: _PathSegment
+    repo: _PathSegment
     labels: Names = ()
-    state: Annotated[Literal["open", "closed", "all", "merged"], BeforeValidator(lower_case)] = (
-        "open"
-    )
+    state: _State = "open"
+
+
+class _Page(NamedTuple):
+    """What is remembered about a page of results from one poll to the next."""
+
+    etag: str = ""
+    next_url: str | None = None
 
 
 class Issues:
     """Lists a repository's issues, oldest first. A page that has not changed costs no quota."""
 
     variables: ClassVar[tuple[str, ...]] = ()
-    _path = "issues"
+    _endpoint = "issues"
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings, self._context = checked(_Settings, settings), context
-        if self._settings.state == "merged" and self._path == "issues":
+        self._settings = checked(_Settings, settings)
+        self._context = context
+        if self._settings.state == "merged" and self._endpoint == "issues":
             raise ValueError("only a pull request can be merged.")
         if context.poll_interval < 1:
             raise ValueError("GitHub is polled at most once a second. Raise poll_interval.")
-        self._pages: dict[str, tuple[str, str | None]] = {}
-        """The ETag of each page that was read, and the address of the next."""
-        self._limited_until = 0.0
+        self._pages: dict[str, _Page] = {}
+        self._rate_limited_until = 0.0
 
     async def fetch(self) -> Sequence[Work]:
-        """Return the entries on the pages that have changed."""
+        """Return the entries on the pages that have changed since the last poll."""
         import httpx
 
-        if (left := self._limited_until - self._context.now().timestamp()) > 0:
-            await self._context.sleep(left)
-        settings, root = (
-            self._settings,
-            os.environ.get("GITHUB_API_URL") or "https://api.github.com",
-        )
-        query = {"state": settings.state.replace("merged", "closed"), "per_page": "100"}
-        query |= {"sort": "created", "direction": "asc"}
-        query |= (
-            {"labels": ",".join(settings.labels)}
-            if settings.labels and self._path == "issues"
-            else {}
-        )
-        first = httpx.URL(
-            f"{root.rstrip('/')}/repos/{settings.owner}/{settings.repo}/{self._path}", params=query
-        )
-        headers = {"Accept": "application/vnd.github+json", "User-Agent": "wakeline"}
-        if token := os.environ.get("GITHUB_TOKEN", "").strip():
-            headers["Authorization"] = f"Bearer {token}"
-        # httpx drops the token when a redirect leaves the host.
+        seconds_left = self._rate_limited_until - self._context.now().timestamp()
+        if seconds_left > 0:
+            await self._context.sleep(seconds_left)
+        first_url = httpx.URL(self._endpoint_url(), params=self._query())
+        # Following redirects is safe: httpx drops the token when one leaves the host.
         async with httpx.AsyncClient(
-            headers=headers, timeout=_TIMEOUT, follow_redirects=True
+            headers=_request_headers(), timeout=_TIMEOUT_SECONDS, follow_redirects=True
         ) as client:
-            return await self._read_all(client, first)
+            return await self._read_pages(client, first_url)
 
-    async def _read_all(self, client: "httpx.AsyncClient", first: "httpx.URL") -> list[Work]:
-        found, pages = list[Work](), dict[str, tuple[str, str | None]]()
-        address: str | None = str(first)
-        while address and address not in pages and len(pages) < _MOST_PAGES:
-            if (
-                target := first.join(address)
-            ).netloc != first.netloc or target.scheme != first.scheme:
-                raise ConnectionError("GitHub's next page is on another host, which gets no token.")
-            tag, onward = self._pages.get(address, ("", None))
-            reply = await client.get(target, headers={"If-None-Match": tag} if tag else {})
-            if reply.status_code != 304:
-                entries = self._entries(reply)
-                found += (work for entry in entries if (work := self._work(entry)))
-                tag, onward = reply.headers.get("etag", ""), reply.links.get("next", {}).get("url")
-                # A full last page stays the same when a new one opens after it, and would hide it.
-                tag = "" if len(entries) >= 100 and not onward else tag
-            pages[address], address = (tag, onward), onward
-        self._pages = pages  # Only now: what a failed fetch had read was not stored.
-        return found
+    def _endpoint_url(self) -> str:
+        api_url = os.environ.get("GITHUB_API_URL") or _DEFAULT_API_URL
+        return f"{api_url.rstrip('/')}/repos/{self._repository}/{self._endpoint}"
 
-    def _entries(self, reply: "httpx.Response") -> list[dict[str, Any]]:
-        headers, now = reply.headers, self._context.now().timestamp()
-        if reply.status_code == 200:
-            return list(reply.json())
-        is_spent = headers.get("x-ratelimit-remaining") == "0"
-        says_so = is_spent or "retry-after" in headers or "rate limit" in reply.text.lower()
-        if reply.status_code == 429 or (reply.status_code == 403 and says_so):
-            wait = _USUAL_LIMIT_WAIT
-            if headers.get("retry-after", "").isdecimal():
-                wait = float(headers["retry-after"])
-            elif is_spent and headers.get("x-ratelimit-reset", "").isdecimal():
-                wait = float(headers["x-ratelimit-reset"]) - now
-            self._limited_until = now + min(wait, _LONGEST_LIMIT_WAIT)
-            raise ConnectionError("GitHub's rate limit is reached. The next poll waits for it.")
-        repository = f"{self._settings.owner}/{self._settings.repo}"
-        cure = " Check its name, and GITHUB_TOKEN." if reply.status_code < 500 else ""
-        raise ConnectionError(f"GitHub answered {reply.status_code} for {repository}.{cure}")
+    @property
+    def _repository(self) -> str:
+        return f"{self._settings.owner}/{self._settings.repo}"
 
-    def _work(self, entry: dict[str, Any]) -> Work | None:
-        fields, metadata = github_fields(entry), self._metadata(entry)
-        has_labels = {one.lower() for one in self._settings.labels} <= {
-            one.lower() for one in fields["labels"]
+    def _query(self) -> dict[str, str]:
+        state = self._settings.state
+        query = {
+            "state": "closed" if state == "merged" else state,
+            "per_page": str(_PAGE_SIZE),
+            "sort": "created",
+            "direction": "asc",
         }
-        if metadata is None or not has_labels:
-            return None
-        return Work(str(entry["number"]), **fields, metadata=metadata)
+        if self._settings.labels and self._endpoint == "issues":
+            query["labels"] = ",".join(self._settings.labels)
+        return query
 
-    def _metadata(self, entry: dict[str, Any]) -> dict[str, str] | None:
-        return None if "pull_request" in entry else {}
+    async def _read_pages(self, client: "httpx.AsyncClient", first_url: "httpx.URL") -> list[Work]:
+        work: list[Work] = []
+        pages: dict[str, _Page] = {}
+        url: str | None = str(first_url)
+        while url and url not in pages and len(pages) < _MAX_PAGES:
+            target = first_url.join(url)
+            if target.netloc != first_url.netloc or target.scheme != first_url.scheme:
+                raise ConnectionError("GitHub's next page is on another host, which gets no token.")
+            page, entries = await self._read_page(client, target, self._pages.get(url, _Page()))
+            work += [self._to_work(entry) for entry in entries if self._matches(entry)]
+            pages[url] = page
+            url = page.next_url
+        # The ETags are kept only once every page is read. A fetch that fails returns no work, so
+        # the next one must read the same pages again.
+        self._pages = pages
+        return work
+
+    async def _read_page(
+        self, client: "httpx.AsyncClient", url: "httpx.URL", previous: _Page
+    ) -> tuple[_Page, list[dict[str, Any]]]:
+        """Return a page and its entries. A page that has not changed has no entries."""
+        headers = {"If-None-Match": previous.etag} if previous.etag else {}
+        response = await client.get(url, headers=headers)
+        if response.status_code == 304:
+            return previous, []
+        self._raise_for_status(response)
+        entries = list(response.json())
+        next_url = response.links.get("next", {}).get("url")
+        if len(entries) >= _PAGE_SIZE and not next_url:
+            # A full last page keeps its ETag when a new page appears after it. Forget the ETag,
+            # or we would never see the link to the new page.
+            return _Page(), entries
+        return _Page(response.headers.get("etag", ""), next_url), entries
+
+    def _raise_for_status(self, response: "httpx.Response") -> None:
+        status = response.status_code
+        if status == 200:
+            return
+        if _is_rate_limited(response):
+            now = self._context.now().timestamp()
+            seconds = min(_seconds_until_reset(response, now), _MAX_RATE_LIMIT_SECONDS)
+            self._rate_limited_until = now + seconds
+            raise ConnectionError("GitHub's rate limit is reached. The next poll waits for it.")
+        hint = " Check its name, and GITHUB_TOKEN." if status < 500 else ""
+        raise ConnectionError(f"GitHub answered {status} for {self._repository}.{hint}")
+
+    def _matches(self, entry: dict[str, Any]) -> bool:
+        # GitHub lists pull requests among the issues.
+        return "pull_request" not in entry and self._has_labels(entry)
+
+    def _has_labels(self, entry: dict[str, Any]) -> bool:
+        required = {label.lower() for label in self._settings.labels}
+        present = {label.lower() for label in github_fields(entry)["labels"]}
+        return required <= present
+
+    def _to_work(self, entry: dict[str, Any]) -> Work:
+        return Work(str(entry["number"]), **github_fields(entry), metadata=self._metadata(entry))
+
+    def _metadata(self, entry: dict[str, Any]) -> dict[str, str]:
+        return {}
 
 
 class PullRequests(Issues):
-    """Lists a repository's pull requests. That list filters neither labels nor merges."""
+    """Lists a repository's pull requests. GitHub cannot filter these by label or by merge."""
 
     variables = ("head_ref", "base_ref", "is_draft")
-    _path = "pulls"
+    _endpoint = "pulls"
 
-    def _metadata(self, entry: dict[str, Any]) -> dict[str, str] | None:
+    def _matches(self, entry: dict[str, Any]) -> bool:
         if self._settings.state == "merged" and not entry.get("merged_at"):
-            return None
-        refs = {f"{end}_ref": (entry.get(end) or {}).get("ref") or "" for end in ("head", "base")}
-        return refs | {"is_draft": str(bool(entry.get("draft"))).lower()}
+            return False
+        return self._has_labels(entry)
+
+    def _metadata(self, entry: dict[str, Any]) -> dict[str, str]:
+        head = entry.get("head") or {}
+        base = entry.get("base") or {}
+        return {
+            "head_ref": head.get("ref") or "",
+            "base_ref": base.get("ref") or "",
+            "is_draft": "true" if entry.get("draft") else "false",
+        }
+
+
+def _request_headers() -> dict[str, str]:
+    headers = {"Accept": "application/vnd.github+json", "User-Agent": "wakeline"}
+    token = os.environ.get("GITHUB_TOKEN", "").strip()
+    if token:
+        headers["Authorization"] = f"Bearer {token}"
+    return headers
+
+
+def _is_rate_limited(response: "httpx.Response") -> bool:
+    if response.status_code != 403:
+        return response.status_code == 429
+    # A 403 can also mean that the token lacks a permission.
+    return (
+        _is_quota_used_up(response)
+        or "retry-after" in response.headers
+        or "rate limit" in response.text.lower()
+    )
+
+
+def _is_quota_used_up(response: "httpx.Response") -> bool:
+    return bool(response.headers.get("x-ratelimit-remaining") == "0")
+
+
+def _seconds_until_reset(response: "httpx.Response", now: float) -> float:
+    retry_after = response.headers.get("retry-after", "")
+    if retry_after.isdecimal():
+        return float(retry_after)
+    reset_time = response.headers.get("x-ratelimit-reset", "")
+    if _is_quota_used_up(response) and reset_time.isdecimal():
+        return float(reset_time) - now
+    return _DEFAULT_RATE_LIMIT_SECONDS
 
 
 TYPES = {"github_issues": Issues, "github_pull_requests": PullRequests}

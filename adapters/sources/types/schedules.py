@@ -1,7 +1,7 @@
-"""`cron`, `delay` and `manual`."""
+"""The `cron`, `delay` and `manual` sources."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import islice, takewhile
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
@@ -16,11 +16,11 @@ from ....domain.times import parse_time
 from ....domain.wording import quote, suggestion
 from ..discovery import checked
 
-# A tick that is no later than this was not missed: a process was only busy, or being replaced.
-_GRACE = timedelta(seconds=10)
-_MOST_TICKS = 1000
-_LONGEST_SLEEP = 30.0  # The clock may be set, or the machine suspended.
-
+# A tick this late does not count as missed: the process was only busy, or being replaced.
+_GRACE_PERIOD = timedelta(seconds=10)
+_MAX_TICKS_PER_BATCH = 1000
+# Long sleeps are split up, because the clock may be set or the machine suspended meanwhile.
+_MAX_SLEEP_SECONDS = 30.0
 
 _SHORTHANDS = {
     "@hourly": "0 * * * *",
@@ -31,18 +31,6 @@ _SHORTHANDS = {
 }
 
 
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except KeyError:
-        return ZoneInfo({one.lower(): one for one in available_timezones()}[name.lower()])
-
-
-async def _sleep_until(context: SourceContext, due: datetime) -> None:
-    while (left := (due - context.now()).total_seconds()) > 0:
-        await context.sleep(min(left, _LONGEST_SLEEP))
-
-
 class _CronSettings(Model):
     expression: str
     timezone: str = "UTC"
@@ -50,59 +38,72 @@ class _CronSettings(Model):
 
 
 class Cron:
-    """Fires at each tick of an expression. Its cursor is the last tick that was stored."""
+    """Fires at each tick of a cron expression. Its cursor is the last tick that was stored."""
 
     variables = ("fire_time", "cron_expression")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings, self._context = checked(_CronSettings, settings), context
-        name, expression = self._settings.timezone, self._settings.expression
-        try:
-            self._zone = UTC if name.upper() == "UTC" else _zone(name)
-        except (KeyError, ValueError, OSError):
-            hint = suggestion(name, available_timezones()) or " Write one such as Europe/Berlin."
-            raise ValueError(f"{quote(name)} is no time zone.{hint}") from None
+        self._settings = checked(_CronSettings, settings)
+        self._context = context
+        self._zone = _time_zone(self._settings.timezone)
+        expression = self._settings.expression
         self._expression = _SHORTHANDS.get(expression.strip().lower(), expression)
-        self._last = max(context.since, parse_time(context.cursor or context.since))
-        try:
-            if not self.next_time():
-                raise ValueError(f"the cron expression {quote(expression)} never comes due.")
-        except CronSimError as error:
-            forms = "It has five fields, or six with the seconds first."
-            raise ValueError(
-                f"{quote(expression)} is no cron expression: {error}. {forms}"
-            ) from None
+        self._handled_until = max(context.since, parse_time(context.cursor or context.since))
+        self._check_expression()
 
     def next_time(self) -> datetime | None:
-        """Return the first tick from now on."""
-        return next(self._ticks(self._context.now()), None)
+        """Return the next tick after the current time."""
+        return next(self._ticks_after(self._context.now()), None)
 
     async def next_work(self) -> Sequence[Work]:
-        """Wait for a tick, and return those that are due as the policy for missed ones says."""
-        await _sleep_until(self._context, next(self._ticks(self._last)))
-        now, policy = self._context.now(), self._settings.missed
-        start = self._last if policy == "all" else max(self._last, now - _GRACE)
-        due = list(islice(takewhile(lambda tick: tick <= now, self._ticks(start)), _MOST_TICKS))
-        if policy == "latest" and not due:
-            due = [self._latest(now)]
-        self._last = due[-1] if due else now
-        return list(map(self._work, due))
+        """Wait for a tick, and return work for the ticks that the `missed` setting keeps."""
+        await _sleep_until(self._context, next(self._ticks_after(self._handled_until)))
+        now = self._context.now()
+        start = self._handled_until
+        if self._settings.missed != "all":
+            start = max(start, now - _GRACE_PERIOD)
+        due = list(islice(self._ticks_between(start, now), _MAX_TICKS_PER_BATCH))
+        if self._settings.missed == "latest" and not due:
+            due = [self._latest_tick(now)]
+        self._handled_until = due[-1] if due else now
+        return [self._to_work(tick) for tick in due]
 
-    def _ticks(self, after: datetime) -> Iterator[datetime]:
-        # In UTC, since the two halves of a doubled hour compare as equal in their own zone.
-        for local in CronSim(self._expression, after.astimezone(self._zone)):
-            if (tick := local.astimezone(UTC)) > after:
-                yield (after := tick)
+    def _check_expression(self) -> None:
+        expression = quote(self._settings.expression)
+        try:
+            next_tick = self.next_time()
+        except CronSimError as error:
+            hint = "It has five fields, or six with the seconds first."
+            raise ValueError(f"{expression} is no cron expression: {error}. {hint}") from None
+        if next_tick is None:
+            raise ValueError(f"the cron expression {expression} never comes due.")
 
-    def _latest(self, now: datetime) -> datetime:
-        """Return the last tick by now, looking further and further back."""
-        span = _GRACE
-        while not (due := list(takewhile(lambda tick: tick <= now, self._ticks(now - span)))):
-            span *= 2
-        return due[-1]
+    def _ticks_after(self, start: datetime) -> Iterator[datetime]:
+        # Ticks are compared in UTC. When the clocks go back, the two occurrences of a local time
+        # compare as equal, and cronsim can return the one that has already passed.
+        previous = start
+        for local_tick in CronSim(self._expression, start.astimezone(self._zone)):
+            tick = local_tick.astimezone(UTC)
+            if tick > previous:
+                previous = tick
+                yield tick
 
-    def _work(self, tick: datetime) -> Work:
-        time, expression = tick.isoformat(), self._settings.expression
+    def _ticks_between(self, start: datetime, end: datetime) -> Iterator[datetime]:
+        """Return the ticks after `start`, up to and including `end`."""
+        return takewhile(lambda tick: tick <= end, self._ticks_after(start))
+
+    def _latest_tick(self, now: datetime) -> datetime:
+        """Return the last tick up to `now`, searching a window that doubles until it has one."""
+        window = _GRACE_PERIOD
+        while True:
+            ticks = list(self._ticks_between(now - window, now))
+            if ticks:
+                return ticks[-1]
+            window *= 2
+
+    def _to_work(self, tick: datetime) -> Work:
+        time = tick.isoformat()
+        expression = self._settings.expression
         metadata = {"fire_time": time, "cron_expression": expression}
         return Work(f"cron:{time}", f"Cron trigger: {expression}", metadata=metadata, cursor=time)
 
@@ -112,30 +113,56 @@ class _DelaySettings(Model):
 
 
 class Delay:
-    """Fires once, late if need be."""
+    """Fires once at a given time, or as soon as possible after it."""
 
     variables = ("run_at",)
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._due, self._context = parse_time(checked(_DelaySettings, settings).run_at), context
+        self._due = parse_time(checked(_DelaySettings, settings).run_at)
+        self._context = context
 
     def next_time(self) -> datetime:
-        """Return its time."""
+        """Return the time at which the source fires."""
         return self._due
 
     async def next_work(self) -> Sequence[Work]:
-        """Wait for its time, and return the work that disables it."""
+        """Wait until the time, and return the source's only work, which also disables it."""
         await _sleep_until(self._context, self._due)
-        name, time = self._context.name, self._due.isoformat()
+        name = self._context.name
+        time = self._due.isoformat()
         metadata = {"run_at": time, "workflow_id": name}
         return [Work(f"delay:{name}", f"Delay trigger: {time}", metadata=metadata, is_last=True)]
 
 
 class Manual:
-    """Never fires by itself."""
+    """Never fires by itself, and has no settings."""
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
         checked(Model, settings)
+
+
+def _time_zone(name: str) -> tzinfo:
+    """Return the time zone with this name, or raise `ValueError`."""
+    if name.upper() == "UTC":
+        return UTC
+    try:
+        return _zone_ignoring_case(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggestion(name, available_timezones()) or " Write one such as Europe/Berlin."
+        raise ValueError(f"{quote(name)} is no time zone.{hint}") from None
+
+
+def _zone_ignoring_case(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except KeyError:
+        by_lower_case = {zone.lower(): zone for zone in available_timezones()}
+        return ZoneInfo(by_lower_case[name.lower()])
+
+
+async def _sleep_until(context: SourceContext, due: datetime) -> None:
+    while (seconds_left := (due - context.now()).total_seconds()) > 0:
+        await context.sleep(min(seconds_left, _MAX_SLEEP_SECONDS))
 
 
 TYPES = {"cron": Cron, "delay": Delay, "manual": Manual}
