@@ -37,7 +37,5 @@ class GitHub(WebServer):
             return 304, headers, None
         if page * size < len(found):
             onward = urlencode(query | {"page": page + 1})
-            headers["ConnectionRouter"] = (
-                f'<{self.next_host or self.url}{path}?{onward}>; rel="next"'
-            )
+            headers["Link"] = f'<{self.next_host or self.url}{path}?{onward}>; rel="next"'
         return 200, headers, body
