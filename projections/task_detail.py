@@ -1,4 +1,4 @@
-"""One task, close up: what it saw, who wrote that, and each of its attempts."""
+"""One task in detail: its context, where each value came from, its arguments and its attempts."""
 
 from dataclasses import dataclass
 
@@ -15,82 +15,113 @@ from .record import JsonRecord
 
 @dataclass(frozen=True, slots=True)
 class Writer(JsonRecord):
-    """Where a value came from: a `task`'s result, the `input`, or a `fork` that set it."""
+    """Where a value in a context came from."""
 
     source: str
+    """`task` for a task's result, `input` for the run's input, or `fork` if a fork set it."""
     task: str | None
     position: int
 
     @classmethod
-    def of(cls, write: ContextEntry) -> "Writer":
-        """Return the writer of a value in a context."""
-        source = "task" if write.task else "fork" if write.changed else "input"
-        return cls(source, write.task, write.position)
+    def of(cls, entry: ContextEntry) -> "Writer":
+        """Return the writer of an entry in a context."""
+        if entry.task:
+            source = "task"
+        elif entry.set_by_fork:
+            source = "fork"
+        else:
+            source = "input"
+        return cls(source=source, task=entry.task, position=entry.position)
 
     def __str__(self) -> str:
         if self.task:
             return f"written by {self.task} at position {self.position}"
-        return "set by a fork" if self.source == "fork" else "from the input"
+        if self.source == "fork":
+            return "set by a fork"
+        return "from the input"
 
 
 @dataclass(frozen=True, slots=True)
 class TaskDetail(JsonRecord):
-    """A task at one position of its run. It has a context once it has been decided on."""
+    """A task at one position of its run."""
 
     run: str
     position: int
     task: str
     status: TaskStatus
     context: JsonObject | None
+    """What the task sees. It is None until the task's join and rule have been decided on."""
     writers: dict[str, Writer]
+    """Where each key of the context came from."""
     arguments: JsonObject | None
-    """The JSON that its function's parameters were filled from."""
+    """The JSON that its function's parameters were filled from, if the task calls a function."""
     attempts: list[AttemptRecord]
     result: Json
     error: Error | None
 
 
 def detail_of(history: History, name: str) -> TaskDetail:
-    """Return a task as it stands at the end of a history, or raise `NotFoundError`."""
-    history.state.node(name)
-    state, context, writers, arguments = history.state, None, {}, None
+    """Return a task as it is at the end of a history, or raise `NotFoundError`."""
+    state = history.state
+    state.node(name)  # This raises if there is no such task.
     task = state.tasks[name]
+    context = None
+    writers = {}
+    arguments = None
     if has_context(state, name):
         view = state.contexts.seen_by(name)
         context = view.to_json()
-        writers = {key: Writer.of(write) for key, write in view.in_order()}
+        writers = {key: Writer.of(entry) for key, entry in view.in_order()}
         arguments = _arguments(state, name, context)
-    facts = (context, writers, arguments, history.attempts[name], copy(task.result), task.error)
-    return TaskDetail(state.id, state.position, name, task.status, *facts)
-
-
-def has_context(state: FoldedRun, name: str) -> bool:
-    """Tell whether a task's context was ever fixed. A cancel skips a task without that."""
-    task = state.tasks[name]
-    if name not in state.plan.nodes and not has_context(state, split_task_name(name)[0]):
-        return False
-    return bool(task.decided_position) and not (
-        task.was_cancelled and task.decided_position == task.ended_position
+    return TaskDetail(
+        run=state.id,
+        position=state.position,
+        task=name,
+        status=task.status,
+        context=context,
+        writers=writers,
+        arguments=arguments,
+        attempts=history.attempts[name],
+        result=copy(task.result),
+        error=task.error,
     )
 
 
+def has_context(state: FoldedRun, name: str) -> bool:
+    """Return whether a task's context is fixed, which happens when its join is decided on."""
+    if name not in state.plan.nodes:
+        # The context of an element or a compensation builds on that of its declared task.
+        declared, _, _ = split_task_name(name)
+        if not has_context(state, declared):
+            return False
+    task = state.tasks[name]
+    if not task.decided_position:
+        return False
+    cancelled_while_pending = task.was_cancelled and task.decided_position == task.ended_position
+    return not cancelled_while_pending
+
+
 def body_of(state: FoldedRun, name: str) -> JsonObject:
-    """Return what a task executed: its worker's own body if that differed, else the pinned one."""
+    """Return what a task executed: the pinned body, or its worker's own if that was different."""
     return state.tasks[name].body or state.plan.body(name)
 
 
 def _arguments(state: FoldedRun, name: str, context: JsonObject) -> JsonObject | None:
+    """Return the values that a task's function was called with, or None if it has no function."""
     body = body_of(state, name)
     if "call" not in body:
         return None
-    offered = context | copy(body.get("with", {}))
-    for parameter, source in body.get("args_from", {}).items():
+    constants = body.get("with", {})
+    result_sources = body.get("args_from", {})
+
+    available: JsonObject = context | copy(constants)
+    for parameter, source in result_sources.items():
         result = source_result(state.tasks, state.contexts.upstream(name), source)
-        error = result.error and result.error.to_json()
-        offered[parameter] = {"ok": result.ok, "value": result.value, "error": error}
-    parameters = [
-        *state.plan.parameters.get(state.plan.nodes[name].name, ()),
-        *body.get("with", ()),
-        *body.get("args_from", ()),
-    ]
-    return offered if "**" in parameters else {k: offered[k] for k in parameters if k in offered}
+        error = result.error.to_json() if result.error else None
+        available[parameter] = {"ok": result.ok, "value": result.value, "error": error}
+
+    signature = state.plan.parameters.get(state.plan.nodes[name].name, ())
+    parameters = [*signature, *constants, *result_sources]
+    if "**" in parameters:  # The function takes any keyword.
+        return available
+    return {parameter: available[parameter] for parameter in parameters if parameter in available}

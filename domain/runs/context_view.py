@@ -1,4 +1,8 @@
-"""Immutable key-value views that share their structure, and merge without rereading it."""
+"""Immutable key-value views that share their structure, so that merging them is cheap.
+
+Every view is another view with a few keys written over it. The views of one run therefore form a
+tree, and a merge can skip whatever two views have inherited from a common ancestor.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,102 +13,144 @@ from ..values import MISSING, Json, JsonObject, copy
 
 
 class ContextEntry(NamedTuple):
-    """A value, and where it came from. `task` is None for the input and for a fork's change."""
+    """A value in a context, and where it came from."""
 
     position: int
+    """The position of the event that wrote the value."""
     order: int
+    """The key's place among the keys that were written together."""
     value: Json
     task: str | None
-    changed: bool = False
+    """The task that wrote the value. It is None for the input, and for a value that a fork set."""
+    set_by_fork: bool = False
 
 
 class ContextView:
-    """A context. It is its `base` with `keys` written over it, so views form a tree."""
+    """A context: its `base` view, with `own_keys` written over it.
 
-    __slots__ = ("base", "depth", "keys", "writes")
+    `writes` has the latest entry for every key, inherited or not. It is a persistent map, which
+    shares its memory with the base's.
+    """
+
+    __slots__ = ("base", "depth", "own_keys", "writes")
 
     def __init__(
-        self, base: "ContextView | None" = None, new: dict[str, ContextEntry] | None = None
+        self, base: "ContextView | None" = None, entries: dict[str, ContextEntry] | None = None
     ) -> None:
         self.base = base
         self.depth: int = base.depth + 1 if base else 0
-        self.keys = tuple(new or ())
+        self.own_keys = tuple(entries or ())
         self.writes: HashTrieMap[str, ContextEntry] = base.writes if base else HashTrieMap()
-        if new:
-            self.writes = self.writes.update(new)
+        if entries:
+            self.writes = self.writes.update(entries)
 
     def plus(
-        self, values: JsonObject, position: int, task: str | None = None, changed: bool = False
+        self, values: JsonObject, position: int, task: str | None = None, set_by_fork: bool = False
     ) -> "ContextView":
         """Return this view with `values` written over it."""
         if not values:
             return self
-        new = {}
+        entries = {}
         for order, (key, value) in enumerate(values.items()):
-            new[key] = ContextEntry(position, order, value, task, changed)
-        return ContextView(self, new)
+            entries[key] = ContextEntry(position, order, value, task, set_by_fork)
+        return ContextView(self, entries)
 
     def without(self, key: str) -> "ContextView":
-        """Return this view less one key, for a task that passes nothing on."""
+        """Return this view with one key removed.
+
+        The result must never be merged: `merge` assumes that a view has all its ancestors' keys.
+        """
         view = ContextView(self)
         view.writes = self.writes.discard(key)
         return view
 
     def find(self, key: str) -> tuple[str, Json]:
-        """Look `key` up as it is, then as a path. Return the top-level key and the value."""
-        if write := self.writes.get(key):
-            return key, write.value
-        top, *steps = key.split(".")
-        write = self.writes.get(top)
-        value = write.value if write else MISSING
-        for step in steps:
-            value = value.get(step, MISSING) if isinstance(value, dict) else MISSING
-        return top, value
+        """Look `key` up literally, and then as a dotted path.
+
+        Return the top-level key that was used, and the value or `MISSING`.
+        """
+        entry = self.writes.get(key)
+        if entry:
+            return key, entry.value
+        top_key, *path = key.split(".")
+        entry = self.writes.get(top_key)
+        value = entry.value if entry else MISSING
+        for step in path:
+            if not isinstance(value, dict):
+                return top_key, MISSING
+            value = value.get(step, MISSING)
+        return top_key, value
 
     def in_order(self) -> list[tuple[str, ContextEntry]]:
-        """Return the keys and their writes, oldest first."""
-        return sorted(self.writes.items(), key=lambda pair: pair[1][:2])
+        """Return the keys and their entries, in the order in which they were written."""
+        return sorted(self.writes.items(), key=_write_order)
 
     def to_json(self) -> JsonObject:
         """Return a copy of the whole context."""
-        return {key: copy(write.value) for key, write in self.in_order()}
+        return {key: copy(entry.value) for key, entry in self.in_order()}
 
 
 def merge(views: Sequence[ContextView]) -> ContextView:
-    """Merge views of one tree shallowly, later over earlier.
+    """Merge views of one run. For each key, the last view that has the key wins.
 
-    The work is in what the views do not share: a thousand siblings cost their own keys, not
-    their ancestry a thousand times.
+    The cost depends on what the views do not share. Merging a thousand siblings reads the keys
+    that each wrote, and does not read their common ancestry a thousand times.
     """
-    # Building on a small view would copy a large one into it, at every step of a long chain.
+    base_index = _choose_base(views)
+    base = views[base_index]
+    entries: dict[str, ContextEntry] = {}
+
+    # The views after the base win over it. They are all small, so each is read whole, and once.
+    later_views = dict.fromkeys(reversed(views[base_index + 1 :]))
+    for view in later_views:
+        for key, entry in view.writes.items():
+            if key not in entries:
+                entries[key] = entry
+
+    # The views before the base only add the keys that are still missing.
+    for view, key in _unshared_keys(base, views[:base_index]):
+        if key not in entries and key not in base.writes:
+            entries[key] = view.writes[key]
+
+    return ContextView(base, entries) if entries else base
+
+
+def _write_order(item: tuple[str, ContextEntry]) -> tuple[int, int, str]:
+    key, entry = item
+    # The input and the values that forks set all have position 1, so they can tie. The key decides
+    # then, because the map's own order differs from one process to the next.
+    return entry.position, entry.order, key
+
+
+def _choose_base(views: Sequence[ContextView]) -> int:
+    """Return the index of the view to build on: the last with half the largest's size, or more.
+
+    Building on a small view would copy a large view into it, at every step of a long chain.
+    """
     largest = max(len(view.writes) for view in views)
-    at = max(index for index, view in enumerate(views) if 2 * len(view.writes) >= largest)
-    base, new = views[at], {}
-    for later in dict.fromkeys(reversed(views[at + 1 :])):
-        for key, write in later.writes.items():
-            if key not in new:
-                new[key] = write
-    for earlier, key in _keys_off_the_path(base, views[:at]):
-        if key not in new and key not in base.writes:
-            new[key] = earlier.writes[key]
-    return ContextView(base, new) if new else base
+    return max(index for index, view in enumerate(views) if 2 * len(view.writes) >= largest)
 
 
-def _keys_off_the_path(
-    base: ContextView, others: Sequence[ContextView]
+def _unshared_keys(
+    base: ContextView, views: Sequence[ContextView]
 ) -> Iterator[tuple[ContextView, str]]:
-    """Yield the keys that the others, last first, may have and `base` may lack."""
-    seen = {base}
-    ancestor = base
-    for other in reversed(others):
-        layer: ContextView | None = other
+    """Yield each view, last first, with each of its keys that `base` may lack.
+
+    This walks up from each view. It stops at an ancestor of `base`, whose keys `base` has, or at
+    an ancestor of a later view, whose keys were yielded already.
+    """
+    covered = {base}
+    base_ancestor = base
+    for view in reversed(views):
+        layer: ContextView | None = view
         while layer:
-            while ancestor.base and ancestor.depth > layer.depth:
-                ancestor = ancestor.base
-                seen.add(ancestor)
-            if layer in seen:
+            # The base's ancestry may be very long, so it is followed only up to this depth.
+            while base_ancestor.base and base_ancestor.depth > layer.depth:
+                base_ancestor = base_ancestor.base
+                covered.add(base_ancestor)
+            if layer in covered:
                 break
-            seen.add(layer)
-            for key in layer.keys:
-                yield other, key
+            covered.add(layer)
+            for key in layer.own_keys:
+                yield view, key
             layer = layer.base

@@ -1,4 +1,13 @@
-"""What each task sees. Contexts are never stored: they are worked out from results on demand."""
+"""What each task sees. Contexts are never stored: they are computed from results on demand.
+
+A task with no dependency sees the run's input. Any other task sees the merge of what its
+dependencies pass on. A task passes on what it saw, with its result written over that.
+
+A fork can set values. The run's `changes` list has one entry for each fork in its ancestry that
+did so, and a task's generation is the number of those entries that the task saw. A task that runs
+in this run sees them all. A task that a fork kept had ended before the later entries existed, so
+those are written over what it passes on.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -6,156 +15,206 @@ from functools import cached_property
 
 from ..definitions.plan import Plan, element_name, split_task_name
 from ..statuses import TaskStatus
-from ..values import Json, fingerprint
+from ..values import Json, JsonObject, fingerprint
 from .context_view import ContextView, merge
 from .run import WorkflowRun
 from .task import Task
 
 
-class _Listed:
-    """The list of a task with `for_each`, and the rest of its context."""
+class _MapInput:
+    """The context of a task with `for_each`, split into the list and everything else."""
 
-    def __init__(self, view: ContextView, key: str) -> None:
-        found = view.find(key)[1]
-        self.items: list[Json] = found if isinstance(found, list) else []
-        # Without the list, or each command and child run would be handed all of it.
-        self.rest = view.without(key)
+    def __init__(self, context: ContextView, list_key: str) -> None:
+        _, value = context.find(list_key)
+        self.items: list[Json] = value if isinstance(value, list) else []
+        # Elements do not see the list, or every command and child run would be sent all of it.
+        self.shared_context = context.without(list_key)
 
     @cached_property
-    def marks(self) -> list[str]:
-        """Return what tells each item from the others, wherever in the list it stands."""
-        marks, seen = [], Counter[str]()
-        for digest in map(fingerprint, self.items):
-            marks.append(f"{digest}#{seen[digest]}")
-            seen[digest] += 1
-        return marks
+    def item_ids(self) -> list[str]:
+        """Return an id for each item that does not depend on the item's index.
+
+        The id is the item's fingerprint, and the number of equal items before it.
+        """
+        item_ids = []
+        occurrences = Counter[str]()
+        for item in self.items:
+            digest = fingerprint(item)
+            item_ids.append(f"{digest}#{occurrences[digest]}")
+            occurrences[digest] += 1
+        return item_ids
 
 
 class Contexts:
-    """The contexts of one run's tasks."""
+    """The contexts of one run's tasks, each computed once and then cached."""
 
     def __init__(self, plan: Plan, created: WorkflowRun.Created, tasks: Mapping[str, Task]) -> None:
         self._plan = plan
         self._created = created
         self._tasks = tasks
         self._input = ContextView().plus(created.input, created.position)
-        self._seen: dict[str, ContextView] = {}
-        self._passed: dict[str, ContextView] = {}
-        self._merged: dict[tuple[ContextView, ...], ContextView] = {}
-        self._listed: dict[str, dict[int, _Listed]] = {}
+        self._contexts: dict[str, ContextView] = {}
+        """What each declared task sees."""
+        self._contexts_with_result: dict[str, ContextView] = {}
+        """What each declared task saw, with its result written over that."""
+        self._merges: dict[tuple[ContextView, ...], ContextView] = {}
+        """Tasks with the same dependencies share one merge."""
+        self._map_inputs: dict[str, dict[int, _MapInput]] = {}
+        """The input of each task with `for_each`, by generation."""
 
     def seen_by(self, name: str) -> ContextView:
-        """Return the context of a task that is decided, or whose dependencies have all ended."""
-        if name in self._seen:
-            return self._seen[name]
+        """Return a task's context. It must be decided on, or its dependencies must have ended."""
+        if name in self._contexts:
+            return self._contexts[name]
         if name not in self._plan.nodes:
-            return self._seen_below(name)
-        # Chains are longer than Python's stack is deep.
+            return self._seen_by_element_or_compensation(name)
+        # This does not recurse, because a chain of tasks can be deeper than Python's stack.
         stack = [name]
         while stack:
             sources = self.upstream(stack[-1])
-            if unknown := [source for source in sources if source not in self._seen]:
-                stack += unknown
+            uncomputed = [source for source in sources if source not in self._contexts]
+            if uncomputed:
+                stack += uncomputed
                 continue
             current = stack.pop()
-            if current not in self._seen:
-                self._seen[current] = self._join(sources, self._generation(current))
-        return self._seen[name]
+            if current not in self._contexts:
+                self._contexts[current] = self._merge_sources(sources, self.generation(current))
+        return self._contexts[name]
 
     def upstream(self, name: str) -> Sequence[str]:
-        """Return the dependencies that a task's context comes from."""
-        name = name if name in self._plan.nodes else split_task_name(name)[0]
+        """Return the dependencies that a task's context comes from.
+
+        They are those that had ended when the task was decided on. An element or a compensation
+        has those of its declared task.
+        """
+        if name not in self._plan.nodes:
+            name, _, _ = split_task_name(name)
         after = self._tasks[name].after
         return self._plan.nodes[name].definition.needs if after is None else after
 
     def passed_on(self, name: str) -> ContextView:
-        """Return what a task that has ended passes on: what it saw, with what it wrote."""
-        self.seen_by(name)
-        return self._passed_on(name, self._generation(name))
+        """Return what an ended task passes on: its context, with its result written over that."""
+        self.seen_by(name)  # This fills the cache that `_passed_on` reads.
+        return self._passed_on(name, self.generation(name))
 
     def of_run(self) -> ContextView:
-        """Return the run's context: what a task below all others would see if the run ended now."""
-        # Unfinished tasks have no final context yet, so theirs must not stay in this cache.
+        """Return the run's context: what a task after all others would see if the run ended now."""
+        # An unfinished task's context can still change, so it must not get into this cache.
         scratch = Contexts(self._plan, self._created, self._tasks)
-        for leaf in self._plan.leaves:
-            scratch.seen_by(leaf)
-        return scratch._join(self._plan.leaves, len(self._created.changes))
+        return scratch.after(self._plan.leaves)
 
-    def forget(self, name: str) -> None:
-        """Drop what was worked out for a task whose latest events were undone."""
-        self._seen.pop(name, None)
-        self._passed.pop(name, None)
-        self._listed.pop(name, None)
+    def after(self, sources: Sequence[str]) -> ContextView:
+        """Return what a task would see if it ran in this run, and needed exactly these tasks."""
+        for source in sources:
+            self.seen_by(source)  # This fills the cache that `_merge_sources` reads.
+        return self._merge_sources(sources, len(self._created.changes))
+
+    def generation(self, name: str) -> int:
+        """Return how many entries of the run's `changes` a task sees."""
+        kept_generation = self._tasks[name].generation
+        return len(self._created.changes) if kept_generation is None else kept_generation
 
     def identity(self, name: str) -> str:
-        """Return what the key of a task, and of its compensation, derives from.
+        """Return what the idempotency key of a task, and of its compensation, derives from.
 
-        An element goes by its item, so that a list which has changed gives no key to another.
+        An element is identified by its item, and not by its index. If a retry has a different
+        list, no item can then get the key that another item has used.
         """
         if name in self._plan.nodes:
             return name
         declared, index, _ = split_task_name(name)
         if index is None:
             return declared
-        marks = self._list_of(declared, index).marks
-        return f"{declared}[{marks[index] if index < len(marks) else index}]"
+        item_ids = self._map_input(declared, index).item_ids
+        item_id = item_ids[index] if index < len(item_ids) else index
+        return f"{declared}[{item_id}]"
 
-    def _seen_below(self, name: str) -> ContextView:
-        """Return the context of an element or a compensation."""
+    def forget(self, name: str) -> None:
+        """Drop what is cached for a task, because its latest events were undone."""
+        self._contexts.pop(name, None)
+        self._contexts_with_result.pop(name, None)
+        self._map_inputs.pop(name, None)
+
+    def _seen_by_element_or_compensation(self, name: str) -> ContextView:
         declared, index, compensates = split_task_name(name)
-        view, done = self.seen_by(declared), self._tasks[declared]
-        if index is not None:
-            listed, done = (
-                self._list_of(declared, index),
-                self._tasks[element_name(declared, index)],
-            )
-            view = listed.rest
-            if index < len(listed.items):
-                view = view.plus(
-                    {"item": listed.items[index]}, self._tasks[declared].decided_position, declared
-                )
-        if compensates:
-            written = done.result if isinstance(done.result, dict) else {}
-            view = view.plus(written | {"result": done.result}, done.ended_position, done.id)
-        return view
+        if index is None:
+            context = self.seen_by(declared)
+            task = self._tasks[declared]
+        else:
+            context = self._seen_by_element(declared, index)
+            task = self._tasks[element_name(declared, index)]
+        if not compensates:
+            return context
+        # A compensation sees what its task saw and wrote, and the whole result as `result`.
+        written = task.result if isinstance(task.result, dict) else {}
+        return context.plus(written | {"result": task.result}, task.ended_position, task.id)
 
-    def _list_of(self, declared: str, index: int) -> _Listed:
-        """Return the list that an element saw. One that a fork kept saw none of its changes."""
-        view, latest = self.seen_by(declared), self._generation(declared)
-        kept = self._tasks[element_name(declared, index)].generation
-        generation, known = latest if kept is None else kept, self._listed.setdefault(declared, {})
-        if generation not in known:
-            view = view if generation == latest else self._join(self.upstream(declared), generation)
-            known[generation] = _Listed(view, self._plan.nodes[declared].definition.for_each or "")
-        return known[generation]
+    def _seen_by_element(self, declared: str, index: int) -> ContextView:
+        map_input = self._map_input(declared, index)
+        if index >= len(map_input.items):
+            return map_input.shared_context
+        position = self._tasks[declared].decided_position
+        return map_input.shared_context.plus({"item": map_input.items[index]}, position, declared)
 
-    def _join(self, sources: Sequence[str], generation: int) -> ContextView:
+    def _map_input(self, declared: str, index: int) -> _MapInput:
+        """Return the input that an element saw.
+
+        An element that a fork kept can be of an older generation than its declared task. It then
+        saw the list as it was before the fork's changes.
+        """
+        context = self.seen_by(declared)
+        declared_generation = self.generation(declared)
+        generation = self._tasks[element_name(declared, index)].generation
+        if generation is None:
+            generation = declared_generation
+        by_generation = self._map_inputs.setdefault(declared, {})
+        if generation not in by_generation:
+            if generation != declared_generation:
+                context = self._merge_sources(self.upstream(declared), generation)
+            list_key = self._plan.nodes[declared].definition.for_each or ""
+            by_generation[generation] = _MapInput(context, list_key)
+        return by_generation[generation]
+
+    def _merge_sources(self, sources: Sequence[str], generation: int) -> ContextView:
+        """Return what these tasks pass on together. Their own contexts must be cached."""
         if not sources:
-            return self._changed(self._input, 0, generation)
+            return self._with_fork_changes(self._input, 0, generation)
         if len(sources) == 1:
             return self._passed_on(sources[0], generation)
+        # Later views win a merge. Completed tasks go last, so that a failed or skipped task cannot
+        # hide their results with the older values that it passes on.
         ordered = sorted(sources, key=lambda name: self._tasks[name].status is TaskStatus.COMPLETED)
         views = tuple(self._passed_on(name, generation) for name in ordered)
-        if views not in self._merged:
-            self._merged[views] = merge(views)
-        return self._merged[views]
+        if views not in self._merges:
+            self._merges[views] = merge(views)
+        return self._merges[views]
 
     def _passed_on(self, name: str, generation: int) -> ContextView:
-        task, view = self._tasks[name], self._seen[name]
-        is_map = type(task.result) is list and self._plan.nodes[name].element
-        if is_map or isinstance(task.result, dict):
-            if name not in self._passed:
-                written = {name: task.result} if is_map else task.result
-                self._passed[name] = view.plus(written, task.ended_position, name)
-            view = self._passed[name]
-        return view if task.generation is None else self._changed(view, task.generation, generation)
+        """Return what a task passes on to a task of `generation`. Its context must be cached."""
+        task = self._tasks[name]
+        context = self._contexts_with_result.get(name)
+        if context is None:
+            context = self._contexts[name]
+            written = self._written_by(task)
+            if written:
+                context = context.plus(written, task.ended_position, name)
+                self._contexts_with_result[name] = context
+        if task.generation is None:
+            return context
+        return self._with_fork_changes(context, task.generation, generation)
 
-    def _changed(self, view: ContextView, since: int, until: int) -> ContextView:
-        """Write over a view the values that forks set after it was made."""
-        for values in self._created.changes[since:until]:
-            view = view.plus(values, self._created.position, changed=True)
-        return view
+    def _written_by(self, task: Task) -> JsonObject | None:
+        """Return the keys that a declared task's result writes to the context, if it writes any."""
+        if isinstance(task.result, dict):
+            return task.result
+        if isinstance(task.result, list) and self._plan.nodes[task.id].element:
+            return {task.id: task.result}
+        return None
 
-    def _generation(self, name: str) -> int:
-        kept = self._tasks[name].generation
-        return len(self._created.changes) if kept is None else kept
+    def _with_fork_changes(
+        self, context: ContextView, from_generation: int, to_generation: int
+    ) -> ContextView:
+        """Return a context with the values that forks set between two generations."""
+        for values in self._created.changes[from_generation:to_generation]:
+            context = context.plus(values, self._created.position, set_by_fork=True)
+        return context

@@ -1,8 +1,15 @@
-"""What a fork takes over from its origin."""
+"""The commands that create a fork or a retry of a run.
+
+Both make a new run that keeps the outcomes of some tasks of its origin, and runs the others. They
+differ in which tasks run again, and in that a retry reuses the origin's idempotency keys.
+
+A task with `for_each` can run again in two ways. Usually it keeps its completed elements, and runs
+only the rest. If it runs "from scratch", all of its elements run again as well.
+"""
 
 from collections.abc import Collection
 
-from ..definitions.plan import Plan, compensation_name, split_task_name
+from ..definitions.plan import Plan, TaskNode, compensation_name, split_task_name
 from ..errors import InputError, RefusedError
 from ..statuses import RunStatus, TaskStatus
 from ..values import JsonObject, fingerprint
@@ -15,141 +22,214 @@ from .task import Task
 def fork(
     origin: FoldedRun, from_task: str | None, values: JsonObject, plan: Plan | None
 ) -> CreateRun:
-    """Return the start of a run that goes on from a fold, without a task and all below it."""
-    again = _compensated(origin)
+    """Return the command that creates a run which goes on from the state `origin`.
+
+    `from_task`, any compensated task, and all that depends on those run again. `values` are written
+    over the context. `plan` replaces the origin's definition, if it is given.
+    """
+    plan = plan or origin.plan
+    rerun = _compensated_tasks(origin)
     if from_task is not None:
-        origin.node(from_task)
-        again.add(from_task.removesuffix(compensation_name("")))
-    stale = again & origin.plan.nodes.keys()
-    again |= {split_task_name(name)[0] for name in again}
-    for graph in (origin.plan, plan or origin.plan) if again else ():
-        for node in graph.order:
-            if not again.isdisjoint(node.definition.needs):
-                again.add(node.name)
-                stale.add(node.name)
-    return _creation(origin, _with_elements(origin, again, stale), values, plan)
+        origin.node(from_task)  # This raises if there is no such task.
+        rerun.add(_without_compensation_suffix(from_task))
+    from_scratch = {name for name in rerun if name in origin.plan.nodes}
+    rerun |= _declared_tasks(rerun)
+    # A dependency in either definition is enough to make a task run again.
+    for node in (*origin.plan.order, *plan.order):
+        if not rerun.isdisjoint(node.definition.needs):
+            rerun.add(node.name)
+            from_scratch.add(node.name)
+    rerun |= _with_elements(origin, from_scratch)
+    return _create_command(origin, rerun, values, plan)
 
 
 def retry(origin: FoldedRun, values: JsonObject, plan: Plan | None) -> CreateRun:
-    """Return the start of a run that repeats what failed or was cancelled, with the same keys."""
-    if origin.run.status not in (RunStatus.FAILED, RunStatus.CANCELLED):
-        cure = "resume --retry" if origin.run.status is RunStatus.PAUSED else "fork"
-        raise RefusedError(
-            f"run {origin.id} cannot be retried: it is {origin.run.status}. "
-            f'Only a failed or cancelled run can; see "wakeline {cure}".'
-        )
-    tasks, optional = origin.tasks, origin.plan.definition.success.optional
-    again, stale = _compensated(origin), set[str]()
-    again |= {split_task_name(name)[0] for name in again}
+    """Return the command that creates a run which repeats what failed, was cancelled or undone."""
+    _require_retryable(origin)
+    rerun = _compensated_tasks(origin)
+    rerun |= _declared_tasks(rerun)
+    from_scratch = set()
     for node in origin.plan.order:
-        task = tasks[node.name]
-        # A failure that was allowed, and that a fallback made up for, is not what went wrong.
-        made_up_for = node.name in optional and any(
-            tasks[below.name].status is TaskStatus.COMPLETED for below in node.dependants
-        )
-        failed = task.status is TaskStatus.FAILED and not made_up_for
-        completed = task.status is TaskStatus.COMPLETED
-        above = origin.contexts.upstream(node.name) if completed else node.definition.needs
-        if not again.isdisjoint(above):
-            stale.add(node.name)
-        if failed or task.was_cancelled or node.name in stale:
-            again.add(node.name)
-    creation = _creation(origin, _with_elements(origin, again, stale), values, plan)
-    keys = {"key_seed": origin.run.key_seed, "renewed": renewals_after(origin) or None}
-    return creation.model_copy(update=keys)
+        if not rerun.isdisjoint(_relevant_dependencies(origin, node)):
+            rerun.add(node.name)
+            from_scratch.add(node.name)
+        elif _went_wrong(origin, node):
+            rerun.add(node.name)
+    rerun |= _with_elements(origin, from_scratch)
+    command = _create_command(origin, rerun, values, plan or origin.plan)
+    return command.model_copy(
+        update={"key_seed": origin.run.key_seed, "renewed": renewals_after(origin) or None}
+    )
 
 
-def _compensated(origin: FoldedRun) -> set[str]:
-    """Return the tasks and elements whose compensation has begun."""
-    suffix = compensation_name("")
-    begun = (name for name, task in origin.tasks.items() if task.attempts and name.endswith(suffix))
-    return {name.removesuffix(suffix) for name in begun}
+def kept_tasks(origin: FoldedRun, rerun: Collection[str], plan: Plan) -> dict[str, JsonObject]:
+    """Return the data of a `Task.Kept` event for each task and element that does not run again."""
+    ended = [task for task in origin.tasks.values() if task.has_ended and not task.was_cancelled]
+    # In this order, every task comes after the dependencies that its context came from.
+    ended.sort(key=lambda task: task.ended_position)
+    kept: dict[str, JsonObject] = {}
+    for task in ended:
+        if task.id in rerun or task.id not in plan.nodes:
+            continue
+        sources = [source for source in origin.contexts.upstream(task.id) if source in kept]
+        saw_all_needs = tuple(sources) == plan.nodes[task.id].definition.needs
+        kept[task.id] = {
+            "status": str(task.status),
+            "attempts": task.attempts,
+            "generation": origin.contexts.generation(task.id),
+            "after": None if saw_all_needs else sources,
+            "result": task.result,
+            "error": task.error.to_json() if task.error else None,
+            "reason": task.skip_reason,
+        }
+    return kept | _kept_elements(origin, rerun, plan, kept)
 
 
-def _with_elements(origin: FoldedRun, again: set[str], stale: Collection[str]) -> set[str]:
-    """Add the elements of the tasks that must start from nothing."""
-    nodes = (origin.plan.nodes[name] for name in stale if name in origin.plan.nodes)
-    return again | {task.id for node in nodes for task in origin.tasks_of(node)}
+def _require_retryable(origin: FoldedRun) -> None:
+    status = origin.run.status
+    if status in (RunStatus.FAILED, RunStatus.CANCELLED):
+        return
+    alternative = "resume --retry" if status is RunStatus.PAUSED else "fork"
+    raise RefusedError(
+        f"run {origin.id} cannot be retried: it is {status}. "
+        f'Only a failed or cancelled run can; see "wakeline {alternative}".'
+    )
 
 
-def _creation(
-    origin: FoldedRun, again: Collection[str], values: JsonObject, plan: Plan | None
+def _relevant_dependencies(origin: FoldedRun, node: TaskNode) -> Collection[str]:
+    """Return the dependencies that make a retry run a task again, if they run again themselves.
+
+    A completed task is not affected by a dependency that ended too late for the task to see it.
+    """
+    if origin.tasks[node.name].status is TaskStatus.COMPLETED:
+        return origin.contexts.upstream(node.name)
+    return node.definition.needs
+
+
+def _went_wrong(origin: FoldedRun, node: TaskNode) -> bool:
+    """Return whether a task was cancelled, or failed in a way that a retry should repeat."""
+    task = origin.tasks[node.name]
+    if task.status is not TaskStatus.FAILED:
+        return task.was_cancelled
+    # The failure of an optional task is settled once a dependant, its fallback, has completed.
+    is_optional = node.name in origin.plan.definition.success.optional
+    has_completed_fallback = any(
+        origin.tasks[dependant.name].status is TaskStatus.COMPLETED for dependant in node.dependants
+    )
+    return not (is_optional and has_completed_fallback)
+
+
+def _compensated_tasks(origin: FoldedRun) -> set[str]:
+    """Return the tasks and elements whose compensation has started, so their work may be undone."""
+    compensated = set()
+    for name, task in origin.tasks.items():
+        _, _, is_compensation = split_task_name(name)
+        if is_compensation and task.attempts:
+            compensated.add(_without_compensation_suffix(name))
+    return compensated
+
+
+def _without_compensation_suffix(name: str) -> str:
+    return name.removesuffix(compensation_name(""))
+
+
+def _declared_tasks(names: Collection[str]) -> set[str]:
+    """Return the declared tasks that these tasks and elements belong to."""
+    return {split_task_name(name)[0] for name in names}
+
+
+def _with_elements(origin: FoldedRun, declared: Collection[str]) -> set[str]:
+    """Return those of these declared tasks that the origin has, and all that belongs to them."""
+    names: set[str] = set()
+    for name in declared:
+        if name in origin.plan.nodes:
+            names.update(task.id for task in origin.tasks_of(origin.plan.nodes[name]))
+    return names
+
+
+def _create_command(
+    origin: FoldedRun, rerun: Collection[str], values: JsonObject, plan: Plan
 ) -> CreateRun:
-    plan, created = plan or origin.plan, origin.run.created
-    kept = kept_tasks(origin, again, plan)
-    for name in filter(plan.nodes.__contains__, kept) if plan is not origin.plan else ():
-        added = set(plan.nodes[name].definition.needs) - {*origin.plan.nodes[name].definition.needs}
-        if unmet := sorted(added - kept.keys()):
-            raise InputError(
-                f'"{name}" would be kept, but in the new definition it needs "{unmet[0]}", which '
-                f'has yet to run. Fork from "{name}", so that it runs again after that.'
-            )
+    kept = kept_tasks(origin, rerun, plan)
+    if plan is not origin.plan:
+        _require_new_dependencies_are_kept(origin.plan, plan, kept)
+    changes = list(origin.run.created.changes)
+    if values:
+        changes.append(values)
     return CreateRun(
         plan=plan,
-        input=created.input,
+        input=origin.run.created.input,
         origin={"run": origin.id, "position": origin.position, "hash": origin.head},
-        changes=[*created.changes, *([values] if values else [])] or None,
-        signals=_signals(origin, kept) or None,
+        changes=changes or None,
+        signals=_inherited_signals(origin, kept) or None,
         kept=kept,
     )
 
 
-def kept_tasks(origin: FoldedRun, again: Collection[str], plan: Plan) -> dict[str, JsonObject]:
-    """Return the data of a `task.kept` event for each task that does not run again."""
-    kept: dict[str, JsonObject] = {}
-    ended = (
-        task for task in origin.tasks.values() if task.ended_position and not task.was_cancelled
-    )
-    for task in sorted(ended, key=lambda task: task.ended_position):
-        if task.id in again or task.id not in plan.nodes:
+def _require_new_dependencies_are_kept(
+    old_plan: Plan, new_plan: Plan, kept: Collection[str]
+) -> None:
+    """Raise `InputError` if a kept task has gained a dependency that has not run yet."""
+    for name in kept:
+        if name not in new_plan.nodes:  # It is an element.
             continue
-        sources = [source for source in origin.contexts.upstream(task.id) if source in kept]
-        kept[task.id] = {
-            "status": str(task.status),
-            "attempts": task.attempts,
-            "generation": _generation(origin, task),
-            "after": None if tuple(sources) == plan.nodes[task.id].definition.needs else sources,
-            "result": task.result,
-            "error": task.error and task.error.to_json(),
-            "reason": task.skip_reason,
-        }
-    return kept | _kept_elements(origin, again, plan, kept)
+        old_needs = set(old_plan.nodes[name].definition.needs)
+        new_needs = set(new_plan.nodes[name].definition.needs)
+        unmet = [needed for needed in new_needs - old_needs if needed not in kept]
+        if unmet:
+            raise InputError(
+                f'"{name}" would be kept, but in the new definition it needs "{min(unmet)}", which '
+                f'has yet to run. Fork from "{name}", so that it runs again after that.'
+            )
 
 
 def _kept_elements(
-    origin: FoldedRun, again: Collection[str], plan: Plan, kept: Collection[str]
+    origin: FoldedRun, rerun: Collection[str], plan: Plan, kept_declared: Collection[str]
 ) -> dict[str, JsonObject]:
-    """Return the completed elements of tasks that go on, or that may have to be compensated."""
-    found: dict[str, JsonObject] = {}
-    for node in (node for node in origin.plan.order if node.element):
-        new = plan.nodes.get(node.name)
-        if not new or not new.element or (node.name in kept and not new.compensation):
+    """Return the data of a `Task.Kept` event for each completed element that the new run needs."""
+    kept = {}
+    for node in origin.plan.order:
+        new_node = plan.nodes.get(node.name)
+        if not (node.element and new_node and new_node.element):
+            continue
+        # A kept task's result holds those of its elements. The elements themselves matter only if
+        # the new run may have to compensate them.
+        if node.name in kept_declared and not new_node.compensation:
             continue
         for task in origin.tasks_of(node):
             is_element = origin.plan.nodes[task.id] is node.element
-            if is_element and task.status is TaskStatus.COMPLETED and task.id not in again:
-                item = task.item or fingerprint(origin.facts(task.id).value("item"))
-                found[task.id] = {
-                    "status": str(task.status),
-                    "attempts": task.attempts,
-                    "generation": _generation(origin, task),
-                    "result": task.result,
-                    "item": item,
-                }
-    return found
+            if is_element and task.status is TaskStatus.COMPLETED and task.id not in rerun:
+                kept[task.id] = _kept_element(origin, task)
+    return kept
 
 
-def _generation(origin: FoldedRun, task: Task) -> int:
-    return len(origin.run.created.changes) if task.generation is None else task.generation
+def _kept_element(origin: FoldedRun, element: Task) -> JsonObject:
+    # With the fingerprint, the new run can tell whether its list still has this item at this index.
+    item = element.item or fingerprint(origin.facts(element.id).value("item"))
+    return {
+        "status": str(element.status),
+        "attempts": element.attempts,
+        "generation": origin.contexts.generation(element.id),
+        "result": element.result,
+        "item": item,
+    }
 
 
-def _signals(origin: FoldedRun, kept: Collection[str]) -> list[JsonObject]:
-    """Return what a fork knows of signals. A task that waits again needs a new one."""
-    run = origin.run
-    taken = sorted(
-        (name, key, task)
-        for (name, key), task in run.signal_keys.items()
-        if task and (task in kept or split_task_name(task)[0] in kept)
-    )
-    waiting = (signal for name in sorted(run.inbox) for signal in run.inbox[name])
-    return [*({"name": name, "key": key, "task": task} for name, key, task in taken), *waiting]
+def _inherited_signals(origin: FoldedRun, kept: Collection[str]) -> list[JsonObject]:
+    """Return the keys of the signals that kept tasks took, and then the signals that none took.
+
+    A signal that was taken by a task which runs again is forgotten. That task waits for a new
+    signal, which may have the same key.
+    """
+    taken = []
+    for (name, key), task in origin.run.signal_keys.items():
+        if task is None:
+            continue
+        declared, _, _ = split_task_name(task)
+        if task in kept or declared in kept:
+            taken.append((name, key, task))
+    # Both maps are unordered, and the list is stored in an event, so both are sorted.
+    signals = [{"name": name, "key": key, "task": task} for name, key, task in sorted(taken)]
+    for name in sorted(origin.run.inbox):
+        signals.extend(origin.run.inbox[name])
+    return signals
