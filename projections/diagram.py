@@ -8,43 +8,62 @@ from ..domain.definitions.workflow import Quorum
 from ..domain.statuses import TaskStatus
 from ..domain.times import format_duration
 
-_COLOURS = {
+_STYLES = {
     TaskStatus.RUNNING: "fill:#dbeafe,stroke:#2563eb",
     TaskStatus.COMPLETED: "fill:#dcfce7,stroke:#16a34a",
     TaskStatus.FAILED: "fill:#fee2e2,stroke:#dc2626",
     TaskStatus.SKIPPED: "fill:#f3f4f6,stroke:#9ca3af",
 }
+_UNSAFE_CHARACTER = re.compile(r"[^\w .,()-]")
 
 
 def mermaid(plan: Plan, statuses: Mapping[str, TaskStatus] | None = None) -> str:
-    """Return the flowchart. Nodes are numbered, since a task may be called `end`."""
+    """Return the flowchart. With `statuses`, each task shows its status and is coloured by it."""
+    # Task names cannot be the ids, because a name such as `end` is a keyword in Mermaid.
     ids = {name: f"t{number}" for number, name in enumerate(plan.nodes, 1)}
     lines = ["flowchart TD"]
     for name, node in plan.nodes.items():
         status = statuses[name] if statuses else None
-        label = "<br>".join(map(_escape, _label(node, status)))
-        shape = f'[["{label}"]]' if node.definition.workflow else f'["{label}"]'
-        lines.append(f"    {ids[name]}{shape}{f':::{status}' if status in _COLOURS else ''}")
+        lines.append(f"    {ids[name]}{_box(node, status)}")
     for name, node in plan.nodes.items():
         arrow = "-.->" if node.definition.when else "-->"
-        lines += (f"    {ids[needed]} {arrow} {ids[name]}" for needed in node.definition.needs)
+        for needed in node.definition.needs:
+            lines.append(f"    {ids[needed]} {arrow} {ids[name]}")
     if statuses:
-        lines += (f"    classDef {one} {colour},color:#111" for one, colour in _COLOURS.items())
+        for status, style in _STYLES.items():
+            lines.append(f"    classDef {status} {style},color:#111")
     return "\n".join(lines)
 
 
-def _label(node: TaskNode, status: TaskStatus | None) -> list[str]:
-    task, parts = node.definition, [node.name]
-    if task.join != "all":
-        parts.append(f"join {task.join.quorum if isinstance(task.join, Quorum) else task.join}")
-    if task.for_each:
-        parts.append(f"for each {task.for_each}")
-    if task.wait_for or task.sleep:
-        parts.append(f"wait for {task.wait_for or format_duration(task.sleep or 0)}")
-    if task.when:
-        parts.append(f"when {task.when}")
-    return [*parts, status] if status else parts
+def _box(node: TaskNode, status: TaskStatus | None) -> str:
+    """Return a task's shape, label and style class. A child workflow has a double border."""
+    label = "<br>".join(_escape(line) for line in _label_lines(node, status))
+    box = f'[["{label}"]]' if node.definition.workflow else f'["{label}"]'
+    if status in _STYLES:
+        box += f":::{status}"
+    return box
+
+
+def _label_lines(node: TaskNode, status: TaskStatus | None) -> list[str]:
+    definition = node.definition
+    lines = [node.name]
+    if isinstance(definition.join, Quorum):
+        lines.append(f"join {definition.join.quorum}")
+    elif definition.join != "all":
+        lines.append(f"join {definition.join}")
+    if definition.for_each:
+        lines.append(f"for each {definition.for_each}")
+    if definition.wait_for:
+        lines.append(f"wait for {definition.wait_for}")
+    elif definition.sleep:
+        lines.append(f"wait for {format_duration(definition.sleep)}")
+    if definition.when:
+        lines.append(f"when {definition.when}")
+    if status:
+        lines.append(status)
+    return lines
 
 
 def _escape(text: str) -> str:
-    return re.sub(r"[^\w .,()-]", lambda found: f"#{ord(found[0])};", text)
+    """Replace each character that Mermaid might interpret with its entity code."""
+    return _UNSAFE_CHARACTER.sub(lambda match: f"#{ord(match[0])};", text)

@@ -8,12 +8,12 @@ from ..domain.values import MISSING, Json, JsonObject, copy, json_equal
 from .record import JsonRecord
 
 Sides = dict[str, Json]
-"""A value in the first run under `was`, and in the second under `now`. One may be absent."""
+"""The first run's value under `was`, and the second's under `now`. A run may have no value."""
 
 
 @dataclass(frozen=True, slots=True)
 class Diff(JsonRecord):
-    """What differs between two runs. Inputs and definitions are compared path by path."""
+    """What differs between two runs. `input`, `set` and `definition` are keyed by dotted path."""
 
     runs: list[str]
     status: Sides
@@ -22,51 +22,71 @@ class Diff(JsonRecord):
     """The values that forks set."""
     definition: dict[str, Sides]
     tasks: dict[str, Sides]
+    """The status, result and error of each task for which any of those differs."""
     first: str | None
-    """The first task, in graph order, at which the two part."""
+    """The first task that differs, in graph order."""
 
 
 def diff(was: FoldedRun, now: FoldedRun) -> Diff:
     """Compare two runs."""
-    tasks = {}
-    for name in dict.fromkeys(node.name for state in (was, now) for node in state.plan.order):
-        if not json_equal(*(outcomes := (_outcome(was, name), _outcome(now, name)))):
-            tasks[name] = _sides(*outcomes)
+    tasks = _task_differences(was, now)
     return Diff(
         runs=[was.id, now.id],
         status={"was": was.run.status, "now": now.run.status},
-        input=dict(_paths(was.run.created.input, now.run.created.input)),
-        set=dict(_paths(_set_values(was), _set_values(now))),
-        definition=dict(_paths(_definition(was), _definition(now))),
+        input=dict(_differences(was.run.created.input, now.run.created.input)),
+        set=dict(_differences(_values_set_by_forks(was), _values_set_by_forks(now))),
+        definition=dict(_differences(_definition(was), _definition(now))),
         tasks=tasks,
         first=next(iter(tasks), None),
     )
 
 
-def _outcome(state: FoldedRun, name: str) -> Json:
+def _task_differences(was: FoldedRun, now: FoldedRun) -> dict[str, Sides]:
+    names = dict.fromkeys(node.name for node in (*was.plan.order, *now.plan.order))
+    differences = {}
+    for name in names:
+        old_outcome = _task_outcome(was, name)
+        new_outcome = _task_outcome(now, name)
+        if not json_equal(old_outcome, new_outcome):
+            differences[name] = _sides(old_outcome, new_outcome)
+    return differences
+
+
+def _task_outcome(state: FoldedRun, name: str) -> Json:
     if name not in state.plan.nodes:
         return MISSING
     task = state.tasks[name]
-    error = task.error and {"code": task.error.code, "message": task.error.message}
+    error = None
+    if task.error:
+        error = {"code": task.error.code, "message": task.error.message}
     return {"status": str(task.status), "result": task.result, "error": error}
 
 
-def _set_values(state: FoldedRun) -> JsonObject:
-    return {key: value for values in state.run.created.changes for key, value in values.items()}
+def _values_set_by_forks(state: FoldedRun) -> JsonObject:
+    values: JsonObject = {}
+    for change in state.run.created.changes:
+        values.update(change)
+    return values
 
 
 def _definition(state: FoldedRun) -> JsonObject:
     return state.plan.document | {"included": state.plan.children}
 
 
-def _paths(was: Json, now: Json, path: str = "") -> Iterator[tuple[str, Sides]]:
+def _differences(was: Json, now: Json, path: str = "") -> Iterator[tuple[str, Sides]]:
+    """Yield each dotted path at which two values differ. Lists are compared whole."""
     if isinstance(was, dict) and isinstance(now, dict):
         for key in was | now:
-            below = f"{path}.{key}" if path else key
-            yield from _paths(was.get(key, MISSING), now.get(key, MISSING), below)
+            key_path = f"{path}.{key}" if path else key
+            yield from _differences(was.get(key, MISSING), now.get(key, MISSING), key_path)
     elif not json_equal(was, now):
         yield path, _sides(was, now)
 
 
 def _sides(was: Json, now: Json) -> Sides:
-    return {side: copy(one) for side, one in (("was", was), ("now", now)) if one is not MISSING}
+    sides = {}
+    if was is not MISSING:
+        sides["was"] = copy(was)
+    if now is not MISSING:
+        sides["now"] = copy(now)
+    return sides

@@ -1,4 +1,4 @@
-"""All of one run's events, from which any moment of it can be folded."""
+"""All of one run's events, from which its state at any moment can be folded."""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -11,22 +11,25 @@ from ..domain.errors import InputError
 from ..domain.events import StoredEvent
 from ..domain.failures import Error
 from ..domain.runs.state import FoldedRun
+from ..domain.runs.task import Task
 from ..domain.times import format_time, parse_moment
 from ..domain.values import decode
 from .record import JsonRecord
 
 Moment = int | str | datetime | None
-"""A position, a time, or the present."""
+"""A position, a time, or None for the present."""
 
-_ENDS_AN_ATTEMPT = frozenset({"task.completed", "task.retrying", "task.failed", "task.skipped"})
+_FAILURE_TOPICS = frozenset({Task.Retrying.TOPIC, Task.Failed.TOPIC})
+_ATTEMPT_END_TOPICS = _FAILURE_TOPICS | {Task.Completed.TOPIC, Task.Skipped.TOPIC}
 
 
 @dataclass(slots=True)
 class AttemptRecord(JsonRecord):
-    """One attempt of a task. `position` is that of its start."""
+    """One attempt of a task."""
 
     attempt: int
     position: int
+    """The position of the attempt's `task.started` event."""
     worker: str | None
     child: str | None
     started_at: datetime
@@ -36,17 +39,18 @@ class AttemptRecord(JsonRecord):
 
 @dataclass
 class History:
-    """A run's plan and its events, in order."""
+    """A run's id, its plan, and its events in order."""
 
     run: str
     plan: Plan
     events: list[StoredEvent]
 
     def until(self, moment: Moment) -> "History":
-        """Return the history as it stood then, or raise `InputError`."""
+        """Return the history up to a moment, or raise `InputError` if there is no such moment."""
         if moment is None:
             return self
-        return History(self.run, self.plan, self.events[: self._position(moment)])
+        position = self._position_at(moment)
+        return History(self.run, self.plan, self.events[:position])
 
     @cached_property
     def state(self) -> FoldedRun:
@@ -58,23 +62,16 @@ class History:
 
     @cached_property
     def attempts(self) -> defaultdict[str, list[AttemptRecord]]:
-        """Return each task's attempts."""
-        found: defaultdict[str, list[AttemptRecord]] = defaultdict(list)
+        """Return each task's attempts, oldest first."""
+        attempts: defaultdict[str, list[AttemptRecord]] = defaultdict(list)
         for event in self.events:
-            if event.type == "task.started":
-                data, time = decode(event.data), datetime.fromisoformat(event.time)
-                holder = (data.get("worker"), data.get("child"))
-                found[event.task].append(
-                    AttemptRecord(data["attempt"], event.position, *holder, time)
-                )
-            elif event.type in _ENDS_AN_ATTEMPT and event.task in found:
-                last = found[event.task][-1]
-                last.ended_at = last.ended_at or datetime.fromisoformat(event.time)
-                if event.type in ("task.retrying", "task.failed"):
-                    last.error = Error(**decode(event.data)["error"])
-        return found
+            if event.type == Task.Started.TOPIC:
+                attempts[event.task].append(_start_attempt(event))
+            elif event.type in _ATTEMPT_END_TOPICS and event.task in attempts:
+                _end_attempt(attempts[event.task][-1], event)
+        return attempts
 
-    def _position(self, moment: int | str | datetime) -> int:
+    def _position_at(self, moment: int | str | datetime) -> int:
         moment = parse_moment(moment)
         if isinstance(moment, int):
             if not 1 <= moment <= len(self.events):
@@ -83,8 +80,28 @@ class History:
                     f"Its positions go from 1 to {len(self.events)}."
                 )
             return moment
+        # Stored times have one fixed format and never decrease, so they can be searched as text.
         time = format_time(moment)
         position = bisect_right(self.events, time, key=lambda event: event.time)
-        if not position:
+        if position == 0:
             raise InputError(f"run {self.run} began at {self.events[0].time}, after {time}.")
         return position
+
+
+def _start_attempt(event: StoredEvent) -> AttemptRecord:
+    data = decode(event.data)
+    return AttemptRecord(
+        attempt=data["attempt"],
+        position=event.position,
+        worker=data.get("worker"),
+        child=data.get("child"),
+        started_at=datetime.fromisoformat(event.time),
+    )
+
+
+def _end_attempt(attempt: AttemptRecord, event: StoredEvent) -> None:
+    # A task can be skipped while it waits for a retry. Its last attempt has ended already then.
+    if attempt.ended_at is None:
+        attempt.ended_at = datetime.fromisoformat(event.time)
+    if event.type in _FAILURE_TOPICS:
+        attempt.error = Error(**decode(event.data)["error"])

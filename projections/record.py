@@ -9,23 +9,23 @@ from ..domain.values import Json, JsonObject
 
 
 class JsonRecord:
-    """A dataclass that knows its `--json` form."""
+    """The base of a dataclass that `--json` and the HTTP API can show."""
 
     __slots__ = ()
     __dataclass_fields__: dict[str, Any]
 
     def to_json(self) -> JsonObject:
         """Return the fields as JSON, with times in RFC 3339."""
-        return {name: _plain(getattr(self, name)) for name in self.__dataclass_fields__}
+        return {name: _to_json(getattr(self, name)) for name in self.__dataclass_fields__}
 
 
-def _plain(value: Any) -> Json:
+def _to_json(value: Any) -> Json:
     if isinstance(value, JsonRecord | Error):
         return value.to_json()
     if isinstance(value, datetime):
         return format_time(value)
     if isinstance(value, list | tuple):
-        return [_plain(member) for member in value]
+        return [_to_json(member) for member in value]
     if isinstance(value, dict):
-        return {key: _plain(member) for key, member in value.items()}
+        return {key: _to_json(member) for key, member in value.items()}
     return value

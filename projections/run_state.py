@@ -13,21 +13,22 @@ from .record import JsonRecord
 
 @dataclass(slots=True)
 class TaskState(JsonRecord):
-    """Where one task stands. While it waits for a retry, `error` is its last attempt's."""
+    """The state of one task."""
 
     status: TaskStatus
     attempts: int
     result: Json
     error: Error | None
+    """Why the task failed or, while it is being retried, why its last attempt failed."""
     child: str | None
-    """The child run of its latest attempt."""
+    """The id of the child run of the latest attempt."""
     started_at: datetime | None
     ended_at: datetime | None
 
 
 @dataclass(slots=True)
 class RunState(JsonRecord):
-    """Where a run stands after the event at `position`."""
+    """The state of a run after the event at `position`."""
 
     id: str
     workflow: str
@@ -42,8 +43,9 @@ class RunState(JsonRecord):
     """The success case that the run met."""
     key: str | None
     parent: str | None
+    """The id of the run that this one is a child of."""
     origin: str | None
-    """The run that this one was forked from."""
+    """The id of the run that this one was forked from."""
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None
@@ -51,7 +53,7 @@ class RunState(JsonRecord):
 
 @dataclass(frozen=True, slots=True)
 class RunSummary(JsonRecord):
-    """A run's row in a list."""
+    """A run's row in a list of runs."""
 
     id: str
     workflow: str
@@ -69,24 +71,35 @@ def status_of(state: FoldedRun) -> RunStatus:
 
 
 def summary_of(state: FoldedRun) -> RunSummary:
-    """Return the run's row in a list."""
-    created = state.run.created
-    parent = created.parent["run"] if created.parent else None
-    times = (created.timestamp, state.run.ended_at)
-    return RunSummary(state.id, created.workflow, status_of(state), created.key, parent, *times)
+    """Return the run's row in a list of runs."""
+    run = state.run
+    return RunSummary(
+        id=state.id,
+        workflow=run.created.workflow,
+        status=status_of(state),
+        key=run.created.key,
+        parent=run.parent_id,
+        created_at=run.created.timestamp,
+        ended_at=run.ended_at,
+    )
 
 
 def output_of(state: FoldedRun) -> Json:
-    """Return the result of the run's output task or, if it names none, its final context."""
-    if name := state.plan.definition.output:
-        return copy(state.tasks[name].result)
-    return state.contexts.of_run().to_json() if state.run.status in RUN_ENDED else None
+    """Return the result of the workflow's output task or, if it has none, the final context."""
+    output_task = state.plan.definition.output
+    if output_task:
+        return copy(state.tasks[output_task].result)
+    if state.run.status in RUN_ENDED:
+        return state.contexts.of_run().to_json()
+    return None
 
 
 def state_of(state: FoldedRun) -> RunState:
     """Return a copy of the run's state, which later events do not change."""
-    run, created = state.run, state.run.created
+    run = state.run
+    created = run.created
     context = state.contexts.of_run().to_json()
+    # In that case `output_of` would compute the context again, which is costly in a large run.
     output_is_context = run.status in RUN_ENDED and not state.plan.definition.output
     return RunState(
         id=state.id,
@@ -97,14 +110,10 @@ def state_of(state: FoldedRun) -> RunState:
         context=context,
         output=copy(context) if output_is_context else output_of(state),
         error=run.error,
-        tasks={
-            one.id: _task_state(one)
-            for node in state.plan.nodes.values()
-            for one in state.tasks_of(node)
-        },
+        tasks={task.id: _task_state(task) for task in tasks_in_declared_order(state)},
         case=run.case,
         key=created.key,
-        parent=created.parent["run"] if created.parent else None,
+        parent=run.parent_id,
         origin=created.origin["run"] if created.origin else None,
         created_at=created.timestamp,
         started_at=run.started_at,
@@ -112,14 +121,21 @@ def state_of(state: FoldedRun) -> RunState:
     )
 
 
+def tasks_in_declared_order(state: FoldedRun) -> list[Task]:
+    """Return the tasks in the definition's order, each with its elements and compensations."""
+    tasks = []
+    for node in state.plan.nodes.values():
+        tasks += state.tasks_of(node)
+    return tasks
+
+
 def _task_state(task: Task) -> TaskState:
-    ended_at = task.modified_on if task.ended_position else None
     return TaskState(
-        task.status,
-        task.attempts,
-        copy(task.result),
-        task.error,
-        task.child,
-        task.started_at,
-        ended_at,
+        status=task.status,
+        attempts=task.attempts,
+        result=copy(task.result),
+        error=task.error,
+        child=task.child,
+        started_at=task.started_at,
+        ended_at=task.modified_on if task.has_ended else None,
     )

@@ -21,7 +21,8 @@ from wakeline.domain.runs.state import FoldedRun
 from wakeline.domain.values import decode
 from wakeline.projections.audit.verification import StreamVerifier
 from wakeline.projections.history import History
-from wakeline.projections.replay.replay import OUTCOMES, outcome, replay
+from wakeline.projections.replay.recorded_commands import OUTCOME_TOPICS, outcome_command
+from wakeline.projections.replay.replay import replay
 from wakeline.projections.replay.what_if import what_if
 from wakeline.projections.run_state import state_of
 from wakeline.projections.task_detail import detail_of
@@ -38,8 +39,8 @@ class Watched(FoldedRun):
         super().__init__("a" * 24)
         self.states = []
 
-    def record(self, *arguments, **data):
-        super().record(*arguments, **data)
+    def collect(self, aggregate, previous_status):
+        super().collect(aggregate, previous_status)
         self.states.append(state_of(self))
 
 
@@ -140,7 +141,7 @@ def really_run(plan, history):
     """Run a plan, answering whichever running attempt has the earliest unused recorded outcome."""
     draft, now = FoldedRun("c" * 24), START
     unused = [
-        e for e in history.events if e.type in OUTCOMES and history.state.tasks[e.task].worker
+        e for e in history.events if e.type in OUTCOME_TOPICS and history.state.tasks[e.task].worker
     ]
     decide(draft, commands.CreateRun(plan=plan, input=history.state.run.created.input), now, "test")
     decide(draft, commands.StartRun(), now, "test")
@@ -161,7 +162,7 @@ def really_run(plan, history):
             break
         event = next(one for one in unused if draft.tasks[one.task] in draft.running_on("x"))
         unused.remove(event)
-        decide(draft, outcome(event, draft), now, "test")
+        decide(draft, outcome_command(event, draft), now, "test")
     return draft
 
 

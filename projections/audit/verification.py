@@ -1,4 +1,4 @@
-"""Checks a stream event by event: its hash chain, and that every transition is legal."""
+"""Checks a stream event by event: its hash chain, its data, and that every transition is legal."""
 
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -14,148 +14,185 @@ from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
 from ...domain.runs.state import FoldedRun
+from ...domain.runs.task import Task
 from ...domain.statuses import RUN_ENDINGS, RunStatus
 from ...domain.stream import damaged_stream_error
 from ...domain.stream_kinds import empty_state
 from ...domain.times import format_time
 from ..record import JsonRecord
 
-# Besides these, a task's events need a run that is running.
-_WHILE = {
-    RunStatus.PENDING: {"task.kept", "task.skipped"},
+# The only events that can happen to a task while its run is not running.
+_TASK_TOPICS_BY_RUN_STATUS: dict[RunStatus | None, set[str]] = {
+    RunStatus.PENDING: {Task.Kept.TOPIC, Task.Skipped.TOPIC},
     RunStatus.PAUSED: {
-        "task.completed",
-        "task.retrying",
-        "task.failed",
-        "task.requeued",
-        "task.skipped",
+        Task.Completed.TOPIC,
+        Task.Retrying.TOPIC,
+        Task.Failed.TOPIC,
+        Task.Requeued.TOPIC,
+        Task.Skipped.TOPIC,
     },
 }
 
 
 @dataclass(frozen=True, slots=True)
 class Verification(JsonRecord):
-    """What a check of one run found."""
+    """The result of verifying one run."""
 
     run: str | None
     ok: bool
     position: int
-    """That of the head, or of the first bad event."""
+    """The position of the first bad event or, if none is bad, of the last event."""
     head: str | None
+    """The hash of the last event, if the whole run could be read."""
     problem: str | None = None
 
 
 class StreamVerifier:
-    """The check of one stream. It keeps the fold, and none of the events."""
+    """Verifies one stream. Give each event to `check_link` and then to `accept`.
+
+    It keeps the folded state and none of the events, so it can verify a stream of any length.
+    """
 
     def __init__(self, run: str, audit_key: bytes | None) -> None:
         self.state = empty_state(run, audit_key)
-        self._key = audit_key
-        self._time = ""
+        self._audit_key = audit_key
+        self._previous_time = ""
 
     @property
     def needs_plan(self) -> bool:
-        """Tell whether the next event is the first of a run."""
-        return not self.state.position and isinstance(self.state, FoldedRun)
+        """Return whether the next event is the first of a run, so that `accept` needs its plan."""
+        return self.state.position == 0 and isinstance(self.state, FoldedRun)
 
     def check_link(self, event: StoredEvent) -> None:
-        """Raise `HistoryError` unless an event is the next one of the chain."""
+        """Raise `HistoryError` unless an event is the next link of the hash chain."""
         state = self.state
-        if not state.position and event.position > 1:  # A reactor's past may be in the archive.
+        if state.position == 0 and event.position > 1:
+            # A reactor's stream can begin with a snapshot, if its older events were archived.
             state.skip_to(event)
         if event.position != state.position + 1:
             raise self.fault(
                 f"it is missing or out of order: position {event.position} stands there"
             )
-        covered = hashed_text(state.id, *event[:-1])
-        if chain_hash(state.head, covered, self._key) == event.hash:
-            return
-        if self._key and chain_hash(state.head, covered, None) == event.hash:
-            raise self.fault(
-                "its hash was made without the audit key, so anybody could have made it"
-            )
-        hint = ", or made with an audit key. Set WAKELINE_AUDIT_KEY if so"
-        if self._key:
-            hint = ", or WAKELINE_AUDIT_KEY is not the key that it was made with"
-        cause = "its hash does not match, so it was changed"
-        raise self.fault(cause if state.position else cause + hint)
+        text = hashed_text(
+            state.id, event.position, event.time, event.type, event.task, event.actor, event.data
+        )
+        if chain_hash(state.head, text, self._audit_key) != event.hash:
+            raise self.fault(self._describe_wrong_hash(event, text))
 
     def accept(self, event: StoredEvent, plan: Plan | None = None) -> None:
-        """Fold in an event whose link is checked. The first comes with the plan that it pins."""
+        """Fold an event in, or raise `HistoryError` if it is malformed or could not have happened.
+
+        A run's first event must come with the plan that it pins.
+        """
         state = self.state
         if isinstance(state, FoldedRun):
-            self._check_run(state, event, plan)
-        if event.time != self._time and not (event.time > self._time and _is_time(event.time)):
-            raise self.fault("its time is not valid, or is before that of the event before")
-        if event.type in EVENT_TYPES and event.data != "{}" and not _fits(event):
+            if plan:
+                state.plan = plan
+            self._check_against_run(state, event)
+        self._check_time(event)
+        if not _data_has_declared_types(event):
             raise self.fault(f"its data does not fit {event.type}")
-        state.apply([event])
-        self._time = event.time
-        if plan and isinstance(state, FoldedRun) and not _is_whole(state):
+        state.apply([event])  # The aggregates check their own transitions.
+        self._previous_time = event.time
+        if plan and isinstance(state, FoldedRun) and not _has_valid_creation(state):
             raise damaged_stream_error(state.id, 1, "its data does not fit run.created")
 
-    def _check_run(self, state: FoldedRun, event: StoredEvent, plan: Plan | None) -> None:
-        status = state.run.status
-        if plan:
-            state.plan = plan
-        if event.task and status is not RunStatus.RUNNING:
-            if status is None or event.type not in _WHILE.get(status, ()):
-                raise self.fault(f"{event.type} cannot happen while the run is {status}")
-        elif status and event.type in RUN_ENDINGS and not state.all_ended():
-            raise self.fault(f"{event.type} cannot happen before every task has ended")
-        if event.type in EVENT_TYPES and bool(event.task) != event.type.startswith("task."):
-            raise self.fault(f"{event.type} does not belong to {event.task or 'the run'}")
-
     def fault(self, cause: str) -> HistoryError:
-        """Return the error that blames the next position."""
+        """Return the error that says the stream is damaged at the next position."""
         return damaged_stream_error(self.state.id, self.state.position + 1, cause)
 
     def passed(self, head: str | None = None) -> Verification:
-        """Return the verdict on a stream that has been read to its end."""
+        """Return the result for a stream whose events were all accepted.
+
+        `head` is the hash that the stream is expected to end with. Without it, a stream whose last
+        events were removed cannot be told from a shorter stream.
+        """
         state = self.state
         if head is None or parse_hash(head) == state.head:
-            return Verification(state.id, True, state.position, state.head)
+            return Verification(run=state.id, ok=True, position=state.position, head=state.head)
+        next_position = state.position + 1
         problem = (
-            f"run {state.id} ends at position {state.position} with another hash than the one given: "
-            f"position {state.position + 1} was cut off, or the run was rewritten or has gone on."
+            f"run {state.id} ends at position {state.position} with another hash than the one "
+            f"given: position {next_position} was cut off, or the run was rewritten or has gone on."
         )
-        return Verification(state.id, False, state.position + 1, state.head, problem)
+        return Verification(
+            run=state.id, ok=False, position=next_position, head=state.head, problem=problem
+        )
+
+    def _describe_wrong_hash(self, event: StoredEvent, text: str) -> str:
+        if self._audit_key and chain_hash(self.state.head, text, None) == event.hash:
+            return "its hash was made without the audit key, so anybody could have made it"
+        cause = "its hash does not match, so it was changed"
+        if self.state.position > 0:  # The earlier hashes matched, so the key is the right one.
+            return cause
+        if self._audit_key:
+            return f"{cause}, or WAKELINE_AUDIT_KEY is not the key that it was made with"
+        return f"{cause}, or made with an audit key. Set WAKELINE_AUDIT_KEY if so"
+
+    def _check_against_run(self, state: FoldedRun, event: StoredEvent) -> None:
+        """Check the rules that span a run and its tasks, which no one aggregate can check."""
+        status = state.run.status
+        if event.task and status is not RunStatus.RUNNING:
+            if event.type not in _TASK_TOPICS_BY_RUN_STATUS.get(status, ()):
+                raise self.fault(f"{event.type} cannot happen while the run is {status}")
+        elif status and event.type in RUN_ENDINGS and not state.all_ended():
+            raise self.fault(f"{event.type} cannot happen before every task has ended")
+        names_a_task = bool(event.task)
+        is_task_topic = event.type.startswith("task.")
+        if event.type in EVENT_TYPES and names_a_task != is_task_topic:
+            raise self.fault(f"{event.type} does not belong to {event.task or 'the run'}")
+
+    def _check_time(self, event: StoredEvent) -> None:
+        if event.time == self._previous_time:  # The events of one commit share their time.
+            return
+        if event.time < self._previous_time or not _is_stored_time(event.time):
+            raise self.fault("its time is not valid, or is before that of the event before")
 
 
 def failed(run: str | None, error: HistoryError) -> Verification:
-    """Return the verdict on a stream whose check was stopped by an error."""
-    return Verification(run, False, error.position, None, str(error))
+    """Return the result for a stream whose verification raised an error."""
+    return Verification(run=run, ok=False, position=error.position, head=None, problem=str(error))
 
 
-def _is_time(text: str) -> bool:
+def _is_stored_time(text: str) -> bool:
+    """Return whether a time is in the one format that is stored, in which times sort as text."""
     try:
         return format_time(datetime.fromisoformat(text)) == text
     except (ValueError, OverflowError):
         return False
 
 
-@cache
-def _shape(kind: str) -> TypeAdapter[Any]:
-    annotations = get_type_hints(EVENT_TYPES[kind])
-    own = {one.name: annotations[one.name] for one in fields(EVENT_TYPES[kind]) if one.kw_only}
-    return TypeAdapter(TypedDict("Data", own, total=False))  # type: ignore[operator]
+def _data_has_declared_types(event: StoredEvent) -> bool:
+    """Return whether the fields in an event's data have the types that its class declares.
 
-
-def _fits(event: StoredEvent) -> bool:
-    """Tell whether an event's data has the types that its class declares."""
+    An unknown type of event, a missing field and an extra field are all left for the fold to find.
+    """
+    if event.type not in EVENT_TYPES or event.data == "{}":
+        return True
     try:
-        _shape(event.type).validate_json(event.data, strict=True)
+        _data_validator(event.type).validate_json(event.data, strict=True)
     except ValidationError:
         return False
     return True
 
 
-def _is_whole(state: FoldedRun) -> bool:
-    """Tell whether the first event's data has the shapes that all readers rely on."""
+@cache
+def _data_validator(topic: str) -> TypeAdapter[Any]:
+    event_class = EVENT_TYPES[topic]
+    hints = get_type_hints(event_class)
+    # The stored fields are the keyword-only ones. The rest come from the base class.
+    stored = {field.name: hints[field.name] for field in fields(event_class) if field.kw_only}
+    return TypeAdapter(TypedDict("Data", stored, total=False))  # type: ignore[operator]
+
+
+def _has_valid_creation(state: FoldedRun) -> bool:
+    """Return whether `run.created` holds what readers rely on, beyond its fields' types."""
     created = state.run.created
-    links = [one for one in (created.parent, created.origin) if one is not None]
-    return (
-        created.workflow == state.plan.name
-        and all(RUN_ID.fullmatch(str(one.get("run"))) for one in links)
-        and (not created.parent or {"task", "attempt", "depth"} <= created.parent.keys())
-    )
+    if created.workflow != state.plan.name:
+        return False
+    for related_run in (created.parent, created.origin):
+        if related_run is not None and not RUN_ID.fullmatch(str(related_run.get("run"))):
+            return False
+    if created.parent:
+        return all(key in created.parent for key in ("task", "attempt", "depth"))
+    return True

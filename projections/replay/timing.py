@@ -1,45 +1,73 @@
-"""What other timeouts and sleeps would have done to a recorded run."""
+"""What different timeouts and sleeps would have done to a recorded run."""
 
 from datetime import datetime, timedelta
 
 from ...domain.definitions.plan import Plan
 from ...domain.failures import TIMEOUT
-from ..history import History
+from ..history import AttemptRecord, History
 
 
-def retimed(history: History, plan: Plan) -> set[str]:
-    """Return the tasks with an attempt that another timeout would have ended otherwise."""
-    found = set()
-    for name in filter(plan.nodes.has, history.attempts):
-        old, new = history.plan.nodes[name].timeout, plan.nodes[name].timeout
-        for attempt in history.attempts[name] if old != new else ():
-            if attempt.error and attempt.error.code == TIMEOUT and old:
-                differs = new is None or new > old
-            else:
-                lasted = (attempt.ended_at or attempt.started_at) - attempt.started_at
-                differs = new is not None and lasted.total_seconds() > new
-            if differs:
-                found.add(name)
-    return found
+def tasks_affected_by_timeouts(history: History, plan: Plan) -> set[str]:
+    """Return the tasks with an attempt that would have ended differently with `plan`'s timeout."""
+    affected = set()
+    for name, attempts in history.attempts.items():
+        if not plan.nodes.has(name):
+            continue
+        old_timeout = history.plan.nodes[name].timeout
+        new_timeout = plan.nodes[name].timeout
+        if old_timeout == new_timeout:
+            continue
+        if any(_would_end_differently(attempt, old_timeout, new_timeout) for attempt in attempts):
+            affected.add(name)
+    return affected
 
 
-def deadline(history: History, plan: Plan) -> datetime | None:
-    """Return when, by the record's clock, the run would have timed out."""
-    began, timeout = history.state.run.started_at, plan.definition.timeout
-    return began + timedelta(seconds=timeout) if began and timeout else None
+def run_deadline(history: History, plan: Plan) -> datetime | None:
+    """Return when the recorded run would have timed out under `plan`."""
+    started_at = history.state.run.started_at
+    timeout = plan.definition.timeout
+    if started_at and timeout:
+        return started_at + timedelta(seconds=timeout)
+    return None
 
 
-def is_deadline_in_doubt(history: History, plan: Plan) -> bool:
-    """Tell whether sleeps of other lengths could have put the run's end across its timeout."""
-    run, due = history.state.run, deadline(history, plan)
-    gains = [
-        (plan.nodes[name].definition.sleep or 0) - slept
-        for name in filter(plan.nodes.has, history.attempts)
-        if (slept := history.plan.nodes[name].definition.sleep) is not None
-        and not history.plan.nodes[name].element
-    ]
-    if not (due and run.ended_at):
+def sleeps_may_cross_deadline(history: History, plan: Plan) -> bool:
+    """Return whether `plan`'s sleeps could move the run's end to the other side of its deadline."""
+    run = history.state.run
+    deadline = run_deadline(history, plan)
+    if deadline is None or run.ended_at is None:
         return False
-    if run.expired_position or run.ended_at > due:
-        return any(gain < 0 for gain in gains)
-    return sum(gain for gain in gains if gain > 0) > (due - run.ended_at).total_seconds()
+    changes = _sleep_changes(history, plan)
+    if run.expired_position or run.ended_at > deadline:
+        # The run was too late, and any shorter sleep might have saved it.
+        return any(change < 0 for change in changes)
+    # The run was in time. At worst, the longer sleeps all come one after another.
+    added_seconds = sum(change for change in changes if change > 0)
+    spare_seconds = (deadline - run.ended_at).total_seconds()
+    return added_seconds > spare_seconds
+
+
+def _would_end_differently(
+    attempt: AttemptRecord, old_timeout: float | None, new_timeout: float | None
+) -> bool:
+    if old_timeout and attempt.error and attempt.error.code == TIMEOUT:
+        # The attempt timed out, and with more time it might not have.
+        return new_timeout is None or new_timeout > old_timeout
+    if new_timeout is None or attempt.ended_at is None:
+        return False
+    return (attempt.ended_at - attempt.started_at).total_seconds() > new_timeout
+
+
+def _sleep_changes(history: History, plan: Plan) -> list[float]:
+    """Return how many seconds longer each recorded sleep is in `plan`. Shorter is negative."""
+    changes = []
+    for name in history.attempts:
+        if not plan.nodes.has(name):
+            continue
+        old_node = history.plan.nodes[name]
+        # With `for_each`, it is the elements that sleep, and they have attempts of their own.
+        if old_node.definition.sleep is None or old_node.element:
+            continue
+        new_sleep = plan.nodes[name].definition.sleep or 0
+        changes.append(new_sleep - old_node.definition.sleep)
+    return changes

@@ -1,0 +1,103 @@
+"""Recovers a run's commands from its events.
+
+Commands are not stored. But the first event of each decision shows which command was given, and
+holds all that the command carried.
+"""
+
+from ...domain.events import StoredEvent
+from ...domain.failures import Error
+from ...domain.runs import commands
+from ...domain.runs.run import WorkflowRun
+from ...domain.runs.state import FoldedRun
+from ...domain.runs.task import CANCELLED, Task
+from ...domain.values import JsonObject, decode
+from ..history import History
+
+OUTCOME_TOPICS = frozenset({Task.Completed.TOPIC, Task.Retrying.TOPIC, Task.Failed.TOPIC})
+"""The types of the events that record how an attempt ended."""
+
+
+def command_behind(
+    history: History, event: StoredEvent, state: FoldedRun
+) -> commands.Command | None:
+    """Return the command whose decision begins with `event`, or None if no decision begins so.
+
+    `state` is the run as it was before the event.
+    """
+    data = decode(event.data)
+    if event.type == WorkflowRun.Created.TOPIC:
+        return _create_command(history, data)
+    if event.type == WorkflowRun.Started.TOPIC:
+        return start_command(history, event)
+    if event.type == Task.Started.TOPIC:
+        return commands.StartTask(task=event.task, worker=data["worker"], body=data.get("body"))
+    if event.type in OUTCOME_TOPICS and state.tasks[event.task].holder:
+        return outcome_command(event, state)
+    if event.type in OUTCOME_TOPICS or event.type in (Task.Enqueued.TOPIC, Task.Blocked.TOPIC):
+        # No worker or child run reported this, so a limit or a timer moved the task on.
+        task = state.tasks[event.task]
+        if task.is_blocked(state.run):
+            return commands.AdmitTask(task=task.id, blocked_position=task.blocked_position)
+        return commands.WakeTask(task=task.id)
+    return control_command(event)
+
+
+def start_command(history: History, started: StoredEvent) -> commands.Command:
+    """Return the command behind a `run.started` event. Pausing a pending run starts it too."""
+    if started.position < len(history.events):
+        next_event = history.events[started.position]  # Positions count from 1, indexes from 0.
+        if next_event.type == WorkflowRun.Paused.TOPIC:
+            return control_command(next_event) or commands.StartRun()
+    return commands.StartRun()
+
+
+def control_command(event: StoredEvent) -> commands.Command | None:
+    """Return the pause, resume, signal, timeout or cancel that an event records, if any."""
+    match event.type:
+        case WorkflowRun.Paused.TOPIC:
+            data = decode(event.data)
+            if "task" in data:  # That task's failure paused the run, and no command did.
+                return None
+            return commands.PauseRun(**data)
+        case WorkflowRun.Resumed.TOPIC:
+            return commands.ResumeRun(**decode(event.data))
+        case WorkflowRun.Signalled.TOPIC:
+            return commands.SignalRun(**decode(event.data))
+        case WorkflowRun.Expired.TOPIC:
+            return commands.WakeRun()
+        case WorkflowRun.Cancelled.TOPIC | Task.Skipped.TOPIC:
+            # A cancel skips the unfinished tasks first, so it usually begins with such a skip.
+            if decode(event.data).get("reason", CANCELLED) == CANCELLED:
+                return commands.CancelRun()
+    return None
+
+
+def outcome_command(event: StoredEvent, state: FoldedRun) -> commands.Command:
+    """Return a command that reports a recorded outcome, for the attempt that runs in `state`."""
+    task = state.tasks[event.task]
+    data = decode(event.data)
+    fields: JsonObject = {
+        "task": event.task,
+        "started_position": task.started_position,
+        "holder": task.holder,
+    }
+    for key in ("nodes", "retry_after", "renewed"):
+        if key in data:
+            fields[key] = data[key]
+    if event.type == Task.Completed.TOPIC:
+        return commands.CompleteTask(**fields, result=data.get("result"))
+    return commands.FailTask(
+        **fields, error=Error(**data["error"]), classes=data.get("classes", ())
+    )
+
+
+def _create_command(history: History, data: JsonObject) -> commands.CreateRun:
+    # The tasks that a fork kept are recorded directly after `run.created`.
+    kept = {}
+    for event in history.events[1:]:
+        if event.type != Task.Kept.TOPIC:
+            break
+        kept[event.task] = decode(event.data)
+    # The command carries the plan itself, in place of the plan's name and digest.
+    fields = {key: value for key, value in data.items() if key not in ("workflow", "definition")}
+    return commands.CreateRun(plan=history.plan, kept=kept, **fields)

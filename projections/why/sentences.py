@@ -1,0 +1,149 @@
+"""The sentences that the explanations of runs and of tasks share.
+
+Throughout this package, `served` says whether a live worker could take the run's work. It is None
+when that is not known, as for a past moment or an export.
+"""
+
+from ...domain.runs.joins import Verdict
+from ...domain.runs.state import FoldedRun
+from ...domain.runs.task import CANCELLED, EXPIRED
+from ...domain.statuses import RunStatus, TaskStatus
+from ...domain.times import format_time
+from ...domain.wording import count, listing
+from .causes import skip_causes, wait_causes
+from .conditions import describe_ending
+
+MAX_LISTED_TASKS = 4
+"""How many tasks a sentence lists before it only counts the rest."""
+
+
+def describe_task(state: FoldedRun, name: str, served: bool | None) -> str:
+    """Return a task's status and the reason for it, in one sentence."""
+    task = state.tasks[name]
+    if task.status is TaskStatus.SKIPPED:
+        reason = _skip_reason(state, name)
+        return f"{name} was skipped at position {task.ended_position}: {reason}."
+    if task.status is TaskStatus.FAILED:
+        attempts = count(task.attempts, "attempt")
+        return f"{name} failed at position {task.ended_position}, after {attempts}: {task.error}"
+    if task.status is TaskStatus.COMPLETED:
+        reason = _run_reason(state, name)
+        return f"{name} ran and completed at position {task.ended_position}: {reason}."
+    if task.status is TaskStatus.RUNNING:
+        attempt = f"attempt {task.attempts} began at position {task.started_position}"
+        return f"{name} is {_activity(state, name)}: {attempt}."
+    return f"{name} is waiting: {_wait_reason(state, name, served)}."
+
+
+def describe_missing_worker(state: FoldedRun) -> str:
+    """Return the clause that says that no live worker can take the run's work."""
+    clause = f'no live worker serves the workflow "{state.plan.name}"'
+    queues = [f'"{queue}"' for queue in _named_queues_with_work(state)]
+    if queues:
+        clause += f" with the queue {listing(queues)}"
+    return clause
+
+
+def worker_command(state: FoldedRun) -> str:
+    """Return the command that starts a worker which can take the run's work."""
+    command = "wakeline worker FILE"
+    for queue in _named_queues_with_work(state):
+        command += f" --queue {queue}"
+    return command
+
+
+def short_id(run_id: str) -> str:
+    """Return the prefix of a run's id that suggested commands use."""
+    return run_id[:8]
+
+
+def _named_queues_with_work(state: FoldedRun) -> list[str]:
+    # The default queue's name is empty.
+    return sorted(state.queues_with_work() - {""})
+
+
+def _activity(state: FoldedRun, name: str) -> str:
+    """Return what a running task is doing."""
+    node = state.plan.nodes[name]
+    task = state.tasks[name]
+    until = f" until {format_time(task.due)}" if task.due else ""
+    if node.element:
+        progress = state.map_progress(name)
+        return f"running its elements ({progress.ended:,} ended, {progress.under_way:,} under way)"
+    if node.definition.wait_for:
+        return f'waiting for the signal "{node.definition.wait_for}"{until}'
+    if node.definition.sleep is not None:
+        return f"sleeping{until}"
+    if task.child:
+        return f"running as child run {task.child}"
+    if task.worker:
+        return f"running on worker {task.worker}"
+    return "running"
+
+
+def _run_reason(state: FoldedRun, name: str) -> str:
+    node = state.plan.nodes[name]
+    if node.owner:
+        if node is node.owner.element:
+            return f"it is an element of {node.name}"
+        return "the run had failed"  # The task is a compensation.
+    if node.definition.when:
+        return "its rule is true"
+    if node.definition.needs:
+        return "its join was met"
+    return "it needs no other task"
+
+
+def _skip_reason(state: FoldedRun, name: str) -> str:
+    reason = state.tasks[name].skip_reason
+    if reason == CANCELLED:
+        return "the run was cancelled"
+    if reason == EXPIRED:
+        return "the run timed out"
+    if reason == Verdict.RULE_FALSE.value:
+        return "its rule is false"
+    causes = skip_causes(state, name)
+    if not causes:
+        return "its join was not met"
+    endings = [f"{cause} {describe_ending(state.tasks[cause].status)}" for cause in causes]
+    return listing(endings, MAX_LISTED_TASKS)
+
+
+def _wait_reason(state: FoldedRun, name: str, served: bool | None) -> str:
+    run = state.run
+    node = state.plan.nodes[name]
+    task = state.tasks[name]
+    if run.status is RunStatus.PAUSED:
+        return f"the run was paused at position {run.paused_position}"
+
+    if task.status is TaskStatus.READY and task.due:
+        reason = (
+            f"attempt {task.attempts} failed ({task.error}), "
+            f"and its retry is due at {format_time(task.due)}"
+        )
+        if served is False:
+            reason += f", but {describe_missing_worker(state)}"
+        return reason
+
+    if task.is_blocked(run):
+        return (
+            f"the limit {node.limit} has had no place for it since position {task.blocked_position}"
+        )
+
+    if node.owner and task.status is TaskStatus.PENDING:
+        if node is node.owner.element:
+            return f"{node.name} has not come to it"
+        return "it runs only if the run fails"  # The task is a compensation.
+
+    unfinished = wait_causes(state, name)
+    if unfinished:
+        verb = "has" if len(unfinished) == 1 else "have"
+        return f"{listing(unfinished, MAX_LISTED_TASKS)} {verb} not ended"
+
+    if run.status is RunStatus.PENDING or task.status is TaskStatus.ENQUEUED:
+        if served is False:
+            return describe_missing_worker(state)
+        return "no worker has taken it yet"
+
+    # Only a position in the middle of a commit can show a task that nothing holds back.
+    return "it is decided on later in this same commit"
