@@ -14,7 +14,7 @@ from wakeline.adapters.cli.main import wakeline as group
 from wakeline.adapters.http.server import make_app
 from wakeline.adapters.workflows.workflow import TaskOptions
 
-PINNED = Path(__file__).with_name("fixtures") / "surface.txt"
+PINNED = Path(__file__).parents[1] / "fixtures" / "surface.txt"
 
 
 def commands(command=group, path="wakeline"):

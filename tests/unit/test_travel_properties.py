@@ -14,7 +14,7 @@ from tests.harness.simulation import (
     random_values,
     random_workflow,
 )
-from wakeline import InputError, RefusedError
+from wakeline.domain.errors import InputError, RefusedError
 from wakeline.domain.runs import commands, forks
 from wakeline.domain.runs.decision import decide
 from wakeline.domain.runs.state import FoldedRun

@@ -1,7 +1,7 @@
 import pytest
 
-from wakeline import InputError
 from wakeline.domain.definitions.rule_parser import parse_rule
+from wakeline.domain.errors import InputError
 from wakeline.domain.runs.context_view import ContextView
 from wakeline.domain.times import parse_duration
 

@@ -10,10 +10,10 @@ import pytest
 import redis
 
 import wakeline
+from tests.e2e.test_real_graphs import graph, has_expected_results
 from tests.harness.command_line import lines_of, write
 from tests.harness.servers import Cluster, SentinelSet
 from tests.harness.waiting import until
-from tests.test_real_graphs import graph, has_expected_results
 from wakeline.adapters.redis.keys import Keys
 
 STEPS = """

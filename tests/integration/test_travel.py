@@ -8,9 +8,9 @@ from datetime import timedelta
 import pytest
 
 import wakeline
+from tests.e2e.test_real_graphs import descendants, graph, has_expected_results
 from tests.harness.command_line import ROOT, lines_of, write
 from tests.harness.waiting import until
-from tests.test_real_graphs import descendants, graph, has_expected_results
 from wakeline import InputError, NotFoundError, RefusedError, Retry, TaskError, Workflow
 
 ORDERS = ROOT / "examples/orders.yaml"

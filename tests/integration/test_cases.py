@@ -7,7 +7,9 @@ import pytest
 
 from wakeline import Context, DefinitionError, TaskError, Workflow
 
-CASES = list(map(json.loads, (Path(__file__).parent / "cases/runs.jsonl").read_text().splitlines()))
+CASES = list(
+    map(json.loads, (Path(__file__).parents[1] / "cases/runs.jsonl").read_text().splitlines())
+)
 
 
 def typed(value):

@@ -1,0 +1,1 @@
+"""Tests of wakeline's own processes, its HTTP service, its page, its wheel and its manual."""

@@ -1,0 +1,105 @@
+"""The fixtures of every tier but the unit tier.
+
+Each test has a folder and a namespace of its own, on a real server.
+"""
+
+import os
+import secrets
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+import wakeline
+from tests.harness.command_line import ROOT, CommandLine
+from tests.harness.servers import Server
+
+__all__ = [
+    "_own_place",
+    "anyio_backend",
+    "cli",
+    "client",
+    "gate",
+    "real_graphs",
+    "server",
+    "stored_keys",
+    "work",
+]
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("server")) as running:
+        yield running
+
+
+@pytest.fixture(autouse=True)
+def _own_place(server, tmp_path, monkeypatch):
+    for name in [name for name in os.environ if name.startswith("WAKELINE_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("WAKELINE_URL", server.url)
+    monkeypatch.setenv("WAKELINE_NAMESPACE", secrets.token_hex(4))
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def stored_keys(server):
+    return lambda: server.client.keys(f"wakeline:{{{os.environ['WAKELINE_NAMESPACE']}:*")
+
+
+@pytest.fixture
+def client():
+    with wakeline.connect() as connected:
+        yield connected
+
+
+@pytest.fixture
+def work():
+    """Return a function that starts a worker in this process, until the test ends."""
+    started = []
+
+    def start(*workflows, **options):
+        client = wakeline.connect()
+        options = {"grace": 0, **options}
+        thread = threading.Thread(target=client.work, args=workflows, kwargs=options)
+        thread.start()
+        started.append((client, thread))
+        return client
+
+    yield start
+    for client, thread in started:
+        client.close()
+        thread.join()
+
+
+@pytest.fixture
+def gate():
+    """An event that a body can wait on. It is opened when the test ends, so no thread is left."""
+    event = threading.Event()
+    yield event
+    event.set()
+
+
+@pytest.fixture
+def cli():
+    command_line = CommandLine()
+    yield command_line
+    command_line.close()
+
+
+@pytest.fixture
+def real_graphs():
+    folder = Path(os.environ.get("REAL_GRAPHS") or ROOT.parent / "shared" / "dags")
+    if not (folder / "montage.yaml").exists():
+        pytest.skip("the real graphs are not part of the project; REAL_GRAPHS names their folder")
+    return folder
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
