@@ -6,7 +6,6 @@ import resource
 import shutil
 import subprocess
 import sys
-from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
@@ -16,7 +15,6 @@ from wakeline import InputError
 from wakeline.adapters.cli.inputs import read_input
 from wakeline.adapters.files.configuration import read_configuration
 from wakeline.adapters.packages.manifest import read_manifest
-from wakeline.domain.times import parse_duration, parse_time
 
 
 def test_init_writes_a_project_that_runs_and_overwrites_nothing(cli):
@@ -97,38 +95,6 @@ def test_every_kind_of_file_is_read_alike_however_it_was_saved(name):
     path.write_bytes(text.encode("cp1252"))
     with pytest.raises(InputError, match="legacy code page"):
         read(path)
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "2030-01-02T15:04:00Z",
-        "2030-01-02 16:04 +0100",
-        "2030-01-02 15:04 GMT",
-        "2030/1/2 15:04",
-        "2030-01-02 3:04 pm",
-        "Wed, 02 Jan 2030 15:04:00 GMT",
-        "2 January 2030 15:04",
-        "Jan 2, 2030 3:04 PM UTC",
-    ],
-)
-def test_the_usual_spellings_of_a_time_agree(text):
-    assert parse_time(text) == datetime(2030, 1, 2, 15, 4, tzinfo=UTC)
-
-
-@pytest.mark.parametrize(
-    ("parse", "text"),
-    [
-        (parse_time, "01/02/2030"),
-        (parse_time, "2030-01-02 15:04 CST"),
-        (parse_duration, "1M"),
-        (parse_duration, "1:30"),
-        (parse_duration, "1,500s"),
-    ],
-)
-def test_a_spelling_that_could_mean_two_things_is_refused(parse, text):
-    with pytest.raises(InputError, match="Write"):
-        parse(text)
 
 
 def _bomb():

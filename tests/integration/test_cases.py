@@ -1,20 +1,11 @@
 """The conformance cases, through the real engine."""
 
-import json
-from pathlib import Path
-
 import pytest
 
+from tests.harness.cases import cases, typed
 from wakeline import Context, DefinitionError, TaskError, Workflow
 
-CASES = list(
-    map(json.loads, (Path(__file__).parents[1] / "cases/runs.jsonl").read_text().splitlines())
-)
-
-
-def typed(value):
-    """Spell a value so that `true` and `1` differ."""
-    return json.dumps(value, sort_keys=True)
+CASES = cases("runs.jsonl")
 
 
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])

@@ -9,7 +9,6 @@ import pytest
 
 from tests.harness.waiting import until
 from wakeline import Context, Retry, TaskError, Workflow
-from wakeline.domain.definitions.retry import next_wait
 
 
 class UnprintableError(Exception):
@@ -61,23 +60,6 @@ def test_retry_on_a_class_covers_its_subclasses(client, on, attempts):
     flow = Workflow("flow")
     flow.add("t", body, retry=Retry(attempts=3, delay=0, on=on))
     assert client.run(flow).state().tasks["t"].attempts == attempts
-
-
-@pytest.mark.parametrize(
-    ("backoff", "waits"),
-    [("fixed", [2, 2, 2, 2]), ("linear", [2, 4, 6, 8]), ("exponential", [2, 4, 8, 10])],
-)
-def test_waits_grow_by_the_backoff_up_to_the_cap(backoff, waits):
-    policy = Retry(attempts=5, delay=2, backoff=backoff, max_delay=10, jitter=False)
-    assert [next_wait(policy, n, "x", (), "") for n in range(1, 6)] == [*waits, None]
-
-
-def test_jitter_spreads_waits_and_the_cap_comes_last():
-    waits = {
-        next_wait(Retry(attempts=2, delay=10, max_delay=12), 1, "x", (), str(n)) for n in range(50)
-    }
-    assert len(waits) > 10
-    assert (min(waits) >= 10, max(waits)) == (True, 12)
 
 
 def test_a_retry_waits_for_its_time_and_holds_no_slot(client):

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 import wakeline
+from tests.harness.cases import cases
 from tests.harness.command_line import write
-from tests.unit.test_ruki import NOW, cases, checked
+from tests.unit.drivers import START, trigger_set
 from wakeline.domain.items.operations import EvaluationContext
 from wakeline.domain.items.schema import new_row
 from wakeline.domain.items.shell import variable
@@ -51,7 +52,7 @@ def test_triggers_act_as_their_case_says(case, client):
     ],
 )
 def test_any_title_reaches_a_command_as_text(action):
-    rng, command = random.Random(2), checked(f"after create run({action})", "trigger").command
+    rng, command = random.Random(2), trigger_set(f"after create run({action})").triggers[0].command
     pieces = [
         "'",
         '"',
@@ -69,10 +70,10 @@ def test_any_title_reaches_a_command_as_text(action):
         "|",
     ]
     for _ in range(100):
-        row = new_row("ITEM-AAAAAA", "backlog", "test", NOW) | {
+        row = new_row("ITEM-AAAAAA", "backlog", "test", START) | {
             "title": "".join(rng.choices(pieces, k=8))
         }
-        values = command.evaluate(EvaluationContext(ItemsState(), NOW, "test", None, row), row)
+        values = command.evaluate(EvaluationContext(ItemsState(), START, "test", None, row), row)
         variables = {variable(index): value for index, value in enumerate(values)}
         printed = subprocess.check_output(
             ["sh", "-c", command.script], env=variables | {"PATH": "/usr/bin:/bin"}

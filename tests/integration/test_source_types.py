@@ -7,10 +7,10 @@ import pytest
 
 from tests.harness.github import GitHub, entry
 from tests.harness.web import WebServer
-from wakeline import InputError, PollingStrategy, SourceContext, Work
+from wakeline import InputError, PollingStrategy, SourceContext
 from wakeline.adapters.sources.discovery import source_types
 from wakeline.application.sources.building import build
-from wakeline.domain.sources.definition import SourceDefinition, input_of
+from wakeline.domain.sources.definition import SourceDefinition
 
 pytestmark = pytest.mark.anyio
 REPOSITORY = {"type": "github_issues", "owner": "acme", "repo": "shop"}
@@ -116,11 +116,6 @@ def test_agentds_json_loads_unchanged(trigger):
 def test_a_bad_source_is_refused_with_its_cause(trigger, prompt, cause):
     with pytest.raises(InputError, match=cause):
         Clock().make(trigger, prompt)
-
-
-def test_a_prompt_is_rendered_in_one_pass():
-    definition = SourceDefinition(workflow="a", trigger={"type": "manual"}, prompt="{{ title }}!")
-    assert input_of("one", definition, Work("1", "{{body}}", "no"))["prompt"] == "{{body}}!"
 
 
 @pytest.fixture

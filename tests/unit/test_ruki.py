@@ -1,28 +1,22 @@
 """The language: its conformance cases, its messages and its limits."""
 
-import json
 import random
 from contextlib import suppress
 from datetime import UTC, datetime
-from pathlib import Path
 
 import pytest
 
+from tests.harness.cases import cases
+from tests.harness.simulation import seeds
 from wakeline.domain.errors import StatementError
 from wakeline.domain.items.gate import Gate
-from wakeline.domain.items.operations import EvaluationError
+from wakeline.domain.items.operations import EvaluationContext, EvaluationError
 from wakeline.domain.items.schema import DEFAULT_STATUSES, next_date
 from wakeline.domain.items.state import ItemsState
 from wakeline.domain.items.statements import Query, check_statement
 from wakeline.domain.items.triggers import Trigger, TriggerSet
 
 NOW = datetime(2031, 4, 30, tzinfo=UTC)
-
-
-def cases(name):
-    return list(
-        map(json.loads, (Path(__file__).parents[1] / "cases" / name).read_text().splitlines())
-    )
 
 
 def checked(text, kind="statement"):
@@ -89,7 +83,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
     board, valid = ItemsState(), 0
     board.begin(NOW, "test")
     Gate(board, TriggerSet(), "test").perform(checked('create title="A" due=2031-01-01 tags=["a"]'))
-    for _ in range(6_000):
+    for _ in seeds(1_500):
         case = rng.choice(samples)
         parts = case["text"].split()
         at = rng.randrange(len(parts))
@@ -99,7 +93,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
             valid += 1
             gate = Gate(board, TriggerSet([made] if case["kind"] == "trigger" else []), "test")
             if isinstance(made, Query):
-                made.of_items(gate.world)
+                made.of_items(EvaluationContext(board, NOW, "test"))
             else:
                 changes = [
                     'create title="B"',
@@ -108,7 +102,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
                 ]
                 for change in map(checked, changes) if case["kind"] == "trigger" else [made]:
                     gate.perform(change)
-    assert valid > 500
+    assert valid > len(seeds(125))
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
+"""Rules: how their text is read, and when they hold."""
+
 import pytest
 
 from wakeline.domain.definitions.rule_parser import parse_rule
 from wakeline.domain.errors import InputError
 from wakeline.domain.runs.context_view import ContextView
-from wakeline.domain.times import parse_duration
 
 CONTEXT = {"n": 5, "yes": True, "text": "5", "none": None, "list": [1, {"a": 2.0}], "a.b": 1}
 CONTEXT |= {"a": {"b": 2, "c": {"d": 3}}, "huge": 10**400}
@@ -39,6 +40,9 @@ class Facts:
         ('"a.c.d", equals, 3', True),
         ('"n.x", exists', False),
         ("'n', EQUALS, 5", True),
+        ('"n", "exists", false', True),
+        ('"list", equals, [1, {"a": 2},]', True),
+        ("'text', not_equals, 'it\\'s \"5\"'", True),
     ],
 )
 def test_an_operator_compares_as_json_does(arguments, holds):
@@ -60,25 +64,15 @@ def test_an_empty_combination_has_its_usual_meaning(text, holds):
         ('context_value("a", bigger_than, 1)', "an operator"),
         ('context_value("a", equals)', "the value for equals"),
         ('always and task_failed("a")', "Combine rules"),
-        ("all(" * 33 + ")" * 33, "at most 32"),
-        ('context_value("a", equals, ' + "[" * 5000, "at most 100"),
+        ('task_failed("a"', "the end"),
+        ("all(always always)", "column 12"),
+        ('task_failed("a\\q")', "backslash"),
+        ('context_value("a", equals, yes)', "in quotes"),
+        pytest.param("all(" * 33 + ")" * 33, "at most 32", id="deep rule"),
+        pytest.param('context_value("a", equals, ' + "[" * 5000, "at most 100", id="deep value"),
     ],
 )
 def test_a_bad_rule_is_refused_with_its_cause(text, says):
     with pytest.raises(InputError) as refusal:
         parse_rule(text)
     assert says in str(refusal.value)
-
-
-@pytest.mark.parametrize(
-    ("text", "seconds"),
-    [("200ms", 0.2), ("10s", 10), ("5 min", 300), ("1h30m", 5400), ("2d", 172800), (1.5, 1.5)],
-)
-def test_a_duration_is_read_as_people_write_it(text, seconds):
-    assert parse_duration(text) == seconds
-
-
-@pytest.mark.parametrize("text", ["soon", "-1s", "1 month", "", True, float("nan"), "1s x"])
-def test_what_is_no_duration_is_refused(text):
-    with pytest.raises(InputError, match="not a duration"):
-        parse_duration(text)

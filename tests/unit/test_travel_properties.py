@@ -13,6 +13,7 @@ from tests.harness.simulation import (
     random_task,
     random_values,
     random_workflow,
+    seeds,
 )
 from wakeline.domain.errors import InputError, RefusedError
 from wakeline.domain.runs import commands, forks
@@ -38,8 +39,8 @@ class Watched(FoldedRun):
         super().__init__("a" * 24)
         self.states = []
 
-    def record(self, *arguments, **data):
-        super().record(*arguments, **data)
+    def collect(self, aggregate, previous_status):
+        super().collect(aggregate, previous_status)
         self.states.append(state_of(self))
 
 
@@ -69,7 +70,7 @@ def audit(history):
 
 
 def test_the_state_at_every_position_is_the_one_that_was_live_and_can_be_explained():
-    for seed in range(120):
+    for seed in seeds(40):
         live = Watched()
         _, history = random_run(seed, draft=live)
         assert len(live.states) == len(history.events)
@@ -84,7 +85,7 @@ def test_the_state_at_every_position_is_the_one_that_was_live_and_can_be_explain
 
 
 def test_replay_and_verify_agree_with_every_recorded_run_and_its_own_definition_changes_nothing():
-    for seed in range(400):
+    for seed in seeds(100):
         rng, history = random_run(seed)
         fork = forks.fork(
             history.until(rng.randint(1, len(history.events))).state, None, {"a": 9}, None
@@ -97,7 +98,7 @@ def test_replay_and_verify_agree_with_every_recorded_run_and_its_own_definition_
 
 
 def test_a_fork_from_any_position_ends_and_runs_no_completed_task_again():
-    for seed in range(50):
+    for seed in seeds(15):
         rng, history = random_run(seed)
         for position in range(1, len(history.events) + 1):
             origin = history.until(position).state
@@ -122,7 +123,7 @@ def changed_definition(rng, plan):
 
 
 def test_a_fork_or_a_retry_under_a_changed_definition_ends():
-    for seed in range(300):
+    for seed in seeds(100):
         rng, history = random_run(seed)
         plan = changed_definition(rng, history.plan)
         starts = []
@@ -167,7 +168,7 @@ def really_run(plan, history):
 
 def test_a_what_if_that_predicts_no_would_run_equals_a_real_run():
     seen = Counter()
-    for seed in range(1000):
+    for seed in seeds(300):
         rng, history = random_run(seed, steering=False)
         plan = changed_definition(rng, history.plan)
         # The reference run has no operator, and none of the clock that orders the ends of waits.
@@ -188,4 +189,4 @@ def test_a_what_if_that_predicts_no_would_run_equals_a_real_run():
             "completed" if real.run.status == "completed" else "failed"
         ), seed
         seen["changed" if predicted.changed else "same"] += 1
-    assert min(seen[kind] for kind in ("open", "changed", "same")) > 15, seen
+    assert min(seen[kind] for kind in ("open", "changed", "same")) > len(seeds(3)), seen

@@ -1,0 +1,21 @@
+"""The conformance cases, and the places of the stored fixtures."""
+
+import json
+from pathlib import Path
+
+TESTS = Path(__file__).parents[1]
+FIXTURES = TESTS / "fixtures"
+
+
+def read_json_lines(path):
+    # Not `splitlines`, which would also split at a U+2028 inside a string.
+    return [json.loads(line) for line in path.read_text(encoding="utf-8").split("\n") if line]
+
+
+def cases(name):
+    return read_json_lines(TESTS / "cases" / name)
+
+
+def typed(value):
+    """Spell a value so that `true` and `1` differ."""
+    return json.dumps(value, sort_keys=True)
