@@ -6,6 +6,8 @@ import pytest
 
 from tests.harness.command_line import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def chaos(*words):
     command = [sys.executable, "-m", "tests.chaos", "--minutes", "0.2", "--rate", "20", *words]

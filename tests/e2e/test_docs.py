@@ -52,7 +52,12 @@ def run_session(text, environment, servers):
             assert any(re.fullmatch(pattern, one) for one in printed), f"{line}\n{done.stdout}"
 
 
-@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def slow_if_it_needs_curl(page):
+    marks = [pytest.mark.slow] if "\n$ curl" in page.read_text() else []
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [slow_if_it_needs_curl(page) for page in WITH_EXAMPLES])
 def test_the_examples_of_a_page_do_what_it_says(page, servers):
     shutil.copytree(ROOT / "examples", "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}

@@ -10,8 +10,8 @@ import pytest
 import redis
 
 import wakeline
-from tests.e2e.test_real_graphs import graph, has_expected_results
 from tests.harness.command_line import lines_of, write
+from tests.harness.real_graphs import graph, has_expected_results
 from tests.harness.servers import Cluster, SentinelSet
 from tests.harness.waiting import until
 from wakeline.adapters.redis.keys import Keys
@@ -60,7 +60,10 @@ def run_through(cli, file, fault):
 
 
 @pytest.mark.parametrize("kind", [SentinelSet, Cluster])
-@pytest.mark.parametrize("workflow", ["lattice", "montage"])
+@pytest.mark.parametrize(
+    "workflow",
+    ["lattice", pytest.param("montage", marks=[pytest.mark.slow, pytest.mark.real_graphs])],
+)
 def test_a_run_gives_its_results_through_a_fail_over(
     cli, tmp_path, monkeypatch, request, kind, workflow
 ):

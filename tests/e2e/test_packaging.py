@@ -50,6 +50,7 @@ def test_the_wheel_holds_every_source_file_and_runs_the_example(source):
     assert run_example_from(wheel) == "completed"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_an_install_from_a_git_url_runs_the_example(source):
     author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]

@@ -9,6 +9,8 @@ from playwright.sync_api import expect
 from tests.harness.command_line import ROOT, write
 from tests.harness.service import chromium, chromium_path, serve
 
+pytestmark = pytest.mark.slow
+
 ORDERS = ROOT / "examples/orders.yaml"
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
 expect.set_options(timeout=30_000)

@@ -1,31 +1,13 @@
 """Three production graphs, where they are at hand."""
 
-import json
-
 import pytest
-import yaml
 
 from tests.harness.command_line import lines_of
+from tests.harness.real_graphs import descendants, graph, has_expected_results
+
+pytestmark = [pytest.mark.slow, pytest.mark.real_graphs]
 
 GRAPHS = ["rnaseq", "bwa", "montage"]
-
-
-def graph(folder, name):
-    return yaml.load((folder / f"{name}.yaml").read_text(), yaml.CSafeLoader)
-
-
-def has_expected_results(state, folder, name):
-    expected = json.loads((folder / f"{name}.expected.json").read_text())
-    return expected and {task: state["tasks"][task]["result"] for task in expected} == expected
-
-
-def descendants(tasks, root):
-    found = {root}
-    while more := {
-        name for name in tasks.keys() - found if found & {*tasks[name].get("needs", ())}
-    }:
-        found |= more
-    return found - {root}
 
 
 @pytest.mark.parametrize("name", GRAPHS)

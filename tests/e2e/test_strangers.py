@@ -29,6 +29,7 @@ def test_init_writes_a_project_that_runs_and_overwrites_nothing(cli):
     assert (folder / "steps.py").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bash"), reason="bash is not installed")
 def test_a_shell_completes_commands_and_options(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")

@@ -7,12 +7,12 @@ import os
 import secrets
 import sys
 import threading
-from pathlib import Path
 
 import pytest
 
 import wakeline
-from tests.harness.command_line import ROOT, CommandLine
+from tests.harness.command_line import CommandLine
+from tests.harness.real_graphs import FOLDER
 from tests.harness.servers import Server
 
 __all__ = [
@@ -94,10 +94,8 @@ def cli():
 
 @pytest.fixture
 def real_graphs():
-    folder = Path(os.environ.get("REAL_GRAPHS") or ROOT.parent / "shared" / "dags")
-    if not (folder / "montage.yaml").exists():
-        pytest.skip("the real graphs are not part of the project; REAL_GRAPHS names their folder")
-    return folder
+    """The folder of the real graphs. A test that uses it needs the mark of the same name."""
+    return FOLDER
 
 
 @pytest.fixture

@@ -16,7 +16,10 @@ from tests.harness.servers import HOST, Cluster, SentinelSet, Server, free_port
 from wakeline import RefusedError, Retry, StoreError, Workflow
 
 GRANTS = "~wakeline:* &wakeline:* +@all -@dangerous +info +role"
-KINDS = ["valkey", "debian", "sentinel", "cluster", "tls"]
+# These two need Debian's redis-server.
+DEBIAN = pytest.param("debian", marks=pytest.mark.slow)
+TLS = pytest.param("tls", marks=pytest.mark.slow)
+KINDS = ["valkey", DEBIAN, "sentinel", "cluster", TLS]
 
 
 def secured(folder):
@@ -132,7 +135,7 @@ def test_the_doctor_finds_no_problem(store, cli):
     assert report["ok"]
 
 
-@pytest.mark.parametrize("running", ["tls"], indirect=True)
+@pytest.mark.parametrize("running", [TLS], indirect=True)
 @pytest.mark.parametrize(
     ("old", "new", "says"),
     [("p%40ss", "wrong", "refused the login"), ("ssl_ca_certs", "db=0&password", "not trusted")],
@@ -155,7 +158,7 @@ def test_a_cluster_node_behind_a_plain_url_is_named_with_the_cure(store):
     assert "redis+cluster://" in str(error.value)
 
 
-@pytest.mark.parametrize("running", ["tls"], indirect=True)
+@pytest.mark.parametrize("running", [TLS], indirect=True)
 def test_a_user_who_lacks_one_command_stores_no_part_of_a_commit(store):
     admin = store.primaries[0]
     admin.raw("ACL", "SETUSER", "lame", "on", ">p@ss/word", *GRANTS.split(), "-zadd")

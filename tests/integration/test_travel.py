@@ -8,8 +8,8 @@ from datetime import timedelta
 import pytest
 
 import wakeline
-from tests.e2e.test_real_graphs import descendants, graph, has_expected_results
 from tests.harness.command_line import ROOT, lines_of, write
+from tests.harness.real_graphs import descendants, graph, has_expected_results
 from tests.harness.waiting import until
 from wakeline import InputError, NotFoundError, RefusedError, Retry, TaskError, Workflow
 
@@ -253,6 +253,8 @@ def test_debug_calls_the_function_with_the_arguments_that_it_had(client, orders,
     assert run.history() == before
 
 
+@pytest.mark.slow
+@pytest.mark.real_graphs
 def test_on_a_real_graph_why_names_the_failure_and_retry_runs_only_the_rest(
     cli, real_graphs, monkeypatch
 ):
