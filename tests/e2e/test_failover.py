@@ -17,15 +17,18 @@ from tests.harness.waiting import until
 from wakeline.adapters.redis.keys import Keys
 
 STEPS = """
-    import asyncio
+    import asyncio, os
 
     async def count(ctx):
         with open("bodies", "a") as log:
             print(ctx.task, file=log)
         await asyncio.sleep(0.02)
+        while ctx.task.startswith("15-") and not os.path.exists("faulted"):
+            await asyncio.sleep(0.02)
         return 1 + sum(result.unwrap() for result in ctx.results.values())
 """
 RETRY = {"retry": {"attempts": 3, "delay": 0}}
+HOLD = {"run": "echo hold >> bodies; until [ -e faulted ]; do sleep 0.05; done"}
 
 
 def lattice():
@@ -48,13 +51,17 @@ def keys_of(run, partitions):
 
 
 def run_through(cli, file, fault):
-    """Run a file on two workers, with a fault once some bodies have run."""
+    """Run a file on two workers, with a fault once some bodies have run.
+
+    The workflow must not end until the file `faulted` exists, or it could outrun the fault.
+    """
     for _ in range(2):
         cli.start("worker", file, "--concurrency", 8, "--lease", "5s")
     run = cli("start", file).stdout.strip()
     waiting = cli.start("wait", run, "--json")
     until(lambda: len(lines_of("bodies")) > 60)
     fault(run)
+    write("faulted", "")
     state = json.loads(waiting.communicate(timeout=150)[0] or "null") or cli.json("wait", run)
     return state, Counter(lines_of("bodies"))
 
@@ -69,7 +76,9 @@ def test_a_run_gives_its_results_through_a_fail_over(
 ):
     if workflow == "montage":
         folder = request.getfixturevalue("real_graphs")
-        write("montage.json", json.dumps(graph(folder, "montage") | {"defaults": RETRY}))
+        document = graph(folder, "montage") | {"defaults": RETRY}
+        document["tasks"]["hold"] = HOLD
+        write("montage.json", json.dumps(document))
         write("steps.py", (folder / "steps.py").read_text())
         monkeypatch.setenv("STEPS_LOG", "bodies")
         monkeypatch.setenv("STEPS_SLEEP", "0.01")

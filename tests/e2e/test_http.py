@@ -276,7 +276,8 @@ def test_schemathesis_finds_no_server_error_and_no_breach_of_the_document(cli):
     assert "Traceback" not in api.process.log()
 
 
-def samples(text):
+def scrape(root):
+    text = httpx.get(f"{root}/metrics", timeout=60, trust_env=False).text
     families = text_string_to_metric_families(text)
     return {
         (one.name, *one.labels.values()): one.value for family in families for one in family.samples
@@ -286,12 +287,15 @@ def samples(text):
 def test_prometheus_reads_the_metrics_of_a_server_and_of_a_plain_worker(cli):
     api, port = serve(cli, ORDERS, "--no-worker"), free_port()
     api.post("runs", json=START)
-    waiting = samples(api.get(f"{api.root}/metrics").text)
+    waiting = scrape(api.root)
     assert (waiting["wakeline_queue_depth", "", "orders"], waiting["wakeline_workers",]) == (1, 0)
-    assert waiting["wakeline_queue_age_seconds", "", "orders"] > 0
+    until(lambda: scrape(api.root)["wakeline_queue_age_seconds", "", "orders"] > 0)
     cli.start("worker", ORDERS, "--metrics-port", port)
     api.get("runs/last?wait=60s")
-    worked = samples(httpx.get(f"http://127.0.0.1:{port}/metrics", trust_env=False).text)
+    # The server can see the run's last commit before the worker has counted it.
+    worker = f"http://127.0.0.1:{port}"
+    until(lambda: scrape(worker).get(("wakeline_runs_total", "completed", "orders")))
+    worked = scrape(worker)
     assert worked["wakeline_runs_total", "completed", "orders"] == 1
     assert worked["wakeline_tasks_total", "skipped", "orders"] == 3
     assert worked["wakeline_task_duration_seconds_count", "orders"] == 5

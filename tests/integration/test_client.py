@@ -129,6 +129,11 @@ async def test_a_worker_in_a_task_group_finishes_its_running_task_when_cancelled
         began.set()
         await release.wait()
 
+    async def release_after_the_worker_has_seen_its_cancellation():
+        for _ in range(100):  # A cancellation takes turns of the loop to arrive, and not time.
+            await asyncio.sleep(0)
+        release.set()
+
     slow.add("second", double, needs=first)
     async with wakeline.connect_async() as client:
         async with anyio.create_task_group() as group:
@@ -136,7 +141,8 @@ async def test_a_worker_in_a_task_group_finishes_its_running_task_when_cancelled
             run = await client.start(slow, {"n": 1})
             await began.wait()
             group.cancel_scope.cancel()
-            asyncio.get_running_loop().call_later(0.1, release.set)
+            releasing = asyncio.create_task(release_after_the_worker_has_seen_its_cancellation())
+        await releasing
         tasks = (await run.state()).tasks
         assert [task.status for task in tasks.values()] == ["completed", "enqueued"]
 
@@ -144,11 +150,15 @@ async def test_a_worker_in_a_task_group_finishes_its_running_task_when_cancelled
 @pytest.mark.anyio
 async def test_no_more_bodies_run_at_once_than_the_concurrency():
     running, most = set(), []
+    is_full = asyncio.Event()
 
     async def body(ctx):
         running.add(name := (ctx.run_id, ctx.task))
         most.append(len(running))
-        await asyncio.sleep(0.02)
+        if len(running) == 5:
+            is_full.set()
+        await is_full.wait()
+        await asyncio.sleep(0.02)  # This gives a sixth body the chance to show.
         running.remove(name)
 
     wide = Workflow("wide")

@@ -70,7 +70,10 @@ def test_a_command_that_goes_wrong_fails_with_its_cause(client, command, code, s
 
 
 def test_a_timeout_kills_the_whole_process_group(client):
-    task = outcome(client, "sleep 600 & echo $! > pid; wait", timeout="1s")
-    assert task.error.code == "timeout"
+    for timeout in (1, 5, 25, 100):  # On a busy machine a short one passes before `sleep` starts.
+        task = outcome(client, "sleep 600 & echo $! > pid; wait", timeout=timeout)
+        assert task.error.code == "timeout"
+        if lines_of("pid"):
+            break
     status = Path(f"/proc/{lines_of('pid')[0]}/cmdline")
     until(lambda: not status.exists() or not status.read_bytes())

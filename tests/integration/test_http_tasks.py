@@ -29,7 +29,7 @@ def test_values_stay_text_and_a_variable_is_never_recorded(wakeline_harness, ser
     http = {"method": "put", "url": "${BASE}/a/{{order.id}}?n={{ n }}"}
     http |= {"headers": {"Authorization": "Bearer ${TOKEN}"}, "json": ["{{n}}", "#{{order.id}}"]}
     run = wakeline_harness.start(calling(http, retry=2), {"order": {"id": "@x/${TOKEN}?"}, "n": 1})
-    wakeline_harness.skip("59m")
+    wakeline_harness.skip("55m")
     assert str(run.state().tasks["call"].error).endswith("?n={{ n }} got 429: no, ${TOKEN}")
     assert wakeline_harness.finish(run).output == {"id": 7}
     first, second = service.requests

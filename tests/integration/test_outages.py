@@ -225,9 +225,8 @@ def test_a_rebuild_restores_timers_held_tasks_and_the_outbox(client, cli, server
     )
     run = client.get(cli("start", "flow.py").stdout)
     worker = cli.start("worker", "flow.py", "--lease", "1s")
-    until(
-        lambda: run.state().tasks["flaky"].error and client.runs(workflow="child", status="running")
-    )
+    until(lambda: "task.retrying" in [event.type for event in run.history()])
+    until(lambda: client.runs(workflow="child", status="running"))
     worker.kill()
     primary = (":run:", "}:settings", "}:definitions")
     server.client.delete(*(name for name in stored_keys() if not any(p in name for p in primary)))

@@ -1,7 +1,6 @@
 """One wide run on many workers."""
 
 import asyncio
-from collections import Counter
 
 import pytest
 
@@ -12,25 +11,42 @@ from wakeline import Workflow
 
 
 @pytest.mark.anyio
-async def test_four_workers_share_a_wide_fan_out_without_a_storm_of_conflicts():
-    async def part():
-        await asyncio.sleep(0.01)
-        return 1
+async def test_four_workers_share_a_wide_fan_out_and_start_each_task_once():
+    parts = [f"part{n}" for n in range(10_000)]
+    busy_workers = set()
+    all_are_busy = asyncio.Event()
 
-    flow, parts = Workflow("fan", output="sum"), [f"part{n}" for n in range(10_000)]
-    for name in parts:
-        flow.add(name, part)
-    flow.add("sum", lambda ctx: sum(result.value for result in ctx.results.values()), needs=parts)
-    clients = [wakeline.connect_async() for _ in range(4)]
-    run = await clients[0].start(flow)
-    await asyncio.gather(*(client.work(flow, lease="1m", until_idle=True) for client in clients))
-    starts = Counter(event.actor for event in await run.history() if event.type == "task.started")
-    conflicts = sum(client._engine.committer.conflicts for client in clients)
-    assert ((await run.state()).output, starts.total()) == (10_000, 10_001)
-    assert len(starts) == 4
-    assert min(starts.values()) > 500
-    assert conflicts < 500
-    for client in clients:
+    def total(ctx):
+        return sum(result.value for result in ctx.results.values())
+
+    def workflow_for(worker):
+        # No part ends until every worker has started one, so a worker that kept the whole run
+        # to itself would hang it.
+        async def part():
+            busy_workers.add(worker)
+            if len(busy_workers) == 4:
+                all_are_busy.set()
+            await all_are_busy.wait()
+            return 1
+
+        flow = Workflow("fan", output="sum")
+        for name in parts:
+            flow.add(name, part)
+        flow.add("sum", total, needs=parts)
+        return flow
+
+    workers = [(wakeline.connect_async(), workflow_for(worker)) for worker in range(4)]
+    first_client, first_flow = workers[0]
+    run = await first_client.start(first_flow)
+    await asyncio.gather(
+        *(client.work(flow, lease="1m", until_idle=True) for client, flow in workers)
+    )
+
+    starts = [event for event in await run.history() if event.type == "task.started"]
+    assert (await run.state()).output == 10_000
+    assert sorted(event.task for event in starts) == sorted([*parts, "sum"])
+    assert len({event.actor for event in starts}) == 4
+    for client, _ in workers:
         await client.close()
 
 

@@ -91,15 +91,14 @@ def test_on_error_pause_stops_before_any_dependant_is_decided(client, retry, end
     assert run.state().tasks["flaky"].attempts == (4 if retry else 2)
 
 
-def test_a_pause_does_not_reset_a_retry_budget(client, work):
+def test_a_pause_does_not_reset_a_retry_budget(wakeline_harness):
     flow = Workflow("flow")
-    flow.add("t", lambda: 1 / 0, retry=Retry(attempts=2, delay="1s"))
-    work(flow)
-    run = client.start(flow)
-    until(lambda: run.state().tasks["t"].error)
+    flow.add("t", lambda: 1 / 0, retry=Retry(attempts=2, delay="1h", max_delay="1h"))
+    run = wakeline_harness.start(flow)
+    assert run.state().tasks["t"].attempts == 1
     run.pause()
     run.resume(retry=True)
-    assert run.wait(30).tasks["t"].attempts == 2
+    assert wakeline_harness.finish(run).tasks["t"].attempts == 2
 
 
 def test_a_child_gets_the_context_and_its_output_is_the_result(client):
@@ -150,11 +149,13 @@ def test_a_cancelled_child_fails_its_task(client, work, gate):
     assert run.wait(30).error.code == "subworkflow_failed"
 
 
-def test_a_timeout_cancels_the_child(client, gate):
-    client.start(gated(gate, "child"))  # It registers the name, which no worker serves.
-    state = client.run(parent_of("child", timeout="200ms")).state()
+def test_a_timeout_cancels_the_child(wakeline_harness):
+    child = Workflow("child")
+    child.add("t", wait_for="never")
+    state = wakeline_harness.run(parent_of(child, timeout="1h"))
     assert state.error.code == "timeout"
-    assert client.get(state.tasks["call"].child).wait(30).status == "cancelled"
+    wakeline_harness.skip(0)
+    assert wakeline_harness.client.get(state.tasks["call"].child).state().status == "cancelled"
 
 
 def test_a_child_that_is_not_registered_fails_its_task_with_the_cure(client):

@@ -1,5 +1,7 @@
 """Sleeps, signals, run timeouts and input schemas."""
 
+from datetime import datetime, timedelta
+
 import pydantic
 import pytest
 
@@ -20,12 +22,15 @@ def signals(run):
 def test_a_sleep_holds_no_worker_and_outlives_every_process(client, work):
     sleeper = flow({"nap": {"sleep": "2s"}}, defaults={"timeout": "1ms"})
     worker, run = work(sleeper, concurrency=1), client.start(sleeper)
-    until(lambda: "is sleeping until" in run.why("nap").reason)
+    [started] = until(lambda: [event for event in run.history() if event.type == "task.started"])
+    assert "is sleeping until" in run.why("nap", at=started.position).reason
     worker.close()
     client.rebuild()
     work(sleeper)
     state = run.wait()
-    assert (state.status, (state.ended_at - state.started_at).seconds >= 2) == ("completed", True)
+    due = datetime.fromisoformat(started.data["due"])
+    assert (state.status, due - started.time) == ("completed", timedelta(seconds=2))
+    assert state.ended_at >= due
     assert run.replay().ok
 
 
