@@ -16,13 +16,14 @@ from tests.harness.simulation import (
     seeds,
 )
 from wakeline.domain.errors import InputError, RefusedError
+from wakeline.domain.failures import Error
 from wakeline.domain.runs import commands, forks
 from wakeline.domain.runs.decision import decide
 from wakeline.domain.runs.state import FoldedRun
 from wakeline.domain.values import decode
 from wakeline.projections.audit.verification import StreamVerifier
 from wakeline.projections.history import History
-from wakeline.projections.replay.replay import OUTCOMES, outcome, replay
+from wakeline.projections.replay.replay import replay
 from wakeline.projections.replay.what_if import what_if
 from wakeline.projections.run_state import state_of
 from wakeline.projections.task_detail import detail_of
@@ -30,6 +31,7 @@ from wakeline.projections.why.run import explain_run
 from wakeline.projections.why.task import explain_task
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
+OUTCOMES = ("task.completed", "task.retrying", "task.failed")
 
 
 class Watched(FoldedRun):
@@ -135,6 +137,16 @@ def test_a_fork_or_a_retry_under_a_changed_definition_ends():
             fork = simulate(rng, start)
             assert replay(fork).ok, seed
             assert all(str(explain_task(fork.state, name)) for name in plan.nodes)
+
+
+def outcome(event, draft):
+    """Return a recorded outcome as the answer to the task's running attempt."""
+    task = draft.tasks[event.task]
+    attempt = {"task": task.id, "started_position": task.started_position, "holder": task.worker}
+    data = decode(event.data)
+    if event.type == "task.completed":
+        return commands.CompleteTask(**attempt, result=data.get("result"))
+    return commands.FailTask(**attempt, error=Error(**data["error"]))
 
 
 def really_run(plan, history):
