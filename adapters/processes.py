@@ -19,7 +19,7 @@ def kill_group(process: Process | asyncio.subprocess.Process) -> None:
             os.killpg(process.pid, signal.SIGKILL)
 
 
-def ending(status: int) -> str:
+def describe_exit(status: int) -> str:
     """Describe how a process ended. A negative return code is the signal that killed it."""
     if status < 0:
         return f"got signal {-status}"

@@ -70,7 +70,7 @@ from .bodies.scripts import run_script
 from .configuration import read_configuration
 from .embedded.server import EmbeddedLocator
 from .files.export_files import LocalExportFiles
-from .packages.folder import Folder
+from .packages.folder import LocalPackageFolder
 from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
 from .redis.urls import parse_url
@@ -172,7 +172,14 @@ class _Wiring:
         queries = self.queries
         guards = RunGuards(shared, triggers, queries.search, queries.items)
         starts = StartCommands(
-            session, store.catalog, self._committer, plans, payloads, guards, queries.search, queries.runs
+            session,
+            store.catalog,
+            self._committer,
+            plans,
+            payloads,
+            guards,
+            queries.search,
+            queries.runs,
         )
         self._owed_starts = StartRelay(shared, plans, starts.create)
         self._effects = TriggerEffects(shared, triggers, run_script, self._owed_starts)
@@ -195,16 +202,33 @@ class _Wiring:
             items=ItemCommands(session, run_script, shared, triggers, self._effects, queries.items),
             sources=sources,
             source_work=SourceWorkCommands(
-                shared, self._owed_starts, payloads, self._source_factory, queries.sources, queries.search
+                shared,
+                self._owed_starts,
+                payloads,
+                self._source_factory,
+                queries.sources,
+                queries.search,
             ),
             reactors=reactors,
             subscribers=SubscriberCommands(session, store.feed),
             imports=ImportCommands(session, store.events, self._files, queries.streams),
             archive=ArchiveCommands(
-                session, store.feed, store.maintenance, self._files, queries.streams, queries.search, self._reader, queries.reactors
+                session,
+                store.feed,
+                store.maintenance,
+                self._files,
+                queries.streams,
+                queries.search,
+                self._reader,
+                queries.reactors,
             ),
             rebuild=RebuildCommands(
-                session, store.events, store.maintenance, self._limits, queries.streams, self._reader
+                session,
+                store.events,
+                store.maintenance,
+                self._limits,
+                queries.streams,
+                self._reader,
             ),
         )
 
@@ -217,7 +241,13 @@ class _Wiring:
         code = CodeRegistry(bundle)
         dispatcher = self._new_dispatcher(worker, code, options)
         recovery = Recovery(
-            worker, session, store.leases, store.notifications, self._committer, source_work, dispatcher
+            worker,
+            session,
+            store.leases,
+            store.notifications,
+            self._committer,
+            source_work,
+            dispatcher,
         )
         heartbeat = Heartbeat(self._leases_for_another_thread)
         reactors = self._new_reactor_runner(worker, code)
@@ -236,7 +266,16 @@ class _Wiring:
             follower=RunFollower(worker, store.notifications, self._committer, dispatcher),
             hooks=PostCommitHooks(worker, code),
             membership=Membership(
-                worker, code, options, session, store.leases, store.queue, store.catalog, source_work, heartbeat, recovery
+                worker,
+                code,
+                options,
+                session,
+                store.leases,
+                store.queue,
+                store.catalog,
+                source_work,
+                heartbeat,
+                recovery,
             ),
             recovery=recovery,
             automation=self.new_automation(worker),
@@ -268,14 +307,26 @@ class _Wiring:
         commands = self.commands
         queries = self.queries
         triggers = TriggerRunner(
-            actor, self._triggers, commands.items, self._effects, queries.items, queries.feed, self._reader
+            actor,
+            self._triggers,
+            commands.items,
+            self._effects,
+            queries.items,
+            queries.feed,
+            self._reader,
         )
         sources = SourceRunner(
-            actor, self._store.notifications, self._source_factory, commands.source_work, queries.sources
+            actor,
+            self._store.notifications,
+            self._source_factory,
+            commands.source_work,
+            queries.sources,
         )
         return Automation(triggers, sources)
 
-    def _new_dispatcher(self, worker: str, code: CodeRegistry, options: WorkerOptions) -> Dispatcher:
+    def _new_dispatcher(
+        self, worker: str, code: CodeRegistry, options: WorkerOptions
+    ) -> Dispatcher:
         max_payload = self._settings.max_payload
         return Dispatcher(
             worker, code, options.concurrency, options.served_queues, max_payload, self._committer
@@ -295,7 +346,12 @@ class _Wiring:
             shared=self._shared,
         )
         feeder = AccumulatorFeeder(
-            worker, max_payload, self._session, store.external_stream, self.commands.reactors, self.queries.reactors
+            worker,
+            max_payload,
+            self._session,
+            store.external_stream,
+            self.commands.reactors,
+            self.queries.reactors,
         )
         return ReactorRunner(
             worker, code, new_firing_loop, feeder, self._owed_starts, self.queries.reactors
@@ -306,7 +362,13 @@ class _Wiring:
     ) -> PackageLoader:
         commands = self.commands
         publisher = PackagePublisher(
-            worker, self._plans, self._payloads, commands.workflows, commands.reactors, commands.sources, self.queries.sources
+            worker,
+            self._plans,
+            self._payloads,
+            commands.workflows,
+            commands.reactors,
+            commands.sources,
+            self.queries.sources,
         )
         return PackageLoader(
             code, options.lease, self._session, publisher, self.queries.search, reactors.is_idle
@@ -317,11 +379,13 @@ class _Wiring:
         if not path:
             return None
         commands = PackageCommands(self._shared)
-        return PackageReconciler(Folder(path), worker, loader, commands, self.queries.packages)
+        return PackageReconciler(
+            LocalPackageFolder(path), worker, loader, commands, self.queries.packages
+        )
 
     @asynccontextmanager
     async def _leases_for_another_thread(self) -> AsyncIterator[Leases]:
-        store = self._store.twin()
+        store = self._store.clone()
         try:
             yield store.leases
         finally:

@@ -1,8 +1,8 @@
 """Small combinations of anyio's task groups and cancel scopes."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, KeysView
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import anyio
 from anyio.abc import TaskGroup

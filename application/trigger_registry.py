@@ -77,7 +77,7 @@ class TriggerRegistry:
         # Nothing follows the feed for triggers any more, so their cursor must not hold runs back.
         await self._session.write(self._catalog.record_triggers, _SINCE, None)
         for partition in self._session.partitions:
-            await self._session.write(self._feed.forget, partition, TRIGGERS_SUBSCRIBER)
+            await self._session.write(self._feed.delete_cursor, partition, TRIGGERS_SUBSCRIBER)
 
     async def reacting_since(self) -> str:
         """Return the time from which triggers react to runs. The first process to ask sets it."""

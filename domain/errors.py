@@ -130,7 +130,7 @@ class KeyTakenError(RefusedError):
         )
 
 
-class MovedOnError(RefusedError):
+class PositionConflictError(RefusedError):
     """The run is no longer at the position that the command was meant for."""
 
     def __init__(self, run: str, position: int, expected: int) -> None:

@@ -28,11 +28,11 @@ class Fifo(Generic[_T]):
         """Return the member at the front."""
         return self._members[self._first_index]
 
-    def plus(self, member: _T) -> "Fifo[_T]":
+    def appended(self, member: _T) -> "Fifo[_T]":
         """Return a new queue with `member` added at the back."""
         next_index = self._first_index + len(self)
         return Fifo(self._members.insert(next_index, member), self._first_index)
 
-    def rest(self) -> "Fifo[_T]":
+    def without_oldest(self) -> "Fifo[_T]":
         """Return a new queue without the oldest member."""
         return Fifo(self._members.remove(self._first_index), self._first_index + 1)

@@ -3,9 +3,12 @@
 import re
 from hashlib import sha256
 
+from .errors import InputError
 from .fields import check_name
 from .values import encode
+from .wording import quote
 
+MAX_KEY_LENGTH = 1000
 RUN_ID_LENGTH = 24
 RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
 
@@ -44,3 +47,13 @@ def keyed_run_id(workflow: str, key: str) -> str:
 def child_run_id(parent: str, task: str, attempt: int) -> str:
     """Return the id of the child run that one attempt of a task starts."""
     return derive_id("child", parent, task, attempt)
+
+
+def check_key(key: object) -> None:
+    """Raise `InputError` unless a start's or a signal's key is valid, or is None."""
+    if key is None:
+        return
+    if not (isinstance(key, str) and 0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
+        raise InputError(
+            f"a key is printable text of 1 to {MAX_KEY_LENGTH:,} characters, not {quote(key)}."
+        )

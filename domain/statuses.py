@@ -38,7 +38,7 @@ class TaskStatus(StrEnum):
 RUN_ENDED = frozenset({RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.CANCELLED})
 """The statuses of a run that has ended."""
 
-RUN_ENDINGS = frozenset(f"run.{status}" for status in RUN_ENDED)
+RUN_END_EVENT_TYPES = frozenset(f"run.{status}" for status in RUN_ENDED)
 """The types of the events that end a run."""
 
 RUN_ACTIVE = (RunStatus.PENDING, RunStatus.RUNNING)

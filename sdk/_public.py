@@ -19,11 +19,11 @@ from .adapters.workflows.rules import (
     task_success,
 )
 from .adapters.workflows.workflow import Workflow
-from .application.audit.archiving import Archived
-from .application.audit.importing import Imported
 from .application.code.context import Context
-from .application.items.statements import Outcome
-from .application.rebuilding import Rebuilt
+from .application.commands.archive import Archived
+from .application.commands.imports import Imported
+from .application.commands.items import Outcome
+from .application.commands.rebuild import Rebuilt
 from .application.sources.strategies import (
     PollingStrategy,
     SourceContext,

@@ -13,10 +13,7 @@ from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
 from ...application.queries.run_ref import RunRef
-from ..configuration import read_configuration
-from .connection import Connection, checked_settings
 from ...application.worker.options import WorkerOptions
-from ...application.worker.worker import Worker
 from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
@@ -25,11 +22,13 @@ from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
 from ...projections.run_state import RunSummary
+from ..configuration import read_configuration
 from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
-from ..workflows.loading import assembled
+from ..workflows.loading import assemble_workflow
 from ..workflows.workflow import Workflow
 from .async_run import AsyncRun
+from .connection import Connection, checked_settings
 
 Input = Mapping[str, Any] | BaseModel | None
 
@@ -76,7 +75,7 @@ class AsyncClient:
 
         A repeat with the same `key` gives the same run, or is refused if its input differs.
         """
-        plan = workflow if isinstance(workflow, str) else assembled(workflow).plan
+        plan = workflow if isinstance(workflow, str) else assemble_workflow(workflow).plan
         started = await self._commands.starts.start(plan, input, self._actor, key=key)
         return AsyncRun(self._connection, started.run)
 
@@ -92,7 +91,7 @@ class AsyncClient:
     ) -> AsyncRun:
         """Start a run, and work on it here until it ends or pauses."""
         options = WorkerOptions(concurrency, parse_duration(lease), queues=queues)
-        assembled(workflow)  # It raises for anything but a valid workflow.
+        assemble_workflow(workflow)  # It raises for anything but a valid workflow.
 
         async def start() -> str:
             return (await self.start(workflow, input, key=key)).id
@@ -139,7 +138,7 @@ class AsyncClient:
 
     async def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
         """Try a definition on the last so many ended runs of its name, and sum up what changes."""
-        return await self._queries.workflows.what_if(assembled(workflow).plan, last)
+        return await self._queries.workflows.what_if(assemble_workflow(workflow).plan, last)
 
     async def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
         """Write every run, or each with an event at or after a time, as JSON Lines."""
@@ -150,7 +149,6 @@ class AsyncClient:
     async def import_(self, path: str | os.PathLike[str]) -> Imported:
         """Verify a whole export, then store its runs. Unfinished ones arrive paused."""
         return await self._commands.imports.import_file(Path(path), self._actor)
-
 
     async def verify(
         self, path: str | os.PathLike[str] | None = None
@@ -192,7 +190,9 @@ class AsyncClient:
 
         A select can look `at` the past. A `dry_run` gives the whole cascade, and stores nothing.
         """
-        return await self._commands.items.execute(text, parameters, self._actor, at=at, dry_run=dry_run)
+        return await self._commands.items.execute(
+            text, parameters, self._actor, at=at, dry_run=dry_run
+        )
 
     async def create_item(self, **fields: Any) -> Outcome:
         """Create an item, through the same gate as a statement."""

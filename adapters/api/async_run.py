@@ -1,31 +1,35 @@
 """A handle on one run, for async callers."""
 
 from collections.abc import AsyncGenerator, Mapping
-from typing import IO, Any, overload
+from typing import IO, Any, NamedTuple, overload
 
+from ...application.code.facades import unwrap
 from ...application.queries.run_ref import RunRef
-from .connection import Connection
-from ..workflows.debugging import debug_call
 from ...domain.definitions.plan import Plan
-from ...domain.errors import NotFoundError
 from ...domain.events import Event, decode_event
-from ...domain.runs import forks
-from ...domain.runs.commands import CancelRun, CreateRun, PauseRun, ResumeRun
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RUN_ENDED
 from ...domain.times import DurationLike, parse_duration
 from ...projections.audit.verification import Verification
 from ...projections.diff import Diff, diff
 from ...projections.history import Moment
-from ...projections.replay.replay import Replay, replay
-from ...projections.replay.what_if import WhatIf, what_if
-from ...projections.run_state import RunState, state_of
-from ...projections.task_detail import TaskDetail, detail_of
-from ...projections.why.run import WhyRun, explain_run
-from ...projections.why.task import Why, explain_task
-from ..workflows.assembly import code_of
-from ..workflows.loading import assembled
+from ...projections.replay.replay import Replay
+from ...projections.replay.what_if import WhatIf
+from ...projections.run_state import RunState
+from ...projections.task_detail import TaskDetail
+from ...projections.why.run import WhyRun
+from ...projections.why.task import Why
+from ..workflows.debugging import debug_call
+from ..workflows.loading import assemble_workflow
 from ..workflows.workflow import Workflow
+from .connection import Connection
+
+
+class _ConnectedRun(NamedTuple):
+    connection: Connection
+    run: RunRef
+
+    async def fold(self) -> FoldedRun:
+        return await self.connection.services.queries.runs.fold(self.run)
 
 
 class AsyncRun:
@@ -37,6 +41,7 @@ class AsyncRun:
         self._queries = connection.services.queries
         self._actor = connection.settings.actor
         self._run = run
+        self.__wakeline__ = _ConnectedRun(connection, run)
         self.id = run.id
 
     def __repr__(self) -> str:
@@ -96,7 +101,7 @@ class AsyncRun:
     async def diff(self, other: "AsyncRun") -> Diff:
         """Return how another run differs from this one."""
         # The other run may be of another client, and so of another namespace.
-        return diff(await self._fold(), await other._fold())
+        return diff(await unwrap(self).fold(), await unwrap(other).fold())
 
     async def fork(
         self,
@@ -111,19 +116,28 @@ class AsyncRun:
         Ended tasks are kept, but for `from_task` and all that depends on it. What is still to
         come sees the values in `set`, and follows the definition in `workflow`.
         """
-        fork = await self._commands.starts.fork(self._run, self._actor, at=at, from_task=from_task, values=set, workflow=_plan_of(workflow))
+        fork = await self._commands.starts.fork(
+            self._run,
+            self._actor,
+            at=at,
+            from_task=from_task,
+            values=set,
+            workflow=_plan_of(workflow),
+        )
         return AsyncRun(self._connection, fork)
 
     async def retry(
         self, *, set: Mapping[str, Any] | None = None, workflow: Workflow | None = None
     ) -> "AsyncRun":
         """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
-        retry = await self._commands.starts.retry(self._run, self._actor, values=set, workflow=_plan_of(workflow))
+        retry = await self._commands.starts.retry(
+            self._run, self._actor, values=set, workflow=_plan_of(workflow)
+        )
         return AsyncRun(self._connection, retry)
 
     async def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""
-        return await debug_call(await self._fold(), task, [workflow], pdb).call()
+        return await debug_call(await unwrap(self).fold(), task, [workflow], pdb).call()
 
     @overload
     async def replay(self, workflow: None = None) -> Replay: ...
@@ -135,7 +149,7 @@ class AsyncRun:
         """Check each recorded decision against the rules, or try another definition on the run."""
         if workflow is None:
             return await self._queries.runs.replay(self._run)
-        return await self._queries.runs.what_if(self._run, assembled(workflow).plan)
+        return await self._queries.runs.what_if(self._run, assemble_workflow(workflow).plan)
 
     async def export(self, file: IO[str]) -> None:
         """Write the run, its children and their definitions as JSON Lines."""
@@ -146,11 +160,6 @@ class AsyncRun:
         """Check the hash chain, every transition, and that the chain ends in `head` if given."""
         return await self._queries.audit.verify(self._run, head)
 
-    async def _fold(self) -> FoldedRun:
-        return await self._queries.runs.fold(self._run)
-
-
-
 
 def _plan_of(workflow: Workflow | None) -> Plan | None:
-    return None if workflow is None else assembled(workflow).plan
+    return None if workflow is None else assemble_workflow(workflow).plan

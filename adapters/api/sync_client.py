@@ -11,9 +11,6 @@ from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
 from ...application.queries.run_ref import RunRef
-from .portal import Portal
-from .connection import checked_settings
-from .async_client import AsyncClient, Input
 from ...application.worker.options import WorkerOptions
 from ...domain.errors import ClosedError
 from ...domain.events import Event
@@ -25,6 +22,9 @@ from ...projections.replay.what_if import WhatIfSummary
 from ...projections.run_state import RunSummary
 from ..workflows.finding import Declared
 from ..workflows.workflow import Workflow
+from .async_client import AsyncClient, Input
+from .connection import checked_settings
+from .portal import Portal
 from .sync_run import Run
 
 _T = TypeVar("_T")
@@ -123,16 +123,16 @@ class Client:
 
     def get(self, run: str | os.PathLike[str]) -> Run:
         """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
-        found = self._portal.call(lambda connection: connection.services.queries.runs.find(str(run)))
+        found = self._portal.call(
+            lambda connection: connection.services.queries.runs.find(str(run))
+        )
         return Run(self._portal, found)
 
     def runs(
         self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
     ) -> list[RunSummary]:
         """Return a row for each run that matches, newest first."""
-        return self._call(
-            lambda client: client.runs(workflow=workflow, status=status, limit=limit)
-        )
+        return self._call(lambda client: client.runs(workflow=workflow, status=status, limit=limit))
 
     def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
         """Try a definition on the last so many ended runs of its name, and sum up what changes."""
@@ -168,9 +168,7 @@ class Client:
         `types` may hold patterns such as `"run.*"`. An event counts as handled when a later one
         is asked for. With `until_idle` it ends once it has caught up.
         """
-        return self._iterate(
-            lambda client: client.subscribe(name, types, until_idle=until_idle)
-        )
+        return self._iterate(lambda client: client.subscribe(name, types, until_idle=until_idle))
 
     def unsubscribe(self, name: str) -> None:
         """Drop a subscriber's cursor, so that no run is kept from the archive for it."""
@@ -183,9 +181,7 @@ class Client:
 
         A select can look `at` the past. A `dry_run` gives the whole cascade, and stores nothing.
         """
-        return self._call(
-            lambda client: client.exec(text, at=at, dry_run=dry_run, **parameters)
-        )
+        return self._call(lambda client: client.exec(text, at=at, dry_run=dry_run, **parameters))
 
     def create_item(self, **fields: Any) -> Outcome:
         """Create an item, through the same gate as a statement."""

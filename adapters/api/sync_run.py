@@ -1,13 +1,12 @@
 """A handle on one run, for sync callers."""
 
 from collections.abc import Awaitable, Callable, Generator, Mapping
-from typing import IO, Any, TypeVar, cast, overload
+from typing import IO, Any, NamedTuple, TypeVar, cast, overload
 
+from ...application.code.facades import unwrap
 from ...application.queries.run_ref import RunRef
-from ...domain.runs.state import FoldedRun
-from .portal import Portal
-from ..workflows.debugging import debug_call
 from ...domain.events import Event
+from ...domain.runs.state import FoldedRun
 from ...domain.times import DurationLike
 from ...projections.audit.verification import Verification
 from ...projections.diff import Diff, diff
@@ -18,11 +17,20 @@ from ...projections.run_state import RunState
 from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
+from ..workflows.debugging import debug_call
 from ..workflows.workflow import Workflow
-from .async_client import AsyncClient
 from .async_run import AsyncRun
+from .portal import Portal
 
 _T = TypeVar("_T")
+
+
+class _ConnectedRun(NamedTuple):
+    portal: Portal
+    run: RunRef
+
+    def fold(self) -> FoldedRun:
+        return self.portal.call(lambda connection: connection.services.queries.runs.fold(self.run))
 
 
 class Run:
@@ -31,18 +39,15 @@ class Run:
     def __init__(self, portal: Portal, run: RunRef) -> None:
         self._portal = portal
         self._run = run
+        self.__wakeline__ = _ConnectedRun(portal, run)
         self.id = run.id
 
     def __repr__(self) -> str:
         return f"Run({self.id!r})"
 
-
     def _call(self, function: Callable[[AsyncRun], Awaitable[_T]]) -> _T:
         # The async twin is made anew each time, since a forked process has another connection.
         return self._portal.call(lambda connection: function(AsyncRun(connection, self._run)))
-
-    def _fold(self) -> FoldedRun:
-        return self._portal.call(lambda connection: connection.services.queries.runs.fold(self._run))
 
     def state(self, at: Moment = None) -> RunState:
         """Return where the run stands."""
@@ -92,7 +97,7 @@ class Run:
 
     def diff(self, other: "Run") -> Diff:
         """Return how another run differs from this one."""
-        return diff(self._fold(), other._fold())
+        return diff(unwrap(self).fold(), unwrap(other).fold())
 
     def fork(
         self,
@@ -119,7 +124,7 @@ class Run:
 
     def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""
-        return debug_call(self._fold(), task, [workflow], pdb).call_here()
+        return debug_call(unwrap(self).fold(), task, [workflow], pdb).call_here()
 
     @overload
     def replay(self, workflow: None = None) -> Replay: ...

@@ -21,7 +21,7 @@ from ...domain.failures import BAD_RESULT, EXIT_STATUS, Error
 from ...domain.values import Json, JsonObject, encode, escape_surrogates
 from ...domain.wording import printable
 from ..files.json_text import JsonError, parse_json
-from ..processes import ending, kill_group
+from ..processes import describe_exit, kill_group
 from .functions import as_result
 
 _STDERR_TAIL_BYTES = 2000
@@ -55,7 +55,7 @@ class CommandBody:
             message = f"the command printed more than {max_payload:,} bytes (WAKELINE_MAX_PAYLOAD)."
             raise AttemptError(Error(BAD_RESULT, message))
         if outcome.status != 0:
-            message = f"the command {ending(outcome.status)}"
+            message = f"the command {describe_exit(outcome.status)}"
             stderr = outcome.stderr_tail.decode(errors="replace").strip()
             if stderr:
                 message += f": {stderr}"

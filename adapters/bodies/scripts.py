@@ -8,7 +8,7 @@ import anyio
 from anyio.abc import Process
 
 from ...domain.times import format_duration
-from ..processes import ending, kill_group
+from ..processes import describe_exit, kill_group
 
 _OUTPUT_TAIL_BYTES = 1000
 
@@ -31,7 +31,7 @@ async def run_script(
     if status is None:
         message = f"the command was killed after {format_duration(limit)}"
     else:
-        message = f"the command {ending(status)}"
+        message = f"the command {describe_exit(status)}"
     return f"{message}: {output}" if output else message
 
 

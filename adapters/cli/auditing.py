@@ -144,9 +144,9 @@ async def verify(
 async def _verdicts(
     client: "AsyncClient", subject: str, head: str | None
 ) -> AsyncIterator["Verification"]:
-    from ..files.exports import export_named
+    from ..files.exports import parse_export_reference
 
-    if named := (Path("-"), "") if subject == "-" else export_named(subject):
+    if named := (Path("-"), "") if subject == "-" else parse_export_reference(subject):
         with _export_file(client, named[0]) as file:
             pick = file.history("last").run if named[1] == "last" else named[1]
             for verdict in file.verify(pick, head):

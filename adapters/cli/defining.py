@@ -38,7 +38,7 @@ def validate(files: tuple[str, ...]) -> int:
 
 
 def _is_configuration(file: str) -> bool:
-    from ..files.configuration import Settings
+    from ..configuration import Settings
     from ..files.documents import read_document
 
     if not (re.search(r"\.(ya?ml|json)$", file) and os.path.isfile(file)):
@@ -49,10 +49,10 @@ def _is_configuration(file: str) -> bool:
 
 
 def _validate(file: str) -> dict[str, Any]:
-    from ...application.code.registry import check
-    from ..files.configuration import read_configuration
+    from ...application.code.registry import check_bundles
+    from ..configuration import read_configuration
     from ..settings import read_settings
-    from ..workflows.bundles import bundle_in
+    from ..workflows.bundles import load_bundle
 
     files, summary = [file], ""
     plans, problems = [], tuple[Problem, ...]()
@@ -65,13 +65,13 @@ def _validate(file: str) -> dict[str, Any]:
             summary = f"{file} is valid, with {triggers}."
         else:
             configuration = read_configuration(read_settings(config=shared("config")).config)
-        bundle = bundle_in(files)
+        bundle = load_bundle(files)
         # Packages, and the other files of workflow.yaml, may declare what this one uses.
         has_company = configuration.package_folder() or configuration.workflow_files() not in (
             [],
             files,
         )
-        check([bundle], bundle if has_company else None)
+        check_bundles([bundle], bundle if has_company else None)
         plans = [workflow.plan for workflow in bundle.workflows.values()]
         if bundle.graphs or bundle.reactors:
             graphs, reactors = len(bundle.graphs), len(bundle.reactors)

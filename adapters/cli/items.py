@@ -61,13 +61,13 @@ async def exec_(
       wakeline exec 'select id, title where status != "done"'
     """
     from ...application.items import statements
-    from ...domain.items.parser import MAX_TEXT
+    from ...domain.items.parser import MAX_TEXT_BYTES
     from ...domain.items.statements import Query
     from ..files.text import read_stream
     from .inputs import read_pairs
 
     if statement == "-":
-        statement = read_stream(sys.stdin.buffer, "standard input", 4 * MAX_TEXT)
+        statement = read_stream(sys.stdin.buffer, "standard input", 4 * MAX_TEXT_BYTES)
     text, engine = statement.rstrip().removesuffix(";"), client._engine
     checked, triggers = await statements.check(engine, text, read_pairs(pairs))
     if check:
@@ -115,7 +115,7 @@ def _report(outcome: "Outcome", dry_run: bool) -> int:
 async def _pipe(client: "AsyncClient", query: "Query", outcome: "Outcome") -> int:
     from ...application.items.effects import COMMAND_LIMIT
     from ...domain.items.operations import EvaluationContext, text_of
-    from ...domain.items.shell import variable
+    from ...domain.items.shell import variable_name
     from ...domain.items.state import ItemsState
     from ..bodies.scripts import run_script
 
@@ -125,7 +125,7 @@ async def _pipe(client: "AsyncClient", query: "Query", outcome: "Outcome") -> in
         texts = query.command.evaluate(
             EvaluationContext(ItemsState(), client._engine.store.now(0), client._engine.actor), {}
         )
-        values = {variable(index): text for index, text in enumerate(texts)}
+        values = {variable_name(index): text for index, text in enumerate(texts)}
         for row in rows:
             if failure := await run_script(query.command.script, values, COMMAND_LIMIT, row):
                 failures.append(f"{row[0]}: {failure}")

@@ -27,17 +27,17 @@ async def pack(_: "AsyncClient", folder: Path, to: Path) -> None:
     Example:
       wakeline pack scoring --to packages
     """
-    from ...application.code.registry import check
+    from ...application.code.registry import check_bundles
     from ..packages.contents import write_zip
-    from ..packages.folder import Copy
+    from ..packages.folder import LocalPackageCopy
 
     try:
-        package = Copy(folder)
+        package = LocalPackageCopy(folder)
         try:
             bundle = await package.start(_PATIENCE)
         finally:
             await package.stop()
-        check([bundle], open_ended=bundle)
+        check_bundles([bundle], allow_missing_in=bundle)
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
     if to.resolve().is_relative_to(folder.resolve()):

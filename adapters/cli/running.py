@@ -36,13 +36,13 @@ async def run(
     Example:
       wakeline run orders.yaml --input '{"sku": "A1"}' --key order-17
     """
-    from ..workflows.bundles import one_among
+    from ..workflows.bundles import load_plan_and_bundle
     from .inputs import read_input
     from .working import finish_here
 
     engine = client._engine
     values = read_input(source, pairs, engine.max_payload)
-    plan, bundle = one_among(file)
+    plan, bundle = load_plan_and_bundle(file)
 
     async def start() -> str:
         await engine.register_named_children(plan, [one.plan for one in bundle.workflows.values()])
@@ -73,12 +73,12 @@ async def start(
     from ...domain.errors import NotFoundError
     from ..files.modules import is_importable
     from ..workflows.assembly import assemble
-    from ..workflows.finding import find_one, names_a_file
+    from ..workflows.finding import find_one, is_file_reference
     from .inputs import read_input
 
     engine = client._engine
     values = read_input(source, pairs, engine.max_payload)
-    if names_a_file(workflow) or ":" in workflow:
+    if is_file_reference(workflow) or ":" in workflow:
         plan = assemble(find_one(workflow)[0]).plan
     else:
         try:
@@ -134,8 +134,8 @@ async def worker(
     Example:
       wakeline worker orders.yaml billing.py --processes 4
     """
-    from ..files.configuration import read_configuration
-    from ..workflows.bundles import bundle_in
+    from ..configuration import read_configuration
+    from ..workflows.bundles import load_bundle
     from .supervisor import supervise
     from .working import Job, serve
 
@@ -149,7 +149,7 @@ async def worker(
     if processes == 1:
         await serve(job, client)
         return 0
-    bundle_in(files)
+    load_bundle(files)
     await client._engine.open(writing=True)
     say(f"Starting {processes} workers.")
     return await supervise(job, client._connection.settings, processes)
@@ -178,7 +178,7 @@ async def serve_command(
     Example:
       wakeline serve orders.yaml
     """
-    from ..files.configuration import read_configuration
+    from ..configuration import read_configuration
     from .serving import serve_all
 
     await serve_all(

@@ -15,12 +15,12 @@ from ...application.sources.runner import Runner
 from ...application.worker.options import WorkerOptions
 from ...application.worker.worker import Worker
 from ..api.async_client import AsyncClient
-from ..files.configuration import Configuration
+from ..configuration import Configuration
 from ..http.access import Access, tokens_in
 from ..http.server import HttpServer, listen
 from ..metrics import Metrics
 from ..settings import Settings
-from ..workflows.bundles import bundle_in
+from ..workflows.bundles import load_bundle
 from .collector import expect_work
 from .options import shared
 from .output import say, show_json
@@ -73,7 +73,7 @@ async def serve_all(
 ) -> None:
     """Register, listen and work until a signal. With no options there is no worker."""
     engine, access = client._engine, Access(tokens_in(configuration))
-    bundle = bundle_in([*files, *configuration.workflow_files()])
+    bundle = load_bundle([*files, *configuration.workflow_files()])
     configuration.triggers()  # One bad trigger stops start-up.
     configuration.sources()
     with listen(host, port, access) as socket:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from ...domain.values import Json
 from ...domain.wording import count, listing, quote
 from ...projections.diff import Diff, Sides
-from ...projections.replay.what_if import WhatIf, WhatIfSummary, arrow
+from ...projections.replay.what_if import WhatIf, WhatIfSummary, format_change
 from ...projections.task_detail import TaskDetail
 from .output import Line, Styled, table
 from .views import badge, error_text, moment, span
@@ -96,7 +96,9 @@ def what_if_lines(result: WhatIf) -> Iterator[Line]:
     if now == "unknown":
         ending = f"was {was}, and how it would have ended is unknown"
     yield f"Run {result.run} {ending}." + ("" if result.changed else " No task changes.")
-    yield from _section("Tasks", [(name, arrow(one)) for name, one in result.changed.items()])
+    yield from _section(
+        "Tasks", [(name, format_change(one)) for name, one in result.changed.items()]
+    )
     if any(one["now"] == "would_run" for one in result.changed.values()):
         yield ""
         yield "A task that would run has no recorded outcome, so what hangs on it is unknown."

@@ -14,7 +14,7 @@ from ...application.worker.worker import Worker
 from ...domain.statuses import RUN_ACTIVE, RunStatus
 from ...projections.run_state import state_of
 from ..api.async_client import AsyncClient
-from ..workflows.bundles import bundle_in
+from ..workflows.bundles import load_bundle
 from .collector import expect_work
 from .output import say
 from .progress import progress
@@ -43,7 +43,7 @@ def on_stop_signal(stop: Callable[[], object]) -> None:
 
 async def serve(job: Job, client: AsyncClient) -> None:
     """Be a worker until a signal, or until idle."""
-    worker = Worker(client._engine, bundle_in(job.files), job.options)
+    worker = Worker(client._engine, load_bundle(job.files), job.options)
     expect_work()
     if job.metrics_port:
         from ..metrics import Metrics

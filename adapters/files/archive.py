@@ -22,7 +22,7 @@ class ArchiveFolder:
         except OSError as error:
             raise InputError(f"cannot use {path} for the archive: {error.strerror}.") from None
 
-    def keep(self, lines: Iterable[str], heads: dict[str, str]) -> str:
+    def write(self, lines: Iterable[str], heads: dict[str, str]) -> str:
         """Write an export to a new file, and return the file's path.
 
         The caller deletes the runs from the store next. So the file is synced to disk, and gets its

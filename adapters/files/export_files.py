@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from .archive import ArchiveFolder
-from .exports import ExportFile, export_named
+from .exports import ExportFile, parse_export_reference
 
 
 class LocalExportFiles:
@@ -18,7 +18,7 @@ class LocalExportFiles:
 
     def locate(self, reference: str) -> tuple[Path, str] | None:
         """Return the path and the run in `FILE[:RUN]`, or None if that names a stored run."""
-        return export_named(reference)
+        return parse_export_reference(reference)
 
     def archive(self, folder: Path) -> ArchiveFolder:
         """Return the archive in a folder, or raise `InputError` if it cannot be used."""

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...application.audit.importing import ImportedStream
+from ...application.ports.exports import ImportedStream
 from ...domain.errors import HistoryError, InputError, NotFoundError
 from ...domain.events import StoredEvent, parse_hash
 from ...domain.runs.state import FoldedRun
 from ...domain.values import Json
 from ...domain.wording import listing
 from ...projections.audit.exports import ExportReader
-from ...projections.audit.verification import StreamVerifier, Verification, failed
+from ...projections.audit.verification import StreamVerifier, Verification, failed_verification
 from ...projections.history import History
 from .json_text import JsonError, parse_json
 from .text import open_file, read_lines
@@ -29,7 +29,7 @@ _RUN_REFERENCE = re.compile(r"last|[0-9a-f]{1,24}", re.IGNORECASE)
 _PATH_CHARACTER = re.compile(r"[./\\]")
 
 
-def export_named(reference: str) -> tuple[Path, str] | None:
+def parse_export_reference(reference: str) -> tuple[Path, str] | None:
     """Split `FILE[:RUN]` into the file and the run. Return None if it refers to a stored run."""
     if _RUN_REFERENCE.fullmatch(reference.strip()):
         return None
@@ -84,21 +84,21 @@ class ExportFile:
                 if unmatched_head and streams == 1:
                     held_back = verifier
                 else:
-                    yield verifier.passed()
+                    yield verifier.result()
         except HistoryError as error:
-            yield failed(reader.audit.state.id if reader.audit else None, error)
+            yield failed_verification(reader.audit.state.id if reader.audit else None, error)
             return
         if held_back:
             yield from self._verify_head(held_back, unmatched_head, is_only_root=roots <= 1)
         elif not streams and (pick or head):
             raise NotFoundError(f"{self._name} holds no run {pick or 'at all'}.")
 
-    def require_whole(self) -> None:
+    def check(self) -> None:
         """Read the whole file, and raise at its first fault."""
         for _ in self._read(ExportReader(self._audit_key)):
             pass
 
-    def arrivals(self) -> Iterator[ImportedStream]:
+    def streams(self) -> Iterator[ImportedStream]:
         """Yield each stream for importing, once it has been verified."""
         return self._streams(ExportReader(self._audit_key))
 
@@ -140,10 +140,10 @@ class ExportFile:
     ) -> Iterator[Verification]:
         """Yield the result for the first stream, and the fault if no stream had the given head."""
         if is_only_root or not unmatched_head:
-            yield first.passed(unmatched_head)
+            yield first.result(unmatched_head)
             return
         # With several top-level runs, we cannot tell which one the hash was meant for.
-        yield first.passed()
+        yield first.result()
         cause = "its run is missing, was cut off or rewritten, or has gone on"
         problem = f"nothing in {self._name} ends in the given hash: {cause}."
         yield Verification(None, False, 0, None, problem)
@@ -166,7 +166,7 @@ class ExportFile:
 
     def _runs(self) -> Iterator[tuple[History, str | None]]:
         """Yield each run's history and its parent's id. This works without the audit key."""
-        for state, events in self._streams(ExportReader(self._audit_key, vouches=False)):
+        for state, events in self._streams(ExportReader(self._audit_key, strict=False)):
             if isinstance(state, FoldedRun):
                 yield History(state.id, state.plan, events), _parent_of(state)
 
@@ -234,7 +234,7 @@ def _parse_line(reader: ExportReader, line: str) -> Json:
         else:
             cause = "the export is cut short in this line"
         if reader.audit:
-            raise reader.audit.fault(f"{cause} ({error})") from None
+            raise reader.audit.damage_error(f"{cause} ({error})") from None
         if reader.is_export:
             raise HistoryError(f"{cause} ({error}).") from None
         return None  # This is the first line, and the reader will say that it is not an export.

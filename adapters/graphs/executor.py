@@ -31,7 +31,7 @@ class ExecutableGraph:
         for node in self.nodes.values():
             for dependency in node.needs:
                 self.dependants[dependency].append(node)
-        self.facts = GraphInfo(
+        self.info = GraphInfo(
             name=spec.name,
             reactor=spec.reactor_name,
             inputs=self._input_names(),
@@ -81,7 +81,7 @@ class _Execution:
             raise
         finally:
             self._has_ended = True
-        terminals = self._graph.facts.terminals
+        terminals = self._graph.info.terminals
         outputs = {name: self._outputs[name] for name in terminals if name in self._outputs}
         return GraphResult(outputs, self._started_nodes())
 
@@ -155,7 +155,7 @@ class _Execution:
                 value = parameter.validate(copy(self._inputs[name]))
             elif parameter.has_default:
                 value = parameter.default
-            elif name in node.needs or self._graph.facts.reactor:
+            elif name in node.needs or self._graph.info.reactor:
                 # The dependency is on a route that was not taken, or the accumulator is empty.
                 value = None
             else:
@@ -208,7 +208,7 @@ class _Execution:
         """Turn a node's failure into the graph's."""
         error = failure.error
         message = error.message or (
-            f'node "{node.name}" of graph "{self._graph.facts.name}" failed with {error.code}, '
+            f'node "{node.name}" of graph "{self._graph.info.name}" failed with {error.code}, '
             "and no message"
         )
         # The node's own code goes among the classes, so that a retry policy can still match it.

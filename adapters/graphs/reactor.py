@@ -9,7 +9,7 @@ from ...application.code.facades import unwrap
 from ...application.code.registry import ReactorCode
 from ...domain.definitions.validation import field_problems
 from ...domain.errors import DefinitionError
-from ...domain.reactors.definition import MAX_SIZE, ReactorDefinition
+from ...domain.reactors.definition import MAX_ACCUMULATOR_SIZE, ReactorDefinition
 from ...domain.times import DurationLike
 from ...domain.values import Json
 from ...domain.wording import quote
@@ -57,7 +57,7 @@ class Accumulator:
         if size is None and interval is None:
             raise definition_error(f"the batch {quote(name)} needs a size, an interval or both.")
         if size is None:
-            size = MAX_SIZE
+            size = MAX_ACCUMULATOR_SIZE
         return cls(name, AccumulatorSpec({"kind": "batch", "size": size, "interval": interval}))
 
     @classmethod

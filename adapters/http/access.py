@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from fastapi import Request, Response
 
 from ...domain.errors import DefinitionError, InputError
-from ..files.configuration import Configuration
+from ..configuration import Configuration
 from .problems import problem
 
 COOKIE = "wakeline_session"

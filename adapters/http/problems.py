@@ -33,7 +33,7 @@ SCHEMA = {
 _STATUSES = (
     (errors.NotFoundError, 404),
     (errors.InputError, 422),
-    (errors.MovedOnError, 412),
+    (errors.PositionConflictError, 412),
     (errors.RefusedError, 409),
     (errors.HistoryError, 409),
     (errors.WakelineError, 503),

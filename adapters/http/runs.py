@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
 from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
-from ...domain.errors import InputError, MovedOnError, WaitTimeoutError
+from ...domain.errors import InputError, PositionConflictError, WaitTimeoutError
 from ...domain.runs import forks
 from ...domain.runs.commands import CancelRun, Command, PauseRun, ResumeRun
 from ...domain.statuses import RunStatus
@@ -195,7 +195,7 @@ async def signal_run(
 async def _go_back(run: AsyncRun, position: int | None, body: RetryFrom) -> Response:
     engine, history = run._engine, await run._recorded.history()
     if position not in (None, len(history.events)):
-        raise MovedOnError(run.id, len(history.events), position or 0)
+        raise PositionConflictError(run.id, len(history.events), position or 0)
     values = engine.admit_object(body.set or {}, "set")
     plan = None if body.workflow is None else await engine.registered(body.workflow)
     if isinstance(body, Fork):

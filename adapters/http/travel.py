@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
 from ...domain.events import Event, StoredEvent, event_line
-from ...domain.statuses import RUN_ENDINGS
+from ...domain.statuses import RUN_END_EVENT_TYPES
 from ...projections.audit.verification import Verification
 from ...projections.diagram import mermaid
 from ...projections.diff import Diff
@@ -51,7 +51,7 @@ async def run_events(
     if EVENT_STREAM in request.headers.get("accept", ""):
         after = cursor if last_event_id is None else last_event_id
         last = await retry_for(COMMAND_RETRY_SECONDS, partial(log.last, run.id))
-        if not last or (after >= last.position and last.type in RUN_ENDINGS):
+        if not last or (after >= last.position and last.type in RUN_END_EVENT_TYPES):
             return Response(status_code=204)  # It tells a browser not to connect again.
         streams = service_of(request).streams
         return streams.respond(streams.of_run(run.id, after, last.position), EVENT_STREAM)

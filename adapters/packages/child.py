@@ -21,7 +21,7 @@ from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import Json, JsonObject, decode, escape_surrogates
 from ..bodies.functions import FunctionBody, failure_of
 from ..loops import new_loop, run_to_end
-from ..workflows.bundles import bundle_in
+from ..workflows.bundles import load_bundle
 from .manifest import read_manifest
 from .protocol import DESCRIPTION_ID, GREETING, RequestType, encode_message, failure_to_reply
 
@@ -138,7 +138,7 @@ def _load_bundle(folder: Path) -> CodeBundle:
         matches = sorted(glob.glob(pattern, root_dir=folder, recursive=True))
         # With no match, load the pattern itself, which reports that the file is missing.
         files += matches or [pattern]
-    return bundle_in(files, folder)
+    return load_bundle(files, folder)
 
 
 def _result_to_reply(value: Json) -> JsonObject:
@@ -155,7 +155,7 @@ def _describe_bundle(bundle: CodeBundle) -> JsonObject:
     return {
         "plans": list(plans),
         "workflows": {name: _describe_workflow(code) for name, code in bundle.workflows.items()},
-        "graphs": {name: graph.facts._asdict() for name, graph in bundle.graphs.items()},
+        "graphs": {name: graph.info._asdict() for name, graph in bundle.graphs.items()},
         "reactors": {name: _describe_reactor(code) for name, code in bundle.reactors.items()},
     }
 

@@ -27,7 +27,7 @@ _COPY_PREFIX = "wakeline-package-"
 _MIN_ABANDONED_AGE_SECONDS = 60
 
 
-class Copy:
+class LocalPackageCopy:
     """A private copy of one version of a package, which later edits to the package do not reach."""
 
     def __init__(self, source: Path) -> None:
@@ -57,7 +57,7 @@ class Copy:
         await self._process.stop()
 
 
-class Folder:
+class LocalPackageFolder:
     """A folder in which each subfolder and each zip is a package."""
 
     def __init__(self, path: Path) -> None:
@@ -72,10 +72,10 @@ class Folder:
             hint = 'Create it, or correct "packages" in workflow.yaml.'
             raise InputError(f"cannot read {self._path}: {error.strerror}. {hint}") from None
 
-    async def copy(self, entry: str) -> Copy:
+    async def copy(self, entry: str) -> LocalPackageCopy:
         """Return a private copy of an entry, or raise `InputError`."""
         await in_thread(_remove_abandoned_copies)
-        return await in_thread(partial(Copy, self._path / entry))
+        return await in_thread(partial(LocalPackageCopy, self._path / entry))
 
     def _scan(self) -> dict[str, object]:
         entries: dict[str, object] = {}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from ...application.sources.building import check_source
+from ...application.sources.factory import check_source
 from ...domain.definitions.validation import field_problems
 from ...domain.errors import InputError
 from ...domain.fields import Model, Name, Names, Text

@@ -69,14 +69,14 @@ class _RemoteCallback:
 @dataclass(frozen=True)
 class _RemoteGraph:
     process: PackageProcess
-    facts: GraphInfo
+    info: GraphInfo
 
     async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:
         # Send only the inputs that the graph reads.
-        names = inputs if ALL_INPUTS in self.facts.inputs else self.facts.inputs
+        names = inputs if ALL_INPUTS in self.info.inputs else self.info.inputs
         request = {
             "type": RequestType.GRAPH,
-            "graph": self.facts.name,
+            "graph": self.info.name,
             "inputs": {name: inputs[name] for name in names if name in inputs},
             "max_payload": max_payload,
         }

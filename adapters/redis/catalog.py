@@ -56,7 +56,7 @@ class RedisCatalog:
     async def secret(self, source: str) -> str | None:
         return await self._get_field(0, self._namespace.keys[0].secrets, source)
 
-    async def keep_secret(self, source: str, secret: str | None) -> None:
+    async def set_secret(self, source: str, secret: str | None) -> None:
         await self._set_field(self._namespace.keys[0].secrets, source, secret)
 
     async def _get_field(self, partition: int, key: str, field: str) -> str | None:

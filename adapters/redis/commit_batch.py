@@ -86,7 +86,7 @@ class CommitBatch:
             last_field,
             self._steps_of(commit),
             _feed_pointer(commit),
-            commit.restores,
+            commit.is_restore,
         )
 
     def _steps_of(self, commit: Commit) -> list[Step]:
@@ -95,7 +95,7 @@ class CommitBatch:
             return []
         steps: list[Step] = []
         if commit.plan:
-            if commit.restores:
+            if commit.is_restore:
                 steps += self._step_builder.restore_run(commit.run, updates)
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
         elif updates.listing:
@@ -107,7 +107,7 @@ def _feed_pointer(commit: Commit) -> str | Literal[False]:
     """Return the text by which the feed points to a commit's events, if it has any."""
     if commit.events:
         return f"{commit.run}:{commit.events[0].position}-{commit.events[-1].position}"
-    if commit.restores and commit.position > 0:
+    if commit.is_restore and commit.position > 0:
         # A rebuild appends nothing, but must put the stored events back in the feed.
         return f"{commit.run}:1-{commit.position}"
     return False

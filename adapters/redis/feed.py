@@ -57,7 +57,7 @@ class RedisFeed:
     async def advance(self, partition: int, name: str, cursor: str) -> None:
         await self._write_cursor(partition, "hset_if_exists", name, cursor)
 
-    async def forget(self, partition: int, name: str) -> bool:
+    async def delete_cursor(self, partition: int, name: str) -> bool:
         keys = self._namespace.keys[partition]
         return bool(await self._router.execute(keys.prefix, "HDEL", keys.cursors, name))
 

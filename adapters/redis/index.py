@@ -26,12 +26,12 @@ class RedisRunIndex:
         row = await self._router.execute(keys.prefix, "HGET", keys.summaries, run)
         return decode_summary(run, row) if row else None
 
-    async def matching(self, prefix: str, most: int) -> list[str]:
+    async def matching(self, prefix: str, limit: int) -> list[str]:
         lower_bound = f"[{prefix}"
         upper_bound = f"({prefix}g"  # Ids are hexadecimal, and "g" sorts after every hex digit.
 
         async def search_partition(keys: Keys) -> list[str]:
-            command = ("ZRANGE", keys.run_ids, lower_bound, upper_bound, "BYLEX", "LIMIT", 0, most)
+            command = ("ZRANGE", keys.run_ids, lower_bound, upper_bound, "BYLEX", "LIMIT", 0, limit)
             return list(await self._router.execute(keys.prefix, *command))
 
         if len(prefix) >= PARTITION_DIGITS:
@@ -39,13 +39,13 @@ class RedisRunIndex:
         else:
             partitions = self._namespace.keys
         runs_by_partition = await map_concurrently(search_partition, partitions)
-        return sorted(chain.from_iterable(runs_by_partition))[:most]
+        return sorted(chain.from_iterable(runs_by_partition))[:limit]
 
     async def page(
-        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, most: int
+        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, limit: int
     ) -> tuple[list[RunSummary], str]:
         upper_bound = f"({cursor}" if cursor else "+"
-        arguments = (upper_bound, "-", "BYLEX", "REV", "LIMIT", 0, most)
+        arguments = (upper_bound, "-", "BYLEX", "REV", "LIMIT", 0, limit)
 
         async def newest_in_partition(keys: Keys) -> list[str]:
             commands = [
@@ -56,12 +56,12 @@ class RedisRunIndex:
         newest_by_partition = await map_concurrently(newest_in_partition, self._namespace.keys)
         # A run whose status changed between two of the reads is in two lists.
         candidates = set(chain.from_iterable(newest_by_partition))
-        sort_keys = sorted(candidates, reverse=True)[:most]
+        sort_keys = sorted(candidates, reverse=True)[:limit]
 
         # A run may also have changed its status, or been archived, since the lists were read.
         rows = await map_concurrently(self.summary, map(run_in_sort_key, sort_keys))
         summaries = [row for row in rows if row and row.status in statuses]
-        next_cursor = sort_keys[-1] if len(sort_keys) == most else ""
+        next_cursor = sort_keys[-1] if len(sort_keys) == limit else ""
         return summaries, next_cursor
 
     async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:

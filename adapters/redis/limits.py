@@ -3,7 +3,7 @@
 import math
 
 from ...application.ports.limits import ClaimStatus
-from ...domain.definitions.limits import Bounds
+from ...domain.definitions.limits import LimitBounds
 from ...domain.ids import derive_id
 from ...domain.values import decode, encode
 from ...projections.updates import OutboxMessage
@@ -25,7 +25,7 @@ class RedisLimits:
         return self._namespace.partition_of(derive_id(limit))
 
     async def update(
-        self, claim: OutboxMessage, status: ClaimStatus | None, bounds: Bounds | None
+        self, claim: OutboxMessage, status: ClaimStatus | None, bounds: LimitBounds | None
     ) -> list[OutboxMessage]:
         partition = self.partition_of(claim.limit)
         keys = self._namespace.keys[partition]

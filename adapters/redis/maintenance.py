@@ -13,7 +13,7 @@ from .namespace import RedisNamespace
 from .steps import Step, StepBuilder
 
 # How many runs one script call removes. The server does nothing else during the call.
-_AT_ONCE = 200
+_MAX_RUNS_PER_SCRIPT = 200
 _SCAN_COUNT = 500
 # A SCAN begins with this cursor, and returns it when it is complete.
 _SCAN_START = "0"
@@ -51,10 +51,12 @@ class RedisMaintenance:
             removals_by_partition[partition].append(removal)
 
         for partition, partition_removals in enumerate(removals_by_partition):
-            for start in range(0, len(partition_removals), _AT_ONCE):
-                await self._remove_batch(partition, partition_removals[start : start + _AT_ONCE])
+            for start in range(0, len(partition_removals), _MAX_RUNS_PER_SCRIPT):
+                await self._remove_batch(
+                    partition, partition_removals[start : start + _MAX_RUNS_PER_SCRIPT]
+                )
 
-    async def cut(self, stream: str, position: int) -> None:
+    async def trim_before(self, stream: str, position: int) -> None:
         keys = self._namespace.keys_of(stream)
         await self._router.execute(keys.prefix, "XTRIM", keys.run(stream), "MINID", position)
 

@@ -21,10 +21,10 @@ class RedisQueue:
         self._router = namespace.router
 
     async def take(
-        self, partition: int, workflows: Sequence[str], worker: str, most: int
+        self, partition: int, workflows: Sequence[str], worker: str, limit: int
     ) -> list[QueueEntry]:
         queues = self._queue_keys(partition, workflows)
-        taken = await self._namespace.run_script("take_entries", partition, queues, [worker, most])
+        taken = await self._namespace.run_script("take_entries", partition, queues, [worker, limit])
         return [_parse_entry(text) for text in taken]
 
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
@@ -56,14 +56,14 @@ class RedisQueue:
         return total_length, longest_wait
 
     async def sweep(
-        self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""
+        self, partition: int, workflows: Sequence[str], idle: float, leaving_worker: str = ""
     ) -> None:
         queue_entries = self._namespace.keys[partition].queue_entries
         await self._namespace.run_script(
             "sweep_queues",
             partition,
             keys=[queue_entries, *self._queue_keys(partition, workflows)],
-            arguments=[int(idle * 1000), leaver],
+            arguments=[int(idle * 1000), leaving_worker],
         )
 
     async def _partition_backlog(self, workflow: str, partition: int) -> tuple[int, float]:

@@ -72,7 +72,7 @@ class RedisStore:
         locator = UrlLocator(parse_url(url)) if url else self._locator
         return RedisExternalStream(ConnectionRouter(locator), key)
 
-    def twin(self) -> "RedisStore":
+    def clone(self) -> "RedisStore":
         twin = RedisStore(self.namespace.settings, self._locator)
         twin.namespace.set_partitions(self.partitions)
         return twin

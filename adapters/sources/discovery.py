@@ -26,7 +26,7 @@ def source_types() -> dict[str, SourceType]:
     return _installed_types() | _built_in_types()
 
 
-def checked(model: type[_Model], settings: Mapping[str, Any]) -> _Model:
+def validate_settings(model: type[_Model], settings: Mapping[str, Any]) -> _Model:
     """Validate the settings of a source. Raise `ValueError` with all of their problems."""
     problems = field_problems(model, settings, (), owner="it")
     if problems:

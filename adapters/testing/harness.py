@@ -54,7 +54,7 @@ class Harness:
         self, workflow: Workflow, input: Input = None, *, beside: list[Declared] | None = None
     ) -> Run:
         """Start a run, and work on it until it ends or waits. `beside` is what it uses by name."""
-        bundle = self._stubs.applied_to(bundle_of([workflow, *(beside or ())]))
+        bundle = self._stubs.apply(bundle_of([workflow, *(beside or ())]))
         self._portal.call(lambda _: self._worker.serve(bundle))
         run = self.client.start(workflow.name, input)
         self.skip(0)

@@ -10,16 +10,16 @@ from ...application.code.bodies import Body
 from ...application.code.context import Context
 from ...application.code.registry import CodeBundle
 from ...domain.definitions.plan import Plan
-from ...domain.definitions.workflow import KINDS
+from ...domain.definitions.workflow import TASK_KINDS
 from ...domain.errors import NotFoundError
 from ...domain.values import Json
 from ...domain.wording import quote, suggestion
 from ..bodies.functions import as_result, failure_of
 from ..workflows.assembled import AssembledWorkflow
-from ..workflows.assembly import code_of
+from ..workflows.assembly import with_descendants
 
 # A stub is a plain function call, whatever kind of task it replaces.
-_STUB_FIELDS = dict.fromkeys((*KINDS, "invokes")) | {"call": "wakeline.testing:replaced"}
+_STUB_FIELDS = dict.fromkeys((*TASK_KINDS, "invokes")) | {"call": "wakeline.testing:replaced"}
 
 
 class TaskStubs:
@@ -35,13 +35,13 @@ class TaskStubs:
         """
         self._outcomes[workflow, task] = itertools.chain(outcomes, itertools.repeat(outcomes[-1]))
 
-    def applied_to(self, bundle: CodeBundle) -> CodeBundle:
+    def apply(self, bundle: CodeBundle) -> CodeBundle:
         """Return a bundle with the tasks replaced. Raise `NotFoundError` if one does not exist."""
         originals = cast("list[AssembledWorkflow]", list(bundle.workflows.values()))
         for workflow, task in self._outcomes:
             _check_task_exists(originals, workflow, task)
         stubbed = [self._with_stubs(original) for original in originals]
-        return replace(bundle, workflows=code_of(stubbed))
+        return replace(bundle, workflows=with_descendants(stubbed))
 
     def _with_stubs(self, original: AssembledWorkflow) -> AssembledWorkflow:
         stubs: dict[str, Body] = {

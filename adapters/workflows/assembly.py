@@ -9,7 +9,7 @@ from ...application.code.bodies import Body, Callback
 from ...application.code.facades import unwrap
 from ...application.code.graphs import GraphBody
 from ...domain.definitions.plan import Plan, compensation_name
-from ...domain.definitions.validation import MOST_PROBLEMS, validate
+from ...domain.definitions.validation import MAX_PROBLEMS, validate
 from ...domain.definitions.workflow import MAX_CHILD_NESTING, TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem
 from ...domain.wording import listing, quote, suggestion
@@ -21,7 +21,7 @@ from ..graphs.executor import ExecutableGraph
 from ..graphs.graph import Graph
 from ..graphs.specs import GraphSpec
 from .assembled import AssembledWorkflow
-from .finding import find_one, names_a_file
+from .finding import find_one, is_file_reference
 from .spec import WorkflowSpec
 
 
@@ -30,7 +30,7 @@ def assemble(spec: WorkflowSpec) -> AssembledWorkflow:
     return spec.assembled or _Assembler(spec, ancestors=(), child_cache={}).assemble()
 
 
-def code_of(workflows: Iterable[AssembledWorkflow]) -> dict[str, AssembledWorkflow]:
+def with_descendants(workflows: Iterable[AssembledWorkflow]) -> dict[str, AssembledWorkflow]:
     """Return the workflows and all those that they include, by name.
 
     Raise `DefinitionError` if two different workflows have the same name.
@@ -79,13 +79,13 @@ class _Assembler:
             raise self._error()
         tasks = {}
         for name, task in definition.tasks.items():
-            if len(self._problems) >= MOST_PROBLEMS:
+            if len(self._problems) >= MAX_PROBLEMS:
                 break
             tasks[name] = self._assemble_task(name, task)
         if self._problems:
             raise self._error()
         assembled = self._build(definition.model_copy(update={"tasks": tasks}))
-        code_of([assembled])  # Raises if two of its descendants have the same name.
+        with_descendants([assembled])  # Raises if two of its descendants have the same name.
         self._spec.assembled = assembled
         return assembled
 
@@ -209,8 +209,8 @@ class _Assembler:
             return
         try:
             graph = ExecutableGraph(self._find_graph(task, reference))
-            if graph.facts.reactor:
-                raise InputError(f'only its reactor "{graph.facts.reactor}" may fire it.')
+            if graph.info.reactor:
+                raise InputError(f'only its reactor "{graph.info.reactor}" may fire it.')
         except InputError as error:
             self._report(task, f"cannot invoke {quote(reference)}: {error}", "invokes")
         else:
@@ -230,7 +230,7 @@ class _Assembler:
         """Include a task's child workflow. Return None if it is invalid, or a registered name."""
         if task in self._spec.children:
             cache_key: object = self._spec.children[task]
-        elif names_a_file(reference):
+        elif is_file_reference(reference):
             # `realpath` raises on a NUL. Loading the file reports it as an ordinary problem.
             cache_key = os.path.realpath(self._spec.folder / reference.replace("\0", ""))
         else:

@@ -11,7 +11,7 @@ from ...domain.errors import DefinitionError, InputError, Problem
 from ...domain.wording import quote
 from ..graphs.executor import ExecutableGraph
 from ..graphs.specs import GraphSpec, ReactorSpec, definition_error
-from .assembly import assemble, code_of
+from .assembly import assemble, with_descendants
 from .finding import Declared, declared_in, find_one
 from .spec import WorkflowSpec
 
@@ -40,10 +40,10 @@ def bundle_of(declared: Iterable[Declared], earlier_problems: Iterable[Problem] 
     graphs = {name: ExecutableGraph(spec) for name, spec in graph_specs.items()}
     reactor_specs = _by_name("reactor", [spec for spec in specs if isinstance(spec, ReactorSpec)])
     reactors = {name: spec.code for name, spec in reactor_specs.items()}
-    return CodeBundle(code_of(workflows), graphs, reactors)
+    return CodeBundle(with_descendants(workflows), graphs, reactors)
 
 
-def bundle_in(files: Iterable[str], folder: Path = Path()) -> CodeBundle:
+def load_bundle(files: Iterable[str], folder: Path = Path()) -> CodeBundle:
     """Return a bundle of everything that the files declare."""
     declared: list[Declared] = []
     problems: list[Problem] = []
@@ -55,7 +55,7 @@ def bundle_in(files: Iterable[str], folder: Path = Path()) -> CodeBundle:
     return bundle_of(declared, problems)
 
 
-def one_among(reference: str) -> tuple[Plan, CodeBundle]:
+def load_plan_and_bundle(reference: str) -> tuple[Plan, CodeBundle]:
     """Return the plan of the workflow that `FILE[:name]` means, and a bundle of the whole file."""
     spec, declared = find_one(reference)
     bundle = bundle_of(declared)

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from ...domain.errors import NotFoundError
 from ...domain.runs.state import FoldedRun
 from ..bodies.debugging import DebugCall
-from .assembly import code_of
-from .loading import assembled
+from .assembly import with_descendants
+from .loading import assemble_workflow
 from .workflow import Workflow
 
 
 def debug_call(state: FoldedRun, task: str, workflows: Iterable[Workflow], pdb: bool) -> DebugCall:
     """Return the call of a task's function in these workflows, with the arguments that it had."""
-    code = code_of(map(assembled, workflows))
+    code = with_descendants(map(assemble_workflow, workflows))
     if state.plan.name not in code:
         raise NotFoundError(f'the run is of the workflow "{state.plan.name}", which is not there.')
     return DebugCall(state, task, code[state.plan.name], pdb)

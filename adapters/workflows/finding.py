@@ -28,7 +28,7 @@ _FILE_SUFFIX = re.compile(r"\.(?:ya?ml|json|py)(?::[^:]*)?\Z", re.IGNORECASE)
 _DOCUMENT_SUFFIXES = (".yaml", ".yml", ".json")
 
 
-def names_a_file(reference: str) -> bool:
+def is_file_reference(reference: str) -> bool:
     """Return whether a reference is a path, as opposed to the name of a workflow or a module."""
     return bool(_SLASH.search(reference) or _FILE_SUFFIX.search(reference))
 
@@ -104,7 +104,7 @@ def _pick_workflows(
 def _load_members(source: str, folder: Path) -> dict[str, Declared]:
     """Return what a file or a module declares, by the name of the variable that holds it."""
     path = folder / source
-    if not names_a_file(source) and not os.path.isfile(path):
+    if not is_file_reference(source) and not os.path.isfile(path):
         return _module_members(_import_by_name(source, folder))
     if not os.path.exists(path):
         siblings = os.listdir(path.parent) if os.path.isdir(path.parent) else []

@@ -27,7 +27,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Workflow:
     return wrap_workflow(spec)
 
 
-def assembled(workflow: Workflow) -> AssembledWorkflow:
+def assemble_workflow(workflow: Workflow) -> AssembledWorkflow:
     """Validate a user's `Workflow` and return it ready to run, or raise `InputError`."""
     if not isinstance(workflow, Workflow):
         raise InputError(f"expected a Workflow, not {quote(workflow)}. wakeline.load reads a file.")

@@ -41,16 +41,16 @@ class Context(Mapping[str, Any]):
         return logger(run=self.run_id, task=self.task, attempt=self.attempt)
 
     def __getitem__(self, key: str) -> Any:
-        return copy(self.__wakeline__.view.writes[key].value)
+        return copy(self.__wakeline__.view.entries[key].value)
 
     def __contains__(self, key: object) -> bool:
-        return key in self.__wakeline__.view.writes
+        return key in self.__wakeline__.view.entries
 
     def __iter__(self) -> Iterator[str]:
         return (key for key, _ in self.__wakeline__.view.in_order())
 
     def __len__(self) -> int:
-        return len(self.__wakeline__.view.writes)
+        return len(self.__wakeline__.view.entries)
 
     def __repr__(self) -> str:
         return f"Context({self.__wakeline__.view.to_json()!r})"

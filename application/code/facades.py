@@ -1,8 +1,8 @@
 """How the engine gets from an object of the public API to the internal object behind it.
 
-`Workflow`, `Graph`, `Reactor`, `Accumulator` and `Context` are facades: every public member of
-theirs is a promise to users. What the engine needs is on an internal object with ordinary
-attributes, which each facade holds as `__wakeline__`. That attribute is not part of the public API.
+`Workflow`, `Graph`, `Reactor`, `Accumulator`, `Context` and the handles on runs are facades: every
+public member of theirs is a promise to users. What the engine needs is on an internal object, which
+each facade holds as `__wakeline__`. That attribute is not part of the public API.
 """
 
 from typing import Protocol, TypeVar

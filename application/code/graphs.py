@@ -30,7 +30,7 @@ class GraphCode(Protocol):
     """A graph that can be run, in this process or in a package's."""
 
     @property
-    def facts(self) -> GraphInfo:
+    def info(self) -> GraphInfo:
         """Return the graph's description."""
 
     async def __call__(self, inputs: Mapping[str, Any], max_payload: int) -> GraphResult:

@@ -10,7 +10,6 @@ from ...domain.errors import InputError
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.values import Json
 from ...domain.wording import listing, quote, suggestion
-from ..ports.work_queue import queue_name
 from .bodies import Body, Callback, WorkflowCode
 from .graphs import ALL_INPUTS, GraphBody, GraphCode, GraphInfo
 
@@ -52,9 +51,11 @@ class CodeRegistry:
     def __init__(self, own: CodeBundle) -> None:
         self.own = own
         """The bundle of the worker's own files."""
-        self.arrange([own])
+        self.set_bundles([own])
 
-    def arrange(self, current: Sequence[CodeBundle], retiring: Sequence[CodeBundle] = ()) -> None:
+    def set_bundles(
+        self, current: Sequence[CodeBundle], retiring: Sequence[CodeBundle] = ()
+    ) -> None:
         """Replace the registry's contents with these bundles.
 
         A retiring bundle contributes only the tasks that no current bundle has, so that runs which
@@ -72,13 +73,9 @@ class CodeRegistry:
             self.graphs.update(bundle.graphs)
             self.reactors.update(bundle.reactors)
 
-    def queues(self, served: Iterable[str]) -> list[str]:
-        """Return the full name of each of the `served` queues, for each workflow."""
-        return [queue_name(workflow, queue) for workflow in self.workflows for queue in served]
-
-    def bound_to(self, reactor: str) -> list[GraphCode]:
+    def graphs_bound_to(self, reactor: str) -> list[GraphCode]:
         """Return the graphs that a reactor fires."""
-        return [graph for graph in self.graphs.values() if graph.facts.reactor == reactor]
+        return [graph for graph in self.graphs.values() if graph.info.reactor == reactor]
 
     def _add_tasks(self, bundle: CodeBundle) -> None:
         for name, code in bundle.workflows.items():
@@ -96,24 +93,26 @@ class CodeRegistry:
         return self.graphs.get(name) or bundle.graphs.get(name)
 
 
-def check(bundles: Sequence[CodeBundle], open_ended: CodeBundle | None = None) -> None:
+def check_bundles(
+    bundles: Sequence[CodeBundle], allow_missing_in: CodeBundle | None = None
+) -> None:
     """Raise `InputError` unless the bundles can be loaded together.
 
     Reactors are checked first, then graphs, then workflows, which is the order of loading. The
-    `open_ended` bundle may refer to graphs and reactors that no bundle declares.
+    `allow_missing_in` bundle may refer to graphs and reactors that no bundle declares.
     """
     reactors = _merge_unique("reactor", {bundle: bundle.reactors for bundle in bundles})
     graphs = _merge_unique("graph", {bundle: bundle.graphs for bundle in bundles})
     for bundle in bundles:
         for graph in bundle.graphs.values():
-            _check_binding(graph.facts, reactors, allow_missing=bundle is open_ended)
+            _check_binding(graph.info, reactors, allow_missing=bundle is allow_missing_in)
     _merge_unique("workflow", {bundle: bundle.workflows for bundle in bundles})
     for bundle in bundles:
         for name, code in bundle.workflows.items():
-            _check_invocations(name, code, graphs, allow_missing=bundle is open_ended)
+            _check_invocations(name, code, graphs, allow_missing=bundle is allow_missing_in)
 
 
-def used_by(bundles: Iterable[CodeBundle]) -> tuple[set[str], set[str | None]]:
+def referenced_names(bundles: Iterable[CodeBundle]) -> tuple[set[str], set[str | None]]:
     """Return the names of the graphs that the bundles invoke, and of the reactors they bind to."""
     graphs: set[str] = set()
     reactors: set[str | None] = set()
@@ -121,7 +120,7 @@ def used_by(bundles: Iterable[CodeBundle]) -> tuple[set[str], set[str | None]]:
         for code in bundle.workflows.values():
             graphs.update(code.invokes.values())
         for graph in bundle.graphs.values():
-            reactors.add(graph.facts.reactor)
+            reactors.add(graph.info.reactor)
     return graphs, reactors
 
 
@@ -167,7 +166,7 @@ def _check_invocations(
     for task, name in code.invokes.items():
         subject = f'task "{task}" of "{workflow}" invokes {quote(name)}'
         if name in graphs:
-            reactor = graphs[name].facts.reactor
+            reactor = graphs[name].info.reactor
             if reactor:
                 raise InputError(f'{subject}, which only its reactor "{reactor}" may fire.')
         elif not allow_missing:

@@ -1,4 +1,4 @@
-"""Moves ended runs out of the store. A run is deleted only once its copy is on disk and verified."""
+"""Moves ended runs out of the store. A run is deleted only once its copy on disk is verified."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -165,7 +165,7 @@ class ArchiveCommands:
 
     async def _move_runs(self, job: _Job, batch: list[History]) -> None:
         heads = {history.run: history.state.head for history in batch}
-        file = job.storage.keep(self._lines_of_runs(batch), heads)
+        file = job.storage.write(self._lines_of_runs(batch), heads)
         job.report.files.append(file)
         removals = []
         for history in batch:
@@ -177,10 +177,10 @@ class ArchiveCommands:
 
     def _lines_of_runs(self, batch: list[History]) -> Iterator[str]:
         writer = ExportWriter(bool(self._session.audit_key))
-        yield writer.opening()
+        yield writer.header()
         for history in batch:
-            yield from writer.whole(history)
-        yield writer.closing()
+            yield from writer.run_lines(history)
+        yield writer.footer()
 
     async def _archive_reactor(self, job: _Job, stream: str) -> None:
         """Move a reactor's old events out, in files that each end just before a snapshot."""
@@ -210,10 +210,10 @@ class ArchiveCommands:
         last = events[-1]
         writer = ExportWriter(bool(self._session.audit_key))
         lines = [
-            writer.opening(),
+            writer.header(),
             *writer.events(stream, events),
             writer.end_of_run(stream, last),
-            writer.closing(),
+            writer.footer(),
         ]
-        job.report.files.append(job.storage.keep(lines, {stream: last.hash}))
-        await self._session.write(self._maintenance.cut, stream, last.position + 1)
+        job.report.files.append(job.storage.write(lines, {stream: last.hash}))
+        await self._session.write(self._maintenance.trim_before, stream, last.position + 1)

@@ -6,7 +6,7 @@ from datetime import timedelta
 from ...domain.errors import NotFoundError, StoreError
 from ...domain.items.ledger import TriggerLedger
 from ...domain.items.schema import ITEMS
-from ...domain.items.shell import ShellCommand, variable
+from ...domain.items.shell import ShellCommand, variable_name
 from ...domain.items.state import ItemsState, TriggerStart
 from ..commit.shared_streams import SharedStreams
 from ..outbox.starts import StartRelay
@@ -81,7 +81,7 @@ class TriggerEffects:
             return None
         command = self._own_command(effect)
         assert command
-        variables = {variable(index): text for index, text in enumerate(effect.values or ())}
+        variables = {variable_name(index): text for index, text in enumerate(effect.values or ())}
         error = await self._shell(command.script, variables, COMMAND_TIMEOUT_SECONDS)
 
         def finish(state: ItemsState) -> None:

@@ -9,7 +9,7 @@ from ...domain.events import NO_HASH
 from ...domain.runs.commands import PauseRun
 from ...domain.runs.decision import decide
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RUN_ENDED, RUN_ENDINGS
+from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED
 from ...projections.record import JsonRecord
 from ...projections.updates import all_updates
 from ..concurrency import map_concurrently
@@ -51,14 +51,16 @@ class ImportCommands:
     async def import_file(self, path: Path, actor: str, name: str | None = None) -> Imported:
         """Verify a whole export, then store its streams. Messages call the file by `name`."""
         export = self._files.open(path, name)
-        export.require_whole()
+        export.check()
         await self._session.open(writing=True)
         report = Imported()
-        for batch in _in_batches(export.arrivals()):
+        for batch in _in_batches(export.streams()):
             await self._import_batch(batch, actor, report)
         return report
 
-    async def _import_batch(self, batch: list[ImportedStream], actor: str, report: Imported) -> None:
+    async def _import_batch(
+        self, batch: list[ImportedStream], actor: str, report: Imported
+    ) -> None:
         by_partition: defaultdict[int, dict[str, Commit]] = defaultdict(dict)
         already_stored = await map_concurrently(self._is_stored, batch)
         for stream, is_stored in zip(batch, already_stored, strict=True):
@@ -92,7 +94,7 @@ class ImportCommands:
         # A run's children come from the export. A resume starts any that does not.
         updates.outbox = [message for message in updates.outbox if message.kind != "child"]
         updates.watches = {}
-        return Commit(state.id, 0, NO_HASH, events, plan, updates, restores=True)
+        return Commit(state.id, 0, NO_HASH, events, plan, updates, is_restore=True)
 
     async def _store(self, partition: int, commits: list[Commit], report: Imported) -> None:
         results = await self._session.write(self._events.commit, partition, commits)
@@ -102,7 +104,7 @@ class ImportCommands:
                 continue
             report.imported += 1
             is_run = commit.plan is not None
-            if is_run and commit.events[-1].type not in RUN_ENDINGS:
+            if is_run and commit.events[-1].type not in RUN_END_EVENT_TYPES:
                 report.paused.append(commit.run)
 
 

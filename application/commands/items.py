@@ -9,9 +9,9 @@ from ...domain.events import Event, StoredEvent, decode_event
 from ...domain.items.gate import Gate
 from ...domain.items.operations import EvaluationContext
 from ...domain.items.schema import ITEMS
-from ...domain.items.shell import ShellCommand, variable
+from ...domain.items.shell import ShellCommand, variable_name
 from ...domain.items.state import ItemsState
-from ...domain.items.statements import Change, Query, typed_change
+from ...domain.items.statements import Change, Query, change_from_fields
 from ...domain.items.triggers import TriggerSet
 from ...domain.values import JsonObject
 from ...projections.history import Moment
@@ -79,7 +79,7 @@ class ItemCommands:
     ) -> Outcome:
         """Run a statement that `ItemQueries.check` gave, ignoring any pipe."""
         statement, triggers = checked
-        if at is not None and (isinstance(statement, Change) or statement.of_runs):
+        if at is not None and (isinstance(statement, Change) or statement.selects_runs):
             raise InputError("only a select of items can be run at a past moment.")
         if isinstance(statement, Query):
             return Outcome(rows=await self._items.select(statement, actor, at))
@@ -105,9 +105,11 @@ class ItemCommands:
         """Run a pipe's command for each row, with its fields as arguments. Yield each failure."""
         context = EvaluationContext(ItemsState(), self._session.now(), actor)
         values = command.evaluate(context, {})
-        variables = {variable(index): text for index, text in enumerate(values)}
+        variables = {variable_name(index): text for index, text in enumerate(values)}
         for row in rows:
-            if failure := await self._shell(command.script, variables, COMMAND_TIMEOUT_SECONDS, row):
+            if failure := await self._shell(
+                command.script, variables, COMMAND_TIMEOUT_SECONDS, row
+            ):
                 yield f"{row[0]}: {failure}"
 
     async def through_gate(
@@ -134,7 +136,7 @@ class ItemCommands:
         self, verb: str, item: str | None, fields: Mapping[str, Any], actor: str
     ) -> Outcome:
         triggers = await self._triggers.current()
-        change = typed_change(verb, item, fields, triggers.statuses)
+        change = change_from_fields(verb, item, fields, triggers.statuses)
         outcome = await self.through_gate(triggers, lambda gate: gate.perform(change), actor)
         if not outcome.events:
             raise no_such_item(item)

@@ -102,4 +102,6 @@ class RebuildCommands:
             message = str(error)
             report.damaged.append(message if stream in message else f"run {stream}: {message}")
             return None
-        return Commit(stream, state.position, state.head, (), plan, all_updates(state), restores=True)
+        return Commit(
+            stream, state.position, state.head, (), plan, all_updates(state), is_restore=True
+        )

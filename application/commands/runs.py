@@ -3,7 +3,7 @@
 from contextlib import suppress
 from functools import partial
 
-from ...domain.errors import MovedOnError, NotFoundError, RefusedError
+from ...domain.errors import NotFoundError, PositionConflictError, RefusedError
 from ...domain.ids import check_key
 from ...domain.runs.commands import CancelRun, Command, PauseRun, ResumeRun, SignalRun
 from ...domain.statuses import RunStatus
@@ -57,7 +57,9 @@ class RunCommands:
         # A child may have paused by itself, under a parent that has no resume to pass on.
         await map_concurrently(resume_child, children)
 
-    async def cancel(self, run: RunRef, actor: str, *, expected_position: int | None = None) -> None:
+    async def cancel(
+        self, run: RunRef, actor: str, *, expected_position: int | None = None
+    ) -> None:
         """End a run at once, and interrupt its running tasks."""
         await self._change_status(run, CancelRun(), RunStatus.CANCELLED, actor, expected_position)
 
@@ -104,5 +106,5 @@ class RunCommands:
 def _decide(command: Command, expected_position: int | None, unit: UnitOfWork) -> None:
     state = unit.state
     if expected_position is not None and state.position != expected_position:
-        raise MovedOnError(state.id, state.position, expected_position)
+        raise PositionConflictError(state.id, state.position, expected_position)
     unit.decide(command)

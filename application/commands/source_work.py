@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 from ...domain.errors import InputError, NotFoundError, RefusedError, WakelineError
 from ...domain.sources import intake
-from ...domain.sources.definition import SOURCES, Work, run_id_of
+from ...domain.sources.definition import SOURCES, Work, source_run_id
 from ...domain.sources.source import Source
 from ...domain.sources.state import SourcesState, next_starts
 from ...domain.values import escape_surrogates
@@ -74,7 +74,7 @@ class SourceWorkCommands:
             raise RefusedError(f'the source "{name}" is disabled. Enable it first.')
         with suppress(WakelineError):  # The work is stored, so a worker will start it.
             await self.start_waiting(await self._sources.aggregate(name), actor)
-        return run_id_of(name, work.source_id)
+        return source_run_id(name, work.source_id)
 
     async def deliver_webhook(
         self, name: str, headers: Mapping[str, str], body: bytes, actor: str, *, has_token: bool

@@ -81,7 +81,7 @@ class SourceCommands:
             state.existing(name).delete()
 
         await self._shared.change(SOURCES, decide, actor)
-        await self._session.write(self._catalog.keep_secret, name, None)
+        await self._session.write(self._catalog.set_secret, name, None)
         await self._unsubscribe(name)
 
     async def publish_own(self, actor: str) -> None:
@@ -121,7 +121,7 @@ class SourceCommands:
             # The secret is stored first, so that the source is never without it. The check comes
             # before that, so that a refused command cannot overwrite another source's secret.
             await self._shared.change(SOURCES, precondition, actor)
-            await self._session.write(self._catalog.keep_secret, name, secret)
+            await self._session.write(self._catalog.set_secret, name, secret)
 
         def decide(state: SourcesState) -> bool:
             precondition(state)
@@ -138,7 +138,7 @@ class SourceCommands:
     async def _unsubscribe(self, name: str) -> None:
         """Drop the source's cursor in the feed, which would hold runs back from the archive."""
         for partition in self._session.partitions:
-            await self._session.write(self._feed.forget, partition, subscriber_of(name))
+            await self._session.write(self._feed.delete_cursor, partition, subscriber_of(name))
 
 
 def _take_literal_secret(fields: JsonObject) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ...domain.definitions.input_schema import check_input
 from ...domain.definitions.plan import Plan
-from ...domain.errors import ArchivedError, KeyTakenError, MovedOnError, StoreError
+from ...domain.errors import ArchivedError, KeyTakenError, PositionConflictError, StoreError
 from ...domain.ids import RUN_ID_LENGTH, check_key, keyed_run_id
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
@@ -138,7 +138,7 @@ class StartCommands:
         history = await self._runs.history(origin)
         position = len(history.events)
         if expected_position is not None and expected_position != position:
-            raise MovedOnError(origin.id, position, expected_position)
+            raise PositionConflictError(origin.id, position, expected_position)
         return history.until(at).state
 
     async def _create_new(self, command: CreateRun, actor: str) -> RunRef:

@@ -20,6 +20,6 @@ class SubscriberCommands:
         await self._session.open()
         existed = False
         for partition in self._session.partitions:
-            existed |= await self._session.read(self._feed.forget, partition, name)
+            existed |= await self._session.read(self._feed.delete_cursor, partition, name)
         if not existed:
             raise NotFoundError(f"there is no subscriber named {quote(name)}.")

@@ -7,7 +7,7 @@ places. A grant that is no longer wanted is handed back, so messages may come in
 from functools import partial
 from typing import NamedTuple
 
-from ...domain.definitions.limits import Bounds
+from ...domain.definitions.limits import LimitBounds
 from ...domain.errors import NotFoundError
 from ...domain.runs.commands import AdmitTask
 from ...domain.statuses import TaskStatus
@@ -22,7 +22,7 @@ from ..session import StoreSession
 class _Claim(NamedTuple):
     status: ClaimStatus | None
     """None if there is nothing new for the limit to know."""
-    bounds: Bounds | None = None
+    bounds: LimitBounds | None = None
 
 
 class LimitClaims:

@@ -11,7 +11,7 @@ from ...domain.errors import InputError
 from ...domain.packages.package import PackageVersion
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ..background import BackgroundTasks
-from ..code.registry import CodeBundle, CodeRegistry, check, used_by
+from ..code.registry import CodeBundle, CodeRegistry, check_bundles, referenced_names
 from ..concurrency import map_concurrently
 from ..ports.packages import PackageCopy
 from ..queries.search import RunSearch
@@ -91,7 +91,7 @@ class PackageLoader:
     def require_complete(self) -> None:
         """Raise `InputError` unless all that the worker's own files use is loaded."""
         self._incomplete = None
-        check(self._bundles())
+        check_bundles(self._bundles())
 
     def unload(self, name: str) -> None:
         """Begin to take a package out of service."""
@@ -119,14 +119,14 @@ class PackageLoader:
         return [self._code.own, *others]
 
     def _update_registry(self) -> None:
-        self._code.arrange(self._bundles(), list(self._retiring.values()))
+        self._code.set_bundles(self._bundles(), list(self._retiring.values()))
 
     async def _start_and_check(self, package: PackageCopy) -> CodeBundle:
         self._running.add(package)
         try:
             await self._publisher.check_sources(package)
             bundle = await package.start(self._silence_limit)
-            check([*self._bundles(without=package.name), bundle], self._incomplete)
+            check_bundles([*self._bundles(without=package.name), bundle], self._incomplete)
             await self._check_started_workflows(package, bundle)
         except BaseException:
             self._running.discard(package)
@@ -139,7 +139,7 @@ class PackageLoader:
         """Raise unless each workflow that the package's sources and graphs start exists."""
         started = [source.workflow for source in package.sources.values()]
         for graph in bundle.graphs.values():
-            started += graph.facts.starts.values()
+            started += graph.info.starts.values()
         old = self.loaded.get(package.name)
         for name in started:
             if name in bundle.workflows:
@@ -153,7 +153,7 @@ class PackageLoader:
         """Close what brings work in, let the work finish, and then drop what nobody else uses."""
         bundle = loaded.bundle
         await self._publisher.delete_sources(name)
-        _, bound_reactors = used_by(self._bundles(without=name))
+        _, bound_reactors = referenced_names(self._bundles(without=name))
         await self._drain_reactors(bundle.reactors.keys() - bound_reactors)
         while await self._publisher.has_waiting_work(name, bundle.workflows):
             await anyio.sleep(_POLL_SECONDS)
@@ -173,7 +173,7 @@ class PackageLoader:
         """Drop a package's graphs and reactors, each once no other code uses it."""
         bundle = loaded.bundle
         while loaded.bundle.graphs or loaded.bundle.reactors:
-            graphs, reactors = used_by(self._bundles(without=name))
+            graphs, reactors = referenced_names(self._bundles(without=name))
             await self._drain_reactors(loaded.bundle.reactors.keys() - reactors)
             loaded.bundle = replace(
                 bundle,

@@ -80,7 +80,9 @@ class PackagePublisher:
         """Let reactors take no more values."""
         for name in names:
             with suppress(NotFoundError):
-                await retry_forever(lambda name: self._reactors.steer(name, "remove", self._worker), name)
+                await retry_forever(
+                    lambda name: self._reactors.steer(name, "remove", self._worker), name
+                )
 
     async def unregister(self, workflows: Iterable[str]) -> None:
         """Let workflows no longer be started by name."""

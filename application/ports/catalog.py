@@ -26,7 +26,7 @@ class Catalog(Protocol):
     async def secret(self, source: str) -> str | None:
         """Return a source's literal secret, which is stored apart from its events."""
 
-    async def keep_secret(self, source: str, secret: str | None) -> None:
+    async def set_secret(self, source: str, secret: str | None) -> None:
         """Store a source's literal secret. None deletes it."""
 
     async def triggers(self) -> dict[str, str]:

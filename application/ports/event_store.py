@@ -29,7 +29,7 @@ class Commit:
     updates: ProjectionUpdates | None = None
     turn: float = 0
     """On a conflict, reserve the stream's next append for this process for so many seconds."""
-    restores: bool = False
+    is_restore: bool = False
     """Whether `updates` is all of the stream's derived data, as in a rebuild or an import."""
 
 

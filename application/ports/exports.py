@@ -33,17 +33,17 @@ class Export(Protocol):
     def verify(self, run: str = "", head: str | None = None, /) -> Iterator[Verification]:
         """Yield the verdict on each run with this id prefix, up to the first fault."""
 
-    def require_whole(self) -> None:
+    def check(self) -> None:
         """Raise at the first fault in the file."""
 
-    def arrivals(self) -> Iterator[ImportedStream]:
+    def streams(self) -> Iterator[ImportedStream]:
         """Yield each stream, once it has been verified."""
 
 
 class ArchiveStorage(Protocol):
     """Where archived runs are written."""
 
-    def keep(self, lines: Iterable[str], heads: dict[str, str]) -> str:
+    def write(self, lines: Iterable[str], heads: dict[str, str]) -> str:
         """Write an export durably, check that it reads back with these heads, and name it."""
 
 

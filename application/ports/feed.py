@@ -28,7 +28,7 @@ class Feed(Protocol):
     async def advance(self, partition: int, name: str, cursor: str) -> None:
         """Store a subscriber's cursor, unless the subscriber has been deleted."""
 
-    async def forget(self, partition: int, name: str) -> bool:
+    async def delete_cursor(self, partition: int, name: str) -> bool:
         """Delete a subscriber's cursor, and return whether it existed."""
 
     async def unread(self, partition: int) -> dict[str, tuple[str, int]]:

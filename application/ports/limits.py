@@ -2,7 +2,7 @@
 
 from typing import Literal, Protocol
 
-from ...domain.definitions.limits import Bounds
+from ...domain.definitions.limits import LimitBounds
 from ...projections.updates import OutboxMessage
 
 ClaimStatus = Literal["waiting", "restored", "started", "ended", "unused"]
@@ -16,6 +16,6 @@ class Limits(Protocol):
         """Return the partition that holds a limit and its outbox messages."""
 
     async def update(
-        self, claim: OutboxMessage, status: ClaimStatus | None, bounds: Bounds | None
+        self, claim: OutboxMessage, status: ClaimStatus | None, bounds: LimitBounds | None
     ) -> list[OutboxMessage]:
         """Record a claim's status, and return the claims that are granted a place as a result."""

@@ -33,7 +33,7 @@ class Maintenance(Protocol):
     async def remove(self, removals: Sequence[Removal]) -> None:
         """Delete runs, each atomically with its rows in the index."""
 
-    async def cut(self, stream: str, position: int) -> None:
+    async def trim_before(self, stream: str, position: int) -> None:
         """Delete a stream's events before the snapshot at `position`."""
 
     async def tombstone(self, run: str) -> Tombstone | None:

@@ -14,11 +14,11 @@ class RunIndex(Protocol):
     async def summary(self, run: str) -> RunSummary | None:
         """Return one run's row."""
 
-    async def matching(self, prefix: str, most: int) -> list[str]:
-        """Return up to `most` run ids that begin with a prefix."""
+    async def matching(self, prefix: str, limit: int) -> list[str]:
+        """Return up to `limit` run ids that begin with a prefix."""
 
     async def page(
-        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, most: int
+        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, limit: int
     ) -> tuple[list[RunSummary], str]:
         """Return rows, newest first, and the cursor of the next page if there may be one.
 

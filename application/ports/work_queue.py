@@ -24,9 +24,9 @@ class WorkQueue(Protocol):
     """
 
     async def take(
-        self, partition: int, workflows: Sequence[str], worker: str, most: int
+        self, partition: int, workflows: Sequence[str], worker: str, limit: int
     ) -> list[QueueEntry]:
-        """Take up to `most` entries, without waiting."""
+        """Take up to `limit` entries, without waiting."""
 
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
         """Take an entry as soon as there is one, or return none after a few seconds."""
@@ -35,6 +35,6 @@ class WorkQueue(Protocol):
         """Return how many entries a queue has, and how many seconds the oldest has waited."""
 
     async def sweep(
-        self, partition: int, workflows: Sequence[str], idle: float, leaver: str = ""
+        self, partition: int, workflows: Sequence[str], idle: float, leaving_worker: str = ""
     ) -> None:
-        """Requeue entries that were taken `idle` seconds ago, and all that `leaver` has taken."""
+        """Requeue the entries taken `idle` seconds ago, and all those of `leaving_worker`."""

@@ -10,7 +10,7 @@ from ...domain.ids import is_shared_stream
 from ...domain.runs.task import Task
 from ...domain.values import decode
 from ...projections.audit.exports import ExportWriter
-from ...projections.audit.verification import StreamVerifier, Verification, failed
+from ...projections.audit.verification import StreamVerifier, Verification, failed_verification
 from ..plans import PlanCache
 from ..ports.exports import Export, ExportFiles
 from ..session import StoreSession
@@ -51,11 +51,11 @@ class AuditQueries:
     async def export_all(self, since: datetime | None = None) -> AsyncIterator[Lines]:
         """Yield an export of every stream, or of each that has an event at or after a time."""
         writer = await self._new_writer()
-        yield [writer.opening()]
+        yield [writer.header()]
         async for stream in self._streams.all_ids(since):
             async for lines, _ in self._export_stream(writer, stream):
                 yield lines
-        yield [writer.closing()]
+        yield [writer.footer()]
 
     async def verify(self, run: RunRef, head: str | None = None) -> Verification:
         """Check a stream's hash chain and transitions, and that it ends in `head` if given."""
@@ -71,11 +71,11 @@ class AuditQueries:
                         plan = await self._plans.pinned_by(run.id, event)
                     verifier.accept(event, plan)
             if not verifier.state.position:
-                raise verifier.fault("its stream is gone")
+                raise verifier.damage_error("its stream is gone")
         except HistoryError as error:
             error.position = error.position or 1
-            return failed(run.id, error)
-        return verifier.passed(head)
+            return failed_verification(run.id, error)
+        return verifier.result(head)
 
     async def verify_all(self) -> AsyncIterator[Verification]:
         """Yield the verdict on every stored stream."""
@@ -97,7 +97,7 @@ class AuditQueries:
 
     async def _export_with_children(self, runs: list[str]) -> AsyncIterator[Lines]:
         writer = await self._new_writer()
-        yield [writer.opening()]
+        yield [writer.header()]
         exported = set()
         for run in runs:  # The list grows as children are found.
             if run in exported:
@@ -106,7 +106,7 @@ class AuditQueries:
             async for lines, events in self._export_stream(writer, run):
                 runs += children_started_in(events)
                 yield lines
-        yield [writer.closing()]
+        yield [writer.footer()]
 
     async def _export_stream(
         self, writer: ExportWriter, stream: str
@@ -137,7 +137,7 @@ def children_started_in(events: Iterable[StoredEvent]) -> list[str]:
 
 def _export_again(export: Export, run: str) -> Iterator[Lines]:
     writer = ExportWriter(export.is_keyed)
-    yield [writer.opening()]
+    yield [writer.header()]
     for history in export.family(run):
-        yield list(writer.whole(history))
-    yield [writer.closing()]
+        yield list(writer.run_lines(history))
+    yield [writer.footer()]

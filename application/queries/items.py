@@ -8,7 +8,7 @@ from ...domain.events import Event, decode_event
 from ...domain.items.operations import EvaluationContext
 from ...domain.items.schema import ITEM_ID, ITEMS, Row, to_json
 from ...domain.items.state import ItemsState
-from ...domain.items.statements import Change, Query, check_statement
+from ...domain.items.statements import Change, Query, compile_statement
 from ...domain.items.triggers import TriggerSet
 from ...domain.times import parse_moment
 from ...domain.values import JsonObject, decode
@@ -61,7 +61,7 @@ class ItemQueries:
         if not isinstance(text, str):
             raise InputError(f"a statement is text, not {quote(text)}.")
         triggers = await self._triggers.current()
-        return CheckedStatement(check_statement(text, triggers.statuses, parameters), triggers)
+        return CheckedStatement(compile_statement(text, triggers.statuses, parameters), triggers)
 
     async def statuses(self) -> list[str]:
         """Return the statuses that an item may have."""
@@ -69,13 +69,13 @@ class ItemQueries:
 
     async def select(self, query: Query, actor: str, at: Moment = None) -> list[JsonObject]:
         """Return the items or the runs that a `select` matches."""
-        if query.of_runs:
+        if query.selects_runs:
             rows = await self._select_runs(query, actor)
         elif at is not None:
             rows = await self._select_past_items(query, actor, parse_moment(at))
         else:
             rows = await self._shared.read(
-                ITEMS, lambda state: query.of_items(EvaluationContext(state, state.now, actor))
+                ITEMS, lambda state: query.select_items(EvaluationContext(state, state.now, actor))
             )
         return [to_json(row) for row in rows]
 
@@ -126,7 +126,9 @@ class ItemQueries:
             raise InputError(
                 f'the items have no position {moment}. "wakeline history items" lists them.'
             )
-        return query.of_items(EvaluationContext(state, state.time or self._session.now(), actor))
+        return query.select_items(
+            EvaluationContext(state, state.time or self._session.now(), actor)
+        )
 
     async def _select_runs(self, query: Query, actor: str) -> list[Row]:
         context = await self._shared.read(
@@ -135,7 +137,7 @@ class ItemQueries:
         rows: list[Row] = []
         async for summary in self._search.newest():
             run = await self.run_row(summary.id, summary.status)
-            if run and query.wants_run(context, run.fields):
+            if run and query.matches_run(context, run.fields):
                 rows.append(run.fields)
             if len(rows) == query.limit and not query.order:
                 break

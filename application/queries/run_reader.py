@@ -9,7 +9,7 @@ from ...domain.definitions.plan import Plan
 from ...domain.errors import StoreUnavailableError, WaitTimeoutError
 from ...domain.events import StoredEvent
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RUN_ENDED, RUN_ENDINGS
+from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED
 from ...domain.times import format_duration
 from ...projections.history import History
 from ..plans import PlanCache
@@ -74,7 +74,7 @@ class RunReader:
                 async for page in self._streams.pages(run, after, forever=True):
                     yield page
                     after = page[-1].position
-                    if page[-1].type in RUN_ENDINGS:
+                    if page[-1].type in RUN_END_EVENT_TYPES:
                         return
                 if summary and summary.status in RUN_ENDED:
                     return

@@ -17,7 +17,9 @@ from .streams import StreamQueries
 class SourceQueries:
     """Answers questions about sources."""
 
-    def __init__(self, shared: SharedStreams, streams: StreamQueries, factory: SourceFactory) -> None:
+    def __init__(
+        self, shared: SharedStreams, streams: StreamQueries, factory: SourceFactory
+    ) -> None:
         self._shared = shared
         self._streams = streams
         self._factory = factory

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncIterator
 from datetime import datetime
-from functools import partial
 
 from ...domain.events import StoredEvent, is_after
 from ...domain.stream import StreamState
@@ -34,11 +33,13 @@ class StreamQueries:
         self, stream: str, after: int = 0, forever: bool = False
     ) -> AsyncIterator[list[StoredEvent]]:
         """Yield the events after a position. With `forever`, wait through any outage."""
+
+        async def read(after: int) -> tuple[list[StoredEvent], bool]:
+            if forever:
+                return await retry_forever(self._events.read, stream, after)
+            return await self.page(stream, after)
+
         await self._session.open()
-        if forever:
-            read = partial(retry_forever, self._events.read, stream)
-        else:
-            read = partial(self.page, stream)
         page, has_more = await read(after)
         while has_more:
             # The store sends the next page while the caller works on this one. It takes a plain
@@ -69,7 +70,9 @@ class StreamQueries:
 
     async def event_at(self, stream: str, position: int) -> StoredEvent | None:
         """Return the event at a position, if it is in the store."""
-        [events] = await self._session.read(self._events.read_ranges, [(stream, position, position)])
+        [events] = await self._session.read(
+            self._events.read_ranges, [(stream, position, position)]
+        )
         return events[0] if events else None
 
     async def last(self, stream: str) -> StoredEvent | None:

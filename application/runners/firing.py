@@ -98,7 +98,11 @@ class FiringLoop:
         return reactor.holder == self._worker and self._can_fire(reactor)
 
     def _can_fire(self, reactor: Reactor) -> bool:
-        return reactor.may_fire and bool(self._code.bound_to(self._name)) and not self.is_stopping
+        return (
+            reactor.may_fire
+            and bool(self._code.graphs_bound_to(self._name))
+            and not self.is_stopping
+        )
 
     def _seconds_to_next_look(self, reactor: Reactor) -> float:
         now = self._session.now()
@@ -132,7 +136,7 @@ class FiringLoop:
         return copy.copy(reactor)
 
     async def _fire_due(self, reactor: Reactor) -> list[_Outcome]:
-        graphs = self._code.bound_to(self._name)
+        graphs = self._code.graphs_bound_to(self._name)
         deadline = time.monotonic() + _MAX_SECONDS_PER_COMMIT
         outcomes = []
         for number, firing in enumerate(reactor.due_firings(), reactor.firings + 1):
@@ -146,9 +150,9 @@ class FiringLoop:
         results = await map_concurrently(partial(self._run_graph, firing.inputs), graphs)
         for graph, result in zip(graphs, results, strict=True):
             if isinstance(result, AttemptError):
-                outcome.errors[graph.facts.name] = result.error.to_json()
+                outcome.errors[graph.info.name] = result.error.to_json()
             else:
-                outcome.outputs[graph.facts.name] = result
+                outcome.outputs[graph.info.name] = result
                 outcome.starts.update(self._starts_of(graph, number, result))
         return outcome
 
@@ -167,11 +171,11 @@ class FiringLoop:
     def _starts_of(self, graph: GraphCode, number: int, outputs: JsonObject) -> JsonObject:
         """Return the starts that a graph's terminal nodes ask for, by the id of their run."""
         starts = {}
-        for node, workflow in graph.facts.starts.items():
+        for node, workflow in graph.info.starts.items():
             output = outputs.get(node)
             if output is None:
                 continue
-            key = f"{self._name}:{number}:{graph.facts.name}:{node}"
+            key = f"{self._name}:{number}:{graph.info.name}:{node}"
             values = output if isinstance(output, dict) else {node: output}
             starts[derive_id("reactor", key)] = {"workflow": workflow, "input": values, "key": key}
         return starts

@@ -81,7 +81,7 @@ class ReactorRunner:
         owed_workflows = {start["workflow"] for start in reactor.owed_starts.values()}
         if owed_workflows - self._unregistered_workflows or reactor.flush_times():
             return False
-        return not (reactor.may_fire and self._code.bound_to(name) and reactor.backlog)
+        return not (reactor.may_fire and self._code.graphs_bound_to(name) and reactor.backlog)
 
     def _update(self) -> None:
         wanted = self._code.reactors

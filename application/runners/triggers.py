@@ -85,7 +85,9 @@ class TriggerRunner:
                 self._warn([str(error)])
             except StoreError:
                 pass  # The worker's other loops report an outage.
-            await anyio.sleep(_INTERVAL_SECONDS if seconds is None else min(seconds, _INTERVAL_SECONDS))
+            await anyio.sleep(
+                _INTERVAL_SECONDS if seconds is None else min(seconds, _INTERVAL_SECONDS)
+            )
 
     async def _tick(self, triggers: TriggerSet) -> float | None:
         if not triggers.on("every"):

@@ -45,7 +45,9 @@ class PostCommitHooks:
             if workflow.callbacks and event.type in _CALLBACK_KEYS:
                 self._start_callback(workflow, state, event)
 
-    def _start_callback(self, workflow: ServedWorkflow, state: FoldedRun, event: StoredEvent) -> None:
+    def _start_callback(
+        self, workflow: ServedWorkflow, state: FoldedRun, event: StoredEvent
+    ) -> None:
         node = state.plan.nodes[event.task]
         callback = workflow.callbacks.get((node.name, _CALLBACK_KEYS[event.type]))
         if callback is None or node.element:  # A map's callbacks are for its elements.

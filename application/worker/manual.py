@@ -2,7 +2,7 @@
 
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus
-from ..code.registry import CodeBundle, CodeRegistry, check
+from ..code.registry import CodeBundle, CodeRegistry, check_bundles
 from ..commands.workflows import WorkflowCommands
 from ..outbox.relay import OutboxRelay
 from ..ports.clock import AdjustableClock
@@ -51,9 +51,9 @@ class ManualWorker:
 
     async def serve(self, bundle: CodeBundle) -> None:
         """Take on more code, with all of its queues."""
-        check([bundle])
+        check_bundles([bundle])
         self._bundles.append(bundle)
-        self._code.arrange(self._bundles)
+        self._code.set_bundles(self._bundles)
         queues = list({"", *(queue for plan in self._code.plans for queue in plan.queues)})
         self._dispatcher.queues = queues
         await self._workflows.publish(bundle, MANUAL_WORKER_ID)

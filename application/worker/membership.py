@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from functools import partial
 
 import anyio
 
@@ -66,7 +65,9 @@ class Membership:
 
     async def announce_start(self) -> None:
         """Tell the `agent_lifecycle` sources that this worker has started."""
-        await retry_forever(self._sources.report_session, "session_start", self._worker, self._worker)
+        await retry_forever(
+            self._sources.report_session, "session_start", self._worker, self._worker
+        )
 
     async def maintain(self, partition: int) -> None:
         """Repair what lost messages and fail-overs leave behind, twice a lease, until cancelled."""

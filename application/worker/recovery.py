@@ -1,13 +1,12 @@
 """Ends the attempts whose outcome will never come, and interrupts those that nobody wants."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import anyio
 
-from ...domain.errors import HistoryError, NotFoundError, StoreError, WakelineError
+from ...domain.errors import NotFoundError, StoreError, WakelineError
 from ...domain.runs.commands import AbandonTask
 from ..commands.source_work import SourceWorkCommands
 from ..commit.committer import Committer

@@ -11,7 +11,7 @@ from functools import partial
 import anyio
 
 from ...domain.errors import RefusedError
-from ..code.registry import CodeRegistry, used_by
+from ..code.registry import CodeRegistry, referenced_names
 from ..commands.workflows import WorkflowCommands
 from ..commit.observers import CommitObservers
 from ..concurrency import race, task_group
@@ -100,7 +100,7 @@ class Worker:
     @asynccontextmanager
     async def _packages_loaded(self, publishes: bool) -> AsyncIterator[None]:
         self.loader.publishes = publishes
-        invoked_graphs, _ = used_by([self.code.own])
+        invoked_graphs, _ = referenced_names([self.code.own])
         try:
             if publishes or invoked_graphs:
                 self._reconciler = self.find_reconciler()
@@ -155,12 +155,14 @@ class Worker:
         while idle_checks < 2:
             await anyio.sleep(_IDLE_POLL_SECONDS)
             await self.automation.catch_up()
-            if self.dispatcher.attempts or await retry_forever(self._has_work_left):
+            if await retry_forever(self._has_work_left):
                 idle_checks = 0
             else:
                 idle_checks += 1
 
     async def _has_work_left(self) -> bool:
+        if self.dispatcher.attempts:
+            return True
         for workflow in self.code.workflows:
             if await self.search.count_active(workflow):
                 return True

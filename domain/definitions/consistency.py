@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from ..errors import Place, Problem
 from ..wording import QUOTED_NAME_WIDTH, listing, quote, suggestion
 from .limits import Limit
-from .workflow import KINDS, Quorum, TaskDefinition, WorkflowDefinition
+from .workflow import TASK_KINDS, Quorum, TaskDefinition, WorkflowDefinition
 
 _KINDS_WITHOUT_WORKER = ("workflow", "sleep", "wait_for")
 _KEYS_NEEDING_WORKER = ("invokes", "queue")
@@ -76,7 +76,7 @@ def _task_problems(task: TaskDefinition, limits_by_name: dict[str, Limit]) -> It
 
 def _kind_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
     """Yield the keys that do not suit what the task does."""
-    kinds = [kind for kind in KINDS if getattr(task, kind) is not None]
+    kinds = [kind for kind in TASK_KINDS if getattr(task, kind) is not None]
     if len(kinds) > 1:
         yield kinds[1], f"has {listing(kinds)}, but can do only one. Split it into tasks."
     for key in _KEYS_NEEDING_WORKER:

@@ -14,7 +14,7 @@ _RATE = re.compile(r"\s*([0-9]{1,9})\s*(?:/|per\s)\s*(.+)", re.IGNORECASE)
 _MIN_PERIOD_SECONDS = 0.001
 
 
-class Bounds(NamedTuple):
+class LimitBounds(NamedTuple):
     """`concurrency` attempts at once, and `starts` in `period` seconds. 0 means no limit."""
 
     concurrency: int
@@ -64,13 +64,13 @@ class Limit(Model):
         return self
 
     @property
-    def bounds(self) -> Bounds:
+    def bounds(self) -> LimitBounds:
         """Return the limit as numbers."""
         concurrency = self.concurrency or 0
         if not self.rate:
-            return Bounds(concurrency, starts=0, period=0)
+            return LimitBounds(concurrency, starts=0, period=0)
         starts, period = _parse_rate(self.rate)
-        return Bounds(concurrency, starts, period)
+        return LimitBounds(concurrency, starts, period)
 
     def __str__(self) -> str:
         parts = []

@@ -12,7 +12,7 @@ from .consistency import consistency_problems
 from .field_errors import KEY_MARKER, explain_field_error
 from .workflow import MAX_TASKS, WorkflowDefinition
 
-MOST_PROBLEMS = 100
+MAX_PROBLEMS = 100
 """How many problems each stage of validation reports at most."""
 
 _WORKFLOW = "the workflow"
@@ -40,7 +40,7 @@ def validate(document: object) -> tuple[WorkflowDefinition | None, list[Problem]
     if not tasks:
         problems.insert(0, Problem('the workflow has no "tasks". Add one.', ("tasks",)))
     if definition:
-        problems += islice(consistency_problems(definition, fields["tasks"]), MOST_PROBLEMS)
+        problems += islice(consistency_problems(definition, fields["tasks"]), MAX_PROBLEMS)
     return definition, problems
 
 
@@ -75,7 +75,7 @@ def _validate_fields(fields: dict[str, Any]) -> tuple[WorkflowDefinition | None,
         field_errors = error.errors(include_url=False)
     problems = [
         explain_field_error(details, WorkflowDefinition, (), _WORKFLOW)
-        for details in field_errors[:MOST_PROBLEMS]
+        for details in field_errors[:MAX_PROBLEMS]
     ]
     invalid_places = [details["loc"] for details in field_errors]
     return _partial_definition(fields, invalid_places), problems

@@ -31,7 +31,7 @@ MAX_ELEMENTS = 100_000
 """How many elements one `for_each` task may have."""
 MAX_CHILD_NESTING = 32
 MAX_FILE_BYTES = 16 * 1024 * 1024
-KINDS = ("call", "run", "workflow", "http", "sleep", "wait_for")
+TASK_KINDS = ("call", "run", "workflow", "http", "sleep", "wait_for")
 """The keys that say what a task does. A task has at most one of them."""
 
 _JOIN_KEYWORDS = ("all", "any")

@@ -5,7 +5,15 @@ from typing import Any
 from ..wording import quote
 from .expressions import coerce, compile_expression
 from .operations import EvaluationContext, EvaluationError, Evaluator, constant_evaluator, text_of
-from .schema import FIELD_RANGES, IMMUTABLE, ITEM_FIELDS, REQUIRED_FIELDS, Row, Type, empty_value
+from .schema import (
+    FIELD_RANGES,
+    IMMUTABLE_FIELDS,
+    ITEM_FIELDS,
+    REQUIRED_FIELDS,
+    Row,
+    Type,
+    empty_value,
+)
 from .scope import Expression, Scope
 from .syntax import Assignment, CompileError
 
@@ -17,7 +25,7 @@ def compile_assignment(assignment: Assignment, scope: Scope) -> Evaluator:
     """
     field = assignment.field.value
     value = compile_expression(assignment.value, scope)
-    if field in IMMUTABLE:
+    if field in IMMUTABLE_FIELDS:
         raise CompileError(assignment.field.offset, f"{field} cannot be changed")
     evaluate = _evaluator_for_field(field, value, scope)
     return lambda context, row: _stored_value(field, evaluate(context, row))

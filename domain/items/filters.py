@@ -54,7 +54,7 @@ class ItemFilter:
         if self._index_values:
             fields = tuple(sorted(self._index_values))
             values = tuple(self._index_values[field](context, _NO_ROW) for field in fields)
-            return context.items.having(fields, values)
+            return context.items.ids_with(fields, values)
         return rows
 
     def _plan_lookup(self, condition: SyntaxNode) -> bool:

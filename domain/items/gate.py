@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..ids import derive_id
 from ..values import JsonObject
 from .operations import EvaluationContext, EvaluationError
-from .schema import IMMUTABLE, Row, new_row, objections, to_json
+from .schema import IMMUTABLE_FIELDS, Row, new_row, to_json, validation_errors
 from .state import ItemsState
 from .statements import Change
 from .triggers import Trigger, TriggerSet
@@ -130,7 +130,7 @@ class Gate:
         old = context.old
         new = context.new
         with self._state.supposing(_id_of(old, new), new or old):
-            messages = list(objections(new, self._triggers.statuses)) if new else []
+            messages = list(validation_errors(new, self._triggers.statuses)) if new else []
             messages += self._denials(context)
             if messages or not new:
                 return messages
@@ -232,5 +232,5 @@ def _id_of(old: Row | None, new: Row | None) -> str:
 
 def _changed_fields(old: Row | None, new: Row) -> JsonObject:
     """Return the fields that an event stores. The id and the times come from the event itself."""
-    stored = (name for name in new if name == "createdBy" or name not in IMMUTABLE)
+    stored = (name for name in new if name == "createdBy" or name not in IMMUTABLE_FIELDS)
     return to_json({name: new[name] for name in stored if not old or old[name] != new[name]})

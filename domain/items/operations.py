@@ -34,7 +34,7 @@ class Items(Protocol):
     def rows(self) -> Mapping[str, Row]:
         """Return the items by id."""
 
-    def having(self, fields: tuple[str, ...], values: tuple[Any, ...]) -> Collection[str]:
+    def ids_with(self, fields: tuple[str, ...], values: tuple[Any, ...]) -> Collection[str]:
         """Return the ids of the items whose `fields` equal `values`, from an index."""
 
     def dependants(self, item: str) -> Collection[str]:

@@ -20,7 +20,7 @@ from ..wording import quote, suggestion
 from .literals import parse_literal, parse_string
 from .syntax import Assignment, CompileError, SortKey, StatementTree, SyntaxNode, TriggerTree
 
-MAX_TEXT = 64 * 1024
+MAX_TEXT_BYTES = 64 * 1024
 """The limit, in bytes, on the text of a statement or a trigger."""
 
 _MAX_NESTING = 64
@@ -151,7 +151,7 @@ def _parse(text: str, start: str) -> Any:
 
 def _check_size_and_encoding(text: str) -> None:
     # The first test avoids encoding a huge text.
-    if len(text) > MAX_TEXT or len(text.encode(errors="replace")) > MAX_TEXT:
+    if len(text) > MAX_TEXT_BYTES or len(text.encode(errors="replace")) > MAX_TEXT_BYTES:
         raise CompileError(0, "it is longer than 64 KiB. Pass long values as parameters")
     if surrogate := _SURROGATE.search(text):
         raise CompileError(surrogate.start(), "this is not valid Unicode")

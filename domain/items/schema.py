@@ -23,7 +23,7 @@ ITEM_TYPES = ("story", "bug", "spike", "epic")
 FIELD_RANGES = {"priority": range(1, 6), "points": range(11)}
 REQUIRED_FIELDS = ("title", "status", "type", "priority")
 
-IMMUTABLE = ("id", "createdBy", "createdAt", "updatedAt")
+IMMUTABLE_FIELDS = ("id", "createdBy", "createdAt", "updatedAt")
 """The fields that a statement cannot set."""
 
 MAX_VALUE_LENGTH = 1024 * 1024
@@ -169,7 +169,7 @@ def _falls_on(recurrence: str, date: datetime) -> bool:
     return True
 
 
-def objections(row: Row, statuses: Sequence[str]) -> Iterator[str]:
+def validation_errors(row: Row, statuses: Sequence[str]) -> Iterator[str]:
     """Yield a message for each invalid field of an item. These messages are stored in events."""
     title = row["title"].strip()
     if not title:

@@ -27,12 +27,12 @@ class ShellCommand:
     script: str
     values: tuple[Evaluator, ...]
 
-    def evaluate(self, world: EvaluationContext, row: Row) -> list[str]:
+    def evaluate(self, context: EvaluationContext, row: Row) -> list[str]:
         """Return the values of the script's variables, in order."""
-        return [text_of(value(world, row)) for value in self.values]
+        return [text_of(value(context, row)) for value in self.values]
 
 
-def variable(index: int) -> str:
+def variable_name(index: int) -> str:
     """Return the name of the environment variable for the value at `index`."""
     return f"WAKELINE_VALUE_{index + 1}"
 
@@ -48,7 +48,7 @@ def compile_shell_command(node: SyntaxNode, scope: Scope) -> ShellCommand:
         if term.kind == "literal":
             script += term.value or ""
         else:
-            script = _append_reference(script, variable(len(values)))
+            script = _append_reference(script, variable_name(len(values)))
             values.append(compile_expression(term, scope).evaluate)
     return ShellCommand(script, tuple(values))
 

@@ -54,7 +54,7 @@ class ItemsState(StreamState):
             self._items[item_id] = self._new(Item, item_id)
         return self._items[item_id]
 
-    def having(self, fields: tuple[str, ...], values: tuple[Any, ...]) -> Collection[str]:
+    def ids_with(self, fields: tuple[str, ...], values: tuple[Any, ...]) -> Collection[str]:
         """Return the ids of the items whose fields have these values."""
         index = self._index(fields, lambda row: [tuple(row[name] for name in fields)])
         return index.ids.get(values, ())

@@ -19,7 +19,7 @@ from .syntax import Assignment, CompileError, SortKey, StatementTree, SyntaxNode
 
 _UNSORTABLE_TYPES = LIST_TYPES | {Type.RECURRENCE, Type.JSON}
 
-# The parameter that holds the item's id in `typed_change`. No field has this name.
+# The parameter that holds the item's id in `change_from_fields`. No field has this name.
 _ITEM_ID_PARAMETER = ""
 
 
@@ -28,15 +28,15 @@ class Query:
 
     def __init__(self, tree: StatementTree, scope: Scope) -> None:
         # The grammar reads `select runs` as the selection of a field called "runs".
-        self.of_runs = [node.value for node in tree.fields] == ["runs"]
-        available_fields = RUN_FIELDS if self.of_runs else ITEM_FIELDS
-        named_fields = () if self.of_runs else tree.fields
+        self.selects_runs = [node.value for node in tree.fields] == ["runs"]
+        available_fields = RUN_FIELDS if self.selects_runs else ITEM_FIELDS
+        named_fields = () if self.selects_runs else tree.fields
         _check_field_names(named_fields, available_fields)
         self.fields: list[str] = [node.value for node in named_fields] or list(available_fields)
 
-        self._item_filter = ItemFilter(None if self.of_runs else tree.where, scope)
+        self._item_filter = ItemFilter(None if self.selects_runs else tree.where, scope)
         self._run_predicate: Predicate | None = None
-        if self.of_runs and tree.where:
+        if self.selects_runs and tree.where:
             self._run_predicate = compile_condition(tree.where, replace(scope, fields=RUN_FIELDS))
 
         _check_sort_keys(tree.order, available_fields)
@@ -54,13 +54,13 @@ class Query:
             if tree.sink.argument:
                 self.command = compile_shell_command(tree.sink.argument, scope)
 
-    def of_items(self, world: EvaluationContext) -> list[Row]:
+    def select_items(self, context: EvaluationContext) -> list[Row]:
         """Return the result of a query of items."""
-        return self.arrange(_matching_items(self._item_filter, world))
+        return self.arrange(_matching_items(self._item_filter, context))
 
-    def wants_run(self, world: EvaluationContext, run: Row) -> bool:
+    def matches_run(self, context: EvaluationContext, run: Row) -> bool:
         """Tell whether a run matches the `where` of a query of runs."""
-        return self._run_predicate is None or self._run_predicate(world, run)
+        return self._run_predicate is None or self._run_predicate(context, run)
 
     def arrange(self, rows: list[Row]) -> list[Row]:
         """Apply `order by` and `limit` to matching rows, and keep only the selected fields."""
@@ -83,22 +83,22 @@ class Change:
             for assignment in tree.assignments
         }
 
-    def targets(self, world: EvaluationContext) -> list[Row]:
+    def targets(self, context: EvaluationContext) -> list[Row]:
         """Return the items that an update or a delete applies to, in the default order."""
-        return _matching_items(self._item_filter, world)
+        return _matching_items(self._item_filter, context)
 
-    def compute(self, world: EvaluationContext, row: Row) -> Row:
+    def compute(self, context: EvaluationContext, row: Row) -> Row:
         """Return an item after the assignments, or raise `EvaluationError`.
 
         Assignments run left to right, and each one sees the results of those before it.
         """
         updated = dict(row)
         for field, evaluate in self._assignments.items():
-            updated[field] = evaluate(world, updated)
+            updated[field] = evaluate(context, updated)
         return updated
 
 
-def check_statement(
+def compile_statement(
     text: str, statuses: Sequence[str], parameters: Mapping[str, Any]
 ) -> Query | Change:
     """Parse and compile a statement, or raise `StatementError`."""
@@ -114,7 +114,7 @@ def check_statement(
         raise StatementError(text, error.offset, error.cause) from None
 
 
-def typed_change(
+def change_from_fields(
     verb: str, item: str | None, fields: Mapping[str, Any], statuses: Sequence[str]
 ) -> Change:
     """Return the change for a call such as `update_item(item, **fields)`.

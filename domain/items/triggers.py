@@ -54,11 +54,11 @@ class Trigger:
         """Whether the guard reads stored items, and not only `old` and `new`."""
         self.digest = derive_id("trigger", text)
 
-    def applies(self, world: EvaluationContext) -> bool:
+    def applies(self, context: EvaluationContext) -> bool:
         """Evaluate the guard. An unqualified field reads `new`, or `old` for a delete."""
         if self._guard is None:
             return True
-        return self._guard(world, world.new or world.old or {})
+        return self._guard(context, context.new or context.old or {})
 
     def _compile(self, tree: TriggerTree, scope: Scope) -> None:
         if tree.guard:

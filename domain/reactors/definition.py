@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from ..fields import Count, Model, Name, PositiveDuration, Text, lower_case
 
-MAX_SIZE = 10_000
+MAX_ACCUMULATOR_SIZE = 10_000
 """The maximum number of values in a batch or a window."""
 
 
@@ -14,7 +14,7 @@ class AccumulatorDefinition(Model):
     """How an accumulator turns the values that it receives into the value that graphs read."""
 
     kind: Literal["passthrough", "stream", "polling", "batch", "state"] = "passthrough"
-    size: Annotated[Count, Field(le=MAX_SIZE)] = MAX_SIZE
+    size: Annotated[Count, Field(le=MAX_ACCUMULATOR_SIZE)] = MAX_ACCUMULATOR_SIZE
     interval: PositiveDuration | None = None
     key: Text | None = None
 

@@ -88,7 +88,7 @@ class Inputs:
         taken = self.taken
         for queue in self.queues.values():
             taken = self._updated(taken, *queue.oldest)
-        queues = {key: queue.rest() for key, queue in self.queues.items()}
+        queues = {key: queue.without_oldest() for key, queue in self.queues.items()}
         return replace(self, taken=taken, queues=queues)
 
     def with_queues(self, arrivals: Iterable[Any]) -> Self:
@@ -104,7 +104,7 @@ class Inputs:
         queues = dict(self.queues)
         for name, value in arrivals:
             key = name if name in queues else _SHARED_QUEUE
-            queues[key] = queues[key].plus((name, value))
+            queues[key] = queues[key].appended((name, value))
         return replace(self, queues=queues)
 
     def redefined(self, definition: ReactorDefinition) -> "Inputs":

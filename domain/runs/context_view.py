@@ -32,7 +32,7 @@ class ContextView:
     shares its memory with the base's.
     """
 
-    __slots__ = ("base", "depth", "own_keys", "writes")
+    __slots__ = ("base", "depth", "own_keys", "entries")
 
     def __init__(
         self, base: "ContextView | None" = None, entries: dict[str, ContextEntry] | None = None
@@ -40,9 +40,9 @@ class ContextView:
         self.base = base
         self.depth: int = base.depth + 1 if base else 0
         self.own_keys = tuple(entries or ())
-        self.writes: HashTrieMap[str, ContextEntry] = base.writes if base else HashTrieMap()
+        self.entries: HashTrieMap[str, ContextEntry] = base.entries if base else HashTrieMap()
         if entries:
-            self.writes = self.writes.update(entries)
+            self.entries = self.entries.update(entries)
 
     def plus(
         self, values: JsonObject, position: int, task: str | None = None, set_by_fork: bool = False
@@ -61,7 +61,7 @@ class ContextView:
         The result must never be merged: `merge` assumes that a view has all its ancestors' keys.
         """
         view = ContextView(self)
-        view.writes = self.writes.discard(key)
+        view.entries = self.entries.discard(key)
         return view
 
     def find(self, key: str) -> tuple[str, Json]:
@@ -69,11 +69,11 @@ class ContextView:
 
         Return the top-level key that was used, and the value or `MISSING`.
         """
-        entry = self.writes.get(key)
+        entry = self.entries.get(key)
         if entry:
             return key, entry.value
         top_key, *path = key.split(".")
-        entry = self.writes.get(top_key)
+        entry = self.entries.get(top_key)
         value = entry.value if entry else MISSING
         for step in path:
             if not isinstance(value, dict):
@@ -83,7 +83,7 @@ class ContextView:
 
     def in_order(self) -> list[tuple[str, ContextEntry]]:
         """Return the keys and their entries, in the order in which they were written."""
-        return sorted(self.writes.items(), key=_write_order)
+        return sorted(self.entries.items(), key=_write_order)
 
     def to_json(self) -> JsonObject:
         """Return a copy of the whole context."""
@@ -103,14 +103,14 @@ def merge(views: Sequence[ContextView]) -> ContextView:
     # The views after the base win over it. They are all small, so each is read whole, and once.
     later_views = dict.fromkeys(reversed(views[base_index + 1 :]))
     for view in later_views:
-        for key, entry in view.writes.items():
+        for key, entry in view.entries.items():
             if key not in entries:
                 entries[key] = entry
 
     # The views before the base only add the keys that are still missing.
     for view, key in _unshared_keys(base, views[:base_index]):
-        if key not in entries and key not in base.writes:
-            entries[key] = view.writes[key]
+        if key not in entries and key not in base.entries:
+            entries[key] = view.entries[key]
 
     return ContextView(base, entries) if entries else base
 
@@ -127,8 +127,8 @@ def _choose_base(views: Sequence[ContextView]) -> int:
 
     Building on a small view would copy a large view into it, at every step of a long chain.
     """
-    largest = max(len(view.writes) for view in views)
-    return max(index for index, view in enumerate(views) if 2 * len(view.writes) >= largest)
+    largest = max(len(view.entries) for view in views)
+    return max(index for index, view in enumerate(views) if 2 * len(view.entries) >= largest)
 
 
 def _unshared_keys(

@@ -121,7 +121,7 @@ class WorkflowRun(Aggregate):
         def apply(self, run: "WorkflowRun") -> None:
             signals = run.inbox[self.name]
             _file_signal(run, signals.oldest | {"task": self.task})
-            run.inbox = run.inbox.insert(self.name, signals.rest())
+            run.inbox = run.inbox.insert(self.name, signals.without_oldest())
 
     class Expired(Event):
         """The timeout passed. Even a paused run goes on, but only to compensate and to fail."""
@@ -309,4 +309,4 @@ def _file_signal(run: WorkflowRun, signal: JsonObject) -> None:
         run.signal_keys = run.signal_keys.insert((name, key), task)
     if task is None:
         waiting = run.inbox.get(name) or Fifo()
-        run.inbox = run.inbox.insert(name, waiting.plus(signal))
+        run.inbox = run.inbox.insert(name, waiting.appended(signal))

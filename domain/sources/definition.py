@@ -72,7 +72,7 @@ class Work:
     """The length of the chain of runs that led to this work."""
 
 
-def run_id_of(source: str, source_id: str) -> str:
+def source_run_id(source: str, source_id: str) -> str:
     """Return the id of the run for a piece of work."""
     return derive_id("source", source, source_id)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..values import Json, JsonObject, as_json, escape_surrogates
-from .definition import MAX_DEPTH, Work, input_of, run_id_of
+from .definition import MAX_DEPTH, Work, input_of, source_run_id
 from .source import Source
 
 # A run's input holds a body three times: as text, as a payload and in the prompt.
@@ -40,7 +40,7 @@ def prepare(source: Source, work: Work, max_payload: int) -> PreparedWork:
             problem = f"{error}."
     return PreparedWork(
         source_id=source_id[:_MAX_STORED_ID_LENGTH],
-        run=run_id_of(source.id, source_id),
+        run=source_run_id(source.id, source_id),
         input=run_input,
         problem=problem,
         depth=work.depth,

@@ -43,7 +43,7 @@ class ExportWriter:
         self._chain = _KEYED_CHAIN if keyed else _PLAIN_CHAIN
         self._written_digests: set[str] = set()
 
-    def opening(self) -> str:
+    def header(self) -> str:
         """Return the header, which is the first line."""
         return encode({"wakeline": "export", "format": FORMAT, "chain": self._chain})
 
@@ -67,13 +67,13 @@ class ExportWriter:
         self.runs += 1
         return encode({"end": run, "events": last.position, "head": last.hash})
 
-    def whole(self, history: History) -> Iterator[str]:
+    def run_lines(self, history: History) -> Iterator[str]:
         """Yield all the lines of one run: its definitions, its events and its end."""
         yield from self.definitions(history.plan)
         yield from self.events(history.run, history.events)
         yield self.end_of_run(history.run, history.events[-1])
 
-    def closing(self) -> str:
+    def footer(self) -> str:
         """Return the footer, which is the last line."""
         return encode({"end": "export", "runs": self.runs})
 
@@ -119,7 +119,7 @@ class ExportReader:
         if self.audit:
             if keys == _END_OF_RUN_KEYS:
                 return self._read_end_of_run(self.audit, line)
-            raise self.audit.fault("this line is neither an event nor the end of the run")
+            raise self.audit.damage_error("this line is neither an event nor the end of the run")
 
         if keys == _DEFINITION_KEYS:
             self._read_definition(line)
@@ -132,7 +132,7 @@ class ExportReader:
     def finish(self) -> None:
         """Raise unless the last line that was read is a footer."""
         if self.audit:
-            raise self.audit.fault("the export is cut short here")
+            raise self.audit.damage_error("the export is cut short here")
         if not self.is_export:
             raise InputError('the file is empty. Make an export with "wakeline export RUN".')
         if self._awaiting_footer:
@@ -165,16 +165,16 @@ class ExportReader:
             self.audit = self._new_verifier(line["run"])
         verifier = self.audit
         if line["run"] != verifier.state.id:
-            raise verifier.fault("an event of another run stands there")
+            raise verifier.damage_error("an event of another run stands there")
         if not _has_valid_field_types(line):
-            raise verifier.fault("one of its fields was changed")
+            raise verifier.damage_error("one of its fields was changed")
         try:
             event = _stored_event(line)
             if not self._lacks_audit_key():
                 verifier.check_link(event)
         except (ValueError, RecursionError):
             # The line holds something that cannot be encoded, such as half a surrogate pair.
-            raise verifier.fault("it holds a value that wakeline never writes") from None
+            raise verifier.damage_error("it holds a value that wakeline never writes") from None
         plan = None
         if verifier.needs_plan:
             plan = self._pinned_plan(verifier, pinned_digest(event))
@@ -184,7 +184,7 @@ class ExportReader:
     def _read_end_of_run(self, verifier: StreamVerifier, line: JsonObject) -> StreamVerifier:
         state = verifier.state
         if line != {"end": state.id, "events": state.position, "head": state.head}:
-            raise verifier.fault(
+            raise verifier.damage_error(
                 "the export says that the run ends otherwise, so events are missing"
             )
         self.audit = None
@@ -213,7 +213,7 @@ class ExportReader:
     def _pinned_plan(self, verifier: StreamVerifier, digest: str) -> Plan:
         """Return the plan with a digest, with the plans of its child workflows attached."""
         if digest not in self._plans:
-            raise verifier.fault("the definition that it pins is not in the export")
+            raise verifier.damage_error("the definition that it pins is not in the export")
         plan = self._plans[digest]
         for child_digest in plan.children.values():
             if child_digest not in plan.included:

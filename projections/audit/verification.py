@@ -15,7 +15,7 @@ from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import Task
-from ...domain.statuses import RUN_ENDINGS, RunStatus
+from ...domain.statuses import RUN_END_EVENT_TYPES, RunStatus
 from ...domain.stream import damaged_stream_error
 from ...domain.stream_kinds import empty_state
 from ...domain.times import format_time
@@ -70,14 +70,14 @@ class StreamVerifier:
             # A reactor's stream can begin with a snapshot, if its older events were archived.
             state.skip_to(event)
         if event.position != state.position + 1:
-            raise self.fault(
+            raise self.damage_error(
                 f"it is missing or out of order: position {event.position} stands there"
             )
         text = hashed_text(
             state.id, event.position, event.time, event.type, event.task, event.actor, event.data
         )
         if chain_hash(state.head, text, self._audit_key) != event.hash:
-            raise self.fault(self._describe_wrong_hash(event, text))
+            raise self.damage_error(self._describe_wrong_hash(event, text))
 
     def accept(self, event: StoredEvent, plan: Plan | None = None) -> None:
         """Fold an event in, or raise `HistoryError` if it is malformed or could not have happened.
@@ -91,17 +91,17 @@ class StreamVerifier:
             self._check_against_run(state, event)
         self._check_time(event)
         if not _data_has_declared_types(event):
-            raise self.fault(f"its data does not fit {event.type}")
+            raise self.damage_error(f"its data does not fit {event.type}")
         state.apply([event])  # The aggregates check their own transitions.
         self._previous_time = event.time
         if plan and isinstance(state, FoldedRun) and not _has_valid_creation(state):
             raise damaged_stream_error(state.id, 1, "its data does not fit run.created")
 
-    def fault(self, cause: str) -> HistoryError:
+    def damage_error(self, cause: str) -> HistoryError:
         """Return the error that says the stream is damaged at the next position."""
         return damaged_stream_error(self.state.id, self.state.position + 1, cause)
 
-    def passed(self, head: str | None = None) -> Verification:
+    def result(self, head: str | None = None) -> Verification:
         """Return the result for a stream whose events were all accepted.
 
         `head` is the hash that the stream is expected to end with. Without it, a stream whose last
@@ -134,22 +134,22 @@ class StreamVerifier:
         status = state.run.status
         if event.task and status is not RunStatus.RUNNING:
             if event.type not in _TASK_TOPICS_BY_RUN_STATUS.get(status, ()):
-                raise self.fault(f"{event.type} cannot happen while the run is {status}")
-        elif status and event.type in RUN_ENDINGS and not state.all_ended():
-            raise self.fault(f"{event.type} cannot happen before every task has ended")
+                raise self.damage_error(f"{event.type} cannot happen while the run is {status}")
+        elif status and event.type in RUN_END_EVENT_TYPES and not state.all_ended():
+            raise self.damage_error(f"{event.type} cannot happen before every task has ended")
         names_a_task = bool(event.task)
         is_task_topic = event.type.startswith("task.")
         if event.type in EVENT_TYPES and names_a_task != is_task_topic:
-            raise self.fault(f"{event.type} does not belong to {event.task or 'the run'}")
+            raise self.damage_error(f"{event.type} does not belong to {event.task or 'the run'}")
 
     def _check_time(self, event: StoredEvent) -> None:
         if event.time == self._previous_time:  # The events of one commit share their time.
             return
         if event.time < self._previous_time or not _is_stored_time(event.time):
-            raise self.fault("its time is not valid, or is before that of the event before")
+            raise self.damage_error("its time is not valid, or is before that of the event before")
 
 
-def failed(run: str | None, error: HistoryError) -> Verification:
+def failed_verification(run: str | None, error: HistoryError) -> Verification:
     """Return the result for a stream whose verification raised an error."""
     return Verification(run=run, ok=False, position=error.position, head=None, problem=str(error))
 

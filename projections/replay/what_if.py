@@ -67,9 +67,9 @@ def summarise(workflow: str, results: list[WhatIf]) -> WhatIfSummary:
     for result in results:
         status_changed = result.status["was"] != result.status["now"]
         if status_changed:
-            statuses[arrow(result.status)] += 1
+            statuses[format_change(result.status)] += 1
         for name, change in result.changed.items():
-            tasks[name][arrow(change)] += 1
+            tasks[name][format_change(change)] += 1
         if status_changed or result.changed:
             affected.append(result)
     return WhatIfSummary(
@@ -81,7 +81,7 @@ def summarise(workflow: str, results: list[WhatIf]) -> WhatIfSummary:
     )
 
 
-def arrow(change: Change) -> str:
+def format_change(change: Change) -> str:
     """Format a change as `was -> now`."""
     was = change["was"] or "absent"
     now = change["now"] or "absent"

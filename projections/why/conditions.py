@@ -98,7 +98,7 @@ def _value_condition(state: FoldedRun, name: str, rule: ContextValue, holds: boo
     top_key, value = context.find(rule.key)
     if value is MISSING:
         return Condition(text=str(rule), holds=holds, saw=f"{rule.key} is not in the context")
-    writer = Writer.of(context.writes[top_key])
+    writer = Writer.of(context.entries[top_key])
     return Condition(
         text=str(rule),
         holds=holds,

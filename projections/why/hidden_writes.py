@@ -24,14 +24,14 @@ def describe_hidden_writes(state: FoldedRun, name: str) -> list[str]:
     if len(sources) < 2:
         return []
     context = state.contexts.seen_by(name)
-    check_all_keys = len(sources) * len(context.writes) <= _MAX_COMPARISONS
+    check_all_keys = len(sources) * len(context.entries) <= _MAX_COMPARISONS
     notes = {}
     for source in sources:
         passed_on = state.contexts.passed_on(source)
-        keys = passed_on.writes if check_all_keys else _result_keys(state, source)
+        keys = passed_on.entries if check_all_keys else _result_keys(state, source)
         for key in keys:
-            entry = passed_on.writes[key]
-            winner = context.writes[key]
+            entry = passed_on.entries[key]
+            winner = context.entries[key]
             if _overwrote(state, key, entry, winner):
                 notes[key, entry.task] = (
                     f"{entry.task} wrote {key} = {quote(entry.value)} at position "
@@ -56,5 +56,5 @@ def _overwrote(state: FoldedRun, key: str, newer: ContextEntry, older: ContextEn
     # Each step goes back from a write to the value that its writer had seen.
     entry: ContextEntry | None = newer
     while entry and entry.task and entry.position > older.position:
-        entry = state.contexts.seen_by(entry.task).writes.get(key)
+        entry = state.contexts.seen_by(entry.task).entries.get(key)
     return entry is not None and entry.position == older.position and entry.order == older.order

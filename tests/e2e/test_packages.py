@@ -14,7 +14,7 @@ from tests.harness.command_line import write
 from tests.harness.service import serve
 from tests.harness.waiting import until
 from wakeline import InputError, NotFoundError
-from wakeline.adapters.packages.folder import Copy
+from wakeline.adapters.packages.folder import LocalPackageCopy
 
 SCORING = """
     import os, subprocess, time
@@ -241,7 +241,7 @@ def test_a_hostile_zip_is_refused(name, size, cause):
         with archive.open(name, "w") as entry:
             entry.writelines([bytes(2**20)] * size)
     with pytest.raises(InputError, match=cause):
-        Copy(Path("a.zip"))
+        LocalPackageCopy(Path("a.zip"))
 
 
 def test_a_damaged_zip_is_refused():
@@ -250,11 +250,14 @@ def test_a_damaged_zip_is_refused():
     data = Path("a.zip").read_bytes()
     Path("a.zip").write_bytes(data[:60] + bytes(20) + data[80:])
     with pytest.raises(InputError, match="cannot be read"):
-        Copy(Path("a.zip"))
+        LocalPackageCopy(Path("a.zip"))
 
 
 def test_a_zip_of_the_folder_is_the_same_package_and_a_bad_one_is_not_packed(cli):
     folder = package("one", "import absent")
-    assert Copy(Path(shutil.make_archive("z", "zip", "packages"))).digest == Copy(folder).digest
+    assert (
+        LocalPackageCopy(Path(shutil.make_archive("z", "zip", "packages"))).digest
+        == LocalPackageCopy(folder).digest
+    )
     assert "No module named 'absent'" in cli("pack", folder, status=2).stderr
     assert list(Path().glob("one*")) == []

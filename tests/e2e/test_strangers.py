@@ -13,7 +13,7 @@ import pytest
 from tests.harness.command_line import write
 from wakeline import InputError
 from wakeline.adapters.cli.inputs import read_input
-from wakeline.adapters.files.configuration import read_configuration
+from wakeline.adapters.configuration import read_configuration
 from wakeline.adapters.packages.manifest import read_manifest
 
 

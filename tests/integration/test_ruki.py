@@ -13,7 +13,7 @@ from tests.harness.command_line import write
 from tests.unit.drivers import START, trigger_set
 from wakeline.domain.items.operations import EvaluationContext
 from wakeline.domain.items.schema import new_row
-from wakeline.domain.items.shell import variable
+from wakeline.domain.items.shell import variable_name
 from wakeline.domain.items.state import ItemsState
 
 
@@ -74,7 +74,7 @@ def test_any_title_reaches_a_command_as_text(action):
             "title": "".join(rng.choices(pieces, k=8))
         }
         values = command.evaluate(EvaluationContext(ItemsState(), START, "test", None, row), row)
-        variables = {variable(index): value for index, value in enumerate(values)}
+        variables = {variable_name(index): value for index, value in enumerate(values)}
         printed = subprocess.check_output(
             ["sh", "-c", command.script], env=variables | {"PATH": "/usr/bin:/bin"}
         )

@@ -9,7 +9,7 @@ from tests.harness.github import GitHub, entry
 from tests.harness.web import WebServer
 from wakeline import InputError, PollingStrategy, SourceContext
 from wakeline.adapters.sources.discovery import source_types
-from wakeline.application.sources.building import build
+from wakeline.application.sources.factory import build
 from wakeline.domain.sources.definition import SourceDefinition
 
 pytestmark = pytest.mark.anyio

@@ -3,13 +3,13 @@
 from datetime import UTC, datetime, timedelta
 
 from tests.harness.simulation import plan_of
-from wakeline.domain.definitions.workflow import KINDS
+from wakeline.domain.definitions.workflow import TASK_KINDS
 from wakeline.domain.failures import Error
 from wakeline.domain.items.gate import Gate
 from wakeline.domain.items.operations import EvaluationContext
 from wakeline.domain.items.schema import DEFAULT_STATUSES, to_json
 from wakeline.domain.items.state import ItemsState
-from wakeline.domain.items.statements import check_statement, typed_change
+from wakeline.domain.items.statements import change_from_fields, compile_statement
 from wakeline.domain.items.triggers import Trigger, TriggerSet
 from wakeline.domain.runs import commands, forks
 from wakeline.domain.runs.decision import decide
@@ -34,7 +34,7 @@ def workflow(tasks, **keys):
     """Return a plan. A task that does not say what it does gets a body for a worker to run."""
     whole = {}
     for name, task in tasks.items():
-        says_what_it_does = any(kind in task for kind in KINDS)
+        says_what_it_does = any(kind in task for kind in TASK_KINDS)
         whole[name] = task if says_what_it_does else {"run": "true", **task}
     return plan_of({"name": "flow", "tasks": whole, **keys})
 
@@ -93,7 +93,7 @@ class Run:
         """The state as users get it."""
         return state_of(self.state)
 
-    def having(self, status):
+    def ids_with(self, status):
         """Return the names of the tasks, elements and compensations that have a status."""
         return [task.id for task in self.state.all_tasks() if task.status == status]
 
@@ -157,7 +157,7 @@ class Run:
     def finish(self, results=None, failing=()):
         """Run every task that is or becomes enqueued, in graph order. Return their names."""
         ran = []
-        while enqueued := self.having("enqueued"):
+        while enqueued := self.ids_with("enqueued"):
             name = enqueued[0]
             ran.append(name)
             if name in failing:
@@ -225,19 +225,21 @@ class Items:
     def do(self, text, **parameters):
         """Carry out a create, an update or a delete. Return the gate, which has the outcome."""
         gate = self.gate()
-        gate.perform(check_statement(text, DEFAULT_STATUSES, parameters))
+        gate.perform(compile_statement(text, DEFAULT_STATUSES, parameters))
         return gate
 
     def add(self, title, **fields):
         """Create an item, and return its id."""
         gate = self.gate()
-        gate.perform(typed_change("create", None, {"title": title, **fields}, DEFAULT_STATUSES))
+        gate.perform(
+            change_from_fields("create", None, {"title": title, **fields}, DEFAULT_STATUSES)
+        )
         assert not gate.denied
         return gate.changed[0]
 
     def select(self, text="select", **parameters):
-        query = check_statement(text, DEFAULT_STATUSES, parameters)
-        return [to_json(row) for row in query.of_items(self.context())]
+        query = compile_statement(text, DEFAULT_STATUSES, parameters)
+        return [to_json(row) for row in query.select_items(self.context())]
 
     def titles(self, where=None, **parameters):
         text = f"select title where {where}" if where else "select title"

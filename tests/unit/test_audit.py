@@ -11,7 +11,7 @@ from wakeline.domain.definitions.plan import Plan
 from wakeline.domain.errors import HistoryError, InputError
 from wakeline.domain.runs import commands
 from wakeline.projections.audit.exports import ExportReader, ExportWriter
-from wakeline.projections.audit.verification import StreamVerifier, failed
+from wakeline.projections.audit.verification import StreamVerifier, failed_verification
 
 FIRST_EVENT = 3
 """The index of the first event's line. The opening and two definitions come before it."""
@@ -31,15 +31,15 @@ def recorded(run_id=RUN_ID, audit_key=None):
 
 def export(*runs, keyed=False):
     writer = ExportWriter(keyed)
-    lines = [writer.opening()]
+    lines = [writer.header()]
     for run in runs:
-        lines += writer.whole(run.history)
-    return [json.loads(line) for line in [*lines, writer.closing()]]
+        lines += writer.run_lines(run.history)
+    return [json.loads(line) for line in [*lines, writer.footer()]]
 
 
-def read(lines, audit_key=None, vouches=True):
+def read(lines, audit_key=None, strict=True):
     """Return the verifier of each stream in an export."""
-    reader = ExportReader(audit_key, vouches)
+    reader = ExportReader(audit_key, strict)
     taken = [reader.take(line) for line in lines]
     reader.finish()
     return [verifier for verifier in taken if isinstance(verifier, StreamVerifier)]
@@ -48,7 +48,7 @@ def read(lines, audit_key=None, vouches=True):
 def problem_of(lines, audit_key=None):
     with pytest.raises(HistoryError) as error:
         read(lines, audit_key)
-    return failed(RUN_ID, error.value)
+    return failed_verification(RUN_ID, error.value)
 
 
 def rechained(lines):
@@ -72,7 +72,7 @@ def lines():
 def test_an_export_reads_back_to_the_same_heads_and_holds_each_definition_once():
     runs = [recorded(), recorded("b" * 24)]
     lines = export(*runs)
-    assert [verifier.passed().head for verifier in read(lines)] == [run.state.head for run in runs]
+    assert [verifier.result().head for verifier in read(lines)] == [run.state.head for run in runs]
     assert len([line for line in lines if "content" in line]) == 2
 
 
@@ -185,13 +185,13 @@ def test_what_is_no_export_of_a_known_format_is_refused(lines, says):
 def test_only_the_head_shows_that_a_tail_was_cut_off():
     run = recorded()
     head = run.state.head
-    assert read(export(run))[0].passed(f" {head.upper()} ").ok
+    assert read(export(run))[0].result(f" {head.upper()} ").ok
     run.events.pop()
     [verifier] = read(export(run))
-    assert verifier.passed().ok
-    assert (verifier.passed(head).ok, verifier.passed(head).position) == (False, 11)
+    assert verifier.result().ok
+    assert (verifier.result(head).ok, verifier.result(head).position) == (False, 11)
     with pytest.raises(InputError, match="not a hash"):
-        verifier.passed("abc")
+        verifier.result("abc")
 
 
 def test_only_the_holder_of_an_audit_key_can_vouch_for_its_chain(lines):
@@ -204,5 +204,5 @@ def test_only_the_holder_of_an_audit_key_can_vouch_for_its_chain(lines):
 
 def test_any_export_can_be_looked_at_without_vouching_for_it(lines):
     keyed = export(recorded(audit_key=b"secret"), keyed=True)
-    assert read(keyed, None, vouches=False)
-    assert read(lines, b"secret", vouches=False)
+    assert read(keyed, None, strict=False)
+    assert read(lines, b"secret", strict=False)

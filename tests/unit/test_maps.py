@@ -30,9 +30,9 @@ def test_an_empty_list_completes_at_once():
 
 def test_max_parallel_releases_one_element_for_each_that_ends():
     run = mapping([*"abcd"], max_parallel=2)
-    assert run.having("enqueued") == ["each[0]", "each[1]"]
+    assert run.ids_with("enqueued") == ["each[0]", "each[1]"]
     run.fail("each[1]")
-    assert run.having("enqueued") == ["each[0]", "each[2]"]
+    assert run.ids_with("enqueued") == ["each[0]", "each[2]"]
 
 
 def test_a_map_fails_only_after_all_its_elements_have_ended():

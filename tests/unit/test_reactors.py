@@ -228,7 +228,7 @@ def test_a_check_can_begin_at_a_snapshot_but_at_no_other_event(snapshotted):
         verifier.check_link(arrival)
     verifier.check_link(snapshot)
     verifier.accept(snapshot)
-    assert verifier.passed(snapshotted.head).ok
+    assert verifier.result(snapshotted.head).ok
 
 
 def test_a_snapshot_that_disagrees_with_the_events_before_it_is_damage(snapshotted):

@@ -13,7 +13,7 @@ from wakeline.domain.items.gate import Gate
 from wakeline.domain.items.operations import EvaluationContext, EvaluationError
 from wakeline.domain.items.schema import DEFAULT_STATUSES, next_date
 from wakeline.domain.items.state import ItemsState
-from wakeline.domain.items.statements import Query, check_statement
+from wakeline.domain.items.statements import Query, compile_statement
 from wakeline.domain.items.triggers import Trigger, TriggerSet
 
 NOW = datetime(2031, 4, 30, tzinfo=UTC)
@@ -22,7 +22,7 @@ NOW = datetime(2031, 4, 30, tzinfo=UTC)
 def checked(text, kind="statement"):
     if kind == "trigger":
         return Trigger(text, None, 1, DEFAULT_STATUSES)
-    return check_statement(text, DEFAULT_STATUSES, {})
+    return compile_statement(text, DEFAULT_STATUSES, {})
 
 
 @pytest.mark.parametrize("case", cases("statements.jsonl"), ids=lambda case: case["text"][:60])
@@ -93,7 +93,7 @@ def test_no_text_gives_any_exception_but_the_languages_own():
             valid += 1
             gate = Gate(board, TriggerSet([made] if case["kind"] == "trigger" else []), "test")
             if isinstance(made, Query):
-                made.of_items(EvaluationContext(board, NOW, "test"))
+                made.select_items(EvaluationContext(board, NOW, "test"))
             else:
                 changes = [
                     'create title="B"',

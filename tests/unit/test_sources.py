@@ -9,7 +9,7 @@ from wakeline.domain.sources.definition import (
     Work,
     check_prompt,
     input_of,
-    run_id_of,
+    source_run_id,
 )
 from wakeline.domain.sources.intake import prepare, take_in
 from wakeline.domain.sources.state import SourcesState, next_starts
@@ -74,13 +74,13 @@ def test_an_unknown_or_deleted_source_is_not_found(state, source):
 
 
 def test_a_piece_of_work_is_queued_once(state, source):
-    offer(source, Work("1"), Work("1"), Work("old"), existing=[run_id_of("inbox", "old")])
+    offer(source, Work("1"), Work("1"), Work("old"), existing=[source_run_id("inbox", "old")])
     [start] = next_starts(source, [], 10)
     start.acknowledge(state, None)
     start.acknowledge(state, None)
     offer(source, Work("1"))
     assert types_of(state.confirm()) == ["source.queued", "source.started"]
-    assert source.last_run == start.run == run_id_of("inbox", "1")
+    assert source.last_run == start.run == source_run_id("inbox", "1")
 
 
 def test_a_disabled_source_takes_no_work(source):
@@ -127,7 +127,7 @@ def test_a_source_that_fires_once_disables_itself_and_does_not_fire_again(source
     offer(source, Work("once", is_last=True))
     assert not source.is_enabled
     source.set_enabled(True)
-    offer(source, Work("once", is_last=True), existing=[run_id_of("inbox", "once")])
+    offer(source, Work("once", is_last=True), existing=[source_run_id("inbox", "once")])
     assert "has fired before" in source.error
 
 

@@ -7,7 +7,7 @@ import pytest
 from tests.unit.drivers import Items, trigger_set
 from wakeline.domain.errors import InputError, StatementError
 from wakeline.domain.items.schema import DEFAULT_STATUSES
-from wakeline.domain.items.statements import check_statement, typed_change
+from wakeline.domain.items.statements import change_from_fields, compile_statement
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def items():
 
 
 def checked(text, **parameters):
-    return check_statement(text, DEFAULT_STATUSES, parameters)
+    return compile_statement(text, DEFAULT_STATUSES, parameters)
 
 
 @pytest.mark.parametrize(
@@ -204,10 +204,12 @@ def test_a_bad_trigger_is_refused_with_its_name_and_its_cause(text, says):
 
 def test_a_typed_call_is_checked_as_a_statement_is(items):
     item = items.add("D")
-    items.gate().perform(typed_change("update", item.lower(), {"points": 7}, DEFAULT_STATUSES))
+    items.gate().perform(
+        change_from_fields("update", item.lower(), {"points": 7}, DEFAULT_STATUSES)
+    )
     assert items.titles("points = 7") == ["D"]
     with pytest.raises(StatementError, match="from 1 to 5"):
-        typed_change("update", item, {"priority": 9}, DEFAULT_STATUSES)
+        change_from_fields("update", item, {"priority": 9}, DEFAULT_STATUSES)
 
 
 @pytest.mark.parametrize(
@@ -224,7 +226,7 @@ def test_a_typed_call_is_checked_as_a_statement_is(items):
 def test_runs_are_selected_by_their_fields_and_their_input(where, is_wanted):
     input = {"order": {"total": 150.5}, "tags": ["a"], "note": "500"}
     run = {"id": "1", "workflow": "flow", "status": "failed", "key": "", "input": input}
-    assert checked(f"select runs {where}").wants_run(Items().context(), run) is is_wanted
+    assert checked(f"select runs {where}").matches_run(Items().context(), run) is is_wanted
 
 
 @pytest.mark.parametrize(

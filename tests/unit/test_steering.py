@@ -87,7 +87,7 @@ def test_on_error_pause_stops_before_any_dependant_is_decided(retry, enqueued):
     run = start({"a": {}, "fallback": {"needs": "a", "when": 'task_failed("a")'}}, on_error="pause")
     assert run.fail("a") == ["task.failed a", "run.paused"]
     run.resume(retry=retry)
-    assert run.having("enqueued") == [enqueued]
+    assert run.ids_with("enqueued") == [enqueued]
 
 
 def test_a_resume_with_retry_gives_a_whole_new_budget_and_attempt_numbers_go_on():

@@ -129,4 +129,4 @@ def test_an_error_keeps_its_message_on_the_way_to_another_process(error, says):
 
 
 def test_a_run_that_has_moved_on_says_where_it_is():
-    assert "position 7" in str(errors.MovedOnError("abc", 7, 5))
+    assert "position 7" in str(errors.PositionConflictError("abc", 7, 5))

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 from ....application.sources.strategies import SourceContext
 from ....domain.fields import Model, Names, lower_case
 from ....domain.sources.definition import Work
-from ..discovery import checked
+from ..discovery import validate_settings
 from .webhook import github_fields
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Issues:
     _endpoint = "issues"
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings = checked(_Settings, settings)
+        self._settings = validate_settings(_Settings, settings)
         self._context = context
         if self._settings.state == "merged" and self._endpoint == "issues":
             raise ValueError("only a pull request can be merged.")

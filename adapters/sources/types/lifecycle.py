@@ -14,7 +14,7 @@ from ....domain.sources.definition import Work
 from ....domain.statuses import RUN_ENDED
 from ....domain.values import JsonObject
 from ....projections.run_state import output_of
-from ..discovery import checked
+from ..discovery import validate_settings
 
 _ANY_CASE = BeforeValidator(lower_case)
 
@@ -30,7 +30,7 @@ class AgentLifecycle:
     variables = ("event_type", "agent_id", "timestamp")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings = checked(_LifecycleSettings, settings)
+        self._settings = validate_settings(_LifecycleSettings, settings)
         self._context = context
 
     def hear(self, happening: JsonObject) -> Work | None:
@@ -61,7 +61,7 @@ class DispatchResult:
     variables = ("source_workflow_id", "dispatch_id", "status", "timestamp")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings = checked(_ResultSettings, settings)
+        self._settings = validate_settings(_ResultSettings, settings)
         self._context = context
         self._endings: AsyncGenerator[Event, None] | None = None
 

@@ -14,7 +14,7 @@ from ....domain.fields import Model, lower_case
 from ....domain.sources.definition import Work
 from ....domain.times import parse_time
 from ....domain.wording import quote, suggestion
-from ..discovery import checked
+from ..discovery import validate_settings
 
 # A tick this late does not count as missed: the process was only busy, or being replaced.
 _GRACE_PERIOD = timedelta(seconds=10)
@@ -43,7 +43,7 @@ class Cron:
     variables = ("fire_time", "cron_expression")
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._settings = checked(_CronSettings, settings)
+        self._settings = validate_settings(_CronSettings, settings)
         self._context = context
         self._zone = _time_zone(self._settings.timezone)
         expression = self._settings.expression
@@ -118,7 +118,7 @@ class Delay:
     variables = ("run_at",)
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        self._due = parse_time(checked(_DelaySettings, settings).run_at)
+        self._due = parse_time(validate_settings(_DelaySettings, settings).run_at)
         self._context = context
 
     def next_time(self) -> datetime:
@@ -138,7 +138,7 @@ class Manual:
     """Never fires by itself, and has no settings."""
 
     def __init__(self, settings: Mapping[str, Any], context: SourceContext) -> None:
-        checked(Model, settings)
+        validate_settings(Model, settings)
 
 
 def _time_zone(name: str) -> tzinfo:

@@ -14,7 +14,7 @@ from ....domain.fields import Model
 from ....domain.sources.definition import Work
 from ....domain.values import Json, as_json
 from ...files.json_text import parse_json
-from ..discovery import checked
+from ..discovery import validate_settings
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 # By GitHub's event: the payload's key for its subject, that subject in words, and its variable.
@@ -37,7 +37,7 @@ class Webhook:
         # This comes before the usual check, whose message would show the value.
         if not isinstance(settings.get("secret", ""), str):
             raise ValueError("the secret must be text.")
-        secret = checked(_Settings, settings).secret
+        secret = validate_settings(_Settings, settings).secret
         if secret and secret.startswith("${") and not _VARIABLE.fullmatch(secret):
             raise ValueError("a secret from the environment is written ${NAME}.")
         self._secret = secret
@@ -84,7 +84,9 @@ class Webhook:
         if secret is None:  # Anybody may deliver, so only the log names the variable.
             cure = f"set {variable[1]}" if variable else "give the source its secret again"
             logger().error("a webhook has no secret", source=context.name, cure=cure)
-            raise StoreError(f'this server lacks the secret of the source "{context.name}". Set it.')
+            raise StoreError(
+                f'this server lacks the secret of the source "{context.name}". Set it.'
+            )
         return secret
 
 

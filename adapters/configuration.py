@@ -9,18 +9,18 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ...application.items.rulebook import OwnTriggers
-from ...application.sources.building import OwnSources, check_source
-from ...domain.definitions.validation import field_problems
-from ...domain.errors import DefinitionError, InputError, Place, Problem, StatementError
-from ...domain.fields import Model, Name, Names, Text, lower_case
-from ...domain.ids import derive_id
-from ...domain.items.schema import DEFAULT_STATUSES, status_name
-from ...domain.items.triggers import Trigger, TriggerSet
-from ...domain.sources.definition import SourceDefinition
-from ...domain.values import escape_surrogates
-from ..sources.discovery import source_types
-from .documents import Document, read_document
+from ..application.sources.factory import OwnSources, check_source
+from ..application.trigger_registry import OwnTriggers
+from ..domain.definitions.validation import field_problems
+from ..domain.errors import DefinitionError, InputError, Place, Problem, StatementError
+from ..domain.fields import Model, Name, Names, Text, lower_case
+from ..domain.ids import derive_id
+from ..domain.items.schema import DEFAULT_STATUSES, status_name
+from ..domain.items.triggers import Trigger, TriggerSet
+from ..domain.sources.definition import SourceDefinition
+from ..domain.values import escape_surrogates
+from .files.documents import Document, read_document
+from .sources.discovery import source_types
 
 
 class TokenSetting(Model):
