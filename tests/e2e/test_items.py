@@ -218,7 +218,7 @@ def test_a_cascade_stops_at_ten_thousand_writes():
 
 
 def test_a_command_that_outlasts_its_limit_is_killed_and_stops_nothing(monkeypatch):
-    monkeypatch.setattr("wakeline.application.items.effects.COMMAND_LIMIT", 0.2)
+    monkeypatch.setattr("wakeline.application.commands.effects.COMMAND_TIMEOUT_SECONDS", 0.2)
     with wakeline.connect(
         config=configure('after create run("sleep 600")', 'after create run("touch next")')
     ) as client:

@@ -7,6 +7,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import anyio
 import pytest
 
 import wakeline
@@ -15,6 +16,8 @@ from tests.harness.github import GitHub, entry
 from tests.harness.service import serve
 from tests.harness.waiting import until
 from wakeline.adapters.redis.notifications import RedisNotifications
+from wakeline.adapters.settings import read_settings
+from wakeline.adapters.wiring import build_services
 from wakeline.domain.sources.definition import SourceDefinition
 
 FLOWS = """
@@ -227,15 +230,20 @@ def test_an_entry_point_adds_a_type(cli, client, monkeypatch):
     until(lambda: api.get("/sources/files").json()["last_error"] is None)
 
 
-def test_a_schedule_fires_although_the_news_of_it_is_lost(client, work, monkeypatch):
-    monkeypatch.setattr(
-        RedisNotifications, "on_commit", RedisNotifications.on_end
-    )  # No source's stream ever ends.
+def test_a_schedule_fires_although_its_notification_is_lost(client, work, monkeypatch):
+    # The stream of sources never ends, so no notification of it will come.
+    monkeypatch.setattr(RedisNotifications, "on_commit", RedisNotifications.on_end)
     flow = wakeline.load({"name": "echo", "tasks": {"a": None}})
     work(flow)
     client.start(flow).wait()
     once = SourceDefinition(workflow="echo", trigger={"type": "delay", "run_at": "2020-01-01"})
-    client._portals.call(lambda inner: inner._engine.sources.define("once", once))
+
+    async def create_source():
+        services = build_services(read_settings())
+        await services.commands.sources.create("once", once, "test")
+        await services.close()
+
+    anyio.run(create_source)
     assert ended(client, 2)[1].input["source_id"] == "delay:once"
 
 

@@ -77,9 +77,9 @@ def test_what_a_subscriber_or_an_unfinished_parent_needs_is_left_and_reported(cl
 KILLED_ARCHIVE = """
 import os, sys, wakeline
 from wakeline.adapters.redis import maintenance, namespace
-from wakeline.application.audit import archiving
+from wakeline.application.commands import archive
 
-archiving._EVENTS_A_FILE, maintenance._AT_ONCE, steps = 25, 1, [int(sys.argv[1])]
+archive._MAX_EVENTS_PER_FILE, maintenance._MAX_RUNS_PER_SCRIPT, steps = 25, 1, [int(sys.argv[1])]
 
 def dying(function):
     def counted(*arguments, **options):

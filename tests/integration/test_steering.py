@@ -179,7 +179,7 @@ def test_a_run_keeps_the_child_file_that_it_started_with(client, work):
 
 
 def test_a_context_too_large_to_hand_to_a_child_fails_its_task(client, monkeypatch):
-    monkeypatch.setattr("wakeline.application.children.LARGEST_HANDOVER", 100)
+    monkeypatch.setattr("wakeline.domain.runs.children.MAX_COMBINED_BYTES", 100)
     child = Workflow("child")
     child.add("t", lambda: {"big": "x" * 100})
     assert (

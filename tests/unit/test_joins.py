@@ -4,7 +4,7 @@ import pytest
 
 from tests.unit.drivers import start
 from wakeline.domain.errors import TaskError
-from wakeline.domain.runs.results import Results, source_result
+from wakeline.domain.runs.results import Results, result_of, source_result
 
 
 def test_a_start_enqueues_exactly_the_tasks_that_need_no_other():
@@ -99,7 +99,7 @@ def test_a_body_gets_the_value_or_the_error_of_each_dependency():
     run.complete("good", [1])
     run.fail("bad")
     ended = ["good", "bad", "never"]
-    results = Results(run.state.tasks, ended)
+    results = Results(ended, lambda name: result_of(run.state.tasks[name]))
 
     assert list(results) == ended
     assert len(results) == 3
