@@ -134,7 +134,11 @@ class PositionConflictError(RefusedError):
     """The run is no longer at the position that the command was meant for."""
 
     def __init__(self, run: str, position: int, expected: int) -> None:
-        super().__init__(f"run {run} is at position {position}, not {expected}. Look at it again.")
+        super().__init__(run, position, expected)
+
+    def __str__(self) -> str:
+        run, position, expected = self.args
+        return f"run {run} is at position {position}, not {expected}. Look at it again."
 
 
 class HistoryError(WakelineError):

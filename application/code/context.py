@@ -18,12 +18,12 @@ class Context(Mapping[str, Any]):
     Each value that is read is a copy, so changing it does not affect any other task.
     """
 
-    def __init__(self, fold: FoldedRun, task: str, attempt: int) -> None:
-        self.run_id = fold.id
+    def __init__(self, state: FoldedRun, task: str, attempt: int) -> None:
+        self.run_id = state.id
         self.task = task
         self.attempt = attempt
         """The number of this attempt. The first is 1."""
-        self.__wakeline__: TaskInputs = LocalInputs(fold, task)
+        self.__wakeline__: TaskInputs = LocalInputs(state, task)
 
     @cached_property
     def results(self) -> Mapping[str, Result[Any]]:

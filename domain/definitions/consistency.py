@@ -6,9 +6,8 @@ from graphlib import CycleError, TopologicalSorter
 from ..errors import Place, Problem
 from ..wording import QUOTED_NAME_WIDTH, listing, quote, suggestion
 from .limits import Limit
-from .workflow import TASK_KINDS, Quorum, TaskDefinition, WorkflowDefinition
+from .workflow import BODY_KINDS, TASK_KINDS, Quorum, TaskDefinition, WorkflowDefinition
 
-_KINDS_WITHOUT_WORKER = ("workflow", "sleep", "wait_for")
 _KEYS_NEEDING_WORKER = ("invokes", "queue")
 _LONG_CYCLE_LENGTH = 30
 _TASKS_SHOWN_OF_LONG_CYCLE = 20
@@ -83,7 +82,7 @@ def _kind_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
         if getattr(task, key) is None:
             continue
         for kind in kinds:
-            if kind in _KINDS_WITHOUT_WORKER:
+            if kind not in BODY_KINDS:
                 yield key, f'has "{key}" and "{kind}", which no worker runs. Remove one.'
     if task.sleep is not None and task.timeout:
         yield "timeout", 'has "sleep" and "timeout". Keep the shorter, as "sleep".'

@@ -15,6 +15,7 @@ from .retry import RetryPolicy
 from .rules import Always
 from .validation import validate
 from .workflow import (
+    BODY_KINDS,
     MAX_ELEMENTS,
     Compensation,
     Defaults,
@@ -23,7 +24,7 @@ from .workflow import (
     WorkflowDefinition,
 )
 
-_BODY_KEYS = ("call", "run", "http", "invokes", "with", "args_from")
+_BODY_KEYS = (*BODY_KINDS, "invokes", "with", "args_from")
 _COMPENSATION_SUFFIX = ":compensate"
 _ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
 _DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one very large commit.
@@ -255,7 +256,7 @@ def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -
         required=required,
         waits_for_all=waits_for_all,
         awaited=frozenset(task.results_from or ()),
-        has_body=bool(task.call or task.run or task.http or task.invokes),
+        has_body=any(getattr(task, key) for key in (*BODY_KINDS, "invokes")),
         queue=task.queue or "",
         limit=task.limit,
     )

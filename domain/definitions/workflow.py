@@ -33,6 +33,8 @@ MAX_CHILD_NESTING = 32
 MAX_FILE_BYTES = 16 * 1024 * 1024
 TASK_KINDS = ("call", "run", "workflow", "http", "sleep", "wait_for")
 """The keys that say what a task does. A task has at most one of them."""
+BODY_KINDS = ("call", "run", "http")
+"""The kinds that a worker executes. The decision itself starts and ends the others."""
 
 _JOIN_KEYWORDS = ("all", "any")
 

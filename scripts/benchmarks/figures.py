@@ -14,6 +14,7 @@ from pathlib import Path
 import redis
 import rig
 import uvloop
+from cpu import cpu
 from dataflow import graphs
 from flows import flow
 from rig import Row, engine, finish, idle_share, many, timed
@@ -21,6 +22,7 @@ from service import http, items, page
 from waits import maps, sleepers
 
 import wakeline
+from wakeline.application.code.facades import unwrap
 
 
 async def growth() -> AsyncIterator[Row]:
@@ -126,7 +128,8 @@ async def replay() -> AsyncIterator[Row]:
             state.position / (state.ended_at - state.started_at).total_seconds() for state in states
         )
         run = await client.get(states[0].id)
-        read, shown = [states[0].position / await timed(call, 5) for call in (run._fold, run.state)]
+        read = states[0].position / await timed(unwrap(run).fold, 5)
+        shown = states[0].position / await timed(run.state, 5)
     value = f"{read / written:.1f}× ({read:,.0f} and {written:,.0f} events/s)"
     yield "events read and folded, against written", value, "≥ 4×", read >= 4 * written
     yield (
@@ -219,6 +222,7 @@ async def audit() -> AsyncIterator[Row]:
 MEASURES = {
     one.__name__: one
     for one in (
+        cpu,
         growth,
         scale,
         memory,

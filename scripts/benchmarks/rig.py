@@ -96,13 +96,14 @@ async def many(call: Callable[[], Awaitable[object]], count: int) -> None:
         await asyncio.gather(*(call() for _ in range(min(500, count - done))))
 
 
+def cpu_seconds(pid: int) -> float:
+    """Return the CPU time that the living threads of a process have used."""
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
 async def idle_share(process: subprocess.Popen[bytes]) -> float:
     """Return the share of a core that a process uses over the next 20 seconds."""
-
-    def cpu_seconds() -> float:
-        threads = Path(f"/proc/{process.pid}/task").glob("*/schedstat")
-        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
-
-    before = cpu_seconds()
+    before = cpu_seconds(process.pid)
     await asyncio.sleep(20)
-    return (cpu_seconds() - before) / 20
+    return (cpu_seconds(process.pid) - before) / 20

@@ -119,6 +119,7 @@ def test_what_a_terminal_would_obey_is_escaped():
         (errors.StatementError("select x", 7, "bad"), "line 1, column 8"),
         (errors.DeniedError(["full", "late"]), "full; late"),
         (errors.KeyTakenError("k", "abc"), "abc"),
+        (errors.PositionConflictError("abc", 5, 3), "at position 5, not 3"),
         (errors.HistoryError("damaged.", 3), "damaged."),
         (errors.ClosedError(), "closed"),
         (errors.TaskError("declined"), "declined"),
