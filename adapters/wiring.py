@@ -328,6 +328,7 @@ class _Wiring:
         self, worker: str, code: CodeRegistry, options: WorkerOptions
     ) -> Dispatcher:
         max_payload = self._settings.max_payload
+        self._committer.expect_worker()
         return Dispatcher(
             worker, code, options.concurrency, options.served_queues, max_payload, self._committer
         )

@@ -4,6 +4,8 @@ from collections import OrderedDict
 from collections.abc import Iterable
 
 from ...domain.ids import is_shared_stream
+from ...domain.runs.state import FoldedRun
+from ...domain.statuses import RUN_ENDED, RunStatus
 from .writer import StreamWriter
 
 # These are rough sizes in bytes.
@@ -21,6 +23,8 @@ class WriterCache:
         self._audit_key = audit_key
         self._writers: OrderedDict[str, StreamWriter] = OrderedDict()
         self._weight = 0
+        self.has_worker = False
+        """Whether this process has a worker, which may take the runs that are started here."""
 
     def all(self) -> Iterable[StreamWriter]:
         """Return every writer."""
@@ -42,12 +46,21 @@ class WriterCache:
 
     def release(self, writer: StreamWriter) -> None:
         """Keep or drop a writer that has become idle."""
-        if not writer.is_worth_caching:
+        if not self._is_worth_keeping(writer):
             self._remove(writer)
             return
         self._writers.move_to_end(writer.stream_id)
         if self._weight > _MAX_WEIGHT:
             self._evict()
+
+    def _is_worth_keeping(self, writer: StreamWriter) -> bool:
+        """Return whether this process is likely to decide on a stream again."""
+        if not isinstance(writer.state, FoldedRun):
+            return True
+        status = writer.state.run.status
+        if status is RunStatus.PENDING:
+            return self.has_worker
+        return status is not None and status not in RUN_ENDED
 
     def _evict(self) -> None:
         for _ in range(len(self._writers)):

@@ -82,6 +82,10 @@ class Committer:
             self._enqueue(writer)
         return request.future
 
+    def expect_worker(self) -> None:
+        """Keep new runs in memory, because a worker of this process may take them next."""
+        self._writers.has_worker = True
+
     async def close(self) -> None:
         """Stop, and fail whatever is still waiting."""
         await self._background.stop()

@@ -5,7 +5,6 @@ from datetime import datetime
 
 from ...domain.errors import NotFoundError, WakelineError
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RUN_ENDED
 from ...domain.stream_kinds import empty_state
 from ...projections.updates import ProjectionUpdates, all_updates
 from ..ports.event_store import Commit
@@ -41,14 +40,6 @@ class StreamWriter:
         """Roughly how many bytes of memory `state` takes."""
         self._audit_key = audit_key
         self._turn = _MIN_TURN_SECONDS
-
-    @property
-    def is_worth_caching(self) -> bool:
-        """Return whether the stream is likely to be decided on again."""
-        if not isinstance(self.state, FoldedRun):
-            return True
-        status = self.state.run.status
-        return status is not None and status not in RUN_ENDED
 
     @property
     def has_callers(self) -> bool:
