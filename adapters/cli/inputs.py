@@ -1,4 +1,4 @@
-"""Reads `--input` and `--set`."""
+"""Reads the values of `--input` and `--set`."""
 
 import sys
 from collections.abc import Sequence
@@ -10,23 +10,25 @@ from ...domain.wording import quote
 from ..files.json_text import JsonError, json_or_text, parse_json
 from ..files.text import read_file, read_stream
 
-# Indentation and UTF-16 make a file larger than the JSON in it, which is what the limit is on.
-_SLACK = 4
+# The payload limit applies to compact JSON. Indentation and UTF-16 make a file larger than that.
+_MAX_FILE_TO_PAYLOAD_RATIO = 4
 
 
 def read_input(source: str | None, pairs: Sequence[str], max_payload: int) -> JsonObject:
-    """Return the object that `--input` gives, with the `--set` values over it."""
-    values = {} if source is None else _read(source, max_payload * _SLACK)
+    """Return the object that `--input` gives, updated with the values of `--set`."""
+    values = {} if source is None else _read_json(source, max_payload)
     if not isinstance(values, dict):
         raise InputError(f'the input must be an object such as {{"a": 1}}, not {quote(values)}.')
     return values | read_pairs(pairs)
 
 
 def read_payload(source: str | None, pairs: Sequence[str], max_payload: int) -> Json:
-    """Return the same or, with no `--set`, whatever value `--input` gives."""
+    """Like `read_input`, but without `--set` the value may be of any type, or absent."""
     if pairs:
         return read_input(source, pairs, max_payload)
-    return None if source is None else _read(source, max_payload * _SLACK)
+    if source is None:
+        return None
+    return _read_json(source, max_payload)
 
 
 def read_pairs(pairs: Sequence[str]) -> JsonObject:
@@ -40,16 +42,21 @@ def read_pairs(pairs: Sequence[str]) -> JsonObject:
     return values
 
 
-def _read(source: str, limit: int) -> Json:
-    name, text, cure = "--input", source, " Give an object, @FILE, or - for standard input."
+def _read_json(source: str, max_payload: int) -> Json:
+    max_bytes = max_payload * _MAX_FILE_TO_PAYLOAD_RATIO
     if source == "-":
-        name, cure = "standard input", ""
-        text = read_stream(sys.stdin.buffer, name, limit)
-    elif source.startswith("@"):
-        name, cure = source[1:], ""
-        text = read_file(Path(name).expanduser(), limit)
+        name = "standard input"
+        return _parse(read_stream(sys.stdin.buffer, name, max_bytes), name)
+    if source.startswith("@"):
+        name = source.removeprefix("@")
+        return _parse(read_file(Path(name).expanduser(), max_bytes), name)
+    return _parse(source, "--input", hint=" Give an object, @FILE, or - for standard input.")
+
+
+def _parse(text: str, name: str, hint: str = "") -> Json:
     try:
         return parse_json(text)
     except JsonError as error:
-        line = f" on line {error.line}" if error.line and "\n" in text.strip() else ""
-        raise InputError(f"{name} is not valid JSON: {error}{line}.{cure}") from None
+        has_several_lines = "\n" in text.strip()
+        place = f" on line {error.line}" if error.line and has_several_lines else ""
+        raise InputError(f"{name} is not valid JSON: {error}{place}.{hint}") from None

@@ -1,64 +1,75 @@
 """The `wakeline` command and its subcommands."""
 
 import sys
+from functools import partial
+from typing import TYPE_CHECKING
 
 import click
 
-from . import (
-    auditing,
-    defining,
+from .commands import (
+    audit,
+    control,
+    definitions,
+    feed,
     items,
     maintenance,
     packages,
     reactors,
-    reading,
-    running,
-    setting_up,
+    runs,
+    setup,
     sources,
-    steering,
-    travelling,
+    starts,
+    time_travel,
+    workers,
 )
-from .collector import expect_loading
-from .failures import guarded
-from .options import shared_options
+from .errors import exit_status_of
+from .gc_tuning import tune_gc_for_imports
+from .options import global_options
 
-_SECTIONS = {
-    "Run": running.COMMANDS,
-    "Read": reading.COMMANDS,
-    "Steer": steering.COMMANDS,
-    "Travel": travelling.COMMANDS,
-    "Audit": auditing.COMMANDS,
-    "React": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
-    "Define": [*defining.COMMANDS, *packages.COMMANDS],
-    "Look after the store": maintenance.COMMANDS,
-    "Set up": setting_up.COMMANDS,
+if TYPE_CHECKING:
+    from .server import OpenServer
+
+_HELP_SECTIONS: dict[str, list[click.Command]] = {
+    "Run workflows": [*starts.COMMANDS, *workers.COMMANDS],
+    "Inspect runs": runs.COMMANDS,
+    "Control runs": control.COMMANDS,
+    "Time travel": time_travel.COMMANDS,
+    "Audit": [*audit.COMMANDS, *feed.COMMANDS],
+    "Items, sources and reactors": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
+    "Define workflows": [*definitions.COMMANDS, *packages.COMMANDS],
+    "Maintain the store": maintenance.COMMANDS,
+    "Set up": setup.COMMANDS,
 }
+_NAME_WIDTH = 11
+_SUMMARY_WIDTH = 64
 
 
-class _Sections(click.Group):
+class _SectionedGroup(click.Group):
+    """A group whose help lists its commands in sections."""
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in _SECTIONS.items():
+        for title, commands in _HELP_SECTIONS.items():
+            # Padding the names lines up the summaries of all sections.
+            rows = [
+                (f"{command.name:<{_NAME_WIDTH}}", command.get_short_help_str(_SUMMARY_WIDTH))
+                for command in commands
+            ]
             with formatter.section(title):
-                formatter.write_dl(
-                    [
-                        (f"{command.name:<11}", command.get_short_help_str(64))
-                        for command in commands
-                    ]
-                )
+                formatter.write_dl(rows)
 
 
 @click.group(
-    cls=_Sections,
-    commands=[command for commands in _SECTIONS.values() for command in commands],
+    cls=_SectionedGroup,
+    commands=[command for commands in _HELP_SECTIONS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="wakeline", message="wakeline %(version)s")
-@shared_options
+@global_options
 def wakeline() -> None:
-    """Run workflows durably on Redis, and travel back through what they did.
+    """Run workflows durably on Redis, and inspect or fork any moment of a run.
 
-    FILE is a YAML, JSON or Python file, or a module; add :NAME to pick one of its workflows.
-    RUN is an id, the start of one, or "last"; to read an exported run, it is FILE[:RUN].
+    FILE is a YAML, JSON or Python file, or a module. Add :NAME to pick one of its workflows.
+    RUN is an id, the start of an id, or "last". For an exported run, it is FILE[:RUN].
 
     \b
     Example:
@@ -68,7 +79,8 @@ def wakeline() -> None:
     """
 
 
-def main() -> None:
-    """Run the command line, and exit."""
-    expect_loading()
-    sys.exit(guarded(lambda: wakeline.main(prog_name="wakeline", standalone_mode=False)))
+def main(open_server: "OpenServer") -> None:
+    """Run the command line, and exit. `wakeline serve` gets its HTTP server from `open_server`."""
+    tune_gc_for_imports()
+    run = partial(wakeline.main, prog_name="wakeline", standalone_mode=False, obj=open_server)
+    sys.exit(exit_status_of(run))

@@ -1,4 +1,4 @@
-"""The options that commands share."""
+"""The options and arguments that several commands have."""
 
 import functools
 from collections.abc import Callable
@@ -11,36 +11,46 @@ from ...domain.times import parse_duration
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-
 FILE = click.Path(readable=False)
-"""Any text, as `orders.py:billing` is no path. It makes a shell complete names of files."""
-
-
-def offering(*words: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
-    """Return a completion that offers these words, where others are valid too."""
-    return lambda _context, _parameter, begun: [word for word in words if word.startswith(begun)]
-
-
-run_argument = click.argument("run", shell_complete=offering("last"))
+"""Lets a shell complete file names. It accepts any text, since `orders.py:billing` is no path."""
 
 
 class Duration(click.ParamType[float]):
-    """Seconds, from text such as `10s`."""
+    """A number of seconds, written as text such as `10s`."""
 
     name = "duration"
 
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
-        """Return the seconds, or fail as bad usage."""
+        """Return the seconds, or fail with a usage error."""
         try:
             return parse_duration(value)
         except InputError as error:
             self.fail(f"{error}.", param, ctx)
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[_F], _F]:
-    """Return one decorator that applies several, in the order in which help lists them."""
+def complete_with(*words: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
+    """Return a shell completion that suggests these words. Other values are still accepted."""
+
+    def complete(_context: click.Context, _parameter: click.Parameter, prefix: str) -> list[str]:
+        return [word for word in words if word.startswith(prefix)]
+
+    return complete
+
+
+def global_option(name: str) -> Any:
+    """Return the value of a global option, which may come before or after the command's name."""
+    return click.get_current_context().meta.get(f"wakeline.{name}")
+
+
+def wants_json() -> bool:
+    """Return whether `--json` was given."""
+    return bool(global_option("json"))
+
+
+def _combine(*decorators: Callable[[Any], Any]) -> Callable[[_F], _F]:
+    """Return one decorator that applies several. Help lists the options in this order."""
 
     def decorate(function: _F) -> _F:
         for decorator in reversed(decorators):
@@ -50,47 +60,49 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[_F], _F]:
     return decorate
 
 
-def _remember(ctx: click.Context, param: click.Parameter, value: Any) -> None:
+def _declare_global(name: str, **attributes: Any) -> Callable[[Any], Any]:
+    return click.option(name, expose_value=False, callback=_store_global, **attributes)
+
+
+def _store_global(context: click.Context, parameter: click.Parameter, value: Any) -> None:
+    # A group and its subcommand share `meta`. If one of them did not get the option, it must not
+    # overwrite the value that the other got.
     if value:
-        ctx.meta[f"wakeline.{param.name}"] = value
+        context.meta[f"wakeline.{parameter.name}"] = value
 
 
-def _shared(*names: str, **settings: Any) -> Callable[[Any], Any]:
-    return click.option(*names, expose_value=False, callback=_remember, **settings)
-
-
-def shared(name: str) -> Any:
-    """Return a shared option, which may stand before or after the command's name."""
-    return click.get_current_context().meta.get(f"wakeline.{name}")
-
-
-json_option = _shared("--json", is_flag=True, help="Print only JSON on standard output.")
-shared_options = together(
-    json_option,
-    _shared(
-        "--url", metavar="URL", help="The store. Default: WAKELINE_URL, else the embedded one."
+global_options = _combine(
+    _declare_global("--json", is_flag=True, help="Print only JSON on standard output."),
+    _declare_global(
+        "--url", metavar="URL", help="The store. Default: WAKELINE_URL, else the embedded server."
     ),
-    _shared(
-        "--config", metavar="FILE", type=FILE, help="Read this in place of every workflow.yaml."
+    _declare_global(
+        "--config", metavar="FILE", type=FILE, help="Read this file instead of any workflow.yaml."
     ),
-    _shared("--namespace", metavar="NAME", help="Keeps users of one store apart."),
+    _declare_global("--namespace", metavar="NAME", help="Use this namespace of the store."),
 )
+
+run_argument = click.argument("run", shell_complete=complete_with("last"))
+
 at_option = click.option(
-    "--at", metavar="POSITION|TIME", help="The moment after this event, or at this time."
+    "--at", metavar="POSITION|TIME", help="The moment just after this event, or at this time."
 )
+
 set_option = click.option(
     "--set",
     "pairs",
     multiple=True,
     metavar="KEY=VALUE",
-    help="""One value: JSON if it parses, else text. 'id="17"' gives text.""",
+    help="""Set one value: JSON if it parses, else text. 'id="17"' gives text.""",
 )
-input_options = together(
+
+input_options = _combine(
     click.option("--input", "source", metavar="JSON|@FILE|-", help="The run's input, an object."),
     set_option,
-    click.option("--key", metavar="KEY", help="Makes a repeat give the same run."),
+    click.option("--key", metavar="KEY", help="A repeat with the same key gives the same run."),
 )
-_worker_options = together(
+
+_worker_options = _combine(
     click.option(
         "--concurrency",
         type=click.IntRange(min=1),
@@ -104,29 +116,36 @@ _worker_options = together(
         type=Duration(),
         default="15s",
         show_default=True,
-        help="How long a silent worker keeps its tasks.",
+        help="How long a worker keeps its tasks without a heartbeat.",
     ),
     click.option(
         "--grace",
         type=Duration(),
         default="25s",
         show_default=True,
-        help="How long running tasks have after SIGINT or SIGTERM.",
+        help="How long running tasks have to finish after SIGINT or SIGTERM.",
     ),
     click.option("--queue", "queues", multiple=True, metavar="NAME", help="Serve this queue too."),
-    click.option("--only-queues", is_flag=True, help="Take no task that names no queue."),
+    click.option("--only-queues", is_flag=True, help="Do not serve the default queue."),
 )
 
 
 def worker_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a command the options of a worker, as one argument named `options`."""
+    """Add a worker's options to a command, which gets them as one argument named `options`."""
 
     @_worker_options
     @functools.wraps(command)
-    def run(**arguments: Any) -> Any:
+    def callback(
+        concurrency: int,
+        lease: float,
+        grace: float,
+        queues: tuple[str, ...],
+        only_queues: bool,
+        **arguments: Any,
+    ) -> Any:
         from ...application.worker.options import WorkerOptions
 
-        given = {name: arguments.pop(name) for name in WorkerOptions.__dataclass_fields__}
-        return command(options=WorkerOptions(**given), **arguments)
+        options = WorkerOptions(concurrency, lease, grace, queues, only_queues)
+        return command(options=options, **arguments)
 
-    return run
+    return callback

@@ -1,82 +1,110 @@
-"""Standard output holds a command's answer, and nothing else."""
+"""Prints results on standard output, and everything else on standard error."""
 
 import json
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, TextIO
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO, TypeVar
 
 import click
 
 from ...domain.wording import printable
+from .options import wants_json
 
-_PIPE_CLOSED = 141
+if TYPE_CHECKING:
+    from ...projections.record import JsonRecord
+
+_Record = TypeVar("_Record", bound="JsonRecord")
+
+# This is what a shell reports for a process that SIGPIPE has killed.
+_EXIT_BROKEN_PIPE = 141
+_STDOUT_DESCRIPTOR = 1
+_STDERR_DESCRIPTOR = 2
+_COLUMN_GAP = 2
+# JSON allows these raw: control codes that a terminal obeys, line separators, marks that change
+# the direction of text, and lone surrogates.
 _UNSAFE_IN_JSON = re.compile(r"[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class Styled(NamedTuple):
-    """Text in a colour, or "dim" or "bold". Users' text in it is still only shown."""
+    """Text with a style: a colour, "dim" or "bold". The text is never read as markup."""
 
     text: str
     style: str = ""
 
 
-Line = str | Styled | list[str | Styled]
+Cell = str | Styled
+Line = Cell | list[Cell]
 
 
 @cache
-def claim_stdout() -> TextIO:
-    """Return the real standard output, and send whatever else is printed to standard error.
+def reserve_stdout() -> TextIO:
+    """Return the real standard output, and redirect all other printing to standard error.
 
-    It is done to the descriptor, so it also holds for child processes and C extensions.
+    The file descriptor itself is redirected, so this covers child processes and C extensions.
     """
     sys.stdout.flush()
-    answer = os.fdopen(os.dup(1), "w", encoding="utf-8", errors="backslashreplace", newline="\n")
-    os.dup2(2, 1)
+    descriptor = os.dup(_STDOUT_DESCRIPTOR)
+    stdout = os.fdopen(descriptor, "w", encoding="utf-8", errors="backslashreplace", newline="\n")
+    os.dup2(_STDERR_DESCRIPTOR, _STDOUT_DESCRIPTOR)
     sys.stdout = sys.stderr
-    return answer
+    return stdout
 
 
-def write(text: str) -> None:
-    """Write part of the answer. A reader that has gone, as `head` does, ends the command."""
-    answer = claim_stdout()
+def write_stdout(text: str) -> None:
+    """Write text as it is. If the reader has closed the pipe, as `head` does, exit quietly."""
+    stdout = reserve_stdout()
     try:
-        answer.write(text)
-        answer.flush()
+        stdout.write(text)
+        stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), answer.fileno())
-        raise click.exceptions.Exit(_PIPE_CLOSED) from None
+        # Python flushes the file again at exit, and that must not fail too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())
+        raise click.exceptions.Exit(_EXIT_BROKEN_PIPE) from None
 
 
-def show(lines: Iterable[Line]) -> None:
-    """Write lines for a person to read."""
-    colour = claim_stdout().isatty()
-    write("".join(f"{render(line, colour)}\n" for line in lines))
+def print_line(line: Line) -> None:
+    """Print one line for a person to read."""
+    print_lines([line])
 
 
-def show_json(*values: Any) -> None:
-    """Write each value as one line of JSON."""
-    show_json_text(json.dumps(value, ensure_ascii=False) for value in values)
+def print_lines(lines: Iterable[Line]) -> None:
+    """Print lines for a person to read."""
+    colour = reserve_stdout().isatty()
+    write_stdout("".join(f"{render(line, colour)}\n" for line in lines))
 
 
-def show_json_text(lines: Iterable[str]) -> None:
-    """Write lines of JSON, escaping what a terminal would obey or a reader take for a line end."""
+def print_json(*values: Any) -> None:
+    """Print each value as one line of JSON."""
+    print_json_lines(json.dumps(value, ensure_ascii=False) for value in values)
+
+
+def print_json_lines(lines: Iterable[str]) -> None:
+    """Print lines that are already JSON, with the unsafe characters escaped."""
     text = "".join(f"{line}\n" for line in lines)
-    write(_UNSAFE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text))
+    write_stdout(_UNSAFE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", text))
 
 
-def say(line: Line) -> None:
-    """Tell the user something on standard error."""
+def print_record(record: _Record, view: Callable[[_Record], Iterable[Line]]) -> None:
+    """Print a record as JSON if `--json` was given, or else as the view lays it out."""
+    if wants_json():
+        print_json(record.to_json())
+    else:
+        print_lines(view(record))
+
+
+def print_message(line: Line) -> None:
+    """Print a hint, a warning or an error on standard error."""
     sys.stderr.write(f"{render(line, sys.stderr.isatty())}\n")
     sys.stderr.flush()
 
 
 def render(line: Line, colour: bool) -> str:
-    """Return a line as text, with its styles if they can be shown."""
+    """Return a line as text that is safe for a terminal, styled if `colour` is true."""
     if isinstance(line, list):
-        return "".join(render(part, colour) for part in line).rstrip(" ")
+        return "".join(render(cell, colour) for cell in line).rstrip(" ")
     if isinstance(line, str):
         return printable(line)
     text = printable(line.text)
@@ -87,21 +115,25 @@ def render(line: Line, colour: bool) -> str:
     return click.style(text, fg=line.style)
 
 
-def table(rows: Sequence[Sequence[str | Styled]], heading: Sequence[str] = ()) -> list[Line]:
-    """Lay rows out in columns. A cell is kept to one line, and is never cut."""
-    cells = [[Styled(title, "dim") for title in heading]] if heading else []
-    cells += [[_one_line(cell) for cell in row] for row in rows]
-    widths = [max(len(cell.text) for cell in column) for column in zip(*cells, strict=True)]
-    return [
-        [
-            part
-            for cell, width in zip(row, widths, strict=True)
-            for part in (cell, " " * (width - len(cell.text) + 2))
-        ]
-        for row in cells
-    ]
+def table(rows: Sequence[Sequence[Cell]], heading: Sequence[str] = ()) -> list[Line]:
+    """Lay rows out in columns. A cell is put on one line, and is never truncated."""
+    grid = [[_on_one_line(cell) for cell in row] for row in rows]
+    if heading:
+        grid.insert(0, [Styled(title, "dim") for title in heading])
+    widths = [max(len(cell.text) for cell in column) for column in zip(*grid, strict=True)]
+    return [_pad_cells(row, widths) for row in grid]
 
 
-def _one_line(cell: str | Styled) -> Styled:
-    text, style = (cell, "") if isinstance(cell, str) else cell
-    return Styled(printable(text).replace("\n", " ").replace("\t", " "), style)
+def _on_one_line(cell: Cell) -> Styled:
+    if isinstance(cell, str):
+        cell = Styled(cell)
+    text = printable(cell.text).replace("\n", " ").replace("\t", " ")
+    return Styled(text, cell.style)
+
+
+def _pad_cells(row: list[Styled], widths: list[int]) -> Line:
+    line: list[Cell] = []
+    for cell, width in zip(row, widths, strict=True):
+        line.append(cell)
+        line.append(" " * (width - len(cell.text) + _COLUMN_GAP))
+    return line

@@ -1,12 +1,23 @@
-"""The `wakeline` command, with one of the engine's guards broken if the checker is to be tried."""
+"""The `wakeline` command, with a bug injected if the chaos checker itself is being tested.
 
-import asyncio
+The first argument names the bug, and the rest are the command's own.
+"""
+
 import sys
 from dataclasses import replace
 
-from wakeline.adapters.cli.main import main
+import anyio
+
+from wakeline.__main__ import main
 from wakeline.adapters.redis.event_store import RedisEventStore
+from wakeline.application.ports.event_store import CommitStatus
 from wakeline.domain.runs.task import Task
+
+SECONDS_BETWEEN_STEPS = 0.02
+
+
+def break_nothing():
+    pass
 
 
 def break_fence():
@@ -15,25 +26,35 @@ def break_fence():
 
 
 def break_append():
-    """Store events first, and what follows from them a moment later."""
-    commit = RedisEventStore.commit
+    """Store a commit's events first, and its updates of derived data a moment later."""
+    commit_atomically = RedisEventStore.commit
 
-    async def in_two_steps(log, partition, commits):
-        receipts = await commit(log, partition, [replace(one, updates=None) for one in commits])
-        await asyncio.sleep(0.02)
-        rest = [
-            replace(one, position=last.position, head=last.hash, events=())
-            if (last := one.events and one.events[-1])
-            else one
-            for one, receipt in zip(commits, receipts, strict=True)
-            if receipt.status.value == "stored"
+    async def commit_in_two_steps(store, partition, commits):
+        events_only = [replace(commit, updates=None) for commit in commits]
+        results = await commit_atomically(store, partition, events_only)
+        await anyio.sleep(SECONDS_BETWEEN_STEPS)
+        updates_only = [
+            without_events(commit)
+            for commit, result in zip(commits, results, strict=True)
+            if result.status is CommitStatus.STORED
         ]
-        await commit(log, partition, rest)
-        return receipts
+        await commit_atomically(store, partition, updates_only)
+        return results
 
-    RedisEventStore.commit = in_two_steps
+    RedisEventStore.commit = commit_in_two_steps
 
+
+def without_events(commit):
+    """Return what is left of a commit once its events have been stored."""
+    if not commit.events:
+        return commit
+    last = commit.events[-1]
+    return replace(commit, position=last.position, head=last.hash, events=())
+
+
+BUGS = {"none": break_nothing, "fence": break_fence, "append": break_append}
 
 if __name__ == "__main__":
-    {"none": lambda: None, "fence": break_fence, "append": break_append}[sys.argv.pop(1)]()
+    inject_bug = BUGS[sys.argv.pop(1)]
+    inject_bug()
     main()

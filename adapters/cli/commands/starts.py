@@ -1,0 +1,120 @@
+"""The commands that start a run: `run` and `start`."""
+
+import os
+from typing import TYPE_CHECKING
+
+import click
+
+from ....domain.errors import NotFoundError
+from ....domain.statuses import RUN_ACTIVE, RunStatus
+from ..app import App, pass_app
+from ..errors import EXIT_FAILED, EXIT_OK
+from ..gc_tuning import tune_gc_for_work
+from ..options import FILE, input_options, wants_json, worker_options
+from ..output import print_json, print_line, print_message, print_record
+
+if TYPE_CHECKING:
+    from ....application.worker.options import WorkerOptions
+    from ....domain.definitions.plan import Plan
+
+
+@click.command("run")
+@click.argument("file", type=FILE)
+@input_options
+@worker_options
+@pass_app
+async def run_here(
+    app: App,
+    file: str,
+    source: str | None,
+    pairs: tuple[str, ...],
+    key: str | None,
+    options: "WorkerOptions",
+) -> int:
+    """Start a run, and work on it until it ends or pauses.
+
+    After a crash, repeat the command with the same --key to continue the run.
+
+    \b
+    Example:
+      wakeline run orders.yaml --input '{"sku": "A1"}' --key order-17
+    """
+    from ....application.queries.run_ref import RunRef
+    from ...workflows.bundles import load_plan_and_bundle
+    from ..inputs import read_input
+    from ..signals import on_stop_signal
+    from ..views.progress import progress_display
+    from ..views.runs import state_lines
+
+    values = read_input(source, pairs, app.settings.max_payload)
+    plan, bundle = load_plan_and_bundle(file)
+    worker = app.services.new_worker(bundle, options)
+    tune_gc_for_work()
+    on_stop_signal(worker.stop)
+
+    async with progress_display(app.queries.runs) as show_progress:
+
+        async def start_run() -> str:
+            await app.commands.workflows.register_named_children(plan, bundle)
+            started = await app.commands.starts.start(plan, values, app.actor, key=key)
+            # If the key belongs to an archived run, this raises an error that names the archive.
+            run = await app.queries.runs.find_stored(started.run.id)
+            show_progress(run)
+            return run.id
+
+        run_id = await worker.finish(start_run)
+
+    state = await app.queries.runs.state(RunRef(run_id))
+    print_record(state, state_lines)
+    if state.status in RUN_ACTIVE:
+        next_step = "Repeat the command" if state.key else "Start a worker on the file"
+        print_message(f"The run is not finished. {next_step} to carry it on.")
+    return EXIT_OK if state.status is RunStatus.COMPLETED else EXIT_FAILED
+
+
+@click.command()
+@click.argument("workflow", metavar="FILE|NAME", type=FILE)
+@input_options
+@pass_app
+async def start(
+    app: App, workflow: str, source: str | None, pairs: tuple[str, ...], key: str | None
+) -> None:
+    """Start a run for workers to execute, and print its id.
+
+    NAME is a workflow that a worker has registered.
+
+    \b
+    Example:
+      wakeline start orders --set sku=A1 --set quantity=2
+    """
+    from ..inputs import read_input
+
+    values = read_input(source, pairs, app.settings.max_payload)
+    plan = await _find_plan(app, workflow)
+    started = await app.commands.starts.start(plan, values, app.actor, key=key)
+    run_id = started.run.id
+    if not wants_json():
+        print_line(run_id)
+    elif summary := await app.queries.search.summary(run_id):
+        print_json(summary.to_json())
+    else:  # The key belongs to a run that has been archived.
+        print_json({"id": run_id, "workflow": plan.name})
+
+
+async def _find_plan(app: App, reference: str) -> "Plan":
+    """Return the plan that `FILE|NAME` names. For a bare word, a registered name comes first."""
+    from ...files.modules import is_importable
+    from ...workflows.finding import is_file_reference
+    from ..references import load_plan
+
+    if is_file_reference(reference) or ":" in reference:
+        return load_plan(reference)
+    try:
+        return await app.queries.workflows.plan(reference)
+    except NotFoundError:
+        if os.path.isfile(reference) or is_importable(reference):
+            return load_plan(reference)
+        raise
+
+
+COMMANDS = [run_here, start]

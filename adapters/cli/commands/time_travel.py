@@ -1,0 +1,235 @@
+"""The commands that explain, compare, fork, debug and replay recorded runs."""
+
+import sys
+from typing import TYPE_CHECKING
+
+import click
+
+from ....domain.errors import InputError
+from ....domain.wording import quote
+from ..app import App, pass_app, run_with_app
+from ..errors import EXIT_FAILED, EXIT_OK
+from ..options import (
+    FILE,
+    at_option,
+    global_option,
+    global_options,
+    run_argument,
+    set_option,
+    wants_json,
+)
+from ..output import print_json, print_line, print_message, print_record, reserve_stdout
+
+if TYPE_CHECKING:
+    from ....application.queries.run_ref import RunRef
+    from ....domain.definitions.plan import Plan
+    from ...bodies.debugging import DebugCall
+
+_with_option = click.option(
+    "--with", "file", metavar="FILE", type=FILE, help="Use the changed definition in this file."
+)
+
+
+@click.command()
+@run_argument
+@click.argument("task", required=False)
+@at_option
+@pass_app
+async def why(app: App, run: str, task: str | None, at: str | None) -> None:
+    """Explain why a task ran, was skipped, failed or still waits.
+
+    Without TASK, explain why the run has its status, and where its time went.
+
+    \b
+    Example:
+      wakeline why last review
+    """
+    runs = app.queries.runs
+    run_ref = await runs.find(run)
+    if task is None:
+        print_record(await runs.why_run(run_ref, at), lambda explanation: [str(explanation)])
+    else:
+        print_record(await runs.why_task(run_ref, task, at), lambda explanation: [str(explanation)])
+
+
+@click.command()
+@click.argument("first", metavar="RUN")
+@click.argument("second", metavar="RUN")
+@pass_app
+async def diff(app: App, first: str, second: str) -> None:
+    """Print how two runs differ, and at which task they diverge.
+
+    \b
+    Example:
+      wakeline diff 3f9a last
+    """
+    from ..views.time_travel import diff_lines
+
+    first_run = await app.queries.runs.find(first)
+    second_run = await app.queries.runs.find(second)
+    print_record(await app.queries.runs.diff(first_run, second_run), diff_lines)
+
+
+@click.command()
+@run_argument
+@at_option
+@click.option("--from", "task", metavar="TASK", help="Rerun this task and all that depends on it.")
+@set_option
+@_with_option
+@pass_app
+async def fork(
+    app: App, run: str, at: str | None, task: str | None, pairs: tuple[str, ...], file: str | None
+) -> None:
+    """Start a new run from a moment of another, and print its id.
+
+    Tasks that had ended are kept. Tasks that run again get new idempotency keys.
+
+    \b
+    Example:
+      wakeline fork last --from review --set total=2000
+    """
+    from ..inputs import read_pairs
+
+    if at is None and task is None:
+        raise InputError("say where to fork: --at POSITION, or --from TASK.")
+    values = read_pairs(pairs)
+    plan = _load_changed_plan(file)
+    origin = await app.queries.runs.find(run)
+    new_run = await app.commands.starts.fork(
+        origin, app.actor, at=at, from_task=task, values=values, workflow=plan
+    )
+    await _print_new_run(app, new_run)
+
+
+@click.command()
+@run_argument
+@set_option
+@_with_option
+@pass_app
+async def retry(app: App, run: str, pairs: tuple[str, ...], file: str | None) -> None:
+    """Fork a failed or cancelled run from where it went wrong.
+
+    The idempotency keys stay the same, so a charge that timed out is not made twice.
+
+    \b
+    Example:
+      wakeline retry last
+    """
+    from ..inputs import read_pairs
+
+    values = read_pairs(pairs)
+    plan = _load_changed_plan(file)
+    origin = await app.queries.runs.find(run)
+    new_run = await app.commands.starts.retry(origin, app.actor, values=values, workflow=plan)
+    await _print_new_run(app, new_run)
+
+
+@click.command()
+@run_argument
+@click.argument("task")
+@click.argument("file", type=FILE)
+@click.option("--pdb", is_flag=True, help="Stop in the debugger at the function's first line.")
+@global_options
+def debug(run: str, task: str, file: str, pdb: bool) -> int:
+    """Call a task's function here, with the arguments that it had.
+
+    Nothing is recorded, but the function's own side effects are real.
+
+    \b
+    Example:
+      wakeline debug last charge orders.yaml --pdb
+    """
+    from ...settings import read_settings
+    from ...workflows.debugging import debug_call
+    from ...workflows.finding import declared_in
+    from ...workflows.workflow import Workflow
+
+    reserve_stdout()
+    settings = read_settings(url=global_option("url"), namespace=global_option("namespace"))
+    workflows = [declared for declared in declared_in(file) if isinstance(declared, Workflow)]
+
+    async def prepare_call(app: App) -> "DebugCall":
+        state = await app.queries.runs.fold(await app.queries.runs.find(run))
+        return debug_call(state, task, workflows, pdb)
+
+    # The function is called after the event loop has ended, since it may start one of its own.
+    call = run_with_app(settings, prepare_call)
+    return _call_and_print(call, task, settings.max_payload)
+
+
+@click.command()
+@click.argument("run", required=False)
+@_with_option
+@click.option(
+    "--last", type=click.IntRange(min=1), metavar="N", help="Try FILE on its last N ended runs."
+)
+@pass_app
+async def replay(app: App, run: str | None, file: str | None, last: int | None) -> int:
+    """Check a run against the rules, or try changed rules on it.
+
+    No task is run. With --with, print which tasks would have run or been skipped.
+
+    \b
+    Example:
+      wakeline replay last
+      wakeline replay --with orders.yaml --last 1000
+    """
+    from ..views.time_travel import replay_lines, what_if_lines, what_if_summary_lines
+
+    plan = _load_changed_plan(file)
+    if run is None and plan is not None and last:
+        print_record(await app.queries.workflows.what_if(plan, last), what_if_summary_lines)
+        return EXIT_OK
+    if run is None or last:
+        raise InputError("give either a RUN, or both --with FILE and --last N.")
+    run_ref = await app.queries.runs.find(run)
+    if plan is not None:
+        print_record(await app.queries.runs.what_if(run_ref, plan), what_if_lines)
+        return EXIT_OK
+    result = await app.queries.runs.replay(run_ref)
+    print_record(result, replay_lines)
+    return EXIT_OK if result.ok else EXIT_FAILED
+
+
+def _load_changed_plan(file: str | None) -> "Plan | None":
+    from ..references import load_plan
+
+    return None if file is None else load_plan(file)
+
+
+async def _print_new_run(app: App, run: "RunRef") -> None:
+    if wants_json():
+        state = await app.queries.runs.state(run)
+        print_json(state.to_json())
+    else:
+        print_line(run.id)
+    # None means that the run has already ended, and needs no worker.
+    if await app.queries.runs.is_served(run) is False:
+        print_message("No live worker serves it yet. Next: wakeline worker FILE --until-idle")
+
+
+def _call_and_print(call: "DebugCall", task: str, max_payload: int) -> int:
+    from bdb import BdbQuit
+
+    from ....application.code.bodies import AttemptError
+    from ...bodies.functions import as_result, failure_of
+
+    try:
+        result = as_result(call.call_here(), max_payload)
+    except BdbQuit:
+        return EXIT_FAILED
+    except (Exception, SystemExit) as raised:
+        failure = raised if isinstance(raised, AttemptError) else failure_of(raised)
+        error = failure.error
+        print_message((error.traceback or str(error)).rstrip())
+        if wants_json():
+            print_json({"task": task, "result": None, "error": error.to_json()})
+        return EXIT_FAILED
+    if wants_json():
+        print_json({"task": task, "result": result, "error": None})
+    else:
+        print_line(quote(result, sys.maxsize))
+    return EXIT_OK
+
+
+COMMANDS = [why, diff, fork, retry, debug, replay]

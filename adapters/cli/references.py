@@ -1,0 +1,36 @@
+"""Resolves the arguments that name a workflow's file or a stream of events."""
+
+import re
+
+from ...application.queries.run_ref import RunRef
+from ...application.queries.runs import RunQueries
+from ...domain.definitions.plan import Plan
+from ...domain.items.schema import ITEMS
+from ...domain.sources.definition import SOURCES
+
+_ITEM_ID = re.compile(r"item-\w{6}", re.IGNORECASE)
+
+
+def load_plan(reference: str) -> Plan:
+    """Return the plan of the workflow that `FILE[:NAME]` names."""
+    # Commands that only read a stream should not pay for these imports.
+    from ..workflows.assembly import assemble
+    from ..workflows.finding import find_one
+
+    spec, _ = find_one(reference)
+    return assemble(spec).plan
+
+
+def parse_item_id(reference: str) -> str | None:
+    """Return the id of the item that an argument names, or None if it names something else."""
+    text = reference.strip()
+    return text.upper() if _ITEM_ID.fullmatch(text) else None
+
+
+async def find_stream(runs: RunQueries, reference: str) -> RunRef:
+    """Return the stream of a run, of `sources` or of `items`. All items share one stream."""
+    if reference.strip().lower() == ITEMS or parse_item_id(reference):
+        return RunRef(ITEMS)
+    if reference == SOURCES:
+        return RunRef(SOURCES)
+    return await runs.find(reference)

@@ -1,0 +1,88 @@
+"""Checks a workflow file or a configuration file for `wakeline validate`, without a store."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...application.code.registry import CodeBundle, check_bundles
+from ...domain.errors import DefinitionError, InputError, Problem
+from ...domain.values import JsonObject
+from ..configuration import Configuration, read_configuration
+from ..configuration import Settings as ConfigurationFile
+from ..files.documents import read_document
+from ..settings import read_settings
+from ..workflows.bundles import load_bundle
+
+
+@dataclass(frozen=True)
+class ValidationReport:
+    """A file's problems or, if it has none, what it declares."""
+
+    file: str
+    problems: tuple[Problem, ...] = ()
+    bundle: CodeBundle = field(default_factory=CodeBundle)
+    trigger_count: int | None = None
+    """It is None unless the file is a valid configuration file."""
+
+    def to_json(self) -> JsonObject:
+        """Return the report as `--json` prints it."""
+        return {
+            "file": self.file,
+            "valid": not self.problems,
+            "workflows": [workflow.plan.name for workflow in self.bundle.workflows.values()],
+            "problems": [
+                {
+                    "file": problem.file or self.file,
+                    "line": problem.line,
+                    "message": problem.message,
+                }
+                for problem in self.problems
+            ],
+        }
+
+
+def validate_file(file: str, config: str | None) -> ValidationReport:
+    """Check a file. `config` is the value of `--config`."""
+    try:
+        if _is_configuration_file(file):
+            return _validate_configuration(file)
+        configuration = read_configuration(read_settings(config=config).config)
+        return ValidationReport(file, bundle=_load_and_check([file], configuration))
+    except DefinitionError as error:
+        return ValidationReport(file, error.problems)
+    except InputError as error:
+        return ValidationReport(file, (Problem(str(error)),))
+
+
+def _is_configuration_file(file: str) -> bool:
+    """Return whether a file has some key of workflow.yaml, and neither `name` nor `tasks`."""
+    if not re.search(r"\.(ya?ml|json)$", file) or not os.path.isfile(file):
+        return False
+    data = read_document(Path(file), may_be_empty=True).data
+    if not isinstance(data, dict) or "name" in data or "tasks" in data:
+        return False
+    return any(key in data for key in ConfigurationFile.model_fields)
+
+
+def _validate_configuration(file: str) -> ValidationReport:
+    configuration = read_configuration([Path(file).absolute()])
+    own_triggers = configuration.triggers()
+    workflow_files = configuration.workflow_files()
+    configuration.sources()  # It raises if a source is invalid.
+    bundle = _load_and_check(workflow_files, configuration)
+    trigger_count = len(own_triggers.triggers.triggers) if own_triggers else 0
+    return ValidationReport(file, bundle=bundle, trigger_count=trigger_count)
+
+
+def _load_and_check(files: list[str], configuration: Configuration) -> CodeBundle:
+    bundle = load_bundle(files)
+    # A package, or another file that the configuration lists, may declare what these files use.
+    has_other_code = configuration.package_folder() or _lists_other_files(configuration, files)
+    check_bundles([bundle], allow_missing_in=bundle if has_other_code else None)
+    return bundle
+
+
+def _lists_other_files(configuration: Configuration, files: list[str]) -> bool:
+    listed = configuration.workflow_files()
+    return bool(listed) and listed != files

@@ -1,0 +1,27 @@
+"""The results of `import` and `verify`."""
+
+from collections.abc import Iterator
+
+from ....application.commands.imports import Imported
+from ....domain.wording import count, listing
+from ....projections.audit.verification import Verification
+from ..output import Line, Styled
+
+_MAX_RUNS_LISTED = 4
+
+
+def import_lines(report: Imported) -> Iterator[Line]:
+    """Yield how many histories were imported, and which runs were paused."""
+    imported = count(report.imported, "history", "histories")
+    yield f"Imported {imported}; {report.unchanged:,} already here."
+    if report.paused:
+        yield f"Unfinished, and so paused: {listing(report.paused, _MAX_RUNS_LISTED)}."
+
+
+def verification_lines(result: Verification) -> Iterator[Line]:
+    """Yield a history's head hash, or what is wrong with the history."""
+    if result.ok:
+        events = count(result.position, "event")
+        yield [Styled("✓ ", "green"), f"{result.run}  {events}  head {result.head}"]
+    else:
+        yield [Styled("✗ ", "red"), result.problem or ""]
