@@ -1,3 +1,5 @@
+"""The commands as a user runs them: their results, messages and exit statuses."""
+
 import json
 import os
 import pty
@@ -16,7 +18,7 @@ TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d+Z")
 
 @pytest.mark.parametrize("file", ["orders.yaml", "orders.py"])
 @pytest.mark.parametrize(
-    ("values", "status", "ran"),
+    ("pair", "status", "expected_tasks"),
     [
         ("quantity=2", 0, "reserve quote charge ship release"),
         ("quantity=5", 0, "reserve quote charge review ship release"),
@@ -24,13 +26,14 @@ TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d+Z")
         ("card=stolen", 1, "reserve quote alert release"),
     ],
 )
-def test_the_example_takes_each_of_its_paths(cli, file, values, status, ran):
-    tasks = cli.json("run", ORDERS.with_name(file), "--set", values, status=status)["tasks"]
-    assert [name for name, task in tasks.items() if task["status"] == "completed"] == ran.split()
+def test_the_example_takes_each_of_its_paths(cli, file, pair, status, expected_tasks):
+    tasks = cli.json("run", ORDERS.with_name(file), "--set", pair, status=status)["tasks"]
+    completed = [name for name, task in tasks.items() if task["status"] == "completed"]
+    assert completed == expected_tasks.split()
 
 
-def test_the_example_service_emits_commands_to_a_worker(cli):
-    cli("worker", ORDERS, "--until-idle")
+def test_the_example_service_starts_runs_that_a_worker_executes(cli):
+    cli("worker", ORDERS, "--until-idle")  # This registers the workflow's name.
     cli.start("worker", ORDERS)
     printed = subprocess.check_output(
         [sys.executable, ORDERS.with_name("shop_service.py")], text=True
@@ -38,22 +41,24 @@ def test_the_example_service_emits_commands_to_a_worker(cli):
     assert re.findall(r"order-\d (\w+)", printed) == ["completed", "completed", "failed"]
 
 
-def test_a_run_is_started_steered_worked_on_and_read(cli):
+def test_a_run_is_started_paused_resumed_executed_and_read(cli):
     run = cli("start", ORDERS, "--input", '{"quantity": 1}', "--set", "sku=B 2").stdout.strip()
     assert cli.json("pause", run[:6])["status"] == "paused"
     cli("worker", ORDERS, "--until-idle")
     assert cli.json("wait", "last", "--timeout", "10ms", status=1)["status"] == "paused"
+
     cli("resume", run)
-    following = cli.start("history", run, "--follow", "--json")
+    follower = cli.start("history", run, "--follow", "--json")
     cli("worker", ORDERS, "--until-idle", "--processes", 2)
     state = cli.json("wait", run)
     assert state["output"] == {"parcel": "1 x B 2", "paid": 320}
     assert {"id", "workflow", "status", "position", "input", "context", "error"} < state.keys()
     assert {"status", "attempts", "result", "error"} < state["tasks"]["ship"].keys()
     assert TIME.fullmatch(state["ended_at"])
+
     history = cli.lines("history", run)
     assert list(history[0]) == ["run", "position", "time", "type", "task", "actor", "data", "hash"]
-    assert [json.loads(line) for line in following.stdout] == history
+    assert [json.loads(line) for line in follower.stdout] == history
     assert [row["id"] for row in cli.lines("runs", "--workflow", "orders")] == [run]
     assert "it is completed" in cli("cancel", run, status=1).stderr
     assert ":::skipped" in cli("diagram", run).stdout
@@ -69,9 +74,9 @@ def test_what_bodies_print_never_reaches_standard_output(cli):
         flow.add("t", lambda: print("in a body") or os.system("echo in a child"))
         """,
     )
-    done = cli("--json", "run", "noisy.py")
-    assert json.loads(done.stdout)["status"] == "completed"
-    assert done.stderr.splitlines() == ["on import", "in a body", "in a child"]
+    result = cli("--json", "run", "noisy.py")
+    assert json.loads(result.stdout)["status"] == "completed"
+    assert result.stderr.splitlines() == ["on import", "in a body", "in a child"]
 
 
 def test_input_comes_from_a_file_or_standard_input_and_set_parses_json(cli):
@@ -84,7 +89,7 @@ def test_input_comes_from_a_file_or_standard_input_and_set_parses_json(cli):
 
 
 @pytest.mark.parametrize(
-    ("words", "says"),
+    ("arguments", "message"),
     [
         (["run", "ordres.yaml"], "no file ordres.yaml"),
         (["run", "bad.yaml"], "bad.yaml:1: "),
@@ -107,29 +112,29 @@ def test_input_comes_from_a_file_or_standard_input_and_set_parses_json(cli):
         (["runs", "--url", "http://:hunter2@127.0.0.1"], "URL is not valid"),
     ],
 )
-def test_bad_input_exits_with_2_and_stores_nothing(cli, stored_keys, words, says):
+def test_bad_input_exits_with_2_and_stores_nothing(cli, stored_keys, arguments, message):
     write("bad.yaml", "{name: bad, tasks: {a: {needs: b}}}")
-    done = cli(*words, status=2)
-    assert says in done.stderr
-    assert (done.stdout, stored_keys(), "hunter2" in done.stderr) == ("", [], False)
+    result = cli(*arguments, status=2)
+    assert message in result.stderr
+    assert "hunter2" not in result.stderr
+    assert result.stdout == ""
+    assert stored_keys() == []
 
 
 def test_an_unreachable_store_exits_with_3_and_shows_no_password(cli):
-    done = cli("start", ORDERS, "--url", f"redis://me:hunter2@127.0.0.1:{free_port()}", status=3)
-    assert "cannot reach the store at 127.0.0.1" in done.stderr
-    assert "hunter2" not in done.stderr
+    url = f"redis://me:hunter2@127.0.0.1:{free_port()}"
+    result = cli("start", ORDERS, "--url", url, status=3)
+    assert "cannot reach the store at 127.0.0.1" in result.stderr
+    assert "hunter2" not in result.stderr
 
 
-def test_users_text_cannot_steer_a_terminal(cli):
+def test_control_codes_in_users_text_never_reach_the_terminal(cli):
     command = r"printf '\033]0;title\007[bold]' >&2; exit 1"
     write("flow.json", json.dumps({"name": "flow", "tasks": {"t": {"run": command}}}))
-    ran = cli("run", "flow.json", "--set", "a=\x9b2J", status=1)
-    shown = (
-        ran.stdout
-        + ran.stderr
-        + cli("history", "last").stdout
-        + cli("show", "last", "--json").stdout
-    )
+    result = cli("run", "flow.json", "--set", "a=\x9b2J", status=1)
+    history = cli("history", "last").stdout
+    state = cli("show", "last", "--json").stdout
+    shown = result.stdout + result.stderr + history + state
     assert "[bold]" in shown
     assert not re.search(r"[\x1b\x07\x9b]", shown)
 
@@ -138,19 +143,19 @@ def test_a_terminal_gets_live_progress():
     write(
         "flow.yaml", "{name: flow, tasks: {wait: {run: 'until [ -e seen ]; do sleep 0.05; done'}}}"
     )
-    ours, theirs = pty.openpty()
-    terminal = os.environ | {"TERM": "xterm"}
+    screen, terminal = pty.openpty()
+    environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(
-        [*COMMAND, "run", "flow.yaml"], stdout=theirs, stderr=theirs, env=terminal
+        [*COMMAND, "run", "flow.yaml"], stdout=terminal, stderr=terminal, env=environment
     ) as run:
         shown = b""
         while b"1 running" not in shown:
-            shown += os.read(ours, 4096)
+            shown += os.read(screen, 4096)
         write("seen", "")
         while b"completed in" not in shown:
-            shown += os.read(ours, 4096)
-    os.close(ours)
-    os.close(theirs)
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    os.close(terminal)
     assert run.returncode == 0
 
 
@@ -164,6 +169,6 @@ def test_the_diagram_and_the_schema_describe_a_file(cli):
 
 
 def test_help_imports_nothing_heavy():
-    probe = "import sys, wakeline.adapters.cli.main; print(*sys.modules)"
+    probe = "import sys, wakeline.__main__; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", probe], text=True).split())
-    assert not loaded & {"pydantic", "redis", "rich", "structlog", "yaml", "asyncio"}
+    assert not loaded & {"pydantic", "redis", "rich", "structlog", "yaml", "asyncio", "anyio"}
