@@ -43,7 +43,7 @@ async def tail(
 @click.argument("name")
 @pass_app
 async def unsubscribe(app: App, name: str) -> None:
-    """Delete a subscriber's cursor, so that it cannot delay archiving.
+    """Delete a subscriber's cursor, which may be delaying archiving.
 
     \b
     Example:
