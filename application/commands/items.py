@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...domain.errors import InputError, StatementError
+from ...domain.errors import InputError
 from ...domain.events import Event, StoredEvent, decode_event
 from ...domain.items.gate import Gate
 from ...domain.items.operations import EvaluationContext
@@ -69,9 +69,7 @@ class ItemCommands:
         dry_run: bool = False,
     ) -> Outcome:
         """Run a statement of any kind. A pipe is refused, since it would run a shell command."""
-        checked = await self._items.check(text, parameters)
-        if isinstance(checked.statement, Query) and checked.statement.sink:
-            raise StatementError(text, text.rindex("|"), "a pipe works only on the command line")
+        checked = await self._items.check_without_pipe(text, parameters)
         return await self.execute_checked(checked, actor, at=at, dry_run=dry_run)
 
     async def execute_checked(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ...domain.errors import InputError, NotFoundError
+from ...domain.errors import InputError, NotFoundError, StatementError
 from ...domain.events import Event, decode_event
 from ...domain.items.operations import EvaluationContext
 from ...domain.items.schema import ITEM_ID, ITEMS, Row, to_json
@@ -63,6 +63,15 @@ class ItemQueries:
         triggers = await self._triggers.current()
         return CheckedStatement(compile_statement(text, triggers.statuses, parameters), triggers)
 
+    async def check_without_pipe(
+        self, text: str, parameters: Mapping[str, Any]
+    ) -> CheckedStatement:
+        """Do the same, and refuse a pipe, since it would run a shell command."""
+        checked = await self.check(text, parameters)
+        if isinstance(checked.statement, Query) and checked.statement.sink:
+            raise StatementError(text, text.rindex("|"), "a pipe works only on the command line")
+        return checked
+
     async def statuses(self) -> list[str]:
         """Return the statuses that an item may have."""
         return list((await self._triggers.current(fresh=False)).statuses)
@@ -78,6 +87,20 @@ class ItemQueries:
                 ITEMS, lambda state: query.select_items(EvaluationContext(state, state.now, actor))
             )
         return [to_json(row) for row in rows]
+
+    async def matching(
+        self, condition: str | None, actor: str, at: Moment = None
+    ) -> list[JsonObject]:
+        """Return the items that match a ruki condition, or all items."""
+        text = f"select where {condition}" if condition else "select"
+        return await self._select_text(text, {}, actor, at)
+
+    async def get(self, item: str, actor: str, at: Moment = None) -> JsonObject:
+        """Return one item, or raise `NotFoundError`."""
+        rows = await self._select_text("select where id = $id", {"id": item}, actor, at)
+        if not rows:
+            raise no_such_item(item)
+        return rows[0]
 
     async def history(self, item: str) -> list[Event]:
         """Return an item's events, denials included, or raise `NotFoundError`."""
@@ -118,6 +141,13 @@ class ItemQueries:
             "input": created["input"],
         }
         return RunRow(fields, depth=created.get("cause", {}).get("depth", 0))
+
+    async def _select_text(
+        self, text: str, parameters: Mapping[str, Any], actor: str, at: Moment
+    ) -> list[JsonObject]:
+        query, _ = await self.check_without_pipe(text, parameters)
+        assert isinstance(query, Query)  # The text begins with "select".
+        return await self.select(query, actor, at)
 
     async def _select_past_items(self, query: Query, actor: str, moment: Any) -> list[Row]:
         state = ItemsState()
