@@ -1,1 +1,1 @@
-"""The HTTP API and the page: thin adapters over the same commands and projections."""
+"""The HTTP API and the page. Each route parses a request, calls a service and renders JSON."""

@@ -1,4 +1,4 @@
-"""Who gets in."""
+"""Authentication and authorisation of requests."""
 
 import hmac
 import ipaddress
@@ -11,100 +11,131 @@ from fastapi import Request, Response
 
 from ...domain.errors import DefinitionError, InputError
 from ..configuration import Configuration
-from .problems import problem
+from .problems import problem_response
 
-COOKIE = "wakeline_session"
-_OPEN_PATHS = frozenset({"/healthz", "/readyz", "/sign-in"})
-_READING = frozenset({"GET", "HEAD", "OPTIONS"})
+SESSION_COOKIE = "wakeline_session"
+_PUBLIC_PATHS = frozenset({"/healthz", "/readyz", "/sign-in"})
+_READ_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
 
 class Token(NamedTuple):
-    """A bearer token. Its name is the actor on its events."""
+    """A bearer token. Its name is the actor of the events that its requests cause."""
 
     name: str
     secret: bytes
     may_write: bool
 
     @property
-    def session(self) -> str:
-        """Return what a browser keeps in its place. Every server with the token knows it."""
+    def session_cookie(self) -> str:
+        """Return what a browser stores instead of the secret. It is the same on every server."""
         return hmac.digest(self.secret, b"wakeline session", "sha256").hex()
 
     def __repr__(self) -> str:
-        return f"Token({self.name!r})"
+        return f"Token({self.name!r})"  # The secret must not reach a log.
 
 
-def tokens_in(configuration: Configuration) -> list[Token]:
-    """Return the tokens of WAKELINE_TOKEN and of `tokens:`, or raise `InputError`."""
-    tokens = [Token("token", secret, True)] if (secret := _secret("WAKELINE_TOKEN")) else []
+class AccessDecision(NamedTuple):
+    """The outcome of checking a request. Both fields are None if it needs no token."""
+
+    token: Token | None = None
+    refusal: Response | None = None
+
+
+def read_tokens(configuration: Configuration) -> list[Token]:
+    """Return the tokens of WAKELINE_TOKEN and of the `tokens` key, or raise `InputError`."""
+    tokens = []
+    if secret := _read_secret("WAKELINE_TOKEN"):
+        tokens.append(Token("token", secret, may_write=True))
     for name, setting in configuration.settings.tokens.items():
-        if not (secret := _secret(setting.env)):
-            text = f'the token "{name}" is read from {setting.env}, which is not set. Set it.'
-            raise DefinitionError([configuration.problem(text, ("tokens", name))])
-        if twin := next((token for token in tokens if token.secret == secret), None):
-            raise InputError(f'the tokens "{twin.name}" and "{name}" are the same. Change one.')
-        tokens.append(Token(name, secret, setting.role == "write"))
+        secret = _read_secret(setting.env)
+        if not secret:
+            message = f'the token "{name}" is read from {setting.env}, which is not set. Set it.'
+            raise DefinitionError([configuration.problem(message, ("tokens", name))])
+        for other in tokens:
+            if other.secret == secret:
+                raise InputError(
+                    f'the tokens "{other.name}" and "{name}" are the same. Change one.'
+                )
+        tokens.append(Token(name, secret, may_write=setting.role == "write"))
     return tokens
 
 
-def _secret(variable: str) -> bytes:
-    return os.fsencode(os.environ.get(variable, "").strip())
-
-
 def is_loopback(host: str) -> bool:
-    """Tell whether a host can only be this machine."""
+    """Return whether a host name or an address can only mean this machine."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
 
 
-class Access:
-    """Decides on each request before any route sees it, so that no route can forget to."""
+class AccessControl:
+    """Decides whether a request is allowed."""
 
     def __init__(self, tokens: Sequence[Token]) -> None:
-        self.tokens = tokens
+        self._tokens = tokens
+        self.requires_token = bool(tokens)
 
-    def token_for(self, secret: bytes) -> Token | None:
-        """Return the token that a secret is."""
-        return next((one for one in self.tokens if hmac.compare_digest(one.secret, secret)), None)
+    def find_token(self, secret: bytes) -> Token | None:
+        """Return the token that has this secret."""
+        for token in self._tokens:
+            if hmac.compare_digest(token.secret, secret):
+                return token
+        return None
 
-    def admit(self, request: Request) -> Token | Response | None:
-        """Return the request's token, None if it needs none, or else its refusal."""
-        if not self.tokens:
-            if is_loopback(_host_name(request)) and _is_same_origin(request):
-                return None
-            return problem(403, "with no token set, only pages of this server itself may call it.")
-        if request.scope["path"] in _OPEN_PATHS:
-            return None
+    def check(self, request: Request) -> AccessDecision:
+        """Return the request's token, or the response that refuses the request."""
+        if not self.requires_token:
+            return _check_without_tokens(request)
+        if request.scope["path"] in _PUBLIC_PATHS:
+            return AccessDecision()
+
         scheme, _, secret = request.headers.get("authorization", "").partition(" ")
-        if scheme:
-            token = (
-                self.token_for(secret.strip().encode("latin-1"))
-                if scheme.lower() == "bearer"
-                else None
-            )
-        else:
-            token = self._signed_in(request)
+        uses_cookie = not scheme
+        token = None
+        if uses_cookie:
+            token = self._find_token_by_cookie(request)
+        elif scheme.lower() == "bearer":
+            token = self.find_token(secret.strip().encode("latin-1"))
+
         if token is None:
             detail = "this needs a valid token, as: Authorization: Bearer TOKEN"
-            return problem(401, detail, {"WWW-Authenticate": "Bearer"})
-        if request.method not in _READING and not token.may_write:
-            return problem(403, f'the token "{token.name}" may only read.')
-        # A browser sends its cookie whichever page asks it to.
-        if not scheme and not _is_same_origin(request):
-            return problem(403, "a page of another origin may not use this session.")
-        return token
+            refusal = problem_response(401, detail, {"WWW-Authenticate": "Bearer"})
+            return AccessDecision(refusal=refusal)
+        if request.method not in _READ_METHODS and not token.may_write:
+            return _forbid(f'the token "{token.name}" may only read.')
+        # A browser sends the cookie even when another site's page makes the request.
+        if uses_cookie and not _is_same_origin(request):
+            return _forbid("a page of another origin may not use this session.")
+        return AccessDecision(token)
 
-    def _signed_in(self, request: Request) -> Token | None:
-        cookie = request.cookies.get(COOKIE, "").encode(errors="replace")
-        matches = (one for one in self.tokens if hmac.compare_digest(one.session.encode(), cookie))
-        return next(matches, None)
+    def _find_token_by_cookie(self, request: Request) -> Token | None:
+        cookie = request.cookies.get(SESSION_COOKIE, "").encode(errors="replace")
+        for token in self._tokens:
+            if hmac.compare_digest(token.session_cookie.encode(), cookie):
+                return token
+        return None
+
+
+def _read_secret(variable: str) -> bytes:
+    return os.fsencode(os.environ.get(variable, "").strip())
+
+
+def _check_without_tokens(request: Request) -> AccessDecision:
+    # Any site that is open in a local browser can reach a loopback port. Its requests have that
+    # site as their Origin or, after DNS rebinding, as their Host.
+    if is_loopback(_host_name(request)) and _is_same_origin(request):
+        return AccessDecision()
+    return _forbid("with no token set, only pages of this server itself may call it.")
+
+
+def _forbid(detail: str) -> AccessDecision:
+    return AccessDecision(refusal=problem_response(403, detail))
 
 
 def _host_name(request: Request) -> str:
+    host = request.headers.get("host", "")
     try:
-        return urlsplit(f"//{request.headers.get('host', '')}").hostname or ""
+        return urlsplit(f"//{host}").hostname or ""
     except ValueError:
         return ""
 

@@ -5,12 +5,13 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, Query, Response
 from pydantic import BaseModel, ConfigDict, StrictBool, StrictInt
 
-from ...application.items import history, statements
-from ...application.items.statements import Outcome
-from .common import At, CallersEngine, reply
-from .problems import problem
+from ...application.commands.items import Outcome
+from .dependencies import Actor, At, CommandsDep, QueriesDep
+from .problems import problem_response
+from .responses import json_response
 
 router = APIRouter(prefix="/api/v1/items", tags=["items"])
+
 Fields = Annotated[dict[str, Any], Body(examples=[{"title": "Fix the login", "priority": 1}])]
 
 
@@ -26,7 +27,7 @@ class Exec(BaseModel):
 
 
 class ItemPage(BaseModel):
-    """Items in their natural order, and the statuses that they may have."""
+    """Items in their default order, and the statuses that an item may have."""
 
     items: list[dict[str, Any]]
     next: str | None
@@ -40,73 +41,72 @@ class ItemEvents(BaseModel):
     items: list[dict[str, Any]]
 
 
-def _answer(outcome: Outcome, status: int = 200) -> Response:
-    if outcome.denied:
-        return problem(
-            409, "; ".join(outcome.denied), changed=outcome.changed, denied=outcome.denied
-        )
-    return reply(outcome.to_json(), status)
-
-
 @router.post("/exec", response_model=Outcome)
-async def exec_statement(engine: CallersEngine, body: Exec) -> Response:
+async def exec_statement(commands: CommandsDep, actor: Actor, body: Exec) -> Response:
     """Run a statement. If anything is denied, the 409 lists what was `changed` and `denied`."""
-    return _answer(
-        await statements.execute(
-            engine, body.statement, body.parameters or {}, body.at, body.dry_run
-        )
+    outcome = await commands.items.execute(
+        body.statement, body.parameters or {}, actor, at=body.at, dry_run=body.dry_run
     )
+    return _outcome_response(outcome)
 
 
 @router.get("", response_model=ItemPage)
 async def list_items(
-    engine: CallersEngine,
+    queries: QueriesDep,
+    actor: Actor,
     where: Annotated[str | None, Query(description="A ruki condition.")] = None,
     at: At = None,
     cursor: Annotated[int, Query(ge=0)] = 0,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
 ) -> Response:
     """List items."""
-    rows = (
-        await statements.execute(engine, f"select where {where}" if where else "select", {}, at)
-    ).rows
-    onward = str(cursor + limit) if rows[cursor + limit :] else None
-    page = {"items": rows[cursor : cursor + limit], "next": onward, "total": len(rows)}
-    return reply(page | {"statuses": (await engine.rulebook.current(fresh=False)).statuses})
+    rows = await queries.items.matching(where, actor, at)
+    end = cursor + limit
+    page = {
+        "items": rows[cursor:end],
+        "next": str(end) if end < len(rows) else None,
+        "total": len(rows),
+        "statuses": await queries.items.statuses(),
+    }
+    return json_response(page)
 
 
 @router.post("", status_code=201, response_model=Outcome)
-async def create_item(engine: CallersEngine, fields: Fields) -> Response:
+async def create_item(commands: CommandsDep, actor: Actor, fields: Fields) -> Response:
     """Create an item."""
-    return _answer(await statements.change_one(engine, "create", None, fields), 201)
+    return _outcome_response(await commands.items.create(fields, actor), 201)
 
 
 @router.get("/{item}", response_model=dict[str, Any])
-async def show_item(engine: CallersEngine, item: str, at: At = None) -> Response:
-    """Return an item, now or at any moment."""
-    if rows := (await statements.execute(engine, "select where id = $id", {"id": item}, at)).rows:
-        return reply(rows[0])
-    raise history.no_such_item(item)
+async def show_item(queries: QueriesDep, actor: Actor, item: str, at: At = None) -> Response:
+    """Return an item, now or at a position or a time."""
+    return json_response(await queries.items.get(item, actor, at))
 
 
 @router.patch("/{item}", response_model=Outcome)
-async def update_item(engine: CallersEngine, item: str, fields: Fields) -> Response:
+async def update_item(commands: CommandsDep, actor: Actor, item: str, fields: Fields) -> Response:
     """Set some fields of an item."""
-    return _answer(await statements.change_one(engine, "update", item, fields))
+    return _outcome_response(await commands.items.update(item, fields, actor))
 
 
 @router.delete("/{item}", response_model=Outcome)
-async def delete_item(engine: CallersEngine, item: str) -> Response:
+async def delete_item(commands: CommandsDep, actor: Actor, item: str) -> Response:
     """Delete an item."""
-    return _answer(await statements.change_one(engine, "delete", item, {}))
+    return _outcome_response(await commands.items.delete(item, actor))
 
 
 @router.get("/{item}/events", response_model=ItemEvents)
-async def item_events(engine: CallersEngine, item: str) -> Response:
+async def item_events(queries: QueriesDep, item: str) -> Response:
     """List an item's events, denials included."""
-    listed = [
-        event.to_json()
-        | {"chain": [one.to_json() for one in await history.chain_of(engine, event)]}
-        for event in await history.item_history(engine, item)
-    ]
-    return reply({"items": listed})
+    events = []
+    for event in await queries.items.history(item):
+        chain = [cause.to_json() for cause in await queries.items.causes(event)]
+        events.append(event.to_json() | {"chain": chain})
+    return json_response({"items": events})
+
+
+def _outcome_response(outcome: Outcome, status: int = 200) -> Response:
+    if outcome.denied:
+        detail = "; ".join(outcome.denied)
+        return problem_response(409, detail, changed=outcome.changed, denied=outcome.denied)
+    return json_response(outcome.to_json(), status)

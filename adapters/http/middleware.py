@@ -1,83 +1,122 @@
-"""What every request passes on its way in, and every response on its way out."""
+"""The checks on every request, and the headers on every response."""
 
 import anyio
 from fastapi import Request, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..files.json_text import JsonError, parse_json
-from .access import Access, Token
-from .pages import POLICY, sign_in_page
-from .problems import problem
+from .access import AccessControl
+from .pages import CONTENT_SECURITY_POLICY, sign_in_page
+from .problems import problem_response
 
-_BODY_PATIENCE = 30.0
-_SMALL_BODY = 16 * 1024
-_HEADERS = [
-    (b"content-security-policy", POLICY.encode()),
+_RECEIVE_TIMEOUT_SECONDS = 30.0
+_MAX_SIGN_IN_BYTES = 16 * 1024
+_SECURITY_HEADERS = [
+    (b"content-security-policy", CONTENT_SECURITY_POLICY.encode()),
     (b"x-content-type-options", b"nosniff"),
     (b"referrer-policy", b"same-origin"),
     (b"cache-control", b"no-store"),
 ]
 
 
-class RequestMiddleware:
-    """Checks access, then reads a bounded body, so that a route only ever sees a whole command."""
+class _RejectedError(Exception):
+    """The request is answered with `response`, and reaches no route."""
 
-    def __init__(self, app: ASGIApp, access: Access, max_payload: int) -> None:
+    def __init__(self, response: Response) -> None:
+        self.response = response
+
+
+class RequestMiddleware:
+    """Checks access and then reads the whole body, so that no route can forget either check."""
+
+    def __init__(self, app: ASGIApp, access: AccessControl, max_body_bytes: int) -> None:
         self._app = app
         self._access = access
-        self._limit = max_payload
+        self._max_body_bytes = max_body_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Serve one request."""
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message.get("headers", ()), *_HEADERS]
+                message["headers"] = [*message.get("headers", ()), *_SECURITY_HEADERS]
             await send(message)
 
         request = Request(scope)
-        admitted = self._access.admit(request)
-        # Whether a webhook's signature stands in for a token is for its route to say.
-        is_webhook = request.method == "POST" and scope["path"].startswith("/webhooks/")
-        if isinstance(admitted, Response) and not is_webhook:
-            wants_page = admitted.status_code == 401 and scope["path"] == "/"
-            refusal = sign_in_page(scope["query_string"], 401) if wants_page else admitted
-            await refusal(scope, receive, send_with_headers)
+        try:
+            self._check_access(request)
+            body = await self._read_body(request, receive)
+            if body and scope["path"].startswith("/api/"):
+                _check_json(body)
+                _set_json_content_type(scope)
+        except _RejectedError as rejection:
+            await rejection.response(scope, receive, send_with_headers)
+        else:
+            await self._app(scope, _replay_body(body, receive), send_with_headers)
+
+    def _check_access(self, request: Request) -> None:
+        decision = self._access.check(request)
+        request.state.access = decision
+        if decision.refusal is None:
             return
-        scope["state"] = {"token": admitted if isinstance(admitted, Token) else None}
-        scope["state"]["refusal"] = admitted if isinstance(admitted, Response) else None
-        body = await self._body(request, receive)
-        if isinstance(body, Response):
-            await body(scope, receive, send_with_headers)
-            return
-        unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
+        path = request.scope["path"]
+        if request.method == "POST" and path.startswith("/webhooks/"):
+            return  # A signature may stand in for a token, so the webhook's route decides.
+        if path == "/" and decision.refusal.status_code == 401:
+            raise _RejectedError(sign_in_page(request, 401))
+        raise _RejectedError(decision.refusal)
 
-        async def receive_again() -> Message:
-            return unread.pop() if unread else await receive()
-
-        await self._app(scope, receive_again, send_with_headers)
-
-    async def _body(self, request: Request, receive: Receive) -> bytes | Response:
-        scope, body = request.scope, bytearray()
-        limit = _SMALL_BODY if scope["path"] == "/sign-in" else self._limit
-        announced, more = int(request.headers.get("content-length") or 0), True
-        while more and max(announced, len(body)) <= limit:
-            message: Message = {"type": "http.disconnect"}
-            with anyio.move_on_after(_BODY_PATIENCE):
-                message = await receive()
-            if message["type"] != "http.request":
-                return problem(408, "the body did not arrive whole.", {"Connection": "close"})
+    async def _read_body(self, request: Request, receive: Receive) -> bytes:
+        is_sign_in = request.scope["path"] == "/sign-in"
+        max_bytes = _MAX_SIGN_IN_BYTES if is_sign_in else self._max_body_bytes
+        _check_size(int(request.headers.get("content-length") or 0), max_bytes)
+        body = bytearray()
+        while True:
+            message = await _receive_chunk(receive)
             body += message.get("body", b"")
-            more = message.get("more_body", False)
-        if max(announced, len(body)) > limit:
-            return problem(413, f"the body is larger than {limit:,} bytes (WAKELINE_MAX_PAYLOAD).")
-        if body and scope["path"].startswith("/api/"):
-            try:
-                parse_json(body.decode("utf-8-sig"))
-            except (UnicodeError, JsonError) as error:
-                cause = error if isinstance(error, JsonError) else "it is not UTF-8"
-                return problem(400, f"the body is not valid JSON: {cause}.")
-            # It is JSON whatever it was called, as `curl -d` calls it a form.
-            others = [header for header in scope["headers"] if header[0] != b"content-type"]
-            scope["headers"] = [*others, (b"content-type", b"application/json")]
-        return bytes(body)
+            _check_size(len(body), max_bytes)  # A chunked body announces no length.
+            if not message.get("more_body"):
+                return bytes(body)
+
+
+async def _receive_chunk(receive: Receive) -> Message:
+    with anyio.move_on_after(_RECEIVE_TIMEOUT_SECONDS):
+        message = await receive()
+        if message["type"] == "http.request":
+            return message
+    detail = "the body did not arrive whole."
+    raise _RejectedError(problem_response(408, detail, {"Connection": "close"}))
+
+
+def _check_size(size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        detail = f"the body is larger than {max_bytes:,} bytes (WAKELINE_MAX_PAYLOAD)."
+        raise _RejectedError(problem_response(413, detail))
+
+
+def _check_json(body: bytes) -> None:
+    """Apply wakeline's rules for JSON. FastAPI's parser would accept NaN, for example."""
+    try:
+        parse_json(body.decode("utf-8-sig"))
+    except (UnicodeError, JsonError) as error:
+        cause = error if isinstance(error, JsonError) else "it is not UTF-8"
+        detail = f"the body is not valid JSON: {cause}."
+        raise _RejectedError(problem_response(400, detail)) from None
+
+
+def _set_json_content_type(scope: Scope) -> None:
+    """Make FastAPI parse the body as JSON, although `curl -d` labels it as a form."""
+    headers = [(name, value) for name, value in scope["headers"] if name != b"content-type"]
+    scope["headers"] = [*headers, (b"content-type", b"application/json")]
+
+
+def _replay_body(body: bytes, receive: Receive) -> Receive:
+    """Return a `receive` that gives the body again, and after that waits for the disconnect."""
+    unread: list[Message] = [{"type": "http.request", "body": body, "more_body": False}]
+
+    async def receive_again() -> Message:
+        if unread:
+            return unread.pop()
+        return await receive()
+
+    return receive_again

@@ -1,23 +1,30 @@
 """The routes about a namespace as a whole."""
 
-import asyncio
 import json
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
-from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.sse import format_sse_event
 from pydantic import BaseModel, Field
 
-from ...application.audit import exporting, subscribing
-from ...application.doctor import HealthReport, examine
-from ...application.rebuilding import Rebuilt
-from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
+from ...application.commands.rebuild import Rebuilt
+from ...application.queries.health import HealthReport
+from ...domain.events import Event
 from ...domain.times import parse_time
-from .common import CallersEngine, reply, service_of
-from .streams import EVENT_STREAM, JSON_LINES, KEEP_ALIVE, QUIET_LIMIT
-from .travel import AS_LINES
+from .dependencies import AccessDep, Actor, CommandsDep, ContextDep, QueriesDep
+from .responses import json_response
+from .streaming import (
+    EVENT_STREAM,
+    JSON_LINES,
+    JSON_LINES_OPENAPI,
+    Chunks,
+    EventStream,
+    JsonLinesStream,
+    accepts_event_stream,
+    join_lines,
+)
 
 router = APIRouter(prefix="/api/v1", tags=["namespace"])
 
@@ -30,7 +37,7 @@ class WorkerRow(BaseModel):
     concurrency: int
     workflows: list[str]
     run: str | None
-    queues: list[str] = Field(description="Those that it serves. The usual one has no name.")
+    queues: list[str] = Field(description='The queues that it serves. The default queue is "".')
 
 
 class WorkerList(BaseModel):
@@ -48,56 +55,46 @@ class Session(BaseModel):
 
 
 @router.get("/workers", response_model=WorkerList)
-async def list_workers(engine: CallersEngine) -> Response:
+async def list_workers(queries: QueriesDep) -> Response:
     """List the live workers."""
-    return reply(
-        {
-            "items": [
-                worker._asdict()
-                for worker in await retry_for(COMMAND_RETRY_SECONDS, engine.store.leases.live)
-            ]
-        }
-    )
+    workers = await queries.health.workers()
+    return json_response({"items": [worker._asdict() for worker in workers]})
 
 
 @router.get("/session", response_model=Session)
-async def show_session(request: Request) -> Response:
-    """Say who the caller is, and what it may do."""
-    settings, token = service_of(request).client._connection.settings, request.state.token
-    actor, may_write = (token.name, token.may_write) if token else (settings.actor, True)
-    return reply({"actor": actor, "may_write": may_write, "namespace": settings.namespace})
+async def show_session(context: ContextDep, access: AccessDep, actor: Actor) -> Response:
+    """Return who the caller is, and whether it may make changes."""
+    may_write = access.token is None or access.token.may_write
+    namespace = context.settings.namespace
+    return json_response({"actor": actor, "may_write": may_write, "namespace": namespace})
 
 
 @router.get("/doctor", response_model=HealthReport)
-async def doctor(request: Request, engine: CallersEngine) -> Response:
+async def doctor(queries: QueriesDep) -> Response:
     """Check the store, its workers and its backlog."""
-    return reply(await examine(engine, service_of(request).client._connection.store))
+    return json_response(await queries.health.report())
 
 
 @router.post("/rebuild", response_model=Rebuilt)
-async def rebuild(request: Request) -> Response:
-    """Make the queues, timers, indexes and feed again. Stop the workers first."""
-    return reply(await asyncio.shield(service_of(request).client.rebuild()))
+async def rebuild(commands: CommandsDep, actor: Actor) -> Response:
+    """Rebuild the queues, timers, indexes and feed from the events. Stop the workers first."""
+    # uvicorn does not cancel a route when its client disconnects, so this runs to its end.
+    return json_response(await commands.rebuild.rebuild(actor))
 
 
-@router.get("/export", response_class=Response, responses=AS_LINES)
-async def export_all(request: Request, engine: CallersEngine, since: str | None = None) -> Response:
-    """Stream every run, or each with an event since a time, as JSON Lines."""
+@router.get("/export", response_class=Response, responses=JSON_LINES_OPENAPI)
+async def export_all(context: ContextDep, since: str | None = None) -> Response:
+    """Stream every run, or each run that has an event since a time, as JSON Lines."""
     moment = None if since is None else parse_time(since)
-
-    async def text() -> AsyncGenerator[str, None]:
-        async for lines in exporting.export(engine, None, moment):
-            yield "".join(f"{line}\n" for line in lines)
-
-    return service_of(request).streams.respond(text(), JSON_LINES)
+    return JsonLinesStream(join_lines(context.queries.audit.export_all(moment)), context.stopping)
 
 
-@router.get("/verify", response_class=Response, responses=AS_LINES)
-async def verify_all(request: Request, _: CallersEngine) -> Response:
-    """Stream the verdict on every run, as JSON Lines."""
-    service = service_of(request)
-    lines = (f"{json.dumps(verdict.to_json())}\n" async for verdict in service.client.verify())
-    return service.streams.respond(lines, JSON_LINES)
+@router.get("/verify", response_class=Response, responses=JSON_LINES_OPENAPI)
+async def verify_all(context: ContextDep) -> Response:
+    """Verify every run, and stream the results as JSON Lines."""
+    results = context.queries.audit.verify_all()
+    lines = (_as_json_line(json.dumps(result.to_json())) async for result in results)
+    return JsonLinesStream(lines, context.stopping)
 
 
 @router.get(
@@ -107,37 +104,35 @@ async def verify_all(request: Request, _: CallersEngine) -> Response:
 )
 async def tail(
     request: Request,
-    engine: CallersEngine,
+    context: ContextDep,
     types: Annotated[list[str] | None, Query(alias="type", description="Such as run.*")] = None,
 ) -> Response:
     """Stream the recent events of all runs, and with `Accept: text/event-stream` new ones too."""
-    follows = EVENT_STREAM in request.headers.get("accept", "")
-    wanted, frame = subscribing.event_types(types), "data: {}\n\n" if follows else "{}\n"
-    subscription = partial(
-        subscribing.subscribe, engine, None, wanted, not follows, subscribing.RECENT_COMMITS
-    )
-
-    async def text() -> AsyncGenerator[str, None]:
-        async with aclosing(subscription()) as events:
-            coming = asyncio.ensure_future(anext(events, None))
-            try:
-                while True:
-                    if not (await asyncio.wait([coming], timeout=QUIET_LIMIT))[0]:
-                        yield KEEP_ALIVE if follows else ""
-                        continue
-                    if not (event := coming.result()):
-                        return
-                    coming = asyncio.ensure_future(anext(events, None))
-                    yield frame.format(json.dumps(event.to_json()))
-            finally:
-                coming.cancel()
-                await asyncio.wait([coming])
-
-    return service_of(request).streams.respond(text(), EVENT_STREAM if follows else JSON_LINES)
+    follow = accepts_event_stream(request)
+    events = context.queries.feed.tail(types, until_idle=not follow)
+    if follow:
+        return EventStream(_encode_events(events, _as_server_sent_event), context.stopping)
+    return JsonLinesStream(_encode_events(events, _as_json_line), context.stopping)
 
 
 @router.delete("/subscribers/{name}", status_code=204)
-async def unsubscribe(request: Request, name: str) -> Response:
-    """Drop a subscriber's cursor."""
-    await service_of(request).client.unsubscribe(name)
+async def unsubscribe(commands: CommandsDep, name: str) -> Response:
+    """Delete a subscriber's cursor."""
+    await commands.subscribers.unsubscribe(name)
     return Response(status_code=204)
+
+
+async def _encode_events(
+    events: AsyncGenerator[Event, None], frame: Callable[[str], str | bytes]
+) -> Chunks:
+    async with aclosing(events):
+        async for event in events:
+            yield frame(json.dumps(event.to_json()))
+
+
+def _as_json_line(text: str) -> str:
+    return f"{text}\n"
+
+
+def _as_server_sent_event(text: str) -> bytes:
+    return format_sse_event(data_str=text)

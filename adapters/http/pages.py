@@ -1,7 +1,6 @@
-"""The page's files, and signing in to it."""
+"""Serves the page's files and the sign-in form."""
 
 import html
-import re
 from base64 import b64encode
 from functools import cache
 from hashlib import sha256
@@ -11,68 +10,92 @@ from urllib.parse import parse_qs, parse_qsl, urlencode
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from .access import COOKIE
-from .common import service_of
-from .problems import problem
+from .access import SESSION_COOKIE
+from .dependencies import ContextDep
+from .problems import problem_response
 
-_FOLDER = files(__package__) / "page"
+_PAGE_FOLDER = files(__package__) / "page"
 _MEDIA_TYPES = {"js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}
-_SIGN_IN = (_FOLDER / "sign-in.html").read_text("utf-8")
-# Every other file needs a token, so the sign-in page carries its own style, allowed by its hash.
-_STYLE = b64encode(sha256(re.split("</?style>", _SIGN_IN)[1].encode()).digest()).decode()
-POLICY = (
-    f"default-src 'none'; script-src 'self'; style-src 'self' 'sha256-{_STYLE}'; "
-    "img-src 'self' data:; connect-src 'self'; form-action 'self'; base-uri 'none'; "
-    "frame-ancestors 'none'; require-trusted-types-for 'script'"
+_SIGN_IN_TEMPLATE = (_PAGE_FOLDER / "sign-in.html").read_text("utf-8")
+
+
+def _inline_style_hash(document: str) -> str:
+    style = document.partition("<style>")[2].partition("</style>")[0]
+    return "sha256-" + b64encode(sha256(style.encode()).digest()).decode()
+
+
+CONTENT_SECURITY_POLICY = "; ".join(
+    [
+        "default-src 'none'",
+        "script-src 'self'",
+        # The style sheets need a token, so the sign-in form has an inline style.
+        f"style-src 'self' '{_inline_style_hash(_SIGN_IN_TEMPLATE)}'",
+        "img-src 'self' data:",
+        "connect-src 'self'",
+        "form-action 'self'",
+        "base-uri 'none'",
+        "frame-ancestors 'none'",
+        "require-trusted-types-for 'script'",
+    ]
 )
 
 router = APIRouter(include_in_schema=False)
 
 
-@cache
-def _assets() -> dict[str, bytes]:
-    return {file.name: file.read_bytes() for file in (_FOLDER / "assets").iterdir()}
-
-
 @router.get("/")
 async def page() -> Response:
-    """Return the page. Its address's query says what it shows."""
-    return HTMLResponse((_FOLDER / "index.html").read_bytes())
+    """Return the page. Its script chooses a view from the URL's query string."""
+    return HTMLResponse((_PAGE_FOLDER / "index.html").read_bytes())
 
 
 @router.get("/assets/{name}")
 async def asset(name: str) -> Response:
-    """Return a script, style or image of the page."""
-    if name not in _assets():
-        return problem(404, "the page has no such file.")
-    return Response(_assets()[name], media_type=_MEDIA_TYPES[name.rpartition(".")[2]])
-
-
-def sign_in_page(query: bytes, status: int = 200, complaint: str = "") -> Response:
-    """Return the form, which leads on to the address that was asked for."""
-    text = _SIGN_IN.replace("{complaint}", complaint).replace("{query}", html.escape(_clean(query)))
-    return HTMLResponse(text, status, {"WWW-Authenticate": "Bearer"} if status == 401 else None)
-
-
-def _clean(query: bytes) -> str:
-    return urlencode(parse_qsl(query.decode("latin-1")))
+    """Return a script, style sheet or image of the page."""
+    content = _read_assets().get(name)
+    if content is None:
+        return problem_response(404, "the page has no such file.")
+    extension = name.rpartition(".")[2]
+    return Response(content, media_type=_MEDIA_TYPES[extension])
 
 
 @router.get("/sign-in")
 async def sign_in_form(request: Request) -> Response:
-    """Return the form."""
-    return sign_in_page(request.scope["query_string"])
+    """Return the sign-in form."""
+    return sign_in_page(request)
 
 
 @router.post("/sign-in")
-async def sign_in(request: Request) -> Response:
+async def sign_in(request: Request, context: ContextDep) -> Response:
     """Exchange a token for a cookie that scripts cannot read."""
-    query = request.scope["query_string"]
-    secret = parse_qs((await request.body()).decode("latin-1")).get("token", [""])[0]
-    token = service_of(request).access.token_for(secret.strip().encode(errors="replace"))
+    form = parse_qs((await request.body()).decode("latin-1"))
+    secret = form.get("token", [""])[0]
+    token = context.access.find_token(secret.strip().encode(errors="replace"))
     if token is None:
-        return sign_in_page(query, 401, "That is not a token of this server.")
-    response = RedirectResponse(f"/?{_clean(query)}".removesuffix("?"), 303)
-    secure = request.headers.get("origin", "").startswith("https:")
-    response.set_cookie(COOKIE, token.session, httponly=True, samesite="lax", secure=secure)
+        return sign_in_page(request, 401, "That is not a token of this server.")
+    query = _reencoded_query(request)
+    response = RedirectResponse(f"/?{query}" if query else "/", 303)
+    # Behind a proxy that terminates TLS, only the Origin shows that the browser uses HTTPS.
+    is_https = request.headers.get("origin", "").startswith("https:")
+    response.set_cookie(
+        SESSION_COOKIE, token.session_cookie, httponly=True, samesite="lax", secure=is_https
+    )
     return response
+
+
+def sign_in_page(request: Request, status: int = 200, error: str = "") -> Response:
+    """Return the sign-in form. It keeps the request's query string, to open that view next."""
+    text = _SIGN_IN_TEMPLATE.replace("{error}", error)
+    text = text.replace("{query}", html.escape(_reencoded_query(request)))
+    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
+    return HTMLResponse(text, status, headers)
+
+
+@cache
+def _read_assets() -> dict[str, bytes]:
+    """Return every asset by name, so that a name in a URL is never used as a path."""
+    return {file.name: file.read_bytes() for file in (_PAGE_FOLDER / "assets").iterdir()}
+
+
+def _reencoded_query(request: Request) -> str:
+    """Return the request's query string, encoded again so that it is safe in a header."""
+    return urlencode(parse_qsl(request.scope["query_string"].decode("latin-1")))

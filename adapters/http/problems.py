@@ -1,4 +1,4 @@
-"""Every failure as an RFC 9457 problem document."""
+"""Turns every failure into an RFC 9457 problem document."""
 
 import json
 from collections.abc import Mapping
@@ -11,15 +11,15 @@ from starlette.exceptions import HTTPException
 
 from ...domain import errors
 
-MEDIA_TYPE = "application/problem+json"
-SCHEMA = {
+_MEDIA_TYPE = "application/problem+json"
+_SCHEMA = {
     "type": "object",
     "required": ["type", "title", "status", "detail"],
     "properties": {
         "type": {"type": "string"},
         "title": {"type": "string"},
         "status": {"type": "integer"},
-        "detail": {"type": "string", "description": "The cause and the cure."},
+        "detail": {"type": "string", "description": "What went wrong, and how to fix it."},
         "errors": {
             "type": "array",
             "items": {
@@ -29,46 +29,63 @@ SCHEMA = {
         },
     },
 }
-# The first that fits wins.
-_STATUSES = (
+PROBLEM_OPENAPI = {"description": "A problem.", "content": {_MEDIA_TYPE: {"schema": _SCHEMA}}}
+
+# The first match is used, so a subclass must come before its base class.
+_STATUS_BY_ERROR = (
     (errors.NotFoundError, 404),
     (errors.InputError, 422),
     (errors.PositionConflictError, 412),
     (errors.RefusedError, 409),
     (errors.HistoryError, 409),
-    (errors.WakelineError, 503),
 )
+# These keep a problem document small, however large the request was.
+_MAX_FIELD_ERRORS = 20
+_MAX_QUOTED_LENGTH = 200
 
 
-def problem(
-    status: int, detail: str, headers: Mapping[str, str] | None = None, **more: Any
+def problem_response(
+    status: int, detail: str, headers: Mapping[str, str] | None = None, **extensions: Any
 ) -> Response:
-    """Return a problem document. Its text is ASCII, whatever a request held."""
-    title = HTTPStatus(status).phrase
-    body = {"type": "about:blank", "title": title, "status": status, "detail": detail, **more}
-    return Response(json.dumps(body), status, headers, MEDIA_TYPE)
+    """Return a problem document. It is ASCII, so it can quote even invalid Unicode."""
+    body = {
+        "type": "about:blank",
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": detail,
+        **extensions,
+    }
+    return Response(json.dumps(body), status, headers, _MEDIA_TYPE)
 
 
-def explain_failures(app: FastAPI) -> None:
+def add_error_handlers(app: FastAPI) -> None:
     """Make an application answer each kind of failure with a problem document."""
+    app.exception_handler(errors.WakelineError)(_handle_wakeline_error)
+    app.exception_handler(RequestValidationError)(_handle_validation_error)
+    app.exception_handler(HTTPException)(_handle_http_error)
 
-    @app.exception_handler(errors.WakelineError)
-    async def refused(_: Request, error: errors.WakelineError) -> Response:
-        status = next(status for kind, status in _STATUSES if isinstance(error, kind))
-        return problem(status, str(error), {"Retry-After": "1"} if status == 503 else None)
 
-    @app.exception_handler(RequestValidationError)
-    async def invalid(_: Request, error: RequestValidationError) -> Response:
-        faults = [
-            {"field": ".".join(map(str, one["loc"][1:] or one["loc"]))[:200], "message": one["msg"]}
-            for one in error.errors()[:20]
-        ]
-        detail = " ".join(f"{fault['field']}: {fault['message']}." for fault in faults)
-        return problem(422, detail, errors=faults)
+async def _handle_wakeline_error(_: Request, error: errors.WakelineError) -> Response:
+    for error_class, status in _STATUS_BY_ERROR:
+        if isinstance(error, error_class):
+            return problem_response(status, str(error))
+    return problem_response(503, str(error), {"Retry-After": "1"})
 
-    @app.exception_handler(HTTPException)
-    async def unrouted(request: Request, error: HTTPException) -> Response:
-        if error.status_code not in (404, 405):
-            return problem(error.status_code, error.detail, error.headers)
-        detail = f"{request.method} {request.url.path[:200]} is no route. /openapi.json lists them."
-        return problem(error.status_code, detail, error.headers)
+
+async def _handle_validation_error(_: Request, error: RequestValidationError) -> Response:
+    field_errors = []
+    for details in error.errors()[:_MAX_FIELD_ERRORS]:
+        # A location begins with "body", "query" or the like, which is shown only if it is all.
+        location = details["loc"][1:] or details["loc"]
+        field = ".".join(map(str, location))
+        field_errors.append({"field": field[:_MAX_QUOTED_LENGTH], "message": details["msg"]})
+    detail = " ".join(f"{entry['field']}: {entry['message']}." for entry in field_errors)
+    return problem_response(422, detail, errors=field_errors)
+
+
+async def _handle_http_error(request: Request, error: HTTPException) -> Response:
+    detail = error.detail
+    if error.status_code in (404, 405):
+        path = request.url.path[:_MAX_QUOTED_LENGTH]
+        detail = f"{request.method} {path} is no route. /openapi.json lists them."
+    return problem_response(error.status_code, detail, error.headers)

@@ -1,14 +1,14 @@
 """The routes of reactors, their accumulators, and packages."""
 
-from typing import Literal
-
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 
-from ...application.packages.records import PackageState, states
+from ...application.commands.reactors import ReactorAction
 from ...domain.errors import InputError
+from ...projections.package_state import PackageState
 from ...projections.reactor_state import ReactorState
-from .common import ANY_JSON, At, CallersEngine, body_of, reply
+from .dependencies import ANY_JSON_BODY, Actor, At, CommandsDep, QueriesDep, read_json_body
+from .responses import json_response, list_response
 
 router = APIRouter(prefix="/api/v1", tags=["reactors"])
 
@@ -26,37 +26,37 @@ class PackageList(BaseModel):
 
 
 @router.post(
-    "/accumulators/{name}", status_code=202, response_class=Response, openapi_extra=ANY_JSON
+    "/accumulators/{name}", status_code=202, response_class=Response, openapi_extra=ANY_JSON_BODY
 )
-async def emit(request: Request, engine: CallersEngine, name: str) -> Response:
-    """Give the body, any JSON value, to the accumulators of a name, and answer once stored."""
+async def emit(request: Request, commands: CommandsDep, actor: Actor, name: str) -> Response:
+    """Send the body, any JSON value, to the accumulators of a name. Answer once it is stored."""
     if not await request.body():
         raise InputError("the body is empty. Send the value, as JSON.")
-    await engine.reactors.emit(name, await body_of(request))
+    await commands.reactors.emit(name, await read_json_body(request), actor)
     return Response(status_code=202)
 
 
 @router.get("/reactors", response_model=ReactorList)
-async def list_reactors(engine: CallersEngine) -> Response:
+async def list_reactors(queries: QueriesDep) -> Response:
     """List the reactors."""
-    return reply({"items": [state.to_json() for state in await engine.reactors.all()]})
+    return list_response(await queries.reactors.all())
 
 
 @router.get("/reactors/{name}", response_model=ReactorState)
-async def show_reactor(engine: CallersEngine, name: str, at: At = None) -> Response:
-    """Return a reactor's values and its last firing, now or at any moment."""
-    return reply(await engine.reactors.state(name, at))
+async def show_reactor(queries: QueriesDep, name: str, at: At = None) -> Response:
+    """Return a reactor's values and its last firing, now or at a position or a time."""
+    return json_response(await queries.reactors.state(name, at))
 
 
 @router.post("/reactors/{name}/{verb}", response_model=ReactorState)
 async def steer_reactor(
-    engine: CallersEngine, name: str, verb: Literal["pause", "resume", "fire", "remove"]
+    commands: CommandsDep, actor: Actor, name: str, verb: ReactorAction
 ) -> Response:
     """Pause, resume, fire or remove a reactor."""
-    return reply(await engine.reactors.steer(name, verb))
+    return json_response(await commands.reactors.steer(name, verb, actor))
 
 
 @router.get("/packages", response_model=PackageList)
-async def list_packages(engine: CallersEngine) -> Response:
+async def list_packages(queries: QueriesDep) -> Response:
     """List the packages that workers have loaded or refused."""
-    return reply({"items": [state.to_json() for state in await states(engine)]})
+    return list_response(await queries.packages.all())

@@ -1,45 +1,54 @@
-"""The routes that start, list and steer runs."""
+"""The routes that start, list and control runs."""
 
 from contextlib import suppress
-from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
-from ...application.retrying import COMMAND_RETRY_SECONDS, retry_for
-from ...domain.errors import InputError, PositionConflictError, WaitTimeoutError
-from ...domain.runs import forks
-from ...domain.runs.commands import CancelRun, Command, PauseRun, ResumeRun
+from ...application.queries.run_ref import RunRef
+from ...application.services import Queries
+from ...domain.errors import InputError, WaitTimeoutError
 from ...domain.statuses import RunStatus
 from ...domain.times import parse_duration
-from ...projections.run_state import RunState, RunSummary, state_of
-from ..api.async_run import AsyncRun
-from .common import ANY_JSON, At, CallersEngine, TheRun, body_of, reply
+from ...projections.run_state import RunState, RunSummary
+from .dependencies import (
+    ANY_JSON_BODY,
+    Actor,
+    At,
+    CommandsDep,
+    QueriesDep,
+    StoredRun,
+    read_json_body,
+)
+from .responses import json_response
 
 router = APIRouter(prefix="/api/v1/runs", tags=["runs"])
-_LONGEST_WAIT = 300
+
+_MAX_WAIT_SECONDS = 300
+# It matches *, "7", W/"7" and 7.
+_IF_MATCH_PATTERN = r'^(\*|(W/)?"[0-9]{1,15}"|[0-9]{1,15})$'
 
 
-class _Body(BaseModel):
+class _RequestBody(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-class Start(_Body):
-    """A start of a registered workflow."""
+class Start(_RequestBody):
+    """The name of a registered workflow, and the run's input."""
 
     workflow: str = Field(examples=["orders"])
     input: dict[str, Any] | None = None
 
 
-class Resume(_Body):
-    """A resume. With `retry`, what failed in this pause gets fresh attempts."""
+class Resume(_RequestBody):
+    """With `retry`, the tasks that failed at or during the pause get new attempts."""
 
     retry: StrictBool = False
 
 
-class RetryFrom(_Body):
-    """Changes for a new run: values, and the registered workflow whose definition it follows."""
+class RetryFrom(_RequestBody):
+    """Changes for the new run: values to set, and a registered workflow to follow."""
 
     set: dict[str, Any] | None = None
     workflow: str | None = None
@@ -53,54 +62,40 @@ class Fork(RetryFrom):
 
 
 class RunPage(BaseModel):
-    """Runs, newest first. `counts` are of all that match but for their status."""
+    """Runs, newest first. `counts` ignores the `status` filter, and has a count for each status."""
 
     items: list[RunSummary]
     next: str | None = Field(description="The cursor of the next page.")
     counts: dict[str, int]
 
 
-async def _expected(
+async def _get_expected_position(
     if_match: Annotated[
-        str | None,
-        Header(pattern=r'^(\*|(W/)?"[0-9]{1,15}"|[0-9]{1,15})$', description="The run's position."),
+        str | None, Header(pattern=_IF_MATCH_PATTERN, description="The run's position.")
     ] = None,
 ) -> int | None:
-    return None if if_match in (None, "*") else int(str(if_match).strip('W/"'))
+    if if_match is None or if_match == "*":
+        return None
+    return int(if_match.removeprefix("W/").strip('"'))
 
 
-async def _key(idempotency_key: Annotated[str | None, Header()] = None) -> str | None:
-    with suppress(UnicodeError):  # Headers arrive as Latin-1, and clients send UTF-8.
-        return idempotency_key and idempotency_key.encode("latin-1").decode()
-    return idempotency_key
-
-
-IdempotencyKey = Annotated[str | None, Depends(_key)]
-IfMatch = Annotated[int | None, Depends(_expected)]
-
-
-def _state(state: RunState, status: int = 200) -> Response:
-    headers = {"ETag": f'"{state.position}"'}
-    if status == 201:
-        headers["Location"] = f"{router.prefix}/{state.id}"
-    return reply(state, status, **headers)
-
-
-def _seconds(wait: str | None) -> float:
+async def _get_idempotency_key(
+    idempotency_key: Annotated[str | None, Header()] = None,
+) -> str | None:
+    if idempotency_key is None:
+        return None
     try:
-        return min(parse_duration(wait or 0), _LONGEST_WAIT)
-    except InputError as error:
-        raise InputError(f"wait: {error}.") from None
+        # Starlette decodes headers as Latin-1, but clients send UTF-8.
+        return idempotency_key.encode("latin-1").decode()
+    except UnicodeError:
+        return idempotency_key
 
 
-Wait = Annotated[str | None, Query(description="Hold the reply until the run ends, up to 5m.")]
-
-
-async def _after_waiting(engine: CallersEngine, run: str, seconds: float) -> RunState:
-    if seconds:
-        with suppress(WaitTimeoutError):
-            return state_of(await engine.reader.wait(run, seconds))
-    return state_of(await engine.reader.fold(run))
+ExpectedPosition = Annotated[int | None, Depends(_get_expected_position)]
+IdempotencyKey = Annotated[str | None, Depends(_get_idempotency_key)]
+Wait = Annotated[
+    str | None, Query(description="How long to wait for the run to end, such as 30s. At most 5m.")
+]
 
 
 @router.post(
@@ -110,110 +105,164 @@ async def _after_waiting(engine: CallersEngine, run: str, seconds: float) -> Run
     responses={200: {"model": RunState, "description": "The key had already started this run."}},
 )
 async def start_run(
-    engine: CallersEngine,
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
     body: Start,
     key: IdempotencyKey,
     wait: Wait = None,
     traceparent: Annotated[str | None, Header()] = None,
 ) -> Response:
-    """Start a run. A repeat with the same `Idempotency-Key` gives the same one."""
-    seconds = _seconds(wait)
-    started = await engine.start(body.workflow, body.input, key, traceparent)
-    return _state(
-        await _after_waiting(engine, started.run, seconds), 201 if started.is_new else 200
+    """Start a run. A repeat with the same `Idempotency-Key` returns the same run."""
+    wait_seconds = _parse_wait(wait)
+    started = await commands.starts.start(
+        body.workflow, body.input, actor, key=key, traceparent=traceparent
     )
+    state = await _state_after_wait(queries, started.run, wait_seconds)
+    return _state_response(state, created=started.is_new)
 
 
 @router.get("", response_model=RunPage)
 async def list_runs(
-    engine: CallersEngine,
+    queries: QueriesDep,
     workflow: str | None = None,
     status: RunStatus | None = None,
     cursor: Annotated[str, Query(pattern=r"^[\w:.-]{0,60}$")] = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
 ) -> Response:
     """List runs, newest first."""
-    index, every = engine.store.index, list(RunStatus)
-    rows, onward = await retry_for(
-        COMMAND_RETRY_SECONDS,
-        partial(index.page, workflow, [status] if status else every, cursor, limit),
-    )
-    counts = dict(
-        zip(
-            every,
-            await retry_for(COMMAND_RETRY_SECONDS, partial(index.count, workflow, every)),
-            strict=True,
-        )
-    )
-    return reply(
-        {"items": [row.to_json() for row in rows], "next": onward or None, "counts": counts}
-    )
+    page = await queries.search.page(workflow, status, cursor, limit)
+    items = [run.to_json() for run in page.runs]
+    return json_response({"items": items, "next": page.next_cursor, "counts": page.counts})
 
 
 @router.get("/{id}", response_model=RunState)
 async def show_run(
-    engine: CallersEngine, run: TheRun, at: At = None, wait: Wait = None
+    queries: QueriesDep, run: StoredRun, at: At = None, wait: Wait = None
 ) -> Response:
-    """Return where a run stands, now or at any moment."""
+    """Return a run's state, now or at a position or a time."""
     if at is not None:
-        return _state(await run.state(at))
-    return _state(await _after_waiting(engine, run.id, _seconds(wait)))
-
-
-async def _steer(run: AsyncRun, command: Command, position: int | None) -> Response:
-    await run._engine.steer(run.id, command, position)
-    return _state(await run.state())
+        return _state_response(await queries.runs.state(run, at))
+    return _state_response(await _state_after_wait(queries, run, _parse_wait(wait)))
 
 
 @router.post("/{id}/pause", response_model=RunState)
-async def pause_run(run: TheRun, position: IfMatch) -> Response:
+async def pause_run(
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
+    run: StoredRun,
+    position: ExpectedPosition,
+) -> Response:
     """Start no more of a run's tasks."""
-    return await _steer(run, PauseRun(), position)
+    await commands.runs.pause(run, actor, expected_position=position)
+    return _state_response(await queries.runs.state(run))
 
 
 @router.post("/{id}/resume", response_model=RunState)
-async def resume_run(run: TheRun, position: IfMatch, body: Resume | None = None) -> Response:
-    """Go on with a paused run."""
-    return await _steer(run, ResumeRun(retry=bool(body and body.retry)), position)
+async def resume_run(
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
+    run: StoredRun,
+    position: ExpectedPosition,
+    body: Resume | None = None,
+) -> Response:
+    """Let a paused run continue."""
+    body = body or Resume()
+    await commands.runs.resume(run, actor, retry=body.retry, expected_position=position)
+    return _state_response(await queries.runs.state(run))
 
 
 @router.post("/{id}/cancel", response_model=RunState)
-async def cancel_run(run: TheRun, position: IfMatch) -> Response:
-    """End a run at once."""
-    return await _steer(run, CancelRun(), position)
-
-
-@router.post("/{id}/signals/{name}", response_model=RunState, openapi_extra=ANY_JSON)
-async def signal_run(
-    request: Request, run: TheRun, name: str, position: IfMatch, key: IdempotencyKey
+async def cancel_run(
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
+    run: StoredRun,
+    position: ExpectedPosition,
 ) -> Response:
-    """Give a run a signal, whose payload is the body. One `Idempotency-Key` counts once."""
-    await run._engine.signal(run.id, name, await body_of(request), key, position)
-    return _state(await run.state())
+    """End a run at once."""
+    await commands.runs.cancel(run, actor, expected_position=position)
+    return _state_response(await queries.runs.state(run))
 
 
-async def _go_back(run: AsyncRun, position: int | None, body: RetryFrom) -> Response:
-    engine, history = run._engine, await run._recorded.history()
-    if position not in (None, len(history.events)):
-        raise PositionConflictError(run.id, len(history.events), position or 0)
-    values = engine.admit_object(body.set or {}, "set")
-    plan = None if body.workflow is None else await engine.registered(body.workflow)
-    if isinstance(body, Fork):
-        command = forks.fork(history.until(body.at).state, body.from_task, values, plan)
-    else:
-        command = forks.retry(history.state, values, plan)
-    return _state(await (await run._start(command)).state(), 201)
+@router.post("/{id}/signals/{name}", response_model=RunState, openapi_extra=ANY_JSON_BODY)
+async def signal_run(
+    request: Request,
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
+    run: StoredRun,
+    name: str,
+    position: ExpectedPosition,
+    key: IdempotencyKey,
+) -> Response:
+    """Send a run a signal, with the body as its payload. One `Idempotency-Key` counts once."""
+    payload = await read_json_body(request)
+    await commands.runs.signal(run, name, payload, actor, key=key, expected_position=position)
+    return _state_response(await queries.runs.state(run))
 
 
 @router.post("/{id}/retry", status_code=201, response_model=RunState)
-async def retry_run(run: TheRun, position: IfMatch, body: RetryFrom | None = None) -> Response:
+async def retry_run(
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
+    run: StoredRun,
+    position: ExpectedPosition,
+    body: RetryFrom | None = None,
+) -> Response:
     """Fork a failed or cancelled run from what went wrong, with the same idempotency keys."""
-    return await _go_back(run, position, body or RetryFrom())
+    body = body or RetryFrom()
+    new_run = await commands.starts.retry(
+        run, actor, values=body.set, workflow=body.workflow, expected_position=position
+    )
+    return _state_response(await queries.runs.state(new_run), created=True)
 
 
 @router.post("/{id}/fork", status_code=201, response_model=RunState)
-async def fork_run(run: TheRun, position: IfMatch, body: Fork) -> Response:
+async def fork_run(
+    commands: CommandsDep,
+    queries: QueriesDep,
+    actor: Actor,
+    run: StoredRun,
+    position: ExpectedPosition,
+    body: Fork,
+) -> Response:
     """Start a new run from a moment of this one."""
     if body.at is None and body.from_task is None:
         raise InputError('say where to fork: "at" a position, or "from" a task.')
-    return await _go_back(run, position, body)
+    new_run = await commands.starts.fork(
+        run,
+        actor,
+        at=body.at,
+        from_task=body.from_task,
+        values=body.set,
+        workflow=body.workflow,
+        expected_position=position,
+    )
+    return _state_response(await queries.runs.state(new_run), created=True)
+
+
+def _parse_wait(wait: str | None) -> float:
+    try:
+        return min(parse_duration(wait or 0), _MAX_WAIT_SECONDS)
+    except InputError as error:
+        raise InputError(f"wait: {error}.") from None
+
+
+async def _state_after_wait(queries: Queries, run: RunRef, seconds: float) -> RunState:
+    """Return a run's state when it ends or after `seconds`, whichever is first."""
+    if seconds:
+        with suppress(WaitTimeoutError):
+            return await queries.runs.wait(run, seconds)
+    return await queries.runs.state(run)
+
+
+def _state_response(state: RunState, created: bool = False) -> Response:
+    headers = {"ETag": f'"{state.position}"'}
+    if not created:
+        return json_response(state, 200, headers)
+    headers["Location"] = f"{router.prefix}/{state.id}"
+    return json_response(state, 201, headers)

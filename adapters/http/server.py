@@ -1,136 +1,153 @@
-"""Puts the routes together, and serves them."""
+"""Binds a socket and serves the application on it, with uvicorn."""
 
 import logging
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
-from typing import Any
 
+import anyio
 import uvicorn
-from fastapi import FastAPI
+from starlette.types import ASGIApp
 
+from ...application.concurrency import task_group
 from ...application.logs import logger
+from ...application.services import Services
 from ...domain.errors import InputError
-from ..api.async_client import AsyncClient
+from ..configuration import read_configuration
 from ..metrics import Metrics
-from . import items, namespace, pages, probes, problems, reactors, runs, sources, travel, workflows
-from .access import Access, is_loopback
-from .common import Service
+from ..settings import Settings
+from .access import AccessControl, is_loopback, read_tokens
+from .app import build_app
+from .dependencies import ServerContext
 from .middleware import RequestMiddleware
-from .streams import Streams
+from .watchers import RunWatchers
 
-ROUTERS = [
-    runs.router,
-    travel.router,
-    items.router,
-    sources.router,
-    reactors.router,
-    workflows.router,
-    namespace.router,
-    probes.router,
-    pages.router,
-]
-_SHUTDOWN_PATIENCE = 3
+_SHUTDOWN_GRACE_SECONDS = 3
 
 
-def make_app(service: Service) -> FastAPI:
-    """Return the application. FastAPI's own docs pages are off, since they load outside code."""
-    failure = {
-        "description": "A problem.",
-        "content": {problems.MEDIA_TYPE: {"schema": problems.SCHEMA}},
-    }
-    app = FastAPI(
-        title="wakeline",
-        version=version("wakeline"),
-        docs_url=None,
-        redoc_url=None,
-        redirect_slashes=False,
-        responses={"4XX": failure, 503: failure},
-        generate_unique_id_function=lambda route: route.name,
-    )
-    app.state.service = service
-    problems.explain_failures(app)
-    for router in ROUTERS:
-        app.include_router(router)
-    document = app.openapi()
-    document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-    if service.access.tokens:
-        document["security"] = [{"token": []}]
-    return app
-
-
-def listen(host: str, port: int, access: Access) -> socket.socket:
-    """Return a socket that is bound and takes no connections yet, or raise `InputError`."""
-    if not access.tokens and not is_loopback(host):
+@contextmanager
+def open_server(
+    services: Services, settings: Settings, metrics: Metrics, host: str, port: int
+) -> Iterator["HttpServer"]:
+    """Read the tokens and bind the socket, or raise `InputError`. It does not use the store."""
+    access = AccessControl(read_tokens(read_configuration(settings.config)))
+    if not access.requires_token and not is_loopback(host):
         raise InputError(
             f"anybody who reaches {host or 'this machine'} could start and cancel runs. "
             "Set WAKELINE_TOKEN, or leave --host at 127.0.0.1."
         )
-    bound = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    with _bind(host, port) as bound_socket:
+        yield HttpServer(services, settings, metrics, access, bound_socket)
+
+
+class HttpServer:
+    """The HTTP API and the page, on the caller's event loop. `open_server` creates one."""
+
+    def __init__(
+        self,
+        services: Services,
+        settings: Settings,
+        metrics: Metrics,
+        access: AccessControl,
+        bound_socket: socket.socket,
+    ) -> None:
+        self._services = services
+        self._settings = settings
+        self._metrics = metrics
+        self._access = access
+        self._socket = bound_socket
+        self._stopping = anyio.Event()
+        self._app = build_app(access.requires_token)
+        self._uvicorn = _Uvicorn(RequestMiddleware(self._app, access, settings.max_payload))
+        self.url = _url_of(bound_socket)
+
+    async def run(self, on_started: Callable[[], None]) -> None:
+        """Serve until `stop` is called. Call `on_started` once connections are accepted."""
+        _forward_uvicorn_logs()
+        queries = self._services.queries
+        async with task_group() as tasks:
+            self._app.state.context = ServerContext(
+                commands=self._services.commands,
+                queries=queries,
+                settings=self._settings,
+                access=self._access,
+                metrics=self._metrics,
+                watchers=RunWatchers(queries.runs, queries.streams, tasks),
+                stopping=self._stopping,
+            )
+            await self._uvicorn.serve_on(self._socket, on_started)
+            tasks.cancel_scope.cancel()
+
+    def stop(self) -> None:
+        """Accept no more requests, and end the open streams. Call it on the event loop."""
+        self._uvicorn.should_exit = True
+        self._stopping.set()
+
+
+class _Uvicorn(uvicorn.Server):
+    """uvicorn's server, with a callback after start-up and without its signal handlers."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        config = uvicorn.Config(
+            app,
+            interface="asgi3",
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            timeout_graceful_shutdown=_SHUTDOWN_GRACE_SECONDS,
+        )
+        super().__init__(config)
+
+    async def serve_on(self, bound_socket: socket.socket, on_started: Callable[[], None]) -> None:
+        self._on_started = on_started
+        await self.serve([bound_socket])
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        self._on_started()
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # The caller handles signals, because it may have a worker to stop as well.
+
+
+class _StructlogHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage().strip()
+        if "without completing response" in message:
+            return  # Streams are left incomplete on purpose: see streaming.py.
+        if record.exc_info:
+            logger().log(record.levelno, message, exc_info=record.exc_info)
+        else:
+            logger().log(record.levelno, message)
+
+
+def _forward_uvicorn_logs() -> None:
+    uvicorn_logger = logging.getLogger("uvicorn")
+    uvicorn_logger.handlers = [_StructlogHandler(logging.WARNING)]
+    uvicorn_logger.propagate = False
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Return a socket that is bound but not yet listening, or raise `InputError`."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    new_socket = socket.socket(family)
     try:
-        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        bound.bind((host, port))
-    except (OSError, TypeError, UnicodeError) as error:
-        bound.close()
+        new_socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        new_socket.bind((host, port))
+    except (OSError, TypeError, UnicodeError) as error:  # The last two are for a malformed host.
+        new_socket.close()
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"cannot listen on {host}:{port}: {cause}. Choose another --port."
         ) from None
-    return bound
+    return new_socket
 
 
-class _Uvicorn(uvicorn.Server):
-    announce: Callable[[], None]
-
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # They are the command's, which has a worker to stop as well.
-
-    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        await super().startup(sockets)
-        self.announce()
-
-
-class _ToStructlog(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # A stream that is dropped on purpose is no error.
-        if "without completing response" not in record.getMessage():
-            failure: dict[str, Any] = {"exc_info": record.exc_info} if record.exc_info else {}
-            logger().log(record.levelno, record.getMessage().strip(), **failure)
-
-
-class HttpServer:
-    """uvicorn, on the caller's event loop."""
-
-    def __init__(
-        self, client: AsyncClient, access: Access, metrics: Metrics, bound: socket.socket
-    ) -> None:
-        self._streams, self._socket = Streams(client._engine), bound
-        app = make_app(Service(client, access, metrics, self._streams))
-        self._server = _Uvicorn(
-            uvicorn.Config(
-                RequestMiddleware(app, access, client._engine.max_payload),
-                interface="asgi3",
-                lifespan="off",
-                ws="none",
-                log_config=None,
-                access_log=False,
-                server_header=False,
-                timeout_graceful_shutdown=_SHUTDOWN_PATIENCE,
-            )
-        )
-        host, port = bound.getsockname()[:2]
-        self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-    async def run(self, announce: Callable[[], None]) -> None:
-        """Serve until stopped, calling `announce` once requests are taken."""
-        log = logging.getLogger("uvicorn")
-        log.handlers, log.propagate = [_ToStructlog(logging.WARNING)], False
-        self._server.announce = announce
-        await self._server.serve([self._socket])
-
-    def stop(self) -> None:
-        """Take no more requests, and end the streams."""
-        self._server.should_exit = True
-        self._streams.closing.set()
+def _url_of(bound_socket: socket.socket) -> str:
+    host, port = bound_socket.getsockname()[:2]
+    if bound_socket.family == socket.AF_INET6:
+        host = f"[{host}]"
+    return f"http://{host}:{port}"

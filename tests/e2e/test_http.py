@@ -17,8 +17,11 @@ from tests.harness.command_line import ROOT, lines_of, write
 from tests.harness.servers import Server, free_port
 from tests.harness.service import serve
 from tests.harness.waiting import until
-from wakeline.adapters.http.server import ROUTERS
+from wakeline.adapters.http.app import ROUTERS
 from wakeline.adapters.http.workflows import list_workflows
+from wakeline.adapters.redis.catalog import RedisCatalog
+from wakeline.adapters.settings import read_settings
+from wakeline.adapters.wiring import build_services
 
 ORDERS = ROOT / "examples/orders.yaml"
 START = {"workflow": "orders"}
@@ -126,21 +129,24 @@ def test_a_vanished_or_stalled_stream_holds_nothing(cli, server):
 
 @pytest.mark.anyio
 async def test_a_workflow_that_is_withdrawn_while_the_list_is_read_is_left_out(monkeypatch):
+    read_names = RedisCatalog.names
+
+    async def read_then_withdraw(catalog):
+        names = await read_names(catalog)
+        assert names == ["kept", "withdrawn"]
+        await catalog.unregister("withdrawn")
+        return names
+
     async with wakeline.connect_async() as client:
         for name in ("kept", "withdrawn"):
             await client.start(wakeline.load({"name": name, "tasks": {"t": None}}))
-        catalog = client._engine.store.catalog
-        read_names = catalog.names
-
-        async def read_then_withdraw():
-            names = await read_names()
-            await catalog.unregister("withdrawn")
-            return names
-
-        assert await read_names() == ["kept", "withdrawn"]
-        monkeypatch.setattr(catalog, "names", read_then_withdraw)
-        listed = json.loads((await list_workflows(client._engine)).body)
-    assert [row["name"] for row in listed["items"]] == ["kept"]
+    monkeypatch.setattr(RedisCatalog, "names", read_then_withdraw)
+    services = build_services(read_settings())
+    try:
+        response = await list_workflows(services.queries)
+    finally:
+        await services.close()
+    assert [row["name"] for row in json.loads(response.body)["items"]] == ["kept"]
 
 
 BAD_REQUESTS = [

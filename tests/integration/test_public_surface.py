@@ -11,7 +11,7 @@ import pytest
 import wakeline
 import wakeline.testing
 from wakeline.adapters.cli.main import wakeline as group
-from wakeline.adapters.http.server import make_app
+from wakeline.adapters.http.app import build_app
 from wakeline.adapters.workflows.workflow import TaskOptions
 
 PINNED = Path(__file__).parents[1] / "fixtures" / "surface.txt"
@@ -62,11 +62,12 @@ def options():
 
 
 def routes():
-    service = types.SimpleNamespace(access=types.SimpleNamespace(tokens=()))
-    for path, methods in make_app(service).openapi()["paths"].items():
+    document = build_app(requires_token=False).openapi()
+    for path, methods in document["paths"].items():
         for method, operation in methods.items():
-            given = (one["name"] for one in operation.get("parameters", ()) if one["in"] != "path")
-            yield " ".join((method.upper(), path, *sorted(given)))
+            declared = operation.get("parameters", ())
+            names = [parameter["name"] for parameter in declared if parameter["in"] != "path"]
+            yield " ".join((method.upper(), path, *sorted(names)))
 
 
 def surface():

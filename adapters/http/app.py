@@ -1,0 +1,45 @@
+"""Builds the FastAPI application from the routers."""
+
+from importlib.metadata import version
+
+from fastapi import FastAPI
+
+from . import history, items, namespace, pages, probes, reactors, runs, sources, workflows
+from .problems import PROBLEM_OPENAPI, add_error_handlers
+
+ROUTERS = [
+    runs.router,
+    history.router,
+    items.router,
+    sources.router,
+    reactors.router,
+    workflows.router,
+    namespace.router,
+    probes.router,
+    pages.router,
+]
+
+
+def build_app(requires_token: bool) -> FastAPI:
+    """Return the application. Its routes need a `ServerContext` in `app.state.context`."""
+    app = FastAPI(
+        title="wakeline",
+        version=version("wakeline"),
+        # FastAPI's documentation pages load scripts from other sites.
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        responses={"4XX": PROBLEM_OPENAPI, 503: PROBLEM_OPENAPI},
+        # A route function's name is its operationId, so renaming one changes the public API.
+        generate_unique_id_function=lambda route: route.name,
+    )
+    add_error_handlers(app)
+    for router in ROUTERS:
+        app.include_router(router)
+
+    # The middleware checks tokens, so FastAPI cannot infer them. It serves this cached document.
+    document = app.openapi()
+    document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    if requires_token:
+        document["security"] = [{"token": []}]
+    return app
