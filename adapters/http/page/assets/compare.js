@@ -1,50 +1,103 @@
-// Two runs side by side.
+// The view of two runs side by side.
 
 import { get } from "./api.js";
-import { h, set } from "./dom.js";
+import { runLink, section, statusBadge, tableCard } from "./components.js";
+import { h, setChildren } from "./dom.js";
+import { formatError, previewJson } from "./format.js";
 import { Graph } from "./graph.js";
-import { brief, go, pill, runLink, section, table } from "./parts.js";
-import { RunRecord } from "./record.js";
+import { navigate } from "./navigation.js";
+import { RunHistory } from "./run-history.js";
 
-const MOST_ROWS = 300;
-const absent = () => h("span", { class: "muted" }, "absent");
-const plain = (value) => (value === undefined ? absent() : h("code", {}, brief(value, 200)));
+const MAX_ROWS = 300;
+const MAX_VALUE_LENGTH = 200;
+const REFRESH_DELAY_MS = 300;
 
-function outcome(task) {
-  if (!task) return absent();
-  const text = task.error ? `${task.error.code}: ${task.error.message}` : task.result != null && brief(task.result);
-  return [pill(task.status), " ", text && h("code", {}, text.slice(0, 200))];
-}
+export async function showComparison(container, params, signal) {
+  const runs = await Promise.all([
+    RunHistory.load(params.run, signal),
+    RunHistory.load(params.compare, signal),
+  ]);
+  const panels = runs.map((run) => new RunPanel(run));
+  const differences = h("div", { class: "differences" });
+  let isRefreshScheduled = false;
 
-function differences(title, paths, show) {
-  const rows = Object.entries(paths).slice(0, MOST_ROWS).map(([path, { was, now }]) => [path, show(was), show(now)]);
-  return rows.length > 0 && section(title, h("div", { class: "card flush" }, table(null, rows)));
-}
-
-export async function showComparison(view, values, signal) {
-  const records = await Promise.all([values.run, values.compare].map((run) => RunRecord.load(run, signal)));
-  const graphs = records.map((record) => new Graph(record.definition, (task) => go({ run: record.id, task })));
-  const statuses = records.map(() => h("span"));
-  const details = h("div", { class: "differences" });
-  let timer = null;
-  async function draw() {
-    timer = null;
-    const diff = await get(`runs/${records[0].id}/diff/${records[1].id}`, {}, signal);
-    records.forEach((record, side) => {
-      graphs[side].paint((name) => record.statusAt(name, record.head));
-      graphs[side].select(diff.first);
-      set(statuses[side], pill(record.statusAt(null, record.head)));
-    });
-    set(details,
-      h("p", { class: "reason" }, diff.first ? ["They part at ", h("b", {}, diff.first), "."] : "Every task had the same outcome."),
-      differences("Input", diff.input, plain), differences("Set by forks", diff.set, plain),
-      differences("Definition", diff.definition, plain), differences("Tasks", diff.tasks, outcome));
+  async function refresh() {
+    isRefreshScheduled = false;
+    const diff = await get(`runs/${runs[0].id}/diff/${runs[1].id}`, {}, signal);
+    for (const panel of panels) panel.update(diff.first);
+    setChildren(differences, renderDiff(diff));
   }
-  await draw();
-  set(view, h("div", { class: "sheet wide" },
-    h("div", { class: "pair" }, records.map((record, side) => h("div", { class: "card flush" },
-      h("div", { class: "bar heading" }, h("h2", {}, record.definition.name), runLink(record.id), statuses[side]),
-      graphs[side].element))),
-    details));
-  for (const record of records) record.follow(signal, () => { timer ??= setTimeout(() => draw().catch(() => {}), 300); });
+
+  function scheduleRefresh() {
+    if (isRefreshScheduled) return;
+    isRefreshScheduled = true;
+    setTimeout(() => refresh().catch(() => {}), REFRESH_DELAY_MS);
+  }
+
+  await refresh();
+  const pair = h("div", { class: "pair" }, panels[0].element, panels[1].element);
+  setChildren(container, h("div", { class: "page wide" }, pair, differences));
+  for (const run of runs) run.follow(signal, scheduleRefresh);
+}
+
+/** The heading and the graph of one of the two runs. */
+class RunPanel {
+  #run;
+  #graph;
+  #status = h("span");
+
+  constructor(run) {
+    this.#run = run;
+    this.#graph = new Graph(run.definition, (task) => navigate({ run: run.id, task }));
+    const title = h("h2", {}, run.definition.name);
+    const heading = h("div", { class: "toolbar heading" }, title, runLink(run.id), this.#status);
+    this.element = h("div", { class: "card flush" }, heading, this.#graph.element);
+  }
+
+  update(selectedTask) {
+    const run = this.#run;
+    this.#graph.setStatuses((task) => run.statusAt(task, run.head));
+    this.#graph.select(selectedTask);
+    setChildren(this.#status, statusBadge(run.status));
+  }
+}
+
+function renderDiff(diff) {
+  const summary = diff.first
+    ? ["They part at ", h("b", {}, diff.first), "."]
+    : "Every task had the same outcome.";
+  return [
+    h("p", { class: "reason" }, summary),
+    renderChanges("Input", diff.input, renderValue),
+    renderChanges("Set by forks", diff.set, renderValue),
+    renderChanges("Definition", diff.definition, renderValue),
+    renderChanges("Tasks", diff.tasks, renderOutcome),
+  ];
+}
+
+function renderChanges(title, changes, renderCell) {
+  const entries = Object.entries(changes).slice(0, MAX_ROWS);
+  if (!entries.length) return null;
+  const rows = entries.map(([path, { was, now }]) => [path, renderCell(was), renderCell(now)]);
+  return section(title, tableCard(null, rows));
+}
+
+function renderValue(value) {
+  if (value === undefined) return renderAbsent();
+  return h("code", {}, previewJson(value, MAX_VALUE_LENGTH));
+}
+
+function renderOutcome(task) {
+  if (!task) return renderAbsent();
+  const text = outcomeText(task);
+  return [statusBadge(task.status), " ", text && h("code", {}, text.slice(0, MAX_VALUE_LENGTH))];
+}
+
+function outcomeText({ error, result }) {
+  if (error) return formatError(error);
+  return result == null ? null : previewJson(result);
+}
+
+function renderAbsent() {
+  return h("span", { class: "muted" }, "absent");
 }

@@ -1,70 +1,150 @@
-// The buttons that steer a run, or go back into it.
+// The buttons that pause, resume, signal, cancel, retry, fork and compare a run.
 
 import { get, post } from "./api.js";
+import { actionButton, mutedParagraph } from "./components.js";
+import { field, jsonObjectText, jsonTextarea, openDialog } from "./dialog.js";
 import { h } from "./dom.js";
-import { action, address, ask, field, go, objectText } from "./parts.js";
-import { ENDED } from "./record.js";
+import { navigate, pageUrl } from "./navigation.js";
 
-const setField = (control) =>
-  field("Values to set", control, "Optional. Every task and rule that is still to come sees them.");
-const jsonBox = () => h("textarea", { rows: 4, spellcheck: "false", placeholder: '{"total": 2000}' });
+/** Returns the buttons for a run's latest status. `getSelection` gives `{ position, task }`. */
+export function renderControls(run, getSelection) {
+  const { status } = run;
+  const buttons = [compareButton(run)];
+  if (status === "running" || status === "pending") {
+    buttons.push(commandButton(run, "Pause", "pause"));
+  }
+  if (status === "paused") {
+    buttons.push(commandButton(run, "Resume", "resume"));
+    buttons.push(commandButton(run, "Resume and retry", "resume", '{"retry": true}'));
+  }
+  if (!run.hasEnded) {
+    const signals = signalNames(run.definition);
+    if (signals.length) buttons.push(actionButton("Signal", () => openSignalDialog(run, signals)));
+    buttons.push(actionButton("Cancel", () => openCancelDialog(run)));
+  }
+  if (status === "failed" || status === "cancelled") {
+    buttons.push(actionButton("Retry", () => openRetryDialog(run)));
+  }
+  const fork = () => openForkDialog(run, getSelection());
+  buttons.push(actionButton("Fork from here", fork, "primary"));
+  return buttons;
+}
 
-function askToFork(record, position, task) {
-  const values = jsonBox();
-  const where = h("select", {},
-    h("option", { value: `"at": ${position}` }, `At position ${position}: keep what had ended`),
-    task && h("option", { value: `"from": ${JSON.stringify(task)}`, selected: position === record.head },
-      `From ${task}: run it again, and all below it`));
-  const note = h("p", { class: "muted" }, "This starts a new run, whose tasks really run. This one is not touched.");
-  ask("Fork this run", [note, field("Where", where), setField(values)], "Fork", async () => {
-    const body = `{${where.value}, "set": ${objectText(values, "What is set")}}`;
-    go({ run: (await post(`runs/${record.id}/fork`, body)).id });
+function signalNames(definition) {
+  const names = Object.values(definition.tasks).map((task) => task.wait_for);
+  return [...new Set(names.filter(Boolean))];
+}
+
+function compareButton(run) {
+  const { origin } = run.events[0].data;
+  if (!origin) return h("button", { onclick: () => openCompareDialog(run) }, "Compare");
+  const href = pageUrl({ run: origin.run, compare: run.id });
+  return h("a", { class: "button", href }, "Compare with origin");
+}
+
+/** Returns a button that sends a command without asking, and opens a dialog only if that fails. */
+function commandButton(run, label, command, body) {
+  const sendCommand = () => post(`runs/${run.id}/${command}`, body);
+  return actionButton(label, async () => {
+    try {
+      await sendCommand();
+    } catch (error) {
+      openDialog({
+        title: `${label} did not work`,
+        content: h("p", {}, error.message),
+        submitLabel: "Try again",
+        onSubmit: sendCommand,
+      });
+    }
   });
 }
 
-function askToRetry(record) {
-  const values = jsonBox();
-  const note = h("p", { class: "muted" }, "A new run repeats what failed or was cancelled, with the same idempotency keys.");
-  ask("Retry this run", [note, setField(values)], "Retry", async () => {
-    go({ run: (await post(`runs/${record.id}/retry`, `{"set": ${objectText(values, "What is set")}}`)).id });
+function openCancelDialog(run) {
+  openDialog({
+    title: "Cancel this run?",
+    content: h("p", {}, "Its running tasks are interrupted, and the rest are skipped."),
+    submitLabel: "Cancel the run",
+    onSubmit: () => post(`runs/${run.id}/cancel`),
   });
 }
 
-function askToSignal(record, signals) {
-  const name = h("select", {}, signals.map((one) => h("option", {}, one)));
-  const payload = h("textarea", { rows: 4, spellcheck: "false", placeholder: '{"approved": true}' });
-  ask("Send a signal", [field("Signal", name), field("Payload", payload, "Optional. Any JSON value.")], "Send",
-    () => post(`runs/${record.id}/signals/${encodeURIComponent(name.value)}`, payload.value.trim()));
+function openForkDialog(run, { position, task }) {
+  // Each option's value is a member of the request's JSON body.
+  const atPosition = { value: `"at": ${position}` };
+  const fromTask = { value: `"from": ${JSON.stringify(task)}`, selected: position === run.head };
+  const where = h(
+    "select",
+    {},
+    h("option", atPosition, `At position ${position}: keep what had ended`),
+    task && h("option", fromTask, `From ${task}: run it again, and all below it`),
+  );
+  const values = valuesField();
+  const note = "This starts a new run, whose tasks really run. This one is not touched.";
+  openDialog({
+    title: "Fork this run",
+    content: [mutedParagraph(note), field("Where", where), values.element],
+    submitLabel: "Fork",
+    async onSubmit() {
+      const newRun = await post(`runs/${run.id}/fork`, `{${where.value}, "set": ${values.text()}}`);
+      navigate({ run: newRun.id });
+    },
+  });
 }
 
-function askToCompare(record) {
-  const recent = h("datalist", { id: "recent" });
-  const other = h("input", { list: "recent", required: true, autocomplete: "off" });
-  get("runs", { workflow: record.definition.name }).then(({ items }) => recent.append(
-    ...items.filter((run) => run.id !== record.id).map((run) => h("option", { value: run.id }, run.status))), () => {});
-  ask("Compare with another run", [field("Run", other, "An id, or the start of one."), recent], "Compare",
-    () => go({ run: other.value.trim(), compare: record.id }));
+function openRetryDialog(run) {
+  const values = valuesField();
+  const note = "A new run repeats what failed or was cancelled, with the same idempotency keys.";
+  openDialog({
+    title: "Retry this run",
+    content: [mutedParagraph(note), values.element],
+    submitLabel: "Retry",
+    async onSubmit() {
+      const newRun = await post(`runs/${run.id}/retry`, `{"set": ${values.text()}}`);
+      navigate({ run: newRun.id });
+    },
+  });
 }
 
-/** Returns the buttons for a run as it stands now. `place` gives the position and task in view. */
-export function controls(record, place) {
-  const status = record.statusAt(null, record.head);
-  const { origin } = record.events[0].data;
-  const signals = [...new Set(Object.values(record.definition.tasks).map((task) => task.wait_for).filter(Boolean))];
-  const steer = (verb, body) => post(`runs/${record.id}/${verb}`, body);
-  const atOnce = (label, verb, body) => action(label, () => steer(verb, body).catch((error) =>
-    ask(`${label} did not work`, h("p", {}, error.message), "Try again", () => steer(verb, body))));
-  const cancel = () => ask("Cancel this run?",
-    h("p", {}, "Its running tasks are interrupted, and the rest are skipped."), "Cancel the run", () => steer("cancel"));
-  return [
-    origin
-      ? h("a", { class: "button", href: address({ run: origin.run, compare: record.id }) }, "Compare with origin")
-      : h("button", { onclick: () => askToCompare(record) }, "Compare"),
-    (status === "running" || status === "pending") && atOnce("Pause", "pause"),
-    status === "paused" && [atOnce("Resume", "resume"), atOnce("Resume and retry", "resume", '{"retry": true}')],
-    !ENDED.has(status) && signals.length > 0 && action("Signal", () => askToSignal(record, signals)),
-    !ENDED.has(status) && action("Cancel", cancel),
-    (status === "failed" || status === "cancelled") && action("Retry", () => askToRetry(record)),
-    action("Fork from here", () => askToFork(record, ...place()), "primary"),
-  ];
+/** Returns the field for the values that a fork or a retry sets, and a function that reads it. */
+function valuesField() {
+  const textarea = jsonTextarea('{"total": 2000}');
+  const hint = "Optional. Every task and rule that is still to come sees them.";
+  return {
+    element: field("Values to set", textarea, hint),
+    text: () => jsonObjectText(textarea, "What is set"),
+  };
+}
+
+function openSignalDialog(run, signals) {
+  const options = signals.map((signal) => h("option", {}, signal));
+  const name = h("select", {}, options);
+  const payload = jsonTextarea('{"approved": true}');
+  openDialog({
+    title: "Send a signal",
+    content: [field("Signal", name), field("Payload", payload, "Optional. Any JSON value.")],
+    submitLabel: "Send",
+    onSubmit() {
+      const path = `runs/${run.id}/signals/${encodeURIComponent(name.value)}`;
+      return post(path, payload.value.trim());
+    },
+  });
+}
+
+function openCompareDialog(run) {
+  const suggestions = h("datalist", { id: "recent" });
+  const otherRun = h("input", { list: "recent", required: true, autocomplete: "off" });
+  suggestRecentRuns(suggestions, run).catch(() => {}); // The dialog works without suggestions.
+  openDialog({
+    title: "Compare with another run",
+    content: [field("Run", otherRun, "An id, or the start of one."), suggestions],
+    submitLabel: "Compare",
+    onSubmit: () => navigate({ run: otherRun.value.trim(), compare: run.id }),
+  });
+}
+
+async function suggestRecentRuns(datalist, run) {
+  const page = await get("runs", { workflow: run.definition.name });
+  for (const other of page.items) {
+    if (other.id !== run.id) datalist.append(h("option", { value: other.id }, other.status));
+  }
 }

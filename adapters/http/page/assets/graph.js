@@ -1,189 +1,234 @@
-// A run's graph, which can be panned, zoomed and searched.
+// Draws a run's graph of tasks, which can be panned, zoomed and searched.
 
-import { h, set, svg } from "./dom.js";
-import { layOut, NODE } from "./layout.js";
-import { count, MARKS } from "./parts.js";
+import { spacer, STATUS_ICONS } from "./components.js";
+import { h, setChildren, svg } from "./dom.js";
+import { pluralise } from "./format.js";
+import { layOut, NODE_HEIGHT, NODE_WIDTH } from "./layout.js";
+import { Viewport } from "./viewport.js";
 
-const LONGEST_LABEL = 16;
-const MANY_EDGES = 400;
-const FAR = 0.4;
-const MARGIN = 28;
-
-function shorten(name) {
-  const letters = [...name];
-  return letters.length <= LONGEST_LABEL ? name : `…${letters.slice(1 - LONGEST_LABEL).join("")}`;
-}
-
-function kindOf(task) {
-  const join = task.join === "any" ? "any" : task.join && `quorum ${task.join.quorum}`;
-  return [task.for_each && "each", task.wait_for && "signal", task.sleep && "sleep", task.workflow && "child", join, task.when && "rule"].filter(Boolean)[0];
-}
-
-function write({ label, node, status, kind }) {
-  if (!label || !status) return;
-  set(label,
-    svg("circle", { cx: 20, cy: 22, r: 10 }),
-    svg("text", { class: "mark", x: 20, y: 26.5 }, MARKS[status]),
-    svg("text", { class: "name", x: 38, y: 19 }, shorten(node.name)),
-    svg("text", { class: "state", x: 38, y: 34 }, kind ? `${status} · ${kind}` : status));
-}
+const MAX_LABEL_LENGTH = 16;
+// More edges than this would hide the tasks, so then only those of the selected task are drawn.
+const MAX_EDGES = 400;
+const ZOOM_STEP = 1.4;
+const MIN_LABEL_SCALE = 0.4;
+const MIN_READABLE_SCALE = 0.5;
+const REVEAL_SCALE = 0.9;
 
 export class Graph {
+  #onSelect;
+  #layout;
+  #viewport;
+  #canvas;
+  /** The `TaskShape` of each task, by name. */
   #shapes = new Map();
-  #view = { x: 0, y: 0, scale: 1 };
-  #moved = false;
+  #selectedEdges = svg("path", { class: "edges highlighted" });
+  #searchStatus = h("span", { class: "muted", role: "status" });
+  /** The names that match the search. Enter goes to the first. */
+  #matches = [];
 
-  constructor(definition, onSelect = () => {}) {
+  constructor(definition, onSelect) {
     const tasks = new Map(Object.entries(definition.tasks));
-    this.layout = layOut(tasks);
-    const { nodes, edges } = this.layout;
-    const paths = (conditional) =>
-      edges.filter((edge) => edge.conditional === conditional).map((edge) => edge.path).join("");
-    const many = edges.length > MANY_EDGES;
-    this.focusEdges = svg("path", { class: "edges focus" });
-    // Thousands of edges are a haze that hides the tasks. Then only the chosen task's are drawn.
-    this.scene = svg("g", {},
-      !many && [
-        svg("path", { class: "edges", d: paths(false) }),
-        svg("path", { class: "edges conditional", d: paths(true) }),
-      ],
-      [...nodes.values()].map((node) => this.#draw(node, tasks.get(node.name), onSelect)),
-      this.focusEdges);
-    this.canvas = svg("svg", { role: "group", "aria-label": "The graph of tasks" }, this.scene);
-    this.found = h("span", { class: "muted", role: "status" });
-    const search = h("input", {
-      type: "search", placeholder: "Find a task", "aria-label": "Find a task",
-      oninput: () => this.#search(search.value),
-      onkeydown: (event) => event.key === "Enter" && this.#next(onSelect),
+    this.#onSelect = onSelect;
+    this.#layout = layOut(tasks);
+    for (const [name, node] of this.#layout.nodes) {
+      this.#shapes.set(name, new TaskShape(node, tasks.get(name), this.#listenersFor(name)));
+    }
+
+    const hasTooManyEdges = this.#layout.edges.length > MAX_EDGES;
+    const edges = hasTooManyEdges ? null : renderEdges(this.#layout.edges);
+    const shapes = [...this.#shapes.values()].map((shape) => shape.element);
+    const scene = svg("g", {}, edges, shapes, this.#selectedEdges);
+    this.#canvas = svg("svg", { role: "group", "aria-label": "The graph of tasks" }, scene);
+    this.#viewport = new Viewport(this.#canvas, scene, () => this.#updateLabels());
+
+    const hint =
+      hasTooManyEdges && h("small", { class: "hint" }, "Choose a task to see its edges.");
+    this.element = h("div", { class: "graph" }, this.#canvas, this.#renderTools(), hint);
+    const resizeObserver = new ResizeObserver(() => {
+      if (!this.#viewport.hasMoved) this.fit();
     });
-    const tool = (label, title, onclick) => h("button", { title, "aria-label": title, onclick }, label);
-    this.element = h("div", { class: "graph" }, this.canvas,
-      h("div", { class: "tools" }, search, this.found, h("span", { class: "grow" }),
-        tool("−", "Zoom out", () => this.#zoom(1 / 1.4)), tool("+", "Zoom in", () => this.#zoom(1.4)),
-        tool("Fit", "Fit the graph", () => this.fit())),
-      many && h("small", { class: "hint" }, "Choose a task to see its edges."));
-    this.#listen();
+    resizeObserver.observe(this.element);
   }
 
-  #draw(node, task, onSelect) {
-    const group = svg("g",
-      {
-        transform: `translate(${node.x - NODE.width / 2} ${node.y - NODE.height / 2})`,
-        tabindex: 0, role: "button", "data-task": node.name,
-        onclick: () => this.dragged || onSelect(node.name),
-        onkeydown: (event) => event.key === "Enter" && onSelect(node.name),
-        onkeyup: (event) => event.key === "Tab" && this.reveal(node.name),
-      },
-      svg("title", {}, node.name, task.description && `\n${task.description}`),
-      svg("rect", { width: NODE.width, height: NODE.height }));
-    this.#shapes.set(node.name, { node, group, kind: kindOf(task), status: null, label: null });
-    return group;
+  /** Colours and labels each task by the status that `statusOf(name)` returns. */
+  setStatuses(statusOf) {
+    for (const [name, shape] of this.#shapes) shape.setStatus(statusOf(name));
   }
 
-  /** Gives text only to the tasks that are in sight and near enough to be read. */
-  #label() {
-    const { x, y, scale } = this.#view;
-    const { width, height } = this.canvas.getBoundingClientRect();
-    const near = (at, size) => at > -NODE.width * scale && at < size + NODE.width * scale;
-    for (const shape of this.#shapes.values()) {
-      const wanted = scale >= FAR && near(x + shape.node.x * scale, width) && near(y + shape.node.y * scale, height);
-      if (wanted === Boolean(shape.label)) continue;
-      shape.label?.remove();
-      shape.label = wanted ? shape.group.appendChild(svg("g")) : null;
-      write(shape);
-    }
-  }
-
-  /** Colours and labels each task, touching only those that have changed. */
-  paint(statusOf) {
-    for (const [name, shape] of this.#shapes) {
-      const status = statusOf(name);
-      if (status === shape.status) continue;
-      shape.group.classList.remove(shape.status);
-      shape.group.classList.add("node", (shape.status = status));
-      shape.group.setAttribute("aria-label", `${name}: ${status}`);
-      write(shape);
-    }
-  }
-
+  /** Highlights a task and its edges. Null clears the selection. */
   select(name) {
-    this.scene.querySelector(".chosen")?.classList.remove("chosen");
-    this.#shapes.get(name)?.group.classList.add("chosen");
-    const near = this.layout.edges.filter((edge) => edge.from.name === name || edge.to.name === name);
-    this.focusEdges.setAttribute("d", near.slice(0, MANY_EDGES).map((edge) => edge.path).join(""));
+    this.#canvas.querySelector(".selected")?.classList.remove("selected");
+    this.#shapes.get(name)?.element.classList.add("selected");
+    const edges = this.#layout.edges.filter(
+      ({ from, to }) => from.name === name || to.name === name,
+    );
+    this.#selectedEdges.setAttribute("d", joinPaths(edges.slice(0, MAX_EDGES)));
   }
 
-  /** Brings a task into sight, at a size at which it can be read. */
+  /** Moves and zooms the view so that a task can be read, unless it already can. */
   reveal(name) {
-    const node = this.layout.nodes.get(name);
-    const { width, height } = this.canvas.getBoundingClientRect();
-    const { x, y, scale } = this.#view;
-    const [left, top] = [x + node.x * scale, y + node.y * scale];
-    if (scale > 0.5 && left > 0 && left < width && top > 0 && top < height) return;
-    const near = Math.max(scale, 0.9);
-    this.#show(width / 2 - node.x * near, height / 2 - node.y * near, near);
+    const node = this.#layout.nodes.get(name);
+    const { scale } = this.#viewport;
+    const isVisible = this.#viewport.visibilityTest();
+    if (scale > MIN_READABLE_SCALE && isVisible(node)) return;
+    this.#viewport.centreOn(node, Math.max(scale, REVEAL_SCALE));
   }
 
   fit() {
-    const { left, right, top, bottom } = this.layout.box;
-    const { width, height } = this.canvas.getBoundingClientRect();
-    const room = Math.min((width - 2 * MARGIN) / (right - left), (height - 2 * MARGIN) / (bottom - top));
-    const scale = Math.max(Math.min(room, 1.1), 0.002);
-    this.#show((width - (left + right) * scale) / 2, (height - (top + bottom) * scale) / 2, scale);
-    this.#moved = false;
+    this.#viewport.fit(this.#layout.bounds);
   }
 
-  #show(x, y, scale) {
-    this.#view = { x, y, scale };
-    this.#moved = true;
-    this.scene.setAttribute("transform", `translate(${x} ${y}) scale(${scale})`);
-    this.canvas.classList.toggle("far", scale < FAR);
-    this.#label();
+  #listenersFor(name) {
+    return {
+      onclick: () => {
+        if (!this.#viewport.wasDragged) this.#onSelect(name);
+      },
+      onkeydown: (event) => {
+        if (event.key === "Enter") this.#onSelect(name);
+      },
+      onkeyup: (event) => {
+        if (event.key === "Tab") this.reveal(name);
+      },
+    };
   }
 
-  #zoom(factor, pointer) {
-    const frame = this.canvas.getBoundingClientRect();
-    const atX = pointer ? pointer.clientX - frame.left : frame.width / 2;
-    const atY = pointer ? pointer.clientY - frame.top : frame.height / 2;
-    const { x, y, scale } = this.#view;
-    const by = Math.min(Math.max(scale * factor, 0.002), 2.5) / scale;
-    this.#show(atX - (atX - x) * by, atY - (atY - y) * by, scale * by);
-  }
-
-  #listen() {
-    new ResizeObserver(() => this.#moved || this.fit()).observe(this.element);
-    this.canvas.addEventListener("wheel", (event) => {
-      event.preventDefault();
-      this.#zoom(Math.exp(-event.deltaY / 400), event);
-    }, { passive: false });
-    let grip = null;
-    this.canvas.addEventListener("pointerdown", (event) => {
-      grip = { x: event.clientX - this.#view.x, y: event.clientY - this.#view.y };
-      this.dragged = false;
+  #renderTools() {
+    const searchBox = h("input", {
+      type: "search",
+      placeholder: "Find a task",
+      "aria-label": "Find a task",
+      oninput: () => this.#search(searchBox.value),
+      onkeydown: (event) => {
+        if (event.key === "Enter") this.#goToNextMatch();
+      },
     });
-    this.canvas.addEventListener("pointermove", (event) => {
-      if (!grip || !event.buttons) return void (grip = null);
-      const [x, y] = [event.clientX - grip.x, event.clientY - grip.y];
-      this.dragged ||= Math.hypot(x - this.#view.x, y - this.#view.y) > 4;
-      if (this.dragged) this.#show(x, y, this.#view.scale);
-    });
+    const buttons = [
+      toolButton("−", "Zoom out", () => this.#viewport.zoom(1 / ZOOM_STEP)),
+      toolButton("+", "Zoom in", () => this.#viewport.zoom(ZOOM_STEP)),
+      toolButton("Fit", "Fit the graph", () => this.fit()),
+    ];
+    return h("div", { class: "tools" }, searchBox, this.#searchStatus, spacer(), buttons);
+  }
+
+  /** Labels only the tasks that are visible and large enough, because SVG text is slow to draw. */
+  #updateLabels() {
+    const isZoomedOut = this.#viewport.scale < MIN_LABEL_SCALE;
+    this.#canvas.classList.toggle("zoomed-out", isZoomedOut);
+    const isVisible = this.#viewport.visibilityTest(NODE_WIDTH);
+    for (const shape of this.#shapes.values()) {
+      shape.setLabelled(!isZoomedOut && isVisible(shape.node));
+    }
   }
 
   #search(text) {
-    const wanted = text.trim().toLowerCase();
-    this.matches = [];
-    for (const [name, { group }] of this.#shapes) {
-      const matches = name.toLowerCase().includes(wanted);
-      group.classList.toggle("dimmed", !matches);
-      if (matches && wanted) this.matches.push(name);
+    const query = text.trim().toLowerCase();
+    this.#matches = [];
+    for (const [name, shape] of this.#shapes) {
+      const isMatch = name.toLowerCase().includes(query);
+      shape.element.classList.toggle("dimmed", !isMatch);
+      if (query && isMatch) this.#matches.push(name);
     }
-    set(this.found, wanted && `${count(this.matches.length, "task")}${this.matches.length ? " · Enter goes there" : ""}`);
+    let status = query ? pluralise(this.#matches.length, "task") : "";
+    if (this.#matches.length) status += " · Enter goes there";
+    setChildren(this.#searchStatus, status);
   }
 
-  #next(onSelect) {
-    if (!this.matches?.length) return;
-    this.matches.push(this.matches.shift());
-    this.reveal(this.matches.at(-1));
-    onSelect(this.matches.at(-1));
+  #goToNextMatch() {
+    if (!this.#matches.length) return;
+    const name = this.#matches.shift();
+    this.#matches.push(name);
+    this.reveal(name);
+    this.#onSelect(name);
   }
+}
+
+/** The box of one task. It touches the DOM only when its status or its label changes. */
+class TaskShape {
+  #kind;
+  #status = null;
+  #label = null;
+
+  constructor(node, task, listeners) {
+    this.node = node;
+    this.#kind = kindOf(task);
+    const attributes = {
+      transform: `translate(${node.x - NODE_WIDTH / 2} ${node.y - NODE_HEIGHT / 2})`,
+      tabindex: 0,
+      role: "button",
+      "data-task": node.name,
+      ...listeners,
+    };
+    const tooltip = svg("title", {}, node.name, task.description && `\n${task.description}`);
+    const box = svg("rect", { width: NODE_WIDTH, height: NODE_HEIGHT });
+    this.element = svg("g", attributes, tooltip, box);
+  }
+
+  setStatus(status) {
+    if (status === this.#status) return;
+    this.element.classList.remove(this.#status);
+    this.element.classList.add("node", status);
+    this.element.setAttribute("aria-label", `${this.node.name}: ${status}`);
+    this.#status = status;
+    this.#renderLabel();
+  }
+
+  setLabelled(isLabelled) {
+    if (isLabelled && !this.#label) {
+      this.#label = svg("g");
+      this.element.append(this.#label);
+      this.#renderLabel();
+    } else if (!isLabelled && this.#label) {
+      this.#label.remove();
+      this.#label = null;
+    }
+  }
+
+  #renderLabel() {
+    const status = this.#status;
+    if (!this.#label || !status) return;
+    const subtitle = this.#kind ? `${status} · ${this.#kind}` : status;
+    setChildren(
+      this.#label,
+      svg("circle", { cx: 20, cy: 22, r: 10 }),
+      svg("text", { class: "icon", x: 20, y: 26.5 }, STATUS_ICONS[status]),
+      svg("text", { class: "name", x: 38, y: 19 }, truncateStart(this.node.name)),
+      svg("text", { class: "state", x: 38, y: 34 }, subtitle),
+    );
+  }
+}
+
+/** Returns the word that a label shows for a special kind of task, or null for a plain task. */
+function kindOf(task) {
+  if (task.for_each) return "each";
+  if (task.wait_for) return "signal";
+  if (task.sleep) return "sleep";
+  if (task.workflow) return "child";
+  if (task.join === "any") return "any";
+  if (task.join) return `quorum ${task.join.quorum}`;
+  if (task.when) return "rule";
+  return null;
+}
+
+/** Keeps the end of a long name, because generated names usually share their start. */
+function truncateStart(name) {
+  const characters = [...name];
+  if (characters.length <= MAX_LABEL_LENGTH) return name;
+  return `…${characters.slice(1 - MAX_LABEL_LENGTH).join("")}`;
+}
+
+function renderEdges(edges) {
+  const plain = edges.filter((edge) => !edge.isConditional);
+  const conditional = edges.filter((edge) => edge.isConditional);
+  return [
+    svg("path", { class: "edges", d: joinPaths(plain) }),
+    svg("path", { class: "edges conditional", d: joinPaths(conditional) }),
+  ];
+}
+
+function joinPaths(edges) {
+  return edges.map((edge) => edge.path).join("");
+}
+
+function toolButton(label, title, onclick) {
+  return h("button", { title, "aria-label": title, onclick }, label);
 }

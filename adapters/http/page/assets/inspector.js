@@ -1,78 +1,161 @@
-// What the side panel says of a task or of the whole run, at one position.
+// The side panel of a run: the details of one task, or of the whole run, at one position.
 
 import { get } from "./api.js";
+import {
+  jsonBlock,
+  linkButton,
+  mutedParagraph,
+  runLink,
+  section,
+  spacer,
+  statusBadge,
+  table,
+  textBlock,
+  toolbar,
+} from "./components.js";
 import { h } from "./dom.js";
-import { block, brief, duration, instant, pill, runLink, section, table } from "./parts.js";
+import {
+  formatDuration,
+  formatElapsed,
+  formatError,
+  previewJson,
+  SECOND_MS,
+  shortId,
+} from "./format.js";
 
-const MOST_ROWS = 200;
-const VERDICTS = new Map([[true, ["completed", "✓"]], [false, ["failed", "✕"]], [null, ["pending", "·"]]]);
+const MAX_ROWS = 200;
+const MAX_VALUE_LENGTH = 300;
+const MAX_CAUSES = 8;
+const MAX_CRITICAL_PATH_STEPS = 8;
+// By whether a condition holds. Null means that it is not decided yet.
+const CONDITION_STYLES = new Map([
+  [true, { className: "completed", icon: "✓" }],
+  [false, { className: "failed", icon: "✕" }],
+  [null, { className: "pending", icon: "·" }],
+]);
 
-function values(object, note = () => null) {
-  const entries = Object.entries(object);
-  if (!entries.length) return h("p", { class: "muted" }, "Empty.");
-  return h("dl", {}, entries.slice(0, MOST_ROWS).map(([key, value]) =>
-    [h("dt", {}, key), h("dd", {}, h("code", {}, brief(value, 300)), note(key))]),
-  entries.length > MOST_ROWS && h("dt", {}, `${entries.length - MOST_ROWS} more`));
-}
-
-function condition({ text, holds, saw }) {
-  const [kind, mark] = VERDICTS.get(holds);
-  return h("li", { class: kind }, h("i", {}, mark), h("div", {}, h("code", {}, text), h("small", {}, saw)));
-}
-
-function attempt(one) {
-  const took = one.ended_at ? duration(instant(one.ended_at) - instant(one.started_at)) : "running";
-  const where = one.child ? ["child run ", runLink(one.child)] : one.worker;
-  return [`#${one.attempt}`, took, [where, one.error && h("div", { class: "complaint" }, one.error.code)]];
-}
-
-export async function aboutTask(record, name, at, signal, select) {
-  const path = `runs/${record.id}/tasks/${encodeURIComponent(name)}`;
-  const [why, task] = await Promise.all([get(`${path}/why`, { at }, signal), get(path, { at }, signal)]);
-  const taskLink = (other) => h("button", { class: "link", onclick: () => select(other) }, other);
-  const writer = (key) => {
-    const { source, task: by } = task.writers[key];
-    return h("small", {}, by ? ["by ", taskLink(by)] : source === "fork" ? "set by a fork" : "input");
-  };
-  const causes = why.causes.filter((cause) => cause !== name).slice(0, 8);
-  const { description } = record.definition.tasks[name] ?? {};
-  const below = record.below(name).map((one) => [one, record.statusAt(one, task.position)]).filter(([, status]) => status !== "pending");
-  const telling = below.toSorted((a, b) => (a[1] === "completed") - (b[1] === "completed")).slice(0, MOST_ROWS);
-  return [
-    h("div", { class: "bar" }, h("h2", {}, name), pill(task.status), h("span", { class: "grow" }),
-      h("button", { class: "link", "aria-label": "Back to the run", onclick: () => select(null) }, "✕")),
-    description && h("p", { class: "muted" }, description),
-    section("Why", h("p", { class: "reason" }, why.reason),
-      h("ul", { class: "conditions" }, why.conditions.map(condition)),
-      why.notes.map((note) => h("p", { class: "muted" }, note)),
-      causes.length > 0 && h("p", { class: "causes" }, "Go to ", causes.map(taskLink))),
-    below.length > 0 && section(`Elements and compensations (${below.length.toLocaleString()})`,
-      table(null, telling.map(([one, status]) => [taskLink(one), pill(status)]))),
-    task.error && section("Error", block(task.error.traceback ?? `${task.error.code}: ${task.error.message}`, "error")),
-    task.status === "completed" && section("Result", block(task.result)),
-    task.arguments && task.attempts.length > 0 && section("Arguments", values(task.arguments)),
-    task.attempts.length > 0 && section("Attempts", table(null, task.attempts.map(attempt))),
-    task.context && section("Context", values(task.context, writer)),
-  ];
-}
-
-export async function aboutRun(record, at, signal, select) {
-  const path = `runs/${record.id}`;
-  const [why, state] = await Promise.all([get(`${path}/why`, { at }, signal), get(path, { at }, signal)]);
-  const slowest = why.critical_path.toSorted((a, b) => b.waiting + b.working - a.waiting - a.working).slice(0, 8);
-  const steps = why.critical_path.filter((step) => slowest.includes(step)).map((step) => [
-    h("button", { class: "link", onclick: () => select(step.task) }, step.task),
-    duration(step.waiting * 1000),
-    duration(step.working * 1000),
+/** Returns the panel's content for a task. `onSelect` gets a task's name, or null for the run. */
+export async function loadTaskDetails(run, name, at, signal, onSelect) {
+  const path = `runs/${run.id}/tasks/${encodeURIComponent(name)}`;
+  const [why, task] = await Promise.all([
+    get(`${path}/why`, { at }, signal),
+    get(path, { at }, signal),
   ]);
+  const taskLink = (other) => linkButton(other, () => onSelect(other));
+  const writerOf = (key) => renderWriter(task.writers[key], taskLink);
+  const closeButton = h(
+    "button",
+    { class: "link", "aria-label": "Back to the run", onclick: () => onSelect(null) },
+    "✕",
+  );
+  const description = run.definition.tasks[name]?.description;
+  const hasStarted = task.attempts.length > 0;
   return [
-    h("div", { class: "bar" }, h("h2", {}, "This run"), pill(state.status)),
-    h("p", { class: "muted" }, "Click a task to ask why it ran, was skipped or waits."),
-    section("Why", h("p", { class: "reason" }, why.reason.replace(record.id, record.id.slice(0, 8))),
-      why.notes.map((note) => h("p", { class: "muted" }, note))),
-    section("Context", values(state.context)),
-    state.output != null && section("Output", block(state.output)),
-    section("Input", values(state.input)),
-    steps.length > 0 && section("Critical path", table(["Task", "Waited", "Worked"], steps)),
+    toolbar(h("h2", {}, name), statusBadge(task.status), spacer(), closeButton),
+    description && mutedParagraph(description),
+    renderWhy(why, name, taskLink),
+    renderSubtasks(run, name, task.position, taskLink),
+    task.error && renderError(task.error),
+    task.status === "completed" && section("Result", jsonBlock(task.result)),
+    hasStarted && task.arguments && section("Arguments", renderValues(task.arguments)),
+    hasStarted && section("Attempts", table(null, task.attempts.map(attemptRow))),
+    task.context && section("Context", renderValues(task.context, writerOf)),
   ];
+}
+
+/** Returns the panel's content for the run as a whole. */
+export async function loadRunDetails(run, at, signal, onSelect) {
+  const path = `runs/${run.id}`;
+  const [why, state] = await Promise.all([
+    get(`${path}/why`, { at }, signal),
+    get(path, { at }, signal),
+  ]);
+  const reason = why.reason.replace(run.id, shortId(run.id));
+  return [
+    toolbar(h("h2", {}, "This run"), statusBadge(state.status)),
+    mutedParagraph("Click a task to ask why it ran, was skipped or waits."),
+    section("Why", h("p", { class: "reason" }, reason), why.notes.map(mutedParagraph)),
+    section("Context", renderValues(state.context)),
+    state.output != null && section("Output", jsonBlock(state.output)),
+    section("Input", renderValues(state.input)),
+    renderCriticalPath(why.critical_path, onSelect),
+  ];
+}
+
+function renderWhy(why, name, taskLink) {
+  const causes = why.causes.filter((cause) => cause !== name).slice(0, MAX_CAUSES);
+  return section(
+    "Why",
+    h("p", { class: "reason" }, why.reason),
+    h("ul", { class: "conditions" }, why.conditions.map(renderCondition)),
+    why.notes.map(mutedParagraph),
+    causes.length > 0 && h("p", { class: "causes" }, "Go to ", causes.map(taskLink)),
+  );
+}
+
+function renderCondition({ text, holds, saw }) {
+  const { className, icon } = CONDITION_STYLES.get(holds);
+  const details = h("div", {}, h("code", {}, text), h("small", {}, saw));
+  return h("li", { class: className }, h("i", {}, icon), details);
+}
+
+function renderSubtasks(run, task, position, taskLink) {
+  const subtasks = run
+    .subtasksOf(task)
+    .map((name) => ({ name, status: run.statusAt(name, position) }))
+    .filter(({ status }) => status !== "pending");
+  if (!subtasks.length) return null;
+
+  // Completed ones come last, so that a long list is cut where it is least interesting.
+  const completed = subtasks.filter(({ status }) => status === "completed");
+  const others = subtasks.filter(({ status }) => status !== "completed");
+  const shown = [...others, ...completed].slice(0, MAX_ROWS);
+  const rows = shown.map(({ name, status }) => [taskLink(name), statusBadge(status)]);
+  const title = `Elements and compensations (${subtasks.length.toLocaleString()})`;
+  return section(title, table(null, rows));
+}
+
+function renderError(error) {
+  return section("Error", textBlock(error.traceback ?? formatError(error), "error"));
+}
+
+function attemptRow({ attempt, started_at, ended_at, child, worker, error }) {
+  const duration = ended_at ? formatElapsed(started_at, ended_at) : "running";
+  const place = child ? ["child run ", runLink(child)] : worker;
+  const errorCode = error && h("div", { class: "error-message" }, error.code);
+  return [`#${attempt}`, duration, [place, errorCode]];
+}
+
+/** Lists an object's keys and values. `noteFor(key)` may add an element beside each value. */
+function renderValues(object, noteFor = () => null) {
+  const entries = Object.entries(object);
+  if (!entries.length) return mutedParagraph("Empty.");
+  const rows = entries.slice(0, MAX_ROWS).map(([key, value]) => {
+    const preview = h("code", {}, previewJson(value, MAX_VALUE_LENGTH));
+    return [h("dt", {}, key), h("dd", {}, preview, noteFor(key))];
+  });
+  const omitted = entries.length - rows.length;
+  return h("dl", {}, rows, omitted > 0 && h("dt", {}, `${omitted} more`));
+}
+
+/** Says where a key of the context came from. */
+function renderWriter({ source, task }, taskLink) {
+  if (task) return h("small", {}, "by ", taskLink(task));
+  return h("small", {}, source === "fork" ? "set by a fork" : "input");
+}
+
+/** Shows the slowest steps of the critical path, in the path's order. */
+function renderCriticalPath(steps, onSelect) {
+  if (!steps.length) return null;
+  const totalSeconds = (step) => step.waiting + step.working;
+  const slowestFirst = steps.toSorted((a, b) => totalSeconds(b) - totalSeconds(a));
+  const slowest = new Set(slowestFirst.slice(0, MAX_CRITICAL_PATH_STEPS));
+  const rows = steps
+    .filter((step) => slowest.has(step))
+    .map((step) => [
+      linkButton(step.task, () => onSelect(step.task)),
+      formatDuration(step.waiting * SECOND_MS),
+      formatDuration(step.working * SECOND_MS),
+    ]);
+  return section("Critical path", table(["Task", "Waited", "Worked"], rows));
 }

@@ -1,114 +1,124 @@
-// The board of items, and the history of one.
+// The board of items, with a column for each status.
 
-import { get, poll, send } from "./api.js";
-import { h, set } from "./dom.js";
-import { action, address, ago, ask, brief, empty, field, go, runLink, section, session } from "./parts.js";
+import { get, sendJson, startPolling } from "./api.js";
+import { actionButton, emptyStateWithExample, spacer, toolbar } from "./components.js";
+import { field, openDialog } from "./dialog.js";
+import { h, setChildren } from "./dom.js";
+import { itemPath, itemUrl, loadItemDetails, statusLabel } from "./item-details.js";
+import { navigate } from "./navigation.js";
+import { session } from "./session.js";
 
-const title = (status) => status.replaceAll("_", " ");
-const itemLink = (id) => h("a", { class: "mono", href: address({ view: "items", item: id }) }, id);
+const MAX_ITEMS = 500;
 
-function what({ type, data }) {
-  const fields = Object.entries(data.fields ?? {}).map(([name, value]) => `${name} = ${brief(value, 60)}`);
-  const verb = type.split(".")[1];
-  if (verb === "denied") return h("span", { class: "complaint" }, `${data.verb} denied: ${data.messages.join("; ")}`);
-  return verb === "updated" && fields.length ? fields.join(", ") : verb;
-}
-
-function step(event) {
-  const subject = event.run !== "items" ? ["run ", runLink(event.run)] : event.task ? itemLink(event.task) : "interval";
-  const { cause } = event.data;
-  return h("li", {}, subject, " ", what(event), h("small", {}, " · ", cause ? `trigger “${cause.trigger}”` : event.actor));
-}
-
-function entry(event) {
-  const { cause } = event.data;
-  return h("li", {}, h("div", {}, what(event)),
-    h("small", {}, cause ? `trigger “${cause.trigger}” at depth ${cause.depth}` : event.actor, " · ", ago(event.time)),
-    event.chain.length > 0 && h("ol", { class: "chain", "aria-label": "What led to it" }, event.chain.map(step)));
-}
-
-async function aboutItem(id, statuses, move, signal) {
-  const path = `items/${encodeURIComponent(id)}`;
-  const { items: events } = await get(`${path}/events`, {}, signal);
-  const exists = events.some((one) => one.type === "item.created") && events.at(-1).type !== "item.deleted";
-  const item = exists ? await get(path, {}, signal) : { title: id };
-  const status = h("select", { disabled: !session.may_write, onchange: () => move(id, status.value) },
-    statuses.map((one) => h("option", { value: one, selected: one === item.status }, title(one))));
-  const shown = Object.entries(item).filter(([name, value]) => name !== "title" && value && value.length !== 0);
-  return [
-    h("div", { class: "bar" }, h("h2", {}, item.title), h("span", { class: "grow" }),
-      h("a", { href: address({ view: "items" }), "aria-label": "Close" }, "✕")),
-    exists && h("label", { class: "bar" }, "Move to", status),
-    h("dl", {}, shown.map(([name, value]) => [h("dt", {}, name), h("dd", {}, String(value))])),
-    section("History", h("ol", { class: "history" }, events.toReversed().map(entry))),
-  ];
-}
-
-function card(item) {
-  return h("a",
-    {
-      class: "item", href: address({ view: "items", item: item.id }), draggable: String(session.may_write),
-      ondragstart: (event) => event.dataTransfer.setData("text/plain", item.id),
-    },
-    h("b", {}, item.title),
-    h("small", {}, [`P${item.priority}`, item.type, item.assignee, ...item.tags].filter(Boolean).join(" · ")));
-}
-
-function askToCreate(done) {
-  const name = h("input", { required: true, autocomplete: "off" });
-  const assignee = h("input", { autocomplete: "off" });
-  ask("New item", [field("Title", name), field("Assignee", assignee, "Optional.")], "Create", async () => {
-    await send("POST", "items", { title: name.value, assignee: assignee.value });
-    await done();
-  });
-}
-
-export async function showItems(view, values, signal) {
-  const refusal = h("div", { class: "refusal", role: "alert", hidden: true });
+export async function showItems(container, params, signal) {
+  const denial = h("div", { class: "denial", role: "alert", hidden: true });
   const columns = h("div", { class: "columns" });
-  const side = h("aside", { "aria-label": "Details", hidden: !values.item });
-  let shown = "";
+  const sidePanel = h("aside", { "aria-label": "Details", hidden: !params.item });
+  let renderedJson = "";
 
-  async function move(id, status) {
-    try {
-      await send("PATCH", `items/${encodeURIComponent(id)}`, { status });
-      refusal.hidden = true;
-    } catch (error) {
-      const messages = error.denied?.length ? error.denied : [error.message];
-      set(refusal, h("b", {}, `It cannot move to ${title(status)}`), messages.map((one) => h("div", {}, one))).hidden = false;
+  async function refresh() {
+    const page = await get("items", { limit: MAX_ITEMS, where: params.where }, signal);
+    // Rendering the same data again would take away the keyboard's focus.
+    const json = JSON.stringify(page);
+    if (json === renderedJson) return;
+    renderedJson = json;
+
+    const hasNoItems = !page.total && !params.where;
+    setChildren(columns, hasNoItems ? renderNoItems() : renderColumns(page, moveItem));
+    if (params.item) {
+      setChildren(sidePanel, await loadItemDetails(params.item, page.statuses, moveItem, signal));
     }
-    shown = "";
+  }
+
+  async function moveItem(id, status) {
+    try {
+      await sendJson("PATCH", itemPath(id), { status });
+      denial.hidden = true;
+    } catch (error) {
+      setChildren(denial, renderDenial(error, status));
+      denial.hidden = false;
+    }
+    renderedJson = ""; // A denied move changes no data, but the status menu must be reset.
     await refresh();
   }
 
-  const column = (status, items) => h("section",
-    {
-      class: "column", "aria-label": title(status),
-      ondragover: (event) => event.preventDefault(),
-      ondrop: (event) => { event.preventDefault(); move(event.dataTransfer.getData("text/plain"), status); },
-    },
-    h("h3", {}, `${title(status)} · ${items.length}`), items.map(card));
+  await startPolling(signal, refresh);
+  const createButton = actionButton("New item", () => openCreateDialog(refresh), "primary");
+  const heading = toolbar(h("h1", {}, "Items"), spacer(), filterBox(params.where), createButton);
+  const main = h("div", { class: "board-main" }, heading, denial, columns);
+  setChildren(container, h("div", { class: "board" }, main, sidePanel));
+}
 
-  async function refresh() {
-    const page = await get("items", { limit: 500, where: values.where }, signal);
-    if (shown === (shown = JSON.stringify(page))) return;
-    const statuses = [...new Set([...page.statuses, ...page.items.map((item) => item.status)])];
-    set(columns, page.total || values.where
-      ? statuses.map((status) => column(status, page.items.filter((item) => item.status === status)))
-      : empty("No items yet", h("p", {}, "Make one here, or:"), h("pre", {}, "wakeline exec 'create title=\"First\"'")),
-    page.next && h("small", {}, `These are the first 500 of ${page.total.toLocaleString()}. Filter to see others.`));
-    if (values.item) set(side, await aboutItem(values.item, page.statuses, move, signal));
-  }
-
-  await poll(signal, refresh);
-  const where = h("input", {
-    type: "search", value: values.where, placeholder: 'Filter: assignee = "ops"', "aria-label": "Filter",
-    onchange: () => go({ view: "items", where: where.value }),
+function filterBox(condition) {
+  return h("input", {
+    type: "search",
+    value: condition,
+    placeholder: 'Filter: assignee = "ops"',
+    "aria-label": "Filter",
+    onchange: (event) => navigate({ view: "items", where: event.target.value }),
   });
-  set(view, h("div", { class: "board" },
-    h("div", { class: "desk" },
-      h("div", { class: "bar" }, h("h1", {}, "Items"), h("span", { class: "grow" }), where,
-        action("New item", () => askToCreate(refresh), "primary")),
-      refusal, columns),
-    side));
+}
+
+function renderNoItems() {
+  const example = `wakeline exec 'create title="First"'`;
+  return emptyStateWithExample("No items yet", "Make one here, or:", example);
+}
+
+function renderColumns(page, onMove) {
+  // An item may have a status that has since been removed from the configuration.
+  const statuses = new Set([...page.statuses, ...page.items.map((item) => item.status)]);
+  const columns = [...statuses].map((status) => {
+    const items = page.items.filter((item) => item.status === status);
+    return renderColumn(status, items, onMove);
+  });
+  const total = page.total.toLocaleString();
+  const note = `These are the first ${MAX_ITEMS} of ${total}. Filter to see others.`;
+  return [columns, page.next && h("small", {}, note)];
+}
+
+function renderColumn(status, items, onMove) {
+  const attributes = {
+    class: "column",
+    "aria-label": statusLabel(status),
+    ondragover: (event) => event.preventDefault(), // This is what allows a drop.
+    ondrop: (event) => {
+      event.preventDefault();
+      onMove(event.dataTransfer.getData("text/plain"), status);
+    },
+  };
+  const heading = h("h3", {}, `${statusLabel(status)} · ${items.length}`);
+  return h("section", attributes, heading, items.map(renderCard));
+}
+
+function renderCard(item) {
+  const attributes = {
+    class: "item",
+    href: itemUrl(item.id),
+    draggable: String(session.may_write),
+    ondragstart: (event) => event.dataTransfer.setData("text/plain", item.id),
+  };
+  const labels = [`P${item.priority}`, item.type, item.assignee, ...item.tags].filter(Boolean);
+  return h("a", attributes, h("b", {}, item.title), h("small", {}, labels.join(" · ")));
+}
+
+function renderDenial(error, status) {
+  const messages = error.denied?.length ? error.denied : [error.message];
+  return [
+    h("b", {}, `It cannot move to ${statusLabel(status)}`),
+    messages.map((message) => h("div", {}, message)),
+  ];
+}
+
+function openCreateDialog(onCreated) {
+  const title = h("input", { required: true, autocomplete: "off" });
+  const assignee = h("input", { autocomplete: "off" });
+  openDialog({
+    title: "New item",
+    content: [field("Title", title), field("Assignee", assignee, "Optional.")],
+    submitLabel: "Create",
+    async onSubmit() {
+      await sendJson("POST", "items", { title: title.value, assignee: assignee.value });
+      await onCreated();
+    },
+  });
 }

@@ -1,53 +1,97 @@
-// Chooses the view that the address names.
+// Shows the view that the URL names.
+//
+// A view is a function `show(container, params, signal)`. `params` holds the URL's query
+// parameters, and `signal` is aborted when the user leaves the view.
 
-import { get } from "./api.js";
+import { RETRY_MS } from "./api.js";
 import { showComparison } from "./compare.js";
-import { h, set } from "./dom.js";
+import { emptyState } from "./components.js";
+import { h, setChildren } from "./dom.js";
 import { showItems } from "./items.js";
-import { address, empty, session } from "./parts.js";
+import { pageUrl } from "./navigation.js";
 import { showReactors } from "./reactors.js";
 import { showRun } from "./run.js";
 import { showRuns } from "./runs.js";
+import { loadSession, session } from "./session.js";
 import { showSources } from "./sources.js";
 import { showWorkers } from "./workers.js";
 
+const DEFAULT_SECTION = "runs";
 const SECTIONS = {
-  runs: ["Runs", showRuns],
-  items: ["Items", showItems],
-  sources: ["Sources", showSources],
-  reactors: ["Reactors", showReactors],
-  workers: ["Workers", showWorkers],
+  runs: { title: "Runs", show: showRuns },
+  items: { title: "Items", show: showItems },
+  sources: { title: "Sources", show: showSources },
+  reactors: { title: "Reactors", show: showReactors },
+  workers: { title: "Workers", show: showWorkers },
 };
-let leaving = new AbortController();
+
+let viewController = new AbortController();
 
 async function route() {
-  leaving.abort();
-  const { signal } = (leaving = new AbortController());
-  const values = Object.fromEntries(new URLSearchParams(location.search));
-  const name = Object.hasOwn(SECTIONS, values.view) ? values.view : "runs";
-  const view = document.getElementById("view");
-  set(document.getElementById("sections"), Object.entries(SECTIONS).map(([key, [title]]) =>
-    h("a", { href: address({ view: key === "runs" ? "" : key }), "aria-current": key === name && "page" }, title)));
-  document.title = `${SECTIONS[name][0]} · wakeline`;
-  const show = values.compare ? showComparison : values.run ? showRun : SECTIONS[name][1];
+  viewController.abort();
+  viewController = new AbortController();
+  const { signal } = viewController;
+
+  const params = Object.fromEntries(new URLSearchParams(location.search));
+  const sectionName = Object.hasOwn(SECTIONS, params.view) ? params.view : DEFAULT_SECTION;
+  renderNavigation(sectionName);
+  document.title = `${SECTIONS[sectionName].title} · wakeline`;
+
+  const container = document.getElementById("view");
   try {
-    if (!session.actor) Object.assign(session, await get("session", {}, signal));
-    set(document.getElementById("session"),
-      `${session.namespace} · ${session.actor}${session.may_write ? "" : " · read only"}`);
-    await show(view, values, signal);
+    await loadSession(signal);
+    renderSession();
+    const show = chooseView(params, sectionName);
+    await show(container, params, signal);
   } catch (error) {
     if (signal.aborted) return;
-    set(view, empty("This cannot be shown", h("p", {}, error.message), h("a", { href: "/" }, "All runs")));
-    if (error.status === 0 || error.status === 503) setTimeout(() => signal.aborted || route(), 2000);
+    renderError(container, error);
+    const isOutage = error.status === 0 || error.status === 503;
+    if (isOutage) routeAgainLater(signal);
   }
 }
 
-addEventListener("click", (event) => {
+function chooseView(params, sectionName) {
+  if (params.compare) return showComparison;
+  if (params.run) return showRun;
+  return SECTIONS[sectionName].show;
+}
+
+function routeAgainLater(signal) {
+  setTimeout(() => {
+    if (!signal.aborted) route();
+  }, RETRY_MS);
+}
+
+function renderNavigation(currentName) {
+  const links = Object.entries(SECTIONS).map(([name, { title }]) => {
+    const href = pageUrl(name === DEFAULT_SECTION ? {} : { view: name });
+    return h("a", { href, "aria-current": name === currentName && "page" }, title);
+  });
+  setChildren(document.getElementById("sections"), links);
+}
+
+function renderSession() {
+  const parts = [session.namespace, session.actor];
+  if (!session.may_write) parts.push("read only");
+  setChildren(document.getElementById("session"), parts.join(" · "));
+}
+
+function renderError(container, error) {
+  const homeLink = h("a", { href: "/" }, "All runs");
+  setChildren(container, emptyState("This cannot be shown", h("p", {}, error.message), homeLink));
+}
+
+/** Follows a link to another view without loading the page again. */
+function interceptLinkClick(event) {
   const link = event.target.closest("a[href]");
-  if (link?.pathname !== "/" || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  const opensElsewhere = event.ctrlKey || event.metaKey || event.shiftKey;
+  if (link?.pathname !== "/" || opensElsewhere) return;
   event.preventDefault();
   history.pushState(null, "", link.href);
   route();
-});
+}
+
+addEventListener("click", interceptLinkClick);
 addEventListener("popstate", route);
 route();

@@ -1,78 +1,142 @@
-// The reactors, and one of them at any position.
+// The list of reactors, and the view of one reactor at any position.
 
-import { get, poll, post } from "./api.js";
-import { h, set } from "./dom.js";
-import { action, address, block, empty, runLink, section, table } from "./parts.js";
+import { get, post, startPolling } from "./api.js";
+import {
+  actionButton,
+  badge,
+  emptyStateWithExample,
+  errorAlert,
+  errorParagraph,
+  jsonBlock,
+  mutedParagraph,
+  PositionSlider,
+  runLink,
+  section,
+  tableCard,
+  toolbar,
+} from "./components.js";
+import { h, setChildren } from "./dom.js";
+import { pageUrl } from "./navigation.js";
 
-const TONES = { active: "completed", paused: "paused", removed: "skipped" };
-const status = (reactor) => h("span", { class: `pill ${TONES[reactor.status]}` }, reactor.status);
-const rule = ({ definition }) =>
-  `${definition.when} of ${Object.keys(definition.accumulators).join(", ")} (${definition.inputs})`;
-const errors = (reactor) => Object.entries(reactor.last?.errors ?? {}).map(([graph, error]) =>
-  h("p", { class: "complaint" }, `${graph}: ${error.message}`));
+const COLOUR_BY_STATUS = { active: "completed", paused: "paused", removed: "skipped" };
 
-function firing({ last }) {
-  if (!last) return section("Last firing", h("p", { class: "muted" }, "It has not fired yet."));
+export async function showReactors(container, params, signal) {
+  if (params.name) {
+    await showReactor(container, params, signal);
+    return;
+  }
+  const content = h("div");
+  await startPolling(signal, async () => {
+    const { items: reactors } = await get("reactors", {}, signal);
+    setChildren(content, renderList(reactors));
+  });
+  setChildren(container, h("div", { class: "page" }, toolbar(h("h1", {}, "Reactors")), content));
+}
+
+function renderList(reactors) {
+  if (!reactors.length) {
+    const advice = "A worker defines those of its files:";
+    const example = 'prices = Reactor("prices", ["price"])';
+    return emptyStateWithExample("No reactors yet", advice, example);
+  }
+  const rows = reactors.map((reactor) => [
+    h("a", { href: pageUrl({ view: "reactors", name: reactor.name }) }, reactor.name),
+    [reactorBadge(reactor), renderErrors(reactor.last)],
+    describeFiringRule(reactor.definition),
+    reactor.firings.toLocaleString(),
+    reactor.backlog.toLocaleString(),
+  ]);
+  return tableCard(["Reactor", "Status", "Fires on", "Firings", "Backlog"], rows);
+}
+
+async function showReactor(container, params, signal) {
+  const path = `reactors/${encodeURIComponent(params.name)}`;
+  const heading = toolbar();
+  const errorMessage = errorAlert();
+  const slider = new PositionSlider(seek);
+  const card = h("div", { class: "card" });
+  let pinnedPosition = Number.parseInt(params.at) || null; // Null follows the latest position.
+  let latest = null;
+  let requestedPosition = null;
+
+  async function refresh() {
+    const previousStatus = latest?.status;
+    latest = await get(path, {}, signal);
+    if (latest.status !== previousStatus) setChildren(heading, renderHeading(latest, sendCommand));
+    await render();
+  }
+
+  async function sendCommand(command) {
+    try {
+      await post(`${path}/${command}`);
+    } catch (error) {
+      setChildren(errorMessage, error.message);
+      return;
+    }
+    await refresh();
+  }
+
+  function seek(position) {
+    pinnedPosition = position < latest.position ? position : null;
+    const url = pageUrl({ view: "reactors", name: params.name, at: pinnedPosition });
+    history.replaceState(null, "", url);
+    render();
+  }
+
+  async function render() {
+    const position = pinnedPosition ?? latest.position;
+    slider.update(position, latest.position);
+    if (position === requestedPosition) return;
+    requestedPosition = position;
+    const content = await loadContent();
+    // The slider may have moved again while this request was under way.
+    if (position === requestedPosition) setChildren(card, content);
+  }
+
+  async function loadContent() {
+    try {
+      const state = pinnedPosition ? await get(path, { at: pinnedPosition }, signal) : latest;
+      return [section("Values", jsonBlock(state.values)), renderFiring(state.last)];
+    } catch (error) {
+      return errorParagraph(error.message);
+    }
+  }
+
+  await startPolling(signal, refresh);
+  const sliderRow = toolbar(slider.input, slider.label);
+  setChildren(container, h("div", { class: "page" }, heading, errorMessage, sliderRow, card));
+}
+
+function renderHeading(reactor, sendCommand) {
+  const button = (label, command) => actionButton(label, () => sendCommand(command));
   return [
-    section(`Inputs of firing ${last.number}, at position ${last.position}`, block(last.inputs)),
-    section("Outputs", block(last.outputs), errors({ last }),
-      last.runs.length > 0 && h("p", { class: "causes" }, "Started ", last.runs.map(runLink))),
+    h("h1", {}, reactor.name),
+    reactorBadge(reactor),
+    h("span", { class: "muted grow" }, describeFiringRule(reactor.definition)),
+    reactor.status === "active" && [button("Fire", "fire"), button("Pause", "pause")],
+    reactor.status === "paused" && button("Resume", "resume"),
   ];
 }
 
-async function showReactor(view, values, signal) {
-  const path = `reactors/${encodeURIComponent(values.name)}`;
-  const [heading, body, readout] = [h("div", { class: "bar" }), h("div", { class: "card" }), h("output")];
-  const complaint = h("p", { class: "complaint", role: "alert" });
-  const slider = h("input", { type: "range", min: 1, "aria-label": "Position", oninput: travel });
-  let [at, latest, drawn] = [Number.parseInt(values.at) || null, null, null];
-
-  function travel() {
-    at = slider.valueAsNumber < latest.position ? slider.valueAsNumber : null;
-    history.replaceState(null, "", address({ view: "reactors", name: values.name, at }));
-    draw();
-  }
-
-  async function draw() {
-    const wanted = at ?? latest.position;
-    Object.assign(slider, { max: latest.position, value: wanted });
-    slider.style.setProperty("--done", `${(100 * (wanted - 1)) / (latest.position - 1 || 1)}%`);
-    set(readout, h("b", {}, wanted.toLocaleString()), ` of ${latest.position.toLocaleString()}`);
-    if (drawn === (drawn = wanted)) return;
-    const parts = await (at ? get(path, { at }, signal) : Promise.resolve(latest)).then(
-      (state) => [section("Values", block(state.values)), firing(state)],
-      (error) => h("p", { class: "complaint" }, error.message));
-    if (drawn === wanted) set(body, parts);
-  }
-
-  async function refresh() {
-    const earlier = latest?.status;
-    latest = await get(path, {}, signal);
-    const steer = (label) => action(label, () =>
-      post(`${path}/${label.toLowerCase()}`).then(refresh, (error) => set(complaint, error.message)));
-    if (earlier !== latest.status) {
-      set(heading, h("h1", {}, latest.name), status(latest), h("span", { class: "muted grow" }, rule(latest)),
-        latest.status === "active" && [steer("Fire"), steer("Pause")], latest.status === "paused" && steer("Resume"));
-    }
-    await draw();
-  }
-
-  await poll(signal, refresh);
-  set(view, h("div", { class: "sheet" }, heading, complaint, h("div", { class: "bar" }, slider, readout), body));
+function renderFiring(firing) {
+  if (!firing) return section("Last firing", mutedParagraph("It has not fired yet."));
+  const { number, position, inputs, outputs, runs } = firing;
+  const runLinks = runs.length > 0 && h("p", { class: "causes" }, "Started ", runs.map(runLink));
+  return [
+    section(`Inputs of firing ${number}, at position ${position}`, jsonBlock(inputs)),
+    section("Outputs", jsonBlock(outputs), renderErrors(firing), runLinks),
+  ];
 }
 
-export async function showReactors(view, values, signal) {
-  if (values.name) return showReactor(view, values, signal);
-  const content = h("div");
-  await poll(signal, async () => {
-    const rows = (await get("reactors", {}, signal)).items.map((one) => [
-      h("a", { href: address({ view: "reactors", name: one.name }) }, one.name),
-      [status(one), errors(one)], rule(one), one.firings.toLocaleString(), one.backlog.toLocaleString(),
-    ]);
-    set(content, rows.length
-      ? h("div", { class: "card flush" }, table(["Reactor", "Status", "Fires on", "Firings", "Backlog"], rows))
-      : empty("No reactors yet", h("p", {}, "A worker defines those of its files:"),
-        h("pre", {}, 'prices = Reactor("prices", ["price"])')));
-  });
-  set(view, h("div", { class: "sheet" }, h("div", { class: "bar" }, h("h1", {}, "Reactors")), content));
+function renderErrors(firing) {
+  const errors = Object.entries(firing?.errors ?? {});
+  return errors.map(([graph, error]) => errorParagraph(`${graph}: ${error.message}`));
+}
+
+function reactorBadge({ status }) {
+  return badge(COLOUR_BY_STATUS[status], status);
+}
+
+function describeFiringRule({ when, accumulators, inputs }) {
+  return `${when} of ${Object.keys(accumulators).join(", ")} (${inputs})`;
 }

@@ -1,175 +1,314 @@
-// One run: its graph, its slider, and all that follows the slider.
+// The view of one run: its graph, its side panel, and the slider that moves both through time.
 
-import { controls } from "./controls.js";
-import { h, set } from "./dom.js";
+import { RETRY_MS } from "./api.js";
+import {
+  errorParagraph,
+  PositionSlider,
+  runLink,
+  spacer,
+  statusBadge,
+  timeAgo,
+  toolbar,
+} from "./components.js";
+import { renderControls } from "./controls.js";
+import { h, setChildren } from "./dom.js";
+import { EventList } from "./event-list.js";
+import { shortId } from "./format.js";
 import { Graph } from "./graph.js";
-import { aboutRun, aboutTask } from "./inspector.js";
-import { address, ago, pill, runLink } from "./parts.js";
-import { ENDED, RunRecord } from "./record.js";
-import { EventList, Timeline } from "./strips.js";
+import { loadRunDetails, loadTaskDetails } from "./inspector.js";
+import { pageUrl } from "./navigation.js";
+import { RunHistory } from "./run-history.js";
+import { Timeline } from "./timeline.js";
 
-const declared = (name) => name.split(/[[:]/)[0];
+const DETAILS_DELAY_MS = 90;
+const PLAYBACK_STEP_MS = 140;
+const MAX_PLAYBACK_STEPS = 150;
+const SHIFT_KEY_STEP = 10;
 
-const SETTLE_MS = 90;
-const PLAY_MS = 140;
-const LONGEST_PLAY_STEPS = 150;
+export async function showRun(container, params, signal) {
+  const run = await RunHistory.load(params.run, signal);
+  document.title = `${run.definition.name} ${shortId(run.id)} · wakeline`;
+  new RunView(run, params, signal).mount(container);
+}
 
 class RunView {
-  /** The position in view, or null to stay with the latest. */
-  at = null;
-  task = null;
+  #run;
+  #signal;
+  /** The position that the user has moved to, or null to follow the latest. */
+  #pinnedPosition = null;
+  #selectedTask = null;
 
-  constructor(record, values, signal) {
-    Object.assign(this, { record, signal });
-    this.graph = new Graph(record.definition, (name) => this.select(name === this.task ? null : name));
-    this.strips = {
-      Events: new EventList(record, (event) => { this.select(event.task); this.travel(event.position); }),
-      Timeline: new Timeline(record, (name) => this.select(name)),
+  #graph;
+  /** The `EventList` and the `Timeline`, by the label of their tab. */
+  #tabs;
+  #activeTab;
+  #tabButtons;
+  #tabPanel = h("div", { class: "tab-panel" });
+  #status = h("span", { "data-role": "status" });
+  #controls = h("div", { class: "buttons" });
+  #sidePanel = h("aside", { "aria-label": "Details" });
+  #slider = new PositionSlider((position) => this.#stopAndSeek(position));
+  #playButton = h("button", { class: "round", onclick: () => this.#togglePlayback() });
+  #latestButton = h("button", { onclick: () => this.#seek(this.#run.head) });
+
+  #playbackTimer = null;
+  /** The status of the run that the controls were rendered for. */
+  #controlsStatus = null;
+  /** The task and the position that the side panel shows. */
+  #detailsKey = null;
+  #isDetailsUpdateScheduled = false;
+  #isDetailsThrottled = false;
+
+  constructor(run, params, signal) {
+    this.#run = run;
+    this.#signal = signal;
+    const position = Number.parseInt(params.at);
+    if (position >= 1 && position < run.head) this.#pinnedPosition = position;
+    if (hasTask(run, params.task)) this.#selectedTask = params.task;
+
+    this.#graph = new Graph(run.definition, (task) => this.#toggleSelection(task));
+    this.#tabs = {
+      Events: new EventList(run, (event) => this.#goToEvent(event)),
+      Timeline: new Timeline(run, (task) => this.#select(task)),
     };
-    this.element = this.#build();
-    const at = Number.parseInt(values.at);
-    this.at = at >= 1 && at < record.head ? at : null;
-    this.task = Object.hasOwn(record.definition.tasks, values.task) || (values.task && record.byTask.has(values.task)) ? values.task : null;
-    addEventListener("keydown", (event) => this.#onKey(event), { signal });
-    signal.addEventListener("abort", () => this.#stop());
+    this.#tabButtons = Object.keys(this.#tabs).map((label) =>
+      h("button", { onclick: () => this.#openTab(label) }, label),
+    );
+    this.#labelPlayButton("▶", "Play");
   }
 
-  get position() { return this.at ?? this.record.head; }
+  /** Puts the view in the document, and keeps it up to date until the signal is aborted. */
+  mount(container) {
+    const signal = this.#signal;
+    // The graph and the event list measure themselves, so they must be in the document first.
+    setChildren(container, this.#renderLayout());
+    this.#openTab("Events");
+    this.#update();
+    this.#graph.fit();
+    this.#revealAndSelect(this.#selectedTask);
 
-  #build() {
-    const { record } = this;
-    const { data, time } = record.events[0];
-    this.status = h("span", { "data-role": "status" });
-    this.buttons = h("div", { class: "buttons" });
-    this.side = h("aside", { "aria-label": "Details" });
-    this.readout = h("output");
-    this.strip = h("div", { class: "strip" });
-    this.playButton = h("button", { class: "round", "aria-label": "Play", onclick: () => this.#play() }, "▶");
-    this.latest = h("button", { onclick: () => this.travel(record.head) }, "Latest");
-    this.slider = h("input", {
-      type: "range", min: 1, "aria-label": "Position",
-      oninput: () => { this.#stop(); this.travel(this.slider.valueAsNumber); },
-    });
-    this.tabs = Object.keys(this.strips).map((name) => h("button", { onclick: () => this.open(name) }, name));
-    return h("div", { class: "run" },
-      h("div", { class: "bar heading" },
-        h("h1", {}, h("a", { class: "plain", href: address({ workflow: data.workflow }) }, data.workflow)),
-        h("span", { class: "mono muted", title: record.id }, record.id.slice(0, 8)), this.status,
-        h("span", { class: "muted" }, ago(time), data.key && ` · key ${data.key}`,
-          data.parent && [" · child of ", runLink(data.parent.run)],
-          data.origin && [" · forked from ", runLink(data.origin.run)]),
-        h("span", { class: "grow" }), this.buttons),
-      this.graph.element, this.side,
-      h("div", { class: "deck" },
-        h("div", { class: "bar" }, this.playButton, this.slider, this.readout, this.latest,
-          h("div", { class: "tabs" }, this.tabs)),
-        this.strip));
+    addEventListener("keydown", (event) => this.#onKeyDown(event), { signal });
+    signal.addEventListener("abort", () => this.#stopPlayback());
+    this.#run.follow(signal, () => this.#update());
   }
 
-  open(name) {
-    this.shown = this.strips[name];
-    this.tabs.forEach((tab) => tab.setAttribute("aria-pressed", tab.textContent === name));
-    set(this.strip, this.shown.element);
-    this.shown.show(this.position);
+  get #position() {
+    return this.#pinnedPosition ?? this.#run.head;
   }
 
-  travel(position) {
-    this.at = position >= this.record.head ? null : Math.max(1, position);
-    this.draw();
+  #renderLayout() {
+    const playbackToolbar = toolbar(
+      this.#playButton,
+      this.#slider.input,
+      this.#slider.label,
+      this.#latestButton,
+      h("div", { class: "tabs" }, this.#tabButtons),
+    );
+    const playback = h("div", { class: "playback" }, playbackToolbar, this.#tabPanel);
+    const heading = renderHeading(this.#run, this.#status, this.#controls);
+    return h("div", { class: "run" }, heading, this.#graph.element, this.#sidePanel, playback);
   }
 
-  select(task) {
-    this.task = task;
-    this.graph.select(task && declared(task));
-    this.#inspect();
-  }
-
-  draw() {
-    const { record, position } = this;
-    const status = record.statusAt(null, record.head);
-    const event = record.events[position - 1];
-    this.graph.paint((name) => record.statusAt(name, position));
-    set(this.status, pill(record.statusAt(null, position)));
-    if (this.steerable !== (this.steerable = status)) {
-      set(this.buttons, controls(record, () => [this.position, this.task]));
+  #openTab(label) {
+    this.#activeTab = this.#tabs[label];
+    for (const button of this.#tabButtons) {
+      button.setAttribute("aria-pressed", button.textContent === label);
     }
-    Object.assign(this.slider, { max: record.head, value: position });
-    this.slider.style.setProperty("--done", `${(100 * (position - 1)) / (record.head - 1 || 1)}%`);
-    this.slider.setAttribute("aria-valuetext", `${position}: ${event.type} ${event.task ?? ""}`);
-    set(this.readout, h("b", {}, position.toLocaleString()), ` of ${record.head.toLocaleString()}`);
-    this.latest.disabled = this.at === null;
-    this.latest.textContent = ENDED.has(status) ? "End" : "Live";
-    this.shown.show(position);
-    this.timer ??= setTimeout(() => { this.timer = null; this.#inspect(); }, SETTLE_MS);
+    setChildren(this.#tabPanel, this.#activeTab.element);
+    this.#activeTab.update(this.#position);
   }
 
-  /** Brings the side panel and the address up to date, with one request under way at a time. */
-  async #inspect() {
-    const { record, task, at, position, signal } = this;
-    const wanted = `${task} ${position}`;
-    if (this.inspecting || signal.aborted) return;
-    const here = address({ run: record.id, at, task });
-    if (here !== location.pathname + location.search) history.replaceState(null, "", here);
-    if (this.inspected === wanted) return;
-    const select = (name) => { if (name) this.graph.reveal(declared(name)); this.select(name); };
-    this.inspecting = true;
-    this.side.setAttribute("aria-busy", "true");
-    const began = performance.now();
+  #seek(position) {
+    this.#pinnedPosition = position < this.#run.head ? Math.max(1, position) : null;
+    this.#update();
+  }
+
+  #stopAndSeek(position) {
+    this.#stopPlayback();
+    this.#seek(position);
+  }
+
+  #goToEvent(event) {
+    this.#select(event.task);
+    this.#seek(event.position);
+  }
+
+  /** Selects a task, or the run as a whole if `task` is null. */
+  #select(task) {
+    this.#selectedTask = task;
+    this.#graph.select(task && declaredName(task));
+    this.#updateDetails();
+  }
+
+  #toggleSelection(task) {
+    this.#select(task === this.#selectedTask ? null : task);
+  }
+
+  #revealAndSelect(task) {
+    if (task) this.#graph.reveal(declaredName(task));
+    this.#select(task);
+  }
+
+  /** Brings everything up to date with the position and with the run's events. */
+  #update() {
+    const run = this.#run;
+    const position = this.#position;
+    const event = run.events[position - 1];
+    this.#graph.setStatuses((task) => run.statusAt(task, position));
+    setChildren(this.#status, statusBadge(run.statusAt(null, position)));
+    this.#updateControls();
+    this.#slider.update(position, run.head);
+    const spokenPosition = `${position}: ${event.type} ${event.task ?? ""}`;
+    this.#slider.input.setAttribute("aria-valuetext", spokenPosition);
+    this.#latestButton.disabled = this.#pinnedPosition === null;
+    this.#latestButton.textContent = run.hasEnded ? "End" : "Live";
+    this.#activeTab.update(position);
+    this.#scheduleDetailsUpdate();
+  }
+
+  #updateControls() {
+    if (this.#controlsStatus === this.#run.status) return;
+    this.#controlsStatus = this.#run.status;
+    const getSelection = () => ({ position: this.#position, task: this.#selectedTask });
+    setChildren(this.#controls, renderControls(this.#run, getSelection));
+  }
+
+  #scheduleDetailsUpdate() {
+    if (this.#isDetailsUpdateScheduled) return;
+    this.#isDetailsUpdateScheduled = true;
+    setTimeout(() => {
+      this.#isDetailsUpdateScheduled = false;
+      this.#updateDetails();
+    }, DETAILS_DELAY_MS);
+  }
+
+  /** Brings the URL and the side panel up to date, with at most one load under way. */
+  async #updateDetails() {
+    if (this.#isDetailsThrottled || this.#signal.aborted) return;
+    this.#updateUrl();
+    const key = `${this.#selectedTask} ${this.#position}`;
+    if (key === this.#detailsKey) return;
+
+    this.#isDetailsThrottled = true;
+    this.#sidePanel.setAttribute("aria-busy", "true");
+    const startedAt = performance.now();
+    let delayMs;
     try {
-      const moment = at ?? (ENDED.has(this.steerable) ? position : null);
-      set(this.side, await (task ? aboutTask(record, task, moment, signal, select) : aboutRun(record, moment, signal, select)));
-      this.inspected = wanted;
+      setChildren(this.#sidePanel, await this.#loadDetails());
+      this.#detailsKey = key;
+      // Wait as long as the load took, so that a large run does not keep the server busy.
+      delayMs = Math.max(performance.now() - startedAt, DETAILS_DELAY_MS);
     } catch (error) {
-      set(this.side, h("p", { class: "complaint" }, error.message));
+      setChildren(this.#sidePanel, errorParagraph(error.message));
+      delayMs = RETRY_MS;
     }
-    this.side.removeAttribute("aria-busy");
-    // A large run costs the server more to explain, so it is asked less often.
-    const rest = this.inspected === wanted ? Math.max(performance.now() - began, SETTLE_MS) : 2000;
-    setTimeout(() => { this.inspecting = false; this.#inspect(); }, rest);
+    this.#sidePanel.removeAttribute("aria-busy");
+    setTimeout(() => {
+      this.#isDetailsThrottled = false;
+      this.#updateDetails(); // The position or the selection may have changed meanwhile.
+    }, delayMs);
   }
 
-  #play() {
-    if (this.playing) return this.#stop();
-    if (this.at === null) this.travel(1);
-    const step = Math.ceil(this.record.head / LONGEST_PLAY_STEPS);
-    this.playing = setInterval(() => (this.at === null ? this.#stop() : this.travel(this.at + step)), PLAY_MS);
-    this.#label("Stop playing", "❚❚");
+  #loadDetails() {
+    const run = this.#run;
+    const task = this.#selectedTask;
+    // With no position, the server also says whether a live worker serves the run.
+    const at = run.hasEnded ? this.#position : this.#pinnedPosition;
+    const onSelect = (other) => this.#revealAndSelect(other);
+    if (task) return loadTaskDetails(run, task, at, this.#signal, onSelect);
+    return loadRunDetails(run, at, this.#signal, onSelect);
   }
 
-  #stop() {
-    this.playing = clearInterval(this.playing);
-    this.#label("Play", "▶");
+  #updateUrl() {
+    const url = pageUrl({ run: this.#run.id, at: this.#pinnedPosition, task: this.#selectedTask });
+    if (url !== location.pathname + location.search) history.replaceState(null, "", url);
   }
 
-  #label(label, mark) {
-    set(this.playButton, mark).setAttribute("aria-label", label);
+  #togglePlayback() {
+    if (this.#playbackTimer) {
+      this.#stopPlayback();
+    } else {
+      this.#startPlayback();
+    }
   }
 
-  #onKey(event) {
-    const typing = event.target.closest("input, textarea, select, dialog");
-    if (typing || event.altKey || event.ctrlKey || event.metaKey) return;
-    const step = event.shiftKey ? 10 : 1;
-    const { position, record } = this;
-    const target = { ArrowLeft: position - step, ArrowRight: position + step, Home: 1, End: record.head }[event.key];
-    if (target !== undefined) {
-      this.#stop();
-      this.travel(target);
-    } else if (event.key === " " && !event.target.closest("button, a")) this.#play();
-    else if (event.key === "Escape") this.select(null);
-    else return;
+  #startPlayback() {
+    if (this.#pinnedPosition === null) this.#seek(1);
+    const step = Math.ceil(this.#run.head / MAX_PLAYBACK_STEPS);
+    this.#playbackTimer = setInterval(() => {
+      if (this.#pinnedPosition === null) {
+        this.#stopPlayback();
+      } else {
+        this.#seek(this.#pinnedPosition + step);
+      }
+    }, PLAYBACK_STEP_MS);
+    this.#labelPlayButton("❚❚", "Stop playing");
+  }
+
+  #stopPlayback() {
+    clearInterval(this.#playbackTimer);
+    this.#playbackTimer = null;
+    this.#labelPlayButton("▶", "Play");
+  }
+
+  #labelPlayButton(icon, label) {
+    setChildren(this.#playButton, icon);
+    this.#playButton.setAttribute("aria-label", label);
+  }
+
+  #onKeyDown(event) {
+    const isTyping = event.target.closest("input, textarea, select, dialog");
+    if (isTyping || event.altKey || event.ctrlKey || event.metaKey) return;
+    const step = event.shiftKey ? SHIFT_KEY_STEP : 1;
+    switch (event.key) {
+      case "ArrowLeft":
+        this.#stopAndSeek(this.#position - step);
+        break;
+      case "ArrowRight":
+        this.#stopAndSeek(this.#position + step);
+        break;
+      case "Home":
+        this.#stopAndSeek(1);
+        break;
+      case "End":
+        this.#stopAndSeek(this.#run.head);
+        break;
+      case "Escape":
+        this.#select(null);
+        break;
+      case " ":
+        if (event.target.closest("button, a")) return; // The key belongs to the focused control.
+        this.#togglePlayback();
+        break;
+      default:
+        return;
+    }
     event.preventDefault();
   }
 }
 
-export async function showRun(view, values, signal) {
-  const record = await RunRecord.load(values.run, signal);
-  const run = new RunView(record, values, signal);
-  document.title = `${record.definition.name} ${record.id.slice(0, 8)} · wakeline`;
-  set(view, run.element);
-  run.open("Events");
-  run.draw();
-  run.graph.fit();
-  if (run.task) run.graph.reveal(declared(run.task));
-  run.select(run.task);
-  record.follow(signal, () => run.draw());
+function renderHeading(run, status, controls) {
+  const { data, time } = run.events[0];
+  const href = pageUrl({ workflow: data.workflow });
+  const title = h("h1", {}, h("a", { class: "plain", href }, data.workflow));
+  const id = h("span", { class: "mono muted", title: run.id }, shortId(run.id));
+  const details = h(
+    "span",
+    { class: "muted" },
+    timeAgo(time),
+    data.key && ` · key ${data.key}`,
+    data.parent && [" · child of ", runLink(data.parent.run)],
+    data.origin && [" · forked from ", runLink(data.origin.run)],
+  );
+  return h("div", { class: "toolbar heading" }, title, id, status, details, spacer(), controls);
+}
+
+function hasTask(run, name) {
+  if (!name) return false;
+  return Object.hasOwn(run.definition.tasks, name) || run.eventsByTask.has(name);
+}
+
+/** Returns the task in the graph that `each[3]` or `charge:compensate` belongs to. */
+function declaredName(task) {
+  return task.split(/[[:]/)[0];
 }

@@ -1,86 +1,152 @@
-// The list of runs, and the form that starts one.
+// The list of runs, and the dialog that starts one.
 
-import { get, poll, post } from "./api.js";
-import { h, set } from "./dom.js";
+import { get, post, startPolling } from "./api.js";
 import {
-  action, address, ago, ask, count, duration, empty, field, go, instant, objectText, pill, runLink, table,
-} from "./parts.js";
+  actionButton,
+  emptyState,
+  emptyStateWithExample,
+  runLink,
+  spacer,
+  statusBadge,
+  tableCard,
+  timeAgo,
+  toolbar,
+} from "./components.js";
+import { field, jsonObjectText, jsonTextarea, openDialog } from "./dialog.js";
+import { h, setChildren } from "./dom.js";
+import { formatElapsed, MINUTE_MS, pluralise } from "./format.js";
+import { navigate, pageUrl } from "./navigation.js";
 
-function askToStart(workflows, chosen) {
-  const name = h("select", {}, workflows.map((one) => h("option", { selected: one.name === chosen }, one.name)));
-  const input = h("textarea", { rows: 5, spellcheck: "false", placeholder: "{}" });
-  const key = h("input", { autocomplete: "off" });
-  const fields = [
-    field("Workflow", name),
-    field("Input", input, "A JSON object. It may be left empty."),
-    field("Key", key, "Optional. A repeat with the same key gives the same run."),
-  ];
-  ask("Start a run", fields, "Start", async () => {
-    const body = `{"workflow": ${JSON.stringify(name.value)}, "input": ${objectText(input, "The input")}}`;
-    const bytes = String.fromCharCode(...new TextEncoder().encode(key.value));
-    go({ run: (await post("runs", body, bytes ? { "Idempotency-Key": bytes } : {})).id });
-  });
-}
-
-function welcome(workflows) {
-  if (!workflows.length) {
-    return empty("No workflow is registered yet",
-      h("p", {}, "Give the server a workflow file, or start a worker on one:"),
-      h("pre", {}, "wakeline serve orders.yaml"));
-  }
-  return empty("No runs yet",
-    h("p", {}, "Start one. Then drag the slider to travel through it, and click a task to ask why."),
-    h("div", { class: "cards" }, workflows.map((one) =>
-      h("article", { class: "card" },
-        h("h3", {}, one.name),
-        h("p", {}, one.description ?? ""),
-        h("small", {}, `${count(one.tasks, "task")} · ${count(one.workers, "worker")}`),
-        action(`Start ${one.name}`, () => askToStart(workflows, one.name), "primary")))));
-}
-
-function listing(page, { workflow, status, cursor }) {
-  const rows = page.items.map((run) => [
-    runLink(run.id),
-    h("a", { class: "plain", href: address({ run: run.id }), tabindex: -1 }, run.workflow),
-    pill(run.status),
-    ago(run.created_at),
-    run.ended_at ? duration(instant(run.ended_at) - instant(run.created_at)) : "",
-    run.key ?? (run.parent && ["child of ", runLink(run.parent)]),
-  ]);
-  return [
-    rows.length
-      ? h("div", { class: "card flush" }, table(["Run", "Workflow", "Status", "Created", "Took", "Key"], rows))
-      : empty("No run matches", h("a", { href: "/" }, "Show all runs")),
-    h("p", { class: "pager" },
-      cursor && h("a", { href: address({ workflow, status }) }, "← Newest"),
-      page.next && h("a", { href: address({ workflow, status, cursor: page.next }) }, "Older →")),
-  ];
-}
-
-export async function showRuns(view, values, signal) {
-  const { workflow, status, cursor } = values;
+export async function showRuns(container, params, signal) {
+  const { workflow, status, cursor } = params;
   const { items: workflows } = await get("workflows", {}, signal);
   const filters = h("nav", { class: "chips", "aria-label": "Status" });
   const content = h("div");
-  let shown = "";
-  await poll(signal, async () => {
+  let renderedKey = "";
+
+  async function refresh() {
     const page = await get("runs", { workflow, status, cursor }, signal);
-    // Drawing the same again would take the keyboard's focus away.
-    const now = JSON.stringify([page, Math.floor(Date.now() / 60e3)]);
-    if (shown === (shown = now)) return;
-    const total = Object.values(page.counts).reduce((sum, number) => sum + number);
-    const chip = (name, number) =>
-      h("a", { href: address({ workflow, status: name }), "aria-current": name === status && "true" },
-        name ?? "all", h("b", {}, number.toLocaleString()));
-    set(filters, total > 0 && [chip(undefined, total), Object.entries(page.counts).map((pair) => chip(...pair))]);
-    set(content, total || workflow ? listing(page, values) : welcome(workflows));
-  });
-  const choose = h("select",
-    { "aria-label": "Workflow", onchange: () => go({ workflow: choose.value, status }) },
+    // Rendering takes away the keyboard's focus, so unchanged runs are rendered only once a
+    // minute, to update their ages.
+    const key = JSON.stringify([page, Math.floor(Date.now() / MINUTE_MS)]);
+    if (key === renderedKey) return;
+    renderedKey = key;
+
+    const total = Object.values(page.counts).reduce((sum, count) => sum + count);
+    setChildren(filters, total > 0 && renderStatusFilters(page.counts, total, params));
+    setChildren(content, total || workflow ? renderPage(page, params) : renderWelcome(workflows));
+  }
+
+  await startPolling(signal, refresh);
+  const heading = renderHeading(workflows, params);
+  setChildren(container, h("div", { class: "page" }, heading, filters, content));
+}
+
+function renderHeading(workflows, { workflow, status }) {
+  const workflowMenu = h(
+    "select",
+    {
+      "aria-label": "Workflow",
+      onchange: (event) => navigate({ workflow: event.target.value, status }),
+    },
     h("option", { value: "" }, "All workflows"),
-    workflows.map((one) => h("option", { selected: one.name === workflow }, one.name)));
-  set(view, h("div", { class: "sheet" },
-    h("div", { class: "bar" }, h("h1", {}, "Runs"), h("span", { class: "grow" }),
-      workflows.length > 0 && [choose, action("Start a run", () => askToStart(workflows, workflow), "primary")]),
-    filters, content));
+    workflowOptions(workflows, workflow),
+  );
+  const start = () => openStartDialog(workflows, workflow);
+  const controls = [workflowMenu, actionButton("Start a run", start, "primary")];
+  return toolbar(h("h1", {}, "Runs"), spacer(), workflows.length > 0 && controls);
+}
+
+function workflowOptions(workflows, selectedName) {
+  return workflows.map(({ name }) => h("option", { selected: name === selectedName }, name));
+}
+
+function renderStatusFilters(counts, total, params) {
+  function chip(label, status, count) {
+    const attributes = {
+      href: pageUrl({ workflow: params.workflow, status }),
+      "aria-current": status === params.status && "true",
+    };
+    return h("a", attributes, label, h("b", {}, count.toLocaleString()));
+  }
+
+  const statusChips = Object.entries(counts).map(([status, count]) => chip(status, status, count));
+  return [chip("all", undefined, total), statusChips];
+}
+
+function renderPage(page, { workflow, status, cursor }) {
+  const newestUrl = pageUrl({ workflow, status });
+  const olderUrl = pageUrl({ workflow, status, cursor: page.next });
+  const pager = h(
+    "p",
+    { class: "pager" },
+    cursor && h("a", { href: newestUrl }, "← Newest"),
+    page.next && h("a", { href: olderUrl }, "Older →"),
+  );
+  return [renderTable(page.items), pager];
+}
+
+function renderTable(runs) {
+  if (!runs.length) return emptyState("No run matches", h("a", { href: "/" }, "Show all runs"));
+  const rows = runs.map((run) => [
+    runLink(run.id),
+    h("a", { class: "plain", href: pageUrl({ run: run.id }), tabindex: -1 }, run.workflow),
+    statusBadge(run.status),
+    timeAgo(run.created_at),
+    run.ended_at && formatElapsed(run.created_at, run.ended_at),
+    run.key ?? (run.parent && ["child of ", runLink(run.parent)]),
+  ]);
+  return tableCard(["Run", "Workflow", "Status", "Created", "Took", "Key"], rows);
+}
+
+function renderWelcome(workflows) {
+  if (!workflows.length) {
+    return emptyStateWithExample(
+      "No workflow is registered yet",
+      "Give the server a workflow file, or start a worker on one:",
+      "wakeline serve orders.yaml",
+    );
+  }
+  const advice =
+    "Start one. Then drag the slider to travel through it, and click a task to ask why.";
+  const cards = workflows.map((workflow) => renderWorkflowCard(workflow, workflows));
+  return emptyState("No runs yet", h("p", {}, advice), h("div", { class: "cards" }, cards));
+}
+
+function renderWorkflowCard({ name, description, tasks, workers }, workflows) {
+  return h(
+    "article",
+    { class: "card" },
+    h("h3", {}, name),
+    h("p", {}, description),
+    h("small", {}, `${pluralise(tasks, "task")} · ${pluralise(workers, "worker")}`),
+    actionButton(`Start ${name}`, () => openStartDialog(workflows, name), "primary"),
+  );
+}
+
+function openStartDialog(workflows, selectedName) {
+  const workflow = h("select", {}, workflowOptions(workflows, selectedName));
+  const input = jsonTextarea("{}", 5);
+  const key = h("input", { autocomplete: "off" });
+  openDialog({
+    title: "Start a run",
+    content: [
+      field("Workflow", workflow),
+      field("Input", input, "A JSON object. It may be left empty."),
+      field("Key", key, "Optional. A repeat with the same key gives the same run."),
+    ],
+    submitLabel: "Start",
+    async onSubmit() {
+      const inputText = jsonObjectText(input, "The input");
+      const body = `{"workflow": ${JSON.stringify(workflow.value)}, "input": ${inputText}}`;
+      const headers = key.value ? { "Idempotency-Key": encodeHeader(key.value) } : {};
+      const run = await post("runs", body, headers);
+      navigate({ run: run.id });
+    },
+  });
+}
+
+/** Returns a character for each UTF-8 byte, because `fetch` sends a header as Latin-1. */
+function encodeHeader(text) {
+  return String.fromCharCode(...new TextEncoder().encode(text));
 }

@@ -1,47 +1,99 @@
-// What starts runs.
+// The list of sources, with buttons to fire, enable and disable them.
 
-import { get, poll, post } from "./api.js";
-import { h, set } from "./dom.js";
-import { action, address, ask, empty, field, runLink, table } from "./parts.js";
+import { get, post, startPolling } from "./api.js";
+import {
+  actionButton,
+  badge,
+  emptyStateWithExample,
+  errorAlert,
+  runLink,
+  tableCard,
+  toolbar,
+} from "./components.js";
+import { field, openDialog } from "./dialog.js";
+import { h, setChildren } from "./dom.js";
+import { pageUrl } from "./navigation.js";
 
-export async function showSources(view, _, signal) {
+const HEADINGS = ["Source", "Workflow", "State", "Next", "Waiting", "Last run", ""];
+
+export async function showSources(container, params, signal) {
   const content = h("div");
-  const complaint = h("p", { class: "complaint", role: "alert" });
-  let shown = "";
+  const errorMessage = errorAlert();
+  let renderedJson = "";
 
-  function askToFire(path) {
-    const title = h("input", { autocomplete: "off", placeholder: "Manual trigger" });
-    ask("Fire this source", field("Title", title), "Fire", async () => {
-      await post(`${path}/fire`, JSON.stringify({ title: title.value }));
-      await refresh();
-    });
+  async function refresh() {
+    const { items: sources } = await get("sources", {}, signal);
+    // Rendering the same data again would take away the keyboard's focus.
+    const json = JSON.stringify(sources);
+    if (json === renderedJson) return;
+    renderedJson = json;
+
+    const rows = sources.map((source) => sourceRow(source, renderButtons(source)));
+    setChildren(content, rows.length ? tableCard(HEADINGS, rows) : renderNoSources());
   }
 
-  function row(source) {
-    const path = `sources/${encodeURIComponent(source.name)}`;
-    const verb = source.enabled ? "Disable" : "Enable";
-    const toggle = () => post(`${path}/${verb.toLowerCase()}`).then(refresh, (error) => set(complaint, error.message));
-    const [tone, state] = !source.enabled ? ["pending", "disabled"] : source.last_error ? ["failed", "failing"] : ["completed", "enabled"];
+  function renderButtons(source) {
+    if (!source.enabled) return actionButton("Enable", () => sendCommand(source, "enable"));
     return [
-      [h("b", {}, source.name), h("div", { class: "muted" }, source.type)],
-      h("a", { href: address({ workflow: source.workflow }) }, source.workflow),
-      [h("span", { class: `pill ${tone}` }, state), h("div", { class: "complaint" }, source.last_error)],
-      source.next_time && new Date(source.next_time).toLocaleString(),
-      source.waiting || "",
-      source.last_run && runLink(source.last_run),
-      h("div", { class: "buttons" }, source.enabled && action("Fire", () => askToFire(path)), action(verb, toggle)),
+      actionButton("Fire", () => openFireDialog(source, refresh)),
+      actionButton("Disable", () => sendCommand(source, "disable")),
     ];
   }
 
-  async function refresh() {
-    const { items } = await get("sources", {}, signal);
-    if (shown === (shown = JSON.stringify(items))) return;
-    set(content, items.length
-      ? h("div", { class: "card flush" }, table(["Source", "Workflow", "State", "Next", "Waiting", "Last run", ""], items.map(row)))
-      : empty("No sources yet", h("p", {}, "Add one to workflow.yaml, and start the server again:"),
-        h("pre", {}, 'sources: {nightly: {workflow: orders, trigger: {type: cron, expression: "0 9 * * *"}}}')));
+  async function sendCommand(source, command) {
+    try {
+      await post(`${sourcePath(source)}/${command}`);
+    } catch (error) {
+      setChildren(errorMessage, error.message);
+      return;
+    }
+    await refresh();
   }
 
-  await poll(signal, refresh);
-  set(view, h("div", { class: "sheet" }, h("div", { class: "bar" }, h("h1", {}, "Sources")), complaint, content));
+  await startPolling(signal, refresh);
+  const heading = toolbar(h("h1", {}, "Sources"));
+  setChildren(container, h("div", { class: "page" }, heading, errorMessage, content));
+}
+
+function sourcePath(source) {
+  return `sources/${encodeURIComponent(source.name)}`;
+}
+
+function sourceRow(source, buttons) {
+  return [
+    [h("b", {}, source.name), h("div", { class: "muted" }, source.type)],
+    h("a", { href: pageUrl({ workflow: source.workflow }) }, source.workflow),
+    [sourceBadge(source), h("div", { class: "error-message" }, source.last_error)],
+    source.next_time && new Date(source.next_time).toLocaleString(),
+    source.waiting > 0 && source.waiting,
+    source.last_run && runLink(source.last_run),
+    h("div", { class: "buttons" }, buttons),
+  ];
+}
+
+function sourceBadge(source) {
+  if (!source.enabled) return badge("pending", "disabled");
+  if (source.last_error) return badge("failed", "failing");
+  return badge("completed", "enabled");
+}
+
+function renderNoSources() {
+  return emptyStateWithExample(
+    "No sources yet",
+    "Add one to workflow.yaml, and start the server again:",
+    'sources: {nightly: {workflow: orders, trigger: {type: cron, expression: "0 9 * * *"}}}',
+  );
+}
+
+function openFireDialog(source, onFired) {
+  const title = h("input", { autocomplete: "off", placeholder: "Manual trigger" });
+  openDialog({
+    title: "Fire this source",
+    content: field("Title", title),
+    submitLabel: "Fire",
+    async onSubmit() {
+      await post(`${sourcePath(source)}/fire`, JSON.stringify({ title: title.value }));
+      await onFired();
+    },
+  });
 }

@@ -1,37 +1,61 @@
-// The live workers, and the health of the store.
+// The view of the live workers, their packages, and the health of the store.
 
-import { get, poll } from "./api.js";
-import { h, set } from "./dom.js";
-import { duration, empty, runLink, table } from "./parts.js";
+import { get, startPolling } from "./api.js";
+import { badge, emptyStateWithExample, runLink, tableCard, toolbar } from "./components.js";
+import { h, setChildren } from "./dom.js";
+import { formatDuration, SECOND_MS } from "./format.js";
 
-const LEVELS = { ok: "completed", warning: "paused", problem: "failed" };
+const COLOUR_BY_LEVEL = { ok: "completed", warning: "paused", problem: "failed" };
 
-export async function showWorkers(view, _, signal) {
-  const workers = h("div");
+export async function showWorkers(container, params, signal) {
+  const workerList = h("div");
   const { checks } = await get("doctor", {}, signal);
-  await poll(signal, async () => {
-    const rows = (await get("workers", {}, signal)).items.map((worker) => [
-      h("span", { class: "mono" }, worker.id),
-      [worker.workflows.join(", "), worker.run && [" (only run ", runLink(worker.run), ")"]],
-      worker.queues.map((queue) => queue || "(usual)").join(", "),
-      worker.concurrency,
-      duration(worker.lease * 1000),
-    ]);
-    set(workers, rows.length
-      ? h("div", { class: "card flush" }, table(["Worker", "Workflows", "Queues", "Slots", "Lease"], rows))
-      : empty("No worker is running", h("p", {}, "Runs wait until one is:"), h("pre", {}, "wakeline worker FILE")));
+  await startPolling(signal, async () => {
+    const { items: workers } = await get("workers", {}, signal);
+    setChildren(workerList, renderWorkers(workers));
   });
-  const packages = (await get("packages", {}, signal)).items.filter((one) => one.status !== "unloaded").map((one) => [
-    h("b", {}, one.name), one.version, Object.values(one.contents).flat().join(", "), h("span", { class: "complaint" }, one.error),
+  const { items: packages } = await get("packages", {}, signal);
+  const content = [
+    heading("Workers"),
+    workerList,
+    renderPackages(packages),
+    heading("Store"),
+    tableCard(null, checks.map(findingRow)),
+  ];
+  setChildren(container, h("div", { class: "page" }, content));
+}
+
+function heading(title) {
+  return toolbar(h("h1", {}, title));
+}
+
+function renderWorkers(workers) {
+  if (!workers.length) {
+    const advice = "Runs wait until one is:";
+    return emptyStateWithExample("No worker is running", advice, "wakeline worker FILE");
+  }
+  const rows = workers.map((worker) => [
+    h("span", { class: "mono" }, worker.id),
+    [worker.workflows.join(", "), worker.run && [" (only run ", runLink(worker.run), ")"]],
+    worker.queues.map((queue) => queue || "(usual)").join(", "),
+    worker.concurrency,
+    formatDuration(worker.lease * SECOND_MS),
   ]);
-  const findings = checks.map((one) => [
-    one.check,
-    h("span", { class: `pill ${LEVELS[one.level]}` }, one.level),
-    [one.detail, one.cure && h("div", { class: "muted" }, one.cure)],
-  ]);
-  set(view, h("div", { class: "sheet" },
-    h("div", { class: "bar" }, h("h1", {}, "Workers")), workers,
-    packages.length > 0 && [h("div", { class: "bar" }, h("h1", {}, "Packages")),
-      h("div", { class: "card flush" }, table(["Package", "Version", "Declares", "Error"], packages))],
-    h("div", { class: "bar" }, h("h1", {}, "Store")), h("div", { class: "card flush" }, table(null, findings))));
+  return tableCard(["Worker", "Workflows", "Queues", "Slots", "Lease"], rows);
+}
+
+function renderPackages(packages) {
+  const rows = packages.filter(({ status }) => status !== "unloaded").map(packageRow);
+  if (!rows.length) return null;
+  return [heading("Packages"), tableCard(["Package", "Version", "Declares", "Error"], rows)];
+}
+
+function packageRow({ name, version, contents, error }) {
+  const declared = Object.values(contents).flat().join(", ");
+  return [h("b", {}, name), version, declared, h("span", { class: "error-message" }, error)];
+}
+
+function findingRow({ check, level, detail, cure }) {
+  const advice = cure && h("div", { class: "muted" }, cure);
+  return [check, badge(COLOUR_BY_LEVEL[level], level), [detail, advice]];
 }

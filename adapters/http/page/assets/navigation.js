@@ -1,0 +1,13 @@
+// The page has one path, and its query string says which view is shown.
+
+import { queryString } from "./api.js";
+
+export function pageUrl(params) {
+  return `/${queryString(params)}`;
+}
+
+/** Opens another view without loading the page again. */
+export function navigate(params) {
+  history.pushState(null, "", pageUrl(params));
+  dispatchEvent(new PopStateEvent("popstate")); // main.js listens for it.
+}
