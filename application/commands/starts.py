@@ -11,9 +11,8 @@ from ...domain.errors import ArchivedError, KeyTakenError, PositionConflictError
 from ...domain.ids import RUN_ID_LENGTH, check_key, keyed_run_id
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
-from ...domain.runs.state import FoldedRun
 from ...domain.values import fingerprint
-from ...projections.history import Moment
+from ...projections.history import History, Moment
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..payloads import PayloadValidator
@@ -98,8 +97,9 @@ class StartCommands:
     ) -> RunRef:
         """Start a new run from a moment of another, without `from_task` and all below it."""
         changes = self._payloads.mapping(values or {}, "what is set")
-        state = await self._read_origin(origin, at, expected_position)
+        history = await self._read_origin(origin, expected_position)
         plan = None if workflow is None else await self._plans.resolve(workflow)
+        state = history.until(at).state
         return await self._create_new(forks.fork(state, from_task, changes, plan), actor)
 
     async def retry(
@@ -113,9 +113,9 @@ class StartCommands:
     ) -> RunRef:
         """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
         changes = self._payloads.mapping(values or {}, "what is set")
-        state = await self._read_origin(origin, None, expected_position)
+        history = await self._read_origin(origin, expected_position)
         plan = None if workflow is None else await self._plans.resolve(workflow)
-        return await self._create_new(forks.retry(state, changes, plan), actor)
+        return await self._create_new(forks.retry(history.state, changes, plan), actor)
 
     async def create(self, run: str, command: CreateRun, actor: str) -> bool:
         """Check and store a run's first events unless it exists, and return whether it is new."""
@@ -132,14 +132,12 @@ class StartCommands:
         self._plans.remember(command.plan)
         return await self._committer.submit(run, decide, actor, creates=True)
 
-    async def _read_origin(
-        self, origin: RunRef, at: Moment, expected_position: int | None
-    ) -> FoldedRun:
+    async def _read_origin(self, origin: RunRef, expected_position: int | None) -> History:
         history = await self._runs.history(origin)
         position = len(history.events)
         if expected_position is not None and expected_position != position:
             raise PositionConflictError(origin.id, position, expected_position)
-        return history.until(at).state
+        return history
 
     async def _create_new(self, command: CreateRun, actor: str) -> RunRef:
         run = _new_run_id()
