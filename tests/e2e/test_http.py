@@ -33,7 +33,8 @@ def bearer(token):
 
 
 def test_a_start_is_created_once_for_its_key_and_can_be_waited_for(cli):
-    api, key = serve(cli, ORDERS), {"Idempotency-Key": "order é".encode()}
+    api = serve(cli, ORDERS)
+    key = {"Idempotency-Key": "order é".encode()}
     first = api.post("runs?wait=30s", json=START, headers=key)
     again = api.post("runs", content=json.dumps(START), headers=key)
     assert (first.status_code, again.status_code) == (201, 200)
@@ -59,23 +60,20 @@ def test_runs_are_steered_only_at_the_position_that_the_caller_saw_and_lists_are
     assert api.post("runs/last/pause", headers={"If-Match": '"1"'}).json()["status"] == "paused"
     for verb in ("resume", "cancel", "retry", "fork"):
         body = {"at": 1} if verb == "fork" else None
-        assert (
-            api.post(f"runs/last/{verb}", headers={"If-Match": "1"}, json=body).status_code == 412
-        )
+        stale = api.post(f"runs/last/{verb}", headers={"If-Match": "1"}, json=body)
+        assert stale.status_code == 412
     assert api.post("runs/last/resume", json={"retry": True}).json()["status"] == "running"
     assert api.post("runs/last/cancel").json()["status"] == "cancelled"
     assert api.post("runs/last/pause").status_code == 409
     runs.append(api.post("runs/last/retry").json()["id"])
-    runs.append(
-        api.post(f"runs/{runs[4]}/fork", json={"from": "quote", "set": {"a": 1}}).json()["id"]
-    )
+    fork = api.post(f"runs/{runs[4]}/fork", json={"from": "quote", "set": {"a": 1}})
+    runs.append(fork.json()["id"])
 
     def paged(path):
-        page, items = {"next": ""}, []
+        page = api.get(path, params={"limit": 2}).json()
+        items = page["items"]
         while page["next"] is not None:
-            page = api.get(
-                path, params={"limit": 2} | ({"cursor": page["next"]} if items else {})
-            ).json()
+            page = api.get(path, params={"limit": 2, "cursor": page["next"]}).json()
             items += page["items"]
         return items
 
@@ -95,6 +93,41 @@ def test_events_stream_live_and_resume_at_the_last_id(cli):
     resumed = api.get("runs/last/events", headers=EVENTS | {"Last-Event-ID": "24"})
     assert re.findall(r"^id: (\d+)", resumed.text, re.MULTILINE) == ["25", "26"]
     assert api.get("runs/last/events", headers=EVENTS | {"Last-Event-ID": "26"}).status_code == 204
+
+
+def test_watchers_at_different_positions_each_get_their_own_events(cli):
+    api = serve(cli, ORDERS, "--no-worker")
+    api.post("runs", json=START)
+    with (
+        api.stream("GET", "runs/last/events?cursor=20", headers=EVENTS) as ahead,
+        api.stream("GET", "runs/last/events", headers=EVENTS) as behind,
+    ):
+        cli("worker", ORDERS, "--until-idle")
+        for stream, first in [(ahead, 21), (behind, 1)]:
+            ids = [int(line[4:]) for line in stream.iter_lines() if line.startswith("id: ")]
+            assert ids == list(range(first, 27))
+
+
+def test_the_events_of_all_runs_stream_live_until_the_server_stops(cli):
+    api = serve(cli, ORDERS, "--no-worker")
+    with api.stream("GET", "events?type=run.created", headers=EVENTS) as stream:
+        run = api.post("runs", json=START).json()["id"]
+        lines = stream.iter_lines()
+        assert json.loads(next(lines).removeprefix("data: "))["run"] == run
+        api.process.terminate()
+        with pytest.raises(httpx.RemoteProtocolError):
+            list(lines)
+    assert api.process.wait(60) == 0
+    assert "Traceback" not in api.process.log()
+
+
+def test_an_export_that_fails_is_visibly_incomplete(cli, tmp_path):
+    with Server(tmp_path / "own") as store:
+        api = serve(cli, ORDERS, "--no-worker", "--url", store.url)
+        store.kill()
+        with pytest.raises(httpx.RemoteProtocolError):
+            api.get("export")
+        assert "Traceback" not in api.process.log()
 
 
 def connection(api, request):
@@ -134,6 +167,7 @@ async def test_a_workflow_that_is_withdrawn_while_the_list_is_read_is_left_out(m
     async def read_then_withdraw(catalog):
         names = await read_names(catalog)
         assert names == ["kept", "withdrawn"]
+        monkeypatch.setattr(RedisCatalog, "names", read_names)  # Only the first read is raced.
         await catalog.unregister("withdrawn")
         return names
 
@@ -174,11 +208,11 @@ BAD_REQUESTS = [
 
 def test_a_bad_request_gets_a_problem_that_names_its_field_and_stores_nothing(cli):
     api = serve(cli, ORDERS, "--no-worker")
-    for path, body, status, says in BAD_REQUESTS:
+    for path, body, status, expected_detail in BAD_REQUESTS:
         reply = api.post(path, content=body)
         assert (reply.status_code, reply.json()["status"]) == (status, status), reply.text
         assert reply.headers["Content-Type"] == "application/problem+json"
-        assert says in reply.json()["detail"]
+        assert expected_detail in reply.json()["detail"]
     with connection(api, "POST /api/v1/runs HTTP/1.1\r\nContent-Length: 999999999999") as raw:
         assert raw.recv(12) == b"HTTP/1.1 413"  # None of the body has been sent.
     assert api.post("runs", content=iter([b" " * 1_000_000] * 5)).status_code == 413
@@ -191,10 +225,8 @@ def test_a_store_that_is_down_gives_503_and_the_server_recovers(cli, tmp_path):
         store.kill()
         assert api.post("runs", json=START).status_code == 503
         assert api.head(f"{api.root}/healthz").status_code == 200
-        assert [api.get(f"{api.root}/{probe}").status_code for probe in ("healthz", "readyz")] == [
-            200,
-            503,
-        ]
+        assert api.get(f"{api.root}/healthz").status_code == 200
+        assert api.get(f"{api.root}/readyz").status_code == 503
         assert "wakeline_store_up 0.0" in api.get(f"{api.root}/metrics").text
         store.start()
         assert api.post("runs?wait=60s", json=START).json()["status"] == "completed"
@@ -216,17 +248,22 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
     api.post("sources", json=manual, headers=bearer("writing"))
     before = {key: server.client.dump(key) for key in stored_keys()}
     routes = [
-        (method, one.path) for router in ROUTERS for one in router.routes for method in one.methods
+        (method, route.path)
+        for router in ROUTERS
+        for route in router.routes
+        for method in route.methods
     ]
     assert len(routes) > 30
     names = {"id": run, "other": run, "task": "quote", "name": "orders", "item": item, "agent": "a"}
     names["verb"] = "pause"
     for method, path in [*routes, ("GET", "/openapi.json")]:
         url = api.root + path.replace("assets/{name}", "assets/main.js").format(**names)
-        strangers = [api.request(method, url, headers=one).status_code for one in ({}, bearer("x"))]
+        anonymous = api.request(method, url).status_code
+        stranger = api.request(method, url, headers=bearer("x")).status_code
         reader = api.request(method, url, headers=bearer("reading"), json=START).status_code
         if path not in ("/healthz", "/readyz", "/sign-in"):
-            assert (strangers, reader) == ([401, 401], 200 if method == "GET" else 403), path
+            assert (anonymous, stranger) == (401, 401), path
+            assert reader == (200 if method == "GET" else 403), path
     assert {key: server.client.dump(key) for key in stored_keys()} == before
 
 
@@ -286,15 +323,19 @@ def scrape(root):
     text = httpx.get(f"{root}/metrics", timeout=60, trust_env=False).text
     families = text_string_to_metric_families(text)
     return {
-        (one.name, *one.labels.values()): one.value for family in families for one in family.samples
+        (sample.name, *sample.labels.values()): sample.value
+        for family in families
+        for sample in family.samples
     }
 
 
 def test_prometheus_reads_the_metrics_of_a_server_and_of_a_plain_worker(cli):
-    api, port = serve(cli, ORDERS, "--no-worker"), free_port()
+    api = serve(cli, ORDERS, "--no-worker")
+    port = free_port()
     api.post("runs", json=START)
     waiting = scrape(api.root)
-    assert (waiting["wakeline_queue_depth", "", "orders"], waiting["wakeline_workers",]) == (1, 0)
+    assert waiting["wakeline_queue_depth", "", "orders"] == 1
+    assert waiting["wakeline_workers",] == 0
     until(lambda: scrape(api.root)["wakeline_queue_age_seconds", "", "orders"] > 0)
     cli.start("worker", ORDERS, "--metrics-port", port)
     api.get("runs/last?wait=60s")

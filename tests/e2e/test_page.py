@@ -123,11 +123,8 @@ def test_a_run_is_steered_after_signing_in(cli, page, monkeypatch):
     expect(page.get_by_text("forked from")).to_be_visible()
     page.goto(f"{api.root}/?run=abc")
     expect(page.get_by_text("no run has the id abc")).to_be_visible()
-    assert [re.search(r"status of (\d+)", error)[1] for error in page.errors] == [
-        "401",
-        "401",
-        "404",
-    ]
+    statuses = [re.search(r"status of (\d+)", error)[1] for error in page.errors]
+    assert statuses == ["401", "401", "404"]
     page.errors.clear()
 
 
