@@ -26,7 +26,7 @@ async def charge(price: int, ctx: Context, card: str = "good") -> dict[str, obje
     await asyncio.sleep(0.1)
     if card != "good":
         raise TaskError("card_declined", f"the card is {card}")
-    # A payment service that is given this key charges once, however often the task is tried.
+    # Pass this key to the payment service, so that it charges once even if the task is retried.
     return {"total": price, "payment": ctx.idempotency_key[:8]}
 
 

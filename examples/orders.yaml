@@ -1,7 +1,7 @@
 name: orders
 description: Price an order, charge for it, review it if it is large, and ship it.
 success:
-  optional: [quote] # The fallback below makes up for it.
+  optional: [quote] # If it fails, cached_quote supplies the price.
 output: ship
 tasks:
   reserve:

@@ -1,6 +1,6 @@
-"""A service that only emits commands. It has none of the workflow's code.
+"""A service that only starts runs and waits for them. It has none of the workflow's code.
 
-Start `wakeline worker examples/orders.yaml` first, and then run this as a script.
+Start `wakeline worker examples/orders.yaml` first, and then run this file as a script.
 """
 
 import asyncio
@@ -11,7 +11,7 @@ BASKETS = {"order-1": {"quantity": 1}, "order-2": {"quantity": 5}, "order-3": {"
 
 
 async def place(client: wakeline.AsyncClient, order: str, basket: dict[str, object]) -> str:
-    # With the order's number as the key, a request that is sent twice starts one run.
+    # The order number is the idempotency key, so a request that is sent twice starts one run.
     run = await client.start("orders", basket, key=order)
     state = await run.wait(timeout="30s")
     return f"{order} {state.status}: {state.error or state.output}"
@@ -19,8 +19,9 @@ async def place(client: wakeline.AsyncClient, order: str, basket: dict[str, obje
 
 async def main() -> None:
     async with wakeline.connect_async(actor="shop") as client:
-        placed = (place(client, order, basket) for order, basket in BASKETS.items())
-        print(*await asyncio.gather(*placed), sep="\n")
+        placements = [place(client, order, basket) for order, basket in BASKETS.items()]
+        for report in await asyncio.gather(*placements):
+            print(report)
 
 
 if __name__ == "__main__":

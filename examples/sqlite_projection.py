@@ -1,4 +1,4 @@
-"""Keeps a SQLite table of runs from wakeline's feed. It may be killed at any time.
+"""Keeps a SQLite table of runs up to date from the event feed. It is safe to kill at any time.
 
 Usage: python examples/sqlite_projection.py runs.db [--until-idle]
 """
@@ -13,7 +13,7 @@ SCHEMA = """
         id TEXT PRIMARY KEY, workflow TEXT, last_event TEXT, failed_attempts INT, position INT
     )
 """
-# Events come at least once. Comparing positions makes a repeated one change nothing.
+# Events are delivered at least once. The comparison of positions ignores duplicates.
 UPSERT = """
     INSERT INTO runs VALUES (:run, :workflow, :type, 0, :position)
     ON CONFLICT (id) DO UPDATE
@@ -28,11 +28,17 @@ def main(database: str, until_idle: bool) -> None:
     db.execute(SCHEMA)
     with wakeline.connect() as client:
         for event in client.subscribe("sqlite", ["run.*", *FAILURES], until_idle=until_idle):
-            row = {"run": event.run, "type": event.type, "position": event.position}
-            row |= {"workflow": event.data.get("workflow"), "failed": event.type in FAILURES}
-            with db:  # The row is committed before the next event is asked for.
+            row = {
+                "run": event.run,
+                "type": event.type,
+                "position": event.position,
+                "workflow": event.data.get("workflow"),
+                "failed": event.type in FAILURES,
+            }
+            # Asking for the next event marks this one as handled, so commit the row first.
+            with db:
                 db.execute(UPSERT, row)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], "--until-idle" in sys.argv)
+    main(database=sys.argv[1], until_idle="--until-idle" in sys.argv)

@@ -1,4 +1,4 @@
-"""A reactor that watches a price, and starts a workflow when it jumps."""
+"""A reactor that watches a price, and starts a workflow when the price jumps."""
 
 from statistics import mean
 
@@ -19,6 +19,9 @@ watch = Graph("watch", reactor=prices)
 @watch.node(starts=alert)
 def jump(price: list[float]) -> dict[str, float] | None:
     *earlier, latest = price
-    if earlier and abs(latest - mean(earlier)) > 0.1 * mean(earlier):
-        return {"price": latest, "usual": mean(earlier)}
-    return None
+    if not earlier:
+        return None
+    average = mean(earlier)
+    if abs(latest - average) > 0.1 * average:
+        return {"price": latest, "usual": average}
+    return None  # No run is started.

@@ -1,4 +1,7 @@
-"""A type of source: one run for each file in a folder. `pip install` this folder to add it."""
+"""A custom source type that starts one run for each file in a folder.
+
+`pip install` this example's folder to register the type.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path

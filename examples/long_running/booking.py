@@ -1,4 +1,4 @@
-"""A saga: what was booked is cancelled again, last first, if the trip cannot be paid for."""
+"""A saga: if the payment fails, the bookings are cancelled in reverse order."""
 
 from pydantic import BaseModel
 

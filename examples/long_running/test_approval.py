@@ -10,7 +10,8 @@ def test_a_manager_approves_in_time(wakeline_harness):
     wakeline_harness.skip("1d")
     run.signal("approval", {"approved": True})
     tasks = wakeline_harness.finish(run).tasks
-    assert (tasks["escalate"].status, tasks["pay"].result) == ("skipped", "paid 40")
+    assert tasks["escalate"].status == "skipped"
+    assert tasks["pay"].result == "paid 40"
 
 
 def test_a_director_is_asked_after_two_days(wakeline_harness):
@@ -23,4 +24,5 @@ def test_a_director_is_asked_after_two_days(wakeline_harness):
 
 def test_the_run_fails_if_nobody_answers(wakeline_harness):
     state = wakeline_harness.run(approval, {"amount": 40})
-    assert (state.error.code, (state.ended_at - state.started_at).days) == ("timeout", 7)
+    assert state.error.code == "timeout"
+    assert (state.ended_at - state.started_at).days == 7

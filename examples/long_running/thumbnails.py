@@ -1,4 +1,4 @@
-"""A batch map: each photo is resized by itself, under a limit that all runs share."""
+"""A batch map: each photo is resized by its own task, under a rate limit that all runs share."""
 
 from wakeline import Workflow
 

@@ -1,4 +1,4 @@
-"""Sorts a new issue, and pages somebody if it is urgent."""
+"""Classifies a new issue, and pages somebody if it is urgent."""
 
 from wakeline import Workflow, context_value
 

@@ -10,7 +10,7 @@ sources:
     trigger: {type: github_issues, owner: acme, repo: shop, labels: [agent]}
     prompt: "Look into #{{source_id}}: {{title}}"
     max_active: 1
-    enabled: false  # Name your repository, set GITHUB_TOKEN, and enable it.
+    enabled: false  # To use this source, set owner, repo and GITHUB_TOKEN, and enable it.
   morning:
     workflow: triage
     trigger: {type: cron, expression: "0 9 * * MON-FRI", timezone: Europe/Berlin}

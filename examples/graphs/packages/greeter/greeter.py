@@ -1,4 +1,4 @@
-"""A package's entry module. It runs in a process of its own."""
+"""A package's entry module. It runs in a child process of the worker."""
 
 from wakeline import Graph, Workflow
 
