@@ -15,6 +15,8 @@ from wakeline.adapters.http.app import build_app
 from wakeline.adapters.workflows.workflow import TaskOptions
 
 PINNED = Path(__file__).parents[1] / "fixtures" / "surface.txt"
+# Their constructors take private objects, so no program can call them.
+MADE_BY_WAKELINE = {"AsyncClient", "AsyncRun", "Client", "Context", "Run"}
 
 
 def commands(command=group, path="wakeline"):
@@ -31,6 +33,12 @@ def parameters(function):
     return f"({', '.join(name for name in names if name != 'self' and name[0] != '_')})"
 
 
+def has_public_constructor(name, kind):
+    if name in MADE_BY_WAKELINE or vars(kind).get("_is_protocol"):
+        return False
+    return inspect.isfunction(vars(kind).get("__init__"))
+
+
 def python_names():
     public = {name: getattr(wakeline, name) for name in wakeline.__all__}
     for name, value in (public | {"testing.Harness": wakeline.testing.Harness}).items():
@@ -41,9 +49,7 @@ def python_names():
             yield from (
                 f"{name}.{one.name}" for one in dataclasses.fields(value) if one.name[0] != "_"
             )
-        elif inspect.isfunction(vars(value).get("__init__")) and not value.__dict__.get(
-            "_is_protocol"
-        ):
+        elif has_public_constructor(name, value):
             yield f"{name}{parameters(value.__init__)}"
         for member, one in vars(value).items():
             if member[0] != "_" and isinstance(one, types.FunctionType | classmethod | property):
