@@ -32,7 +32,7 @@ class ContextView:
     shares its memory with the base's.
     """
 
-    __slots__ = ("base", "depth", "own_keys", "entries")
+    __slots__ = ("base", "depth", "entries", "own_keys")
 
     def __init__(
         self, base: "ContextView | None" = None, entries: dict[str, ContextEntry] | None = None
