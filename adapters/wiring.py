@@ -238,10 +238,12 @@ class _Wiring:
         session = self._session
         source_work = self.commands.source_work
         worker = new_worker_id()
+        actor = self._settings.actor
         code = CodeRegistry(bundle)
         dispatcher = self._new_dispatcher(worker, code, options)
         recovery = Recovery(
             worker,
+            actor,
             session,
             store.leases,
             store.notifications,
@@ -254,6 +256,7 @@ class _Wiring:
         loader = self._new_package_loader(worker, code, options, reactors)
         return Worker(
             id=worker,
+            actor=actor,
             options=options,
             code=code,
             session=session,
@@ -267,6 +270,7 @@ class _Wiring:
             hooks=PostCommitHooks(worker, code),
             membership=Membership(
                 worker,
+                actor,
                 code,
                 options,
                 session,

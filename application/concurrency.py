@@ -54,6 +54,23 @@ async def race(*calls: Callable[[], Awaitable[object]]) -> None:
             group.start_soon(run, call)
 
 
+@asynccontextmanager
+async def running_alongside(call: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
+    """Run a call until the block has ended, even while a cancelled block is cleaning up."""
+    scope = anyio.CancelScope(shield=True)
+
+    async def run() -> None:
+        with scope:
+            await call()
+
+    async with task_group() as group:
+        group.start_soon(run)
+        try:
+            yield
+        finally:
+            scope.cancel()
+
+
 def _first_leaf(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]

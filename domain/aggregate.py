@@ -5,12 +5,11 @@ So each aggregate belongs to a stream. The stream gives a new event its time and
 collects it at once.
 """
 
-import dataclasses
 from collections.abc import Set
-from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, ClassVar, Protocol, Self, dataclass_transform
 
+import attrs
 from eventsourcing.domain import BaseAggregate, CanInitAggregate, CanMutateAggregate
 from eventsourcing.utils import get_topic
 
@@ -39,7 +38,7 @@ class Stream(Protocol):
         """Take the aggregate's new event, and add it to the next commit."""
 
 
-@dataclass(frozen=True)
+@attrs.frozen(slots=False)
 class _Initialized(CanInitAggregate[str]):
     """Brings an aggregate to version 0. It is never stored, so a pending task costs no event."""
 
@@ -63,7 +62,7 @@ class Aggregate(BaseAggregate[str]):
     __hash__ = object.__hash__
 
     @dataclass_transform(kw_only_default=True, frozen_default=True)
-    @dataclass(frozen=True, eq=False)
+    @attrs.frozen(slots=False, eq=False)
     class Event(CanMutateAggregate[str]):
         """A frozen event. The fields that a subclass declares are its stored data.
 
@@ -84,10 +83,11 @@ class Aggregate(BaseAggregate[str]):
 
         def __init_subclass__(cls) -> None:
             super().__init_subclass__()
-            dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+            # A frozen dataclass would do, but takes three times as long to construct.
+            attrs.frozen(cls, slots=False, kw_only=True, eq=False, repr=False)
             cls._defaults = {
-                field.name: None if field.default is dataclasses.MISSING else field.default
-                for field in dataclasses.fields(cls)
+                field.name: None if field.default is attrs.NOTHING else field.default
+                for field in attrs.fields(cls)
                 if field.kw_only
             }
             if "TOPIC" in vars(cls):

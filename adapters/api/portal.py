@@ -21,6 +21,13 @@ _T = TypeVar("_T")
 _inherited_threads: list["_LoopThread"] = []
 
 
+class _ExitError(Exception):
+    """Carries an exit from users' code to the caller. Raised as it is, it would stop the portal."""
+
+    def __init__(self, original: BaseException) -> None:
+        self.original = original
+
+
 class _LoopThread:
     """A thread with an event loop, a connection on that loop, and anyio's portal into it.
 
@@ -31,7 +38,8 @@ class _LoopThread:
     def __init__(self, settings: Settings) -> None:
         self.pid = os.getpid()
         self.connection = Connection.to(settings)
-        self._lock = threading.Lock()
+        # A signal handler may use the client while its own thread holds this.
+        self._lock = threading.RLock()
         self._is_closed = False
         started: Future[BlockingPortal] = Future()
         self._thread = threading.Thread(
@@ -46,11 +54,18 @@ class _LoopThread:
         with self._lock:
             if self._is_closed:
                 raise ClosedError
-            future = self._portal.start_task_soon(function, self.connection)
+            try:
+                future = self._portal.start_task_soon(self._call, function)
+            except RuntimeError:
+                if self._is_closed:  # A signal handler has just closed the client.
+                    raise ClosedError from None
+                raise
         try:
             return future.result()
         except CancelledError:
             raise ClosedError from None
+        except _ExitError as error:
+            raise error.original from None
         finally:
             future.cancel()
 
@@ -60,6 +75,12 @@ class _LoopThread:
             self._is_closed = True
             self._portal.start_task_soon(self._portal.stop, True)
         self._thread.join()
+
+    async def _call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+        try:
+            return await function(self.connection)
+        except (SystemExit, KeyboardInterrupt) as error:
+            raise _ExitError(error) from None
 
     def _run(self, started: "Future[BlockingPortal]") -> None:
         loop = new_loop()

@@ -47,8 +47,13 @@ class StartRelay:
         self._plans = plans
         self._create_run = create_run
 
-    async def deliver(self, starts: Sequence[OwedStart], actor: str) -> Delivery:
-        """Deliver a batch of one stream's starts, in order, and acknowledge it in one commit."""
+    async def deliver(
+        self, starts: Sequence[OwedStart], actor: str, *, forever: bool = False
+    ) -> Delivery:
+        """Deliver a batch of one stream's starts, in order, and acknowledge it in one commit.
+
+        With `forever`, the acknowledgement waits through any outage.
+        """
         delivery = Delivery()
         for start in starts:
             if len(delivery.acknowledged) == MAX_STARTS_PER_DELIVERY:
@@ -67,7 +72,7 @@ class StartRelay:
                 start.acknowledge(state, refusal)
 
         if delivery.acknowledged:
-            await self._streams.change(starts[0].stream, acknowledge, actor)
+            await self._streams.change(starts[0].stream, acknowledge, actor, forever=forever)
         return delivery
 
     async def _plan_for(self, start: OwedStart) -> Plan:

@@ -124,7 +124,7 @@ class RunReader:
     async def _refresh(self, state: FoldedRun) -> FoldedRun:
         """Return `state` with the new events, or a new state if a fail-over took back its head."""
         if state.position:
-            page, has_more = await self._streams.page(state.id, state.position - 1)
+            page, has_more = await self._streams.try_page(state.id, state.position - 1)
             if page and page[0].hash == state.head:
                 state.apply(page[1:])
                 if has_more:

@@ -29,6 +29,10 @@ class StreamQueries:
         """Return one page of events after a position, and whether more may follow."""
         return await self._session.read(self._events.read, stream, after)
 
+    async def try_page(self, stream: str, after: int) -> tuple[list[StoredEvent], bool]:
+        """Do what `page` does with no retry, for a caller that has a deadline of its own."""
+        return await self._events.read(stream, after)
+
     async def pages(
         self, stream: str, after: int = 0, forever: bool = False
     ) -> AsyncIterator[list[StoredEvent]]:

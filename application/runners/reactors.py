@@ -113,7 +113,8 @@ class ReactorRunner:
         """Wait until the reactor owes starts, and deliver some."""
         while not (loop.latest and loop.latest.owed_starts):
             await loop.wait_for_change()
-        delivery = await self._starts.deliver(starts_owed_by(loop.latest), self._worker)
+        owed = starts_owed_by(loop.latest)
+        delivery = await self._starts.deliver(owed, self._worker, forever=True)
         self._unregistered_workflows -= {start.workflow for start in delivery.acknowledged}
         for workflow, error in delivery.unregistered.items():
             if workflow not in self._unregistered_workflows:

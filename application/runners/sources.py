@@ -127,6 +127,10 @@ class SourceRunner:
                 await self._set_error(name, str(error))
                 await delay.wait()
                 continue
+            except Exception as error:  # One source must not stop the worker.
+                logger().error("cannot start a source's work", source=name, exc_info=error)
+                await delay.wait()
+                continue
             if delay.failures:
                 delay.reset()
                 await self._set_error(name, None)

@@ -15,6 +15,7 @@ from anyio.from_thread import start_blocking_portal
 
 from ...domain.errors import StoreError
 from ..concurrency import task_group
+from ..logs import logger
 from ..ports.leases import Leases, WorkerInfo
 from ..retrying import STORE_BACKOFF, RetryDelay
 
@@ -73,7 +74,9 @@ async def _beat(
     while True:
         try:
             lapsed = await leases.renew(partition, describe())
-        except StoreError:
+        except Exception as error:  # If the beats ended, others would fail this worker's tasks.
+            if not isinstance(error, StoreError):
+                logger().error("cannot renew the lease", exc_info=error)
             last_beat = -math.inf
             await delay.wait()
             continue

@@ -25,6 +25,7 @@ class Membership:
     def __init__(
         self,
         worker: str,
+        actor: str,
         code: CodeRegistry,
         options: WorkerOptions,
         session: StoreSession,
@@ -36,6 +37,7 @@ class Membership:
         recovery: Recovery,
     ) -> None:
         self._worker = worker
+        self._actor = actor
         self._code = code
         self._options = options
         self._session = session
@@ -66,7 +68,7 @@ class Membership:
     async def announce_start(self) -> None:
         """Tell the `agent_lifecycle` sources that this worker has started."""
         await retry_forever(
-            self._sources.report_session, "session_start", self._worker, self._worker
+            self._sources.report_session, "session_start", self._worker, self._actor
         )
 
     async def maintain(self, partition: int) -> None:
@@ -102,7 +104,7 @@ class Membership:
         """Give up the lease and any queue entries, so that nobody has to wait for them."""
         if self._serves_queues:
             with suppress(WakelineError):
-                await self._sources.report_session("session_end", self._worker, self._worker)
+                await self._sources.report_session("session_end", self._worker, self._actor)
         await map_concurrently(self._leave_partition, self._session.partitions)
 
     async def _leave_partition(self, partition: int) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import anyio
 
-from ...domain.errors import NotFoundError, StoreError, WakelineError
+from ...domain.errors import NotFoundError, StoreError
 from ...domain.runs.commands import AbandonTask
 from ..commands.source_work import SourceWorkCommands
 from ..commit.committer import Committer
@@ -34,6 +34,7 @@ class Recovery:
     def __init__(
         self,
         worker: str,
+        actor: str,
         session: StoreSession,
         leases: Leases,
         notifications: Notifications,
@@ -42,6 +43,7 @@ class Recovery:
         dispatcher: Dispatcher,
     ) -> None:
         self._worker = worker
+        self._actor = actor
         self._session = session
         self._leases = leases
         self._notifications = notifications
@@ -120,11 +122,11 @@ class Recovery:
                 logger().warning("recovering from a lost worker", lost=worker, runs=len(runs))
             await map_concurrently(lambda run: self._abandon(run, worker, lambda _: True), runs)
             if partition == 0:  # Before the lease goes, so that a crash here loses nothing.
-                await self._sources.report_session("session_end", worker, self._worker)
+                await self._sources.report_session("session_end", worker, self._actor)
             await self._leases.release(partition, worker)
         except StoreError:
             pass  # The next heartbeat reports the lease again.
-        except WakelineError as error:
+        except Exception as error:  # A source of a user's own type may raise anything.
             logger().error("cannot recover from a lost worker", lost=worker, cause=str(error))
 
     async def _abandon(

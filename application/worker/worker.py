@@ -14,7 +14,7 @@ from ...domain.errors import RefusedError
 from ..code.registry import CodeRegistry, referenced_names
 from ..commands.workflows import WorkflowCommands
 from ..commit.observers import CommitObservers
-from ..concurrency import race, task_group
+from ..concurrency import race, running_alongside, task_group
 from ..logs import logger
 from ..outbox.relay import OutboxRelay
 from ..packages.loader import PackageLoader
@@ -46,6 +46,8 @@ class Worker:
     """Starts and stops the parts of a worker in the right order. It is used once."""
 
     id: str
+    actor: str
+    """Who runs the process. What the worker publishes is recorded in this name."""
     options: WorkerOptions
     code: CodeRegistry
     session: StoreSession
@@ -84,7 +86,7 @@ class Worker:
         """
         await self.session.open(writing=True)
         async with self._packages_loaded(publishes=True):
-            await self.workflows.publish_all(self.code.own, self.id)
+            await self.workflows.publish_all(self.code.own, self.actor)
             if on_ready:
                 on_ready()
             self.hooks.logs_failures = True
@@ -118,11 +120,7 @@ class Worker:
         """Take work until that returns or a stop comes, and do a share of timers and recovery."""
         self.observers.on_run_commit.append(self.hooks)
         try:
-            async with self.membership.joined(run), task_group() as shared_duties:
-                shared_duties.start_soon(self.recovery.run)
-                for partition in self.session.partitions:
-                    shared_duties.start_soon(self.relay.poll, partition, self.id)
-                    shared_duties.start_soon(self.membership.maintain, partition)
+            async with self.membership.joined(run), running_alongside(self._maintain):
                 try:
                     await race(take_work, self._stop_requested.wait)
                 except anyio.get_cancelled_exc_class():
@@ -131,9 +129,16 @@ class Worker:
                 finally:
                     with anyio.CancelScope(shield=True):
                         await self._drain()
-                shared_duties.cancel_scope.cancel()
         finally:
             self.observers.on_run_commit.remove(self.hooks)
+
+    async def _maintain(self) -> None:
+        """Fire timers, interrupt bodies and recover. This goes on through the grace period."""
+        async with task_group() as group:
+            group.start_soon(self.recovery.run)
+            for partition in self.session.partitions:
+                group.start_soon(self.relay.poll, partition, self.id)
+                group.start_soon(self.membership.maintain, partition)
 
     async def _serve_queues(self, until_idle: bool) -> None:
         await self.membership.announce_start()
