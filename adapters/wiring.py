@@ -294,6 +294,7 @@ class _Wiring:
         hooks = PostCommitHooks(MANUAL_WORKER_ID, code)
         self.observers.on_run_commit.append(hooks)
         return ManualWorker(
+            actor=self._settings.actor,
             code=code,
             session=self._session,
             clock=self._store.namespace,

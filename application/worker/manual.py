@@ -26,6 +26,7 @@ class ManualWorker:
 
     def __init__(
         self,
+        actor: str,
         code: CodeRegistry,
         session: StoreSession,
         clock: AdjustableClock,
@@ -37,6 +38,7 @@ class ManualWorker:
         dispatcher: Dispatcher,
         hooks: PostCommitHooks,
     ) -> None:
+        self._actor = actor
         self._code = code
         self._session = session
         self._clock = clock
@@ -56,7 +58,7 @@ class ManualWorker:
         self._code.set_bundles(self._bundles)
         queues = list({"", *(queue for plan in self._code.plans for queue in plan.queues)})
         self._dispatcher.queues = queues
-        await self._workflows.publish(bundle, MANUAL_WORKER_ID)
+        await self._workflows.publish(bundle, self._actor)
         # Without a lease, `why` would blame the lack of a worker for every wait.
         info = WorkerInfo(
             id=MANUAL_WORKER_ID,

@@ -1,10 +1,11 @@
 """Checks a stream event by event: its hash chain, its data, and that every transition is legal."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
 from typing import Any, get_type_hints
 
+import attrs
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
@@ -181,7 +182,7 @@ def _data_validator(topic: str) -> TypeAdapter[Any]:
     event_class = EVENT_TYPES[topic]
     hints = get_type_hints(event_class)
     # The stored fields are the keyword-only ones. The rest come from the base class.
-    stored = {field.name: hints[field.name] for field in fields(event_class) if field.kw_only}
+    stored = {field.name: hints[field.name] for field in attrs.fields(event_class) if field.kw_only}
     return TypeAdapter(TypedDict("Data", stored, total=False))  # type: ignore[operator]
 
 

@@ -1,9 +1,9 @@
 """Runs and tasks as `eventsourcing` aggregates, and the stream that they share."""
 
-import dataclasses
 import gc
 import weakref
 
+import attrs
 import pytest
 from eventsourcing.domain import BaseAggregate, CanMutateAggregate, OriginatorVersionError
 
@@ -32,10 +32,10 @@ def test_every_event_class_is_frozen_and_has_a_public_type():
     for topic, event_class in EVENT_TYPES.items():
         assert issubclass(event_class, CanMutateAggregate)
         assert topic == event_class.TOPIC == topic.lower()
-        fields = dict.fromkeys(field.name for field in dataclasses.fields(event_class))
+        fields = dict.fromkeys(field.name for field in attrs.fields(event_class))
         event = event_class(**fields)
         for name in fields:
-            with pytest.raises(dataclasses.FrozenInstanceError):
+            with pytest.raises(attrs.exceptions.FrozenInstanceError):
                 setattr(event, name, 1)
 
 
