@@ -8,6 +8,7 @@ import sys
 import tempfile
 from contextlib import chdir
 
+import against
 import figures
 import side_by_side
 
@@ -22,6 +23,9 @@ def main() -> int:
     cores = len(os.sched_getaffinity(0))
     parser.add_argument("--workers", type=int, default=cores, help="processes (one per core)")
     parser.add_argument("--timeout", type=int, default=300, help="seconds for a run (300)")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="only compare the CPU for a task with that commit's"
+    )
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(sorted(unknown))}. They are {', '.join(parts)}")
@@ -35,6 +39,10 @@ def main() -> int:
     if folder := os.environ.get("REAL_GRAPHS"):
         os.environ["REAL_GRAPHS"] = os.path.abspath(folder)
     side_by_side.warn_if_in_memory()
+
+    if args.against:
+        against.compare(args.against, args.repeat)
+        return 0
 
     chosen = args.parts or parts
     args.engines = [part for part in chosen if part in side_by_side.MODES]
