@@ -10,8 +10,7 @@ from datetime import datetime, timedelta
 from typing import Any, ClassVar, Protocol, Self, dataclass_transform
 
 import attrs
-from eventsourcing.domain import BaseAggregate, CanInitAggregate, CanMutateAggregate
-from eventsourcing.utils import get_topic
+from eventsourcing.domain import BaseAggregate, CanMutateAggregate
 
 from .errors import HistoryError
 from .times import format_time
@@ -38,21 +37,12 @@ class Stream(Protocol):
         """Take the aggregate's new event, and add it to the next commit."""
 
 
-@attrs.frozen(slots=False)
-class _Initialized(CanInitAggregate[str]):
-    """Brings an aggregate to version 0. It is never stored, so a pending task costs no event."""
-
-    originator_id: str
-    originator_version: int
-    timestamp: datetime
-    originator_topic: str
-    stream: Stream
-
-
 class Aggregate(BaseAggregate[str]):
     """An aggregate whose `status` decides which events may happen to it."""
 
     INITIAL_VERSION = 0
+    # Only events have topics. The library asks for this at every event, and a miss is slow.
+    TOPIC = None
 
     stream: Stream
     status: Any = None
@@ -117,12 +107,14 @@ class Aggregate(BaseAggregate[str]):
 
     @classmethod
     def initial(cls, aggregate_id: str, stream: Stream) -> Self:
-        """Return the aggregate as it is before its first stored event."""
-        event = _Initialized(
-            aggregate_id, cls.INITIAL_VERSION, datetime.min, get_topic(cls), stream
-        )
-        aggregate: Any = event.mutate(None)
-        return aggregate  # type: ignore[no-any-return]
+        """Return the aggregate as it is before its first event.
+
+        These are the steps of the library's "created" event, which a pending task does without.
+        """
+        aggregate = cls.__new__(cls)
+        aggregate.__base_init__(aggregate_id, cls.INITIAL_VERSION, datetime.min)
+        aggregate.stream = stream
+        return aggregate
 
     def trigger_event(self, event_class: type[CanMutateAggregate[str]], **data: Any) -> None:
         """Trigger an event at the stream's next position, and hand it to the stream."""
