@@ -38,7 +38,10 @@ class Stream(Protocol):
 
 
 class Aggregate(BaseAggregate[str]):
-    """An aggregate whose `status` decides which events may happen to it."""
+    """An aggregate whose `status` decides which events may happen to it.
+
+    The library makes it a dataclass, so its annotated attributes are set when it is made.
+    """
 
     INITIAL_VERSION = 0
     # Only events have topics. The library asks for this at every event, and a miss is slow.
@@ -113,7 +116,7 @@ class Aggregate(BaseAggregate[str]):
         """
         aggregate = cls.__new__(cls)
         aggregate.__base_init__(aggregate_id, cls.INITIAL_VERSION, datetime.min)
-        aggregate.stream = stream
+        cls.__init__(aggregate, stream=stream)  # type: ignore[call-arg]
         return aggregate
 
     def trigger_event(self, event_class: type[CanMutateAggregate[str]], **data: Any) -> None:
