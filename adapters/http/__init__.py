@@ -1,1 +1,1 @@
-"""The HTTP API and the page. Each route parses a request, calls a service and renders JSON."""
+"""The HTTP API and the web UI. Each route parses a request, calls a service and renders JSON."""

@@ -1,4 +1,4 @@
-"""Serves the page's files and the sign-in form."""
+"""Serves the web UI's files and the sign-in form."""
 
 import html
 from base64 import b64encode
@@ -44,16 +44,16 @@ router = APIRouter(include_in_schema=False)
 
 @router.get("/")
 async def page() -> Response:
-    """Return the page. Its script chooses a view from the URL's query string."""
+    """Return the web UI's one page. Its script chooses a view from the URL's query string."""
     return HTMLResponse((_PAGE_FOLDER / "index.html").read_bytes())
 
 
 @router.get("/assets/{name}")
 async def asset(name: str) -> Response:
-    """Return a script, style sheet or image of the page."""
+    """Return a script, style sheet or image of the web UI."""
     content = _read_assets().get(name)
     if content is None:
-        return problem_response(404, "the page has no such file.")
+        return problem_response(404, "the web UI has no such file.")
     extension = name.rpartition(".")[2]
     return Response(content, media_type=_MEDIA_TYPES[extension])
 

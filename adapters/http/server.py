@@ -41,7 +41,7 @@ def open_server(
 
 
 class HttpServer:
-    """The HTTP API and the page, on the caller's event loop. `open_server` creates one."""
+    """The HTTP API and the web UI, on the caller's event loop. `open_server` creates one."""
 
     def __init__(
         self,
