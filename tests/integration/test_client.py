@@ -2,6 +2,8 @@
 
 import asyncio
 import multiprocessing
+import threading
+from collections import UserDict
 from concurrent.futures import ThreadPoolExecutor
 
 import anyio
@@ -188,3 +190,40 @@ def test_closing_a_client_stops_a_worker_that_is_just_starting():
                 client.runs()
             client.close()
             assert working.result(30) is None
+
+
+def test_a_worker_in_its_grace_period_still_interrupts_a_cancelled_run(client):
+    began = threading.Event()
+    endless = Workflow("endless")
+
+    @endless.task
+    async def wait():
+        began.set()
+        await asyncio.Event().wait()
+
+    def is_closed(other):
+        try:
+            other.runs()
+        except ClosedError:
+            return True
+        return False
+
+    stopping = wakeline.connect()
+    with ThreadPoolExecutor() as pool:
+        working = pool.submit(stopping.work, endless, grace=120)
+        run = client.start(endless)
+        until(began.is_set)
+        pool.submit(stopping.close)
+        until(lambda: is_closed(stopping))
+        run.cancel()
+        assert working.result(60) is None
+
+
+def test_an_exit_from_users_code_reaches_the_caller_and_spares_the_sync_client(client):
+    class Exiting(UserDict):
+        def __iter__(self):
+            raise SystemExit(3)
+
+    with pytest.raises(SystemExit, match="3"):
+        client.start(flow, {"n": Exiting(a=1)})
+    assert client.run(flow, {"n": 1}).state().output == 2

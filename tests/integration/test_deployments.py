@@ -19,7 +19,7 @@ GRANTS = "~wakeline:* &wakeline:* +@all -@dangerous +info +role"
 # These two need Debian's redis-server.
 DEBIAN = pytest.param("debian", marks=pytest.mark.slow)
 TLS = pytest.param("tls", marks=pytest.mark.slow)
-TASK_KINDS = ["valkey", DEBIAN, "sentinel", "cluster", TLS]
+STORE_KINDS = ["valkey", DEBIAN, "sentinel", "cluster", TLS]
 
 
 def secured(folder):
@@ -34,7 +34,7 @@ def secured(folder):
     return server
 
 
-@pytest.fixture(scope="module", params=TASK_KINDS)
+@pytest.fixture(scope="module", params=STORE_KINDS)
 def running(request, tmp_path_factory):
     folder, kind = tmp_path_factory.mktemp(request.param), request.param
     # The embedded binary is built without TLS.

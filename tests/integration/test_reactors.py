@@ -212,3 +212,10 @@ def test_a_start_waits_for_its_workflow_to_be_registered_and_holds_up_no_other(c
     assert [run.workflow for run in client.runs()] == ["known"] * 2
     client.work(reactor, late, until_idle=True)
     assert len(client.runs(workflow="late")) == 2
+
+
+def test_a_worker_defines_a_reactor_in_the_name_of_its_clients_actor():
+    with wakeline.connect(actor="deployer") as client:
+        client.work(echoing("a"), until_idle=True)
+        events = client.subscribe("test", "reactor.defined", until_idle=True)
+        assert [event.actor for event in events] == ["deployer"]
