@@ -1,15 +1,16 @@
 """The CPU time that one task costs, in the client, the worker and Redis together."""
 
+import asyncio
 import json
 import os
 import statistics
-from collections.abc import AsyncIterator
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 
 import redis
 import uvloop
 from rig import Row, cpu_seconds, engine, finish, many
-
-import wakeline
 
 # The flow, how many runs of it are submitted at once, and the tasks in each.
 WORKLOADS = {
@@ -25,7 +26,9 @@ Cost = dict[str, float]
 
 
 async def cpu() -> AsyncIterator[Row]:
-    for workload, cost in (await measure()).items():
+    for workload in WORKLOADS:
+        async with prepared(workload) as run_round:
+            cost = median_cost([await run_round() for _ in range(ROUNDS)])
         yield f"CPU for a task: {workload}", describe(cost), "", True
 
 
@@ -38,30 +41,34 @@ def median_cost(costs: list[Cost]) -> Cost:
     return {key: statistics.median(cost[key] for cost in costs) for key in costs[0]}
 
 
-async def measure() -> dict[str, Cost]:
-    """Return the median cost of a task in each workload."""
-    costs = {}
-    for workload, (name, runs, tasks) in WORKLOADS.items():
-        async with engine(name) as (client, url, [worker]):
-            with redis.Redis.from_url(url) as server:
-                pids = [os.getpid(), worker.pid, server.info("server")["process_id"]]
-            await run_round(client, name, runs, tasks, pids)  # To warm up.
-            rounds = [await run_round(client, name, runs, tasks, pids) for _ in range(ROUNDS)]
-        costs[workload] = median_cost(rounds)
-    return costs
+@asynccontextmanager
+async def prepared(workload: str) -> AsyncIterator[Callable[[], Awaitable[Cost]]]:
+    """Yield a function that runs the workload once, on a warmed-up worker and server."""
+    name, runs, tasks = WORKLOADS[workload]
+    async with engine(name) as (client, url, [worker]):
+        with redis.Redis.from_url(url) as server:
+            pids = [os.getpid(), worker.pid, server.info("server")["process_id"]]
+
+        async def run_round() -> Cost:
+            before = [cpu_seconds(pid) for pid in pids]
+            await many(lambda: finish(client, name), runs)
+            cost = {
+                process: (cpu_seconds(pid) - start) * 1e6 / (runs * tasks)
+                for process, pid, start in zip(PROCESSES, pids, before, strict=True)
+            }
+            return cost | {"total": sum(cost.values())}
+
+        await run_round()
+        yield run_round
 
 
-async def run_round(
-    client: wakeline.AsyncClient, name: str, runs: int, tasks: int, pids: list[int]
-) -> Cost:
-    before = [cpu_seconds(pid) for pid in pids]
-    await many(lambda: finish(client, name), runs)
-    cost = {
-        process: (cpu_seconds(pid) - start) * 1e6 / (runs * tasks)
-        for process, pid, start in zip(PROCESSES, pids, before, strict=True)
-    }
-    return cost | {"total": sum(cost.values())}
+async def serve_rounds(workload: str) -> None:
+    """Run a round for each line of input, and print its cost. `against.py` drives this."""
+    async with prepared(workload) as run_round:
+        print("ready", flush=True)
+        while await asyncio.to_thread(sys.stdin.readline):
+            print(json.dumps(await run_round()), flush=True)
 
 
 if __name__ == "__main__":
-    print(json.dumps(uvloop.run(measure())))
+    uvloop.run(serve_rounds(sys.argv[1]))
