@@ -13,6 +13,11 @@ _T = TypeVar("_T")
 _CLEAN_UP_SECONDS = 1
 
 
+def start_task(work: Coroutine[Any, Any, _T]) -> "asyncio.Task[_T]":
+    """Start a task that does not inherit the caller's context variables."""
+    return asyncio.get_running_loop().create_task(work, context=contextvars.Context())
+
+
 class BackgroundTasks:
     """A set of plain asyncio tasks. One's failure is logged, and ends no other.
 
@@ -31,11 +36,15 @@ class BackgroundTasks:
         return len(self._tasks)
 
     def start(self, work: Coroutine[Any, Any, _T]) -> "asyncio.Task[_T]":
-        """Start a task. It does not inherit the caller's context variables."""
-        task = asyncio.get_running_loop().create_task(work, context=contextvars.Context())
+        """Start a task in this set."""
+        task = start_task(work)
+        self.adopt(task)
+        return task
+
+    def adopt(self, task: "asyncio.Task[Any]") -> None:
+        """Take over a task that its caller will no longer wait for."""
         self._tasks.add(task)
         task.add_done_callback(self._on_done)
-        return task
 
     async def drain(self, seconds: float | None = None) -> None:
         """Wait until no task is left, for at most `seconds`."""

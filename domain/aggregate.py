@@ -3,6 +3,8 @@
 A run and its tasks are separate aggregates, yet their events have one order and one hash chain.
 So each aggregate belongs to a stream. The stream gives a new event its time and position, and
 collects it at once.
+
+Every event passes through here, so the library is called by name, which is quicker than `super()`.
 """
 
 from collections.abc import Set
@@ -28,10 +30,9 @@ class Stream(Protocol):
     """What an aggregate needs of the stream that it belongs to."""
 
     now: datetime
-    position: int
 
-    def remember(self, aggregate: "Aggregate") -> None:
-        """Keep the aggregate's state, so that the event which is about to come can be undone."""
+    def prepare(self, aggregate: "Aggregate") -> tuple[datetime, int]:
+        """Return the time and the position of the aggregate's next event."""
 
     def collect(self, aggregate: "Aggregate", previous_status: Any) -> None:
         """Take the aggregate's new event, and add it to the next commit."""
@@ -97,7 +98,7 @@ class Aggregate(BaseAggregate[str]):
                     f'{self.TOPIC} cannot happen to "{self.originator_id}" '
                     f"while it is {aggregate.status or 'not yet created'}"
                 )
-            return super().mutate(aggregate)
+            return CanMutateAggregate.mutate(self, aggregate)
 
         def stored_data(self) -> JsonObject:
             """Return the fields that are stored: all but those which have their default."""
@@ -123,10 +124,8 @@ class Aggregate(BaseAggregate[str]):
         """Trigger an event at the stream's next position, and hand it to the stream."""
         stream = self.stream
         previous_status = self.status
-        stream.remember(self)
-        super().trigger_event(
-            event_class, timestamp=stream.now, position=stream.position + 1, **data
-        )
+        data["timestamp"], data["position"] = stream.prepare(self)
+        BaseAggregate.trigger_event(self, event_class, **data)
         stream.collect(self, previous_status)
 
     def _due_in(self, seconds: float) -> str:

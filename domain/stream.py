@@ -88,21 +88,26 @@ class StreamState:
         self._now_text = format_time(self.now)
         self._actor = actor
 
-    def remember(self, aggregate: Aggregate) -> None:
-        """Keep an aggregate's state, so that the event which is about to come can be undone."""
+    def prepare(self, aggregate: Aggregate) -> tuple[datetime, int]:
+        """Return the time and the position of an aggregate's next event.
+
+        The aggregate's state is kept, so that the event can be undone.
+        """
         if aggregate not in self.previous:
             self.previous[aggregate] = vars(aggregate).copy()
+        return self.now, self.position + 1
 
     def collect(self, aggregate: Aggregate, previous_status: Any) -> None:
         """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
-        [event] = cast("list[Aggregate.Event]", aggregate.collect_events())
+        event: Any
+        [event] = aggregate.collect_events()
         data = event.stored_data()
         data_text = encode(data) if data else "{}"
-        name = "" if aggregate is self._root else aggregate.id
-        fields = (event.position, self._now_text, event.TOPIC, name, self._actor, data_text)
-        self.head = chain_hash(self.head, hashed_text(self.id, *fields), self._audit_key)
-        self.position = event.position
+        name = "" if aggregate is self._root else event.originator_id
+        self.position += 1
         self.time = self.now
+        fields = (self.position, self._now_text, event.TOPIC, name, self._actor, data_text)
+        self.head = chain_hash(self.head, hashed_text(self.id, *fields), self._audit_key)
         # This skips the named tuple's own constructor, which is written in Python.
         self.pending.append(tuple.__new__(StoredEvent, (*fields, self.head)))
         self.pending_size += len(data_text)

@@ -26,9 +26,6 @@ _MIN_PAGE_SIZE = 2
 _TARGET_PAGE_BYTES = 8 * 1024 * 1024
 _MAX_REMEMBERED_DEFINITIONS = 10_000
 
-# An entry has a name and a value for each field of `StoredEvent` but the position.
-_FIELDS_PER_ENTRY = 6
-_BLANK_VALUES = ("",) * _FIELDS_PER_ENTRY
 _STORED = CommitResult(CommitStatus.STORED)
 
 
@@ -208,12 +205,17 @@ def _next_page_size(page_size: int, pages: list[list[StoredEvent]]) -> int:
 def _parse_events(entries: Sequence[Any]) -> list[StoredEvent]:
     """Return the events in a reply to XRANGE.
 
-    An entry of the wrong shape becomes an event with blank fields, which then fails its hash check.
+    An entry's id is the position, and its fields are the other names and values in turn. An
+    entry of the wrong shape becomes an event with blank fields, which then fails its hash check.
     """
     events = []
     for entry_id, fields in entries:
         position = int(entry_id.partition("-")[0])
-        values = fields[1::2] if len(fields) == 2 * _FIELDS_PER_ENTRY else _BLANK_VALUES
+        try:
+            _, time, _, event_type, _, task, _, actor, _, data, _, digest = fields
+        except ValueError:
+            time = event_type = task = actor = data = digest = ""
+        values = (position, time, event_type, task, actor, data, digest)
         # This runs for every event, and is quicker than the named tuple's own constructor.
-        events.append(tuple.__new__(StoredEvent, (position, *values)))
+        events.append(tuple.__new__(StoredEvent, values))
     return events

@@ -6,7 +6,7 @@ import time
 from ...domain.runs.commands import AbandonTask, AttemptOutcome, CompleteTask, FailTask
 from ...domain.runs.decision import timeout_error
 from ...domain.runs.state import FoldedRun
-from ..background import BackgroundTasks
+from ..background import BackgroundTasks, start_task
 from ..code.bodies import AttemptError, Body, GraphResult
 from ..code.context import Context
 from ..tracing import attempt_span
@@ -32,14 +32,15 @@ class Attempt:
         """Return whether other tasks of the run were enqueued, as far as this process knows."""
         return any(self._state.readiness.enqueued.values())
 
-    async def execute(self, bodies: BackgroundTasks, max_payload: int) -> AttemptOutcome:
+    async def execute(self, leftovers: BackgroundTasks, max_payload: int) -> AttemptOutcome:
         """Run the body, and return the command that reports its outcome.
 
-        The body has a task of its own, so one that ignores its cancellation holds nothing up.
+        The body has a task of its own, so one that ignores its cancellation holds nothing up. If
+        that task has not ended cleanly by the time of the outcome, it is added to `leftovers`.
         """
         if self._outcome.done():
             return self._outcome.result()
-        body_task = bodies.start(self._call_body(max_payload))
+        body_task = start_task(self._call_body(max_payload))
         timer = None
         if self._timeout:
             timer = asyncio.get_running_loop().call_later(self._timeout, self._time_out)
@@ -47,6 +48,8 @@ class Attempt:
             return await self._outcome
         finally:
             body_task.cancel()
+            if not _has_ended_cleanly(body_task):
+                leftovers.adopt(body_task)
             if timer:
                 timer.cancel()
 
@@ -86,3 +89,7 @@ class Attempt:
             return
         fields.update(task=self.task, started_position=self.started_position, holder=self._worker)
         self._outcome.set_result(command_class.model_validate(fields))
+
+
+def _has_ended_cleanly(task: "asyncio.Task[None]") -> bool:
+    return task.done() and not task.cancelled() and task.exception() is None

@@ -38,7 +38,7 @@ class Dispatcher:
         self._code = code
         self._max_payload = max_payload
         self._committer = committer
-        self._bodies = BackgroundTasks()
+        self._interrupted_bodies = BackgroundTasks()
         self.queues = queues
         self.slots = Slots(concurrency)
         self.attempts: dict[str, set[Attempt]] = {}
@@ -92,7 +92,7 @@ class Dispatcher:
     async def close(self) -> None:
         """Cancel whatever is left."""
         await self.tasks.stop()
-        await self._bodies.stop()
+        await self._interrupted_bodies.stop()
 
     def _decide_starts(
         self, slots: int, queue: str | None, unit: UnitOfWork
@@ -146,7 +146,7 @@ class Dispatcher:
         held = 1
         try:
             while True:
-                outcome = await attempt.execute(self._bodies, self._max_payload)
+                outcome = await attempt.execute(self._interrupted_bodies, self._max_payload)
                 if attempt.has_enqueued_siblings:
                     held += slots.take(_EXTRA_SLOTS_PER_OUTCOME)
                 keeps = slots.may_keep(is_wide_run=len(self.attempts[attempt.run]) > 1)

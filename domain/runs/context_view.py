@@ -28,7 +28,7 @@ class ContextEntry(NamedTuple):
 class ContextView:
     """A context: its `base` view, with `own_keys` written over it.
 
-    `writes` has the latest entry for every key, inherited or not. It is a persistent map, which
+    `entries` has the latest entry for every key, inherited or not. It is a persistent map, which
     shares its memory with the base's.
     """
 

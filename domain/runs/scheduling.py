@@ -13,14 +13,18 @@ from .joins import Verdict, judge
 from .state import FoldedRun
 from .task import Task
 
+# Looking a member up in an enum is slow enough to show in every decision.
+_RUN_RUNNING = RunStatus.RUNNING
+_TASK_PENDING = TaskStatus.PENDING
+
 
 def advance(state: FoldedRun, candidates: Iterable[TaskNode]) -> None:
     """Decide on these tasks, and on the dependants of any that end. Then end the run if it can."""
     queue = deque(candidates)
-    while queue and state.run.status is RunStatus.RUNNING:
+    while queue and state.run.status is _RUN_RUNNING:
         node = queue.popleft()
         task = state.tasks[node.name]
-        if task.status is TaskStatus.PENDING:
+        if task.status is _TASK_PENDING:
             _decide_on_pending(state, node, task)
         elif task.has_ended:
             continue
@@ -29,7 +33,7 @@ def advance(state: FoldedRun, candidates: Iterable[TaskNode]) -> None:
                 _release(state, node.element, element)
         if task.has_ended and not _pause_on_failure(state, task):
             queue.extend(node.dependants)
-    if state.run.status is RunStatus.RUNNING and state.all_ended():
+    if state.run.status is _RUN_RUNNING and state.all_ended():
         end_run(state)
 
 
@@ -119,7 +123,7 @@ def _release(state: FoldedRun, node: TaskNode, task: Task) -> None:
 
 def _pause_on_failure(state: FoldedRun, task: Task) -> bool:
     """Pause the run if the task has failed and `on_error` says so. Return whether it does."""
-    if task.status is not TaskStatus.FAILED or state.plan.definition.on_error != "pause":
+    if state.plan.definition.on_error != "pause" or task.status is not TaskStatus.FAILED:
         return False
     if state.run.pause(task=task.id):
         requeue_all(state)

@@ -14,6 +14,12 @@ from .run import WorkflowRun
 CANCELLED = "cancelled"
 EXPIRED = "expired"
 
+# Looking a member up in an enum is slow enough to show in every event.
+_READY = TaskStatus.READY
+_ENQUEUED = TaskStatus.ENQUEUED
+_RUNNING = TaskStatus.RUNNING
+_COMPLETED = TaskStatus.COMPLETED
+
 
 class Task(Aggregate):
     """One task of one run. Its id is its name. A position of 0 means "not yet"."""
@@ -65,7 +71,7 @@ class Task(Aggregate):
         after: list[str] | None = None
 
         def apply(self, task: "Task") -> None:
-            task.status = TaskStatus.READY
+            task.status = _READY
             task.after = self.after
             task.decided_position = self.position
 
@@ -89,7 +95,7 @@ class Task(Aggregate):
         allowed_from = frozenset({TaskStatus.READY})
 
         def apply(self, task: "Task") -> None:
-            task.status = TaskStatus.ENQUEUED
+            task.status = _ENQUEUED
             task.due = None
 
     class Requeued(Event):
@@ -101,7 +107,7 @@ class Task(Aggregate):
         reason: str
 
         def apply(self, task: "Task") -> None:
-            task.status = TaskStatus.READY
+            task.status = _READY
 
     class Started(Event):
         """An attempt started: on a worker, as a child run, or as neither if there is no body."""
@@ -120,7 +126,7 @@ class Task(Aggregate):
                 raise IllegalTransitionError(
                     f'attempt {self.attempt} of "{task.id}" cannot follow attempt {task.attempts}'
                 )
-            task.status = TaskStatus.RUNNING
+            task.status = _RUNNING
             task.attempts = self.attempt
             task.started_position = self.position
             task.worker = self.worker
@@ -155,7 +161,7 @@ class Task(Aggregate):
 
         def apply(self, task: "Task") -> None:
             self._require_running_attempt(task)
-            task.status = TaskStatus.COMPLETED
+            task.status = _COMPLETED
             task.result = self.result
             task.nodes = self.nodes or None
             task.error = None
@@ -187,7 +193,7 @@ class Task(Aggregate):
 
         def apply(self, task: "Task") -> None:
             super().apply(task)
-            task.status = TaskStatus.READY
+            task.status = _READY
             task.due = datetime.fromisoformat(self.due)
 
     class Failed(AttemptFailed):
@@ -210,7 +216,7 @@ class Task(Aggregate):
         def apply(self, task: "Task") -> None:
             if not (task.error or task.item):
                 raise IllegalTransitionError(f'"{task.id}" has completed, and cannot be reopened')
-            task.status = TaskStatus.READY
+            task.status = _READY
             task.uncounted_attempts = task.attempts
             task.ended_position = 0
             task.result = None
@@ -287,7 +293,7 @@ class Task(Aggregate):
 
     def is_blocked(self, run: WorkflowRun) -> bool:
         """Return whether the task waits for a place in its limit. A pause withdraws the claim."""
-        if self.status is not TaskStatus.READY:
+        if self.status is not _READY:
             return False
         return self.blocked_position > max(self.started_position, run.paused_position)
 
@@ -298,7 +304,7 @@ class Task(Aggregate):
         can reissue a position.
         """
         return (
-            self.status is TaskStatus.RUNNING
+            self.status is _RUNNING
             and self.started_position == started_position
             and self.holder == holder
         )
