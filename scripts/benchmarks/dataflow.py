@@ -25,10 +25,10 @@ async def graphs() -> AsyncIterator[Row]:
         rate = 10_000 / await timed(lambda: many(lambda: finish(client, "chain-10"), 1000), 3)
         hop = await timed(lambda: finish(client, "chain-300"), 5) / 300
         bare = await timed(lambda: finish(client, "nodes-1"), 9)
-        for name, kind in (("nodes-5001", "an async"), ("nodes-5001-sync", "a sync")):
+        for name, kind in (("nodes-5001", "async"), ("nodes-5001-sync", "sync")):
             node = (await timed(lambda name=name: finish(client, name), 9) - bare) / 5000
             value = f"{node * 1e6:.1f} µs, {node * rate:.3f} of a task's {1e6 / rate:.0f} µs"
-            yield f"{kind} node in a chain", value, "≤ 0.1", node * rate <= 0.1
+            yield f"time per {kind} node in a chain of nodes", value, "≤ 0.1", node * rate <= 0.1
 
         rates = []
         for total in (20_000, 40_000, 60_000):
@@ -40,8 +40,9 @@ async def graphs() -> AsyncIterator[Row]:
         if (state.firings, state.last["outputs"]) != (total, {"count": {"add": {"n": 2}}}):
             raise RuntimeError(f"wrong firings: {state}")
         firings = sorted(rates)[1]
-        value = f"{firings:,.0f}/s, against {rate:,.0f} tasks/s"
-        yield "values emitted and fired, `sequential`", value, "≥ tasks/s", firings >= rate
+        value = f"{firings:,.0f}/s, compared with {rate:,.0f} tasks/s"
+        title = "values emitted to a `sequential` reactor and fired"
+        yield title, value, "≥ tasks/s", firings >= rate
 
     (folder := Path("packages/bench")).mkdir(parents=True)
     (folder / "package.toml").write_text('name = "bench"\nversion = "1"\nentry = "main"')
@@ -52,5 +53,6 @@ async def graphs() -> AsyncIterator[Row]:
             packaged = await timed(lambda: finish(client, "chain-300"), 5) / 300
     finally:
         Path("workflow.yaml").unlink()
-    value = f"{(packaged - hop) * 1e6:.0f} µs ({packaged * 1e3:.2f} ms a hop, for {hop * 1e3:.2f})"
-    yield "what a packaged call adds to a task", value, "", True
+    hops = f"{packaged * 1e3:.2f} ms per hop instead of {hop * 1e3:.2f} ms"
+    value = f"{(packaged - hop) * 1e6:.0f} µs ({hops})"
+    yield "extra time per task when its code is in a package", value, "", True

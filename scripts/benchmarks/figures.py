@@ -26,15 +26,21 @@ from wakeline.application.code.facades import unwrap
 
 
 async def growth() -> AsyncIterator[Row]:
-    shapes = {"fan": "wide", "chain": "deep", "wide": "wide, own keys", "deep": "deep, own keys"}
-    for shape, title in shapes.items():
+    shapes = {
+        "fan": "fan-out",
+        "chain": "chain",
+        "wide": "fan-out, each task writing its own context key",
+        "deep": "chain, each task writing its own context key",
+    }
+    for shape, description in shapes.items():
         small, large = f"{shape}-1000", f"{shape}-10000"
         async with engine(small, large) as (client, _, _):
             await finish(client, small)
             few = await timed(lambda name=small: finish(client, name), 5) * 1000
             most = await timed(lambda name=large: finish(client, name), 3) * 100
         value = f"{most / few:.2f}× ({few:.0f} µs, {most:.0f} µs)"
-        yield f"cost of a task at 10,000 against 1,000: {title}", value, "≤ 1.5×", most <= 1.5 * few
+        title = f"time per task, in a run of 1,000 and of 10,000 tasks: {description}"
+        yield title, value, "≤ 1.5×", most <= 1.5 * few
     async with engine("fan-99998") as (client, _, _):
         seconds = await timed(lambda: finish(client, "fan-99998"))
     yield "a run of 100,000 tasks", f"{seconds:.1f} s", "completes", True
@@ -62,8 +68,11 @@ async def scale() -> AsyncIterator[Row]:
             async def show(client: wakeline.AsyncClient) -> None:
                 await (await client.get(shown[client])).state()
 
-            calls = {"show": show, "list": lambda client: client.runs(limit=20)}
-            calls["start"] = lambda client: client.start(one)
+            calls = {
+                "showing a run": show,
+                "listing runs": lambda client: client.runs(limit=20),
+                "starting a run": lambda client: client.start(one),
+            }
             for name, call in calls.items():
                 # In turns, so that a change in the machine's speed falls on both alike.
                 turns = [
@@ -78,8 +87,9 @@ async def scale() -> AsyncIterator[Row]:
                     most <= 1.25 * few,
                 )
     early, top = sizes[len(sizes) // 10], max(sizes)
-    value = f"{early:.0f} MiB after a tenth, {top:.0f} MiB at most"
-    yield "a worker's memory over a backlog of 100,000 runs", value, "flat", top < 1.1 * early
+    value = f"{early:.0f} MiB a tenth of the way through, {top:.0f} MiB at peak"
+    title = "a worker's memory while it clears a backlog of 100,000 runs"
+    yield title, value, "no growth", top < 1.1 * early
 
 
 async def memory() -> AsyncIterator[Row]:
@@ -91,12 +101,12 @@ async def memory() -> AsyncIterator[Row]:
                 await many(lambda name=name: finish(client, name), runs)
                 tasks = int(name.split("-")[1])
                 size = (dataset_bytes(server) - before) / runs / tasks
-        aim = "≤ 1,500" if tasks > 1 else ""
+        target = "≤ 1,500" if tasks > 1 else ""
         yield (
-            f"bytes of Redis for a no-op task, in runs of {tasks:,}",
-            f"{size:,.0f}",
-            aim,
-            not aim or size <= 1500,
+            f"Redis memory per no-op task, with {tasks:,} in each run",
+            f"{size:,.0f} bytes",
+            target,
+            not target or size <= 1500,
         )
 
 
@@ -116,8 +126,9 @@ async def fairness() -> AsyncIterator[Row]:
         small = await finish(client, "chain-10")
         ended = (await large.wait()).ended_at
     took, ahead = (small.ended_at - small.created_at), (ended - small.ended_at)
-    value = f"{took.total_seconds() * 1000:.0f} ms, {ahead.total_seconds():.1f} s before it"
-    yield "a run of 10 started behind one of 10,000 ends in", value, "no wait", took < ahead
+    value = f"{took.total_seconds() * 1000:.0f} ms, ending {ahead.total_seconds():.1f} s earlier"
+    title = "duration of a 10-task run started behind a 10,000-task run"
+    yield title, value, "does not wait for the large run", took < ahead
 
 
 async def replay() -> AsyncIterator[Row]:
@@ -131,9 +142,10 @@ async def replay() -> AsyncIterator[Row]:
         read = states[0].position / await timed(unwrap(run).fold, 5)
         shown = states[0].position / await timed(run.state, 5)
     value = f"{read / written:.1f}× ({read:,.0f} and {written:,.0f} events/s)"
-    yield "events read and folded, against written", value, "≥ 4×", read >= 4 * written
+    title = "rate of reading and replaying events, relative to writing them"
+    yield title, value, "≥ 4×", read >= 4 * written
     yield (
-        "the same through `run.state()`, which also builds the state",
+        "the same through `run.state()`, which also builds the `RunState`",
         f"{shown / written:.1f}×",
         "",
         True,
@@ -150,9 +162,15 @@ async def latency() -> AsyncIterator[Row]:
             runs.append(asyncio.ensure_future(timed(lambda: finish(client, "chain-10"))))
         cuts = statistics.quantiles(await asyncio.gather(*runs), n=100)
         value = f"p50 {cuts[49] * 1000:.0f} ms, p99 {cuts[98] * 1000:.0f} ms"
-        yield f"a run of 10 tasks at half load ({rate:.0f} runs/s)", value, "", True
+        title = f"latency of a 10-task run at half the maximum load ({rate:.0f} runs/s)"
+        yield title, value, "", True
         share = await idle_share(processes[0])
-        yield "an idle worker's share of a core", f"{share:.2%}", "< 1%", share < 0.01
+        yield (
+            "an idle worker's CPU use, as a share of one core",
+            f"{share:.2%}",
+            "< 1%",
+            share < 0.01,
+        )
 
 
 async def command(*words: object, repeat: int = 5) -> tuple[float, bytes]:
@@ -169,7 +187,8 @@ async def startup() -> AsyncIterator[Row]:
     bare, _ = await command(sys.executable, "-c", "import pydantic, redis")
     shown, _ = await command(*rig.WAKELINE, "--help")
     value = f"{shown / bare:.2f}× ({shown * 1000:.0f} ms)"
-    yield "`wakeline --help` against importing pydantic and redis", value, "≤ 2×", shown <= 2 * bare
+    title = "time of `wakeline --help`, relative to importing pydantic and redis"
+    yield title, value, "≤ 2×", shown <= 2 * bare
     folder = os.environ.get("REAL_GRAPHS")
     if not folder:
         print("No real graphs were measured. REAL_GRAPHS names their folder.", file=sys.stderr)
@@ -184,7 +203,7 @@ async def startup() -> AsyncIterator[Row]:
             for words in (["show", "last", "--at", "8000"], ["why", "last", [*tasks][-1]]):
                 more = (await command(*rig.WAKELINE, *words))[0] - shown
                 yield (
-                    f"`wakeline {words[0]}` of it, beyond `--help`",
+                    f"`wakeline {words[0]}` on that run, minus the time of `--help`",
                     f"{more:.2f} s",
                     "≤ 1 s",
                     more <= 1,
@@ -215,8 +234,9 @@ async def audit() -> AsyncIterator[Row]:
             peaks.append(found)
     for name, (seconds, most) in peaks[1].items():
         few = peaks[0][name][1]
-        value = f"{few:.0f} MiB, {most:.0f} MiB ({seconds:.0f} s)"
-        yield f"`wakeline {name}` of 100,000 and a million events", value, "flat", most < 1.2 * few
+        value = f"{few:.0f} MiB, {most:.0f} MiB ({seconds:.0f} s for a million)"
+        title = f"peak memory of `wakeline {name}`, for 100,000 and a million events"
+        yield title, value, "no growth", most < 1.2 * few
 
 
 MEASURES = {
@@ -242,8 +262,8 @@ MEASURES = {
 
 
 async def report(name: str) -> None:
-    async for title, value, aim, met in MEASURES[name]():
-        print(f"| {title} | {value} | {aim}{'' if met else ' MISSED'} |", flush=True)
+    async for title, value, target, met in MEASURES[name]():
+        print(f"| {title} | {value} | {target}{'' if met else ' MISSED'} |", flush=True)
 
 
 if __name__ == "__main__":

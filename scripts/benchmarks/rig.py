@@ -20,7 +20,7 @@ from wakeline.adapters.embedded.server import server_binary
 # Enough slots that a worker is never short of work while a commit is on its way to the disk.
 CONCURRENCY = "128"
 Row = tuple[str, str, str, bool]
-"""What was measured, its value, its aim, and whether that is met."""
+"""What was measured, its value, its target, and whether that is met."""
 WAKELINE = [sys.executable, "-m", "wakeline"]
 
 

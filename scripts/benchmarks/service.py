@@ -1,4 +1,4 @@
-"""The figures of `wakeline serve`: its API, its event streams and its page."""
+"""The figures of `wakeline serve`: its API, its event streams and its web UI."""
 
 import asyncio
 import json
@@ -86,7 +86,7 @@ async def http() -> AsyncIterator[Row]:
         rate = len(times) / (time.perf_counter() - began)
         p99 = statistics.quantiles(times, n=100)[98] * 1000
         yield (
-            f"starts over HTTP, {CONNECTIONS} connections",
+            f"runs started over HTTP, with {CONNECTIONS} connections",
             f"{rate:,.0f}/s, p99 {p99:.0f} ms",
             "",
             True,
@@ -108,7 +108,7 @@ async def http() -> AsyncIterator[Row]:
 
         turns = [(await one_run(0), await one_run(STREAMS)) for _ in range(5)]
         alone, watched = map(statistics.median, zip(*turns, strict=True))
-        title = f"a chain of 1,000 in `serve`, with 0 and {STREAMS} streams open on it"
+        title = f"a chain of 1,000 tasks in `serve`, with 0 and {STREAMS} clients streaming it"
         yield title, f"{alone:.2f} s, {watched:.2f} s", "≤ 1.5×", watched <= 1.5 * alone
 
 
@@ -131,7 +131,7 @@ async def page() -> AsyncIterator[Row]:
 
     file = Path(os.environ.get("REAL_GRAPHS", ""), "montage.yaml")
     if not file.exists() or not chromium_path():
-        print("The page was not measured. That needs Chromium and REAL_GRAPHS.", file=sys.stderr)
+        print("The web UI was not measured. That needs Chromium and REAL_GRAPHS.", file=sys.stderr)
         return
 
     def browse(port: int) -> tuple[float, list[float]]:
@@ -149,9 +149,10 @@ async def page() -> AsyncIterator[Row]:
         subprocess.run([*rig.WAKELINE, "run", file, "--url", url], check=True, capture_output=True)
         opened, frames = await asyncio.to_thread(browse, port)
     cuts = statistics.quantiles(frames, n=20)
-    yield "the page of `montage.yaml` opens in", f"{opened:.2f} s", "≤ 3 s", opened <= 3
+    yield "opening a run of `montage.yaml` in the web UI", f"{opened:.2f} s", "≤ 3 s", opened <= 3
     value = f"p50 {cuts[9]:.0f} ms, p95 {cuts[18]:.0f} ms"
-    yield "a frame while scrubbing through it, with no GPU", value, "p50 ≤ 33 ms", cuts[9] <= 33.4
+    title = "frame time while dragging that run's slider, with no GPU"
+    yield title, value, "p50 ≤ 33 ms", cuts[9] <= 33.4
 
 
 GUARD = """triggers:
@@ -202,9 +203,9 @@ async def items() -> AsyncIterator[Row]:
     most, least = (statistics.median(own) * 1000 for own in times)
     value = f"{least:.2f} ms, {most:.2f} ms"
     yield (
-        "a guarded update over HTTP, at 10,000 and 100,000 items",
+        "an item update over HTTP that a guard checks, with 10,000 and 100,000 items",
         value,
         "≤ 2×",
         most <= 2 * least,
     )
-    yield "`wakeline exec` at 100,000 items, which folds them first", f"{cold:.1f} s", "", True
+    yield "`wakeline exec` with 100,000 items, which it must load first", f"{cold:.1f} s", "", True

@@ -17,7 +17,7 @@ async def maps() -> AsyncIterator[Row]:
         few = await timed(lambda: run(10_000), 3) * 100
         most = await timed(lambda: run(100_000)) * 10
     value = f"{most / few:.2f}× ({few:.0f} µs, {most:.0f} µs)"
-    yield "cost of an element at 100,000 against 10,000", value, "≤ 1.5×", most <= 1.5 * few
+    yield "time per element, in a map of 10,000 and of 100,000", value, "≤ 1.5×", most <= 1.5 * few
 
 
 async def sleepers() -> AsyncIterator[Row]:
@@ -27,5 +27,5 @@ async def sleepers() -> AsyncIterator[Row]:
         while await client.runs(status="pending", limit=1):
             await asyncio.sleep(0.25)
         share = await idle_share(worker)
-    title = "a worker's share of a core, with no and 100,000 sleeping runs"
-    yield title, f"{alone:.2%}, {share:.2%}", "the same", share < alone + 0.001
+    title = "a worker's CPU use, as a share of one core, with 0 and 100,000 sleeping runs"
+    yield title, f"{alone:.2%}, {share:.2%}", "no growth", share < alone + 0.001
