@@ -99,12 +99,11 @@ class StreamState:
 
     def collect(self, aggregate: Aggregate, previous_status: Any) -> None:
         """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
-        event: Any
-        [event] = aggregate.collect_events()
+        [event] = cast("list[Aggregate.Event]", aggregate.collect_events())
         data = event.stored_data()
         data_text = encode(data) if data else "{}"
         name = "" if aggregate is self._root else event.originator_id
-        self.position += 1
+        self.position = event.position
         self.time = self.now
         fields = (self.position, self._now_text, event.TOPIC, name, self._actor, data_text)
         self.head = chain_hash(self.head, hashed_text(self.id, *fields), self._audit_key)

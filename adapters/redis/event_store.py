@@ -1,15 +1,13 @@
 """The streams of events: one Redis stream for each run, whose entry ids are the positions."""
 
-import asyncio
 import secrets
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from ...application.ports.event_store import Commit, CommitResult, CommitStatus, EventRange
 from ...domain.errors import StoreUnavailableError
 from ...domain.events import StoredEvent
-from ...domain.ids import REACTOR_PREFIX, is_shared_stream
+from ...domain.ids import REACTOR_PREFIX
 from ...domain.values import decode
 from ...projections.updates import ReactorRow
 from .commit_batch import CommitBatch
@@ -26,6 +24,9 @@ _MIN_PAGE_SIZE = 2
 _TARGET_PAGE_BYTES = 8 * 1024 * 1024
 _MAX_REMEMBERED_DEFINITIONS = 10_000
 
+# An entry has a name and a value for each field of `StoredEvent` but the position.
+_FIELDS_PER_ENTRY = 6
+_BLANK_VALUES = ("",) * _FIELDS_PER_ENTRY
 _STORED = CommitResult(CommitStatus.STORED)
 
 
@@ -85,25 +86,22 @@ class RedisEventStore:
         return events[0] if events else None
 
     async def _commit(self, partition: int, commits: Sequence[Commit]) -> list[CommitResult]:
+        keys = self._namespace.keys[partition]
         page_size = self._page_size
-        read_missed = partial(self._read_missed, partition, page_size)
+        statuses = await self._run_commit_script(partition, commits, page_size)
 
         # Missed events are read separately, because passing them through Lua would double their
-        # cost to the server. A writer that knows nothing of a run has surely missed some, so that
-        # read shares the script's round trip.
-        script = self._run_commit_script(partition, commits, page_size)
-        if unread := {index: commit for index, commit in enumerate(commits) if _is_unread(commit)}:
-            statuses, missed_events = await asyncio.gather(script, read_missed(unread))
-        else:
-            statuses = await script
-            missed_events = {}
-        behind = {
-            index: commits[index]
-            for index, status in enumerate(statuses)
-            if status in ("behind", "wait") and index not in unread
-        }
-        if behind:
-            missed_events |= await read_missed(behind)
+        # cost to the server.
+        reads: dict[int, Command] = {}
+        for index, status in enumerate(statuses):
+            if status in ("behind", "wait"):
+                commit = commits[index]
+                after = commit.position or await self._position_before_snapshot(commit.run)
+                reads[index] = _read_page_command(keys, commit.run, after, page_size)
+        missed_events: dict[int, list[StoredEvent]] = {}
+        if reads:
+            pages = await self._read_pages(keys, list(reads.values()), page_size)
+            missed_events = dict(zip(reads, pages, strict=True))
 
         results = []
         for index, status in enumerate(statuses):
@@ -112,18 +110,6 @@ class RedisEventStore:
             else:
                 results.append(CommitResult(CommitStatus(status), missed_events.get(index, ())))
         return results
-
-    async def _read_missed(
-        self, partition: int, page_size: int, commits: dict[int, Commit]
-    ) -> dict[int, list[StoredEvent]]:
-        """Return a page of the events after each commit's position, under the commit's key."""
-        keys = self._namespace.keys[partition]
-        commands = []
-        for commit in commits.values():
-            after = commit.position or await self._position_before_snapshot(commit.run)
-            commands.append(_read_page_command(keys, commit.run, after, page_size))
-        pages = await self._read_pages(keys, commands, page_size)
-        return dict(zip(commits, pages, strict=True))
 
     async def _run_commit_script(
         self, partition: int, commits: Sequence[Commit], page_size: int
@@ -185,11 +171,6 @@ class RedisEventStore:
         return pages
 
 
-def _is_unread(commit: Commit) -> bool:
-    """Return whether a commit only asks for the events of a run that its writer has not read."""
-    return not (commit.position or commit.events or is_shared_stream(commit.run))
-
-
 def _read_page_command(keys: Keys, run: str, after: int, page_size: int) -> Command:
     return ("XRANGE", keys.run(run), after + 1, "+", "COUNT", page_size)
 
@@ -205,17 +186,12 @@ def _next_page_size(page_size: int, pages: list[list[StoredEvent]]) -> int:
 def _parse_events(entries: Sequence[Any]) -> list[StoredEvent]:
     """Return the events in a reply to XRANGE.
 
-    An entry's id is the position, and its fields are the other names and values in turn. An
-    entry of the wrong shape becomes an event with blank fields, which then fails its hash check.
+    An entry of the wrong shape becomes an event with blank fields, which then fails its hash check.
     """
     events = []
     for entry_id, fields in entries:
         position = int(entry_id.partition("-")[0])
-        try:
-            _, time, _, event_type, _, task, _, actor, _, data, _, digest = fields
-        except ValueError:
-            time = event_type = task = actor = data = digest = ""
-        values = (position, time, event_type, task, actor, data, digest)
+        values = fields[1::2] if len(fields) == 2 * _FIELDS_PER_ENTRY else _BLANK_VALUES
         # This runs for every event, and is quicker than the named tuple's own constructor.
-        events.append(tuple.__new__(StoredEvent, values))
+        events.append(tuple.__new__(StoredEvent, (position, *values)))
     return events

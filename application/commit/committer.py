@@ -94,10 +94,8 @@ class Committer:
 
     def _enqueue(self, writer: StreamWriter) -> None:
         writer.is_busy = True
-        if writer.lane is None:
-            partition = self._session.partition_of(writer.stream_id)
-            writer.lane = (partition, hash(writer.stream_id) % _LANES_PER_PARTITION)
-        key = writer.lane
+        partition = self._session.partition_of(writer.stream_id)
+        key = (partition, hash(writer.stream_id) % _LANES_PER_PARTITION)
         if key not in self._lanes:
             self._lanes[key] = _Lane()
             self._background.start(self._run_lane(key))

@@ -30,8 +30,6 @@ class StreamWriter:
         self.waiting: list[Request] = []
         self.in_flight: list[Request] = []
         """The requests whose decisions are in the commit that is being stored."""
-        self.lane: tuple[int, int] | None = None
-        """The partition and the number of the committer's lane for this stream."""
         self.is_busy = False
         """Whether the committer has the writer in a lane, in a call, or catching up."""
         self.is_current = False
