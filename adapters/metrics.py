@@ -11,6 +11,7 @@ from ..application.commit.observers import CommitObservers
 from ..application.ports.event_store import Commit
 from ..application.queries.health import HealthQueries
 from ..application.queries.workflows import WorkflowQueries
+from ..domain.definitions.plan import SHORT_DIGEST_LENGTH
 from ..domain.errors import InputError, StoreError
 from ..domain.runs.state import FoldedRun
 from ..domain.statuses import RUN_ENDED, TaskStatus
@@ -19,6 +20,7 @@ _TASK_OUTCOMES = {
     "task.completed": "completed",
     "task.failed": "failed",
     "task.retrying": "retrying",
+    "task.interrupted": "interrupted",
     "task.skipped": "skipped",
 }
 _COMMIT_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
@@ -105,7 +107,25 @@ class Metrics(Collector):
             for status, runs in workflow.runs.items():
                 stored.add_metric([workflow.name, status], runs)
         workers = len(await self._health.workers())
-        return [depth, age, stored, GaugeMetricFamily("wakeline_workers", "Live workers.", workers)]
+        live = GaugeMetricFamily("wakeline_workers", "Live workers.", workers)
+        threads = GaugeMetricFamily(
+            "wakeline_abandoned_threads",
+            "Threads that have outlived their attempts, in all live workers.",
+            sum((await self._health.abandoned_threads()).values()),
+        )
+        return [depth, age, stored, live, threads, await self._read_unserved_runs()]
+
+    async def _read_unserved_runs(self) -> GaugeMetricFamily:
+        unserved = GaugeMetricFamily(
+            "wakeline_unserved_runs",
+            "Runs that wait for a version, or for tasks, that no live worker has.",
+            labels=["workflow", "queue", "version", "definition", "tasks"],
+        )
+        for plan, queue, missing, runs in await self._health.unserved_runs():
+            version = plan.definition.version or ""
+            digest = plan.digest[:SHORT_DIGEST_LENGTH]
+            unserved.add_metric([plan.name, queue, version, digest, ",".join(missing.tasks)], runs)
+        return unserved
 
     def _count(self, state: FoldedRun, commit: Commit) -> None:
         workflow = state.plan.name

@@ -22,5 +22,7 @@ def kill_group(process: Process | asyncio.subprocess.Process) -> None:
 def describe_exit(status: int) -> str:
     """Describe how a process ended. A negative return code is the signal that killed it."""
     if status < 0:
+        with suppress(ValueError):  # A real-time signal has no name.
+            return f"got signal {-status} ({signal.Signals(-status).name})"
         return f"got signal {-status}"
     return f"exited with status {status}"

@@ -9,12 +9,13 @@ asyncio's executor is both bounded and joined at exit.
 import asyncio
 import contextvars
 import os
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
+
+from .gevent_support import start_daemon_thread, unpatched
 
 _T = TypeVar("_T")
 _Job = tuple[Callable[[], Any], "asyncio.Future[Any]"]
@@ -22,11 +23,15 @@ _Job = tuple[Callable[[], Any], "asyncio.Future[Any]"]
 _IDLE_TIMEOUT_SECONDS = 10.0
 
 # The inbox of each idle thread. It needs no lock: `append`, `pop` and `remove` are atomic.
-_idle_inboxes: list[SimpleQueue[_Job]] = []
+_idle_inboxes: list["SimpleQueue[_Job]"] = []
+# The future of each call that is running. One that is cancelled belongs to an abandoned thread.
+_running: set["asyncio.Future[Any]"] = set()
+_abandoned_in_children: dict[int, int] = {}
 
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the list, but none of the threads.
     os.register_at_fork(after_in_child=_idle_inboxes.clear)
+    os.register_at_fork(after_in_child=_running.clear)
 
 
 def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
@@ -38,14 +43,29 @@ def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
     try:
         inbox = _idle_inboxes.pop()
     except IndexError:
-        inbox = SimpleQueue()
-        threading.Thread(target=_run_jobs, args=[inbox], name="wakeline", daemon=True).start()
+        inbox = unpatched("queue", "SimpleQueue")()
+        start_daemon_thread(partial(_run_jobs, inbox), "wakeline")
     call = partial(contextvars.copy_context().run, function)
+    _running.add(future)
     inbox.put((call, future))
     return future
 
 
-def _run_jobs(inbox: SimpleQueue[_Job]) -> None:
+def count_abandoned_threads() -> int:
+    """Return how many threads, here and in child processes, still run a call that nobody awaits."""
+    own = sum(future.cancelled() for future in _running.copy())
+    return own + sum(_abandoned_in_children.copy().values())
+
+
+def report_abandoned_threads(child_pid: int, threads: int) -> None:
+    """Note how many abandoned threads a child process has."""
+    if threads:
+        _abandoned_in_children[child_pid] = threads
+    else:
+        _abandoned_in_children.pop(child_pid, None)
+
+
+def _run_jobs(inbox: "SimpleQueue[_Job]") -> None:
     """Run the jobs in a thread's inbox, until the thread has been idle for a while."""
     while True:
         try:
@@ -59,7 +79,7 @@ def _run_jobs(inbox: SimpleQueue[_Job]) -> None:
             return
 
 
-def _run_job(job: _Job, inbox: SimpleQueue[_Job]) -> None:
+def _run_job(job: _Job, inbox: "SimpleQueue[_Job]") -> None:
     call, future = job
     result = None
     error = None
@@ -67,6 +87,7 @@ def _run_job(job: _Job, inbox: SimpleQueue[_Job]) -> None:
         result = call()
     except Exception as raised:
         error = raised
+    _running.discard(future)
     # Become idle before the caller wakes, so that its next call can reuse this thread.
     _idle_inboxes.append(inbox)
     with suppress(RuntimeError):  # The loop has been closed.

@@ -1,18 +1,14 @@
-"""The one place where services are given their ports and each other."""
+"""Where services are given their ports and each other. `worker_wiring.py` builds on these."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from functools import partial
 
 import anyio
 
-from ..application.code.registry import CodeBundle, CodeRegistry
 from ..application.commands.archive import ArchiveCommands
 from ..application.commands.effects import TriggerEffects
 from ..application.commands.guards import RunGuards
 from ..application.commands.imports import ImportCommands
 from ..application.commands.items import ItemCommands
-from ..application.commands.packages import PackageCommands
 from ..application.commands.reactors import ReactorCommands
 from ..application.commands.rebuild import RebuildCommands
 from ..application.commands.runs import RunCommands
@@ -28,13 +24,10 @@ from ..application.outbox.children import ChildRuns
 from ..application.outbox.limits import LimitClaims
 from ..application.outbox.relay import OutboxRelay
 from ..application.outbox.starts import StartRelay
-from ..application.packages.loader import PackageLoader
-from ..application.packages.publisher import PackagePublisher
-from ..application.packages.reconciler import PackageReconciler
 from ..application.payloads import PayloadValidator
 from ..application.plans import PlanCache
-from ..application.ports.leases import Leases
 from ..application.queries.audit import AuditQueries
+from ..application.queries.definitions import DefinitionQueries
 from ..application.queries.feed import FeedQueries
 from ..application.queries.health import HealthQueries
 from ..application.queries.items import ItemQueries
@@ -44,50 +37,37 @@ from ..application.queries.run_reader import RunReader
 from ..application.queries.runs import RunQueries
 from ..application.queries.search import RunSearch
 from ..application.queries.sources import SourceQueries
+from ..application.queries.staffing import Staffing
 from ..application.queries.streams import StreamQueries
 from ..application.queries.workflows import WorkflowQueries
-from ..application.runners.accumulators import AccumulatorFeeder
-from ..application.runners.automation import Automation
-from ..application.runners.firing import FiringLoop
-from ..application.runners.reactors import ReactorRunner
-from ..application.runners.sources import SourceRunner
-from ..application.runners.triggers import TriggerRunner
 from ..application.services import Commands, Queries, Services
 from ..application.session import StoreSession
 from ..application.sources.factory import SourceFactory
 from ..application.trigger_registry import TriggerRegistry
-from ..application.worker.dispatcher import Dispatcher
-from ..application.worker.heartbeat import Heartbeat
-from ..application.worker.hooks import PostCommitHooks
-from ..application.worker.manual import MANUAL_WORKER_ID, ManualWorker
-from ..application.worker.membership import Membership
-from ..application.worker.options import WorkerOptions
-from ..application.worker.queue_consumer import QueueConsumer
-from ..application.worker.recovery import Recovery
-from ..application.worker.run_follower import RunFollower
-from ..application.worker.worker import Worker, new_worker_id
 from .bodies.scripts import run_script
 from .configuration import read_configuration
 from .embedded.server import EmbeddedLocator
 from .files.export_files import LocalExportFiles
-from .packages.folder import LocalPackageFolder
 from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
 from .redis.urls import parse_url
 from .settings import Settings
 from .sources.discovery import source_types
+from .values.secret_keys import secret_keys
+from .worker_wiring import SharedParts, WorkerWiring
 
 
 def build_services(settings: Settings) -> Services:
     """Return the services of the store that the settings name. It connects on first use."""
     wiring = _Wiring(settings)
+    workers = WorkerWiring(settings, wiring.parts())
     return Services(
         commands=wiring.commands,
         queries=wiring.queries,
         observers=wiring.observers,
-        new_worker=wiring.new_worker,
-        new_manual_worker=wiring.new_manual_worker,
-        new_automation=wiring.new_automation,
+        new_worker=workers.new_worker,
+        new_manual_worker=workers.new_manual_worker,
+        new_publisher=workers.new_publisher,
         close=wiring.close,
     )
 
@@ -101,7 +81,7 @@ class _Wiring:
         self._locator = _locator_for(settings)
         self._store = RedisStore(settings, self._locator)
         self._files = LocalExportFiles(settings.audit_key)
-        self._payloads = PayloadValidator(settings.max_payload)
+        self._payloads = PayloadValidator(settings.max_payload, secret_keys())
         self._wire_commit_path()
         self.queries = self._wire_queries()
         self.commands = self._wire_commands()
@@ -115,6 +95,26 @@ class _Wiring:
                 await self._store.close()
         finally:
             self._locator.release()
+
+    def parts(self) -> SharedParts:
+        """Return what the parts of a worker are built from."""
+        return SharedParts(
+            store=self._store,
+            session=self._session,
+            observers=self.observers,
+            plans=self._plans,
+            payloads=self._payloads,
+            triggers=self._triggers,
+            committer=self._committer,
+            shared=self._shared,
+            relay=self._relay,
+            reader=self._reader,
+            effects=self._effects,
+            owed_starts=self._owed_starts,
+            source_factory=self._source_factory,
+            commands=self.commands,
+            queries=self.queries,
+        )
 
     def _wire_commit_path(self) -> None:
         store = self._store
@@ -143,14 +143,16 @@ class _Wiring:
         reader = self._reader = RunReader(session, store.notifications, streams, search, plans)
         feed = FeedQueries(session, store.feed, store.events)
         workflows = WorkflowQueries(session, store.catalog, store.leases, plans, search, reader)
+        staffing = Staffing(session, store.leases, plans)
         self._source_factory = SourceFactory(
             session, store.catalog, source_types, feed.subscribe_internally, reader.fold
         )
         return Queries(
-            runs=RunQueries(session, store.leases, self._files, streams, search, reader, plans),
+            runs=RunQueries(session, staffing, self._files, streams, search, reader, plans),
             search=search,
             streams=streams,
             workflows=workflows,
+            definitions=DefinitionQueries(session, store.catalog, plans, staffing, search, streams),
             items=ItemQueries(session, shared, streams, search, self._triggers),
             sources=SourceQueries(shared, streams, self._source_factory),
             reactors=ReactorQueries(session, store.index, shared, streams),
@@ -158,7 +160,15 @@ class _Wiring:
             audit=AuditQueries(session, self._files, streams, plans),
             feed=feed,
             health=HealthQueries(
-                session, store.health, store.leases, store.queue, store.outbox, search, workflows
+                session,
+                store.health,
+                store.leases,
+                store.queue,
+                store.outbox,
+                search,
+                workflows,
+                staffing,
+                plans,
             ),
         )
 
@@ -198,7 +208,7 @@ class _Wiring:
         return Commands(
             starts=starts,
             runs=RunCommands(session, self._committer, self._relay, payloads, guards),
-            workflows=WorkflowCommands(session, store.catalog, plans, triggers, sources, reactors),
+            workflows=WorkflowCommands(session, store.catalog, store.leases, plans),
             items=ItemCommands(session, run_script, shared, triggers, self._effects, queries.items),
             sources=sources,
             source_work=SourceWorkCommands(
@@ -231,171 +241,6 @@ class _Wiring:
                 self._reader,
             ),
         )
-
-    def new_worker(self, bundle: CodeBundle, options: WorkerOptions) -> Worker:
-        """Return a worker for some code."""
-        store = self._store
-        session = self._session
-        source_work = self.commands.source_work
-        worker = new_worker_id()
-        actor = self._settings.actor
-        code = CodeRegistry(bundle)
-        dispatcher = self._new_dispatcher(worker, code, options)
-        recovery = Recovery(
-            worker,
-            actor,
-            session,
-            store.leases,
-            store.notifications,
-            self._committer,
-            source_work,
-            dispatcher,
-        )
-        heartbeat = Heartbeat(self._leases_for_another_thread)
-        reactors = self._new_reactor_runner(worker, code)
-        loader = self._new_package_loader(worker, code, options, reactors)
-        return Worker(
-            id=worker,
-            actor=actor,
-            options=options,
-            code=code,
-            session=session,
-            observers=self.observers,
-            workflows=self.commands.workflows,
-            search=self.queries.search,
-            relay=self._relay,
-            dispatcher=dispatcher,
-            consumer=QueueConsumer(worker, code, store.queue, dispatcher),
-            follower=RunFollower(worker, store.notifications, self._committer, dispatcher),
-            hooks=PostCommitHooks(worker, code),
-            membership=Membership(
-                worker,
-                actor,
-                code,
-                options,
-                session,
-                store.leases,
-                store.queue,
-                store.catalog,
-                source_work,
-                heartbeat,
-                recovery,
-            ),
-            recovery=recovery,
-            automation=self.new_automation(worker),
-            reactors=reactors,
-            loader=loader,
-            find_reconciler=partial(self._find_reconciler, worker, loader),
-        )
-
-    def new_manual_worker(self) -> ManualWorker:
-        """Return the worker of the test harness."""
-        code = CodeRegistry(CodeBundle())
-        hooks = PostCommitHooks(MANUAL_WORKER_ID, code)
-        self.observers.on_run_commit.append(hooks)
-        return ManualWorker(
-            actor=self._settings.actor,
-            code=code,
-            session=self._session,
-            clock=self._store.namespace,
-            leases=self._store.leases,
-            relay=self._relay,
-            workflows=self.commands.workflows,
-            search=self.queries.search,
-            reader=self._reader,
-            dispatcher=self._new_dispatcher(MANUAL_WORKER_ID, code, WorkerOptions()),
-            hooks=hooks,
-        )
-
-    def new_automation(self, actor: str) -> Automation:
-        """Return the loops of triggers and sources."""
-        commands = self.commands
-        queries = self.queries
-        triggers = TriggerRunner(
-            actor,
-            self._triggers,
-            commands.items,
-            self._effects,
-            queries.items,
-            queries.feed,
-            self._reader,
-        )
-        sources = SourceRunner(
-            actor,
-            self._store.notifications,
-            self._source_factory,
-            commands.source_work,
-            queries.sources,
-        )
-        return Automation(triggers, sources)
-
-    def _new_dispatcher(
-        self, worker: str, code: CodeRegistry, options: WorkerOptions
-    ) -> Dispatcher:
-        max_payload = self._settings.max_payload
-        self._committer.expect_worker()
-        return Dispatcher(
-            worker, code, options.concurrency, options.served_queues, max_payload, self._committer
-        )
-
-    def _new_reactor_runner(self, worker: str, code: CodeRegistry) -> ReactorRunner:
-        store = self._store
-        max_payload = self._settings.max_payload
-        new_firing_loop = partial(
-            FiringLoop,
-            worker=worker,
-            code=code,
-            max_payload=max_payload,
-            session=self._session,
-            leases=store.leases,
-            notifications=store.notifications,
-            shared=self._shared,
-        )
-        feeder = AccumulatorFeeder(
-            worker,
-            max_payload,
-            self._session,
-            store.external_stream,
-            self.commands.reactors,
-            self.queries.reactors,
-        )
-        return ReactorRunner(
-            worker, code, new_firing_loop, feeder, self._owed_starts, self.queries.reactors
-        )
-
-    def _new_package_loader(
-        self, worker: str, code: CodeRegistry, options: WorkerOptions, reactors: ReactorRunner
-    ) -> PackageLoader:
-        commands = self.commands
-        publisher = PackagePublisher(
-            worker,
-            self._plans,
-            self._payloads,
-            commands.workflows,
-            commands.reactors,
-            commands.sources,
-            self.queries.sources,
-        )
-        return PackageLoader(
-            code, options.lease, self._session, publisher, self.queries.search, reactors.is_idle
-        )
-
-    def _find_reconciler(self, worker: str, loader: PackageLoader) -> PackageReconciler | None:
-        path = self._read_configuration().package_folder()
-        if not path:
-            return None
-        commands = PackageCommands(self._shared)
-        return PackageReconciler(
-            LocalPackageFolder(path), worker, loader, commands, self.queries.packages
-        )
-
-    @asynccontextmanager
-    async def _leases_for_another_thread(self) -> AsyncIterator[Leases]:
-        store = self._store.clone()
-        try:
-            yield store.leases
-        finally:
-            await store.close()
 
 
 def _locator_for(settings: Settings) -> Locator:

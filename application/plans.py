@@ -35,12 +35,12 @@ class PlanCache:
 
     async def pinned_by(self, run: str, first: StoredEvent) -> Plan:
         """Return the plan that a run's first event pins."""
-        return await self._load(self._session.partition_of(run), pinned_digest(first))
+        return await self.load(self._session.partition_of(run), pinned_digest(first))
 
     async def named(self, name: str) -> Plan:
         """Return the plan that is registered under a name, or raise `NotFoundError`."""
         if digest := await self._session.read(self._catalog.registered, name):
-            return await self._load(0, digest)
+            return await self.load(0, digest)
         names = await self._session.read(self._catalog.names)
         hint = suggestion(name, names)
         if names and not hint:
@@ -54,8 +54,8 @@ class PlanCache:
         """Return a plan as it is, or the plan that is registered under a name."""
         return await self.named(workflow) if isinstance(workflow, str) else workflow
 
-    async def _load(self, partition: int, digest: str) -> Plan:
-        """Return a plan, with the plans of all the child workflows that it includes."""
+    async def load(self, partition: int, digest: str) -> Plan:
+        """Return a plan that a partition holds, with the plans of the children that it includes."""
         if plan := self._plans.get(digest):
             self._plans.move_to_end(digest)
             return plan
@@ -68,7 +68,7 @@ class PlanCache:
         if plan.digest != digest:
             raise HistoryError(f"the stored definition {quote(digest)} has been changed.")
         for child in plan.children.values():
-            plan.included[child] = await self._load(partition, child)
+            plan.included[child] = await self.load(partition, child)
         self.remember(plan)
         return plan
 

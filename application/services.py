@@ -17,6 +17,7 @@ from .commands.subscribers import SubscriberCommands
 from .commands.workflows import WorkflowCommands
 from .commit.observers import CommitObservers
 from .queries.audit import AuditQueries
+from .queries.definitions import DefinitionQueries
 from .queries.feed import FeedQueries
 from .queries.health import HealthQueries
 from .queries.items import ItemQueries
@@ -27,9 +28,9 @@ from .queries.search import RunSearch
 from .queries.sources import SourceQueries
 from .queries.streams import StreamQueries
 from .queries.workflows import WorkflowQueries
-from .runners.automation import Automation
 from .worker.manual import ManualWorker
 from .worker.options import WorkerOptions
+from .worker.publisher import Publisher
 from .worker.worker import Worker
 
 
@@ -58,6 +59,7 @@ class Queries:
     search: RunSearch
     streams: StreamQueries
     workflows: WorkflowQueries
+    definitions: DefinitionQueries
     items: ItemQueries
     sources: SourceQueries
     reactors: ReactorQueries
@@ -77,6 +79,5 @@ class Services:
     """For metrics."""
     new_worker: Callable[[CodeBundle, WorkerOptions], Worker]
     new_manual_worker: Callable[[], ManualWorker]
-    new_automation: Callable[[str], Automation]
-    """Takes the actor. It is for a process that has no worker, since a worker has its own."""
+    new_publisher: Callable[[CodeBundle, WorkerOptions], Publisher]
     close: Callable[[], Awaitable[None]]

@@ -51,3 +51,17 @@ class StoreSession:
         """Make a call to a port that stores something. It must be safe to repeat."""
         await self.open(writing=True)
         return await retry_for(COMMAND_RETRY_SECONDS, call, *arguments)
+
+    def holds_format(self, version: int) -> bool:
+        """Return whether the namespace is known to be in at least this format."""
+        return version <= self._namespace.format
+
+    async def read_format(self) -> int:
+        """Return the namespace's format."""
+        return await self.read(self._namespace.read_format)
+
+    async def require_format(self, version: int) -> None:
+        """Raise the namespace's format if need be, or raise `OldWorkersError`."""
+        await self.open(writing=True)
+        if not self.holds_format(version):
+            await self.write(self._namespace.raise_format, version)

@@ -47,6 +47,8 @@ class TriggerRegistry:
         self._read_at = -math.inf
         self._published_text = ""
         self._published = TriggerSet()
+        self.is_superseded = False
+        """Whether a live process has newer triggers, which then apply here too."""
 
     @cached_property
     def own(self) -> OwnTriggers | None:
@@ -55,12 +57,13 @@ class TriggerRegistry:
 
     async def current(self, fresh: bool = True) -> TriggerSet:
         """Return the set to apply. Unless it must be `fresh`, it may be a second old."""
-        if self.own and self.own.has_triggers:
-            return self.own.triggers
+        own = None if self.is_superseded else self.own
+        if own and own.has_triggers:
+            return own.triggers
         if fresh or time.monotonic() - self._read_at >= _CACHE_SECONDS:
             await self._refresh()
-        if self.own and not self._published.triggers:
-            return self.own.triggers
+        if own and not self._published.triggers:
+            return own.triggers
         return self._published
 
     async def publish(self) -> None:

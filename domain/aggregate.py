@@ -30,6 +30,7 @@ class Stream(Protocol):
     """What an aggregate needs of the stream that it belongs to."""
 
     now: datetime
+    format: int
 
     def prepare(self, aggregate: "Aggregate") -> tuple[datetime, int]:
         """Return the time and the position of the aggregate's next event."""
@@ -127,6 +128,10 @@ class Aggregate(BaseAggregate[str]):
         data["timestamp"], data["position"] = stream.prepare(self)
         BaseAggregate.trigger_event(self, event_class, **data)
         stream.collect(self, previous_status)
+
+    def require_format(self, version: int) -> None:
+        """Note that the stream now has an event which a lower format cannot hold."""
+        self.stream.format = max(self.stream.format, version)
 
     def _due_in(self, seconds: float) -> str:
         """Return the commit's time plus `seconds`, as an event stores it."""

@@ -9,9 +9,10 @@ WakelineError
 ├── RefusedError           the request is valid, but does not apply to this run
 │   ├── DeniedError
 │   ├── KeyTakenError
-│   └── MovedOnError
+│   └── PositionConflictError
 ├── HistoryError           recorded events are damaged
 ├── StoreError             the store cannot be used as it is set up
+│   ├── OldWorkersError
 │   └── StoreUnavailableError  try again later
 ├── ClosedError
 ├── WaitTimeoutError
@@ -156,6 +157,16 @@ class StoreError(WakelineError):
 
 class StoreUnavailableError(StoreError):
     """The store is unreachable or is refusing writes for now."""
+
+
+class OldWorkersError(StoreError):
+    """Something needs a newer format than a live worker can read."""
+
+    def __str__(self) -> str:
+        return (
+            "this needs format 2 of the store, and a live worker reads only format 1. "
+            "Nothing was stored. Upgrade wakeline on every worker first."
+        )
 
 
 class ClosedError(WakelineError):

@@ -13,9 +13,6 @@ from .times import format_time
 from .values import JsonObject, decode
 from .wording import quote
 
-FORMAT = 1
-"""The version of the stored format, which covers events, definitions, keys and exports."""
-
 NO_HASH = "0" * 64
 """The previous hash of the first event in a stream."""
 

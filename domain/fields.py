@@ -68,7 +68,8 @@ def _check_not_boolean(value: Any) -> Any:
     return value
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
+    """Accept one value in place of a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -85,6 +86,9 @@ Text = Annotated[str, AfterValidator(escape_surrogates)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_check_not_boolean)]
 """A whole number of at least 1."""
 
+CountOrZero = Annotated[int, Field(ge=0), BeforeValidator(_check_not_boolean)]
+"""A whole number of at least 0."""
+
 Duration = Annotated[
     float, PlainValidator(parse_duration), WithJsonSchema({"type": ["number", "string"]})
 ]
@@ -95,7 +99,7 @@ PositiveDuration = Annotated[Duration, AfterValidator(_check_not_zero)]
 
 Names = Annotated[
     tuple[str, ...],
-    BeforeValidator(_as_list, json_schema_input_type=str | list[str]),
+    BeforeValidator(as_list, json_schema_input_type=str | list[str]),
     AfterValidator(_without_duplicates),
 ]
 """One name or a list of names."""

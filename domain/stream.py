@@ -9,9 +9,11 @@ from typing import Any, TypeVar, cast
 from .aggregate import EVENT_TYPES, Aggregate
 from .errors import HistoryError
 from .events import NO_HASH, StoredEvent, chain_hash, hashed_text
+from .formats import FORMAT_1, FORMAT_2
 from .ids import is_shared_stream
+from .secrets import MASK, SEALED_KEY
 from .times import format_time
-from .values import decode, encode
+from .values import decode, decode_data, encode_data
 from .wording import quote
 
 _A = TypeVar("_A", bound=Aggregate)
@@ -39,6 +41,8 @@ class StreamState:
         """The hash of the latest event."""
         self.time: datetime | None = None
         """The time of the latest event."""
+        self.format = FORMAT_1
+        """The lowest format that can hold the events, whatever definition they pin."""
         self.pending: list[StoredEvent] = []
         self.pending_size = 0
         """How many characters of data the pending events hold."""
@@ -65,9 +69,13 @@ class StreamState:
                     time = datetime.fromisoformat(event.time)
                     time_text = event.time
                 self._apply_one(event, time)
-            except (HistoryError, AttributeError, KeyError, TypeError, ValueError) as error:
+            except (HistoryError, AttributeError, LookupError, TypeError, ValueError) as error:
                 cause = self._describe_damage(event, error)
                 raise damaged_stream_error(self.id, self.position + 1, cause) from None
+
+    def required_format(self) -> int:
+        """Return the format that a namespace needs in order to take in the whole stream."""
+        return self.format
 
     def skip_to(self, event: StoredEvent) -> bool:
         """Prepare to fold on from `event` if it is a snapshot, and return whether it is."""
@@ -101,7 +109,9 @@ class StreamState:
         """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
         [event] = cast("list[Aggregate.Event]", aggregate.collect_events())
         data = event.stored_data()
-        data_text = encode(data) if data else "{}"
+        data_text = encode_data(data) if data else "{}"
+        if MASK in data_text:
+            self._note_sealed_secrets(data_text)
         name = "" if aggregate is self._root else event.originator_id
         self.position = event.position
         self.time = self.now
@@ -167,13 +177,19 @@ class StreamState:
         aggregate = self._aggregate(name)
         if aggregate is None or not issubclass(event_class, aggregate.Event):
             raise HistoryError(f"{topic} does not belong there")
-        data = {} if data_text == "{}" else decode(data_text)
+        data = {} if data_text == "{}" else decode_data(data_text)
+        if MASK in data_text:
+            self._note_sealed_secrets(data_text)
         previous_status = aggregate.status
         event_class(aggregate.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
         self._on_change(aggregate, previous_status)
         self.position = position
         self.time = time
         self.head = digest
+
+    def _note_sealed_secrets(self, data_text: str) -> None:
+        if SEALED_KEY in decode(data_text):
+            self.format = FORMAT_2
 
     def _describe_damage(self, event: StoredEvent, error: Exception) -> str:
         if event.type not in EVENT_TYPES:

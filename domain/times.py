@@ -11,7 +11,7 @@ from .wording import quote
 
 DurationLike = float | str | timedelta
 
-_MAX_DURATION_SECONDS = 100 * 365 * 86400
+MAX_DURATION_SECONDS = 100 * 365 * 86400
 _MAX_TEXT_LENGTH = 100  # Longer text is never a duration or a time, and is slow to match.
 _MAX_POSITION_DIGITS = 30  # Far beyond any stream. `int` refuses thousands of digits.
 
@@ -49,7 +49,7 @@ def parse_duration(value: object) -> float:
         if _MINUTES_OR_MONTHS.fullmatch(value):
             raise InputError(f"{quote(value)} may be minutes or months. Write min, or days with d")
         seconds = _parse_duration_text(value.strip().lower())
-    if seconds is None or not 0 <= seconds <= _MAX_DURATION_SECONDS:
+    if seconds is None or not 0 <= seconds <= MAX_DURATION_SECONDS:
         raise InputError(
             f"{quote(value)} is not a duration between zero and 100 years. "
             "Write a number of seconds, or text such as 200ms, 10s, 5 min, 1h30m or 2d"

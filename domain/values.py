@@ -1,15 +1,13 @@
-"""Users' JSON values: validating, encoding, copying and comparing them."""
+"""Users' JSON values: encoding, copying and comparing them."""
 
 import json
-import math
-from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from json.encoder import encode_basestring
 from typing import Any, Final
 
-from pydantic_core import from_json, to_jsonable_python
+from pydantic_core import from_json
 
-from .errors import InputError
+from .secrets import MASK, SEALED_KEY, SealedSecret, attach_sealed_parts, sealed_parts
 
 Json = Any
 JsonObject = dict[str, Any]
@@ -52,80 +50,20 @@ def encode(value: Json) -> str:
     return "".join(_encoder(value, 0))
 
 
-def as_json(value: object, limit: int = DEFAULT_MAX_PAYLOAD) -> Json:
-    """Return a copy of `value` as plain JSON of at most `limit` bytes, or raise `InputError`."""
-    try:
-        converted = _JsonConverter(limit).convert(value, 0)
-        size = len(encode(converted).encode())
-    except InputError:
-        raise
-    except UnicodeError:
-        raise InputError("it holds text that is not valid Unicode") from None
-    except Exception as error:  # A user's own serializer may raise anything.
-        raise InputError(f"it cannot be turned into JSON: {error}") from None
-    if size > limit:
-        raise _too_large_error(limit)
-    return converted
+def encode_data(data: JsonObject) -> str:
+    """Return the JSON of an event's data or of a message, with its sealed secrets beside it."""
+    text = "".join(_encoder(data, 0))
+    if MASK in text and (parts := list(sealed_parts(data))):
+        return encode(data | {SEALED_KEY: parts})
+    return text
 
 
-def _too_large_error(limit: int) -> InputError:
-    return InputError(
-        f"it is larger than {limit:,} bytes. "
-        "Pass a reference to the data instead, or raise WAKELINE_MAX_PAYLOAD"
-    )
-
-
-class _JsonConverter:
-    """Converts a Python value to plain JSON types.
-
-    It keeps a low estimate of the size as it goes, so that a value which expands enormously (the
-    same list referenced many times, say) is refused before it has been copied.
-    """
-
-    def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._bytes_left = limit
-
-    def convert(self, value: Any, depth: int) -> Json:
-        value_type = type(value)
-        self._bytes_left -= len(value) if value_type is str else 1
-        if self._bytes_left < 0:
-            raise _too_large_error(self._limit)
-
-        # Exact types come first, because they are the usual case and the quickest to test.
-        if value_type is str or value_type is int or value_type is bool or value is None:
-            return value
-        if value_type is float:
-            if not math.isfinite(value):
-                raise InputError(f"it holds {value}, which JSON cannot express")
-            return value
-        if value_type is dict or isinstance(value, Mapping):
-            item_depth = _next_depth(depth)
-            return {_json_key(key): self.convert(item, item_depth) for key, item in value.items()}
-        if isinstance(value, list | tuple | set | frozenset):
-            item_depth = _next_depth(depth)
-            return [self.convert(item, item_depth) for item in value]
-        if isinstance(value, Iterator):
-            raise InputError(
-                f"it holds a {value_type.__name__}, which may never end. Make it a list"
-            )
-        if isinstance(value, float):
-            return self.convert(float(value), depth)
-        return self.convert(to_jsonable_python(value, inf_nan_mode="constants"), depth)
-
-
-def _next_depth(depth: int) -> int:
-    if depth >= MAX_NESTING:
-        raise InputError(f"it is nested more than {MAX_NESTING} deep, or contains itself")
-    return depth + 1
-
-
-def _json_key(key: object) -> str:
-    if type(key) is str:
-        return key
-    # pydantic converts keys by other rules than values, so it must see this one as a key.
-    [converted] = to_jsonable_python({key: None})
-    return str(converted)
+def decode_data(text: str | bytes) -> JsonObject:
+    """Parse what `encode_data` returned."""
+    data: JsonObject = from_json(text)
+    if SEALED_KEY in data:
+        attach_sealed_parts(data)
+    return data
 
 
 def copy(value: Json) -> Json:
@@ -155,22 +93,29 @@ def json_equal(left: Json, right: Json) -> bool:
         return all(json_equal(left[key], right[key]) for key in left)
     if type(left) is list:
         return len(left) == len(right) and all(map(json_equal, left, right))
+    if type(left) is SealedSecret:
+        return not set(left.digests).isdisjoint(right.digests)
     return bool(left == right)
 
 
-def fingerprint(value: Json) -> str:
-    """Return a digest that two values share exactly when they are `json_equal`."""
-    return sha256(encode(_canonical(value)).encode()).hexdigest()[:32]
+def fingerprint(value: Json, key_number: int = 0) -> str:
+    """Return a digest that two values share exactly when they are `json_equal`.
+
+    A sealed secret counts by its digest under one key: the newest, unless `key_number` says else.
+    """
+    return sha256(encode(_canonical(value, key_number)).encode()).hexdigest()[:32]
 
 
-def _canonical(value: Json) -> Json:
+def _canonical(value: Json, key_number: int) -> Json:
     """Return `value` with its keys sorted and its whole numbers as integers."""
     if type(value) is dict:
-        return {key: _canonical(value[key]) for key in sorted(value)}
+        return {key: _canonical(value[key], key_number) for key in sorted(value)}
     if type(value) is list:
-        return [_canonical(item) for item in value]
+        return [_canonical(item, key_number) for item in value]
     if type(value) is float and value.is_integer():
         return int(value)
+    if type(value) is SealedSecret:
+        return MASK + value.digests[key_number % len(value.digests)]
     return value
 
 

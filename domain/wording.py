@@ -76,3 +76,8 @@ def shortened(text: str, most: int) -> str:
         return text
     half = most // 2
     return f"{text[:half]} … {text[-half:]}"
+
+
+def format_path(steps: Iterable[object]) -> str:
+    """Return the path to a part of a value in quotes, such as `"order.lines.0.sku"`."""
+    return printable(quote(".".join(map(str, steps)), QUOTED_NAME_WIDTH))

@@ -19,8 +19,12 @@ from .record import JsonRecord
 Moment = int | str | datetime | None
 """A position, a time, or None for the present."""
 
-_FAILURE_TOPICS = frozenset({Task.Retrying.TOPIC, Task.Failed.TOPIC})
-_ATTEMPT_END_TOPICS = _FAILURE_TOPICS | {Task.Completed.TOPIC, Task.Skipped.TOPIC}
+_FAILURE_TOPICS = frozenset({Task.Interrupted.TOPIC, Task.Retrying.TOPIC, Task.Failed.TOPIC})
+_ATTEMPT_END_TOPICS = _FAILURE_TOPICS | {
+    Task.Completed.TOPIC,
+    Task.Requeued.TOPIC,
+    Task.Skipped.TOPIC,
+}
 
 
 @dataclass(slots=True)
@@ -100,8 +104,8 @@ def _start_attempt(event: StoredEvent) -> AttemptRecord:
 
 
 def _end_attempt(attempt: AttemptRecord, event: StoredEvent) -> None:
-    # A task can be skipped while it waits for a retry. Its last attempt has ended already then.
-    if attempt.ended_at is None:
-        attempt.ended_at = datetime.fromisoformat(event.time)
+    if attempt.ended_at:  # The event came between two attempts.
+        return
+    attempt.ended_at = datetime.fromisoformat(event.time)
     if event.type in _FAILURE_TOPICS:
         attempt.error = Error(**decode(event.data)["error"])

@@ -19,6 +19,7 @@ from ..domain.stream import Attributes, StreamState
 from .run_state import RunSummary, summary_of
 
 # Looking a member up in an enum is slow enough to show in every commit.
+_ENQUEUED = TaskStatus.ENQUEUED
 _RUNNING = TaskStatus.RUNNING
 _SKIPPED = TaskStatus.SKIPPED
 
@@ -59,6 +60,21 @@ class ReactorRow(NamedTuple):
     """Empty if the reactor has been removed."""
 
 
+class Parking(NamedTuple):
+    """What a queue entry waits for, after a worker has left it to others. It is stored as a list.
+
+    Workers that serve `definition` may always take it. While none is live, so may any other that
+    has the code for one of `tasks`, unless the definition is `pinned`.
+    """
+
+    definition: str
+    pinned: bool
+    tasks: tuple[str, ...] = ()
+    """Empty if it is not known which tasks a worker would lack."""
+    worker: str = ""
+    """A worker for this one run, to which it is left for as long as that is live."""
+
+
 @dataclass(slots=True)
 class ProjectionUpdates:
     """The changes to derived data that go with one commit. An empty field changes nothing."""
@@ -67,6 +83,10 @@ class ProjectionUpdates:
     previous_status: RunStatus | None = None
     offers: dict[str, bool] = field(default_factory=dict)
     """For each of these queues, whether the run must now have an entry in it."""
+    parked: dict[str, Parking] = field(default_factory=dict)
+    """For each of these queues, what the run's entry is now to wait for."""
+    unparked: set[str] = field(default_factory=set)
+    """The queues in which the run has new tasks, which any worker may have the code for."""
     holders: dict[str, bool] = field(default_factory=dict)
     """For each of these workers, whether it now runs any task of the run."""
     timers: dict[OutboxMessage, datetime | None] = field(default_factory=dict)
@@ -74,6 +94,8 @@ class ProjectionUpdates:
     outbox: list[OutboxMessage] = field(default_factory=list)
     watches: dict[OutboxMessage, bool] = field(default_factory=dict)
     """For each of these periodic messages, whether it is to be kept."""
+    checkpoints: dict[str, str] = field(default_factory=dict)
+    """The text of the latest checkpoint of each of these tasks."""
     interrupts: bool = False
     """Whether a body is running whose result is no longer wanted."""
     listing: ReactorRow | None = None
@@ -93,6 +115,10 @@ def updates_since(
             if old.get("status") is _RUNNING and old["worker"]:
                 former_holders.add(old["worker"])
                 updates.interrupts |= aggregate.status is _SKIPPED
+            if aggregate.status is _ENQUEUED:
+                queue = state.plan.nodes[aggregate.id].queue
+                if queue in previous_queues:
+                    updates.unparked.add(queue)
             _add_task_updates(updates, state, aggregate, old)
     for worker in former_holders:
         # The worker is listed as a holder already, so only its leaving needs an update.
@@ -141,7 +167,7 @@ def _add_task_updates(
 def _claim_messages(state: FoldedRun, task: Task, old: Attributes) -> list[OutboxMessage]:
     """Return the messages that tell a task's limit what has become of its claims."""
     old_claim = old.get("blocked_position")
-    if old_claim == task.blocked_position and task.status is TaskStatus.ENQUEUED:
+    if old_claim == task.blocked_position and task.status is _ENQUEUED:
         return []  # The limit has itself just granted this place.
     if task.has_ended and old.get("status", TaskStatus.PENDING) is TaskStatus.PENDING:
         return []  # The limit has never heard of the claim.
@@ -179,7 +205,9 @@ def _add_run_updates(updates: ProjectionUpdates, state: FoldedRun, old: Attribut
         return
     was_paused = run.paused_position != old.get("paused_position", 0)
     was_resumed = run.resumed_position != old.get("resumed_position", 0)
-    if was_paused or was_resumed:
+    # A cancel that compensates ends a pause, too.
+    is_cancelling = run.cancelling_position != old.get("cancelling_position", 0)
+    if was_paused or was_resumed or is_cancelling:
         _add_pause_updates(updates, state)
 
 

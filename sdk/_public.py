@@ -49,6 +49,7 @@ from .domain.errors import (
 )
 from .domain.events import Event
 from .domain.failures import Error
+from .domain.runs.requeue import Requeue
 from .domain.runs.results import Result
 from .domain.sources.definition import Work
 from .domain.statuses import RunStatus, TaskStatus
@@ -88,6 +89,7 @@ __all__ = [
     "Rebuilt",
     "RefusedError",
     "Replay",
+    "Requeue",
     "Result",
     "Retry",
     "Route",

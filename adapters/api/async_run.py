@@ -82,9 +82,12 @@ class AsyncRun:
         """Give a signal to the task that waits for it, now or later. One `key` counts once."""
         await self._commands.runs.signal(self._run, name, payload, self._actor, key=key)
 
-    async def cancel(self) -> None:
-        """End the run at once, skip its unfinished tasks and interrupt their bodies."""
-        await self._commands.runs.cancel(self._run, self._actor)
+    async def cancel(self, *, force: bool = False) -> None:
+        """Skip the run's unfinished tasks, interrupt their bodies, and end it.
+
+        If its workflow compensates on a cancel, it ends after that, unless `force` is set.
+        """
+        await self._commands.runs.cancel(self._run, self._actor, force=force)
 
     @overload
     async def why(self, task: str, at: Moment = None) -> Why: ...

@@ -5,11 +5,13 @@ import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 from anyio.from_thread import BlockingPortal
 
 from ...domain.errors import ClosedError
+from ..gevent_support import start_daemon_thread, waiting_for_thread
 from ..loops import new_loop, run_to_end
 from ..settings import Settings
 from .connection import Connection
@@ -35,6 +37,7 @@ class _LoopThread:
     `SystemExit`, and its exit waits for a body that ignores its cancellation.
     """
 
+    @waiting_for_thread()
     def __init__(self, settings: Settings) -> None:
         self.pid = os.getpid()
         self.connection = Connection.to(settings)
@@ -42,12 +45,11 @@ class _LoopThread:
         self._lock = threading.RLock()
         self._is_closed = False
         started: Future[BlockingPortal] = Future()
-        self._thread = threading.Thread(
-            target=self._run, args=[started], name="wakeline client", daemon=True
-        )
-        self._thread.start()
+        self._ended: Future[None] = Future()
+        start_daemon_thread(partial(self._run, started), "wakeline client")
         self._portal = started.result()
 
+    @waiting_for_thread()
     def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
         """Return what `function` gives. Ctrl-C cancels it."""
         # A call either starts before the close, and is cancelled by it, or is refused.
@@ -69,12 +71,13 @@ class _LoopThread:
         finally:
             future.cancel()
 
+    @waiting_for_thread()
     def close(self) -> None:
         """Cancel the calls under way, wait for them to wind down, and close the connection."""
         with self._lock:
             self._is_closed = True
             self._portal.start_task_soon(self._portal.stop, True)
-        self._thread.join()
+        self._ended.result()
 
     async def _call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
         try:
@@ -89,6 +92,7 @@ class _LoopThread:
             loop.run_until_complete(loop.shutdown_asyncgens())
         finally:
             loop.close()
+            self._ended.set_result(None)
 
     async def _serve(self, started: "Future[BlockingPortal]") -> None:
         async with BlockingPortal() as portal:

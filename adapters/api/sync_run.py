@@ -81,9 +81,12 @@ class Run:
         """Give a signal to the task that waits for it, now or later. One `key` counts once."""
         self._call(lambda run: run.signal(name, payload, key=key))
 
-    def cancel(self) -> None:
-        """End the run at once, skip its unfinished tasks and interrupt their bodies."""
-        self._call(AsyncRun.cancel)
+    def cancel(self, *, force: bool = False) -> None:
+        """Skip the run's unfinished tasks, interrupt their bodies, and end it.
+
+        If its workflow compensates on a cancel, it ends after that, unless `force` is set.
+        """
+        self._call(lambda run: run.cancel(force=force))
 
     @overload
     def why(self, task: str, at: Moment = None) -> Why: ...

@@ -1,65 +1,48 @@
 """Fills a function's parameters by name, and validates each value against its annotation."""
 
-import inspect
-import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import cached_property, partial
-from types import NoneType, SimpleNamespace, UnionType
-from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
-
-from pydantic import PydanticUserError, TypeAdapter, ValidationError
+from typing import Any, get_args, get_origin
 
 from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
 from ...application.code.facades import unwrap
 from ...domain.failures import BAD_ARGUMENTS, Error
 from ...domain.runs.results import Result
-from ...domain.values import Json, JsonObject, copy, encode, escape_surrogates
-from ...domain.wording import quote, suggestion
+from ...domain.values import Json, JsonObject, copy, escape_surrogates
+from ...domain.wording import format_path, suggestion
+from ..values.annotations import base_type
+from ..values.decoding import Decoder, DecodingError
+from .signatures import EMPTY, DeclaredParameter, read_signature
 
 Arguments = tuple[list[Any], dict[str, Any]]
 """The positional and the keyword arguments of a call."""
-
-_EMPTY = inspect.Parameter.empty
-_JSON_TYPES = (str, int, float, bool, dict, list)
 
 
 class Parameter:
     """One named parameter of a user's function."""
 
-    def __init__(self, declared: inspect.Parameter, annotation: Any) -> None:
+    def __init__(self, declared: DeclaredParameter) -> None:
         self.name = declared.name
         self.default = declared.default
-        self.has_default = declared.default is not _EMPTY
-        self.is_positional_only = declared.kind is declared.POSITIONAL_ONLY
-        if annotation is _EMPTY:
+        self.has_default = declared.default is not EMPTY
+        self.is_positional_only = declared.is_positional_only
+        self.is_decorated = declared.is_decorated
+        self.unresolved = declared.unresolved
+        if declared.annotation is EMPTY:
             self.is_context = self.name == "ctx"
         else:
-            self.is_context = _base_type(annotation) is Context
-        self._value_type = _value_type(annotation)
-
-    @cached_property
-    def _adapter(self) -> TypeAdapter[Any]:
-        return TypeAdapter(self._value_type)
+            self.is_context = base_type(declared.annotation) is Context
+        self.decoder = Decoder(_value_type(declared.annotation))
 
     def validate(self, value: Json) -> Any:
         """Convert a value to the annotated type, or raise `AttemptError`.
 
         The value itself may be returned, so pass a copy.
         """
-        expected = self._value_type
-        if expected is Any or (type(value) is expected and expected in _JSON_TYPES):
-            return value
         try:
-            return self._adapter.validate_json(encode(value))
-        except ValidationError as error:
-            detail = error.errors()[0]
-            path = ".".join(str(step) for step in (self.name, *detail["loc"]))
-            cause = f'"{path}" is {quote(detail["input"])}: {detail["msg"]}'
-        except PydanticUserError:
-            cause = f'"{self.name}" is annotated {expected!r}, which JSON cannot be turned into'
-        raise _bad_arguments(cause)
+            return self.decoder.decode(value)
+        except DecodingError as error:
+            raise _bad_arguments(f"{format_path((self.name, *error.path))} {error.cause}") from None
 
     def validate_result(self, result: Result[Any]) -> Result[Any]:
         """Convert the value of a dependency's result to the `T` of a `Result[T]` annotation."""
@@ -72,14 +55,10 @@ class Signature:
     """The parameters of a user's function."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.takes_kwargs = False
-        self.parameters: dict[str, Parameter] = {}
-        for declared in _declared_parameters(function):
-            if declared.kind is declared.VAR_KEYWORD:
-                self.takes_kwargs = True
-            elif declared.kind is not declared.VAR_POSITIONAL:
-                annotation = _resolve_annotation(declared.annotation, function)
-                self.parameters[declared.name] = Parameter(declared, annotation)
+        declared = read_signature(function)
+        self.takes_kwargs = declared.takes_kwargs
+        self.parameters = {one.name: Parameter(one) for one in declared.parameters}
+        self.returns = Any if declared.returns is EMPTY else declared.returns
         self.value_names = [
             name for name, parameter in self.parameters.items() if not parameter.is_context
         ]
@@ -117,74 +96,40 @@ class Signature:
                 value = parameter.validate(context[name])
             elif parameter.has_default:
                 value = parameter.default
+            elif parameter.is_decorated:
+                continue  # The decorator may fill it. If not, `explain_failed_call` says so.
             else:
-                hint = suggestion(name, context)
-                raise _bad_arguments(f'"{name}" is in neither "with" nor the context.{hint}')
+                raise _missing_argument(name, context)
             if parameter.is_positional_only:
                 args.append(value)
             else:
                 kwargs[name] = value
         return args, kwargs
 
+    def explain_failed_call(self, failure: AttemptError, context: Context) -> AttemptError:
+        """Return the failure to report: `bad_arguments`, if no decorator filled a parameter."""
+        message = failure.error.message
+        if failure.error.code == "TypeError" and "() missing " in message:
+            for name, parameter in self.parameters.items():
+                if parameter.is_decorated and f"'{name}'" in message and name not in context:
+                    return _missing_argument(name, context)
+        return failure
+
+
+def _missing_argument(name: str, context: Context) -> AttemptError:
+    hint = suggestion(name, context)
+    return _bad_arguments(f'"{name}" is in neither "with" nor the context.{hint}')
+
 
 def _bad_arguments(cause: str) -> AttemptError:
     return AttemptError(Error(BAD_ARGUMENTS, escape_surrogates(f"the parameter {cause}")))
 
 
-def _declared_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    try:
-        return list(inspect.signature(function).parameters.values())
-    except ValueError:  # Some built-in functions have no signature.
-        return []
-
-
-def _base_type(annotation: Any) -> Any:
-    """Return the `T` of `Annotated[T, ...]` or `T | None`, and any other annotation unchanged."""
-    if get_origin(annotation) is Annotated:
-        return _base_type(get_args(annotation)[0])
-    if get_origin(annotation) in (Union, UnionType):
-        members = [member for member in get_args(annotation) if member is not NoneType]
-        if len(members) == 1:
-            return members[0]
-    return annotation
-
-
 def _value_type(annotation: Any) -> Any:
     """Return the type that a parameter's JSON value is converted to."""
-    base = _base_type(annotation)
-    if annotation is _EMPTY or base is Result:
+    base = base_type(annotation)
+    if annotation is EMPTY or base is Result:
         return Any
     if get_origin(base) is Result:
         return get_args(base)[0]
     return annotation
-
-
-def _resolve_annotation(annotation: Any, function: Any) -> Any:
-    """Evaluate an annotation that may be written as a string.
-
-    Annotations are evaluated one at a time, so that one which fails does not affect the others.
-    """
-    if annotation is _EMPTY or isinstance(annotation, type):
-        return annotation
-    namespace = _namespace_of(function)
-    holder = SimpleNamespace(__annotations__={"value": annotation})
-    try:
-        return get_type_hints(holder, namespace, include_extras=True)["value"]
-    except Exception:  # The annotation uses a name that is imported only for type checking.
-        return Context if str(annotation).endswith(".Context") else Any
-
-
-def _namespace_of(function: Any) -> dict[str, Any]:
-    """Return the names that a function's annotations can refer to."""
-    while isinstance(function, partial):
-        function = function.func
-    function = inspect.unwrap(function)
-    namespace: dict[str, Any] = {"Context": Context, "Result": Result}
-    module = sys.modules.get(getattr(function, "__module__", ""))
-    if hasattr(function, "__globals__"):
-        namespace |= function.__globals__
-    elif module:
-        namespace |= vars(module)
-    with suppress(TypeError, ValueError):
-        namespace |= inspect.getclosurevars(function).nonlocals
-    return namespace

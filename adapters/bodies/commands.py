@@ -23,6 +23,7 @@ from ...domain.wording import printable
 from ..files.json_text import JsonError, parse_json
 from ..processes import describe_exit, kill_group
 from .functions import as_result
+from .process_tree import ProcessTree
 
 _STDERR_TAIL_BYTES = 2000
 _VARIABLE_PREFIX = "CTX_"
@@ -39,7 +40,7 @@ class _Outcome(NamedTuple):
 
 
 class CommandBody:
-    """Runs a command in its own process group, so that an interruption also ends its children."""
+    """Runs a command in its own session. An interruption ends it, and all that it started."""
 
     def __init__(self, command: str | tuple[str, ...], folder: Path) -> None:
         self._command = command
@@ -49,8 +50,9 @@ class CommandBody:
         """Return the command's standard output, parsed if it is JSON."""
         values = unwrap(context).view.to_json()
         stdin = encode(values).encode() + b"\n"
-        process = await self._spawn(_environment(context, values))
-        outcome = await _communicate(process, stdin, max_payload)
+        tree = ProcessTree()
+        process = await self._spawn(_environment(context, values) | tree.environment)
+        outcome = await _communicate(process, tree, stdin, max_payload)
         if len(outcome.stdout) > max_payload:
             message = f"the command printed more than {max_payload:,} bytes (WAKELINE_MAX_PAYLOAD)."
             raise AttemptError(Error(BAD_RESULT, message))
@@ -105,8 +107,10 @@ def _context_variables(values: JsonObject) -> dict[str, str]:
     return variables
 
 
-async def _communicate(process: Process, stdin: bytes, max_stdout_bytes: int) -> _Outcome:
-    """Feed a process and read its output until it exits. Kill it if this call is cancelled."""
+async def _communicate(
+    process: Process, tree: ProcessTree, stdin: bytes, max_stdout_bytes: int
+) -> _Outcome:
+    """Feed a process and read its output until it exits. Stop it if this call is cancelled."""
     stderr_tail = bytearray()
     try:
         async with anyio.create_task_group() as group:
@@ -115,7 +119,13 @@ async def _communicate(process: Process, stdin: bytes, max_stdout_bytes: int) ->
             stdout = await _read_stdout(process, max_stdout_bytes)
         return _Outcome(await process.wait(), stdout, stderr_tail)
     except BaseException:
-        kill_group(process)
+        with anyio.CancelScope(shield=True):
+            async with anyio.create_task_group() as group:
+                # Its clean-up may print, and must not block on a full pipe.
+                group.start_soon(_relay_stderr, process, stderr_tail)
+                group.start_soon(_discard_stdout, process)
+                await tree.stop(process)
+                group.cancel_scope.cancel()
         raise
     finally:
         with anyio.CancelScope(shield=True):
@@ -140,6 +150,12 @@ async def _read_stdout(process: Process, max_bytes: int) -> bytearray:
         if len(output) > max_bytes:
             kill_group(process)
     return output
+
+
+async def _discard_stdout(process: Process) -> None:
+    assert process.stdout
+    async for _ in process.stdout:
+        pass
 
 
 async def _relay_stderr(process: Process, tail: bytearray) -> None:

@@ -14,19 +14,21 @@ from ...application.code.context import Context
 from ...application.code.graphs import GraphBody
 from ...domain.errors import InputError, NotFoundError, TaskError
 from ...domain.runs.state import FoldedRun
+from ...domain.secrets import MASK
 from ...domain.statuses import TaskStatus
+from ...domain.values import encode
 from ...projections.task_detail import body_of, has_context
 from .arguments import Arguments
-from .functions import FunctionBody, UserFunction
+from .functions import FunctionBody
 
 
 class DebugCall:
     """The current version of a task's function, with the arguments that it had in a run."""
 
     def __init__(self, state: FoldedRun, name: str, code: WorkflowCode, pdb: bool) -> None:
-        function = _find_function(state, name, code)
-        self._function = function.target
-        self._args, self._kwargs = _recorded_arguments(state, name, function)
+        body = _find_body(state, name, code)
+        self._function = body.function.target
+        self._args, self._kwargs = _recorded_arguments(state, name, body)
         self._use_pdb = pdb
 
     async def call(self) -> Any:
@@ -51,8 +53,8 @@ class DebugCall:
         return nullcontext()
 
 
-def _find_function(state: FoldedRun, name: str, code: WorkflowCode) -> UserFunction:
-    """Return the function of a task, or raise if the task cannot be debugged."""
+def _find_body(state: FoldedRun, name: str, code: WorkflowCode) -> FunctionBody:
+    """Return the body of a task, or raise if the task cannot be debugged."""
     node = state.node(name)
     if not has_context(state, name):
         is_pending = state.tasks[name].status is TaskStatus.PENDING
@@ -66,14 +68,19 @@ def _find_function(state: FoldedRun, name: str, code: WorkflowCode) -> UserFunct
             f'task "{name}" of "{code.plan.name}" calls no Python function. '
             f'"wakeline show {state.id[:8]} --task {name}" prints its context.'
         )
-    return body.function
+    return body
 
 
-def _recorded_arguments(state: FoldedRun, name: str, function: UserFunction) -> Arguments:
+def _recorded_arguments(state: FoldedRun, name: str, own: FunctionBody) -> Arguments:
     context = Context(state, name, max(state.tasks[name].attempts, 1))
     body = body_of(state, name)
+    # The secrets in `with` were never stored, so they come from today's file.
+    with_ = {
+        key: own.with_.get(key, value) if MASK in encode(value) else value
+        for key, value in body.get("with", {}).items()
+    }
     try:
-        return function.signature.bind(context, body.get("with", {}), body.get("args_from", {}))
+        return own.function.signature.bind(context, with_, body.get("args_from", {}))
     except AttemptError as failure:
         raise TaskError(failure.error.code, failure.error.message) from None
 

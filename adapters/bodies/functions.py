@@ -9,13 +9,17 @@ from typing import Any
 
 from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
+from ...domain.conversion import as_json
 from ...domain.errors import InputError, TaskError
 from ...domain.failures import BAD_RESULT, Error
+from ...domain.runs.requeue import Requeue
 from ...domain.runs.results import Result
-from ...domain.values import Json, JsonObject, as_json, escape_surrogates
+from ...domain.values import Json, JsonObject, escape_surrogates
 from ...domain.wording import shortened
 from ..threads import in_thread
+from ..values.secret_keys import seal_if_keyed
 from .arguments import Arguments, Signature
+from .readers import Readers
 
 _INTERNAL_MODULE_PREFIXES = ("wakeline.", "asyncio.")
 _MAX_CODE_LENGTH = 200
@@ -42,8 +46,8 @@ class UserFunction:
         else:
             value = await await_user_code(in_thread(partial(self.call_directly, bind)))
         # A sync function can return an awaitable too, for example a lambda around an async one.
-        if inspect.isawaitable(value):
-            return await await_user_code(value)
+        while inspect.isawaitable(value):
+            value = await await_user_code(value)
         return value
 
     def call_directly(self, bind: Callable[[], Arguments]) -> Any:
@@ -62,11 +66,18 @@ class FunctionBody:
     """The body of a `call` task."""
 
     def __init__(
-        self, function: UserFunction, with_: JsonObject, args_from: Mapping[str, str]
+        self,
+        task: str,
+        function: UserFunction,
+        with_: JsonObject,
+        args_from: Mapping[str, str],
+        readers: Readers | None,
     ) -> None:
         self.function = function
-        self._with = with_
+        self.with_ = with_
+        self._task = task
         self._args_from = args_from
+        self._readers = readers
         parameters = function.signature.parameters.values()
         takes_context = any(parameter.is_context for parameter in parameters)
         self.reads_results = takes_context or bool(args_from)
@@ -74,8 +85,16 @@ class FunctionBody:
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
         """Return the function's value as JSON."""
-        bind = partial(self.function.signature.bind, context, self._with, self._args_from)
-        return as_result(await self.function.call(bind), max_payload)
+        signature = self.function.signature
+        bind = partial(signature.bind, context, self.with_, self._args_from)
+        try:
+            value = await self.function.call(bind)
+        except AttemptError as failure:
+            raise signature.explain_failed_call(failure, context) from None
+        result = as_result(value, max_payload)
+        if self._readers:
+            self._readers.check(self._task, value, result, signature.returns)
+        return result
 
 
 class FunctionCallback:
@@ -114,7 +133,7 @@ async def await_user_code(awaitable: Awaitable[Any]) -> Any:
 def as_result(value: object, max_payload: int) -> Json:
     """Convert a body's value to JSON, or raise `AttemptError`."""
     try:
-        return as_json(value, max_payload)
+        return as_json(value, max_payload, seal_if_keyed)
     except InputError as error:
         message = _storable(f"the result cannot be stored: {error}.", _MAX_MESSAGE_LENGTH)
         raise AttemptError(Error(BAD_RESULT, message)) from None
@@ -135,7 +154,16 @@ def failure_of(error: BaseException) -> AttemptError:
         _storable(_user_traceback(error), _MAX_TRACEBACK_LENGTH),
     )
     classes = tuple(cls.__name__ for cls in type(error).__mro__ if cls is not object)
-    return AttemptError(description, classes)
+    failure = AttemptError(description, classes)
+    failure.requeue_after = _requeue_delay(error)
+    return failure
+
+
+def _requeue_delay(error: BaseException) -> float | None:
+    """Return the wait that a `Requeue` asks for, even from inside a task group."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error.after if isinstance(error, Requeue) else None
 
 
 def _is_async(function: Callable[..., Any]) -> bool:

@@ -8,7 +8,8 @@ import anyio
 from anyio.abc import Process
 
 from ...domain.times import format_duration
-from ..processes import describe_exit, kill_group
+from ..processes import describe_exit
+from .process_tree import ProcessTree
 
 _OUTPUT_TAIL_BYTES = 1000
 
@@ -21,11 +22,12 @@ async def run_script(
     A pipe's script has `arguments`, and shares this process's output streams. A trigger's script
     has none, and the end of its output is captured for the failure message.
     """
+    tree = ProcessTree()
     try:
-        process = await _spawn(script, variables, arguments)
+        process = await _spawn(script, {**variables, **tree.environment}, arguments)
     except (OSError, ValueError) as error:
         return f"the command could not start: {error}"
-    status, output = await _wait(process, limit)
+    status, output = await _wait(process, tree, limit)
     if status == 0:
         return None
     if status is None:
@@ -49,7 +51,7 @@ async def _spawn(
     )
 
 
-async def _wait(process: Process, timeout: float) -> tuple[int | None, str]:
+async def _wait(process: Process, tree: ProcessTree, timeout: float) -> tuple[int | None, str]:
     """Return a process's exit status, or None if it timed out, and the end of its output."""
     status = None
     tail = b""
@@ -60,8 +62,8 @@ async def _wait(process: Process, timeout: float) -> tuple[int | None, str]:
                     tail = (tail + chunk)[-_OUTPUT_TAIL_BYTES:]
             status = await process.wait()
     finally:
-        if status is None:
-            kill_group(process)
         with anyio.CancelScope(shield=True):
+            if status is None:
+                await tree.stop(process)
             await process.aclose()
     return status, tail.decode(errors="replace").strip()

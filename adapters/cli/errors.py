@@ -8,6 +8,7 @@ import click
 
 from ...domain.errors import DefinitionError, InputError, StoreError, WakelineError
 from .output import print_message
+from .restart import RestartError
 
 EXIT_OK = 0
 EXIT_FAILED = 1
@@ -20,6 +21,8 @@ def exit_status_of(command: Callable[[], object]) -> int:
     """Call a command and return its exit status. An error is reported without a traceback."""
     try:
         status = command()
+    except RestartError:
+        raise
     except click.ClickException as error:
         usage = io.StringIO()
         error.show(usage)

@@ -21,10 +21,12 @@ from .commands import (
     starts,
     time_travel,
     workers,
+    workflows,
 )
 from .errors import exit_status_of
 from .gc_tuning import tune_gc_for_imports
 from .options import global_options
+from .restart import RestartError, replace_process
 
 if TYPE_CHECKING:
     from .server import OpenServer
@@ -36,7 +38,7 @@ _HELP_SECTIONS: dict[str, list[click.Command]] = {
     "Time travel": time_travel.COMMANDS,
     "Audit": [*audit.COMMANDS, *feed.COMMANDS],
     "Items, sources and reactors": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
-    "Define workflows": [*definitions.COMMANDS, *packages.COMMANDS],
+    "Define workflows": [*definitions.COMMANDS, *workflows.COMMANDS, *packages.COMMANDS],
     "Maintain the store": maintenance.COMMANDS,
     "Set up": setup.COMMANDS,
 }
@@ -83,4 +85,7 @@ def main(open_server: "OpenServer") -> None:
     """Run the command line, and exit. `wakeline serve` gets its HTTP server from `open_server`."""
     tune_gc_for_imports()
     run = partial(wakeline.main, prog_name="wakeline", standalone_mode=False, obj=open_server)
-    sys.exit(exit_status_of(run))
+    try:
+        sys.exit(exit_status_of(run))
+    except RestartError as restart:
+        replace_process(restart.folder)

@@ -145,7 +145,7 @@ def worker_options(command: Callable[..., Any]) -> Callable[..., Any]:
     ) -> Any:
         from ...application.worker.options import WorkerOptions
 
-        options = WorkerOptions(concurrency, lease, grace, queues, only_queues)
+        options = WorkerOptions(concurrency, lease, grace, queues, only_queues, owns_process=True)
         return command(options=options, **arguments)
 
     return callback

@@ -23,6 +23,7 @@ from .app import App, run_with_app
 from .gc_tuning import tune_gc_for_work
 from .options import wants_json
 from .output import print_json, print_message
+from .restart import Shutdown
 from .signals import on_stop_signal
 
 
@@ -64,10 +65,12 @@ class _WorkerThread:
         self.ready = anyio.Event()
         """Set once the worker's workflows can be started by name."""
 
-    async def run(self) -> None:
+    async def run(self, restart: Callable[[], None]) -> None:
         """Run the worker until it stops, and raise its error if it fails."""
+        restart_from_thread = partial(asyncio.get_running_loop().call_soon_threadsafe, restart)
+        work = partial(self._work, restart=restart_from_thread)
         try:
-            await to_thread.run_sync(run_with_app, self._settings, self._work)
+            await to_thread.run_sync(run_with_app, self._settings, work)
         except KeyboardInterrupt:
             # A body has cancelled the worker's main task. This exception would halt the server's
             # loop before anyio has ended its thread, and the process could then never exit.
@@ -83,8 +86,9 @@ class _WorkerThread:
         with suppress(RuntimeError):  # The worker's event loop has been closed.
             stop()
 
-    async def _work(self, app: App) -> None:
+    async def _work(self, app: App, restart: Callable[[], object]) -> None:
         worker = app.services.new_worker(self._bundle, self._options)
+        worker.thread_limit.replace_process = restart
         self._metrics.watch(app.services.observers)
         # anyio's calls into another thread's loop wait for a reply. The server's loop must not
         # wait for this one, which a body may be blocking.
@@ -99,9 +103,10 @@ async def run_server(
     files: Sequence[str],
     host: str,
     port: int,
-    worker_options: WorkerOptions | None,
+    options: WorkerOptions,
+    runs_tasks: bool,
 ) -> None:
-    """Publish the files' workflows, and serve until a signal. No options means no worker."""
+    """Publish the files' workflows, and serve until a signal."""
     configuration = read_configuration(app.settings.config)
     bundle = load_bundle([*files, *configuration.workflow_files()])
     # These raise if a trigger or a source is invalid, before anything is stored.
@@ -115,11 +120,11 @@ async def run_server(
             bundle.workflows or bundle.graphs or bundle.reactors or configuration.package_folder()
         )
         tune_gc_for_work()
-        if worker_options and has_code:
-            worker = _WorkerThread(app.settings, bundle, worker_options, metrics)
+        if runs_tasks and has_code:
+            worker = _WorkerThread(app.settings, bundle, options, metrics)
             await _serve_with_worker(server, worker)
         else:
-            await _serve_without_worker(app, server, bundle)
+            await _serve_without_worker(app, server, bundle, options)
 
 
 async def _serve_with_worker(server: Server, worker: _WorkerThread) -> None:
@@ -127,13 +132,15 @@ async def _serve_with_worker(server: Server, worker: _WorkerThread) -> None:
         server.stop()
         worker.stop()
 
+    shutdown = Shutdown(stop_both)
+
     async def work() -> None:
         try:
-            await worker.run()
+            await worker.run(shutdown.restart)
         finally:
             server.stop()
 
-    on_stop_signal(stop_both)
+    on_stop_signal(shutdown.on_signal)
     async with task_group() as group:
         group.start_soon(work)
         await worker.ready.wait()
@@ -144,18 +151,15 @@ async def _serve_with_worker(server: Server, worker: _WorkerThread) -> None:
             except BaseException:
                 worker.stop()  # A thread cannot be cancelled, and the group waits for it.
                 raise
+    shutdown.raise_if_restarting()
 
 
-async def _serve_without_worker(app: App, server: Server, bundle: CodeBundle) -> None:
+async def _serve_without_worker(
+    app: App, server: Server, bundle: CodeBundle, options: WorkerOptions
+) -> None:
     """Serve, and do what a worker otherwise would: publish, and run the triggers and sources."""
     on_stop_signal(server.stop)
-    await app.commands.workflows.publish_all(bundle, app.actor)
-    automation = app.services.new_automation(app.actor)
-
-    async with task_group() as group:
-        group.start_soon(automation.run)
-        await _run_and_print_url(server)
-        group.cancel_scope.cancel()
+    await app.services.new_publisher(bundle, options).run(partial(_run_and_print_url, server))
 
 
 async def _run_and_print_url(server: Server) -> None:

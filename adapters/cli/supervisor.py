@@ -15,7 +15,8 @@ from ...application.logs import logger
 from ..settings import Settings
 from ..threads import in_thread
 from .app import run_with_app
-from .errors import EXIT_OK, exit_status_of
+from .errors import EXIT_FAILED, EXIT_OK, exit_status_of
+from .restart import RestartError
 from .signals import on_stop_signal
 from .worker import WorkerArguments, run_worker
 
@@ -74,8 +75,13 @@ def _worker_main(settings: Settings, arguments: WorkerArguments) -> None:
         # second signal would end the grace period.
         os.setsid()
     threading.Thread(target=_stop_when_parent_exits, daemon=True).start()
+    # Being spawned has made that this process's way of starting others, which a body would notice.
+    multiprocessing.set_start_method(None, force=True)
     work = partial(run_worker, arguments=arguments)
-    sys.exit(exit_status_of(lambda: run_with_app(settings, work)))
+    try:
+        sys.exit(exit_status_of(lambda: run_with_app(settings, work)))
+    except RestartError:
+        os._exit(EXIT_FAILED)  # The supervisor replaces it. No thread may hold the exit up.
 
 
 def _stop_when_parent_exits() -> None:

@@ -25,12 +25,18 @@ class ValidationReport:
     trigger_count: int | None = None
     """It is None unless the file is a valid configuration file."""
 
+    @property
+    def warnings(self) -> list[str]:
+        """Return what is doubtful in the file's workflows, though they are valid."""
+        return [warning for code in self.bundle.workflows.values() for warning in code.warnings]
+
     def to_json(self) -> JsonObject:
         """Return the report as `--json` prints it."""
         return {
             "file": self.file,
             "valid": not self.problems,
             "workflows": [workflow.plan.name for workflow in self.bundle.workflows.values()],
+            "warnings": self.warnings,
             "problems": [
                 {
                     "file": problem.file or self.file,

@@ -6,6 +6,7 @@ from ...application.worker.options import WorkerOptions
 from ..workflows.bundles import load_bundle
 from .app import App
 from .gc_tuning import tune_gc_for_work
+from .restart import Shutdown
 from .signals import on_stop_signal
 
 
@@ -25,8 +26,11 @@ async def run_worker(app: App, arguments: WorkerArguments) -> None:
     tune_gc_for_work()
     if arguments.metrics_port:
         _serve_metrics(app, arguments.metrics_host, arguments.metrics_port)
-    on_stop_signal(worker.stop)
+    shutdown = Shutdown(worker.stop)
+    on_stop_signal(shutdown.on_signal)
+    worker.thread_limit.replace_process = shutdown.restart
     await worker.serve(arguments.until_idle)
+    shutdown.raise_if_restarting()
 
 
 def _serve_metrics(app: App, host: str, port: int) -> None:

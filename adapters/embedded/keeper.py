@@ -1,6 +1,6 @@
 """Runs the embedded server for as long as any process uses it.
 
-This file is run as a script, in the data folder, and imports only the standard library.
+This file is run as a script, and imports only the standard library.
 
 Each process that uses the server holds a shared lock on `users.lock`. The system releases a lock
 however its holder ends, so the keeper can tell that all users are gone even if they were killed.
@@ -20,16 +20,21 @@ from pathlib import Path
 _LINGER_SECONDS = 2.0
 _POLL_SECONDS = 0.1
 _SHUTDOWN_TIMEOUT_SECONDS = 30
+_MAX_DESCRIPTOR = 65_536
 _PR_SET_PDEATHSIG = 1  # From <linux/prctl.h>.
 
 
-def main(server_lock: int, socket_path: str, command: list[str]) -> None:
+def main(folder: str, server_lock: int, socket_path: str, command: list[str]) -> None:
     """Run the server until it is unused.
 
     `server_lock` is the descriptor of the lock on `server.lock`, which the process that started
     the keeper took. The server inherits it, so it stays locked until both have exited.
     """
-    # Detach. The parent exits at once, so the process that started it has no child left to reap.
+    # Detach, and hold nothing open that the starter had. The parent exits at once, so the starter
+    # has no child left to reap.
+    os.setsid()
+    os.chdir(folder)
+    os.closerange(server_lock + 1, _MAX_DESCRIPTOR)
     if os.fork() != 0:
         return
 
@@ -85,4 +90,4 @@ def _terminate_with_parent() -> None:
 
 
 if __name__ == "__main__":
-    main(server_lock=int(sys.argv[1]), socket_path=sys.argv[2], command=sys.argv[3:])
+    main(sys.argv[1], int(sys.argv[2]), sys.argv[3], sys.argv[4:])

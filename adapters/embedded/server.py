@@ -11,16 +11,17 @@ Processes coordinate through these files in the folder:
 
 import os
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 from ...domain.errors import StoreError
+from ..gevent_support import unpatched
 from ..redis.locators import SlotRange, all_slots_on
 from ..redis.urls import Address, Target
 from ..threads import in_thread
@@ -33,6 +34,8 @@ _START_TIMEOUT_SECONDS = 60.0
 _START_POLL_SECONDS = 0.005
 _PING_TIMEOUT_SECONDS = 5
 _MAX_START_ATTEMPTS = 2
+_KEEPER_LOCK = 3
+"""The descriptor under which the keeper inherits the server lock."""
 _SERVER_OPTIONS = {
     "port": "0",  # No TCP port: only the socket's owner can connect.
     "unixsocketperm": "600",
@@ -189,17 +192,21 @@ class EmbeddedLocator:
 
         # With -I and -S, the keeper starts quickly and ignores the user's Python environment.
         keeper_command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("keeper.py"))]
-        with (self._folder / "server.log").open("wb") as log:
-            subprocess.run(
-                [*keeper_command, str(server_lock), socket_path, *server_command],
-                cwd=self._folder,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[server_lock],
-                start_new_session=True,
-                check=False,
-            )
+        keeper_command += [str(self._folder), str(_KEEPER_LOCK), socket_path, *server_command]
+        log_flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+        descriptors = [
+            # By way of 0, since copying a descriptor to itself may leave it to be closed.
+            (os.POSIX_SPAWN_DUP2, server_lock, 0),
+            (os.POSIX_SPAWN_DUP2, 0, _KEEPER_LOCK),
+            (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+            (os.POSIX_SPAWN_OPEN, 1, self._folder / "server.log", log_flags, 0o666),
+            (os.POSIX_SPAWN_DUP2, 1, 2),
+        ]
+        # Under gevent, `subprocess` works only in the main thread.
+        spawn = unpatched("os", "posix_spawn")
+        pid = spawn(sys.executable, keeper_command, os.environ, file_actions=descriptors)
+        with suppress(ChildProcessError):  # A handler of SIGCHLD has reaped it.
+            unpatched("os", "waitpid")(pid, 0)
 
 
 def _ping(socket_path: str) -> bytes:

@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from hashlib import sha256
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -13,6 +13,9 @@ from typing import Any
 
 from ...domain.errors import DefinitionError, InputError
 from ...domain.wording import quote, suggestion
+
+ALIASED_FILES: dict[str, str] = {}
+"""The file of each module that was loaded under an alias, which no import could find."""
 
 
 def find_member(reference: str, folder: Path, kind: str = "function") -> Any:
@@ -82,6 +85,13 @@ def import_file(path: Path) -> ModuleType:
     return import_module(name, folder)
 
 
+def import_aliases(files: Mapping[str, str]) -> None:
+    """Load the modules that another process has in its `ALIASED_FILES`."""
+    for alias, file in files.items():
+        if alias not in sys.modules and Path(file).exists():
+            _load_as(alias, file)
+
+
 def _importable_name(name: str, folder: Path) -> str:
     """Return the name that imports the top-level module `name`, preferring the one in `folder`.
 
@@ -119,6 +129,7 @@ def _load_as(name: str, file: str) -> None:
     except BaseException:
         del sys.modules[name]
         raise
+    ALIASED_FILES[name] = file
 
 
 def _means_module_is_missing(error: BaseException, name: str) -> bool:

@@ -206,6 +206,8 @@ class _Execution:
 
     def _node_failure(self, node: NodeSpec, failure: AttemptError) -> AttemptError:
         """Turn a node's failure into the graph's."""
+        if failure.requeue_after is not None:
+            return failure
         error = failure.error
         message = error.message or (
             f'node "{node.name}" of graph "{self._graph.info.name}" failed with {error.code}, '

@@ -47,6 +47,12 @@ class Resume(_RequestBody):
     retry: StrictBool = False
 
 
+class Cancel(_RequestBody):
+    """With `force`, the run ends at once, without its compensations."""
+
+    force: StrictBool = False
+
+
 class RetryFrom(_RequestBody):
     """Changes for the new run: values to set, and a registered workflow to follow."""
 
@@ -181,9 +187,11 @@ async def cancel_run(
     actor: Actor,
     run: StoredRun,
     position: ExpectedPosition,
+    body: Cancel | None = None,
 ) -> Response:
-    """End a run at once."""
-    await commands.runs.cancel(run, actor, expected_position=position)
+    """End a run: at once, or after its compensations if its workflow says so."""
+    body = body or Cancel()
+    await commands.runs.cancel(run, actor, force=body.force, expected_position=position)
     return _state_response(await queries.runs.state(run))
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 from pydantic import Field
 
 from ...application.sources.factory import check_source
+from ...domain.conversion import as_json
 from ...domain.definitions.validation import field_problems
 from ...domain.errors import InputError
 from ...domain.fields import Model, Name, Names, Text
 from ...domain.sources.definition import SourceDefinition
-from ...domain.values import Json, as_json
+from ...domain.values import Json
 from ..files.text import read_stream
 from ..sources.discovery import source_types
 

@@ -1,19 +1,21 @@
 """Supervises a package's process: starts it, restarts it after a crash, and stops it."""
 
-import itertools
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import anyio
 
 from ...application.background import BackgroundTasks
 from ...application.code.bodies import AttemptError
+from ...application.code.control import AttemptControl
 from ...domain.backoff import Backoff
 from ...domain.errors import InputError
+from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import JsonObject
-from .connection import ChildConnection, unavailable
-from .protocol import DESCRIPTION_ID
+from ..subprocesses.connection import ChildConnection, ChildGoneError
 
+_MAIN_MODULE = f"{__package__}.child"
 _IMPORT_TIMEOUT_SECONDS = 60.0
 _IMPORT_TIMEOUT_REASON = "did not finish its imports in a minute"
 _RESTART_BACKOFF = Backoff("exponential", first=0.1, longest=30.0)
@@ -30,7 +32,6 @@ class PackageProcess:
         self._name = ""
         self._ping_timeout = 0.0
         self._connection: ChildConnection | None = None
-        self._request_ids = itertools.count(DESCRIPTION_ID + 1)
         self._restart_lock = anyio.Lock()
         self._background = BackgroundTasks()
         self._early_deaths = 0
@@ -49,10 +50,12 @@ class PackageProcess:
         await self.stop()
         try:
             return await self._spawn()
+        except ChildGoneError as gone:
+            raise InputError(self._unavailable(gone).message) from None
         except AttemptError as failure:
             raise InputError(failure.error.message) from None
 
-    async def call(self, request: JsonObject) -> JsonObject:
+    async def call(self, request: JsonObject, control: AttemptControl | None = None) -> JsonObject:
         """Return the reply to a request, or raise `AttemptError`.
 
         Cancelling the call also cancels the work in the process.
@@ -63,7 +66,14 @@ class PackageProcess:
             if not self._is_running() or self._restart_lock.locked():
                 await self._restart()
             assert self._connection
-            return await self._connection.call(next(self._request_ids), request)
+            return await self._connection.call(request, control)
+        except ChildGoneError as gone:
+            raise AttemptError(self._unavailable(gone)) from None
+        except AttemptError as failure:
+            if not failure.error.message:
+                message = f'the package "{self._name}" reported a failure, and no message'
+                failure.error = replace(failure.error, message=message)
+            raise
         finally:
             self._calls_in_progress -= 1
 
@@ -83,6 +93,9 @@ class PackageProcess:
             connection.close("was stopped")
             await connection.wait_for_exit()
 
+    def _unavailable(self, gone: ChildGoneError) -> Error:
+        return Error(PACKAGE_UNAVAILABLE, f'the process of the package "{self._name}" {gone}.')
+
     def _is_running(self) -> bool:
         return self._connection is not None and not self._connection.is_closed
 
@@ -97,15 +110,15 @@ class PackageProcess:
 
     async def _spawn(self) -> JsonObject:
         """Start a process, and return its description once it has imported the package."""
-        connection = await ChildConnection.spawn(self._folder, self._name)
+        connection = await ChildConnection.spawn(_MAIN_MODULE, [str(self._folder)])
         self._connection = connection
         self._background.start(self._read_until_death(connection))
         try:
             with anyio.fail_after(_IMPORT_TIMEOUT_SECONDS):
-                description = await connection.receive(DESCRIPTION_ID)
+                description = await connection.description()
         except TimeoutError:
             connection.close(_IMPORT_TIMEOUT_REASON)
-            raise AttemptError(unavailable(self._name, _IMPORT_TIMEOUT_REASON)) from None
+            raise ChildGoneError(_IMPORT_TIMEOUT_REASON) from None
         except BaseException:
             connection.close("was stopped")
             raise

@@ -1,11 +1,12 @@
 """Proxies for a package's code. Each forwards its calls to the package's process."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ...application.code.bodies import Body, Callback, GraphResult
 from ...application.code.context import Context, context_to_json
+from ...application.code.facades import unwrap
 from ...application.code.graphs import ALL_INPUTS, GraphInfo
 from ...application.code.inputs import result_to_json
 from ...application.code.registry import CodeBundle, ReactorCode
@@ -13,8 +14,8 @@ from ...domain.definitions.plan import Plan
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.runs.results import Result
 from ...domain.values import Json, JsonObject
+from ..subprocesses.protocol import RequestType, result_from_reply
 from .process import PackageProcess
-from .protocol import RequestType
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class _RemoteWorkflow:
     bodies: Mapping[str, Body]
     callbacks: Mapping[tuple[str, str], Callback]
     invokes: Mapping[str, str]
+    warnings: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,7 @@ class _RemoteBody:
             "context": context_to_json(context, with_results=self.reads_results),
             "max_payload": max_payload,
         }
-        reply = await self.process.call(request)
-        if reply["nodes"] is None:
-            return reply["result"]
-        return GraphResult(reply["result"], reply["nodes"])
+        return result_from_reply(await self.process.call(request, unwrap(context).control))
 
 
 @dataclass(frozen=True)
@@ -138,7 +137,7 @@ def _remote_workflow(
         (task, hook): _RemoteCallback(process, name, task, hook)
         for task, hook in description["callbacks"]
     }
-    return _RemoteWorkflow(plan, bodies, callbacks, description["invokes"])
+    return _RemoteWorkflow(plan, bodies, callbacks, description["invokes"], description["warnings"])
 
 
 def _remote_reactor(process: PackageProcess, name: str, description: JsonObject) -> ReactorCode:

@@ -1,6 +1,7 @@
 """The small records of a namespace: definitions, registered names, secrets and triggers."""
 
 from ...domain.definitions.plan import Plan
+from ...domain.times import format_time
 from ...domain.values import escape_surrogates
 from .connection import pairs_to_dict
 from .namespace import RedisNamespace
@@ -25,16 +26,29 @@ class RedisCatalog:
     async def register(self, plan: Plan, replace: bool) -> None:
         if not replace and await self.registered(plan.name):
             return
-        keys = self._namespace.keys[0]
         script_keys = ScriptKeys()
-        definitions = script_keys.add(keys.definitions, "hash")
-        workflows = script_keys.add(keys.workflows, "hash")
-
-        steps: list[Step] = []
-        for digest, member in plan.family().items():
-            steps.append(("HSETNX", definitions, digest, member.text))
+        steps = self._steps_to_store(plan, script_keys)
+        workflows = script_keys.add(self._namespace.keys[0].workflows, "hash")
         steps.append((_set_command(replace), workflows, plan.name, plan.digest))
         await self._namespace.apply(0, script_keys, steps)
+
+    async def store(self, plan: Plan) -> None:
+        script_keys = ScriptKeys()
+        await self._namespace.apply(0, script_keys, self._steps_to_store(plan, script_keys))
+
+    async def first_registered(self, name: str, digest: str) -> str:
+        key = self._namespace.keys[0].registrations
+        field = f"{name} {digest}"
+        now = format_time(self._namespace.now(0))
+        await self._set_field(key, field, now, replace=False)
+        return await self._get_field(0, key, field) or now
+
+    async def registrations(self) -> dict[tuple[str, str], str]:
+        registrations = {}
+        for field, time in (await self._get_all(self._namespace.keys[0].registrations)).items():
+            name, _, digest = field.partition(" ")
+            registrations[name, digest] = time
+        return registrations
 
     async def unregister(self, name: str) -> None:
         await self._set_field(self._namespace.keys[0].workflows, name, None)
@@ -42,13 +56,11 @@ class RedisCatalog:
     async def registered(self, name: str) -> str | None:
         return await self._get_field(0, self._namespace.keys[0].workflows, escape_surrogates(name))
 
-    async def names(self) -> list[str]:
-        keys = self._namespace.keys[0]
-        return sorted(await self._router.execute(keys.prefix, "HKEYS", keys.workflows))
+    async def names(self) -> dict[str, str]:
+        return dict(sorted((await self._get_all(self._namespace.keys[0].workflows)).items()))
 
     async def triggers(self) -> dict[str, str]:
-        keys = self._namespace.keys[0]
-        return pairs_to_dict(await self._router.execute(keys.prefix, "HGETALL", keys.triggers))
+        return await self._get_all(self._namespace.keys[0].triggers)
 
     async def record_triggers(self, field: str, text: str | None, replace: bool = True) -> None:
         await self._set_field(self._namespace.keys[0].triggers, field, text, replace)
@@ -58,6 +70,15 @@ class RedisCatalog:
 
     async def set_secret(self, source: str, secret: str | None) -> None:
         await self._set_field(self._namespace.keys[0].secrets, source, secret)
+
+    def _steps_to_store(self, plan: Plan, script_keys: ScriptKeys) -> list[Step]:
+        definitions = script_keys.add(self._namespace.keys[0].definitions, "hash")
+        family = plan.family()
+        return [("HSETNX", definitions, digest, member.text) for digest, member in family.items()]
+
+    async def _get_all(self, key: str) -> dict[str, str]:
+        routing_key = self._namespace.keys[0].prefix
+        return pairs_to_dict(await self._router.execute(routing_key, "HGETALL", key))
 
     async def _get_field(self, partition: int, key: str, field: str) -> str | None:
         routing_key = self._namespace.keys[partition].prefix

@@ -7,6 +7,7 @@ from pydantic_core import to_json
 
 from ...application.ports.event_store import Commit
 from ...domain.definitions.plan import Plan
+from ...domain.formats import LATEST_FORMAT
 from .keys import Keys
 from .steps import Step, StepBuilder
 
@@ -33,10 +34,11 @@ class CommitBatch:
         self._script_keys = step_builder.script_keys
         self._event_fields: list[str | int] = []
 
-        # The script expects these as its first three keys.
+        # The script expects these as its first four keys.
         self._script_keys.add(keys.tombstones, "hash")
         self._script_keys.add(keys.definitions, "hash")
         self._script_keys.add(keys.feed, "stream")
+        self._script_keys.add(keys.settings, "hash")
 
         self._rows = [self._add_commit(commit) for commit in commits]
         self._wait_marker_index: int | Literal[False] = False
@@ -55,6 +57,7 @@ class CommitBatch:
         """Return the script's ARGV. `definitions` has the texts to store, by digest."""
         header = {
             "writer": writer,
+            "latest_format": LATEST_FORMAT,
             "wait_marker_index": self._wait_marker_index,
             "page_size": page_size,
             "key_types": self._script_keys.types,

@@ -4,12 +4,13 @@ import hmac
 from functools import partial
 
 from ...application.concurrency import map_concurrently
-from ...domain.errors import StoreError
-from ...domain.events import FORMAT
+from ...domain.errors import OldWorkersError, StoreError
+from ...domain.formats import FORMAT_1, LATEST_FORMAT
 from .connection import pairs_to_dict
 from .errors import ReplyError
 from .namespace import RedisNamespace
 from .router import ConnectionRouter
+from .steps import ScriptKeys
 from .urls import Address
 
 _MIN_REDIS_VERSION = 7
@@ -51,19 +52,42 @@ async def open_namespace(namespace: RedisNamespace, writing: bool) -> None:
         keys.prefix, [("HGETALL", keys.settings), ("TIME",)]
     )
     if writing and not fields:
-        new_fields = ("format", FORMAT, "partitions", len(namespace.keys), "audit", fingerprint)
+        new_fields = ("format", FORMAT_1, "partitions", len(namespace.keys), "audit", fingerprint)
         fields = await namespace.run_script("create_namespace", 0, [keys.settings], new_fields)
     stored = pairs_to_dict(fields)
 
-    if int(stored.get("format", FORMAT)) > FORMAT:
+    namespace.format = int(stored.get("format", FORMAT_1))
+    if namespace.format > LATEST_FORMAT:
         raise StoreError(
             f'namespace "{name}" is in format {stored["format"]}, and this wakeline reads up to '
-            f"format {FORMAT}. Upgrade wakeline."
+            f"format {LATEST_FORMAT}. Upgrade wakeline."
         )
     namespace.set_partitions(int(stored.get("partitions", len(namespace.keys))))
     namespace.reset_clocks(time_reply)
     if writing:
         _check_audit_key(name, stored["audit"], fingerprint)
+
+
+async def read_format(namespace: RedisNamespace) -> int:
+    """Return the namespace's stored format."""
+    keys = namespace.keys[0]
+    stored = await namespace.router.execute(keys.prefix, "HGET", keys.settings, "format")
+    return int(stored or FORMAT_1)
+
+
+async def raise_format(namespace: RedisNamespace, version: int) -> None:
+    """Store a higher format, or raise `OldWorkersError` if a live worker could not read it."""
+    first, *others = namespace.keys
+    keys = [first.settings, first.leases, first.workers, first.worker_details]
+    stored = int(await namespace.run_script("raise_format", 0, keys, [version]))
+    if stored < version:
+        raise OldWorkersError
+    # A commit can read only its own partition, so each has a copy for it to check.
+    for partition, partition_keys in enumerate(others, 1):
+        script_keys = ScriptKeys()
+        settings = script_keys.add(partition_keys.settings, "hash")
+        await namespace.apply(partition, script_keys, [("HSET", settings, "format", str(stored))])
+    namespace.format = stored
 
 
 def _check_server(

@@ -57,6 +57,12 @@ def translate_error(error: Exception, address: Address) -> StoreError:
         return StoreUnavailableError(
             f"{store} cannot write to its disk, and takes no writes. Free some space there."
         )
+    if "NEWFORMAT" in f"{code} {text}":
+        return ReplyError(
+            f"{store} has raised this namespace to a format that this wakeline cannot write. "
+            "Upgrade wakeline.",
+            "NEWFORMAT",
+        )
     if code == "WRONGTYPE":
         return ReplyError(
             f"{store} holds a key that is not wakeline's: {text}. "

@@ -8,6 +8,9 @@ from ...domain.statuses import RunStatus
 CONSUMER_GROUP = "workers"
 """The consumer group of every queue. `lua/common.lua` has the same name."""
 
+PARKED_PREFIX = "parked:"
+"""Begins the name of a consumer that holds parked entries. `lua/common.lua` has the same."""
+
 
 class Keys:
     """The keys of one partition of one namespace.
@@ -24,6 +27,7 @@ class Keys:
         self.settings = f"{prefix}settings"
         self.definitions = f"{prefix}definitions"  # digest -> text
         self.workflows = f"{prefix}workflows"  # registered name -> digest
+        self.registrations = f"{prefix}registrations"  # name and digest -> time of the first
         self.tombstones = f"{prefix}archived"  # run -> tombstone
         self.triggers = f"{prefix}triggers"
         self.secrets = f"{prefix}secrets"  # source -> secret
@@ -38,6 +42,7 @@ class Keys:
         self.reactors = f"{prefix}reactors"  # hash: name -> row
         self.leases = f"{prefix}leases"  # sorted set of workers, by expiry
         self.workers = f"{prefix}workers"  # hash: worker -> `WorkerInfo`
+        self.worker_details = f"{prefix}worker_details"  # hash: worker -> `WorkerDetails`
 
         # A short-lived key that a commit writes so that WAIT has a write to wait for.
         self.wait_marker = f"{prefix}mark"
@@ -46,6 +51,8 @@ class Keys:
 
         self.timer_channel = f"{prefix}news:timers"
         self.interrupt_channel = f"{prefix}news:interrupts"
+        self.fleet_channel = f"{prefix}news:fleet"
+        self.parked_channel = f"{prefix}news:parked"
 
     def derived_keys(self) -> list[str]:
         """Return the single keys that a rebuild drops. Leases stay, for workers renew their own."""
@@ -65,6 +72,10 @@ class Keys:
     def run(self, run: str) -> str:
         """Return the stream of a run's events. The channel of its commits has the same name."""
         return f"{self.prefix}run:{run}"
+
+    def checkpoints(self, run: str) -> str:
+        """Return the hash of the latest checkpoint of each task of an unfinished run."""
+        return f"{self.prefix}checkpoints:{run}"
 
     def end_channel(self, run: str) -> str:
         """Return the channel on which a run's end is published."""

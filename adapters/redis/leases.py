@@ -1,6 +1,6 @@
 """Workers' leases. Each partition keeps its own, beside the runs that they cover."""
 
-from ...application.ports.leases import WorkerInfo
+from ...application.ports.leases import Declaration, Member, WorkerDetails, WorkerInfo
 from ...domain.values import decode, encode
 from .connection import Command, pairs_to_dict
 from .namespace import RedisNamespace
@@ -13,16 +13,24 @@ class RedisLeases:
         self._namespace = namespace
         self._router = namespace.router
 
-    async def renew(self, partition: int, worker: WorkerInfo) -> dict[str, float]:
+    async def renew(self, partition: int, member: Member) -> list[WorkerInfo]:
         keys = self._namespace.keys[partition]
-        lease_ms = int(worker.lease * 1000)
+        info, details = member
+        # Only the first partition is asked who is live.
+        details_text = encode(details._asdict()) if details and partition == 0 else ""
         lapsed = await self._namespace.run_script(
             "renew_lease",
             partition,
-            keys=[keys.leases, keys.workers],
-            arguments=[worker.id, lease_ms, encode(worker)],
+            keys=[keys.leases, keys.workers, keys.worker_details],
+            arguments=[
+                info.id,
+                int(info.lease * 1000),
+                encode(info),
+                details_text,
+                keys.fleet_channel,
+            ],
         )
-        return {worker_id: _decode_worker(info).lease for worker_id, info in lapsed}
+        return [_decode_info(text)._replace(id=worker) for worker, text in lapsed]
 
     async def held(self, partition: int, worker: str) -> list[str]:
         keys = self._namespace.keys[partition]
@@ -33,25 +41,39 @@ class RedisLeases:
         await self._namespace.run_script(
             "release_lease",
             partition,
-            keys=[keys.leases, keys.workers, keys.held_runs(worker)],
-            arguments=[worker, "1" if leaving else "0"],
+            keys=[keys.leases, keys.workers, keys.worker_details, keys.held_runs(worker)],
+            arguments=[worker, "1" if leaving else "0", keys.fleet_channel],
         )
 
     async def live(self) -> list[WorkerInfo]:
+        return [member.info for member in await self.members() if member.info.concurrency]
+
+    async def members(self) -> list[Member]:
         keys = self._namespace.keys[0]
         commands: list[Command] = [
             ("ZRANGE", keys.leases, self._namespace.now_ms(0), "+inf", "BYSCORE"),
+            ("HGETALL", keys.worker_details),
             ("HGETALL", keys.workers),
         ]
-        live_ids, fields = await self._router.pipeline(keys.prefix, commands)
-        info_by_id = pairs_to_dict(fields)
+        live_ids, detail_fields, info_fields = await self._router.pipeline(keys.prefix, commands)
+        details = pairs_to_dict(detail_fields)
+        infos = pairs_to_dict(info_fields)
         # A lease that a commit restored has no info until its worker renews it.
         return [
-            _decode_worker(info_by_id[worker_id])
-            for worker_id in sorted(live_ids)
-            if worker_id in info_by_id
+            Member(_decode_info(infos[worker]), _decode_details(details.get(worker)))
+            for worker in sorted(live_ids)
+            if worker in infos
         ]
 
 
-def _decode_worker(text: str) -> WorkerInfo:
+def _decode_info(text: str) -> WorkerInfo:
     return WorkerInfo(*decode(text))
+
+
+def _decode_details(text: str | None) -> WorkerDetails | None:
+    if text is None:
+        return None
+    # A later release may publish more fields.
+    fields = {name: value for name, value in decode(text).items() if name in WorkerDetails._fields}
+    fields["declarations"] = [Declaration(*one) for one in fields["declarations"]]
+    return WorkerDetails(**fields)

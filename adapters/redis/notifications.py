@@ -171,6 +171,12 @@ class RedisNotifications:
     def on_timer(self, partition: int) -> AbstractContextManager[_Subscription]:
         return self._subscribe(partition, self._namespace.keys[partition].timer_channel)
 
+    def on_fleet_change(self) -> AbstractContextManager[_Subscription]:
+        return self._subscribe(0, self._namespace.keys[0].fleet_channel)
+
+    def on_parked(self, partition: int) -> AbstractContextManager[_Subscription]:
+        return self._subscribe(partition, self._namespace.keys[partition].parked_channel)
+
     def on_interrupt(self, partition: int) -> AbstractContextManager[_Subscription]:
         return self._subscribe(partition, self._namespace.keys[partition].interrupt_channel)
 

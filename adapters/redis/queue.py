@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from functools import partial
 
 from ...application.concurrency import map_concurrently
-from ...application.ports.work_queue import QueueEntry
+from ...application.ports.work_queue import ParkedRuns, QueueEntry, queue_name
+from ...domain.values import decode, encode
+from ...projections.updates import Parking
 from .connection import Command
 from .errors import ReplyError
-from .keys import CONSUMER_GROUP
+from .keys import CONSUMER_GROUP, PARKED_PREFIX
 from .namespace import RedisNamespace
 
 _BLOCK_SECONDS = 2
@@ -48,6 +50,22 @@ class RedisQueue:
                 taken.append(_parse_entry(fields[1]))
         return taken
 
+    async def parked(self, partition: int, workflows: Sequence[str]) -> list[ParkedRuns]:
+        queues = self._queue_keys(partition, workflows)
+        groups = await self._namespace.run_script("list_parked", partition, queues, [])
+        return [
+            ParkedRuns(*_parse_entry(workflows[number - 1]), _parse_parking(consumer), size)
+            for number, consumer, size in groups
+        ]
+
+    async def take_parked(
+        self, partition: int, parked: ParkedRuns, worker: str, limit: int
+    ) -> list[QueueEntry]:
+        queues = self._queue_keys(partition, [queue_name(parked.workflow, parked.queue)])
+        arguments = (PARKED_PREFIX + encode(parked.parking), worker, limit)
+        taken = await self._namespace.run_script("take_parked", partition, queues, arguments)
+        return [_parse_entry(text) for text in taken]
+
     async def backlog(self, workflow: str) -> tuple[int, float]:
         partitions = range(len(self._namespace.keys))
         backlogs = await map_concurrently(partial(self._partition_backlog, workflow), partitions)
@@ -84,6 +102,11 @@ class RedisQueue:
 
 
 def _parse_entry(text: str) -> QueueEntry:
-    """Split the text that `queue_name` made of a run's id and a queue."""
+    """Split the text that `queue_name` made of a run's id, or a workflow's name, and a queue."""
     run, _, queue = text.partition("@")
     return run, queue
+
+
+def _parse_parking(consumer: str) -> Parking:
+    definition, pinned, tasks, worker = decode(consumer.removeprefix(PARKED_PREFIX))
+    return Parking(definition, pinned, tuple(tasks), worker)

@@ -14,7 +14,7 @@ from ...domain.values import encode
 from ...projections.run_state import RunSummary
 from ...projections.updates import ProjectionUpdates, ReactorRow
 from .index_rows import encode_summary, sort_key
-from .keys import Keys
+from .keys import PARKED_PREFIX, Keys
 
 Step = tuple[str | int, ...]
 
@@ -70,6 +70,10 @@ class StepBuilder:
         steps: list[Step] = []
         if updates.offers:
             steps += self._update_queues(run, workflow, updates)
+        if updates.parked or updates.unparked:
+            steps += self._update_parking(run, workflow, updates)
+        if updates.checkpoints:
+            steps += self._store_checkpoints(run, updates)
         if updates.holders:
             steps += self._update_held_runs(run, updates)
         if updates.timers:
@@ -124,6 +128,24 @@ class StepBuilder:
             operation = "enqueue" if has_work else "dequeue"
             steps.append((operation, queue, queue_entries, queue_name(run, name)))
         return steps
+
+    def _update_parking(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:
+        queue_entries = self.script_keys.add(self._keys.queue_entries, "hash")
+        steps: list[Step] = []
+        for name, parking in updates.parked.items():
+            queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
+            consumer = PARKED_PREFIX + encode(parking)
+            steps.append(("park", queue, queue_entries, queue_name(run, name), consumer))
+            steps.append(("SPUBLISH", self._keys.parked_channel, queue_name(workflow, name)))
+        # This comes second, since the new tasks may not have been there when it was parked.
+        for name in updates.unparked:
+            queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
+            steps.append(("unpark", queue, queue_entries, queue_name(run, name)))
+        return steps
+
+    def _store_checkpoints(self, run: str, updates: ProjectionUpdates) -> list[Step]:
+        checkpoints = self.script_keys.add(self._keys.checkpoints(run), "hash")
+        return [("HSET", checkpoints, task, text) for task, text in updates.checkpoints.items()]
 
     def _update_held_runs(self, run: str, updates: ProjectionUpdates) -> list[Step]:
         steps: list[Step] = []
@@ -185,6 +207,7 @@ class StepBuilder:
             steps.append(("ZADD", status_list, "0", member))
 
         if summary.status in RUN_ENDED:
+            steps.append(("DEL", self.script_keys.add(self._keys.checkpoints(summary.id), "hash")))
             steps.append(("SPUBLISH", self._keys.end_channel(summary.id), ""))
         return steps
 

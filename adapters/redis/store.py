@@ -6,7 +6,8 @@ import anyio
 
 from ..settings import Settings
 from .catalog import RedisCatalog
-from .compatibility import check_servers, open_namespace
+from .checkpoints import RedisCheckpoints
+from .compatibility import check_servers, open_namespace, raise_format, read_format
 from .event_store import RedisEventStore
 from .external_stream import RedisExternalStream
 from .feed import RedisFeed
@@ -33,6 +34,7 @@ class RedisStore:
         self.namespace = RedisNamespace(settings, ConnectionRouter(locator))
         self.events = RedisEventStore(self.namespace)
         self.catalog = RedisCatalog(self.namespace)
+        self.checkpoints = RedisCheckpoints(self.namespace)
         self.index = RedisRunIndex(self.namespace)
         self.queue = RedisQueue(self.namespace)
         self.outbox = RedisOutbox(self.namespace)
@@ -49,6 +51,16 @@ class RedisStore:
     @property
     def partitions(self) -> int:
         return len(self.namespace.keys)
+
+    @property
+    def format(self) -> int:
+        return self.namespace.format
+
+    async def read_format(self) -> int:
+        return await read_format(self.namespace)
+
+    async def raise_format(self, version: int) -> None:
+        await raise_format(self.namespace, version)
 
     def partition_of(self, run: str) -> int:
         return self.namespace.partition_of(run)

@@ -2,12 +2,13 @@
 
 import os
 import secrets
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from ...application.worker.manual import ManualWorker
-from ...domain.errors import WaitTimeoutError
+from ...domain.errors import ClosedError, WaitTimeoutError
 from ...domain.times import DurationLike, parse_duration
 from ...projections.run_state import RunState
 from ..api.async_client import Input
@@ -41,6 +42,8 @@ class Harness:
         return self
 
     def __exit__(self, *_: object) -> None:
+        with suppress(ClosedError):  # The test has closed the client.
+            self._portal.call(lambda _: self._worker.close())
         self.client.close()
 
     def replace(self, task: str, *outcomes: object, workflow: str | None = None) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ...application.code.bodies import Body, Callback
 from ...domain.definitions.plan import Plan
+from ..bodies.readers import Readers
 
 
 @dataclass(eq=False)
@@ -14,6 +15,8 @@ class AssembledWorkflow:
     bodies: dict[str, Body]
     callbacks: dict[tuple[str, str], Callback]
     invokes: dict[str, str]
+    warnings: list[str]
+    readers: Readers
     children: list["AssembledWorkflow"]
     """The workflows that it includes directly."""
     depth: int

@@ -12,10 +12,12 @@ from ...domain.definitions.plan import Plan, compensation_name
 from ...domain.definitions.validation import MAX_PROBLEMS, validate
 from ...domain.definitions.workflow import MAX_CHILD_NESTING, TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem
+from ...domain.secrets import MASK
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.commands import CommandBody
 from ..bodies.functions import FunctionBody, FunctionCallback, UserFunction
 from ..bodies.http import HttpBody
+from ..bodies.readers import Readers
 from ..files.modules import find_function, find_member
 from ..graphs.executor import ExecutableGraph
 from ..graphs.graph import Graph
@@ -71,12 +73,15 @@ class _Assembler:
         self._invokes: dict[str, str] = {}
         self._parameters: dict[str, list[str]] = {}
         self._children: dict[str, AssembledWorkflow] = {}
+        self._readers = Readers({})
+        self._warnings: list[str] = []
 
     def assemble(self) -> AssembledWorkflow:
         definition, problems = validate(self._data_with_input_model())
         self._problems += [self._spec.locate(problem) for problem in problems]
         if not definition:
             raise self._error()
+        self._readers = Readers(definition.tasks)
         tasks = {}
         for name, task in definition.tasks.items():
             if len(self._problems) >= MAX_PROBLEMS:
@@ -99,6 +104,8 @@ class _Assembler:
             bodies=self._bodies,
             callbacks=self._callbacks,
             invokes=self._invokes,
+            warnings=self._warnings,
+            readers=self._readers,
             children=children,
             depth=max((child.depth + 1 for child in children), default=0),
             origin=self._spec.origin,
@@ -129,11 +136,26 @@ class _Assembler:
         elif task.workflow is not None:
             child = self._add_child(name, task.workflow)
             if child:
+                self._readers.add_child(name, child.readers)
                 # The stored definition refers to the child by name, not by its file's path.
                 return task.model_copy(update={"workflow": child.plan.name})
         if task.invokes is not None:
             self._add_graph(name, task.invokes)
-        return task
+        return self._with_secrets_masked(name, task) if task.with_ else task
+
+    def _with_secrets_masked(self, name: str, task: TaskDefinition) -> TaskDefinition:
+        """Mask the text in `with` that is given to a parameter which is annotated as a secret."""
+        arguments = dict(task.with_)
+        compensation = task.compensate.call if task.compensate else None
+        for key, reference in (("call", task.call), ("compensate", compensation)):
+            function = self._find_function(name, key, reference)
+            for parameter in function.signature.parameters.values() if function else ():
+                if parameter.name in arguments:
+                    value = arguments[parameter.name]
+                    arguments[parameter.name] = parameter.decoder.convert_secrets(
+                        value, lambda *_: MASK
+                    )
+        return task.model_copy(update={"with_": arguments})
 
     # Functions
 
@@ -148,13 +170,17 @@ class _Assembler:
             return
         function = self._find_function(name, "compensate", task.compensate.call)
         if function:
-            self._add_function_body(compensation_name(name), FunctionBody(function, task.with_, {}))
+            self._readers.add_compensation(name, task, function.signature)
+            body = FunctionBody(name, function, task.with_, args_from={}, readers=None)
+            self._add_function_body(compensation_name(name), body)
 
     def _add_call(self, name: str, task: TaskDefinition, reference: str) -> None:
         function = self._find_function(name, "call", reference)
         if function:
             self._check_argument_names(name, task, function)
-            self._add_function_body(name, FunctionBody(function, task.with_, task.args_from))
+            self._readers.add_function(name, task, function.signature)
+            body = FunctionBody(name, function, task.with_, task.args_from, self._readers)
+            self._add_function_body(name, body)
 
     def _add_function_body(self, name: str, body: FunctionBody) -> None:
         self._bodies[name] = body
@@ -177,10 +203,22 @@ class _Assembler:
                 if target is None:
                     target = find_function(reference, self._spec.folder)
                 function = UserFunction(target)
+                self._warn_of_unresolved_annotations(task, key, function)
             except InputError as error:
                 self._report(task, f"cannot call {quote(reference)}: {error}", key)
             self._function_cache[cache_key] = function
         return self._function_cache[cache_key]
+
+    def _warn_of_unresolved_annotations(self, task: str, key: str, function: UserFunction) -> None:
+        for parameter in function.signature.parameters.values():
+            if parameter.unresolved:
+                message = (
+                    f'task "{task}" has the parameter "{parameter.name}", whose annotation '
+                    f"{quote(parameter.unresolved)} cannot be resolved, so it gets plain JSON. "
+                    "Import the type at the top of the module, and not under TYPE_CHECKING."
+                )
+                warning = self._spec.locate(Problem(message, ("tasks", task, key)))
+                self._warnings.append(str(warning))
 
     def _check_argument_names(
         self, name: str, task: TaskDefinition, function: UserFunction

@@ -14,6 +14,7 @@ class Retry(RetryPolicy):
     """How many times a task is tried, and how long it waits between attempts.
 
     `attempts` includes the first attempt. `on` names the error codes or exception classes to retry.
+    `max_delay` is 60 seconds by default, or ten times a `delay` of 60 seconds or more.
     """
 
     def __init__(
@@ -22,7 +23,7 @@ class Retry(RetryPolicy):
         *,
         delay: DurationLike = 1.0,
         backoff: BackoffKind = "exponential",
-        max_delay: DurationLike = 60.0,
+        max_delay: DurationLike | None = None,
         jitter: bool = True,
         on: str | type[BaseException] | Sequence[str | type[BaseException]] | None = None,
     ) -> None:
@@ -30,10 +31,11 @@ class Retry(RetryPolicy):
             "attempts": attempts,
             "delay": delay,
             "backoff": backoff,
-            "max_delay": max_delay,
             "jitter": jitter,
             "on": on,
         }
+        if max_delay is not None:
+            fields["max_delay"] = max_delay
         # Validate first, so that the user gets our messages rather than pydantic's.
         problems = field_problems(RetryPolicy, fields, ("retry",))
         if problems:

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
+from ...domain.conversion import as_json
 from ...domain.definitions.rule_parser import parse_rule
 from ...domain.definitions.rules import Always, Combination, Rule, TaskEnded
-from ...domain.values import MISSING, as_json, encode
+from ...domain.values import MISSING, encode
 
 TaskRef = str | Callable[..., Any]
 """A task's name, or its function."""

@@ -14,6 +14,7 @@ from ...domain.definitions.rules import Rule
 from ...domain.definitions.validation import field_problems
 from ...domain.definitions.workflow import WorkflowDefinition
 from ...domain.times import DurationLike
+from ..bodies.signatures import name_of
 from ..graphs.graph import Graph
 from .rules import TaskRef
 from .spec import WHOLE_WORKFLOW, Location, WorkflowSpec
@@ -47,6 +48,10 @@ class TaskOptions(TypedDict, total=False):
     compensate: Callable[..., Any] | str | Mapping[str, Any]
     on_success: Callable[..., Any] | str
     on_failure: Callable[..., Any] | str
+    interruptions: int
+    isolate: Literal["process"]
+    failures: Literal["wait", "stop", "keep"]
+    cancel_losers: bool
 
 
 class Workflow:
@@ -67,6 +72,9 @@ class Workflow:
         output: str | None = None,
         timeout: DurationLike | None = None,
         input: type[BaseModel] | Mapping[str, Any] | None = None,
+        version: int | str | None = None,
+        pinned: bool = False,
+        compensate_on: Sequence[Literal["failure", "cancel"]] = ("failure",),
     ) -> None:
         data: dict[str, Any] = {
             "name": name,
@@ -78,6 +86,9 @@ class Workflow:
             "output": output,
             "timeout": timeout,
             "input": input,
+            "version": version,
+            "pinned": pinned,
+            "compensate_on": compensate_on,
             "tasks": {},
         }
         location = _caller_location()
@@ -110,7 +121,7 @@ class Workflow:
         def decorate(function: _F) -> _F:
             task_name = name
             if name is None or callable(name):
-                task_name = getattr(function, "__name__", "")
+                task_name = getattr(function, "__name__", "") or name_of(function)
             self.add(task_name, function, **options)
             return function
 

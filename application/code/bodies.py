@@ -1,6 +1,6 @@
 """The interfaces through which a worker calls users' code."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from ...domain.definitions.plan import Plan
@@ -8,6 +8,12 @@ from ...domain.failures import Error
 from ...domain.runs.results import Result
 from ...domain.values import Json
 from .context import Context
+
+CLEAN_UP_SECONDS = 5.0
+"""How long a command that is stopped has to clean up, before it is killed."""
+
+COMMAND_STOP_SECONDS = CLEAN_UP_SECONDS + 2
+"""How long it may take for such a command to be gone."""
 
 
 class AttemptError(Exception):
@@ -22,6 +28,8 @@ class AttemptError(Exception):
         """The nodes that ran, if the attempt invoked a graph."""
         self.retry_after: float | None = None
         """How many seconds a server asked us to wait before the next attempt."""
+        self.requeue_after: float | None = None
+        """The wait in seconds, if the body did not fail but gave its task back."""
 
 
 class GraphResult(NamedTuple):
@@ -58,6 +66,10 @@ class WorkflowCode(Protocol):
     @property
     def bodies(self) -> Mapping[str, Body]:
         """Return the bodies, by task name."""
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        """Return what is doubtful in the code, though the workflow can run."""
 
     @property
     def invokes(self) -> Mapping[str, str]:

@@ -8,6 +8,7 @@ from ...domain.runs.results import Result
 from ...domain.runs.state import FoldedRun
 from ...domain.values import JsonObject, copy
 from ..logs import logger
+from .control import AttemptControl
 from .facades import unwrap
 from .inputs import LocalInputs, RemoteInputs, TaskInputs
 
@@ -18,12 +19,15 @@ class Context(Mapping[str, Any]):
     Each value that is read is a copy, so changing it does not affect any other task.
     """
 
-    def __init__(self, state: FoldedRun, task: str, attempt: int) -> None:
+    def __init__(
+        self, state: FoldedRun, task: str, attempt: int, control: AttemptControl | None = None
+    ) -> None:
         self.run_id = state.id
         self.task = task
         self.attempt = attempt
         """The number of this attempt. The first is 1."""
         self.__wakeline__: TaskInputs = LocalInputs(state, task)
+        self.__wakeline__.control = control
 
     @cached_property
     def results(self) -> Mapping[str, Result[Any]]:
@@ -34,6 +38,22 @@ class Context(Mapping[str, Any]):
     def idempotency_key(self) -> str:
         """Return a key for other services that is the same in every attempt of this task."""
         return self.__wakeline__.idempotency_key()
+
+    @property
+    def stopping(self) -> bool:
+        """Return whether the body should stop: its worker is stopping, or the attempt is over."""
+        control = self.__wakeline__.control
+        return control is not None and control.is_stopping
+
+    def checkpoint(self, value: Any) -> None:
+        """Keep a JSON value for the task's next attempt. It does not wait for the store."""
+        if control := self.__wakeline__.control:
+            control.checkpoint(value)
+
+    @property
+    def last_checkpoint(self) -> Any:
+        """Return the latest checkpoint of the task's earlier attempts, or None."""
+        return copy(self.__wakeline__.last_checkpoint)
 
     @cached_property
     def log(self) -> Any:
@@ -57,17 +77,18 @@ class Context(Mapping[str, Any]):
 
 
 class RemoteContext(Context):
-    """A context in a package's process, made from what `context_to_json` returned."""
+    """A context in a child process, made from what `context_to_json` returned."""
 
-    def __init__(self, data: JsonObject) -> None:
+    def __init__(self, data: JsonObject, control: AttemptControl | None = None) -> None:
         self.run_id = data["run"]
         self.task = data["task"]
         self.attempt = data["attempt"]
         self.__wakeline__ = RemoteInputs(data["inputs"])
+        self.__wakeline__.control = control
 
 
 def context_to_json(context: Context, with_results: bool = True) -> JsonObject:
-    """Encode a context for a package's process."""
+    """Encode a context for a child process."""
     return {
         "run": context.run_id,
         "task": context.task,

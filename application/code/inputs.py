@@ -9,13 +9,14 @@ from ...domain.failures import Error
 from ...domain.runs.context_view import ContextView
 from ...domain.runs.results import Result, Results, copy_result, pending_result, result_of
 from ...domain.runs.state import FoldedRun
-from ...domain.values import JsonObject
+from ...domain.values import Json, JsonObject
+from .control import AttemptControl
 
 
 class TaskInputs(ABC):
     """A task's context values, its dependencies' results and its idempotency key."""
 
-    __slots__ = ("results_from", "upstream", "view")
+    __slots__ = ("control", "last_checkpoint", "results_from", "upstream", "view")
 
     view: ContextView
     """The context values. They are shared with other tasks, and must not be changed."""
@@ -23,6 +24,9 @@ class TaskInputs(ABC):
     """The dependencies that had ended when the task became ready."""
     results_from: Sequence[str] | None
     """The task's `results_from` option."""
+    last_checkpoint: Json
+    control: AttemptControl | None
+    """None outside an attempt, as in a callback."""
 
     @abstractmethod
     def idempotency_key(self) -> str:
@@ -51,6 +55,7 @@ class TaskInputs(ABC):
         return {
             "idempotency_key": self.idempotency_key(),
             "values": self.view.to_json(),
+            "last_checkpoint": self.last_checkpoint,
             "results_from": self.results_from,
             "results": {name: result_to_json(result) for name, result in results.items()},
         }
@@ -69,6 +74,7 @@ class LocalInputs(TaskInputs):
         self.view = contexts.seen_by(task)
         self.upstream = contexts.upstream(task)
         self.results_from = state.plan.nodes[task].definition.results_from
+        self.last_checkpoint = state.tasks[task].checkpoint
         self._task = task
         self._run = state.run
         self._tasks = state.tasks
@@ -84,7 +90,7 @@ class LocalInputs(TaskInputs):
 
 
 class RemoteInputs(TaskInputs):
-    """The inputs of a task in a package's process, made from `TaskInputs.to_json`."""
+    """The inputs of a task in a child process, made from `TaskInputs.to_json`."""
 
     __slots__ = ("_idempotency_key", "_results")
 
@@ -94,6 +100,7 @@ class RemoteInputs(TaskInputs):
         self.view = ContextView().plus(data["values"], 0)
         self.upstream = list(self._results)
         self.results_from = data["results_from"]
+        self.last_checkpoint = data["last_checkpoint"]
 
     def idempotency_key(self) -> str:
         """Return the key that the worker derived."""
@@ -105,7 +112,7 @@ class RemoteInputs(TaskInputs):
 
 
 def result_to_json(result: Result[Any]) -> JsonObject:
-    """Encode a result for a package's process."""
+    """Encode a result for a child process."""
     error = result.error.to_json() if result.error else None
     return {"value": result.value, "error": error}
 

@@ -10,6 +10,7 @@ from ...domain.errors import InputError
 from ...domain.reactors.definition import ReactorDefinition
 from ...domain.values import Json
 from ...domain.wording import listing, quote, suggestion
+from ..logs import logger
 from .bodies import Body, Callback, WorkflowCode
 from .graphs import ALL_INPUTS, GraphBody, GraphCode, GraphInfo
 
@@ -40,6 +41,7 @@ class CodeBundle:
 class ServedWorkflow(NamedTuple):
     """The parts of one workflow that a worker can run."""
 
+    name: str
     bodies: dict[str, tuple[Plan, Body]]
     """Each task's body, with the plan that the body came from."""
     callbacks: dict[tuple[str, str], Callback]
@@ -59,16 +61,20 @@ class CodeRegistry:
         """Replace the registry's contents with these bundles.
 
         A retiring bundle contributes only the tasks that no current bundle has, so that runs which
-        began on its version can finish.
+        began on its version can finish. Its pinned definitions keep all their own code.
         """
         self.plans: list[Plan] = []
         self.graphs: dict[str, GraphCode] = {}
         self.reactors: dict[str, ReactorCode] = {}
         self.workflows: dict[str, ServedWorkflow] = {}
+        """By name: all the tasks that there is code for, whatever definition they are from."""
+        self.definitions: dict[str, ServedWorkflow] = {}
+        """By digest: the definitions that are served, each with its own code."""
+        self.retired: list[Plan] = []
         for bundle in retiring:
-            self._add_tasks(bundle)
+            self._add_tasks(bundle, is_retiring=True)
         for bundle in current:
-            self._add_tasks(bundle)
+            self._add_tasks(bundle, is_retiring=False)
             self.plans += [code.plan for code in bundle.workflows.values()]
             self.graphs.update(bundle.graphs)
             self.reactors.update(bundle.reactors)
@@ -77,16 +83,21 @@ class CodeRegistry:
         """Return the graphs that a reactor fires."""
         return [graph for graph in self.graphs.values() if graph.info.reactor == reactor]
 
-    def _add_tasks(self, bundle: CodeBundle) -> None:
+    def _add_tasks(self, bundle: CodeBundle, is_retiring: bool) -> None:
         for name, code in bundle.workflows.items():
             bodies = dict(code.bodies)
             for task, graph in code.invokes.items():
                 find_graph = partial(self._find_graph, bundle, graph)
                 bodies[task] = GraphBody(bodies.get(task), find_graph)
-            served = self.workflows.setdefault(name, ServedWorkflow({}, {}))
-            for task, body in bodies.items():
-                served.bodies[task] = (code.plan, body)
+            with_plans = {task: (code.plan, body) for task, body in bodies.items()}
+            served = self.workflows.setdefault(name, ServedWorkflow(name, {}, {}))
+            served.bodies.update(with_plans)
             served.callbacks.update(code.callbacks)
+            if is_retiring and not code.plan.definition.pinned:
+                self.retired.append(code.plan)
+            else:
+                own = ServedWorkflow(name, with_plans, dict(code.callbacks))
+                self.definitions[code.plan.digest] = own
 
     def _find_graph(self, bundle: CodeBundle, name: str) -> GraphCode | None:
         # The graphs of a retiring bundle are not in `self.graphs`, but its tasks may need them.
@@ -110,6 +121,13 @@ def check_bundles(
     for bundle in bundles:
         for name, code in bundle.workflows.items():
             _check_invocations(name, code, graphs, allow_missing=bundle is allow_missing_in)
+
+
+def log_warnings(bundle: CodeBundle) -> None:
+    """Log what is doubtful in a bundle's workflows."""
+    for name, code in bundle.workflows.items():
+        for warning in code.warnings:
+            logger().warning(warning, workflow=name)
 
 
 def referenced_names(bundles: Iterable[CodeBundle]) -> tuple[set[str], set[str | None]]:

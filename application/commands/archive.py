@@ -176,7 +176,8 @@ class ArchiveCommands:
         job.report.runs += len(removals)
 
     def _lines_of_runs(self, batch: list[History]) -> Iterator[str]:
-        writer = ExportWriter(bool(self._session.audit_key))
+        version = max(history.state.required_format() for history in batch)
+        writer = ExportWriter(bool(self._session.audit_key), version)
         yield writer.header()
         for history in batch:
             yield from writer.run_lines(history)
@@ -208,7 +209,7 @@ class ArchiveCommands:
         if not events:
             return
         last = events[-1]
-        writer = ExportWriter(bool(self._session.audit_key))
+        writer = ExportWriter(bool(self._session.audit_key), await self._session.read_format())
         lines = [
             writer.header(),
             *writer.events(stream, events),

@@ -69,6 +69,7 @@ class ImportCommands:
             if is_stored or state.id in commits:
                 report.unchanged += 1
             else:
+                await self._session.require_format(state.required_format())
                 commits[state.id] = self._commit_of(stream, actor)
         for partition, commits in by_partition.items():
             await self._store(partition, list(commits.values()), report)

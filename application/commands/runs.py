@@ -58,10 +58,13 @@ class RunCommands:
         await map_concurrently(resume_child, children)
 
     async def cancel(
-        self, run: RunRef, actor: str, *, expected_position: int | None = None
+        self, run: RunRef, actor: str, *, force: bool = False, expected_position: int | None = None
     ) -> None:
-        """End a run at once, and interrupt its running tasks."""
-        await self._change_status(run, CancelRun(), RunStatus.CANCELLED, actor, expected_position)
+        """Interrupt a run's tasks, and end it. Only without `force` may it compensate first."""
+        command = CancelRun(force=bool(force))
+        await self._change_status(run, command, RunStatus.CANCELLED, actor, expected_position)
+        if force:
+            await self._force_cancel(run.id, actor)
 
     async def signal(
         self,
@@ -80,6 +83,19 @@ class RunCommands:
         command = SignalRun(name=str(name), payload=payload, key=key)
         await self._session.open(writing=True)
         await self._committer.submit(run_id, partial(_decide, command, expected_position), actor)
+
+    async def _force_cancel(self, run: str, actor: str) -> None:
+        """End a run and its descendants, though an earlier cancel has them compensating."""
+
+        def decide(unit: UnitOfWork) -> list[str]:
+            unit.decide(CancelRun(force=True))
+            return [
+                task.child for task in unit.state.tasks.values() if task.child and task.skip_reason
+            ]
+
+        with suppress(NotFoundError, RefusedError):  # It has ended in another way.
+            children = await self._committer.submit(run, decide, actor)
+            await map_concurrently(partial(self._force_cancel, actor=actor), children)
 
     async def _change_status(
         self,

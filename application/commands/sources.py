@@ -1,14 +1,16 @@
 """The commands that define, enable, disable and delete sources."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
+from ...domain.conversion import as_json
 from ...domain.errors import InputError, NotFoundError, RefusedError
 from ...domain.sources.definition import SOURCES, SourceDefinition
 from ...domain.sources.state import SourcesState
-from ...domain.values import JsonObject, as_json
+from ...domain.values import JsonObject
 from ...domain.wording import quote
 from ..commit.shared_streams import SharedStreams
+from ..fleet import sources_subject
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
@@ -84,22 +86,40 @@ class SourceCommands:
         await self._session.write(self._catalog.set_secret, name, None)
         await self._unsubscribe(name)
 
-    async def publish_own(self, actor: str) -> None:
-        """Publish the sources of this process's own file, if it has any."""
-        if own := self._read_own():
-            await self.publish(own, actor)
+    def own(self) -> OwnSources | None:
+        """Return the sources of this process's own file, if it has any."""
+        return self._read_own()
 
-    async def publish(self, declared: OwnSources, actor: str) -> None:
+    async def publish_file(self, declared: OwnSources, actor: str) -> None:
+        """Publish a file's sources, in place of those of any other release of that file.
+
+        A release in another folder is known by having a source of the same name.
+        """
+        files = {name for name, _ in await self._session.read(self._catalog.registrations)}
+        releases = {
+            source.origin
+            for source in await self._sources.aggregates()
+            if source.exists
+            and source.id in declared.definitions
+            and sources_subject(source.origin or "") in files
+        }
+        await self.publish(declared, actor, releases)
+
+    async def publish(
+        self, declared: OwnSources, actor: str, other_origins: Collection[str | None] = ()
+    ) -> None:
         """Define the sources of a file or a package, and delete those that it no longer has."""
         for name, definition in declared.definitions.items():
             await self._check(name, definition)
-        for name, definition in declared.definitions.items():
-            await self._define(name, definition, declared.origin, lambda _: None, actor)
+        # Deleting comes first, since defining hides which other origins the sources had.
+        origins = {declared.origin, *other_origins}
         for source in await self._sources.aggregates():
-            is_from_there = source.exists and source.origin == declared.origin
+            is_from_there = source.exists and source.origin in origins
             if is_from_there and source.id not in declared.definitions:
                 with suppress(NotFoundError):  # Another process has deleted it meanwhile.
                     await self.delete(source.id, actor)
+        for name, definition in declared.definitions.items():
+            await self._define(name, definition, declared.origin, lambda _: None, actor)
 
     async def _check(self, name: str, definition: SourceDefinition) -> None:
         self._factory.check(name, definition)

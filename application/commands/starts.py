@@ -11,7 +11,6 @@ from ...domain.errors import ArchivedError, KeyTakenError, PositionConflictError
 from ...domain.ids import RUN_ID_LENGTH, check_key, keyed_run_id
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
-from ...domain.values import fingerprint
 from ...projections.history import History, Moment
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
@@ -78,7 +77,8 @@ class StartCommands:
         except ArchivedError:
             is_new = False
             tombstone = await self._search.tombstone(run)
-            if tombstone and tombstone.input != fingerprint(values):
+            sealed = self._payloads.seal_fields(plan.definition.input, values)
+            if tombstone and tombstone.input not in self._payloads.fingerprints(sealed):
                 raise KeyTakenError(key or "", run) from None
         if plan is workflow and plan.name not in self._registered_names:
             await self._register_unless_taken(plan)
@@ -129,8 +129,17 @@ class StartCommands:
             check_input(command.plan.name, command.plan.definition.input, command.input)
         await self._session.open(writing=True)
         await self._guards.check_creation(run, command, actor)
+        command = self._with_sealed_input(command)
         self._plans.remember(command.plan)
         return await self._committer.submit(run, decide, actor, creates=True)
+
+    def _with_sealed_input(self, command: CreateRun) -> CreateRun:
+        schema = command.plan.definition.input
+        if schema is None:
+            return command
+        changes = [self._payloads.seal_fields(schema, values) for values in command.changes or ()]
+        values = self._payloads.seal_fields(schema, command.input)
+        return command.model_copy(update={"input": values, "changes": changes or None})
 
     async def _read_origin(self, origin: RunRef, expected_position: int | None) -> History:
         history = await self._runs.history(origin)

@@ -1,56 +1,54 @@
-"""The commands that publish what a process has: workflows, reactors, triggers and sources."""
+"""The commands that register workflows, so that other processes can start them by name."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from ...domain.definitions.plan import Plan
 from ..code.registry import CodeBundle
+from ..fleet import Fleet, workflow_subject
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
+from ..ports.leases import Declaration, Leases
 from ..session import StoreSession
-from ..trigger_registry import TriggerRegistry
-from .reactors import ReactorCommands
-from .sources import SourceCommands
 
 
 class WorkflowCommands:
-    """Registers definitions, so that other processes can use them by name."""
+    """Stores definitions and names. `Registrar` decides which definition a name stands for."""
 
     def __init__(
-        self,
-        session: StoreSession,
-        catalog: Catalog,
-        plans: PlanCache,
-        triggers: TriggerRegistry,
-        sources: SourceCommands,
-        reactors: ReactorCommands,
+        self, session: StoreSession, catalog: Catalog, leases: Leases, plans: PlanCache
     ) -> None:
         self._session = session
         self._catalog = catalog
+        self._leases = leases
         self._plans = plans
-        self._triggers = triggers
-        self._sources = sources
-        self._reactors = reactors
 
     async def prepare(self) -> None:
         """Check that the store takes writes, and create the namespace if it is new."""
         await self._session.open(writing=True)
 
-    async def publish_all(self, bundle: CodeBundle, actor: str) -> None:
-        """Publish a bundle, and then the triggers and sources of this process's own file."""
-        await self.publish(bundle, actor)
-        await self._triggers.publish()
-        await self._sources.publish_own(actor)
+    async def declare(self, plan: Plan) -> Declaration:
+        """Store a definition, and return what ranks it among those of its name."""
+        subject = workflow_subject(plan.name)
+        await self._session.require_format(plan.format)
+        # What the name stands for came first, even if whoever registered it recorded no time.
+        if current := await self._session.read(self._catalog.registered, plan.name):
+            await self.declare_setting([subject], current)
+        await self._session.write(self._catalog.store, plan)
+        declaration = await self.declare_setting([subject], plan.digest)
+        return declaration._replace(version=plan.definition.version)
 
-    async def publish(self, bundle: CodeBundle, actor: str) -> None:
-        """Let a bundle's workflows be started by name, and its reactors take values."""
-        await self.prepare()
-        for workflow in bundle.workflows.values():
-            await self.register(workflow.plan)
-        for name, reactor in bundle.reactors.items():
-            await self._reactors.define(name, reactor.definition, actor)
+    async def declare_setting(self, names: Sequence[str], digest: str) -> Declaration:
+        """Return the declaration of something that has no version."""
+        time = await self._session.write(self._catalog.first_registered, names[0], digest)
+        return Declaration(tuple(names), digest, version=None, first_registered=time)
+
+    async def registered(self) -> dict[str, str]:
+        """Return the digest that each name stands for."""
+        return await self._session.read(self._catalog.names)
 
     async def register_named_children(self, parent: Plan, bundle: CodeBundle) -> None:
-        """Register the bundle's workflows that `parent` starts by name, as a worker would."""
+        """Register the workflows that `parent` starts by name, unless a live worker has."""
         named = {
             node.definition.workflow
             for plan in parent.family().values()
@@ -58,12 +56,15 @@ class WorkflowCommands:
         }
         for name, workflow in bundle.workflows.items():
             if name in named and name not in parent.children:
-                await self.register(workflow.plan)
+                fleet = Fleet(await self._session.read(self._leases.members))
+                if not fleet.declarations_of([workflow_subject(name)]):
+                    await self.register(workflow.plan)
 
-    async def register(self, plan: Plan, replace: bool = True) -> None:
-        """Let a workflow be started by name."""
+    async def register(self, plan: Plan) -> None:
+        """Let a workflow's name stand for this definition."""
         self._plans.remember(plan)
-        await self._session.write(partial(self._catalog.register, plan, replace=replace))
+        await self._session.require_format(plan.format)
+        await self._session.write(partial(self._catalog.register, plan, replace=True))
 
     async def unregister(self, name: str) -> None:
         """Let a name stand for nothing. Runs keep the definitions that they pin."""

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import anyio
 
+from ...domain.backoff import Backoff
 from ...domain.errors import ArchivedError, ClosedError, StoreError, StoreUnavailableError
 from ...domain.runs.state import FoldedRun
 from ..background import BackgroundTasks
@@ -37,6 +38,7 @@ _MAX_BATCH_STREAMS = 256
 _MAX_BATCH_EVENTS = 4096
 _MAX_BATCH_BYTES = 8 * 1024 * 1024
 _TURN_POLL_SECONDS = 0.002
+_FORMAT_BACKOFF = Backoff("fixed", first=0.5, longest=0.5)
 # From a stored start to the outcome of a quick body: the slot wakes, the body runs, it reports.
 _LOOP_PASSES_PER_QUICK_BODY = 3
 
@@ -129,10 +131,14 @@ class Committer:
         while lane and len(batch) < _MAX_BATCH_STREAMS:
             writer = lane.popleft()
             try:
-                batch[writer] = writer.prepare(now)
+                commit = writer.prepare(now)
             except Exception as error:  # A fault in one stream must not stop the lane.
                 self._fail(writer, error)
                 continue
+            if commit.events and not self._session.holds_format(writer.required_format):
+                self._background.start(self._raise_format(writer))
+                continue
+            batch[writer] = commit
             events += len(writer.state.pending)
             size += writer.state.pending_size
             if events >= _MAX_BATCH_EVENTS or size >= _MAX_BATCH_BYTES:
@@ -214,6 +220,18 @@ class Committer:
             await RetryDelay().wait()
         except Exception as error:
             writer.fail(error)
+        self._release(writer)
+
+    async def _raise_format(self, writer: StreamWriter) -> None:
+        """Make room for a writer's pending events, and then have its requests decided again."""
+        version = writer.required_format
+        writer.reset()
+        try:
+            await self._session.require_format(version)
+        except StoreError as error:
+            writer.fail_overdue(error, time.monotonic() + COMMAND_RETRY_SECONDS)
+            if writer.waits_forever:
+                await RetryDelay(_FORMAT_BACKOFF).wait(error)
         self._release(writer)
 
     def _fail(self, writer: StreamWriter, error: Exception) -> None:

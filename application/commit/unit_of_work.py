@@ -4,17 +4,26 @@ from collections.abc import Set
 from datetime import datetime
 from typing import cast
 
+from ...domain.runs.arrival import expire_if_overdue, receive
 from ...domain.runs.commands import Command
-from ...domain.runs.decision import decide
 from ...domain.runs.state import FoldedRun
 from ...domain.stream import StreamState
-from ...projections.updates import ProjectionUpdates, updates_since, wake_message
+from ...projections.updates import Parking, ProjectionUpdates, updates_since, wake_message
 
 
 class UnitOfWork:
     """One round of decisions on one stream. They are stored together, or all made again."""
 
-    __slots__ = ("_holders", "_now", "_queues", "_timers", "actor", "state")
+    __slots__ = (
+        "_checkpoints",
+        "_holders",
+        "_now",
+        "_parked",
+        "_queues",
+        "_timers",
+        "actor",
+        "state",
+    )
 
     def __init__(self, stream: StreamState, now: datetime) -> None:
         self.state = cast("FoldedRun", stream)
@@ -24,10 +33,16 @@ class UnitOfWork:
         self._queues: list[str] = []
         self._timers: list[str] = []
         self._holders: list[str] = []
+        self._parked: dict[str, Parking] = {}
+        self._checkpoints: dict[str, str] = {}
 
     def decide(self, command: Command) -> None:
         """Decide on a command to the run. Later decisions in this unit see its events."""
-        decide(self.state, command, self._now, self.actor)
+        receive(self.state, command, self._now, self.actor)
+
+    def expire_if_overdue(self) -> None:
+        """Let the run's timeout pass if it is due, as any command would first."""
+        expire_if_overdue(self.state, self._now, self.actor)
 
     def begin(self) -> StreamState:
         """Return the stream's state, ready for commands to its aggregates."""
@@ -37,6 +52,14 @@ class UnitOfWork:
     def refresh_queue_entry(self, queue: str) -> None:
         """Acknowledge the run's entry in a queue, and add a new one if the run has work there."""
         self._queues.append(queue)
+
+    def park_queue_entry(self, queue: str, parking: Parking) -> None:
+        """Leave the run's entry in a queue to the workers that `parking` describes."""
+        self._parked[queue] = parking
+
+    def store_checkpoint(self, task: str, text: str) -> None:
+        """Keep a task's latest checkpoint, with no event."""
+        self._checkpoints[task] = text
 
     def refresh_timer(self, task: str) -> None:
         """Set or delete the timer of a task, or of the run, even if no event changes it."""
@@ -50,6 +73,8 @@ class UnitOfWork:
         """Return what must be stored with the run's pending events."""
         state = self.state
         updates = updates_since(state, state.previous, previous_queues)
+        updates.parked = self._parked
+        updates.checkpoints = self._checkpoints
         for queue in self._queues:
             updates.offers[queue] = queue in state.queues_with_work()
         for task in self._timers:

@@ -51,6 +51,13 @@ class StreamWriter:
         """Return whether any request is one that outlasts every outage."""
         return any(request.deadline == math.inf for request in (*self.in_flight, *self.waiting))
 
+    @property
+    def required_format(self) -> int:
+        """Return the format that the namespace needs for the pending events."""
+        state = self.state
+        is_new = bool(state.pending) and state.pending[0].position == 1
+        return state.required_format() if is_new else state.format
+
     def prepare(self, now: datetime) -> Commit:
         """Decide on the waiting requests. If the state is likely stale, only check the head."""
         state = self.state

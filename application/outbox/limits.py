@@ -4,13 +4,15 @@ A claim is one `task.blocked` event. The run says what has become of it, and the
 places. A grant that is no longer wanted is handed back, so messages may come in any order.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 from ...domain.definitions.limits import LimitBounds
 from ...domain.errors import NotFoundError
-from ...domain.runs.commands import AdmitTask
+from ...domain.runs.commands import AdmitTask, DeadlockTask
 from ...domain.statuses import TaskStatus
+from ...domain.values import JsonObject
 from ...projections.updates import OutboxMessage
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
@@ -23,6 +25,8 @@ class _Claim(NamedTuple):
     status: ClaimStatus | None
     """None if there is nothing new for the limit to know."""
     bounds: LimitBounds | None = None
+    parent: JsonObject | None = None
+    """For a waiting task of a child run: the run and the task that wait for that child."""
 
 
 class LimitClaims:
@@ -47,6 +51,8 @@ class LimitClaims:
         granted = []
         if claim.status:
             granted = await self._limits.update(_admission(message), claim.status, claim.bounds)
+        if claim.parent and _admission(message) not in granted:
+            await self._fail_if_deadlocked(message, claim, actor)
         if message.kind == "admit":
             # It comes due again while the place is held, in case a fail-over takes the run back.
             await self._outbox.defer(self._limits.partition_of(message.limit), message)
@@ -59,6 +65,28 @@ class LimitClaims:
         claim = await self._committer.submit(message.run, partial(_inspect, message), actor)
         if claim.status == "restored":
             await self._limits.update(_admission(message), claim.status, claim.bounds)
+
+    async def _fail_if_deadlocked(self, message: OutboxMessage, claim: _Claim, actor: str) -> None:
+        """Fail a waiting task if the ancestors of its run hold every place in its limit."""
+        places = claim.bounds.concurrency if claim.bounds else 0
+        held = 0
+        link = claim.parent
+        with suppress(NotFoundError):  # An ancestor has been archived, and so holds nothing.
+            while link and held < places:
+                inspect = partial(_inspect_ancestor, link["task"], message.limit)
+                holds_a_place, link = await self._committer.submit(link["run"], inspect, actor)
+                held += holds_a_place
+        if places and held == places:
+            command = DeadlockTask(task=message.task, blocked_position=message.attempt)
+            await self._committer.submit(message.run, lambda unit: unit.decide(command), actor)
+
+
+def _inspect_ancestor(
+    task_name: str, limit: str, unit: UnitOfWork
+) -> tuple[bool, JsonObject | None]:
+    """Return whether a task holds a place in a limit, and the link to its run's own parent."""
+    task = unit.state.tasks[task_name]
+    return task.status is TaskStatus.RUNNING and task.limit == limit, unit.state.run.created.parent
 
 
 def _admission(message: OutboxMessage) -> OutboxMessage:
@@ -77,7 +105,7 @@ def _inspect(message: OutboxMessage, unit: UnitOfWork) -> _Claim:
     bounds = limit.bounds if limit else None
     is_latest_claim = task.blocked_position == blocked_position
     if is_latest_claim and task.is_blocked(state.run):
-        return _Claim("waiting", bounds)
+        return _Claim("waiting", bounds, state.run.created.parent)
     holds_a_place = is_latest_claim and task.status in (TaskStatus.ENQUEUED, TaskStatus.RUNNING)
     if not holds_a_place:
         return _Claim("ended" if task.started_position > blocked_position else "unused")

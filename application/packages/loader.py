@@ -11,7 +11,7 @@ from ...domain.errors import InputError
 from ...domain.packages.package import PackageVersion
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ..background import BackgroundTasks
-from ..code.registry import CodeBundle, CodeRegistry, check_bundles, referenced_names
+from ..code.registry import CodeBundle, CodeRegistry, check_bundles, log_warnings, referenced_names
 from ..concurrency import map_concurrently
 from ..ports.packages import PackageCopy
 from ..queries.search import RunSearch
@@ -81,6 +81,7 @@ class PackageLoader:
             if old.unloading:
                 old.unloading.cancel()
         self._update_registry()
+        log_warnings(bundle)
         if self.publishes:
             await self._publisher.publish(package, bundle)
         if old:

@@ -1,6 +1,6 @@
 """Tells the namespace what a package declares, and takes that back."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from contextlib import suppress
 
 from ...domain.errors import InputError, NotFoundError
@@ -26,6 +26,7 @@ class PackagePublisher:
         plans: PlanCache,
         payloads: PayloadValidator,
         workflows: WorkflowCommands,
+        register_workflows: Callable[[], Awaitable[None]],
         reactors: ReactorCommands,
         source_commands: SourceCommands,
         sources: SourceQueries,
@@ -34,6 +35,7 @@ class PackagePublisher:
         self._plans = plans
         self._payloads = payloads
         self._workflows = workflows
+        self._register_workflows = register_workflows
         self._reactors = reactors
         self._source_commands = source_commands
         self._sources = sources
@@ -57,7 +59,9 @@ class PackagePublisher:
 
     async def publish(self, package: PackageCopy, bundle: CodeBundle) -> None:
         """Register a package's workflows, and define its reactors and sources."""
-        await retry_forever(self._workflows.publish, bundle, self._worker)
+        await retry_forever(self._register_workflows)
+        for name, reactor in bundle.reactors.items():
+            await retry_forever(self._reactors.define, name, reactor.definition, self._worker)
         # Sources come last, so that none finds work before its workflow is registered.
         sources = OwnSources(package.sources, _origin_of(package.name))
         await retry_forever(self._source_commands.publish, sources, self._worker)

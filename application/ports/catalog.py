@@ -14,14 +14,23 @@ class Catalog(Protocol):
     async def register(self, plan: Plan, replace: bool) -> None:
         """Let a workflow be started by name. Its definition is stored in partition 0."""
 
+    async def store(self, plan: Plan) -> None:
+        """Store a definition in partition 0, without letting its name stand for it."""
+
+    async def first_registered(self, name: str, digest: str) -> str:
+        """Return when something was first registered under a name. If it never was, that is now."""
+
+    async def registrations(self) -> dict[tuple[str, str], str]:
+        """Return the time of each first registration, by name and digest."""
+
     async def unregister(self, name: str) -> None:
         """Delete a registered name. Runs keep the definitions that they pin."""
 
     async def registered(self, name: str) -> str | None:
         """Return the digest that is registered under a name."""
 
-    async def names(self) -> list[str]:
-        """Return the registered names."""
+    async def names(self) -> dict[str, str]:
+        """Return the registered names, in order, each with its digest."""
 
     async def secret(self, source: str) -> str | None:
         """Return a source's literal secret, which is stored apart from its events."""

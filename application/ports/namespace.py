@@ -15,6 +15,16 @@ class Namespace(Protocol):
     def audit_key(self) -> bytes | None:
         """Return the key of the hash chain, if it has one."""
 
+    @property
+    def format(self) -> int:
+        """Return the format that the namespace had when this process last looked."""
+
+    async def read_format(self) -> int:
+        """Return the format that the namespace has now."""
+
+    async def raise_format(self, version: int) -> None:
+        """Raise the format to at least `version`, or raise `OldWorkersError`."""
+
     def partition_of(self, run: str) -> int:
         """Return the partition that holds a stream."""
 

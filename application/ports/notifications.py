@@ -29,5 +29,11 @@ class Notifications(Protocol):
     def on_timer(self, partition: int) -> AbstractContextManager[Subscription]:
         """Notify when a timer is set. The message is its time, in seconds since the epoch."""
 
+    def on_fleet_change(self) -> AbstractContextManager[Subscription]:
+        """Notify when a process comes, goes, or publishes other details."""
+
+    def on_parked(self, partition: int) -> AbstractContextManager[Subscription]:
+        """Notify when a queue entry is parked. The message is the name of its queue."""
+
     def on_interrupt(self, partition: int) -> AbstractContextManager[Subscription]:
         """Notify when running bodies must be interrupted. The message is their run's id."""

@@ -1,7 +1,9 @@
 """The queues from which workers take runs."""
 
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+from ...projections.updates import Parking
 
 QueueEntry = tuple[str, str]
 """The id of a run that has work, and the queue that the work is in. The default queue is ""."""
@@ -17,6 +19,15 @@ def queue_names(workflows: Iterable[str], queues: Sequence[str]) -> list[str]:
     return [queue_name(workflow, queue) for workflow in workflows for queue in queues]
 
 
+class ParkedRuns(NamedTuple):
+    """The entries of one queue that wait for the same thing."""
+
+    workflow: str
+    queue: str
+    parking: Parking
+    size: int
+
+
 class WorkQueue(Protocol):
     """Holds one entry for each run that has work. The run's next commit acknowledges the entry.
 
@@ -30,6 +41,14 @@ class WorkQueue(Protocol):
 
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
         """Take an entry as soon as there is one, or return none after a few seconds."""
+
+    async def parked(self, partition: int, workflows: Sequence[str]) -> list[ParkedRuns]:
+        """Return the entries that workers have left to others, which `take` never gives."""
+
+    async def take_parked(
+        self, partition: int, parked: ParkedRuns, worker: str, limit: int
+    ) -> list[QueueEntry]:
+        """Take up to `limit` of some parked entries."""
 
     async def backlog(self, workflow: str) -> tuple[int, float]:
         """Return how many entries a queue has, and how many seconds the oldest has waited."""

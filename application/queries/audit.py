@@ -92,8 +92,7 @@ class AuditQueries:
         return export.verify(run, head)
 
     async def _new_writer(self) -> ExportWriter:
-        await self._session.open()
-        return ExportWriter(bool(self._session.audit_key))
+        return ExportWriter(bool(self._session.audit_key), await self._session.read_format())
 
     async def _export_with_children(self, runs: list[str]) -> AsyncIterator[Lines]:
         writer = await self._new_writer()
@@ -136,8 +135,9 @@ def children_started_in(events: Iterable[StoredEvent]) -> list[str]:
 
 
 def _export_again(export: Export, run: str) -> Iterator[Lines]:
-    writer = ExportWriter(export.is_keyed)
+    histories = list(export.family(run))
+    writer = ExportWriter(export.is_keyed, max(one.state.required_format() for one in histories))
     yield [writer.header()]
-    for history in export.family(run):
+    for history in histories:
         yield list(writer.run_lines(history))
     yield [writer.footer()]

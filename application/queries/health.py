@@ -1,18 +1,23 @@
 """How a namespace is doing: its servers, its workers and its backlog."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ...domain.definitions.plan import Plan
 from ...domain.statuses import RunStatus
 from ...domain.times import format_duration
 from ...domain.wording import count, listing
 from ...projections.record import JsonRecord
+from ...projections.why.missing_worker import MissingWorker
+from ..plans import PlanCache
 from ..ports.health import Finding, ServerHealth
 from ..ports.leases import Leases, WorkerInfo
 from ..ports.outbox import Outbox
-from ..ports.work_queue import WorkQueue, queue_name
+from ..ports.work_queue import WorkQueue, queue_name, queue_names
 from ..session import StoreSession
 from .search import RunSearch
+from .staffing import Staffing
 from .workflows import WorkflowQueries
 
 _LATE_SECONDS = 30.0
@@ -36,6 +41,15 @@ class Backlog(NamedTuple):
     """How many seconds the oldest has waited."""
 
 
+class UnservedRuns(NamedTuple):
+    """The runs of one definition that wait for the same code, which no live worker has."""
+
+    plan: Plan
+    queue: str
+    missing: MissingWorker
+    runs: int
+
+
 class HealthQueries:
     """Answers `doctor`, the probes and the metrics."""
 
@@ -48,6 +62,8 @@ class HealthQueries:
         outbox: Outbox,
         search: RunSearch,
         workflows: WorkflowQueries,
+        staffing: Staffing,
+        plans: PlanCache,
     ) -> None:
         self._session = session
         self._servers = servers
@@ -56,6 +72,8 @@ class HealthQueries:
         self._outbox = outbox
         self._search = search
         self._workflows = workflows
+        self._staffing = staffing
+        self._plans = plans
 
     async def connect(self) -> None:
         """Connect now, and raise `StoreError` unless the store can be read."""
@@ -79,11 +97,33 @@ class HealthQueries:
                 backlogs.append(Backlog(plan.name, queue, depth, age))
         return backlogs
 
+    async def unserved_runs(self) -> list[UnservedRuns]:
+        """Return the runs that the live workers have left, for lack of a task or a version."""
+        workers = [worker for worker in await self._staffing.workers() if not worker.info.run]
+        queues = {name for info, _ in workers for name in queue_names(info.workflows, info.queues)}
+        runs = Counter[tuple[Plan, str, MissingWorker]]()
+        for partition in self._session.partitions:
+            for parked in await self._session.read(self._queue.parked, partition, sorted(queues)):
+                parking = parked.parking
+                plan = await self._plans.load(partition, parking.definition)
+                missing = await self._staffing.missing(workers, plan, parked.queue, parking.tasks)
+                if missing and not parking.worker:
+                    runs[plan, parked.queue, missing] += parked.size
+        return [UnservedRuns(*group, size) for group, size in runs.items()]
+
+    async def abandoned_threads(self) -> dict[str, int]:
+        """Return how many threads have outlived their attempts, in each live worker."""
+        workers = await self._staffing.workers()
+        return {info.id: details.abandoned_threads for info, details in workers if details}
+
     async def report(self) -> HealthReport:
         """Check each primary, then the workers and the backlog."""
         findings = await self._session.read(self._servers.findings)
         workers = await self.workers()
         findings.append(_check_workers(workers))
+        threads = await self.abandoned_threads()
+        if any(threads.values()):
+            findings.append(_abandoned_threads(threads))
         findings.append(await self._check_backlog(workers))
         return HealthReport(all(finding.level != "problem" for finding in findings), findings)
 
@@ -98,6 +138,8 @@ class HealthQueries:
         for backlog in backlogs:
             if backlog.depth and not _is_served(backlog, workers):
                 return _unserved_queue(backlog, detail)
+        if unserved_runs := await self.unserved_runs():
+            return _unserved_runs(unserved_runs, detail)
         age = max([await self._outbox_delay(), *(backlog.age for backlog in backlogs)])
         if age > _LATE_SECONDS:
             detail += f"; work has been waiting for {format_duration(age)}"
@@ -126,6 +168,20 @@ def _check_workers(workers: list[WorkerInfo]) -> Finding:
         return Finding("workers", "warning", "none live", 'Start one: "wakeline worker FILE".')
     slots = count(sum(worker.concurrency for worker in workers), "slot")
     return Finding("workers", "ok", f"{len(workers)} live, with {slots}")
+
+
+def _abandoned_threads(by_worker: dict[str, int]) -> Finding:
+    affected = [worker for worker, threads in by_worker.items() if threads]
+    threads = count(sum(by_worker.values()), "abandoned thread")
+    cure = 'Let sync bodies watch ctx.stopping, or give them "isolate: process".'
+    return Finding("threads", "warning", f"{threads}, in {listing(affected)}", cure)
+
+
+def _unserved_runs(groups: list[UnservedRuns], detail: str) -> Finding:
+    for plan, queue, missing, runs in groups:
+        detail += f"; for {count(runs, 'run')}, {missing.describe(plan, [queue])}"
+    cure = 'Start a worker of that release, or cancel the runs. See "wakeline workflows".'
+    return Finding("backlog", "warning", detail, cure)
 
 
 def _is_served(backlog: Backlog, workers: list[WorkerInfo]) -> bool:

@@ -14,16 +14,17 @@ from ...projections.replay.replay import Replay, replay
 from ...projections.replay.what_if import WhatIf, what_if
 from ...projections.run_state import RunState, state_of
 from ...projections.task_detail import TaskDetail, detail_of
+from ...projections.why.missing_worker import MissingWorker
 from ...projections.why.run import WhyRun, explain_run
 from ...projections.why.task import Why, explain_task
 from ..logs import logger
 from ..plans import PlanCache
 from ..ports.exports import ExportFiles
-from ..ports.leases import Leases
 from ..session import StoreSession
 from .run_reader import RunReader
 from .run_ref import RunRef
 from .search import RunSearch
+from .staffing import Staffing
 from .streams import StreamQueries
 
 
@@ -33,7 +34,7 @@ class RunQueries:
     def __init__(
         self,
         session: StoreSession,
-        leases: Leases,
+        staffing: Staffing,
         files: ExportFiles,
         streams: StreamQueries,
         search: RunSearch,
@@ -41,7 +42,7 @@ class RunQueries:
         plans: PlanCache,
     ) -> None:
         self._session = session
-        self._leases = leases
+        self._staffing = staffing
         self._files = files
         self._streams = streams
         self._search = search
@@ -122,19 +123,21 @@ class RunQueries:
     async def why_run(self, run: RunRef, at: Moment = None) -> WhyRun:
         """Explain why a run has its status, and where its time went."""
         history = await self.history(run, at)
-        served = await self._is_served(run, history.state) if at is None else None
-        now = None if served is None else self._session.now()
-        return explain_run(history, served, now)
+        if at is not None or not _needs_workers(run, history.state):
+            return explain_run(history)
+        return explain_run(history, await self._missing_worker(history.state), self._session.now())
 
     async def why_task(self, run: RunRef, task: str, at: Moment = None) -> Why:
         """Explain why a task ran, was skipped, failed or still waits."""
         state = await self.fold(run, at)
-        served = await self._is_served(run, state) if at is None else None
-        return explain_task(state, task, served)
+        if at is not None or not _needs_workers(run, state):
+            return explain_task(state, task)
+        return explain_task(state, task, await self._missing_worker(state))
 
-    async def is_served(self, run: RunRef) -> bool | None:
-        """Return whether live workers could take a run's tasks. None if it needs none."""
-        return await self._is_served(run, await self.fold(run))
+    async def lacks_worker(self, run: RunRef) -> bool:
+        """Return whether a run has work that no live worker could take."""
+        state = await self.fold(run)
+        return _needs_workers(run, state) and await self._missing_worker(state) is not None
 
     async def diff(self, first: RunRef, second: RunRef) -> Diff:
         """Return how the second run differs from the first."""
@@ -148,18 +151,15 @@ class RunQueries:
         """Return how a run would have gone under another definition."""
         return what_if(await self.history(run), await self._plans.resolve(workflow))
 
-    async def _is_served(self, run: RunRef, state: FoldedRun) -> bool | None:
-        if not run.is_stored or state.run.status in RUN_ENDED:
-            return None
+    async def _missing_worker(self, state: FoldedRun) -> MissingWorker | None:
         # A worker that works on one run also works on that run's descendants.
-        lineage = await self._with_ancestors(state)
-        workers = [
-            worker
-            for worker in await self._session.read(self._leases.live)
-            if state.plan.name in worker.workflows and (worker.run is None or worker.run in lineage)
-        ]
-        served_queues = {queue for worker in workers for queue in worker.queues}
-        return bool(workers) and state.queues_with_work() <= served_queues
+        runs = {None, *await self._with_ancestors(state)}
+        workers = [worker for worker in await self._staffing.workers() if worker.info.run in runs]
+        for queue in sorted(state.queues_with_work()):
+            tasks = {state.plan.nodes[name].name for name in state.readiness.enqueued[queue]}
+            if missing := await self._staffing.missing(workers, state.plan, queue, tasks):
+                return missing
+        return await self._staffing.missing(workers, state.plan, queue=None, tasks=())
 
     async def _with_ancestors(self, state: FoldedRun) -> set[str]:
         lineage = {state.id}
@@ -168,3 +168,7 @@ class RunQueries:
             lineage.add(parent)
             parent = summary.parent
         return lineage
+
+
+def _needs_workers(run: RunRef, state: FoldedRun) -> bool:
+    return run.is_stored and state.run.status not in RUN_ENDED

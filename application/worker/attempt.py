@@ -2,92 +2,171 @@
 
 import asyncio
 import time
+from dataclasses import dataclass, field
 
-from ...domain.runs.commands import AbandonTask, AttemptOutcome, CompleteTask, FailTask
+from ...domain.runs.commands import AbandonTask, AttemptOutcome, CompleteTask, FailTask, RequeueTask
 from ...domain.runs.decision import timeout_error
 from ...domain.runs.state import FoldedRun
+from ...domain.values import MISSING, Json
 from ..background import BackgroundTasks, start_task
-from ..code.bodies import AttemptError, Body, GraphResult
+from ..code.bodies import COMMAND_STOP_SECONDS, AttemptError, Body, GraphResult
 from ..code.context import Context
+from ..code.control import AttemptControl
+from ..commit.unit_of_work import UnitOfWork
+from ..payloads import PayloadValidator
+from ..ports.body_hosting import CrashReport, Isolation
 from ..tracing import attempt_span
+from .checkpoints import STORE_INTERVAL_SECONDS, AttemptId, CheckpointKeeper
+
+
+@dataclass(frozen=True)
+class BodyHost:
+    """What all attempts of one worker share."""
+
+    payloads: PayloadValidator
+    checkpoints: CheckpointKeeper
+    isolation: Isolation
+    crash_report: CrashReport
+    interrupted_bodies: BackgroundTasks = field(default_factory=BackgroundTasks)
+    """The bodies that have outlived their attempts."""
 
 
 class Attempt:
     """The first of a result, an error, a timeout and an interruption is its outcome."""
 
-    def __init__(self, state: FoldedRun, task_name: str, body: Body) -> None:
+    def __init__(
+        self, state: FoldedRun, task_name: str, body: Body, host: BodyHost, is_isolated: bool
+    ) -> None:
         task = state.tasks[task_name]
         self.run = state.id
-        self.task = task_name
-        self.started_position = task.started_position
+        self.was_cut_short = False
+        """Whether the body was still running when the attempt ended."""
+        self._task = task_name
+        self._started_position = task.started_position
         self._state = state
         self._body = body
+        self._host = host
+        self._is_isolated = is_isolated
         self._worker = task.worker
         self._number = task.attempts
-        self._timeout = state.plan.nodes[task_name].timeout
+        self._node = state.plan.nodes[task_name]
+        self._control: AttemptControl | None = None
         self._outcome: asyncio.Future[AttemptOutcome] = asyncio.Future()
+
+    @property
+    def id(self) -> AttemptId:
+        """Return what tells this attempt from every other."""
+        return AttemptId(self.run, self._task, self._started_position)
 
     @property
     def has_enqueued_siblings(self) -> bool:
         """Return whether other tasks of the run were enqueued, as far as this process knows."""
         return any(self._state.readiness.enqueued.values())
 
-    async def execute(self, leftovers: BackgroundTasks, max_payload: int) -> AttemptOutcome:
-        """Run the body, and return the command that reports its outcome.
+    async def execute(self, is_stopping: bool) -> None:
+        """Run the body until the attempt has an outcome.
 
-        The body has a task of its own, so one that ignores its cancellation holds nothing up. If
-        that task has not ended cleanly by the time of the outcome, it is added to `leftovers`.
+        The body has a task of its own, so one that ignores its cancellation holds nothing up.
         """
         if self._outcome.done():
-            return self._outcome.result()
-        body_task = start_task(self._call_body(max_payload))
-        timer = None
-        if self._timeout:
-            timer = asyncio.get_running_loop().call_later(self._timeout, self._time_out)
+            return
+        host = self._host
+        control = AttemptControl(
+            host.payloads.value, self._store_checkpoint, STORE_INTERVAL_SECONDS
+        )
+        control.is_stopping = is_stopping
+        self._control = control
+        report_entry = host.crash_report.add(self.run, self._task)
+        body_task = start_task(self._prepare_and_call())
         try:
-            return await self._outcome
+            await self._outcome
         finally:
+            host.crash_report.remove(report_entry)
+            control.close()
             body_task.cancel()
             if not _has_ended_cleanly(body_task):
-                leftovers.adopt(body_task)
-            if timer:
-                timer.cancel()
+                self.was_cut_short = True
+                host.interrupted_bodies.adopt(body_task)
+        if self.was_cut_short and self._node.definition.run is not None:
+            # The next attempt must not begin while this command is cleaning up.
+            await asyncio.wait([body_task], timeout=COMMAND_STOP_SECONDS)
+
+    def report(self, unit: UnitOfWork) -> None:
+        """Decide on the outcome, and store the latest checkpoint with it."""
+        outcome = self._outcome.result()
+        control = self._control
+        if control and control.latest is not MISSING and type(outcome) is not CompleteTask:
+            self._host.checkpoints.store_in(unit, self.id, control.latest)
+        unit.decide(outcome)
+
+    def ask_to_stop(self) -> None:
+        """Let the body see `ctx.stopping`."""
+        if self._control:
+            self._control.stop()
 
     def abandon(self) -> None:
-        """Interrupt the body. If the attempt still counts in its run, it counts as crashed."""
-        self._end(AbandonTask)
+        """End the body. If the attempt still counts in its run, it counts as interrupted."""
+        if not self._outcome.done():
+            self._end(AbandonTask, stopped=True)
 
-    async def _call_body(self, max_payload: int) -> None:
-        began = time.monotonic()
+    async def _prepare_and_call(self) -> None:
         try:
-            with attempt_span(self._state, self.task, self._number):
-                context = Context(self._state, self.task, self._number)
-                result = await self._body(context, max_payload)
+            if self._number > 1:
+                self._state = await self._host.checkpoints.restore(self.id) or self._state
+            if self._is_isolated:
+                is_requested = self._node.definition.isolate is not None
+                async with self._host.isolation.isolated(self._body, is_requested) as body:
+                    result = await self._call(body)
+            else:
+                result = await self._call(self._body)
         except AttemptError as failure:
-            self._end(
-                FailTask,
-                error=failure.error,
-                classes=failure.classes,
-                nodes=failure.nodes,
-                retry_after=failure.retry_after,
-            )
+            self._fail(failure)
         else:
-            if self._timeout and time.monotonic() - began > self._timeout:
-                self._time_out()  # The body blocked the event loop, and so the timer too.
-            elif type(result) is GraphResult:
+            if type(result) is GraphResult:
                 self._end(CompleteTask, result=result.result, nodes=result.nodes)
             else:
                 self._end(CompleteTask, result=result)
         finally:
             self.abandon()  # It has an effect only if the body was cancelled from outside.
 
+    async def _call(self, body: Body) -> Json:
+        """Call a body. The timeout counts from here, so starting a process does not use it up."""
+        timeout = self._node.timeout
+        timer = asyncio.get_running_loop().call_later(timeout, self._time_out) if timeout else None
+        began = time.monotonic()
+        try:
+            with attempt_span(self._state, self._task, self._number):
+                context = Context(self._state, self._task, self._number, self._control)
+                result = await body(context, self._host.payloads.max_bytes)
+        finally:
+            if timer:
+                timer.cancel()
+        if timeout and time.monotonic() - began > timeout:
+            self._time_out()  # The body blocked the event loop, and so the timer too.
+        return result
+
+    async def _store_checkpoint(self, value: Json) -> None:
+        await self._host.checkpoints.store(self.id, value)
+
+    def _fail(self, failure: AttemptError) -> None:
+        if failure.requeue_after is not None:
+            self._end(RequeueTask, after=failure.requeue_after)
+            return
+        self._end(
+            FailTask,
+            error=failure.error,
+            classes=failure.classes,
+            nodes=failure.nodes,
+            retry_after=failure.retry_after,
+        )
+
     def _time_out(self) -> None:
-        self._end(FailTask, error=timeout_error(self._timeout or 0))
+        self._end(FailTask, error=timeout_error(self._node.timeout or 0))
 
     def _end(self, command_class: type[AttemptOutcome], **fields: object) -> None:
         if self._outcome.done():
             return
-        fields.update(task=self.task, started_position=self.started_position, holder=self._worker)
+        fields.update(task=self._task, started_position=self._started_position, holder=self._worker)
         self._outcome.set_result(command_class.model_validate(fields))
 
 

@@ -1,21 +1,20 @@
 """Starts tasks in free slots, and reports their outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+
+import anyio
 
 from ...domain.errors import HistoryError, NotFoundError
-from ...domain.runs.commands import AttemptOutcome, StartRun, StartTask
-from ...domain.statuses import RunStatus
-from ...domain.values import json_equal
 from ..background import BackgroundTasks
-from ..code.registry import CodeRegistry
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..logs import logger
 from .attempt import Attempt
+from .routing import Routing
 from .slots import Slots
+from .task_starter import Obstacle, Starts, TaskStarter
 
 # Each task that ends lets its run take so many more free slots. A wide run of quick tasks then
 # fills a worker in four commits, and still leaves other runs and workers time to get their share.
@@ -28,24 +27,25 @@ class Dispatcher:
     def __init__(
         self,
         worker: str,
-        code: CodeRegistry,
         concurrency: int,
-        queues: Sequence[str],
-        max_payload: int,
+        starter: TaskStarter,
+        routing: Routing,
         committer: Committer,
     ) -> None:
         self._worker = worker
-        self._code = code
-        self._max_payload = max_payload
+        self._concurrency = concurrency
+        self._routing = routing
         self._committer = committer
-        self._interrupted_bodies = BackgroundTasks()
-        self.queues = queues
+        self._bodies_must_stop = False
+        self._waiting_to_run_alone: set[tuple[str, str | None]] = set()
+        self._gathering_slots = anyio.Lock()
+        self.starter = starter
         self.slots = Slots(concurrency)
         self.attempts: dict[str, set[Attempt]] = {}
         """The attempts whose start is stored and whose outcome is not, by run."""
-        self.is_stopping = False
         self.tasks = BackgroundTasks()
         """All that holds a slot. When this is empty, no outcome is left to report."""
+        self.on_body_cut_short: Callable[[], None] = lambda: None
 
     def slots_for(self, run: str) -> int:
         """Take more slots for a run, beyond the one that the caller holds, and return the total.
@@ -58,23 +58,21 @@ class Dispatcher:
         """Start what this worker can of a run, in slots that the caller holds.
 
         `queue` is the queue whose entry was taken, if one was. Return False if the run has work
-        there, but none that this worker has the code for.
+        there, but none that this worker can start now.
         """
-        attempts: list[Attempt] = []
+        starts = Starts()
         try:
-            decision = partial(self._decide_starts, slots, queue)
-            attempts, has_code = await self._committer.submit(
-                run, decision, self._worker, forever=True
-            )
-        except NotFoundError:
-            return True
-        except HistoryError as error:
-            logger().error("cannot work on a run", run=run, cause=str(error))
-            return False
+            starts = await self._take_run(run, slots, queue, is_alone=False)
         finally:
-            self.slots.release(slots - len(attempts))
-        self._launch(attempts)
-        return has_code
+            self.slots.release(slots - len(starts.attempts))
+        self._launch(starts.attempts)
+        if (
+            starts.obstacle is Obstacle.OTHER_WORK
+            and (run, queue) not in self._waiting_to_run_alone
+        ):
+            self._waiting_to_run_alone.add((run, queue))
+            self.tasks.start(self._run_alone(run, queue))
+        return starts.obstacle is None
 
     async def requeue(self, run: str, queue: str) -> None:
         """Put a run's queue entry back, for another worker or a later time."""
@@ -83,77 +81,73 @@ class Dispatcher:
                 run, lambda unit: unit.refresh_queue_entry(queue), self._worker, forever=True
             )
 
+    def ask_all_to_stop(self) -> None:
+        """Let every body see `ctx.stopping`."""
+        self._bodies_must_stop = True
+        for attempts in self.attempts.values():
+            for attempt in attempts:
+                attempt.ask_to_stop()
+
     def abandon_all(self) -> None:
-        """Interrupt every body, and report it as crashed."""
+        """End every body, and report it as interrupted."""
         for attempts in self.attempts.values():
             for attempt in attempts:
                 attempt.abandon()
 
-    async def close(self) -> None:
-        """Cancel whatever is left."""
-        await self.tasks.stop()
-        await self._interrupted_bodies.stop()
+    async def _take_run(self, run: str, slots: int, queue: str | None, is_alone: bool) -> Starts:
+        take = partial(self.starter.take_run, slots=slots, queue=queue, is_alone=is_alone)
+        submit = partial(self._committer.submit, run, actor=self._worker, forever=True)
+        try:
+            starts: Starts = await submit(partial(take, trusts_view=False))
+            if starts.obstacle is Obstacle.OLD_VIEW:
+                await self._routing.look_again()
+                starts = await submit(partial(take, trusts_view=True))
+        except NotFoundError:
+            return Starts()
+        except HistoryError as error:  # The sweep offers the run again after a lease.
+            logger().error("cannot work on a run", run=run, cause=str(error))
+            return Starts(obstacle=Obstacle.OTHER_CODE)
+        return starts
 
-    def _decide_starts(
-        self, slots: int, queue: str | None, unit: UnitOfWork
-    ) -> tuple[list[Attempt], bool]:
-        if unit.state.run.status is RunStatus.PENDING and not self.is_stopping:
-            unit.decide(StartRun())
-        attempts = self._start_tasks(unit, slots)
-        has_code = True
-        if not attempts and not self.is_stopping:
-            queues = unit.state.queues_with_work()
-            has_code = not queues if queue is None else queue not in queues
-        if has_code and queue is not None:
-            unit.refresh_queue_entry(queue)
-        return attempts, has_code
+    async def _run_alone(self, run: str, queue: str | None) -> None:
+        """Gather every slot, and only then start one task, so no other can take it down."""
+        held = 0
+        try:
+            async with self._gathering_slots:
+                while held < self._concurrency:
+                    await self.slots.acquire()
+                    held += 1 + self.slots.take(self._concurrency)
+            self._waiting_to_run_alone.discard((run, queue))
+            starts = await self._take_run(run, 1, queue, is_alone=True)
+            for attempt in starts.attempts:
+                self._track(attempt)
+                held -= 1
+                await self._occupy_slot(attempt, may_go_on=False)
+        finally:
+            self.slots.release(held)
 
-    def _decide_outcome(
-        self, outcome: AttemptOutcome, slots: int, unit: UnitOfWork
-    ) -> list[Attempt]:
+    def _decide_outcome(self, attempt: Attempt, slots: int, unit: UnitOfWork) -> list[Attempt]:
         """Record an outcome, and start the run's next tasks in the same commit."""
-        unit.decide(outcome)
-        return self._start_tasks(unit, slots)
+        attempt.report(unit)
+        return self.starter.start_tasks(unit, slots)
 
-    def _start_tasks(self, unit: UnitOfWork, slots: int) -> list[Attempt]:
-        state = unit.state
-        workflow = self._code.workflows.get(state.plan.name)
-        if self.is_stopping or workflow is None:
-            return []
-        nodes = state.plan.nodes
-        startable = (
-            name
-            for queue in self.queues
-            for name in state.readiness.enqueued[queue]
-            if nodes[name].name in workflow.bodies
-        )
-        attempts = []
-        for name in list(islice(startable, slots)):
-            own_plan, body = workflow.bodies[nodes[name].name]
-            # If the worker's files differ from the pinned definition, the history says what ran.
-            own_body = None
-            if own_plan is not state.plan and not json_equal(
-                own_plan.body(name), state.plan.body(name)
-            ):
-                own_body = own_plan.body(name)
-            unit.decide(StartTask(task=name, worker=self._worker, body=own_body))
-            attempts.append(Attempt(state, name, body))
-        return attempts
-
-    async def _occupy_slot(self, attempt: Attempt) -> None:
+    async def _occupy_slot(self, attempt: Attempt, may_go_on: bool = True) -> None:
         """Run an attempt, and then as many more of its run's as the slot may go on to."""
         slots = self.slots
         held = 1
         try:
             while True:
-                outcome = await attempt.execute(self._interrupted_bodies, self._max_payload)
+                await attempt.execute(self._bodies_must_stop)
                 if attempt.has_enqueued_siblings:
                     held += slots.take(_EXTRA_SLOTS_PER_OUTCOME)
-                keeps = slots.may_keep(is_wide_run=len(self.attempts[attempt.run]) > 1)
-                decision = partial(self._decide_outcome, outcome, held if keeps else 0)
+                is_wide_run = len(self.attempts[attempt.run]) > 1
+                keeps = may_go_on and slots.may_keep(is_wide_run)
+                decision = partial(self._decide_outcome, attempt, held if keeps else 0)
                 started = await self._committer.submit(
                     attempt.run, decision, self._worker, forever=True
                 )
+                if attempt.was_cut_short:
+                    self.on_body_cut_short()
                 if not started:
                     return
                 slots.release(held - len(started))
@@ -168,7 +162,7 @@ class Dispatcher:
             self._untrack(attempt)
             slots.release(held)
 
-    def _launch(self, attempts: list[Attempt]) -> None:
+    def _launch(self, attempts: Sequence[Attempt]) -> None:
         for attempt in attempts:
             self._track(attempt)
             self.tasks.start(self._occupy_slot(attempt))

@@ -6,69 +6,77 @@ A body that blocks the worker's event loop therefore keeps its lease.
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import Future
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
 import anyio
-from anyio.from_thread import start_blocking_portal
 
 from ...domain.errors import StoreError
 from ..concurrency import task_group
 from ..logs import logger
-from ..ports.leases import Leases, WorkerInfo
+from ..ports.leases import Leases, Member, WorkerInfo
 from ..retrying import STORE_BACKOFF, RetryDelay
 
 _BEATS_PER_LEASE = 5
 # A longer gap between beats means that the store was away, or that this process was frozen.
 _MAX_MISSED_BEATS = 3
 
-OnLapse = Callable[[int, str], None]
+OnLapse = Callable[[int, WorkerInfo], None]
 """Is given a partition, and a worker whose lease there has lapsed."""
+
+InThread = Callable[[Callable[[], None]], Awaitable[None]]
+"""Starts a call in a thread that is free at once, whatever the bodies are doing."""
 
 
 class Heartbeat:
     """Renews the lease in every partition, and reports the leases of others that have lapsed."""
 
-    def __init__(self, connect: Callable[[], AbstractAsyncContextManager[Leases]]) -> None:
+    def __init__(
+        self, connect: Callable[[], AbstractAsyncContextManager[Leases]], in_thread: InThread
+    ) -> None:
         self._connect = connect
+        self._in_thread = in_thread
 
     @asynccontextmanager
     async def beating(
-        self, partitions: range, describe: Callable[[], WorkerInfo], on_lapse: OnLapse
+        self, partitions: range, describe: Callable[[], Member], on_lapse: OnLapse
     ) -> AsyncIterator[None]:
         """Beat for the length of a block. `on_lapse` is called on the caller's event loop."""
         loop = asyncio.get_running_loop()
 
-        def report(partition: int, worker: str) -> None:
+        def report(partition: int, worker: WorkerInfo) -> None:
             # anyio's `from_thread` would wait for the worker's loop, which a body may be blocking.
             with suppress(RuntimeError):  # That loop has closed.
                 loop.call_soon_threadsafe(on_lapse, partition, worker)
 
-        thread = ExitStack()
-        portal = thread.enter_context(start_blocking_portal(name="wakeline heartbeat"))
-        beats = portal.start_task_soon(self._beat_everywhere, partitions, describe, report)
+        stop: Future[None] = Future()
+        beat = partial(self._beat_everywhere, partitions, describe, report, stop)
+        thread = self._in_thread(lambda: asyncio.run(beat()))
         try:
             yield
         finally:
-            beats.cancel()
+            stop.set_result(None)
             # The thread must have ended, or a renewal could come after the lease is given up.
-            # It gets a limiter of its own, because bodies may hold all of the default one.
             with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(thread.close, limiter=anyio.CapacityLimiter(1))
+                await thread
 
     async def _beat_everywhere(
-        self, partitions: range, describe: Callable[[], WorkerInfo], report: OnLapse
+        self, partitions: range, describe: Callable[[], Member], report: OnLapse, stop: Future[None]
     ) -> None:
         async with self._connect() as leases, task_group() as group:
             for partition in partitions:
                 group.start_soon(_beat, leases, partition, describe, report)
+            await asyncio.wrap_future(stop)
+            group.cancel_scope.cancel()
 
 
 async def _beat(
-    leases: Leases, partition: int, describe: Callable[[], WorkerInfo], report: OnLapse
+    leases: Leases, partition: int, describe: Callable[[], Member], report: OnLapse
 ) -> None:
-    interval = describe().lease / _BEATS_PER_LEASE
+    interval = describe().info.lease / _BEATS_PER_LEASE
     delay = RetryDelay(replace(STORE_BACKOFF, longest=min(interval, STORE_BACKOFF.longest)))
     last_beat = in_contact_since = time.monotonic()
     while True:
@@ -85,8 +93,8 @@ async def _beat(
         if now - last_beat > _MAX_MISSED_BEATS * interval:
             in_contact_since = now
         last_beat = now
-        for worker, lease in lapsed.items():
+        for worker in lapsed:
             # After an outage every lease has lapsed. Its holder gets a whole lease to come back.
-            if now - in_contact_since >= lease:
+            if now - in_contact_since >= worker.lease:
                 report(partition, worker)
         await anyio.sleep(interval)

@@ -6,7 +6,7 @@ from ...domain.events import StoredEvent
 from ...domain.failures import Error
 from ...domain.runs.results import Result
 from ...domain.runs.state import FoldedRun
-from ...domain.values import decode
+from ...domain.values import decode, decode_data
 from ..background import BackgroundTasks
 from ..code.bodies import AttemptError, Callback
 from ..code.context import Context
@@ -19,7 +19,9 @@ _CALLBACK_KEYS = {
     "task.retrying": "on_failure",
     "task.failed": "on_failure",
 }
-_FAILURES = frozenset({"task.retrying", "task.failed", "run.failed", "run.paused"})
+_FAILURES = frozenset(
+    {"task.interrupted", "task.retrying", "task.failed", "run.failed", "run.paused"}
+)
 
 
 class PostCommitHooks:
@@ -34,7 +36,8 @@ class PostCommitHooks:
 
     def __call__(self, state: FoldedRun, commit: Commit) -> None:
         """Start the callbacks that a commit calls for, and log its failures."""
-        workflow = self._code.workflows.get(state.plan.name)
+        plan = state.plan
+        workflow = self._code.definitions.get(plan.digest) or self._code.workflows.get(plan.name)
         if workflow is None:
             return
         for event in commit.events:
@@ -52,7 +55,7 @@ class PostCommitHooks:
         callback = workflow.callbacks.get((node.name, _CALLBACK_KEYS[event.type]))
         if callback is None or node.element:  # A map's callbacks are for its elements.
             return
-        data = decode(event.data)
+        data = decode_data(event.data)
         error = Error(**data["error"]) if "error" in data else None
         context = Context(state, event.task, _attempt_number(state, event.task, data["started"]))
         self.callbacks.start(_call(callback, context, Result(data.get("result"), error)))

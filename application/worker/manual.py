@@ -3,10 +3,12 @@
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus
 from ..code.registry import CodeBundle, CodeRegistry, check_bundles
+from ..commands.reactors import ReactorCommands
 from ..commands.workflows import WorkflowCommands
 from ..outbox.relay import OutboxRelay
+from ..ports.body_hosting import Isolation
 from ..ports.clock import AdjustableClock
-from ..ports.leases import Leases, WorkerInfo
+from ..ports.leases import Leases, Member, WorkerDetails, WorkerInfo
 from ..queries.run_reader import RunReader
 from ..queries.search import RunSearch
 from ..session import StoreSession
@@ -33,10 +35,12 @@ class ManualWorker:
         leases: Leases,
         relay: OutboxRelay,
         workflows: WorkflowCommands,
+        reactors: ReactorCommands,
         search: RunSearch,
         reader: RunReader,
         dispatcher: Dispatcher,
         hooks: PostCommitHooks,
+        isolation: Isolation,
     ) -> None:
         self._actor = actor
         self._code = code
@@ -45,10 +49,12 @@ class ManualWorker:
         self._leases = leases
         self._relay = relay
         self._workflows = workflows
+        self._reactors = reactors
         self._search = search
         self._reader = reader
         self._dispatcher = dispatcher
         self._hooks = hooks
+        self._isolation = isolation
         self._bundles: list[CodeBundle] = []
 
     async def serve(self, bundle: CodeBundle) -> None:
@@ -57,8 +63,11 @@ class ManualWorker:
         self._bundles.append(bundle)
         self._code.set_bundles(self._bundles)
         queues = list({"", *(queue for plan in self._code.plans for queue in plan.queues)})
-        self._dispatcher.queues = queues
-        await self._workflows.publish(bundle, self._actor)
+        self._dispatcher.starter.queues = queues
+        for workflow in bundle.workflows.values():
+            await self._workflows.register(workflow.plan)
+        for name, reactor in bundle.reactors.items():
+            await self._reactors.define(name, reactor.definition, self._actor)
         # Without a lease, `why` would blame the lack of a worker for every wait.
         info = WorkerInfo(
             id=MANUAL_WORKER_ID,
@@ -68,7 +77,12 @@ class ManualWorker:
             run=None,
             queues=queues,
         )
-        await self._leases.renew(0, info)
+        definitions = {digest: served.name for digest, served in self._code.definitions.items()}
+        await self._leases.renew(0, Member(info, WorkerDetails(definitions)))
+
+    async def close(self) -> None:
+        """End the processes of isolated bodies."""
+        await self._isolation.close()
 
     async def skip(self, seconds: float) -> None:
         """Let so much time pass, going from timer to timer."""

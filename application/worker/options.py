@@ -19,6 +19,8 @@ class WorkerOptions:
     grace: float = 25.0
     queues: Sequence[str] = ()
     only_queues: bool = False
+    owns_process: bool = False
+    """Whether the process is one of wakeline's commands, and not a program of the user's."""
 
     def __post_init__(self) -> None:
         if type(self.concurrency) is not int or self.concurrency < 1:

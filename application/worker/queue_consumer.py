@@ -1,59 +1,106 @@
 """Takes runs from the queues of a worker's workflows, no more than there are free slots for."""
 
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
 from itertools import count
 
 import anyio
 
 from ...domain.errors import StoreError
 from ..code.registry import CodeRegistry
-from ..logs import logger
+from ..concurrency import task_group
+from ..ports.notifications import Notifications
 from ..ports.work_queue import QueueEntry, WorkQueue, queue_names
 from ..retrying import RetryDelay
 from .dispatcher import Dispatcher
+from .fleet_view import FleetView
+from .routing import Routing
 
 # A worker with many slots takes a burst of runs in parts, so that other workers get their share.
 _MAX_ENTRIES_PER_TAKE = 16
 # How long an entry may wait here for a slot, while another worker could be idle.
 _SLOT_WAIT_SECONDS = 0.05
-# How long to hold a run that this worker has no code for, so that it is not passed round hotly.
-_NO_CODE_SECONDS = 0.5
-_MAX_NO_CODE_WARNINGS = 1000
+_NO_WORKFLOW_SECONDS = 0.5
+# Nothing is checked when this wait ends. Each read of the fleet makes up for a lost notification.
+_PARKED_WAIT_SECONDS = 3600
 
 
 class QueueConsumer:
     """The source of work for `wakeline worker`."""
 
     def __init__(
-        self, worker: str, code: CodeRegistry, queue: WorkQueue, dispatcher: Dispatcher
+        self,
+        worker: str,
+        code: CodeRegistry,
+        queue: WorkQueue,
+        notifications: Notifications,
+        fleet: FleetView,
+        routing: Routing,
+        dispatcher: Dispatcher,
     ) -> None:
         self._worker = worker
         self._code = code
         self._queue = queue
+        self._notifications = notifications
+        self._fleet = fleet
+        self._routing = routing
         self._dispatcher = dispatcher
-        self._warned_runs: set[str] = set()
 
     async def consume(self, partition: int) -> None:
         """Take from one partition until cancelled."""
+        async with task_group() as group:
+            group.start_soon(self._consume_queues, partition)
+            group.start_soon(self._consume_newly_parked, partition)
+            # Runs that were parked earlier may be for this worker once another has gone.
+            await self._fleet.follow(lambda: self._take_parked(partition, self._queues(0)))
+
+    async def _consume_queues(self, partition: int) -> None:
         delay = RetryDelay()
         for rotation in count():
+            take = partial(self._take, partition, rotation)
             try:
                 if not self._code.workflows:
-                    await anyio.sleep(_NO_CODE_SECONDS)
-                elif await self._fill_free_slots(partition, rotation):
+                    await anyio.sleep(_NO_WORKFLOW_SECONDS)
+                elif await self._fill_free_slots(take):
                     await self._wait_for_entry(partition, rotation)
             except StoreError as error:
                 await delay.wait(error)
             else:
                 delay.reset()
 
-    async def _fill_free_slots(self, partition: int, rotation: int) -> bool:
-        """Take an entry for each free slot, and return whether that emptied the queues."""
+    async def _take(self, partition: int, rotation: int, limit: int) -> list[QueueEntry]:
+        queues = self._queues(rotation)
+        return await self._queue.take(partition, queues, self._worker, limit) if queues else []
+
+    async def _consume_newly_parked(self, partition: int) -> None:
+        with self._notifications.on_parked(partition) as parkings:
+            while True:
+                names = set(await parkings.wait(_PARKED_WAIT_SECONDS))
+                with suppress(StoreError):
+                    await self._take_parked(
+                        partition, [one for one in self._queues(0) if one in names]
+                    )
+
+    async def _take_parked(self, partition: int, queues: list[str]) -> None:
+        """Take the parked runs that are for this worker, a part of each kind in turn."""
+        while queues:
+            groups = await self._queue.parked(partition, queues)
+            wanted = [parked for parked in groups if self._routing.may_take(parked)]
+            if not wanted:
+                return
+            for parked in wanted:
+                take = partial(self._queue.take_parked, partition, parked, self._worker)
+                await self._fill_free_slots(take)
+
+    async def _fill_free_slots(self, take: Callable[[int], Awaitable[list[QueueEntry]]]) -> bool:
+        """Take an entry for each free slot, and return whether there were too few."""
         slots = self._dispatcher.slots
         await slots.acquire()
         held = 1 + slots.take(_MAX_ENTRIES_PER_TAKE - 1)
         entries: list[QueueEntry] = []
         try:
-            entries = await self._queue.take(partition, self._queues(rotation), self._worker, held)
+            entries = await take(held)
         finally:
             slots.release(held - len(entries))
         for entry in entries:
@@ -73,19 +120,11 @@ class QueueConsumer:
 
     def _queues(self, rotation: int) -> list[str]:
         """Return the queues, with another in front each time, as a lone slot goes to the first."""
-        names = queue_names(self._code.workflows, self._dispatcher.queues)
+        names = queue_names(self._code.workflows, self._dispatcher.starter.queues)
         first = rotation % len(names) if names else 0
         return names[first:] + names[:first]
 
     def _dispatch(self, entry: QueueEntry) -> None:
         run, queue = entry
-        self._dispatcher.tasks.start(self._work_on(run, queue, self._dispatcher.slots_for(run)))
-
-    async def _work_on(self, run: str, queue: str, slots: int) -> None:
-        if await self._dispatcher.work_on(run, slots, queue):
-            return
-        if run not in self._warned_runs and len(self._warned_runs) < _MAX_NO_CODE_WARNINGS:
-            self._warned_runs.add(run)
-            logger().warning("leaving a task to a worker that has its code", run=run)
-        await anyio.sleep(_NO_CODE_SECONDS)
-        await self._dispatcher.requeue(run, queue)
+        dispatcher = self._dispatcher
+        dispatcher.tasks.start(dispatcher.work_on(run, dispatcher.slots_for(run), queue))

@@ -13,19 +13,20 @@ from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..concurrency import map_concurrently, task_group
 from ..logs import logger
-from ..ports.leases import Leases
+from ..ports.leases import Leases, WorkerInfo
 from ..ports.notifications import Notifications
 from ..session import StoreSession
+from .checkpoints import AttemptId
 from .dispatcher import Dispatcher
 
 # Nothing is checked when this wait ends. `reconcile` makes up for a lost notification.
 _INTERRUPT_WAIT_SECONDS = 3600
 
 
-class _AttemptId(NamedTuple):
-    run: str
-    task: str
-    started_position: int
+class _Lapse(NamedTuple):
+    partition: int
+    worker: str
+    had_session: bool
 
 
 class Recovery:
@@ -50,22 +51,22 @@ class Recovery:
         self._committer = committer
         self._sources = sources
         self._dispatcher = dispatcher
-        self._lapses: set[tuple[int, str]] = set()
-        """The partition and the worker of each lapsed lease that is still to be recovered."""
+        self._lapses: set[_Lapse] = set()
+        """The lapsed leases that are still to be recovered."""
         self._lapse_reported = anyio.Event()
-        self._suspects: dict[int, set[_AttemptId]] = {}
+        self._suspects: dict[int, set[AttemptId]] = {}
         """By partition: the attempts that were missing here at the last `reconcile`."""
 
-    def on_lapse(self, partition: int, worker: str) -> None:
+    def on_lapse(self, partition: int, worker: WorkerInfo) -> None:
         """Note that a worker's lease has lapsed, so that `run` recovers its tasks."""
-        self._lapses.add((partition, worker))
+        self._lapses.add(_Lapse(partition, worker.id, had_session=worker.concurrency > 0))
         self._lapse_reported.set()
 
     async def run(self) -> None:
         """Recover for lost workers, and interrupt the bodies of cancelled runs, until cancelled."""
-        recovering: set[tuple[int, str]] = set()
+        recovering: set[_Lapse] = set()
 
-        async def recover(lapse: tuple[int, str]) -> None:
+        async def recover(lapse: _Lapse) -> None:
             await self._recover_lost_worker(*lapse)
             recovering.remove(lapse)
             self._lapses.discard(lapse)
@@ -97,16 +98,13 @@ class Recovery:
                         if run in self._dispatcher.attempts:
                             group.start_soon(self._compare, run, set())
 
-    async def _compare(self, run: str, suspects: set[_AttemptId]) -> set[_AttemptId]:
+    async def _compare(self, run: str, suspects: set[AttemptId]) -> set[AttemptId]:
         """Interrupt the bodies that a run no longer wants, and return its attempts missing here.
 
         An attempt whose start was stored a moment ago is missing too. So only `suspects`, which
         were already missing the time before, are given up.
         """
-        running = {
-            _AttemptId(run, attempt.task, attempt.started_position): attempt
-            for attempt in self._dispatcher.attempts.get(run, ())
-        }
+        running = {attempt.id: attempt for attempt in self._dispatcher.attempts.get(run, ())}
         lost = suspects - running.keys()
         recorded = await self._abandon(run, self._worker, lambda attempt: attempt in lost)
         if recorded is None:
@@ -115,13 +113,14 @@ class Recovery:
             running[attempt_id].abandon()
         return recorded - running.keys()
 
-    async def _recover_lost_worker(self, partition: int, worker: str) -> None:
+    async def _recover_lost_worker(self, partition: int, worker: str, had_session: bool) -> None:
         try:
             runs = await self._leases.held(partition, worker)
             if runs:
                 logger().warning("recovering from a lost worker", lost=worker, runs=len(runs))
             await map_concurrently(lambda run: self._abandon(run, worker, lambda _: True), runs)
-            if partition == 0:  # Before the lease goes, so that a crash here loses nothing.
+            # This comes before the lease goes, so that a crash here loses nothing.
+            if partition == 0 and had_session:
                 await self._sources.report_session("session_end", worker, self._actor)
             await self._leases.release(partition, worker)
         except StoreError:
@@ -130,8 +129,8 @@ class Recovery:
             logger().error("cannot recover from a lost worker", lost=worker, cause=str(error))
 
     async def _abandon(
-        self, run: str, worker: str, is_lost: Callable[[_AttemptId], bool]
-    ) -> set[_AttemptId] | None:
+        self, run: str, worker: str, is_lost: Callable[[AttemptId], bool]
+    ) -> set[AttemptId] | None:
         """End a worker's lost attempts. Return its others, or None if the run cannot be read."""
         try:
             decision = partial(_abandon_lost_attempts, worker, is_lost)
@@ -146,11 +145,11 @@ class Recovery:
 
 
 def _abandon_lost_attempts(
-    worker: str, is_lost: Callable[[_AttemptId], bool], unit: UnitOfWork
-) -> set[_AttemptId]:
+    worker: str, is_lost: Callable[[AttemptId], bool], unit: UnitOfWork
+) -> set[AttemptId]:
     remaining = set()
     for task in unit.state.running_on(worker):
-        attempt = _AttemptId(unit.state.id, task.id, task.started_position)
+        attempt = AttemptId(unit.state.id, task.id, task.started_position)
         if is_lost(attempt):
             unit.decide(
                 AbandonTask(task=task.id, started_position=task.started_position, holder=worker)

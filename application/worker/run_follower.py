@@ -1,8 +1,9 @@
 """Takes only the tasks of one run and its children, and leaves the queues alone."""
 
 import asyncio
-from functools import partial
 from typing import NamedTuple
+
+import anyio
 
 from ...domain.errors import NotFoundError
 from ...domain.statuses import RUN_ENDED, RunStatus
@@ -36,8 +37,10 @@ class RunFollower:
         self._dispatcher = dispatcher
         self._warned_queues: set[str] = set()
 
-    async def follow(self, run: str, is_child: bool = False) -> None:
+    async def follow(self, run: str, parent_ended: anyio.Event | None = None) -> None:
         """Work on a run until it ends or, unless it is a child, pauses."""
+        is_child = parent_ended is not None
+        has_ended = anyio.Event()
         followed: set[str] = set()
         was_paused = False
         async with task_group() as children:
@@ -47,6 +50,8 @@ class RunFollower:
                     is_paused = view.status is RunStatus.PAUSED
                     if view.status in RUN_ENDED or (is_paused and not is_child):
                         break
+                    if view.status is None and parent_ended and parent_ended.is_set():
+                        break  # The child could not start.
                     if is_paused and not was_paused:
                         cure = "wakeline resume RUN"
                         logger().warning("a child run is paused", run=run, cure=cure)
@@ -54,14 +59,17 @@ class RunFollower:
                     for child in view.children:
                         if child not in followed:
                             followed.add(child)
-                            children.start_soon(partial(self.follow, child, is_child=True))
+                            children.start_soon(self.follow, child, has_ended)
                     self._warn_of_unserved(view.queues_with_work)
                     if not (view.queues_with_work and await self._work_on(run)):
                         await commits.wait(RECHECK_SECONDS)
-            children.cancel_scope.cancel()
+            # A child that an ended run has stopped may still have to compensate.
+            has_ended.set()
+            if is_paused:
+                children.cancel_scope.cancel()
 
     def _warn_of_unserved(self, queues: set[str]) -> None:
-        for queue in queues.difference(self._dispatcher.queues, self._warned_queues):
+        for queue in queues.difference(self._dispatcher.starter.queues, self._warned_queues):
             self._warned_queues.add(queue)
             logger().warning("a task waits for a worker of its queue", cure=f"--queue {queue}")
 

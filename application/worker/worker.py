@@ -11,8 +11,8 @@ from functools import partial
 import anyio
 
 from ...domain.errors import RefusedError
-from ..code.registry import CodeRegistry, referenced_names
-from ..commands.workflows import WorkflowCommands
+from ..code.bodies import COMMAND_STOP_SECONDS
+from ..code.registry import CodeRegistry, log_warnings, referenced_names
 from ..commit.observers import CommitObservers
 from ..concurrency import race, running_alongside, task_group
 from ..logs import logger
@@ -24,13 +24,17 @@ from ..retrying import COMMAND_RETRY_SECONDS, retry_forever
 from ..runners.automation import Automation
 from ..runners.reactors import ReactorRunner
 from ..session import StoreSession
+from .attempt import BodyHost
 from .dispatcher import Dispatcher
+from .fleet_view import FleetView
 from .hooks import PostCommitHooks
 from .membership import Membership
 from .options import WorkerOptions
 from .queue_consumer import QueueConsumer
 from .recovery import Recovery
+from .registrar import Registrar
 from .run_follower import RunFollower
+from .thread_limit import ThreadLimit
 
 _IDLE_POLL_SECONDS = 0.1
 
@@ -46,13 +50,10 @@ class Worker:
     """Starts and stops the parts of a worker in the right order. It is used once."""
 
     id: str
-    actor: str
-    """Who runs the process. What the worker publishes is recorded in this name."""
     options: WorkerOptions
     code: CodeRegistry
     session: StoreSession
     observers: CommitObservers
-    workflows: WorkflowCommands
     search: RunSearch
     relay: OutboxRelay
     dispatcher: Dispatcher
@@ -60,6 +61,10 @@ class Worker:
     follower: RunFollower
     hooks: PostCommitHooks
     membership: Membership
+    fleet: FleetView
+    registrar: Registrar
+    host: BodyHost
+    thread_limit: ThreadLimit
     recovery: Recovery
     automation: Automation
     reactors: ReactorRunner
@@ -85,22 +90,36 @@ class Worker:
         `on_ready` is called once all of the worker's workflows can be started by name.
         """
         await self.session.open(writing=True)
-        async with self._packages_loaded(publishes=True):
-            await self.workflows.publish_all(self.code.own, self.actor)
+        await race(self._wait_for_format, self._stop_requested.wait)
+        self._require_not_stopped("it had registered its workflows")
+        # The lease comes before the names, so that other workers leave the first runs to this one.
+        async with self.membership.joined(run=None), self._packages_loaded(publishes=True):
+            await self.registrar.register_all()
             if on_ready:
                 on_ready()
             self.hooks.logs_failures = True
-            await self._work(partial(self._serve_queues, until_idle), run=None)
+            await self._work(partial(self._serve_queues, until_idle))
 
     async def finish(self, start: Callable[[], Awaitable[str]]) -> str:
         """Load the code, call `start` for a run's id, and work on that until it ends or pauses."""
         async with self._packages_loaded(publishes=False):
             run = await start()
-            await self._work(partial(self.follower.follow, run), run)
+            async with self.membership.joined(run):
+                await self._work(partial(self.follower.follow, run))
         return run
+
+    async def _wait_for_format(self) -> None:
+        """Wait until no worker is live that could not read this one's definitions."""
+        for plan in self.code.plans:
+            await retry_forever(self.session.require_format, plan.format)
+
+    def _require_not_stopped(self, moment: str) -> None:
+        if self._stop_requested.is_set():
+            raise RefusedError(f"the worker was stopped before {moment}.")
 
     @asynccontextmanager
     async def _packages_loaded(self, publishes: bool) -> AsyncIterator[None]:
+        log_warnings(self.code.own)
         self.loader.publishes = publishes
         invoked_graphs, _ = referenced_names([self.code.own])
         try:
@@ -108,19 +127,20 @@ class Worker:
                 self._reconciler = self.find_reconciler()
             if self._reconciler:
                 await race(self._reconciler.load_all, self._stop_requested.wait)
-            if self._stop_requested.is_set():
-                raise RefusedError("the worker was stopped before its packages had loaded.")
+            self._require_not_stopped("its packages had loaded")
             self.loader.require_complete()
             yield
         finally:
             with anyio.CancelScope(shield=True):
                 await self.loader.close()
 
-    async def _work(self, take_work: Callable[[], Awaitable[None]], run: str | None) -> None:
+    async def _work(self, take_work: Callable[[], Awaitable[None]]) -> None:
         """Take work until that returns or a stop comes, and do a share of timers and recovery."""
         self.observers.on_run_commit.append(self.hooks)
+        self.dispatcher.on_body_cut_short = self.thread_limit.check
+        self.host.crash_report.arm()
         try:
-            async with self.membership.joined(run), running_alongside(self._maintain):
+            async with running_alongside(self._maintain):
                 try:
                     await race(take_work, self._stop_requested.wait)
                 except anyio.get_cancelled_exc_class():
@@ -130,12 +150,14 @@ class Worker:
                     with anyio.CancelScope(shield=True):
                         await self._drain()
         finally:
+            self.host.crash_report.disarm()
             self.observers.on_run_commit.remove(self.hooks)
 
     async def _maintain(self) -> None:
         """Fire timers, interrupt bodies and recover. This goes on through the grace period."""
         async with task_group() as group:
             group.start_soon(self.recovery.run)
+            group.start_soon(self.fleet.watch)
             for partition in self.session.partitions:
                 group.start_soon(self.relay.poll, partition, self.id)
                 group.start_soon(self.membership.maintain, partition)
@@ -144,6 +166,7 @@ class Worker:
         await self.membership.announce_start()
         logger().info("worker started", worker=self.id, workflows=list(self.code.workflows))
         async with task_group() as group:
+            group.start_soon(self.registrar.run)
             group.start_soon(self.automation.run)
             group.start_soon(self.reactors.run)
             if self._reconciler:
@@ -178,13 +201,16 @@ class Worker:
 
     async def _drain(self) -> None:
         """Let running bodies finish. Once a stop is requested, they have only the grace period."""
-        self.dispatcher.is_stopping = True
+        self.dispatcher.starter.is_stopping = True
+        self.dispatcher.tasks.start(self.membership.announce_stop())
         try:
             await race(self._wait_for_running_work, self._wait_out_grace)
             self.dispatcher.abandon_all()
-            await self.dispatcher.tasks.drain(COMMAND_RETRY_SECONDS)
+            await self.dispatcher.tasks.drain(COMMAND_STOP_SECONDS + COMMAND_RETRY_SECONDS)
         finally:
-            await self.dispatcher.close()
+            await self.dispatcher.tasks.stop()
+            await self.host.interrupted_bodies.stop()
+            await self.host.isolation.close()
             await self.hooks.callbacks.stop()
             await self.reactors.close()
 
@@ -195,6 +221,7 @@ class Worker:
 
     async def _wait_out_grace(self) -> None:
         await self._stop_requested.wait()
+        self.dispatcher.ask_all_to_stop()
         if running := sum(len(attempts) for attempts in self.dispatcher.attempts.values()):
             logger().info("letting running tasks finish", tasks=running)
         with anyio.move_on_after(self.options.grace):

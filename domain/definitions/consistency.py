@@ -88,6 +88,12 @@ def _kind_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
         yield "timeout", 'has "sleep" and "timeout". Keep the shorter, as "sleep".'
     if task.max_parallel and task.for_each is None:
         yield "max_parallel", 'has "max_parallel", which bounds elements, but no "for_each".'
+    if task.failures != "wait" and task.for_each is None:
+        yield "failures", 'has "failures", which is about elements, but no "for_each".'
+    if task.isolate and task.call is None:
+        yield "isolate", 'has "isolate", which is for a function, but no "call".'
+    if task.isolate and task.invokes is not None:
+        yield "isolate", 'has "isolate" and "invokes". Invoke the graph in a task of its own.'
 
 
 def _argument_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
@@ -104,6 +110,8 @@ def _dependency_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
     need_count = len(task.needs)
     if isinstance(task.join, Quorum) and 0 < need_count < task.join.quorum:
         yield "join", f"has a quorum of {task.join.quorum}, but it must be from 1 to {need_count}."
+    if task.cancel_losers and task.join == "all":
+        yield "cancel_losers", 'has "cancel_losers", which needs a "join" of any or a quorum.'
 
     references = {
         "when": task.when.tasks() if task.when else (),

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from ..conversion import as_json
 from ..fields import Model, Text
-from ..values import as_json
 from ..wording import quote
 
 _SCHEME_AND_HOST = re.compile(r"https?://[^/?#\\{]+(?:[/?]|$)", re.IGNORECASE)

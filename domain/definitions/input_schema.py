@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import AnyUrl, BaseModel, TypeAdapter
 
+from ..conversion import as_json
 from ..errors import InputError
-from ..values import Json, JsonObject, as_json
+from ..secrets import SealedSecret
+from ..values import Json, JsonObject
 from ..wording import quote, shortened
+from .secret_fields import SECRET_FORMAT
 
 if TYPE_CHECKING:
     from jsonschema import FormatChecker, ValidationError
@@ -53,7 +56,7 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
     from referencing import Registry
     from referencing.exceptions import Unresolvable
 
-    validator_class = _validator_class(schema)
+    validator_class = _passing_sealed_secrets(_validator_class(schema))
     # The registry is empty, so that no reference is ever fetched.
     validator = validator_class(schema, registry=Registry(), format_checker=_format_checker())
     try:
@@ -67,7 +70,23 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
 
 def _describe(error: "ValidationError") -> str:
     path = ".".join(str(part) for part in error.absolute_path) or "input"
+    if isinstance(error.schema, dict) and error.schema.get("format") == SECRET_FORMAT:
+        return f'{path}: the secret does not meet its schema\'s "{error.validator}".'
     return f"{path}: {shortened(error.message, _MAX_PROBLEM_LENGTH)}."
+
+
+@cache
+def _passing_sealed_secrets(validator_class: Any) -> Any:
+    """Return a validator class that does not test a sealed secret's mask."""
+    from jsonschema.validators import extend
+
+    def check(keyword: str, validator: Any, expected: Json, value: Json, schema: Json) -> Any:
+        if type(value) is SealedSecret:
+            return ()
+        return validator_class.VALIDATORS[keyword](validator, expected, value, schema)
+
+    checks = {keyword: partial(check, keyword) for keyword in ("minLength", "maxLength", "pattern")}
+    return extend(validator_class, checks)  # type: ignore[no-untyped-call]
 
 
 @cache

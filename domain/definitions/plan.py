@@ -8,10 +8,11 @@ from hashlib import sha256
 from typing import Self
 
 from ..errors import HistoryError, InputError, NotFoundError
+from ..formats import FORMAT_1, FORMAT_2
 from ..values import JsonObject, decode, encode
 from ..wording import QUOTED_NAME_WIDTH, quote, suggestion
 from .limits import Limit
-from .retry import RetryPolicy
+from .retry import STORED_DEFINITION, RetryPolicy
 from .rules import Always
 from .validation import validate
 from .workflow import (
@@ -24,12 +25,16 @@ from .workflow import (
     WorkflowDefinition,
 )
 
+SHORT_DIGEST_LENGTH = 12
+
 _BODY_KEYS = (*BODY_KINDS, "invokes", "with", "args_from")
 _COMPENSATION_SUFFIX = ":compensate"
 _ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
 _DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one very large commit.
 _DEFAULT_HTTP_TIMEOUT_SECONDS = 300.0
 _NO_RETRY = RetryPolicy.model_construct()
+_FORMAT_2_WORKFLOW_KEYS = frozenset({"version", "pinned", "compensate_on"})
+_FORMAT_2_TASK_KEYS = frozenset({"interruptions", "isolate", "failures", "cancel_losers"})
 
 
 def element_name(task: str, index: int) -> str:
@@ -63,6 +68,8 @@ class TaskNode:
     definition: TaskDefinition
     retry: RetryPolicy
     timeout: float | None
+    interruptions: int
+    """How many interrupted attempts are begun again, before `retry` decides."""
     required: int
     """How many dependencies must complete."""
     waits_for_all: bool
@@ -140,7 +147,7 @@ class Plan:
         """Return the plan whose stored form is `text`. No code that it names is imported."""
         try:
             stored = decode(text)
-            definition, problems = validate(stored["workflow"])
+            definition, problems = validate(stored["workflow"], STORED_DEFINITION)
             if problems or not definition:
                 raise ValueError(problems[0])
             plan = cls(definition, stored["children"], stored["parameters"])
@@ -166,6 +173,18 @@ class Plan:
     def digest(self) -> str:
         """Return the SHA-256 of the stored form."""
         return sha256(self.text.encode()).hexdigest()
+
+    @property
+    def label(self) -> str:
+        """Return how messages tell this definition from the others of its name."""
+        version = f"version {self.definition.version}, " if self.definition.version else ""
+        return f'"{self.name}" ({version}definition {self.digest[:SHORT_DIGEST_LENGTH]})'
+
+    @cached_property
+    def format(self) -> int:
+        """Return the lowest format that can store this plan, and the plans that it includes."""
+        documents = (plan.document for plan in self.family().values())
+        return FORMAT_2 if any(map(_has_format_2_keys, documents)) else FORMAT_1
 
     @cached_property
     def roots(self) -> list[TaskNode]:
@@ -195,9 +214,20 @@ class Plan:
         return sorted({node.queue for node in self.nodes.values() if node.queue})
 
     @cached_property
-    def signals(self) -> list[str]:
-        """Return the names of the signals that the tasks wait for."""
-        return sorted({task.wait_for for task in self.definition.tasks.values() if task.wait_for})
+    def signals(self) -> dict[str, list[str]]:
+        """Return the tasks that wait for each signal. The signals are in alphabetical order."""
+        takers: dict[str, list[str]] = {}
+        for name, task in self.definition.tasks.items():
+            if task.wait_for:
+                takers.setdefault(task.wait_for, []).append(name)
+        return dict(sorted(takers.items()))
+
+    @cached_property
+    def bodies(self) -> frozenset[str]:
+        """Return the names of the tasks and compensations that a worker needs code for."""
+        nodes = [node.element or node for node in self.order]
+        nodes += [node.compensation for node in self.order if node.compensation]
+        return frozenset(node.name for node in nodes if node.has_body)
 
     @cached_property
     def compensated(self) -> list[TaskNode]:
@@ -235,6 +265,15 @@ class Plan:
         return self.nodes[name]
 
 
+def _has_format_2_keys(document: JsonObject) -> bool:
+    if not _FORMAT_2_WORKFLOW_KEYS.isdisjoint(document):
+        return True
+    return any(
+        not _FORMAT_2_TASK_KEYS.isdisjoint(task) or "also_if_failed" in task.get("compensate", ())
+        for task in (document.get("defaults", {}), *document["tasks"].values())
+    )
+
+
 def _build_graph(workflow: WorkflowDefinition) -> TaskNodes:
     nodes = TaskNodes()
     for name, task in workflow.tasks.items():
@@ -248,11 +287,15 @@ def _build_graph(workflow: WorkflowDefinition) -> TaskNodes:
 def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -> TaskNode:
     required, waits_for_all = _join_requirement(task, workflow)
     retry, timeout = _retry_and_timeout(task, workflow.defaults)
+    interruptions = task.interruptions
+    if interruptions is None:
+        interruptions = workflow.defaults.interruptions
     node = TaskNode(
         name,
         task,
         retry=retry,
         timeout=timeout,
+        interruptions=interruptions,
         required=required,
         waits_for_all=waits_for_all,
         awaited=frozenset(task.results_from or ()),
@@ -306,7 +349,8 @@ def _retry_and_timeout(
 
 
 def _add_compensation(node: TaskNode, compensation: Compensation, defaults: Defaults) -> None:
-    definition = TaskDefinition.model_validate({"call": compensation.call})
+    fields = {"call": compensation.call, "isolate": node.definition.isolate}
+    definition = TaskDefinition.model_validate(fields)
     # The timeout of a task without a body limits a wait or a child run, not a function call.
     inherited_timeout = node.timeout if node.has_body else defaults.timeout
     node.compensation = replace(

@@ -1,16 +1,22 @@
 """How often a task is tried, and how long it waits between attempts."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from ..backoff import Backoff, BackoffKind
 from ..failures import BAD_ARGUMENTS
 from ..fields import Count, Duration, Model, Names, lower_case
 from ..ids import derive_id
+from ..times import MAX_DURATION_SECONDS
+
+STORED_DEFINITION = "stored"
+"""The context in which pydantic validates a definition that was read from the store."""
 
 _JITTER = 0.25
+_DEFAULT_MAX_DELAY = 60.0
+_LONG_DELAY_GROWTH = 10
 
 
 class RetryPolicy(Model):
@@ -21,7 +27,10 @@ class RetryPolicy(Model):
     backoff: Annotated[BackoffKind, BeforeValidator(lower_case)] = Field(
         "exponential", description="How the wait grows."
     )
-    max_delay: Duration = Field(60.0, description="The longest wait.")
+    max_delay: Duration = Field(
+        _DEFAULT_MAX_DELAY,
+        description="The longest wait. Default: 60s, or ten times a delay of 60s or more.",
+    )
     jitter: bool = Field(True, description="Lengthen each wait by up to a quarter.")
     on: Names | None = Field(None, description="The error codes to retry. Default: all.")
 
@@ -31,6 +40,15 @@ class RetryPolicy(Model):
         if isinstance(codes, list | tuple):
             return [_name_of(code) for code in codes]
         return _name_of(codes)
+
+    @model_validator(mode="after")
+    def _make_room_for_a_long_delay(self, info: ValidationInfo) -> Self:
+        # A stored definition without `max_delay` means 60 s, so a larger cap is written into it.
+        is_given = "max_delay" in self.model_fields_set or info.context == STORED_DEFINITION
+        if not is_given and self.delay >= _DEFAULT_MAX_DELAY:
+            longest = min(self.delay * _LONG_DELAY_GROWTH, MAX_DURATION_SECONDS)
+            object.__setattr__(self, "max_delay", longest)
+        return self
 
 
 def _name_of(code: Any) -> Any:

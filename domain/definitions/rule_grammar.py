@@ -9,6 +9,7 @@ from typing import Any, Literal, cast
 from lark import Lark, Token, Transformer, UnexpectedInput
 from lark.lark import PostLex
 
+from ..conversion import as_json
 from ..errors import InputError
 from ..parsing import (
     END_OF_TEXT,
@@ -17,7 +18,7 @@ from ..parsing import (
     expected_terminals,
     token_offset,
 )
-from ..values import MAX_NESTING, Json, JsonObject, as_json
+from ..values import MAX_NESTING, Json, JsonObject
 from ..wording import quote, suggestion
 from .rules import (
     MAX_RULE_NESTING,

@@ -18,11 +18,13 @@ MAX_PROBLEMS = 100
 _WORKFLOW = "the workflow"
 
 
-def validate(document: object) -> tuple[WorkflowDefinition | None, list[Problem]]:
+def validate(
+    document: object, context: str | None = None
+) -> tuple[WorkflowDefinition | None, list[Problem]]:
     """Return the definition in `document` and its problems.
 
     If there are problems, the definition lacks the invalid fields. Use it only to look for more
-    problems.
+    problems. `context` is for pydantic's validators.
     """
     if not isinstance(document, Mapping):
         message = f'a workflow is a mapping with "name" and "tasks", not {quote(document)}.'
@@ -36,7 +38,7 @@ def validate(document: object) -> tuple[WorkflowDefinition | None, list[Problem]
             return None, [Problem(message, ("tasks",))]
         fields["tasks"] = {name: _without_nulls(task) for name, task in tasks.items()}
 
-    definition, problems = _validate_fields(fields)
+    definition, problems = _validate_fields(fields, context)
     if not tasks:
         problems.insert(0, Problem('the workflow has no "tasks". Add one.', ("tasks",)))
     if definition:
@@ -68,9 +70,11 @@ def _without_nulls(fields: Any) -> Any:
     return fields
 
 
-def _validate_fields(fields: dict[str, Any]) -> tuple[WorkflowDefinition | None, list[Problem]]:
+def _validate_fields(
+    fields: dict[str, Any], context: str | None
+) -> tuple[WorkflowDefinition | None, list[Problem]]:
     try:
-        return WorkflowDefinition.model_validate(fields), []
+        return WorkflowDefinition.model_validate(fields, context=context), []
     except ValidationError as error:
         field_errors = error.errors(include_url=False)
     problems = [

@@ -16,8 +16,20 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from ..fields import Count, Duration, Model, Name, Names, PositiveDuration, Text, lower_case
-from ..values import as_json
+from ..conversion import as_json
+from ..fields import (
+    Count,
+    CountOrZero,
+    Duration,
+    Model,
+    Name,
+    Names,
+    PositiveDuration,
+    Text,
+    as_list,
+    lower_case,
+)
+from ..secrets import UnstoredSecret
 from ..wording import quote, suggestion
 from .http_call import HttpCall
 from .input_schema import as_schema
@@ -25,6 +37,7 @@ from .limits import Limit
 from .retry import RetryPolicy
 from .rule_parser import parse_rule
 from .rules import Rule
+from .versions import Version
 
 MAX_TASKS = 100_000
 MAX_ELEMENTS = 100_000
@@ -75,7 +88,7 @@ def _parse_command(value: Any) -> str | tuple[str, ...]:
 
 
 def _arguments_as_json(arguments: dict[str, Any]) -> Any:
-    return as_json(arguments, MAX_FILE_BYTES)
+    return as_json(arguments, MAX_FILE_BYTES, UnstoredSecret)
 
 
 def _expand_retry_shorthand(value: Any) -> Any:
@@ -104,6 +117,11 @@ HttpField = Annotated[
 InputSchemaField = Annotated[
     dict[str, Any], BeforeValidator(as_schema, json_schema_input_type=str | dict[str, Any])
 ]
+RunEnding = Annotated[Literal["failure", "cancel"], BeforeValidator(lower_case)]
+RunEndings = Annotated[
+    tuple[RunEnding, ...],
+    BeforeValidator(as_list, json_schema_input_type=RunEnding | list[RunEnding]),
+]
 
 
 class Compensation(Model):
@@ -115,6 +133,9 @@ class Compensation(Model):
     call: Text
     retry: RetryField | None = None
     timeout: PositiveDuration | None = None
+    also_if_failed: bool = Field(
+        False, description="Also undo the task if it started and did not complete."
+    )
 
 
 CompensationField = Annotated[
@@ -168,6 +189,18 @@ class TaskDefinition(Model):
     on_failure: Text | None = Field(
         None, description="A function to call after each failed attempt."
     )
+    interruptions: CountOrZero | None = Field(
+        None, description="How many attempts may be begun again because their worker stopped."
+    )
+    isolate: Annotated[Literal["process"], BeforeValidator(lower_case)] | None = Field(
+        None, description="With process, the function runs in a child process."
+    )
+    failures: Annotated[Literal["wait", "stop", "keep"], BeforeValidator(lower_case)] = Field(
+        "wait", description="What a failed element does to the other elements, and to the result."
+    )
+    cancel_losers: bool = Field(
+        False, description="Once the join is met, skip the dependencies that have not ended."
+    )
 
 
 class Defaults(Model):
@@ -175,6 +208,7 @@ class Defaults(Model):
 
     retry: RetryField | None = None
     timeout: PositiveDuration | None = None
+    interruptions: CountOrZero = 0
 
 
 class SuccessCase(Model):
@@ -210,6 +244,15 @@ class WorkflowDefinition(Model):
     timeout: PositiveDuration | None = Field(None, description="The time limit for a whole run.")
     input: InputSchemaField | None = Field(
         None, description="A JSON Schema for the run's input, or a pydantic model as module:Name."
+    )
+    version: Version | None = Field(
+        None, description="An integer, or numbers with dots. A higher version is a newer one."
+    )
+    pinned: bool = Field(
+        False, description="Give a run's tasks only to workers that have its own definition."
+    )
+    compensate_on: RunEndings = Field(
+        ("failure",), description="When the compensations run: on failure, on cancel, or both."
     )
     tasks: dict[Name, TaskDefinition]
 

@@ -1,12 +1,13 @@
 """What a parent wants of its child run, and what the child's end means to the parent."""
 
+from datetime import datetime
 from typing import NamedTuple
 
 from ..definitions.input_schema import check_input
 from ..definitions.plan import Plan
 from ..definitions.workflow import MAX_CHILD_NESTING
 from ..errors import InputError, NotFoundError
-from ..failures import SUBWORKFLOW_FAILED, Error
+from ..failures import SUBWORKFLOW_FAILED, Error, is_built_in
 from ..ids import child_run_id
 from ..statuses import RunStatus, TaskStatus
 from ..values import MAX_COMBINED_BYTES, Json, JsonObject, encode
@@ -74,6 +75,7 @@ class ChildOutcome(NamedTuple):
     child: str
     parent: str
     task: str
+    ended_at: datetime | None
     output: Json = None
     error: Error | None = None
     renewed: JsonObject | None = None
@@ -87,11 +89,16 @@ class ChildOutcome(NamedTuple):
                 task=self.task,
                 started_position=position,
                 holder=self.child,
+                ended_at=self.ended_at,
                 error=self.error,
                 renewed=self.renewed,
             )
         return CompleteTask(
-            task=self.task, started_position=position, holder=self.child, result=self.output
+            task=self.task,
+            started_position=position,
+            holder=self.child,
+            ended_at=self.ended_at,
+            result=self.output,
         )
 
 
@@ -120,7 +127,7 @@ def outcome_of(child: FoldedRun, output: Json) -> ChildOutcome:
     assert link
     if run.status is RunStatus.COMPLETED:
         if len(encode(output)) <= MAX_COMBINED_BYTES:
-            return ChildOutcome(child.id, link["run"], link["task"], output)
+            return ChildOutcome(child.id, link["run"], link["task"], run.ended_at, output)
         ending = f"has an output that {_TOO_LARGE}"
     elif run.error and run.failed_task:
         ending = f'failed at task "{run.failed_task}": {run.error}'
@@ -129,5 +136,9 @@ def outcome_of(child: FoldedRun, output: Json) -> ChildOutcome:
     else:
         ending = "was cancelled"
     error = Error(SUBWORKFLOW_FAILED, f'child run {child.id} of "{child.plan.name}" {ending}')
+    if link["depth"] > 1 and run.error and is_built_in(run.error, SUBWORKFLOW_FAILED):
+        error = run.error  # It names the root cause. Each level between would only repeat itself.
     renewed = renewals_after(child) or None
-    return ChildOutcome(child.id, link["run"], link["task"], error=error, renewed=renewed)
+    return ChildOutcome(
+        child.id, link["run"], link["task"], run.ended_at, error=error, renewed=renewed
+    )

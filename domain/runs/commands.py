@@ -1,5 +1,6 @@
 """The requests that a run decides into events, or refuses."""
 
+from datetime import datetime
 from typing import Any
 
 from pydantic import InstanceOf, SkipValidation
@@ -52,7 +53,10 @@ class ResumeRun(Command):
 
 
 class CancelRun(Command):
-    """End the run at once."""
+    """End the run: at once, or after its compensations if its workflow says so."""
+
+    force: bool = False
+    """Whether to end it at once in any case."""
 
 
 class SignalRun(Command):
@@ -75,6 +79,13 @@ class AdmitTask(Command):
     """The position of the `task.blocked` event that asked for the place."""
 
 
+class DeadlockTask(Command):
+    """Fail a blocked task, because the run's own ancestors hold every place in its limit."""
+
+    task: str
+    blocked_position: int
+
+
 class StartTask(Command):
     """Start an enqueued task on a worker."""
 
@@ -82,6 +93,15 @@ class StartTask(Command):
     worker: str
     body: JsonObject | None = None
     """What the worker will execute, if its files differ from the pinned definition."""
+
+
+class RestoreCheckpoint(Command):
+    """Record the checkpoint that a running attempt receives from an earlier one."""
+
+    task: str
+    started_position: int
+    holder: str | None
+    checkpoint: Any
 
 
 class AttemptOutcome(Command):
@@ -92,6 +112,8 @@ class AttemptOutcome(Command):
     """The position of the attempt's `task.started` event."""
     holder: str | None = None
     """The worker or the child run that ran the attempt."""
+    ended_at: datetime | None = None
+    """For a child run: when it ended."""
 
 
 class CompleteTask(AttemptOutcome):
@@ -117,6 +139,15 @@ class FailTask(AttemptOutcome):
 
 class AbandonTask(AttemptOutcome):
     """Report that an attempt's worker is gone, so that its outcome will never come."""
+
+    stopped: bool = False
+    """Whether the worker reports this itself, as it stops. Otherwise it was lost."""
+
+
+class RequeueTask(AttemptOutcome):
+    """Report that a body has given its task back, to begin again in `after` seconds."""
+
+    after: float
 
 
 class WakeTask(Command):

@@ -11,7 +11,15 @@ from typing import Any
 
 from ..definitions.retry import next_wait
 from ..errors import KeyTakenError, RefusedError
-from ..failures import TIMEOUT, WORKER_CRASHED, Error
+from ..failures import (
+    LIMIT_DEADLOCK,
+    PROCESS_CRASHED,
+    TIMEOUT,
+    WORKER_CRASHED,
+    WORKER_STOPPED,
+    Error,
+    is_built_in,
+)
 from ..statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..times import format_duration
 from ..values import json_equal
@@ -76,12 +84,23 @@ def _resume_run(state: FoldedRun, command: commands.ResumeRun) -> None:
     scheduling.advance(state, state.plan.order)
 
 
-def _cancel_run(state: FoldedRun, _: commands.CancelRun) -> None:
-    if state.run.status is RunStatus.CANCELLED:
+def _cancel_run(state: FoldedRun, command: commands.CancelRun) -> None:
+    run = state.run
+    if run.status is RunStatus.CANCELLED:
         return
-    state.run.require_unfinished("cancelled")
-    _skip_unfinished_tasks(state, CANCELLED)
-    state.run.cancel()
+    run.require_unfinished("cancelled")
+    if command.force or "cancel" not in state.plan.definition.compensate_on:
+        _skip_unfinished_tasks(state, CANCELLED)
+        run.cancel()
+    elif not run.cancelling_position:
+        run.begin_cancel()
+        # Once all tasks have ended, only a compensation can be unfinished, and that goes on.
+        if state.all_ended():
+            for task in state.all_tasks():
+                scheduling.release_if_due(state, task)
+        else:
+            _skip_unfinished_tasks(state, CANCELLED)
+        scheduling.advance(state, ())
 
 
 def _wake_run(state: FoldedRun, _: commands.WakeRun) -> None:
@@ -128,10 +147,27 @@ def _admit_task(state: FoldedRun, command: commands.AdmitTask) -> None:
         scheduling.advance_from(state, task)
 
 
+def _deadlock_task(state: FoldedRun, command: commands.DeadlockTask) -> None:
+    task = state.tasks[command.task]
+    if task.blocked_position == command.blocked_position and task.is_blocked(state.run):
+        message = (
+            f"every place in the limit {state.plan.nodes[task.id].limit} is held by a parent run "
+            "that waits for this one. Give the parent's task and the child's different limits."
+        )
+        task.fail_with(Error(LIMIT_DEADLOCK, message))
+        scheduling.advance_from(state, task)
+
+
 def _start_task(state: FoldedRun, command: commands.StartTask) -> None:
     task = state.tasks[command.task]
     if task.status is TaskStatus.ENQUEUED:
         task.start(worker=command.worker, body=command.body)
+
+
+def _restore_checkpoint(state: FoldedRun, command: commands.RestoreCheckpoint) -> None:
+    task = state.tasks[command.task]
+    if task.is_held(command.started_position, command.holder):
+        task.restore(command.checkpoint)
 
 
 def _complete_task(state: FoldedRun, command: commands.CompleteTask) -> None:
@@ -151,11 +187,24 @@ def _abandon_task(state: FoldedRun, command: commands.AbandonTask) -> None:
     task = state.tasks[command.task]
     if not task.is_held(command.started_position, command.holder):
         return
-    message = f"worker {command.holder} was lost while it ran this task, so the body may have run."
-    policy = state.plan.nodes[task.id].retry
-    if next_wait(policy, task.counted_attempts, WORKER_CRASHED, classes=(), seed="") is None:
-        message += ' No attempt is left; a "retry" policy with one would have run it again.'
-    _fail_attempt_with(state, task, Error(WORKER_CRASHED, message))
+    fate = "was stopped" if command.stopped else "was lost"
+    classes = (WORKER_STOPPED,) if command.stopped else ()
+    message = f"worker {command.holder} {fate} while it ran this task, so the body may have run."
+    node = state.plan.nodes[task.id]
+    wait = next_wait(node.retry, task.counted_attempts, WORKER_CRASHED, classes, seed="")
+    if wait is None and task.interruptions >= node.interruptions:
+        message += (
+            f' To let it run again, set "interruptions" to more than {node.interruptions}, '
+            'or give "retry" more attempts.'
+        )
+    _fail_attempt_with(state, task, Error(WORKER_CRASHED, message), classes)
+
+
+def _requeue_task(state: FoldedRun, command: commands.RequeueTask) -> None:
+    task = state.tasks[command.task]
+    if task.is_held(command.started_position, command.holder):
+        task.give_back(command.after)
+        scheduling.release_if_due(state, task)
 
 
 def _wake_task(state: FoldedRun, command: commands.WakeTask) -> None:
@@ -176,26 +225,38 @@ def _wake_task(state: FoldedRun, command: commands.WakeTask) -> None:
         _fail_attempt_with(state, task, timeout_error(node.timeout or 0))
 
 
-def _fail_attempt_with(state: FoldedRun, task: Task, error: Error) -> None:
-    failure = commands.FailTask(task=task.id, started_position=task.started_position, error=error)
+def _fail_attempt_with(
+    state: FoldedRun, task: Task, error: Error, classes: tuple[str, ...] = ()
+) -> None:
+    failure = commands.FailTask(
+        task=task.id, started_position=task.started_position, error=error, classes=classes
+    )
     _fail_attempt(state, task, failure)
 
 
 def _fail_attempt(state: FoldedRun, task: Task, failure: commands.FailTask) -> None:
-    """End the running attempt, and the task too unless its retry policy allows another."""
+    """End the running attempt, and the task too unless its policies allow another."""
+    node = state.plan.nodes[task.id]
     wait = next_wait(
-        state.plan.nodes[task.id].retry,
+        node.retry,
         task.counted_attempts,
         failure.error.code,
         failure.classes,
         seed=f"{state.id} {task.id}",
     )
-    if wait is None:
+    if _is_interruption(failure) and task.interruptions < node.interruptions:
+        task.interrupt(failure)
+    elif wait is None:
         task.fail(failure)
     else:
         task.retry(failure, wait)
-        scheduling.release_if_due(state, task)
+    scheduling.release_if_due(state, task)
     scheduling.advance_from(state, task)
+
+
+def _is_interruption(failure: commands.FailTask) -> bool:
+    """Return whether the worker ended first. The crash of a task's own process is its own fault."""
+    return is_built_in(failure.error, WORKER_CRASHED) and PROCESS_CRASHED not in failure.classes
 
 
 _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
@@ -207,9 +268,12 @@ _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
     commands.SignalRun: _signal_run,
     commands.WakeRun: _wake_run,
     commands.AdmitTask: _admit_task,
+    commands.DeadlockTask: _deadlock_task,
     commands.StartTask: _start_task,
+    commands.RestoreCheckpoint: _restore_checkpoint,
     commands.CompleteTask: _complete_task,
     commands.FailTask: _fail_task,
     commands.AbandonTask: _abandon_task,
+    commands.RequeueTask: _requeue_task,
     commands.WakeTask: _wake_task,
 }

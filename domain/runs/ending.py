@@ -19,22 +19,31 @@ class _Outcome(NamedTuple):
 
 
 def end_run(state: FoldedRun) -> None:
-    """End a run whose tasks have all ended. A run that fails is first compensated, one by one."""
+    """End a run whose tasks have all ended. One that does not complete is first compensated."""
     run = state.run
+    if run.cancelling_position:
+        if _compensate(state):
+            run.cancel()
+        return
     outcome = _apply_success_policy(state)
     if outcome.is_success and not run.expired_position:
         run.complete(outcome.case)
-        return
+    elif "failure" not in state.plan.definition.compensate_on or _compensate(state):
+        failed_task = None if run.expired_position else outcome.failed_task
+        run.fail(_run_error(state, failed_task), failed_task)
+
+
+def _compensate(state: FoldedRun) -> bool:
+    """Enqueue the next compensation unless one is under way. Return whether all have ended."""
     if state.compensations.under_way:
-        return
-    if state.compensations.ended < len(state.compensable):
-        next_task = state.compensable[state.compensations.ended]
-        compensation = state.tasks[compensation_name(next_task)]
-        compensation.make_ready()
-        compensation.enqueue()
-        return
-    failed_task = None if run.expired_position else outcome.failed_task
-    run.fail(_run_error(state, failed_task), failed_task)
+        return False
+    if state.compensations.ended == len(state.compensable):
+        return True
+    next_task = state.compensable[state.compensations.ended]
+    compensation = state.tasks[compensation_name(next_task)]
+    compensation.make_ready()
+    compensation.enqueue()
+    return False
 
 
 def _apply_success_policy(state: FoldedRun) -> _Outcome:

@@ -16,7 +16,7 @@ from ..values import JsonObject, fingerprint
 from .commands import CreateRun
 from .renewals import renewals_after
 from .state import FoldedRun
-from .task import Task
+from .task import LOST_RACE, Task
 
 
 def fork(
@@ -82,6 +82,12 @@ def kept_tasks(origin: FoldedRun, rerun: Collection[str], plan: Plan) -> dict[st
             "error": task.error.to_json() if task.error else None,
             "reason": task.skip_reason,
         }
+    for task in reversed(ended):
+        # A race that is run again needs its losers back.
+        if task.skip_reason == LOST_RACE and task.id in kept:
+            dependants = plan.nodes[task.id].dependants
+            if not all(dependant.name in kept for dependant in dependants):
+                del kept[task.id]
     return kept | _kept_elements(origin, rerun, plan, kept)
 
 

@@ -8,18 +8,19 @@ from ..failures import BAD_ARGUMENTS, BAD_RESULT, Error
 from ..statuses import TaskStatus
 from ..values import MAX_COMBINED_BYTES, MISSING, Json, encode, fingerprint
 from ..wording import quote
-from .commands import FailTask
 from .state import FoldedRun
-from .task import Task
+from .task import ELEMENT_FAILED, Task
 
 
 def next_elements(state: FoldedRun, node: TaskNode, task: Task) -> Iterator[Task]:
     """Make ready and yield each element that there is room for. After the last, end the task."""
     items = state.map_items(task.id)
     if problem := _problem_with(items, node.definition.for_each or ""):
-        _fail(task, Error(BAD_ARGUMENTS, problem))
+        task.fail_with(Error(BAD_ARGUMENTS, problem))
         return
     progress = state.map_progress(task.id)
+    if progress.failed and node.definition.failures == "stop" and _stop(state, node, task):
+        return
     index = progress.next_index if progress.attempt_position == task.started_position else 0
     while index < len(items) and progress.under_way < node.width:
         element = state.tasks[element_name(task.id, index)]
@@ -34,7 +35,23 @@ def next_elements(state: FoldedRun, node: TaskNode, task: Task) -> Iterator[Task
     progress.attempt_position = task.started_position
     progress.next_index = index
     if not progress.under_way:
-        _end(state, task, len(items))
+        _end(state, node, task, len(items))
+
+
+def _stop(state: FoldedRun, node: TaskNode, task: Task) -> bool:
+    """Fail the task if an element has failed in this attempt, and return whether one has."""
+    failed = (state.tasks[name] for name in state.map_progress(task.id).failed)
+    in_this_attempt = [one for one in failed if one.ended_position > task.started_position]
+    if not in_this_attempt:
+        return False
+    first = min(in_this_attempt, key=lambda element: element.ended_position)
+    for element in state.elements(node):
+        if not element.has_ended:
+            element.skip(ELEMENT_FAILED)
+    assert first.error
+    message = f"{first.id} failed, so the other elements were stopped: {first.error.message}"
+    task.fail_with(Error(first.error.code, message))
+    return True
 
 
 def _is_reusable(element: Task, item: Json) -> bool:
@@ -55,22 +72,23 @@ def _problem_with(items: Json, key: str) -> str | None:
     return None
 
 
-def _end(state: FoldedRun, task: Task, size: int) -> None:
+def _end(state: FoldedRun, node: TaskNode, task: Task, size: int) -> None:
     elements = [state.tasks[element_name(task.id, index)] for index in range(size)]
     errors = [(element.id, element.error) for element in elements if element.error]
-    if errors:
+    keeps_failures = node.definition.failures == "keep"
+    if errors and not keeps_failures:
         name, error = errors[0]
         summary = f"{len(errors):,} of {size:,} elements failed."
-        _fail(task, Error(error.code, f"{summary} The first is {name}: {error.message}"))
+        task.fail_with(Error(error.code, f"{summary} The first is {name}: {error.message}"))
         return
-    results = [element.result for element in elements]
+    results = [_outcome_of(one) if keeps_failures else one.result for one in elements]
     if len(encode(results)) > MAX_COMBINED_BYTES:
         message = "its results are larger than 100 MiB. Return references to the data instead."
-        _fail(task, Error(BAD_RESULT, message))
+        task.fail_with(Error(BAD_RESULT, message))
         return
     task.complete(results)
 
 
-def _fail(task: Task, error: Error) -> None:
-    """Fail the task for good. Its retry policy is for its elements, and not for the whole."""
-    task.fail(FailTask(task=task.id, started_position=task.started_position, error=error))
+def _outcome_of(element: Task) -> Json:
+    error = element.error.to_json() if element.error else None
+    return {"ok": error is None, "value": element.result, "error": error}

@@ -1,7 +1,7 @@
 """Indexes of a run's tasks by status. An event costs them only the edges of its own task."""
 
 from collections import OrderedDict, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..definitions.plan import TaskNode, split_task_name
 from ..statuses import TASK_ENDED, TaskStatus
@@ -11,6 +11,7 @@ from .joins import DependencyCounts
 _ENQUEUED = TaskStatus.ENQUEUED
 _RUNNING = TaskStatus.RUNNING
 _COMPLETED = TaskStatus.COMPLETED
+_FAILED = TaskStatus.FAILED
 
 
 @dataclass(slots=True)
@@ -37,6 +38,8 @@ class MapProgress(Progress):
     next_index: int = 0
     """A hint: in the attempt that began at `attempt_position`, all elements below have begun."""
     attempt_position: int = 0
+    failed: set[str] = field(default_factory=set)
+    """The names of the elements that have failed."""
 
 
 class Readiness:
@@ -72,15 +75,21 @@ class Readiness:
         if node.owner:
             progress = self.compensations
             if node is node.owner.element:
-                progress = self._map_of(name, node, old)
+                progress = self._move_element(name, node, old, new)
             progress.count(old, -1)
             progress.count(new, 1)
 
-    def _map_of(self, element: str, node: TaskNode, old: TaskStatus) -> MapProgress:
+    def _move_element(
+        self, element: str, node: TaskNode, old: TaskStatus, new: TaskStatus
+    ) -> MapProgress:
         progress = self.maps[node.name]
         if old is TaskStatus.PENDING:
             index = split_task_name(element)[1] or 0
             progress.size = max(progress.size, index + 1)
+        if new is _FAILED:
+            progress.failed.add(element)
+        elif old is _FAILED:
+            progress.failed.discard(element)
         return progress
 
     def _count_ended(self, node: TaskNode, status: TaskStatus, step: int) -> None:

@@ -30,6 +30,8 @@ class WorkflowRun(Aggregate):
     due: datetime | None = None
     """When the run's timeout passes."""
     expired_position: int = 0
+    cancelling_position: int = 0
+    """Where a cancel came that waits for the run's compensations."""
     paused_position: int = 0
     paused_by: str | None = None
     """The task whose failure caused the latest pause, if one did."""
@@ -132,6 +134,16 @@ class WorkflowRun(Aggregate):
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.RUNNING
             run.expired_position = self.position
+
+    class Cancelling(Event):
+        """Somebody cancelled the run. Even a paused run goes on, but only to compensate."""
+
+        TOPIC = "run.cancelling"
+        allowed_from = _UNFINISHED
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status = RunStatus.RUNNING
+            run.cancelling_position = self.position
 
     class Paused(Event):
         """No task becomes ready or starts until the run is resumed."""
@@ -282,6 +294,10 @@ class WorkflowRun(Aggregate):
     def expire(self) -> None:
         """Record that the run's timeout has passed."""
         self.trigger_event(self.Expired)
+
+    def begin_cancel(self) -> None:
+        """Record a cancel that takes effect once the run has been compensated."""
+        self.trigger_event(self.Cancelling)
 
     def cancel(self) -> None:
         """End the run as cancelled. Its tasks must all have ended."""

@@ -10,6 +10,7 @@ from ..values import MISSING, fingerprint
 from . import maps
 from .ending import end_run
 from .joins import Verdict, judge
+from .losers import skip_losers
 from .state import FoldedRun
 from .task import Task
 
@@ -53,7 +54,7 @@ def requeue_all(state: FoldedRun) -> None:
     """Take every enqueued task off the queue, because the run has been paused."""
     for task in state.all_tasks():
         if task.status is TaskStatus.ENQUEUED:
-            task.requeue("paused")
+            task.requeue()
 
 
 def release_if_due(state: FoldedRun, task: Task) -> None:
@@ -97,12 +98,11 @@ def _decide_on_pending(state: FoldedRun, node: TaskNode, task: Task) -> None:
     verdict = judge(node, counts, state.facts)
     if verdict is Verdict.WAIT:
         return
-    needs = node.definition.needs
-    ended_dependencies = None  # It stands for all of them.
-    if counts.ended < len(needs):
-        ended_dependencies = [name for name in needs if state.tasks[name].has_ended]
+    ended_dependencies = state.ended_dependencies(node)
     if verdict is Verdict.RUN:
         task.make_ready(ended_dependencies)
+        if ended_dependencies is not None and node.definition.cancel_losers:
+            skip_losers(state, node)
         _release(state, node, task)
     else:
         task.skip(verdict.value, ended_dependencies)

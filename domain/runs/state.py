@@ -58,9 +58,9 @@ class FoldedRun(StreamState):
         if self._compensable is None:
             self._compensable = []
             for node in self.plan.compensated:
-                tasks = self._elements(node) if node.element else [self.tasks[node.name]]
+                tasks = self.elements(node) if node.element else [self.tasks[node.name]]
                 self._compensable += (
-                    task.id for task in reversed(tasks) if task.status is TaskStatus.COMPLETED
+                    task.id for task in reversed(tasks) if _needs_compensation(node, task)
                 )
         return self._compensable
 
@@ -68,6 +68,10 @@ class FoldedRun(StreamState):
     def compensations(self) -> Progress:
         """Return how far the run's compensations have come."""
         return self.readiness.compensations
+
+    def required_format(self) -> int:
+        """Return the format of the events, or of the definition if that is higher."""
+        return max(self.format, self.plan.format)
 
     def node(self, name: str) -> TaskNode:
         """Return the node of a task that a user named, or raise `NotFoundError`."""
@@ -88,6 +92,13 @@ class FoldedRun(StreamState):
         """Return how many of a task's dependencies have ended and completed."""
         return self.readiness.dependency_counts[task]
 
+    def ended_dependencies(self, node: TaskNode) -> list[str] | None:
+        """Return the dependencies of a task that have ended, or None if all of them have."""
+        needs = node.definition.needs
+        if self.readiness.dependency_counts[node.name].ended == len(needs):
+            return None
+        return [name for name in needs if self.tasks[name].has_ended]
+
     def map_progress(self, task: str) -> MapProgress:
         """Return how far the elements of a task with `for_each` have come."""
         return self.readiness.maps[task]
@@ -104,7 +115,7 @@ class FoldedRun(StreamState):
         """Return a declared task, then those of its elements and compensations that have events."""
         tasks = [self.tasks[node.name]]
         if node.element:
-            tasks += self._elements(node)
+            tasks += self.elements(node)
         if node.compensation:
             tasks += self._with_events([compensation_name(task.id) for task in tasks])
         return tasks
@@ -124,12 +135,17 @@ class FoldedRun(StreamState):
 
     def task_waiting_for(self, signal: str) -> Task | None:
         """Return the task that has waited longest for a signal."""
+        waiting = self.tasks_waiting_for(signal)
+        return min(waiting, key=lambda task: task.started_position, default=None)
+
+    def tasks_waiting_for(self, signal: str) -> list[Task]:
+        """Return all tasks that are waiting for a signal."""
         waiting = []
         for name in self.readiness.running:
             node = self.plan.nodes[name]
             if node.definition.wait_for == signal and not node.element:
                 waiting.append(self.tasks[name])
-        return min(waiting, key=lambda task: task.started_position, default=None)
+        return waiting
 
     def running_children(self) -> list[str]:
         """Return the ids of the child runs that tasks are waiting for."""
@@ -149,7 +165,11 @@ class FoldedRun(StreamState):
 
     def can_expire(self) -> bool:
         """Return whether the run's timeout still applies. It does not cut compensations short."""
-        if self.run.status in RUN_ENDED or self.run.expired_position:
+        if (
+            self.run.status in RUN_ENDED
+            or self.run.expired_position
+            or self.run.cancelling_position
+        ):
             return False
         return not (self.compensations.under_way or self.compensations.ended)
 
@@ -162,7 +182,8 @@ class FoldedRun(StreamState):
             return None  # No retry starts during a pause. The resume sets the timer again.
         return task.due
 
-    def _elements(self, node: TaskNode) -> list[Task]:
+    def elements(self, node: TaskNode) -> list[Task]:
+        """Return those elements of a task with `for_each` that have events."""
         size = self.map_progress(node.name).size
         return self._with_events([element_name(node.name, index) for index in range(size)])
 
@@ -213,6 +234,13 @@ class TaskFacts:
         """Return the context's value at a key or path, or `MISSING`."""
         _, value = self._state.contexts.seen_by(self._task).find(key)
         return value
+
+
+def _needs_compensation(node: TaskNode, task: Task) -> bool:
+    if task.status is TaskStatus.COMPLETED:
+        return True
+    compensation = node.definition.compensate
+    return bool(compensation and compensation.also_if_failed and task.attempts)
 
 
 def pinned_digest(first: StoredEvent) -> str:

@@ -4,7 +4,16 @@ from datetime import datetime
 from typing import Any
 
 from ..aggregate import Aggregate, IllegalTransitionError
-from ..failures import Error
+from ..failures import (
+    LIMIT_DEADLOCK,
+    PACKAGE_UNAVAILABLE,
+    PROCESS_CRASHED,
+    WORKER_CRASHED,
+    WORKER_STOPPED,
+    Error,
+    is_built_in,
+)
+from ..formats import FORMAT_2
 from ..statuses import TASK_ENDED, TaskStatus
 from ..values import Json, JsonObject
 from .commands import FailTask
@@ -13,6 +22,14 @@ from .run import WorkflowRun
 # The reasons for a skip that no join or rule decided.
 CANCELLED = "cancelled"
 EXPIRED = "expired"
+ELEMENT_FAILED = "element_failed"
+LOST_RACE = "lost_race"
+
+# The reasons for a requeue.
+PAUSED = "paused"
+REQUESTED = "requested"
+
+_LOSSES_BEFORE_ISOLATION = 2
 
 # Looking a member up in an enum is slow enough to show in every event.
 _READY = TaskStatus.READY
@@ -39,7 +56,13 @@ class Task(Aggregate):
     attempt_started_at: datetime | None = None
     attempts: int = 0
     uncounted_attempts: int = 0
-    """The attempts before the task was reopened, which no longer count against its retries."""
+    """The attempts that were interrupted, were given back, or came before a reopening."""
+    interruptions: int = 0
+    """How many interrupted attempts have been begun again."""
+    losses: int = 0
+    """How many attempts in a row were lost with the process that ran them."""
+    checkpoint: Json = None
+    """The latest checkpoint that an attempt received."""
     worker: str | None = None
     child: str | None = None
     body: JsonObject | None = None
@@ -99,14 +122,24 @@ class Task(Aggregate):
             task.due = None
 
     class Requeued(Event):
-        """The task was taken off the queue before any worker had started it."""
+        """A pause took the task off the queue, or its body gave it back until `due`."""
 
         TOPIC = "task.requeued"
-        allowed_from = frozenset({TaskStatus.ENQUEUED})
+        allowed_from = frozenset({TaskStatus.ENQUEUED, TaskStatus.RUNNING})
 
         reason: str
+        started: int | None = None
+        after: float | None = None
+        due: str | None = None
 
         def apply(self, task: "Task") -> None:
+            if task.status is _RUNNING:
+                _require_running_attempt(self.TOPIC, self.started, task)
+                task.require_format(FORMAT_2)
+                task.uncounted_attempts += 1
+                task.losses = 0
+                task.error = None
+                task.due = datetime.fromisoformat(self.due or "")
             task.status = _READY
 
     class Started(Event):
@@ -137,21 +170,26 @@ class Task(Aggregate):
             if self.due:
                 task.due = datetime.fromisoformat(self.due)
 
-    class AttemptEnded(Event):
-        """The base of the outcomes. `started` is the position of the attempt's `task.started`."""
+    class AttemptEvent(Event):
+        """An event of the running attempt. `started` is the position of its `task.started`."""
 
         allowed_from = frozenset({TaskStatus.RUNNING})
 
         started: int
 
-        def _require_running_attempt(self, task: "Task") -> None:
-            if self.started != task.started_position:
-                raise IllegalTransitionError(
-                    f'{self.TOPIC} answers position {self.started}, but "{task.id}" '
-                    f"started at position {task.started_position}"
-                )
+    class Restored(AttemptEvent):
+        """The attempt received the checkpoint of an earlier one."""
 
-    class Completed(AttemptEnded):
+        TOPIC = "task.restored"
+
+        checkpoint: Any = None
+
+        def apply(self, task: "Task") -> None:
+            _require_running_attempt(self.TOPIC, self.started, task)
+            task.require_format(FORMAT_2)
+            task.checkpoint = self.checkpoint
+
+    class Completed(AttemptEvent):
         """The attempt gave a result."""
 
         TOPIC = "task.completed"
@@ -160,7 +198,7 @@ class Task(Aggregate):
         nodes: list[str] | None = None
 
         def apply(self, task: "Task") -> None:
-            self._require_running_attempt(task)
+            _require_running_attempt(self.TOPIC, self.started, task)
             task.status = _COMPLETED
             task.result = self.result
             task.nodes = self.nodes or None
@@ -168,7 +206,7 @@ class Task(Aggregate):
             task.due = None
             task.ended_position = self.position
 
-    class AttemptFailed(AttemptEnded):
+    class AttemptFailed(AttemptEvent):
         """The base of the failures. `FailTask` describes the fields."""
 
         error: JsonObject
@@ -177,11 +215,26 @@ class Task(Aggregate):
         renewed: JsonObject | None = None
 
         def apply(self, task: "Task") -> None:
-            self._require_running_attempt(task)
+            _require_running_attempt(self.TOPIC, self.started, task)
             task.error = Error(**self.error)
             task.nodes = self.nodes or None
             if self.renewed:
                 task.renewed = self.renewed
+            if not is_built_in(task.error, WORKER_CRASHED, PROCESS_CRASHED, PACKAGE_UNAVAILABLE):
+                task.losses = 0
+            elif WORKER_STOPPED not in (self.classes or ()):
+                task.losses += 1
+
+    class Interrupted(AttemptFailed):
+        """The attempt's worker stopped first, and another attempt follows at once."""
+
+        TOPIC = "task.interrupted"
+
+        def apply(self, task: "Task") -> None:
+            super().apply(task)
+            task.status = _READY
+            task.interruptions += 1
+            task.uncounted_attempts += 1
 
     class Retrying(AttemptFailed):
         """The attempt failed, and another follows at `due`."""
@@ -197,11 +250,16 @@ class Task(Aggregate):
             task.due = datetime.fromisoformat(self.due)
 
     class Failed(AttemptFailed):
-        """The last attempt failed."""
+        """The last attempt failed, or the task could never get a place in its limit."""
 
         TOPIC = "task.failed"
+        allowed_from = frozenset({TaskStatus.RUNNING, TaskStatus.READY})
 
         def apply(self, task: "Task") -> None:
+            if task.status is _READY:
+                if self.error["code"] != LIMIT_DEADLOCK:
+                    raise IllegalTransitionError(f'"{task.id}" cannot fail while it is ready')
+                task.require_format(FORMAT_2)
             super().apply(task)
             task.status = TaskStatus.FAILED
             task.due = None
@@ -211,20 +269,24 @@ class Task(Aggregate):
         """The task got fresh attempts: by `resume --retry`, or because its item has changed."""
 
         TOPIC = "task.reopened"
-        allowed_from = frozenset({TaskStatus.FAILED, TaskStatus.COMPLETED})
+        allowed_from = TASK_ENDED
 
         def apply(self, task: "Task") -> None:
-            if not (task.error or task.item):
-                raise IllegalTransitionError(f'"{task.id}" has completed, and cannot be reopened')
+            if not (task.error or task.item or task.skip_reason == ELEMENT_FAILED):
+                raise IllegalTransitionError(
+                    f'"{task.id}" is {task.status}, and cannot be reopened'
+                )
             task.status = _READY
             task.uncounted_attempts = task.attempts
+            task.interruptions = 0
+            task.skip_reason = None
             task.ended_position = 0
             task.result = None
             task.item = None
             task.generation = None
 
     class Skipped(Event):
-        """The task's join or rule, a cancel or the run's timeout ended it without a result."""
+        """The task ended without a result, because it was not to run or no longer wanted."""
 
         TOPIC = "task.skipped"
         allowed_from = frozenset(TaskStatus) - TASK_ENDED
@@ -282,6 +344,11 @@ class Task(Aggregate):
         return self.skip_reason in (CANCELLED, EXPIRED)
 
     @property
+    def must_run_apart(self) -> bool:
+        """Return whether the task may be what crashes its process, and so must not share one."""
+        return self.losses >= _LOSSES_BEFORE_ISOLATION
+
+    @property
     def holder(self) -> str | None:
         """Return the worker or the child run of the latest attempt."""
         return self.worker or self.child
@@ -321,9 +388,23 @@ class Task(Aggregate):
         """Let workers take the task."""
         self.trigger_event(self.Enqueued)
 
-    def requeue(self, reason: str) -> None:
-        """Take the task off the queue, at no cost in attempts."""
-        self.trigger_event(self.Requeued, reason=reason)
+    def requeue(self) -> None:
+        """Take the task off the queue, because the run has been paused."""
+        self.trigger_event(self.Requeued, reason=PAUSED)
+
+    def give_back(self, after: float) -> None:
+        """End the running attempt at no cost, and let another start in `after` seconds."""
+        self.trigger_event(
+            self.Requeued,
+            reason=REQUESTED,
+            started=self.started_position,
+            after=after,
+            due=self._due_in(after),
+        )
+
+    def restore(self, checkpoint: Json) -> None:
+        """Give the running attempt a checkpoint."""
+        self.trigger_event(self.Restored, started=self.started_position, checkpoint=checkpoint)
 
     def start(
         self,
@@ -351,6 +432,14 @@ class Task(Aggregate):
     def fail(self, failure: FailTask) -> None:
         """End the task with the running attempt's failure."""
         self.trigger_event(self.Failed, **self._failure_fields(failure))
+
+    def fail_with(self, error: Error) -> None:
+        """End the task with an error that no body or retry policy has a say in."""
+        self.trigger_event(self.Failed, started=self.started_position, error=error.to_json())
+
+    def interrupt(self, failure: FailTask) -> None:
+        """End the running attempt, and let another start at once, at the cost of no retry."""
+        self.trigger_event(self.Interrupted, **self._failure_fields(failure))
 
     def retry(self, failure: FailTask, wait: float) -> None:
         """End the running attempt, and let another start after `wait` seconds."""
@@ -381,3 +470,11 @@ class Task(Aggregate):
             "nodes": failure.nodes,
             "renewed": failure.renewed,
         }
+
+
+def _require_running_attempt(topic: str, started: int | None, task: Task) -> None:
+    if started != task.started_position:
+        raise IllegalTransitionError(
+            f'{topic} answers position {started}, but "{task.id}" '
+            f"started at position {task.started_position}"
+        )

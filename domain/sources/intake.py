@@ -3,8 +3,9 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from ..conversion import as_json
 from ..errors import InputError
-from ..values import Json, JsonObject, as_json, escape_surrogates
+from ..values import Json, JsonObject, escape_surrogates
 from .definition import MAX_DEPTH, Work, input_of, source_run_id
 from .source import Source
 

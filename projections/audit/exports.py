@@ -17,7 +17,8 @@ from typing import TypeGuard
 
 from ...domain.definitions.plan import Plan
 from ...domain.errors import HistoryError, InputError
-from ...domain.events import FORMAT, StoredEvent, event_line
+from ...domain.events import StoredEvent, event_line
+from ...domain.formats import LATEST_FORMAT
 from ...domain.ids import is_stream_id
 from ...domain.runs.state import pinned_digest
 from ...domain.values import Json, JsonObject, encode
@@ -37,7 +38,8 @@ _KEYED_CHAIN = "hmac-sha256"
 class ExportWriter:
     """Makes the lines of one export. `keyed` says whether its hashes use an audit key."""
 
-    def __init__(self, keyed: bool) -> None:
+    def __init__(self, keyed: bool, format: int) -> None:
+        self._format = format
         self.runs = 0
         """How many runs have been written to their end."""
         self._chain = _KEYED_CHAIN if keyed else _PLAIN_CHAIN
@@ -45,7 +47,7 @@ class ExportWriter:
 
     def header(self) -> str:
         """Return the header, which is the first line."""
-        return encode({"wakeline": "export", "format": FORMAT, "chain": self._chain})
+        return encode({"wakeline": "export", "format": self._format, "chain": self._chain})
 
     def definitions(self, plan: Plan) -> Iterator[str]:
         """Yield a line for a plan and for each plan that it includes, unless it has one already."""
@@ -140,10 +142,10 @@ class ExportReader:
 
     def _read_header(self, line: JsonObject) -> None:
         version = line.get("format")
-        if not _is_integer(version) or not 1 <= version <= FORMAT:
+        if not _is_integer(version) or not 1 <= version <= LATEST_FORMAT:
             raise InputError(
                 f"the export is in format {version}, and this wakeline reads up to format "
-                f"{FORMAT}. Upgrade wakeline."
+                f"{LATEST_FORMAT}. Upgrade wakeline."
             )
         self.is_export = True
         self.keyed = line.get("chain") == _KEYED_CHAIN

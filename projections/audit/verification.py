@@ -27,6 +27,8 @@ _TASK_TOPICS_BY_RUN_STATUS: dict[RunStatus | None, set[str]] = {
     RunStatus.PENDING: {Task.Kept.TOPIC, Task.Skipped.TOPIC},
     RunStatus.PAUSED: {
         Task.Completed.TOPIC,
+        Task.Interrupted.TOPIC,
+        Task.Restored.TOPIC,
         Task.Retrying.TOPIC,
         Task.Failed.TOPIC,
         Task.Requeued.TOPIC,

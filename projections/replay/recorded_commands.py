@@ -4,17 +4,26 @@ Commands are not stored. But the first event of each decision shows which comman
 holds all that the command carried.
 """
 
+from ...domain.definitions.plan import Plan
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
 from ...domain.runs import commands
 from ...domain.runs.run import WorkflowRun
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import CANCELLED, Task
-from ...domain.values import JsonObject, decode
+from ...domain.values import JsonObject, decode_data
 from ..history import History
 
-OUTCOME_TOPICS = frozenset({Task.Completed.TOPIC, Task.Retrying.TOPIC, Task.Failed.TOPIC})
-"""The types of the events that record how an attempt ended."""
+_OUTCOME_TOPICS = frozenset(
+    {Task.Completed.TOPIC, Task.Interrupted.TOPIC, Task.Retrying.TOPIC, Task.Failed.TOPIC}
+)
+
+
+def is_outcome(event: StoredEvent) -> bool:
+    """Return whether an event records how an attempt ended."""
+    if event.type == Task.Requeued.TOPIC:
+        return "started" in decode_data(event.data)
+    return event.type in _OUTCOME_TOPICS
 
 
 def command_behind(
@@ -24,22 +33,31 @@ def command_behind(
 
     `state` is the run as it was before the event.
     """
-    data = decode(event.data)
+    data = decode_data(event.data)
     if event.type == WorkflowRun.Created.TOPIC:
         return _create_command(history, data)
     if event.type == WorkflowRun.Started.TOPIC:
         return start_command(history, event)
     if event.type == Task.Started.TOPIC:
         return commands.StartTask(task=event.task, worker=data["worker"], body=data.get("body"))
-    if event.type in OUTCOME_TOPICS and state.tasks[event.task].holder:
+    if event.type == Task.Restored.TOPIC:
+        attempt = _running_attempt(state.tasks[event.task])
+        return commands.RestoreCheckpoint(**attempt, checkpoint=data.get("checkpoint"))
+    if is_outcome(event) or event.type in (Task.Enqueued.TOPIC, Task.Blocked.TOPIC):
+        return _command_to_task(event, state)
+    return control_command(event, history.plan)
+
+
+def _command_to_task(event: StoredEvent, state: FoldedRun) -> commands.Command:
+    """Return what moved a task on: its limit, its worker or child run, or else its timer."""
+    task = state.tasks[event.task]
+    if task.is_blocked(state.run):
+        is_deadlock = event.type == Task.Failed.TOPIC
+        command_class = commands.DeadlockTask if is_deadlock else commands.AdmitTask
+        return command_class(task=task.id, blocked_position=task.blocked_position)
+    if is_outcome(event) and task.holder:
         return outcome_command(event, state)
-    if event.type in OUTCOME_TOPICS or event.type in (Task.Enqueued.TOPIC, Task.Blocked.TOPIC):
-        # No worker or child run reported this, so a limit or a timer moved the task on.
-        task = state.tasks[event.task]
-        if task.is_blocked(state.run):
-            return commands.AdmitTask(task=task.id, blocked_position=task.blocked_position)
-        return commands.WakeTask(task=task.id)
-    return control_command(event)
+    return commands.WakeTask(task=task.id)
 
 
 def start_command(history: History, started: StoredEvent) -> commands.Command:
@@ -47,40 +65,39 @@ def start_command(history: History, started: StoredEvent) -> commands.Command:
     if started.position < len(history.events):
         next_event = history.events[started.position]  # Positions count from 1, indexes from 0.
         if next_event.type == WorkflowRun.Paused.TOPIC:
-            return control_command(next_event) or commands.StartRun()
+            return control_command(next_event, history.plan) or commands.StartRun()
     return commands.StartRun()
 
 
-def control_command(event: StoredEvent) -> commands.Command | None:
+def control_command(event: StoredEvent, plan: Plan) -> commands.Command | None:
     """Return the pause, resume, signal, timeout or cancel that an event records, if any."""
     match event.type:
         case WorkflowRun.Paused.TOPIC:
-            data = decode(event.data)
+            data = decode_data(event.data)
             if "task" in data:  # That task's failure paused the run, and no command did.
                 return None
             return commands.PauseRun(**data)
         case WorkflowRun.Resumed.TOPIC:
-            return commands.ResumeRun(**decode(event.data))
+            return commands.ResumeRun(**decode_data(event.data))
         case WorkflowRun.Signalled.TOPIC:
-            return commands.SignalRun(**decode(event.data))
+            return commands.SignalRun(**decode_data(event.data))
         case WorkflowRun.Expired.TOPIC:
             return commands.WakeRun()
+        case WorkflowRun.Cancelling.TOPIC:
+            return commands.CancelRun()
         case WorkflowRun.Cancelled.TOPIC | Task.Skipped.TOPIC:
             # A cancel skips the unfinished tasks first, so it usually begins with such a skip.
-            if decode(event.data).get("reason", CANCELLED) == CANCELLED:
-                return commands.CancelRun()
+            if decode_data(event.data).get("reason", CANCELLED) == CANCELLED:
+                return commands.CancelRun(force="cancel" in plan.definition.compensate_on)
     return None
 
 
 def outcome_command(event: StoredEvent, state: FoldedRun) -> commands.Command:
     """Return a command that reports a recorded outcome, for the attempt that runs in `state`."""
-    task = state.tasks[event.task]
-    data = decode(event.data)
-    fields: JsonObject = {
-        "task": event.task,
-        "started_position": task.started_position,
-        "holder": task.holder,
-    }
+    data = decode_data(event.data)
+    fields = _running_attempt(state.tasks[event.task])
+    if event.type == Task.Requeued.TOPIC:
+        return commands.RequeueTask(**fields, after=data["after"])
     for key in ("nodes", "retry_after", "renewed"):
         if key in data:
             fields[key] = data[key]
@@ -91,13 +108,17 @@ def outcome_command(event: StoredEvent, state: FoldedRun) -> commands.Command:
     )
 
 
+def _running_attempt(task: Task) -> JsonObject:
+    return {"task": task.id, "started_position": task.started_position, "holder": task.holder}
+
+
 def _create_command(history: History, data: JsonObject) -> commands.CreateRun:
     # The tasks that a fork kept are recorded directly after `run.created`.
     kept = {}
     for event in history.events[1:]:
         if event.type != Task.Kept.TOPIC:
             break
-        kept[event.task] = decode(event.data)
+        kept[event.task] = decode_data(event.data)
     # The command carries the plan itself, in place of the plan's name and digest.
     fields = {key: value for key, value in data.items() if key not in ("workflow", "definition")}
     return commands.CreateRun(plan=history.plan, kept=kept, **fields)

@@ -15,6 +15,7 @@ from ...domain.definitions.plan import Plan, TaskNode
 from ...domain.definitions.rules import ContextValue
 from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent
+from ...domain.failures import LIMIT_DEADLOCK, Error, is_built_in
 from ...domain.runs import commands
 from ...domain.runs.decision import decide
 from ...domain.runs.forks import kept_tasks
@@ -22,14 +23,18 @@ from ...domain.runs.run import WorkflowRun
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import Task
 from ...domain.statuses import RUN_ENDED, RunStatus, TaskStatus
+from ...domain.values import decode
 from ..history import History
-from .recorded_commands import OUTCOME_TOPICS, control_command, outcome_command, start_command
+from .recorded_commands import control_command, is_outcome, outcome_command, start_command
 from .timing import run_deadline, tasks_affected_by_timeouts
 
 WOULD_RUN = "would_run"
 """The prediction for a task that would have started, but whose outcome is not in the record."""
 UNKNOWN = "unknown"
 """The prediction for a task, or a run, that depends on an outcome which is not in the record."""
+
+
+_LimitAnswer = type[commands.AdmitTask | commands.DeadlockTask]
 
 
 class Simulation:
@@ -57,12 +62,12 @@ class Simulation:
         self._retrying: set[str] = set()
         """The tasks that wait for a retry."""
 
-        self._admitted_in_record: set[str] = set()
-        """The tasks whose latest request for a place in a limit the record has granted so far."""
-        self._deferred_admissions: dict[str, commands.AdmitTask] = {}
-        """The blocked tasks that get their place when the record shows that they got it."""
-        self._due_admissions: deque[commands.AdmitTask] = deque()
-        """The blocked tasks that get their place now."""
+        self._unused_answers: defaultdict[str, deque[_LimitAnswer]] = defaultdict(deque)
+        """For each task, its limit's answers that have been read but not given to it yet."""
+        self._unanswered_claims: dict[str, int] = {}
+        """Where each task asked for a place that it gets when the record shows that it got it."""
+        self._due_answers: deque[commands.Command] = deque()
+        """The answers that blocked tasks get now."""
 
         self._interrupted: set[str] = set()
         """The tasks that a cancel or the run's timeout stopped. They might have ended sooner."""
@@ -143,20 +148,25 @@ class Simulation:
 
     def _read_event(self, event: StoredEvent) -> None:
         """Take from a recorded event whatever came from outside the decision."""
-        if event.type in OUTCOME_TOPICS:
+        if _is_deadlock(event):
+            self._answer_claim(event.task, commands.DeadlockTask)
+        elif is_outcome(event):
             if self._is_usable_outcome(event):
                 self._unused_outcomes[event.task].append(event)
                 self._schedule_next_outcome(event.task)
-        elif event.type == Task.Blocked.TOPIC:
-            self._admitted_in_record.discard(event.task)
         elif event.type == Task.Enqueued.TOPIC:
-            self._admitted_in_record.add(event.task)
-            if event.task in self._deferred_admissions:
-                self._due_admissions.append(self._deferred_admissions.pop(event.task))
+            self._answer_claim(event.task, commands.AdmitTask)
         elif event.type == WorkflowRun.Started.TOPIC:
             self._decide(start_command(self._history, event))
-        elif command := control_command(event):
+        elif self._follows_from_a_cancel(event):
+            return
+        elif command := control_command(event, self._history.plan):
             self._apply_control_command(command)
+
+    def _follows_from_a_cancel(self, event: StoredEvent) -> bool:
+        """Return whether an event is the work of a cancel that has been given to the simulation."""
+        is_of_a_cancel = event.type in (Task.Skipped.TOPIC, WorkflowRun.Cancelled.TOPIC)
+        return is_of_a_cancel and self.state.run.cancelling_position > 0
 
     def _is_usable_outcome(self, event: StoredEvent) -> bool:
         """Return whether an outcome came from a worker, a child run or a timer, and still applies.
@@ -203,8 +213,8 @@ class Simulation:
         Outcomes come last, so that every task which can start is running before any task ends.
         """
         while True:
-            if self._due_admissions:
-                self._decide(self._due_admissions.popleft())
+            if self._due_answers:
+                self._decide(self._due_answers.popleft())
             elif name := self._next_enqueued_task():
                 self._decide(commands.StartTask(task=name, worker="what-if"))
             elif self._retrying and self.state.run.status is RunStatus.RUNNING:
@@ -224,7 +234,7 @@ class Simulation:
     def _start_retry(self, name: str) -> None:
         """Skip the wait before a retry."""
         task = self.state.tasks[name]
-        if task.status is TaskStatus.READY:
+        if task.status is TaskStatus.READY and task.due:
             self._decide(commands.WakeTask(task=name), now=task.due)
 
     def _end_attempt(self, name: str) -> None:
@@ -247,7 +257,7 @@ class Simulation:
         for event in self.state.confirm():
             if event.type == Task.Started.TOPIC:
                 self._schedule_next_outcome(event.task)
-            elif event.type == Task.Retrying.TOPIC:
+            elif event.type in (Task.Retrying.TOPIC, Task.Requeued.TOPIC):
                 self._retrying.add(event.task)
             elif event.type == Task.Blocked.TOPIC:
                 self._schedule_admission(event)
@@ -255,10 +265,20 @@ class Simulation:
     def _schedule_admission(self, blocked: StoredEvent) -> None:
         """Admit a blocked task at once, unless the record shows that it had to wait for longer."""
         name = blocked.task
-        admission = commands.AdmitTask(task=name, blocked_position=blocked.position)
-        was_blocked_in_record = self._recorded.tasks[name].blocked_position > 0
-        if was_blocked_in_record and name not in self._admitted_in_record:
-            self._deferred_admissions[name] = admission
+        self._unanswered_claims[name] = blocked.position
+        if not self._recorded.tasks[name].blocked_position:
+            self._answer_claim(name, commands.AdmitTask)
+        elif self._unused_answers[name]:
+            self._answer_claim(name, self._unused_answers[name].popleft())
+
+    def _answer_claim(self, name: str, answer: _LimitAnswer) -> None:
+        if position := self._unanswered_claims.pop(name, None):
+            self._due_answers.append(answer(task=name, blocked_position=position))
         else:
-            self._deferred_admissions.pop(name, None)
-            self._due_admissions.append(admission)
+            self._unused_answers[name].append(answer)
+
+
+def _is_deadlock(event: StoredEvent) -> bool:
+    if event.type != Task.Failed.TOPIC:
+        return False
+    return is_built_in(Error(**decode(event.data)["error"]), LIMIT_DEADLOCK)

@@ -108,6 +108,6 @@ def _predict_run_status(simulated: FoldedRun, predictions: dict[str, str]) -> st
     if status is not RunStatus.PAUSED and WOULD_RUN in predictions.values():
         return UNKNOWN
     if status is RunStatus.RUNNING and simulated.all_ended():
-        # Only a compensation is still running, and the run fails however that ends.
-        return RunStatus.FAILED
+        # Only a compensation is still running, and how that ends changes nothing.
+        return RunStatus.CANCELLED if simulated.run.cancelling_position else RunStatus.FAILED
     return status

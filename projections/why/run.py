@@ -11,6 +11,7 @@ from ..history import History
 from ..record import JsonRecord
 from ..run_state import status_of, tasks_in_declared_order
 from .critical_path import PathStep, critical_path, round_seconds
+from .missing_worker import MissingWorker
 from .sentences import (
     MAX_LISTED_TASKS,
     describe_missing_worker,
@@ -71,12 +72,11 @@ class WhyRun(JsonRecord):
 
 
 def explain_run(
-    history: History, served: bool | None = None, now: datetime | None = None
+    history: History, missing: MissingWorker | None = None, now: datetime | None = None
 ) -> WhyRun:
     """Explain a run's status.
 
-    `served` says whether a live worker could take the run's work. None means that this is not
-    known. An unfinished run is timed up to `now` or, without that, up to its last event.
+    An unfinished run is timed up to `now` or, without that, up to its last event.
     """
     state = history.state
     causes = _causes(state)
@@ -85,13 +85,13 @@ def explain_run(
     return WhyRun(
         run=state.id,
         status=status_of(state),
-        reason=f"Run {state.id} {_reason(history, causes, served)}.",
+        reason=f"Run {state.id} {_reason(history, causes, missing)}.",
         causes=causes,
-        notes=[describe_task(state, name, served) for name in causes[:_MAX_NOTES]],
+        notes=[describe_task(state, name, missing) for name in causes[:_MAX_NOTES]],
         critical_path=path,
         waiting=round_seconds(sum(step.waiting for step in path)),
         working=round_seconds(sum(step.working for step in path)),
-        next=_next_command(state, served),
+        next=_next_command(state, missing),
     )
 
 
@@ -113,7 +113,7 @@ def _causes(state: FoldedRun) -> list[str]:
     return first + others
 
 
-def _reason(history: History, causes: list[str], served: bool | None) -> str:
+def _reason(history: History, causes: list[str], missing: MissingWorker | None) -> str:
     """Return the rest of the sentence that begins with the run's id."""
     state = history.state
     status = state.run.status
@@ -122,15 +122,16 @@ def _reason(history: History, causes: list[str], served: bool | None) -> str:
     if status is RunStatus.FAILED:
         return f"failed at position {state.position}: {_failure_reason(state)}"
     if status is RunStatus.CANCELLED:
-        return f"was cancelled by {history.events[-1].actor} at position {state.position}"
+        return f"{_cancel_reason(history)}{_compensations_clause(state)}"
     if status is RunStatus.PAUSED:
         return f"was paused at position {state.run.paused_position} {_pause_reason(history)}"
-    if served is False:
-        return f"is {status}: {describe_missing_worker(state)}"
+    if missing:
+        return f"is {status}: {describe_missing_worker(state, missing)}"
     if state.compensations.under_way:
         total = len(state.compensable)
         ended = state.compensations.ended
-        return f"has failed, and is compensating: {ended:,} of {total:,} are done"
+        cause = _cancel_reason(history) if state.run.cancelling_position else "has failed"
+        return f"{cause}, and is compensating: {ended:,} of {total:,} are done"
     if status is RunStatus.PENDING:
         return "is pending: no worker has taken it up yet"
     total = len(state.plan.nodes)
@@ -141,7 +142,9 @@ def _completion_reason(state: FoldedRun, failed_tasks: list[str]) -> str:
     if state.run.case:
         return f'it met the success case "{state.run.case}"'
     if failed_tasks:
-        return f"{listing(failed_tasks, MAX_LISTED_TASKS)} failed, but may"
+        tasks = listing(failed_tasks, MAX_LISTED_TASKS)
+        subject = "that task" if len(failed_tasks) == 1 else "those tasks"
+        return f"{tasks} failed, but the workflow allows {subject} to fail"
     return "no task failed"
 
 
@@ -152,9 +155,17 @@ def _failure_reason(state: FoldedRun) -> str:
         reason = "no success case has all of its required tasks completed"
     else:
         reason = f"{state.run.failed_task} failed"
-    if state.compensations.ended:
-        reason += f", and {count(state.compensations.ended, 'compensation')} ran"
-    return reason
+    return reason + _compensations_clause(state)
+
+
+def _cancel_reason(history: History) -> str:
+    position = history.state.run.cancelling_position or history.state.position
+    return f"was cancelled by {history.events[position - 1].actor} at position {position}"
+
+
+def _compensations_clause(state: FoldedRun) -> str:
+    ended = state.compensations.ended
+    return f", and {count(ended, 'compensation')} ran" if ended else ""
 
 
 def _pause_reason(history: History) -> str:
@@ -165,7 +176,7 @@ def _pause_reason(history: History) -> str:
     return f"by {pause_event.actor}"
 
 
-def _next_command(state: FoldedRun, served: bool | None) -> str | None:
+def _next_command(state: FoldedRun, missing: MissingWorker | None) -> str | None:
     """Return the command that lets the run go on, or that tells more about it."""
     run_id = short_id(state.id)
     status = state.run.status
@@ -181,6 +192,6 @@ def _next_command(state: FoldedRun, served: bool | None) -> str | None:
     children = state.running_children()
     if children:
         return f"wakeline why {short_id(children[0])}"
-    if served is False and status is not RunStatus.COMPLETED:
+    if missing and status is not RunStatus.COMPLETED:
         return worker_command(state)
     return None

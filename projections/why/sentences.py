@@ -1,23 +1,26 @@
 """The sentences that the explanations of runs and of tasks share.
 
-Throughout this package, `served` says whether a live worker could take the run's work. It is None
-when that is not known, as for a past moment or an export.
+Throughout this package, `missing` says what the live workers lack for the run's work. It is None
+if they lack nothing, or if that is not known, as for a past moment or an export.
 """
 
 from ...domain.runs.joins import Verdict
 from ...domain.runs.state import FoldedRun
-from ...domain.runs.task import CANCELLED, EXPIRED
+from ...domain.runs.task import CANCELLED, ELEMENT_FAILED, EXPIRED, LOST_RACE
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_time
 from ...domain.wording import count, listing
 from .causes import skip_causes, wait_causes
 from .conditions import describe_ending
+from .missing_worker import MissingWorker
 
 MAX_LISTED_TASKS = 4
 """How many tasks a sentence lists before it only counts the rest."""
 
+_RUN_ENDINGS = {"failure": "fails", "cancel": "is cancelled"}
 
-def describe_task(state: FoldedRun, name: str, served: bool | None) -> str:
+
+def describe_task(state: FoldedRun, name: str, missing: MissingWorker | None) -> str:
     """Return a task's status and the reason for it, in one sentence."""
     task = state.tasks[name]
     if task.status is TaskStatus.SKIPPED:
@@ -32,16 +35,12 @@ def describe_task(state: FoldedRun, name: str, served: bool | None) -> str:
     if task.status is TaskStatus.RUNNING:
         attempt = f"attempt {task.attempts} began at position {task.started_position}"
         return f"{name} is {_activity(state, name)}: {attempt}."
-    return f"{name} is waiting: {_wait_reason(state, name, served)}."
+    return f"{name} is waiting: {_wait_reason(state, name, missing)}."
 
 
-def describe_missing_worker(state: FoldedRun) -> str:
+def describe_missing_worker(state: FoldedRun, missing: MissingWorker) -> str:
     """Return the clause that says that no live worker can take the run's work."""
-    clause = f'no live worker serves the workflow "{state.plan.name}"'
-    queues = [f'"{queue}"' for queue in _named_queues_with_work(state)]
-    if queues:
-        clause += f" with the queue {listing(queues)}"
-    return clause
+    return missing.describe(state.plan, state.queues_with_work())
 
 
 def worker_command(state: FoldedRun) -> str:
@@ -77,7 +76,8 @@ def _activity(state: FoldedRun, name: str) -> str:
     if task.child:
         return f"running as child run {task.child}"
     if task.worker:
-        return f"running on worker {task.worker}"
+        apart = ", apart from other work" if task.must_run_apart else ""
+        return f"running on worker {task.worker}{apart}"
     return "running"
 
 
@@ -86,7 +86,8 @@ def _run_reason(state: FoldedRun, name: str) -> str:
     if node.owner:
         if node is node.owner.element:
             return f"it is an element of {node.name}"
-        return "the run had failed"  # The task is a compensation.
+        # The task is a compensation.
+        return "the run was cancelled" if state.run.cancelling_position else "the run had failed"
     if node.definition.when:
         return "its rule is true"
     if node.definition.needs:
@@ -100,6 +101,14 @@ def _skip_reason(state: FoldedRun, name: str) -> str:
         return "the run was cancelled"
     if reason == EXPIRED:
         return "the run timed out"
+    if reason == ELEMENT_FAILED:
+        return 'another element had failed, and "failures" is stop'
+    if reason == LOST_RACE:
+        node = state.plan.nodes[name]
+        joins = [
+            one.name for one in (node.owner or node).dependants if one.definition.cancel_losers
+        ]
+        return f'{listing(joins, MAX_LISTED_TASKS)} went on without it, with "cancel_losers"'
     if reason == Verdict.RULE_FALSE.value:
         return "its rule is false"
     causes = skip_causes(state, name)
@@ -109,7 +118,7 @@ def _skip_reason(state: FoldedRun, name: str) -> str:
     return listing(endings, MAX_LISTED_TASKS)
 
 
-def _wait_reason(state: FoldedRun, name: str, served: bool | None) -> str:
+def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> str:
     run = state.run
     node = state.plan.nodes[name]
     task = state.tasks[name]
@@ -117,12 +126,12 @@ def _wait_reason(state: FoldedRun, name: str, served: bool | None) -> str:
         return f"the run was paused at position {run.paused_position}"
 
     if task.status is TaskStatus.READY and task.due:
-        reason = (
-            f"attempt {task.attempts} failed ({task.error}), "
-            f"and its retry is due at {format_time(task.due)}"
-        )
-        if served is False:
-            reason += f", but {describe_missing_worker(state)}"
+        due = format_time(task.due)
+        reason = f"attempt {task.attempts} gave the task back until {due}"
+        if task.error:
+            reason = f"attempt {task.attempts} failed ({task.error}), and its retry is due at {due}"
+        if missing:
+            reason += f", but {describe_missing_worker(state, missing)}"
         return reason
 
     if task.is_blocked(run):
@@ -132,8 +141,11 @@ def _wait_reason(state: FoldedRun, name: str, served: bool | None) -> str:
 
     if node.owner and task.status is TaskStatus.PENDING:
         if node is node.owner.element:
-            return f"{node.name} has not come to it"
-        return "it runs only if the run fails"  # The task is a compensation.
+            has_ended = state.tasks[node.name].has_ended
+            return f"{node.name} {'ended before it came' if has_ended else 'has not come'} to it"
+        # The task is a compensation.
+        endings = [_RUN_ENDINGS[ending] for ending in state.plan.definition.compensate_on]
+        return f"it runs only if the run {' or '.join(endings)}" if endings else "it never runs"
 
     unfinished = wait_causes(state, name)
     if unfinished:
@@ -141,8 +153,8 @@ def _wait_reason(state: FoldedRun, name: str, served: bool | None) -> str:
         return f"{listing(unfinished, MAX_LISTED_TASKS)} {verb} not ended"
 
     if run.status is RunStatus.PENDING or task.status is TaskStatus.ENQUEUED:
-        if served is False:
-            return describe_missing_worker(state)
+        if missing and (not missing.tasks or node.name in missing.tasks):
+            return describe_missing_worker(state, missing)
         return "no worker has taken it yet"
 
     # Only a position in the middle of a commit can show a task that nothing holds back.

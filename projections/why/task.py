@@ -13,6 +13,7 @@ from ..task_detail import has_context
 from .causes import root_causes
 from .conditions import Condition, completed_upstream, conditions_of, counts_when_decided
 from .hidden_writes import describe_hidden_writes
+from .missing_worker import MissingWorker
 from .sentences import MAX_LISTED_TASKS, describe_task, short_id, worker_command
 
 _MAX_ROOT_CAUSE_NOTES = 5
@@ -53,11 +54,8 @@ class Why(JsonRecord):
         return "\n".join(lines)
 
 
-def explain_task(state: FoldedRun, name: str, served: bool | None = None) -> Why:
-    """Explain a task's status, or raise `NotFoundError`.
-
-    `served` says whether a live worker could take the task. None means that this is not known.
-    """
+def explain_task(state: FoldedRun, name: str, missing: MissingWorker | None = None) -> Why:
+    """Explain a task's status, or raise `NotFoundError`."""
     node = state.node(name)
     counts = counts_when_decided(state, name)
     paths = root_causes(state, name)
@@ -65,7 +63,7 @@ def explain_task(state: FoldedRun, name: str, served: bool | None = None) -> Why
     return Why(
         task=name,
         status=state.tasks[name].status,
-        reason=describe_task(state, name, served),
+        reason=describe_task(state, name, missing),
         causes=causes,
         conditions=conditions_of(state, name),
         join={
@@ -74,13 +72,13 @@ def explain_task(state: FoldedRun, name: str, served: bool | None = None) -> Why
             "ended": counts.ended,
             "completed": counts.completed,
         },
-        notes=_notes(state, name, list(paths.values()), served),
-        next=_next_command(state, name, causes, served),
+        notes=_notes(state, name, list(paths.values()), missing),
+        next=_next_command(state, name, causes, missing),
     )
 
 
 def _notes(
-    state: FoldedRun, name: str, cause_paths: list[list[str]], served: bool | None
+    state: FoldedRun, name: str, cause_paths: list[list[str]], missing: MissingWorker | None
 ) -> list[str]:
     definition = state.plan.nodes[name].definition
     task = state.tasks[name]
@@ -94,11 +92,15 @@ def _notes(
     if definition.needs:
         notes.append(_join_note(state, name))
 
-    notes += _root_cause_notes(state, cause_paths, served)
+    notes += _root_cause_notes(state, cause_paths, missing)
 
     compensation = state.tasks.get(compensation_name(name))
     if compensation and compensation.version:  # A task with no event has version 0.
-        notes.append(describe_task(state, compensation.id, served))
+        notes.append(describe_task(state, compensation.id, missing))
+
+    if task.interruptions:
+        attempts = count(task.interruptions, "attempt")
+        notes.append(f"Its worker stopped during {attempts}, at no cost in retries.")
 
     if task.nodes:
         graph_nodes = listing(task.nodes, _MAX_LISTED_GRAPH_NODES)
@@ -127,14 +129,16 @@ def _join_note(state: FoldedRun, name: str) -> str:
     return f"{note}; {requirement}."
 
 
-def _root_cause_notes(state: FoldedRun, paths: list[list[str]], served: bool | None) -> list[str]:
+def _root_cause_notes(
+    state: FoldedRun, paths: list[list[str]], missing: MissingWorker | None
+) -> list[str]:
     notes = []
     for path in paths[:_MAX_ROOT_CAUSE_NOTES]:
         if len(path) == 1:  # The task is its own root cause, and the first sentence has said why.
             continue
         is_indirect = len(path) > 2
         title = f"Root cause ({_format_path(path)})" if is_indirect else "Root cause"
-        notes.append(f"{title}: {describe_task(state, path[0], served)}")
+        notes.append(f"{title}: {describe_task(state, path[0], missing)}")
     omitted = len(paths) - _MAX_ROOT_CAUSE_NOTES
     if omitted > 0:
         notes.append(f"There are {omitted:,} more causes. --json lists them.")
@@ -150,7 +154,7 @@ def _format_path(path: list[str]) -> str:
 
 
 def _next_command(
-    state: FoldedRun, name: str, causes: list[str], served: bool | None
+    state: FoldedRun, name: str, causes: list[str], missing: MissingWorker | None
 ) -> str | None:
     """Return the command that tells more about a task, or that lets it go on."""
     run_id = short_id(state.id)
@@ -174,7 +178,7 @@ def _next_command(
         return f"wakeline show {run_id} --task {shlex.quote(name)}"
     if state.run.status is RunStatus.PAUSED:
         return f"wakeline resume {run_id}"
-    if served is False:
+    if missing:
         return worker_command(state)
     return None
 

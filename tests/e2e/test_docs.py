@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import wakeline
-from tests.harness.command_line import ROOT
+from tests.harness.command_line import ROOT, write
 from tests.harness.servers import free_port
 from wakeline.adapters.cli.main import wakeline as group
 from wakeline.domain.aggregate import EVENT_TYPES
@@ -27,7 +27,12 @@ def servers():
         yield stack
 
 
-def run_session(text, environment, servers):
+def is_among(line, printed):
+    pattern = ".*".join(map(re.escape, line.split("…"))).replace(r"\ .*", ".*")
+    return any(re.fullmatch(pattern, one.rstrip("\n")) for one in printed)
+
+
+def run_session(text, environment, servers, jobs):
     """Run each command, and find the lines that follow it in what it prints, in order."""
     for step in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
         command, *expected = step.splitlines()
@@ -37,7 +42,12 @@ def run_session(text, environment, servers):
             )
             servers.enter_context(server)
             servers.callback(server.kill)
-            assert f"{expected[0]}\n" in iter(server.stderr.readline, "")
+            assert is_among(expected[0], iter(server.stderr.readline, ""))
+            jobs.append(server)
+            continue
+        if stop := re.fullmatch(r"kill %(\d); wait %\1", command):
+            jobs[int(stop[1]) - 1].terminate()
+            assert jobs[int(stop[1]) - 1].wait() == 0
             continue
         if command.startswith("curl") and not shutil.which("curl"):
             pytest.skip("curl is not installed")
@@ -48,8 +58,7 @@ def run_session(text, environment, servers):
         assert done.returncode == (int(status[1]) if status else 0), f"{command}\n{done.stdout}"
         printed = iter(done.stdout.splitlines())
         for line in expected:
-            pattern = ".*".join(map(re.escape, line.split("…"))).replace(r"\ .*", ".*")
-            assert any(re.fullmatch(pattern, one) for one in printed), f"{line}\n{done.stdout}"
+            assert is_among(line, printed), f"{line}\n{done.stdout}"
 
 
 def slow_if_it_needs_curl(page):
@@ -64,13 +73,14 @@ def test_the_examples_of_a_page_do_what_it_says(page, servers):
     environment["no_proxy"] = "127.0.0.1"
     ports = {"8642": str(free_port()), "8643": str(free_port())}
     manual = re.sub("|".join(ports), lambda found: ports[found[0]], page.read_text())
+    jobs = []
     for language, file, text in BLOCK.findall(manual):
         if file:
-            Path(file).write_text(text)
+            write(file, text)
         elif language == "python":
             subprocess.run([sys.executable, "-c", text], check=True)
         elif language == "console":
-            run_session(text, environment, servers)
+            run_session(text, environment, servers, jobs)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

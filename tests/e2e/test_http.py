@@ -166,7 +166,7 @@ async def test_a_workflow_that_is_withdrawn_while_the_list_is_read_is_left_out(m
 
     async def read_then_withdraw(catalog):
         names = await read_names(catalog)
-        assert names == ["kept", "withdrawn"]
+        assert list(names) == ["kept", "withdrawn"]
         monkeypatch.setattr(RedisCatalog, "names", read_names)  # Only the first read is raced.
         await catalog.unregister("withdrawn")
         return names

@@ -13,7 +13,6 @@ import pytest
 import wakeline
 from tests.harness.command_line import ROOT, write
 from wakeline import HistoryError, InputError, RefusedError, StoreError, Workflow
-from wakeline.domain.aggregate import EVENT_TYPES
 from wakeline.domain.ids import RUN_ID
 
 FIXTURE = ROOT / "tests/fixtures/format-1.jsonl"
@@ -177,7 +176,7 @@ def test_an_export_saved_again_by_an_editor_still_verifies(client, run, lines, e
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ('{"wakeline": "export", "format": 2}', "bad.jsonl:1: the export is in format 2"),
+        ('{"wakeline": "export", "format": 3}', "bad.jsonl:1: the export is in format 3"),
         ('{"run": 1}', "bad.jsonl:1: this is not an export"),
         ("name: orders", "bad.jsonl:1: this is not an export"),
         ("", "the file is empty"),
@@ -264,7 +263,6 @@ def test_the_export_of_format_1_opens_whole(client):
     kept = [
         line for line in map(json.loads, FIXTURE.read_text().split("\n")[:-1]) if "hash" in line
     ]
-    assert {event["type"] for event in kept} == EVENT_TYPES.keys()
     runs = list(dict.fromkeys(event["run"] for event in kept))
     assert client.import_(FIXTURE).imported == len(runs)
     assert client.exec("select").rows == json.loads(FIXTURE.with_suffix(".items.json").read_text())

@@ -12,7 +12,7 @@ from wakeline.domain.items.state import ItemsState
 from wakeline.domain.items.statements import change_from_fields, compile_statement
 from wakeline.domain.items.triggers import Trigger, TriggerSet
 from wakeline.domain.runs import commands, forks
-from wakeline.domain.runs.decision import decide
+from wakeline.domain.runs.arrival import receive
 from wakeline.domain.runs.state import FoldedRun
 from wakeline.domain.times import parse_duration
 from wakeline.domain.values import decode
@@ -105,10 +105,12 @@ class Run:
 
     def decide(self, command):
         queues = self.state.queues_with_work()
-        decide(self.state, command, self.now, "tester")
-        self.updates = updates_since(self.state, self.state.previous, queues)
-        events = self.state.confirm()
-        self.events += events
+        try:
+            receive(self.state, command, self.now, "tester")
+        finally:  # A deadline may have passed before the command was refused.
+            self.updates = updates_since(self.state, self.state.previous, queues)
+            events = self.state.confirm()
+            self.events += events
         return [f"{event.type} {event.task}".strip() for event in events]
 
     # What an operator does.
@@ -119,8 +121,8 @@ class Run:
     def resume(self, **fields):
         return self.decide(commands.ResumeRun(**fields))
 
-    def cancel(self):
-        return self.decide(commands.CancelRun())
+    def cancel(self, **fields):
+        return self.decide(commands.CancelRun(**fields))
 
     def signal(self, name, payload=None, key=None):
         return self.decide(commands.SignalRun(name=name, payload=payload, key=key))
@@ -147,8 +149,14 @@ class Run:
         error = Error(code, "it went wrong")
         return self.decide(commands.FailTask(**self._attempt(task), error=error, **fields))
 
-    def abandon(self, task):
-        return self.decide(commands.AbandonTask(**self._attempt(task)))
+    def abandon(self, task, **fields):
+        return self.decide(commands.AbandonTask(**self._attempt(task), **fields))
+
+    def give_back(self, task, after=0):
+        return self.decide(commands.RequeueTask(**self._attempt(task), after=after))
+
+    def restore(self, task, checkpoint):
+        return self.decide(commands.RestoreCheckpoint(**self._attempt(task), checkpoint=checkpoint))
 
     def admit(self, task):
         position = self[task].blocked_position

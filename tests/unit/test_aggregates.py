@@ -59,7 +59,7 @@ def test_an_event_that_skips_a_version_is_refused():
     [
         (lambda run: run["b"].start(), 'task.started cannot happen to "b" while it is pending'),
         (lambda run: run["b"].complete(1), "task.completed cannot happen"),
-        (lambda run: run["b"].requeue("paused"), "task.requeued cannot happen"),
+        (lambda run: run["b"].requeue(), "task.requeued cannot happen"),
         (lambda run: run["a"].make_ready(), "while it is completed"),
         (lambda run: run["a"].skip("cancelled"), "while it is completed"),
         (lambda run: run["a"].reopen(), "cannot be reopened"),

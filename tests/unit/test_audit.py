@@ -30,7 +30,7 @@ def recorded(run_id=RUN_ID, audit_key=None):
 
 
 def export(*runs, keyed=False):
-    writer = ExportWriter(keyed)
+    writer = ExportWriter(keyed, format=1)
     lines = [writer.header()]
     for run in runs:
         lines += writer.run_lines(run.history)

@@ -151,7 +151,7 @@ def test_a_stored_plan_reads_back_as_the_same_definition():
 def test_a_plan_orders_tasks_after_those_they_need_and_lists_queues_and_signals():
     plan = workflow({"c": {"needs": ["a", "b"]}, "b": {"wait_for": "go"}, "a": {"queue": "gpu"}})
     assert [node.name for node in plan.order] == ["b", "a", "c"]
-    assert (plan.queues, plan.signals) == (["gpu"], ["go"])
+    assert (plan.queues, plan.signals) == (["gpu"], {"go": ["b"]})
 
 
 def test_an_http_task_always_has_a_timeout():

@@ -26,7 +26,7 @@ def random_run(seed, before_each_command=lambda run: None, after_each_command=la
         before_each_command(run)
         with suppress(RefusedError):
             run.decide(random_command(rng, run.state))
-            after_each_command(run)
+        after_each_command(run)
     raise AssertionError(f"the run of seed {seed} did not end")
 
 

@@ -31,7 +31,7 @@ from wakeline.projections.why.run import explain_run
 from wakeline.projections.why.task import explain_task
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
-OUTCOMES = ("task.completed", "task.retrying", "task.failed")
+OUTCOMES = ("task.completed", "task.interrupted", "task.requeued", "task.retrying", "task.failed")
 
 
 class Watched(FoldedRun):
@@ -146,6 +146,8 @@ def outcome(event, draft):
     data = decode(event.data)
     if event.type == "task.completed":
         return commands.CompleteTask(**attempt, result=data.get("result"))
+    if event.type == "task.requeued":
+        return commands.RequeueTask(**attempt, after=data["after"])
     return commands.FailTask(**attempt, error=Error(**data["error"]))
 
 
@@ -185,6 +187,8 @@ def test_a_what_if_that_predicts_no_would_run_equals_a_real_run():
         plan = changed_definition(rng, history.plan)
         # The reference run has no operator, and none of the clock that orders the ends of waits.
         if any(word in plan.text + history.plan.text for word in ("pause", "sleep", "wait_for")):
+            continue
+        if any("limit_deadlock" in event.data for event in history.events):  # Nor has it a parent.
             continue
         predicted = what_if(history, plan)
         fates = history.state.statuses()

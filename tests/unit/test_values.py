@@ -10,9 +10,10 @@ from types import MappingProxyType
 import pytest
 
 from wakeline.domain import errors
+from wakeline.domain.conversion import as_json
 from wakeline.domain.ids import RUN_ID, is_stream_id, keyed_run_id
 from wakeline.domain.statuses import TaskStatus, parse_status
-from wakeline.domain.values import as_json, decode, encode, fingerprint, json_equal
+from wakeline.domain.values import decode, encode, fingerprint, json_equal
 from wakeline.domain.wording import count, listing, printable, quote, shortened
 
 

@@ -1,6 +1,7 @@
 """Why a task or a run has its status, and what to type next."""
 
 from tests.unit.drivers import RUN_ID, after, create, start
+from wakeline.projections.why.missing_worker import MissingWorker
 from wakeline.projections.why.run import explain_run
 from wakeline.projections.why.task import explain_task
 
@@ -8,10 +9,10 @@ CHAIN = {"a": {}, "b": {"needs": "a"}, "c": {"needs": "b"}}
 SHORT_ID = RUN_ID[:8]
 
 
-def why(run, task=None, served=None):
+def why(run, task=None, missing=None):
     if task:
-        return explain_task(run.state, task, served)
-    return explain_run(run.history, served)
+        return explain_task(run.state, task, missing)
+    return explain_run(run.history, missing)
 
 
 def test_each_condition_is_shown_with_its_value_and_its_writer():
@@ -83,8 +84,8 @@ def test_a_write_that_was_hidden_in_a_diamond_is_pointed_out():
 
 def test_a_task_that_no_worker_serves_gets_the_command_that_starts_one():
     run = start({"train": {"queue": "gpu"}})
-    assert "no worker has taken it" in why(run, "train", served=True).reason
-    for account in (why(run, "train", served=False), why(run, served=False)):
+    assert "no worker has taken it" in why(run, "train").reason
+    for account in (why(run, "train", MissingWorker()), why(run, missing=MissingWorker())):
         assert 'the queue "gpu"' in account.reason
         assert account.next == "wakeline worker FILE --queue gpu"
 
@@ -97,7 +98,7 @@ def test_a_waiting_task_says_what_it_waits_for():
     run.fail("flaky")
     run.take("busy", "w1")
     assert "its retry is due" in why(run, "flaky").reason
-    assert "no live worker" in why(run, "flaky", served=False).reason
+    assert "no live worker" in why(run, "flaky", MissingWorker()).reason
     assert "running on worker w1" in why(run, "busy").reason
     assert "only if the run fails" in why(run, "busy:compensate").reason
     assert "sleeping until 2030-01-01T01:00" in why(run, "nap").reason

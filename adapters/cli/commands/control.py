@@ -45,17 +45,22 @@ async def resume(app: App, run: str, retry: bool) -> None:
 
 @click.command()
 @run_argument
+@click.option("--force", is_flag=True, help="End it at once, without its compensations.")
 @pass_app
-async def cancel(app: App, run: str) -> None:
-    """End a run at once, and interrupt its running tasks.
+async def cancel(app: App, run: str, force: bool) -> None:
+    """Interrupt a run's tasks, and end it.
+
+    If its workflow has "cancel" in compensate_on, it ends once workers have compensated it.
 
     \b
     Example:
       wakeline cancel 3f9a
     """
     run_ref = await app.queries.runs.find(run)
-    await app.commands.runs.cancel(run_ref, app.actor)
-    await _print_status(app, run_ref)
+    await app.commands.runs.cancel(run_ref, app.actor, force=force)
+    state = await app.queries.runs.state(run_ref)
+    status = state.status if state.ended_at else "compensating, and will then be cancelled"
+    print_record(state, lambda state: [f"Run {state.id} is {status}."])
 
 
 @click.command()

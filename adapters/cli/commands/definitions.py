@@ -42,6 +42,8 @@ def validate(files: tuple[str, ...]) -> int:
         reports.append(report)
         for problem in report.problems:
             print_message(str(problem))
+        for warning in report.warnings:
+            print_message(f"warning: {warning}")
         if not wants_json():
             print_lines(validation_lines(report))
     if wants_json():

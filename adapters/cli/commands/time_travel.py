@@ -204,7 +204,7 @@ async def _print_new_run(app: App, run: "RunRef") -> None:
     else:
         print_line(run.id)
     # None means that the run has already ended, and needs no worker.
-    if await app.queries.runs.is_served(run) is False:
+    if await app.queries.runs.lacks_worker(run):
         print_message("No live worker serves it yet. Next: wakeline worker FILE --until-idle")
 
 

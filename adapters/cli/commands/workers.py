@@ -116,7 +116,7 @@ async def serve(
     from ..server import OpenServer, run_server
 
     open_server: OpenServer = click.get_current_context().obj
-    await run_server(app, open_server, files, host, port, None if no_worker else options)
+    await run_server(app, open_server, files, host, port, options, runs_tasks=not no_worker)
 
 
 COMMANDS = [worker, serve]

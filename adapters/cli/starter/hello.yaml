@@ -1,5 +1,7 @@
 name: hello
 output: greet
+# A task that a deploy or a crash interrupts is begun again, up to three times.
+defaults: {interruptions: 3}
 tasks:
   greet:
     call: steps:greet

@@ -9,7 +9,7 @@ from ..output import Cell, Styled
 from .formatting import STATUS_MARKS, format_error
 
 # These fields are long, or are of use only to the engine. `--json` prints them.
-_HIDDEN_FIELDS = ("started", "classes", "definition", "triggers")
+_HIDDEN_FIELDS = ("started", "classes", "definition", "triggers", "sealed")
 _FEED_TASK_WIDTH = 16
 
 

@@ -2,8 +2,8 @@
 -- Appends events to many streams of one partition, each with its changes to derived data.
 -- commit_batch.py builds the keys and arguments.
 --
--- KEYS: tombstones, definitions, feed, the keys that steps refer to by index, each commit's
---       stream, and each commit's next-writer key
+-- KEYS: tombstones, definitions, feed, settings, the keys that steps refer to by index, each
+--       commit's stream, and each commit's next-writer key
 -- ARGV: a header as JSON, and then FIELDS_PER_EVENT values for each event
 --
 -- Users' data is only in the events' values, which pass through as opaque text. cjson would
@@ -17,6 +17,7 @@ local WAIT_MARKER_TTL_MS = 60000
 local tombstones = KEYS[1]
 local definitions = KEYS[2]
 local feed = KEYS[3]
+local settings = KEYS[4]
 local batch = cjson.decode(ARGV[1])
 local commits = batch.commits
 local streams_offset = #batch.key_types
@@ -30,6 +31,8 @@ local function check_permissions()
     { 'XRANGE', key, '-', '+' },
     { 'XACK', key, 'a', '0' },
     { 'XDEL', key, '0' },
+    { 'XCLAIM', key, 'a', 'a', '0', '0' },
+    { 'XPENDING', key, 'a' },
     { 'ZADD', key, '0', 'a' },
     { 'ZREM', key, 'a' },
     { 'HSET', key, 'a', 'a' },
@@ -45,6 +48,14 @@ local function check_permissions()
     if not redis.acl_check_cmd(unpack(command)) then
       return redis.error_reply('NOPERM the user may not run ' .. command[1])
     end
+  end
+end
+
+-- Returns an error reply if a newer release has raised the format since the writer opened the store.
+local function check_format()
+  local format = tonumber(redis.call('HGET', settings, 'format'))
+  if format and format > batch.latest_format then
+    return redis.error_reply('NEWFORMAT ' .. format)
   end
 end
 
@@ -88,7 +99,8 @@ local function append_events(stream, first_field, last_field)
 end
 
 -- Redis does not roll a script back, so whatever can fail comes before the first write.
-local failure = check_key_types(batch.key_types) or check_permissions() or check_definitions()
+local failure = check_key_types(batch.key_types) or check_permissions() or check_format()
+  or check_definitions()
 if failure then
   return failure
 end

@@ -1,6 +1,7 @@
 -- Shared by all scripts. It is inserted into each of them, below the `#!lua` line.
 
 local CONSUMER_GROUP = 'workers'
+local PARKED_PREFIX = 'parked:'
 
 -- Converts a reply to TIME to milliseconds since the epoch.
 local function to_milliseconds(time)
@@ -24,6 +25,41 @@ local function enqueue(queue, queue_entries, run)
   redis.call('HSET', queue_entries, run, entry_id)
 end
 
+-- A parked entry stays in its queue, pending for a consumer that is no worker. No read delivers it,
+-- and the consumer's name says which workers may claim it.
+local function is_parking(consumer)
+  return string.sub(consumer, 1, #PARKED_PREFIX) == PARKED_PREFIX
+end
+
+-- Parks a run's entry. One that no worker has taken yet is left to be delivered.
+local function park(queue, queue_entries, run, consumer)
+  local entry_id = redis.call('HGET', queue_entries, run)
+  if entry_id then
+    redis.pcall('XCLAIM', queue, CONSUMER_GROUP, consumer, 0, entry_id, 'JUSTID')
+  end
+end
+
+-- Puts a run at the back of a queue if its entry there is parked.
+local function unpark(queue, queue_entries, run)
+  local entry_id = redis.call('HGET', queue_entries, run)
+  if entry_id then
+    -- If the group does not exist, this is an error table, which has no first element.
+    local pending = redis.pcall('XPENDING', queue, CONSUMER_GROUP, entry_id, entry_id, 1)[1]
+    if pending and is_parking(pending[2]) then
+      enqueue(queue, queue_entries, run)
+    end
+  end
+end
+
+-- Converts a reply of alternating names and values to a table.
+local function pairs_to_table(reply)
+  local fields = {}
+  for index = 1, #reply, 2 do
+    fields[reply[index]] = reply[index + 1]
+  end
+  return fields
+end
+
 -- Returns an error reply if one of the first KEYS exists with a type other than the one given.
 -- Redis does not roll a script back, so every check comes before the first write.
 local function check_key_types(expected_types)
@@ -44,6 +80,10 @@ local function apply_steps(steps)
       enqueue(KEYS[step[2]], KEYS[step[3]], step[4])
     elseif operation == 'dequeue' then
       dequeue(KEYS[step[2]], KEYS[step[3]], step[4])
+    elseif operation == 'park' then
+      park(KEYS[step[2]], KEYS[step[3]], step[4], step[5])
+    elseif operation == 'unpark' then
+      unpark(KEYS[step[2]], KEYS[step[3]], step[4])
     elseif operation == 'hset_if_exists' then
       if redis.call('HEXISTS', KEYS[step[2]], step[3]) == 1 then
         redis.call('HSET', KEYS[step[2]], step[3], step[4])

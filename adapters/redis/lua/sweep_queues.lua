@@ -9,14 +9,6 @@ local queue_entries = KEYS[1]
 local min_idle_ms = tonumber(ARGV[1])
 local leaving_worker = ARGV[2] -- Its entries are requeued however recently it took them.
 
-local function pairs_to_table(reply)
-  local fields = {}
-  for index = 1, #reply, 2 do
-    fields[reply[index]] = reply[index + 1]
-  end
-  return fields
-end
-
 local function requeue(queue, entry_id)
   local entry = redis.call('XRANGE', queue, entry_id, entry_id)[1]
   redis.call('XACK', queue, CONSUMER_GROUP, entry_id)
@@ -28,6 +20,9 @@ local function requeue(queue, entry_id)
 end
 
 local function sweep_consumer(queue, consumer)
+  if is_parking(consumer.name) and consumer.pending > 0 then
+    return
+  end
   local is_leaving = consumer.name == leaving_worker
   local idle_ms = min_idle_ms
   if is_leaving then

@@ -9,10 +9,11 @@ from typing import Any
 
 from ....application.logs import logger
 from ....application.sources.strategies import HIDDEN_SECRET, ConnectedSourceContext, SourceContext
+from ....domain.conversion import as_json
 from ....domain.errors import InputError, StoreError
 from ....domain.fields import Model
 from ....domain.sources.definition import Work
-from ....domain.values import Json, as_json
+from ....domain.values import Json
 from ...files.json_text import parse_json
 from ..discovery import validate_settings
 

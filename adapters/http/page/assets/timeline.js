@@ -92,7 +92,7 @@ export class Timeline {
 
 /** Returns the status that colours an attempt, from the event that follows its start. */
 function attemptOutcome(nextEvent) {
-  if (nextEvent?.type === "task.retrying") return "failed";
+  if (["task.retrying", "task.interrupted"].includes(nextEvent?.type)) return "failed";
   return nextEvent?.status ?? "running";
 }
 

@@ -1,0 +1,55 @@
+"""The command `workflows`, and its subcommand."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from ..app import App, pass_app
+from ..options import wants_json
+from ..output import print_json, print_lines, print_message
+
+if TYPE_CHECKING:
+    from ....application.queries.definitions import DefinitionSummary
+
+
+@click.group(invoke_without_command=True)
+@pass_app
+async def workflows(app: App) -> None:
+    """List the definitions in use, with their workers and runs.
+
+    The code of a definition may go once it is not current and has no unfinished run.
+
+    \b
+    Example:
+      wakeline workflows
+      wakeline workflows show orders
+    """
+    if not click.get_current_context().invoked_subcommand:
+        _print_definitions(await app.queries.definitions.in_use())
+
+
+@workflows.command()
+@click.argument("name")
+@pass_app
+async def show(app: App, name: str) -> None:
+    """List every definition that a workflow has had, newest first.
+
+    \b
+    Example:
+      wakeline workflows show orders
+    """
+    _print_definitions(await app.queries.definitions.of_workflow(name))
+
+
+def _print_definitions(definitions: "list[DefinitionSummary]") -> None:
+    from ..views.workflows import definition_table
+
+    if wants_json():
+        print_json(*(definition.to_json() for definition in definitions))
+    elif definitions:
+        print_lines(definition_table(definitions))
+    else:
+        print_message("There are no workflows. A worker registers those of its files.")
+
+
+COMMANDS: list[click.Command] = [workflows]

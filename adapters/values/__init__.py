@@ -1,0 +1,1 @@
+"""Turns users' typed values into JSON and back, and seals the secrets among them."""

@@ -1,0 +1,91 @@
+"""Finds the part of a value that is not the same after a trip through JSON.
+
+A part whose annotation allows any value does not count. It is known to arrive as plain JSON.
+"""
+
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
+from dataclasses import is_dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+from ...domain.errors import Place
+from .annotations import (
+    Alternatives,
+    alternatives,
+    class_of,
+    fields_of,
+    is_untyped,
+    key_types,
+    part_types,
+)
+
+_SEQUENCES = (list, tuple, deque)
+_ABSTRACT_COLLECTIONS = (Sequence, Collection, Set)
+
+
+class Difference(NamedTuple):
+    """A part of a value, as it was sent and as it arrived."""
+
+    path: Place
+    sent: Any
+    arrived: Any
+
+
+def differences(types: Alternatives, sent: Any, arrived: Any, path: Place) -> Iterator[Difference]:
+    """Yield the parts in which two values of these types differ."""
+    if is_untyped(types) or _is_equal(sent, arrived):
+        return
+    if not _have_the_same_shape(types, sent, arrived):
+        yield Difference(path, sent, arrived)
+    elif isinstance(sent, BaseModel) or is_dataclass(sent):
+        yield from _field_differences(types, sent, arrived, path)
+    elif isinstance(sent, Mapping):
+        for (key, item), (new_key, new_item) in zip(sent.items(), arrived.items(), strict=True):
+            place = (*path, str(key))
+            yield from differences(key_types(types) or [Any], key, new_key, place)
+            yield from differences(part_types(types, key), item, new_item, place)
+    elif isinstance(sent, _SEQUENCES):
+        for index, (item, new_item) in enumerate(zip(sent, arrived, strict=True)):
+            yield from differences(part_types(types, index), item, new_item, (*path, index))
+    elif not (isinstance(sent, Set) and is_untyped(key_types(types))):
+        yield Difference(path, sent, arrived)
+
+
+def _is_equal(sent: Any, arrived: Any) -> bool:
+    """Compare two values. Two objects that cannot be compared, such as locks, count as equal."""
+    has_no_equality = not any("__eq__" in vars(cls) for cls in type(sent).__mro__[:-1])
+    if has_no_equality and type(sent) is type(arrived) and not is_dataclass(sent):
+        return not isinstance(sent, Enum) or sent is arrived
+    try:
+        return bool(sent == arrived)
+    except Exception:  # An array compares to an array, which is neither true nor false.
+        return type(sent) is type(arrived)
+
+
+def _have_the_same_shape(types: Alternatives, sent: Any, arrived: Any) -> bool:
+    if isinstance(sent, Mapping):
+        return isinstance(arrived, Mapping) and len(sent) == len(arrived)
+    if isinstance(sent, _SEQUENCES):
+        # `Sequence[int]` promises no particular class.
+        is_abstract = any(class_of(one) in _ABSTRACT_COLLECTIONS for one in types)
+        is_same_class = type(sent) is type(arrived) or is_abstract
+        return is_same_class and isinstance(arrived, _SEQUENCES) and len(sent) == len(arrived)
+    return type(sent) is type(arrived)
+
+
+def _field_differences(
+    types: Alternatives, sent: Any, arrived: Any, path: Place
+) -> Iterator[Difference]:
+    # The annotation may have the arguments of a generic class, which the value itself has not.
+    record = next((one for one in types if class_of(one) is type(sent)), type(sent))
+    for name, _, annotation in fields_of(record):
+        old = getattr(sent, name, None)
+        new = getattr(arrived, name, None)
+        is_excluded = isinstance(sent, BaseModel) and type(sent).model_fields[name].exclude
+        field_types = [] if is_excluded else alternatives(annotation)
+        yield from differences(field_types, old, new, (*path, name))
+    for name, old in (getattr(sent, "__pydantic_private__", None) or {}).items():
+        yield from differences([], old, getattr(arrived, name, None), (*path, name))

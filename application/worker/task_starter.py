@@ -1,0 +1,128 @@
+"""Chooses the tasks of a run that a worker starts, and decides on their starts."""
+
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from itertools import islice
+from typing import NamedTuple
+
+from ...domain.definitions.plan import Plan
+from ...domain.runs.commands import StartRun, StartTask
+from ...domain.runs.state import FoldedRun
+from ...domain.statuses import RunStatus
+from ...domain.values import json_equal
+from ..code.bodies import Body
+from ..code.registry import CodeRegistry
+from ..commit.unit_of_work import UnitOfWork
+from .attempt import Attempt, BodyHost
+from .routing import Routing
+
+
+class Obstacle(Enum):
+    """Why a worker started nothing of a run that has work."""
+
+    OTHER_CODE = auto()
+    """The work is for another worker."""
+    OLD_VIEW = auto()
+    """The worker must first find out which other workers are live."""
+    OTHER_WORK = auto()
+    """A task must run alone, and the worker must first finish all else."""
+
+
+class Starts(NamedTuple):
+    """What came of taking a run."""
+
+    attempts: Sequence[Attempt] = ()
+    obstacle: Obstacle | None = None
+
+
+class TaskStarter:
+    """Its methods are decisions, which may be made again after a conflict."""
+
+    def __init__(
+        self,
+        worker: str,
+        code: CodeRegistry,
+        queues: Sequence[str],
+        routing: Routing,
+        host: BodyHost,
+    ) -> None:
+        self._worker = worker
+        self._code = code
+        self._routing = routing
+        self._host = host
+        self.queues = queues
+        self.is_stopping = False
+
+    def take_run(
+        self, unit: UnitOfWork, slots: int, queue: str | None, trusts_view: bool, is_alone: bool
+    ) -> Starts:
+        """Start what this worker can of a run, and deal with the entry that came from `queue`."""
+        state = unit.state
+        unit.expire_if_overdue()
+        if not trusts_view and self._routing.must_look_again(state, queue or ""):
+            return Starts(obstacle=Obstacle.OLD_VIEW)
+        is_pending = state.run.status is RunStatus.PENDING
+        if is_pending and not self.is_stopping and self._routing.may_work_on(state, ""):
+            unit.decide(StartRun())
+        attempts = self.start_tasks(unit, slots, is_alone)
+        obstacle = None if attempts or self.is_stopping else self._find_obstacle(state, queue)
+        if queue is not None and obstacle is None:
+            unit.refresh_queue_entry(queue)
+        elif queue is not None and obstacle is Obstacle.OTHER_CODE:
+            unit.park_queue_entry(queue, self._routing.parking_for(state, queue))
+        return Starts(attempts, obstacle)
+
+    def start_tasks(self, unit: UnitOfWork, slots: int, is_alone: bool = False) -> list[Attempt]:
+        """Start up to `slots` enqueued tasks. If the worker `is_alone`, only those that must be."""
+        if self.is_stopping:
+            return []
+        state = unit.state
+        startable = (
+            (name, plan, body)
+            for name, plan, body in self._tasks_with_code(state)
+            if self._must_run_alone(state, name, body) is is_alone
+        )
+        return [self._start(unit, *task) for task in list(islice(startable, slots))]
+
+    def _tasks_with_code(self, state: FoldedRun) -> Iterator[tuple[str, Plan, Body]]:
+        """Yield the enqueued tasks that are for this worker, each with the body's own plan."""
+        plan = state.plan
+        workflow = self._code.definitions.get(plan.digest)
+        queues = self.queues
+        if workflow is None:
+            queues = [queue for queue in queues if self._routing.may_work_on(state, queue)]
+        for queue in queues:
+            bodies = (workflow or self._code.workflows[plan.name]).bodies
+            for name in state.readiness.enqueued[queue]:
+                if code := bodies.get(plan.nodes[name].name):
+                    yield name, *code
+
+    def _must_run_alone(self, state: FoldedRun, name: str, body: Body) -> bool:
+        """Return whether a task must be apart from other work, and no process can be its own."""
+        if not state.tasks[name].must_run_apart:
+            return False
+        definition = state.plan.nodes[name].definition
+        runs_python_here = (definition.call or definition.invokes) and not definition.isolate
+        return bool(runs_python_here) and not self._host.isolation.can_set_apart(body)
+
+    def _find_obstacle(self, state: FoldedRun, queue: str | None) -> Obstacle | None:
+        queues = state.queues_with_work()
+        if not queues or (queue is not None and queue not in queues):
+            return None
+        for name, _, body in self._tasks_with_code(state):
+            return Obstacle.OTHER_WORK if self._must_run_alone(state, name, body) else None
+        return Obstacle.OTHER_CODE
+
+    def _start(self, unit: UnitOfWork, name: str, own_plan: Plan, body: Body) -> Attempt:
+        state = unit.state
+        # If the worker's files differ from the pinned definition, the history says what ran.
+        own_body = None
+        if own_plan.digest != state.plan.digest:
+            own_body = own_plan.body(name)
+            if json_equal(own_body, state.plan.body(name)):
+                own_body = None
+        unit.decide(StartTask(task=name, worker=self._worker, body=own_body))
+        is_isolated = state.plan.nodes[name].definition.isolate is not None or (
+            state.tasks[name].must_run_apart and self._host.isolation.can_set_apart(body)
+        )
+        return Attempt(state, name, body, self._host, is_isolated)

@@ -1,0 +1,62 @@
+"""What comes before the decision on a command that arrives now, as opposed to a replayed one.
+
+A deadline passes by the clock, whether or not a worker is up to fire its timer. So a command first
+fires the overdue timers that bear on it. Each is a decision of its own, and a replay sees it so.
+"""
+
+from datetime import datetime
+
+from ..errors import RefusedError
+from ..statuses import RunStatus
+from ..wording import listing, quote
+from . import commands
+from .decision import decide
+from .state import FoldedRun
+from .task import Task
+
+
+def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: str) -> None:
+    """Let overdue deadlines pass, and then decide on a command, or raise `RefusedError`."""
+    expire_if_overdue(state, now, actor)
+    if type(command) is commands.SignalRun:
+        for task in state.tasks_waiting_for(command.name):
+            _wake_if_overdue(state, task, now, actor)
+        _require_a_taker(state, command)
+    elif isinstance(command, commands.AttemptOutcome):
+        # A child that ended in time is not to blame if its report comes late.
+        _wake_if_overdue(state, state.tasks[command.task], command.ended_at or now, actor)
+    decide(state, command, now, actor)
+
+
+def expire_if_overdue(state: FoldedRun, now: datetime, actor: str) -> None:
+    """Let the run's timeout pass, if it is due."""
+    due = state.run.due
+    if due and due <= now:
+        decide(state, commands.WakeRun(), now, actor)
+
+
+def _wake_if_overdue(state: FoldedRun, task: Task, now: datetime, actor: str) -> None:
+    if task.due and task.due <= now:
+        decide(state, commands.WakeTask(task=task.id), now, actor)
+
+
+def _require_a_taker(state: FoldedRun, signal: commands.SignalRun) -> None:
+    """Refuse a signal that no task can take any more. Older histories hold such signals."""
+    # In a paused run, `resume --retry` may yet reopen a wait.
+    if state.run.status is RunStatus.PAUSED or (signal.name, signal.key) in state.run.signal_keys:
+        return
+    takers = [state.tasks[name] for name in state.plan.signals.get(signal.name, ())]
+    if state.run.ended_at or not takers or not all(task.has_ended for task in takers):
+        return
+    endings = listing(_describe_ending(task) for task in takers)
+    raise RefusedError(
+        f"no task of run {state.id} can take the signal {quote(signal.name)} any more: {endings}."
+    )
+
+
+def _describe_ending(task: Task) -> str:
+    if task.error:
+        return f'"{task.id}" has failed with {task.error.code}'
+    if task.skip_reason:
+        return f'"{task.id}" was skipped'
+    return f'"{task.id}" has already taken one'
