@@ -29,6 +29,7 @@ from .protocol import RequestType
 
 _MAIN_MODULE = f"{__package__}.isolated"
 _IDLE_SECONDS = 300
+_CORES = os.cpu_count() or 1
 
 
 class _Pickled(NamedTuple):
@@ -58,7 +59,7 @@ class ProcessPool:
         self._idle: list[_Child] = []
         self._readers = BackgroundTasks()
         # Importing takes a core, and the worker's heartbeat must still get its share.
-        self._starting = anyio.Semaphore(os.cpu_count() or 1)
+        self._starting = anyio.Semaphore(_CORES)
 
     def can_set_apart(self, body: Body) -> bool:
         """Return whether a body is a function that a child can load."""
@@ -85,7 +86,9 @@ class ProcessPool:
             error = Error(WORKER_CRASHED, f"{failure.error.message} It ran apart from other work.")
             raise AttemptError(error, classes=(PROCESS_CRASHED,)) from None
         finally:
-            if is_requested and not child.connection.is_closed:
+            # After a crash every task of a worker is set apart at once, and may never be again.
+            is_wanted = is_requested or len(self._idle) < _CORES
+            if is_wanted and not child.connection.is_closed:
                 self._keep_warm(child)
             else:
                 child.connection.close("was stopped")
@@ -114,8 +117,9 @@ class ProcessPool:
             return child
         try:
             async with self._starting:
-                child = child or await self._spawn()
-                await _load(child, pickled)
+                child = child or self._take_idle(pickled.number) or await self._spawn()
+                if pickled.number not in child.loaded:
+                    await _load(child, pickled)
         except ChildGoneError as gone:
             raise AttemptError(Error(PROCESS_CRASHED, f"the task's process {gone}.")) from None
         except BaseException as error:

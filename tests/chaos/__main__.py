@@ -14,7 +14,7 @@ import wakeline
 from tests.chaos import __doc__ as description
 from tests.chaos import checker, sources
 from tests.chaos.faults import LEASE, Faults
-from tests.chaos.workflows import GAINS
+from tests.chaos.workflows import GAINS, poison, renamed
 from tests.harness.command_line import lines_of
 from tests.harness.leftovers import leftovers
 from tests.harness.proxy import Proxy
@@ -23,6 +23,7 @@ from tests.harness.servers import Server
 # No progress for this long, with no fault, means stranded. The slowest recovery is a lease that a
 # commit restored, at 15 seconds.
 QUIET_LIMIT = 20
+SECONDS_BETWEEN_POISONS = 30
 
 
 async def until_acknowledged(command):
@@ -38,8 +39,9 @@ async def emit(client, rng, seconds, rate):
     starts, cancels = {}, set()
 
     async def one(n, workflow, luck):
-        run = await until_acknowledged(lambda: client.start(workflow, {"n": n}, key=f"k{n}"))
-        starts[run.id] = (n, GAINS[workflow])
+        what = workflow.name if workflow is renamed else workflow
+        run = await until_acknowledged(lambda: client.start(what, {"n": n}, key=f"k{n}"))
+        starts[run.id] = (n, GAINS.get(workflow))
         with suppress(wakeline.RefusedError):
             if workflow.name == "waiting":
                 await until_acknowledged(lambda: run.signal("go", {"items": [1, 2]}, key="k"))
@@ -54,7 +56,10 @@ async def emit(client, rng, seconds, rate):
     async with asyncio.TaskGroup() as group:
         for n in range(int(seconds * rate)):
             await asyncio.sleep(began + n / rate - time.monotonic())
-            group.create_task(one(n, rng.choice([*GAINS]), rng.random()))
+            if n % int(SECONDS_BETWEEN_POISONS * rate) == 0:
+                group.create_task(one(n, poison, luck=1))
+            else:
+                group.create_task(one(n, rng.choice([*GAINS]), rng.random()))
     return starts, cancels
 
 
@@ -74,14 +79,16 @@ async def chaos(options, folder):
     with Server(folder / "store") as server, Proxy(server.port) as proxy:
         sources.define(folder)
         faults = Faults(random.Random(options.seed), folder, server, proxy, options.broken)
+        supervising = asyncio.create_task(faults.supervise())
         async with wakeline.connect_async(proxy.url) as client:
             emitting = emit(client, random.Random(options.seed), seconds, options.rate)
             rng = random.Random(options.seed)
             delivering = sources.deliver(rng, faults.ports, seconds, options.deliveries)
-            (starts, cancels), deliveries, _ = await asyncio.gather(
-                emitting, delivering, faults.inflict(seconds)
+            (starts, cancels), deliveries, *_ = await asyncio.gather(
+                emitting, delivering, faults.inflict(seconds), faults.deploy_in_turns(seconds)
             )
         await settle(server)
+        supervising.cancel()
         died = faults.stop()
         histories = checker.read_histories(server)
         effects = [line.split() for line in lines_of(folder / "effects")]

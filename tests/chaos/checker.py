@@ -11,6 +11,7 @@ from tests.harness.leftovers import leftovers
 
 PREFIX = "wakeline:{default:0}:"
 ENDINGS = ("run.completed", "run.failed", "run.cancelled")
+FAILING = ("saga", "poison")
 
 
 def read_histories(server):
@@ -30,6 +31,8 @@ def violations(server, histories, effects, starts, cancels):
         yield from _of_history(run, events)
         if events[-1]["type"] not in ENDINGS:
             yield "stranded", f"run {run} stopped at {events[-1]['type']}"
+        elif events[-1]["type"] == "run.failed" and events[0]["data"]["workflow"] not in FAILING:
+            yield "failed", f"run {run} failed with {events[-1]['data']['error']}"
     yield from _of_effects(histories, effects)
     yield from _of_long_running_work(histories)
     yield from _of_feed(server, histories)
@@ -78,11 +81,14 @@ def _of_history(run, events):
 def _of_effects(histories, effects):
     recorded, completed = {}, set()
     for run, events in histories.items():
+        interruptions = Counter()
         for event in events:
             task, data = event["task"], event["data"]
-            if event["type"] == "task.started" and "worker" in data:
+            if event["type"] == "task.interrupted":
+                interruptions[task] += 1
+            elif event["type"] == "task.started" and "worker" in data:
                 recorded[run, task, str(data["attempt"])] = data["worker"].split(":")[1]
-                if data["attempt"] > (1 if task == "charge" else ATTEMPTS):
+                if data["attempt"] > (1 if task == "charge" else ATTEMPTS + interruptions[task]):
                     yield (
                         "doubled",
                         f"{task} of {run} was started more often than its policy allows",
@@ -90,8 +96,8 @@ def _of_effects(histories, effects):
             elif event["type"] == "task.completed" and task not in ("call", "nap", "ask", "each"):
                 completed.add((run, task, str(data["result"]["attempt"])))
     attempts = Counter(tuple(effect[:3]) for effect in effects)
-    for *attempt, process in effects:
-        if recorded.get(tuple(attempt)) != process:
+    for *attempt, processes in effects:
+        if recorded.get(tuple(attempt)) not in processes.split(","):
             yield "unrecorded", f"the body of {attempt} ran with no record of its start"
     yield from (
         ("doubled", f"{one} ran {times} times") for one, times in attempts.items() if times > 1

@@ -27,13 +27,17 @@ class Faults:
         self._broken = broken
         self.done = Counter()
         self.ports = [free_port() for _ in range(WORKERS)]
-        self.workers = [self._start_worker(port) for port in self.ports]
+        self._releases = [1] * WORKERS
+        self._stopping = set()
+        self.workers = [self._start_worker(which) for which in range(WORKERS)]
         until(lambda: all(map(is_listening, self.ports)))
+        until(lambda: server.client.hexists("wakeline:{default:0}:workflows", "renamed"))
 
-    def _start_worker(self, port):
+    def _start_worker(self, which):
         words = [self._broken, "serve", "tests.chaos.workflows", "--lease", str(LEASE)]
-        words += ["--port", str(port), "--queue", "other"]
+        words += ["--port", str(self.ports[which]), "--queue", "other", "--grace", "1s"]
         own = {name: value for name, value in os.environ.items() if "WAKELINE" not in name}
+        own["CHAOS_RELEASE"] = str(self._releases[which])
         with open(self._folder / "workers.log", "a") as log:
             return subprocess.Popen(
                 [sys.executable, "-m", "tests.chaos.worker", *words, "--concurrency", "64"],
@@ -42,6 +46,40 @@ class Faults:
                 stderr=log,
                 preexec_fn=end_with_parent,
             )
+
+    async def supervise(self):
+        """Start a worker again whenever the poisoned task has crashed it, until cancelled."""
+        while True:
+            for which, worker in enumerate(self.workers):
+                if worker.poll() == -signal.SIGSEGV and worker not in self._stopping:
+                    self.done["segfault"] += 1
+                    self.workers[which] = self._start_worker(which)
+            await asyncio.sleep(0.05)
+
+    async def deploy_in_turns(self, seconds):
+        """Deploy release 2 and roll it back, worker by worker. Both are left running."""
+        loop = asyncio.get_running_loop()
+        end = loop.time() + seconds
+        while True:
+            for release, name in ((2, "rolling_deploy"), (1, "roll_back")):
+                self.done[name] += 1
+                for which in range(WORKERS):
+                    await self._replace_worker(which, release)
+                    if release == 1 and which < WORKERS - 1 and loop.time() > end:
+                        return
+                await asyncio.sleep(min(5, seconds / 10))
+
+    async def _replace_worker(self, which, release):
+        self._releases[which] = release
+        worker = self.workers[which]
+        self._stopping.add(worker)
+        worker.terminate()
+        while worker.poll() is None:
+            await asyncio.sleep(0.05)
+        if self.workers[which] is worker:  # Otherwise a kill has replaced it meanwhile.
+            self.workers[which] = self._start_worker(which)
+        while not is_listening(self.ports[which]) and self.workers[which].poll() is None:
+            await asyncio.sleep(0.05)
 
     async def inflict(self, seconds):
         """Deal faults from a shuffled deck, so that even a short run meets every kind.
@@ -70,7 +108,7 @@ class Faults:
     async def kill_worker(self, which, _):
         self.workers[which].kill()
         self.workers[which].wait()
-        self.workers[which] = self._start_worker(self.ports[which])
+        self.workers[which] = self._start_worker(which)
 
     async def freeze_worker(self, which, share):
         worker = self.workers[which]

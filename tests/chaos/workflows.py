@@ -1,19 +1,23 @@
 """The workflows of a chaos run. Every body first logs that it is having its effect."""
 
 import asyncio
+import ctypes
 import os
 import time
 
 from wakeline import Context, Retry, TaskError, Workflow, task_failed
 
 ATTEMPTS = 4
-DEFAULTS = {"retry": Retry(ATTEMPTS, delay="20ms")}
+DEFAULTS = {"retry": Retry(ATTEMPTS, delay="20ms"), "interruptions": 50}
+RELEASE = int(os.environ.get("CHAOS_RELEASE", 1))
+# A body that is set apart runs in a child of its worker.
+PROCESSES = f"{os.getpid()},{os.getppid()}"
 
 
 def effect(ctx: Context):
     """Log the attempt, and return a result by which the checker can tell whose it is."""
     log = os.open("effects", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-    os.write(log, f"{ctx.run_id} {ctx.task} {ctx.attempt} {os.getpid()}\n".encode())
+    os.write(log, f"{ctx.run_id} {ctx.task} {ctx.attempt} {PROCESSES}\n".encode())
     os.close(log)
     return {"n": ctx["n"] + 1, "attempt": ctx.attempt}
 
@@ -37,30 +41,32 @@ def flaky(ctx: Context):
     return result
 
 
-chain = Workflow("chain", defaults=DEFAULTS)
+chain = Workflow("chain", version=RELEASE, defaults=DEFAULTS)
 chain.add("a", quick)
 chain.add("b", flaky, needs="a")
 chain.add("c", quick, needs="b")
 
-fan = Workflow("fan", defaults=DEFAULTS)
+fan = Workflow("fan", version=RELEASE, defaults=DEFAULTS)
 for name in "abcd":
     fan.add(name, quick)
 fan.add("join", effect, needs=[*"abcd"])
 
-payment = Workflow("payment", success={"optional": ["charge"]})
+payment = Workflow("payment", version=RELEASE, success={"optional": ["charge"]})
 payment.add("charge", quick)  # It has one attempt, so it must never run twice.
 payment.add("refund", effect, needs="charge", when=task_failed("charge"), **DEFAULTS)
 
-patient = Workflow("patient", defaults=DEFAULTS)
+patient = Workflow("patient", version=RELEASE, defaults=DEFAULTS)
 patient.add("a", slow)
 
-parent = Workflow("parent", defaults=DEFAULTS)
+parent = Workflow("parent", version=RELEASE, defaults=DEFAULTS)
 parent.add("call", workflow=chain)
 parent.add("after", quick, needs="call")
 
 # Every kind of wait, and a map under a limit that all of its runs share.
 LIMIT = 8
-waiting = Workflow("waiting", defaults=DEFAULTS, timeout="1h", input={"required": ["n"]})
+waiting = Workflow(
+    "waiting", version=RELEASE, defaults=DEFAULTS, timeout="1h", input={"required": ["n"]}
+)
 waiting.add("nap", sleep="100ms")
 waiting.add("ask", wait_for="go", needs="nap")
 waiting.add(
@@ -68,9 +74,39 @@ waiting.add(
 )
 waiting.add("after", quick, needs="each", queue="other")
 
-saga = Workflow("saga", defaults=DEFAULTS)
+saga = Workflow("saga", version=RELEASE, defaults=DEFAULTS)
 saga.add("book", quick, compensate=quick)
 saga.add("expire", wait_for="never", timeout="50ms", needs="book")
 
+
+def in_dollars(ctx: Context):
+    return effect(ctx) | {"dollars": 1}
+
+
+def in_cents(ctx: Context):
+    return effect(ctx) | {"cents": 100}
+
+
+def pay_dollars(ctx: Context, dollars: int):
+    return effect(ctx)
+
+
+def pay_cents(ctx: Context, cents: int):
+    return effect(ctx)
+
+
+def segfault():
+    ctypes.string_at(0)
+
+
+# Neither release could finish a run of the other. It is started by name.
+renamed = Workflow("renamed", version=RELEASE, pinned=True, defaults=DEFAULTS)
+renamed.add("quote", in_dollars if RELEASE == 1 else in_cents)
+renamed.add("nap", sleep="500ms", needs="quote")
+renamed.add("pay", pay_dollars if RELEASE == 1 else pay_cents, needs="nap")
+
+poison = Workflow("poison", version=RELEASE)
+poison.add("crash", segfault, retry=Retry(ATTEMPTS, delay="20ms"))
+
 # Each workflow, and what a completed run of it adds to `n`.
-GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4, waiting: 1, saga: None}
+GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4, waiting: 1, saga: None, renamed: 2}

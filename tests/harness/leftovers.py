@@ -3,7 +3,7 @@ def leftovers(server, namespace):
     found = []
     for key in server.client.scan_iter(f"wakeline:{{{namespace}:*", count=1000):
         family = key.partition("}:")[2].partition(":")[0]
-        if family in ("agenda", "offers", "held", "limit") or key.endswith(
+        if family in ("agenda", "offers", "held", "limit", "checkpoints") or key.endswith(
             ("list:pending", "list:running")
         ):
             found.append(key)
