@@ -15,7 +15,7 @@ from wakeline.domain.events import StoredEvent, event_line
 from wakeline.domain.ids import RUN_ID
 from wakeline.domain.items.schema import to_json
 from wakeline.domain.runs.state import pinned_digest
-from wakeline.domain.values import decode, encode
+from wakeline.domain.values import decode, decode_data, encode_data
 from wakeline.projections.audit.verification import StreamVerifier
 from wakeline.projections.history import History
 from wakeline.projections.replay.replay import replay
@@ -73,11 +73,14 @@ def read_namespace():
 
 
 EXPORT = read_export((FIXTURES / "format-1.jsonl").read_text(encoding="utf-8"))
+EXPORT_2 = read_export((FIXTURES / "format-2.jsonl").read_text(encoding="utf-8"))
 ARCHIVE = read_export(gzip.decompress((NAMESPACE / "archive.jsonl.gz").read_bytes()).decode())
 RELEASED = read_namespace()
 
 
-@pytest.fixture(params=[EXPORT, RELEASED, ARCHIVE], ids=["export", "namespace", "archive"])
+@pytest.fixture(
+    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2], ids=["export", "namespace", "archive", "format 2"]
+)
 def stored(request):
     assert request.param.streams
     return request.param
@@ -91,14 +94,26 @@ def test_every_stored_event_rebuilt_as_its_class_gives_back_the_same_bytes(store
                 originator_version=1,
                 timestamp=datetime.fromisoformat(event.time),
                 position=event.position,
-                **decode(event.data),
+                **decode_data(event.data),
             )
-            assert encode(rebuilt.stored_data()) == event.data, (stream, event.position)
+            assert encode_data(rebuilt.stored_data()) == event.data, (stream, event.position)
 
 
-def test_the_export_has_an_event_of_every_type():
-    types = {event.type for events in EXPORT.streams.values() for event in events}
-    assert types == EVENT_TYPES.keys()
+def test_the_exports_have_an_event_of_every_type():
+    streams = [*EXPORT.streams.values(), *EXPORT_2.streams.values()]
+    assert {event.type for events in streams for event in events} == EVENT_TYPES.keys()
+
+
+def test_the_export_of_format_2_folds_to_the_states_that_its_release_showed():
+    states = json.loads((FIXTURES / "format-2.states.json").read_text())
+    assert states.keys() == EXPORT_2.streams.keys()
+    for run, state in states.items():
+        assert state.items() <= state_of(EXPORT_2.history(run).state).to_json().items()
+
+
+def test_nothing_that_format_1_stored_asks_for_a_higher_format():
+    for stored in (EXPORT, RELEASED, ARCHIVE):
+        assert {stored.verified(stream).required_format() for stream in stored.streams} == {1}
 
 
 def test_every_stored_definition_written_again_has_the_same_text_and_digest(stored):
