@@ -10,6 +10,7 @@ import asyncio
 import contextvars
 import os
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
@@ -26,6 +27,7 @@ _IDLE_TIMEOUT_SECONDS = 10.0
 _idle_inboxes: list["SimpleQueue[_Job]"] = []
 # The future of each call that is running. One that is cancelled belongs to an abandoned thread.
 _running: set["asyncio.Future[Any]"] = set()
+_abandoned_calls: set["Future[Any]"] = set()
 _abandoned_in_children: dict[int, int] = {}
 
 if hasattr(os, "register_at_fork"):
@@ -54,7 +56,13 @@ def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
 def count_abandoned_threads() -> int:
     """Return how many threads, here and in child processes, still run a call that nobody awaits."""
     own = sum(future.cancelled() for future in _running.copy())
-    return own + sum(_abandoned_in_children.copy().values())
+    return own + len(_abandoned_calls) + sum(_abandoned_in_children.copy().values())
+
+
+def note_abandoned_call(call: "Future[Any]") -> None:
+    """Count the thread of an executor's call as abandoned, until that call ends."""
+    _abandoned_calls.add(call)
+    call.add_done_callback(_abandoned_calls.discard)
 
 
 def report_abandoned_threads(child_pid: int, threads: int) -> None:

@@ -47,6 +47,7 @@ from ..application.worker.recovery import Recovery
 from ..application.worker.registrar import Registrar
 from ..application.worker.routing import Routing
 from ..application.worker.run_follower import RunFollower
+from ..application.worker.shutdown import Shutdown
 from ..application.worker.task_starter import TaskStarter
 from ..application.worker.thread_limit import ThreadLimit
 from ..application.worker.worker import Worker, new_worker_id
@@ -135,6 +136,7 @@ class WorkerWiring:
             registrar=registrar,
             host=host,
             thread_limit=ThreadLimit(options.concurrency, count_abandoned_threads),
+            shutdown=Shutdown(options.grace, dispatcher),
             recovery=recovery,
             automation=self._new_automation(worker),
             reactors=reactors,

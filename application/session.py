@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from datetime import datetime
 from typing import TypeVar, TypeVarTuple
 
+from ..domain.formats import FORMAT_1
 from .ports.namespace import Namespace
 from .retrying import COMMAND_RETRY_SECONDS, retry_for
 
@@ -18,6 +19,8 @@ class StoreSession:
         self._namespace = namespace
         self._is_open = False
         self._is_open_for_writing = False
+        self.format = FORMAT_1
+        """The format that the namespace is known to have, at least."""
         self.audit_key = namespace.audit_key
         self.partition_of = namespace.partition_of
 
@@ -52,10 +55,6 @@ class StoreSession:
         await self.open(writing=True)
         return await retry_for(COMMAND_RETRY_SECONDS, call, *arguments)
 
-    def holds_format(self, version: int) -> bool:
-        """Return whether the namespace is known to be in at least this format."""
-        return version <= self._namespace.format
-
     async def read_format(self) -> int:
         """Return the namespace's format."""
         return await self.read(self._namespace.read_format)
@@ -63,5 +62,6 @@ class StoreSession:
     async def require_format(self, version: int) -> None:
         """Raise the namespace's format if need be, or raise `OldWorkersError`."""
         await self.open(writing=True)
-        if not self.holds_format(version):
+        if version > self.format:
             await self.write(self._namespace.raise_format, version)
+            self.format = version

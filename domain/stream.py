@@ -11,9 +11,9 @@ from .errors import HistoryError
 from .events import NO_HASH, StoredEvent, chain_hash, hashed_text
 from .formats import FORMAT_1, FORMAT_2
 from .ids import is_shared_stream
-from .secrets import MASK, SEALED_KEY
+from .secrets import MASK, SEALED_KEY, attach_sealed_parts, sealed_parts
 from .times import format_time
-from .values import decode, decode_data, encode_data
+from .values import decode, encode, encode_data
 from .wording import quote
 
 _A = TypeVar("_A", bound=Aggregate)
@@ -109,9 +109,10 @@ class StreamState:
         """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
         [event] = cast("list[Aggregate.Event]", aggregate.collect_events())
         data = event.stored_data()
-        data_text = encode_data(data) if data else "{}"
-        if MASK in data_text:
-            self._note_sealed_secrets(data_text)
+        data_text = encode(data) if data else "{}"
+        if MASK in data_text and any(sealed_parts(data)):
+            data_text = encode_data(data)
+            self.format = FORMAT_2
         name = "" if aggregate is self._root else event.originator_id
         self.position = event.position
         self.time = self.now
@@ -177,19 +178,16 @@ class StreamState:
         aggregate = self._aggregate(name)
         if aggregate is None or not issubclass(event_class, aggregate.Event):
             raise HistoryError(f"{topic} does not belong there")
-        data = {} if data_text == "{}" else decode_data(data_text)
-        if MASK in data_text:
-            self._note_sealed_secrets(data_text)
+        data = {} if data_text == "{}" else decode(data_text)
+        if SEALED_KEY in data:
+            attach_sealed_parts(data)
+            self.format = FORMAT_2
         previous_status = aggregate.status
         event_class(aggregate.id, aggregate.version + 1, time, position, **data).mutate(aggregate)
         self._on_change(aggregate, previous_status)
         self.position = position
         self.time = time
         self.head = digest
-
-    def _note_sealed_secrets(self, data_text: str) -> None:
-        if SEALED_KEY in decode(data_text):
-            self.format = FORMAT_2
 
     def _describe_damage(self, event: StoredEvent, error: Exception) -> str:
         if event.type not in EVENT_TYPES:

@@ -6,16 +6,19 @@ from typing import Any, get_args, get_origin
 from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
 from ...application.code.facades import unwrap
+from ...application.code.inputs import result_from_json
 from ...domain.failures import BAD_ARGUMENTS, Error
 from ...domain.runs.results import Result
 from ...domain.values import Json, JsonObject, copy, escape_surrogates
 from ...domain.wording import format_path, suggestion
-from ..values.annotations import base_type
+from ..values.annotations import base_type, class_of
 from ..values.decoding import Decoder, DecodingError
 from .signatures import EMPTY, DeclaredParameter, read_signature
 
 Arguments = tuple[list[Any], dict[str, Any]]
 """The positional and the keyword arguments of a call."""
+
+_KEPT_OUTCOME_KEYS = {"ok", "value", "error"}
 
 
 class Parameter:
@@ -32,6 +35,7 @@ class Parameter:
             self.is_context = self.name == "ctx"
         else:
             self.is_context = base_type(declared.annotation) is Context
+        self._is_result = class_of(base_type(declared.annotation)) is Result
         self.decoder = Decoder(_value_type(declared.annotation))
 
     def validate(self, value: Json) -> Any:
@@ -43,6 +47,12 @@ class Parameter:
             return self.decoder.decode(value)
         except DecodingError as error:
             raise _bad_arguments(f"{format_path((self.name, *error.path))} {error.cause}") from None
+
+    def validate_from_context(self, value: Json) -> Any:
+        """Do what `validate` does. A `Result` also reads an outcome that a map has kept."""
+        if self._is_result and isinstance(value, dict) and value.keys() == _KEPT_OUTCOME_KEYS:
+            return self.validate_result(result_from_json(value))
+        return self.validate(value)
 
     def validate_result(self, result: Result[Any]) -> Result[Any]:
         """Convert the value of a dependency's result to the `T` of a `Result[T]` annotation."""
@@ -93,7 +103,7 @@ class Signature:
             elif name in with_:
                 value = parameter.validate(copy(with_[name]))
             elif name in context:
-                value = parameter.validate(context[name])
+                value = parameter.validate_from_context(context[name])
             elif parameter.has_default:
                 value = parameter.default
             elif parameter.is_decorated:

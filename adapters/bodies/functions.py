@@ -27,6 +27,10 @@ _MAX_MESSAGE_LENGTH = 4000
 _MAX_TRACEBACK_LENGTH = 16_000
 
 
+def _as_it_is(value: Any) -> Any:
+    return value
+
+
 class UserFunction:
     """A user's function, inspected once.
 
@@ -39,16 +43,29 @@ class UserFunction:
         self.signature = Signature(target)
         self.is_async = _is_async(target)
 
-    async def call(self, bind: Callable[[], Arguments]) -> Any:
-        """Return the function's value, or raise `AttemptError`. A sync one runs in a thread."""
+    async def call(
+        self, bind: Callable[[], Arguments], finish: Callable[[Any], Any] = _as_it_is
+    ) -> Any:
+        """Return what `finish` makes of the function's value, or raise `AttemptError`.
+
+        A sync function runs in a thread, and `finish` with it, since that may run validators too.
+        """
         if self.is_async:
-            value = self.call_directly(bind)
+            awaitable = self.call_directly(bind)
         else:
-            value = await await_user_code(in_thread(partial(self.call_directly, bind)))
+            awaitable, result = await await_user_code(
+                in_thread(partial(self._call_sync, bind, finish))
+            )
+            if awaitable is None:
+                return result
+        return finish(await await_user_code(awaitable))
+
+    def _call_sync(
+        self, bind: Callable[[], Arguments], finish: Callable[[Any], Any]
+    ) -> tuple[Awaitable[Any] | None, Any]:
+        value = self.call_directly(bind)
         # A sync function can return an awaitable too, for example a lambda around an async one.
-        while inspect.isawaitable(value):
-            value = await await_user_code(value)
-        return value
+        return (value, None) if inspect.isawaitable(value) else (None, finish(value))
 
     def call_directly(self, bind: Callable[[], Arguments]) -> Any:
         """Call the function in the current thread. Raise `AttemptError` if it fails."""
@@ -88,12 +105,14 @@ class FunctionBody:
         signature = self.function.signature
         bind = partial(signature.bind, context, self.with_, self._args_from)
         try:
-            value = await self.function.call(bind)
+            return await self.function.call(bind, partial(self._as_result, max_payload))
         except AttemptError as failure:
             raise signature.explain_failed_call(failure, context) from None
+
+    def _as_result(self, max_payload: int, value: object) -> Json:
         result = as_result(value, max_payload)
         if self._readers:
-            self._readers.check(self._task, value, result, signature.returns)
+            self._readers.check(self._task, value, result, self.function.signature.returns)
         return result
 
 

@@ -6,6 +6,7 @@ the reader could not tell. Only the writer still has the value, so its attempt i
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from types import NoneType
 from typing import Any, NamedTuple
 
 from pydantic import RootModel
@@ -15,13 +16,18 @@ from ...domain.definitions.workflow import TaskDefinition
 from ...domain.failures import BAD_RESULT, Error
 from ...domain.runs.results import Result
 from ...domain.values import Json, copy
-from ...domain.wording import format_path, printable, shortened
-from ..values.annotations import Alternatives, alternatives, fields_of, is_untyped, part_types
+from ...domain.wording import format_path, printable
+from ..values.annotations import (
+    Alternatives,
+    alternatives,
+    fields_of,
+    is_untyped,
+    may_be_instance,
+    part_types,
+)
 from ..values.decoding import Decoder
 from ..values.differences import Difference, differences
 from .arguments import Signature
-
-_MAX_SHOWN_LENGTH = 80
 
 
 class _Reader(NamedTuple):
@@ -158,22 +164,27 @@ def _as_element(result: _Part, keeps_failures: bool) -> _Part:
 
 def _first_difference(reader: _Reader, part: _Part) -> Difference | None:
     types = alternatives(reader.decoder.annotation)
-    if not is_untyped(part.types) and part.types != types:
-        return None  # The reader asks for another type than the writer declares.
+    is_declared_so = is_untyped(part.types) or any(
+        one in types for one in part.types if one is not NoneType
+    )
+    if not (is_declared_so and may_be_instance(types, part.value)):
+        return None  # The reader asks for another type, and so for a conversion.
     try:
         arrived = reader.decoder.decode(copy(part.stored))
     except Exception:
         return None  # The reader will fail by itself, if it runs.
     difference = next(differences(types, part.value, arrived, (reader.parameter,)), None)
-    # A value of another type is meant to be converted, as when a dict is read as a model.
+    # Its parts may be of other types too, as when a list of dicts is read as a list of models.
     return difference if difference and reader.decoder.accepts_unchanged(part.value) else None
 
 
 def _changed_error(reader: _Reader, difference: Difference) -> AttemptError:
-    sent = shortened(repr(difference.sent), _MAX_SHOWN_LENGTH)
-    arrived = shortened(repr(difference.arrived), _MAX_SHOWN_LENGTH)
+    # The message is stored, so it names only types: the value may be a secret or be excluded.
+    sent = type(difference.sent).__name__
+    arrived = type(difference.arrived).__name__
+    change = "with another value" if sent == arrived else f"as {arrived}, and not as {sent}"
     message = (
-        f'the result would reach task "{reader.task}" changed: {format_path(difference.path)} is '
-        f"{sent}, and would arrive as {arrived}. Use a type that JSON can give back, or convert it."
+        f'the result would reach task "{reader.task}" changed: {format_path(difference.path)} '
+        f"would arrive {change}. Use a type that JSON can give back, or convert it."
     )
     return AttemptError(Error(BAD_RESULT, printable(message)))

@@ -1,5 +1,6 @@
 """Reads the parameters of a user's function, through any decorators round it."""
 
+import dis
 import inspect
 import sys
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ EMPTY = inspect.Parameter.empty
 
 _VAR_POSITIONAL = inspect.Parameter.VAR_POSITIONAL
 _VAR_KEYWORD = inspect.Parameter.VAR_KEYWORD
+_PASSES_ALL = inspect.signature(lambda *args, **kwargs: None)
 _MAX_DECORATORS = 50
 
 
@@ -25,10 +27,13 @@ class DeclaredParameter(NamedTuple):
     annotation: Any
     default: Any
     is_positional_only: bool
-    is_decorated: bool
-    """Whether a decorator stands before it, which may fill it."""
     unresolved: str | None
     """The annotation's text, if that could not be evaluated. `annotation` is then `Any`."""
+    is_decorated: bool = False
+    """Whether a decorator stands before it, which may fill it."""
+
+
+_Parameters = dict[str, DeclaredParameter]
 
 
 class DeclaredSignature(NamedTuple):
@@ -40,39 +45,50 @@ class DeclaredSignature(NamedTuple):
 
 
 def read_signature(function: Callable[..., Any]) -> DeclaredSignature:
-    """Return a function's parameters. A decorator that passes arguments on adds those within it."""
-    layers = list(_layers(function))
-    namespace = _namespace_of(layers[-1])
-    parameters: dict[str, DeclaredParameter] = {}
-    takes_kwargs = False
-    passes_keywords = True
-    returns = EMPTY
-    for depth, layer in enumerate(layers):
-        signature = _own_signature(layer, is_innermost=layer is layers[-1])
-        if signature is None:
-            continue
-        returns = signature.return_annotation
-        for declared in signature.parameters.values():
-            if declared.kind in (_VAR_POSITIONAL, _VAR_KEYWORD):
-                continue
+    """Return a function's parameters, as far as its decorators pass them on."""
+    *decorators, innermost = _layers(function)
+    namespace = _namespace_of(innermost)
+    signature = _own_signature(innermost, is_innermost=True) or inspect.Signature()
+    parameters = _named_parameters(signature, namespace)
+    takes_kwargs = _VAR_KEYWORD in _kinds_in(signature)
+    for decorator in reversed(decorators):
+        outer = _own_signature(decorator, is_innermost=False) or _PASSES_ALL
+        parameters = _through_decorator(outer, _named_parameters(outer, namespace), parameters)
+        takes_kwargs &= _VAR_KEYWORD in _kinds_in(outer)
+    returns, _ = _resolve(signature.return_annotation, namespace)
+    return DeclaredSignature(list(parameters.values()), takes_kwargs, returns)
+
+
+def _through_decorator(
+    outer: inspect.Signature, own: _Parameters, inner: _Parameters
+) -> _Parameters:
+    """Return what a decorator requires for itself, and then the parameters that it passes on."""
+    kinds = _kinds_in(outer)
+    parameters = {
+        name: one for name, one in own.items() if one.default is EMPTY and name not in inner
+    }
+    for name, one in inner.items():
+        if name in own or _VAR_KEYWORD in kinds:
+            parameters[name] = one._replace(is_decorated=True)
+        elif _VAR_POSITIONAL in kinds:
+            parameters[name] = one._replace(is_decorated=True, is_positional_only=True)
+    return parameters
+
+
+def _named_parameters(signature: inspect.Signature, namespace: dict[str, Any]) -> _Parameters:
+    parameters = {}
+    for name, declared in signature.parameters.items():
+        if declared.kind not in (_VAR_POSITIONAL, _VAR_KEYWORD):
             annotation, unresolved = _resolve(declared.annotation, namespace)
-            is_positional_only = declared.kind is declared.POSITIONAL_ONLY or not passes_keywords
-            parameter = DeclaredParameter(
-                declared.name,
-                annotation,
-                declared.default,
-                is_positional_only,
-                depth > 0,
-                unresolved,
+            is_positional_only = declared.kind is declared.POSITIONAL_ONLY
+            parameters[name] = DeclaredParameter(
+                name, annotation, declared.default, is_positional_only, unresolved
             )
-            parameters.setdefault(declared.name, parameter)
-        kinds = {declared.kind for declared in signature.parameters.values()}
-        passes_keywords &= _VAR_KEYWORD in kinds
-        takes_kwargs = passes_keywords
-        if kinds.isdisjoint((_VAR_POSITIONAL, _VAR_KEYWORD)):
-            break
-    return_annotation, _ = _resolve(returns, namespace)
-    return DeclaredSignature(list(parameters.values()), takes_kwargs, return_annotation)
+    return parameters
+
+
+def _kinds_in(signature: inspect.Signature) -> list[object]:
+    return [declared.kind for declared in signature.parameters.values()]
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -98,13 +114,21 @@ def _decorated_by(layer: Any) -> Any:
         return None
     if hasattr(layer, "__wrapped__"):
         return layer.__wrapped__
-    # A decorator without `functools.wraps` takes `*args, **kwargs`, and holds one function.
-    signature = _own_signature(layer, is_innermost=False)
-    kinds = [declared.kind for declared in signature.parameters.values()] if signature else []
-    if kinds != [_VAR_POSITIONAL, _VAR_KEYWORD]:
+    # A decorator without `functools.wraps` holds one function, and passes all arguments on to it.
+    if not _passes_all_on(layer):
         return None
     held = [one for one in _held_by(layer) if _is_function(one) and one is not layer]
     return held[0] if len(held) == 1 else None
+
+
+def _passes_all_on(layer: Any) -> bool:
+    """Return whether a callable takes just `*args, **kwargs`, and unpacks something into a call."""
+    signature = _own_signature(layer, is_innermost=False)
+    if signature is None or _kinds_in(signature) != _kinds_in(_PASSES_ALL):
+        return False
+    code = getattr(layer, "__code__", None) or getattr(type(layer).__call__, "__code__", None)
+    instructions = dis.get_instructions(code) if code else ()
+    return any(one.opname == "CALL_FUNCTION_EX" for one in instructions)
 
 
 def _held_by(layer: Any) -> list[Any]:

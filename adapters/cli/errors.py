@@ -7,8 +7,8 @@ from collections.abc import Callable
 import click
 
 from ...domain.errors import DefinitionError, InputError, StoreError, WakelineError
+from .exits import RestartError
 from .output import print_message
-from .restart import RestartError
 
 EXIT_OK = 0
 EXIT_FAILED = 1

@@ -1,6 +1,5 @@
 """The `wakeline` command and its subcommands."""
 
-import sys
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -24,9 +23,9 @@ from .commands import (
     workflows,
 )
 from .errors import exit_status_of
+from .exits import RestartError, exit_process, replace_process
 from .gc_tuning import tune_gc_for_imports
 from .options import global_options
-from .restart import RestartError, replace_process
 
 if TYPE_CHECKING:
     from .server import OpenServer
@@ -86,6 +85,6 @@ def main(open_server: "OpenServer") -> None:
     tune_gc_for_imports()
     run = partial(wakeline.main, prog_name="wakeline", standalone_mode=False, obj=open_server)
     try:
-        sys.exit(exit_status_of(run))
+        exit_process(exit_status_of(run))
     except RestartError as restart:
         replace_process(restart.folder)

@@ -1,6 +1,7 @@
 """Runs the HTTP server of `wakeline serve`, with a worker in the same process."""
 
 import asyncio
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, suppress
@@ -20,10 +21,10 @@ from ..metrics import Metrics
 from ..settings import Settings
 from ..workflows.bundles import load_bundle
 from .app import App, run_with_app
+from .exits import RestartError
 from .gc_tuning import tune_gc_for_work
 from .options import wants_json
 from .output import print_json, print_message
-from .restart import Shutdown
 from .signals import on_stop_signal
 
 
@@ -62,15 +63,20 @@ class _WorkerThread:
         self._metrics = metrics
         # The thread provides this function once it has a worker. An earlier stop waits for it.
         self._stop_function: Future[Callable[[], object]] = Future()
+        self._was_stopped = False
+        self._ended_for_restart = False
         self.ready = anyio.Event()
         """Set once the worker's workflows can be started by name."""
 
-    async def run(self, restart: Callable[[], None]) -> None:
+    @property
+    def wants_restart(self) -> bool:
+        """Return whether the worker has ended so that the process can be replaced."""
+        return self._ended_for_restart and not self._was_stopped
+
+    async def run(self) -> None:
         """Run the worker until it stops, and raise its error if it fails."""
-        restart_from_thread = partial(asyncio.get_running_loop().call_soon_threadsafe, restart)
-        work = partial(self._work, restart=restart_from_thread)
         try:
-            await to_thread.run_sync(run_with_app, self._settings, work)
+            await to_thread.run_sync(run_with_app, self._settings, self._work)
         except KeyboardInterrupt:
             # A body has cancelled the worker's main task. This exception would halt the server's
             # loop before anyio has ended its thread, and the process could then never exit.
@@ -78,6 +84,7 @@ class _WorkerThread:
 
     def stop(self) -> None:
         """Ask the worker to stop. A second call gives up on its running tasks."""
+        self._was_stopped = True
         self._stop_function.add_done_callback(self._call_stop_function)
 
     @staticmethod
@@ -86,15 +93,15 @@ class _WorkerThread:
         with suppress(RuntimeError):  # The worker's event loop has been closed.
             stop()
 
-    async def _work(self, app: App, restart: Callable[[], object]) -> None:
+    async def _work(self, app: App) -> None:
         worker = app.services.new_worker(self._bundle, self._options)
-        worker.thread_limit.replace_process = restart
         self._metrics.watch(app.services.observers)
         # anyio's calls into another thread's loop wait for a reply. The server's loop must not
         # wait for this one, which a body may be blocking.
         loop = asyncio.get_running_loop()
         self._stop_function.set_result(partial(loop.call_soon_threadsafe, worker.stop))
         await worker.serve(on_ready=partial(from_thread.run_sync, self.ready.set))
+        self._ended_for_restart = worker.shutdown.is_restart
 
 
 async def run_server(
@@ -107,6 +114,7 @@ async def run_server(
     runs_tasks: bool,
 ) -> None:
     """Publish the files' workflows, and serve until a signal."""
+    folder = os.getcwd()
     configuration = read_configuration(app.settings.config)
     bundle = load_bundle([*files, *configuration.workflow_files()])
     # These raise if a trigger or a source is invalid, before anything is stored.
@@ -123,6 +131,8 @@ async def run_server(
         if runs_tasks and has_code:
             worker = _WorkerThread(app.settings, bundle, options, metrics)
             await _serve_with_worker(server, worker)
+            if worker.wants_restart:
+                raise RestartError(folder)
         else:
             await _serve_without_worker(app, server, bundle, options)
 
@@ -132,15 +142,13 @@ async def _serve_with_worker(server: Server, worker: _WorkerThread) -> None:
         server.stop()
         worker.stop()
 
-    shutdown = Shutdown(stop_both)
-
     async def work() -> None:
         try:
-            await worker.run(shutdown.restart)
+            await worker.run()
         finally:
             server.stop()
 
-    on_stop_signal(shutdown.on_signal)
+    on_stop_signal(stop_both)
     async with task_group() as group:
         group.start_soon(work)
         await worker.ready.wait()
@@ -151,7 +159,6 @@ async def _serve_with_worker(server: Server, worker: _WorkerThread) -> None:
             except BaseException:
                 worker.stop()  # A thread cannot be cancelled, and the group waits for it.
                 raise
-    shutdown.raise_if_restarting()
 
 
 async def _serve_without_worker(

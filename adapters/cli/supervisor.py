@@ -16,7 +16,7 @@ from ..settings import Settings
 from ..threads import in_thread
 from .app import run_with_app
 from .errors import EXIT_FAILED, EXIT_OK, exit_status_of
-from .restart import RestartError
+from .exits import RestartError, exit_at_once, exit_process
 from .signals import on_stop_signal
 from .worker import WorkerArguments, run_worker
 
@@ -79,9 +79,9 @@ def _worker_main(settings: Settings, arguments: WorkerArguments) -> None:
     multiprocessing.set_start_method(None, force=True)
     work = partial(run_worker, arguments=arguments)
     try:
-        sys.exit(exit_status_of(lambda: run_with_app(settings, work)))
+        exit_process(exit_status_of(lambda: run_with_app(settings, work)))
     except RestartError:
-        os._exit(EXIT_FAILED)  # The supervisor replaces it. No thread may hold the exit up.
+        exit_at_once(EXIT_FAILED)  # The supervisor replaces it.
 
 
 def _stop_when_parent_exits() -> None:

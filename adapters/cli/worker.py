@@ -1,12 +1,13 @@
 """Runs the worker of `wakeline worker` in this process."""
 
+import os
 from typing import NamedTuple
 
 from ...application.worker.options import WorkerOptions
 from ..workflows.bundles import load_bundle
 from .app import App
+from .exits import RestartError
 from .gc_tuning import tune_gc_for_work
-from .restart import Shutdown
 from .signals import on_stop_signal
 
 
@@ -22,15 +23,15 @@ class WorkerArguments(NamedTuple):
 
 async def run_worker(app: App, arguments: WorkerArguments) -> None:
     """Run a worker until a signal stops it, or until it is idle if that was asked for."""
+    folder = os.getcwd()
     worker = app.services.new_worker(load_bundle(arguments.files), arguments.options)
     tune_gc_for_work()
     if arguments.metrics_port:
         _serve_metrics(app, arguments.metrics_host, arguments.metrics_port)
-    shutdown = Shutdown(worker.stop)
-    on_stop_signal(shutdown.on_signal)
-    worker.thread_limit.replace_process = shutdown.restart
+    on_stop_signal(worker.stop)
     await worker.serve(arguments.until_idle)
-    shutdown.raise_if_restarting()
+    if worker.shutdown.is_restart:
+        raise RestartError(folder)
 
 
 def _serve_metrics(app: App, host: str, port: int) -> None:

@@ -16,8 +16,6 @@ from ...domain.values import JsonObject
 from ..subprocesses.connection import ChildConnection, ChildGoneError
 
 _MAIN_MODULE = f"{__package__}.child"
-_IMPORT_TIMEOUT_SECONDS = 60.0
-_IMPORT_TIMEOUT_REASON = "did not finish its imports in a minute"
 _RESTART_BACKOFF = Backoff("exponential", first=0.1, longest=30.0)
 # A process that ran for longer than this is restarted at once, and resets the backoff.
 _HEALTHY_UPTIME_SECONDS = 60.0
@@ -114,11 +112,8 @@ class PackageProcess:
         self._connection = connection
         self._background.start(self._read_until_death(connection))
         try:
-            with anyio.fail_after(_IMPORT_TIMEOUT_SECONDS):
+            with connection.importing():
                 description = await connection.description()
-        except TimeoutError:
-            connection.close(_IMPORT_TIMEOUT_REASON)
-            raise ChildGoneError(_IMPORT_TIMEOUT_REASON) from None
         except BaseException:
             connection.close("was stopped")
             raise

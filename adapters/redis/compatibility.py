@@ -56,8 +56,7 @@ async def open_namespace(namespace: RedisNamespace, writing: bool) -> None:
         fields = await namespace.run_script("create_namespace", 0, [keys.settings], new_fields)
     stored = pairs_to_dict(fields)
 
-    namespace.format = int(stored.get("format", FORMAT_1))
-    if namespace.format > LATEST_FORMAT:
+    if int(stored.get("format", FORMAT_1)) > LATEST_FORMAT:
         raise StoreError(
             f'namespace "{name}" is in format {stored["format"]}, and this wakeline reads up to '
             f"format {LATEST_FORMAT}. Upgrade wakeline."
@@ -87,7 +86,6 @@ async def raise_format(namespace: RedisNamespace, version: int) -> None:
         script_keys = ScriptKeys()
         settings = script_keys.add(partition_keys.settings, "hash")
         await namespace.apply(partition, script_keys, [("HSET", settings, "format", str(stored))])
-    namespace.format = stored
 
 
 def _check_server(

@@ -9,7 +9,6 @@ from importlib.resources import files
 from typing import Any, NamedTuple
 
 from ...domain.errors import StoreUnavailableError
-from ...domain.formats import FORMAT_1
 from ...domain.ids import is_shared_stream
 from ...domain.values import encode
 from ...domain.wording import count
@@ -50,7 +49,6 @@ class RedisNamespace:
         self.router = router
         self.keys: list[Keys] = []
         """The keys of each partition."""
-        self.format = FORMAT_1
         self.skew = 0.0
         """How many seconds a test has put the clock forward."""
         self._clock_offsets: list[float] = []

@@ -52,10 +52,6 @@ class RedisStore:
     def partitions(self) -> int:
         return len(self.namespace.keys)
 
-    @property
-    def format(self) -> int:
-        return self.namespace.format
-
     async def read_format(self) -> int:
         return await read_format(self.namespace)
 

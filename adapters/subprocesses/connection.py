@@ -3,8 +3,8 @@
 import asyncio
 import itertools
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Self
 
@@ -26,6 +26,7 @@ from .protocol import (
 
 _MAX_LINE_BYTES = 2**30
 _MAX_UNANSWERED_PINGS = 5
+_IMPORT_SECONDS = 60.0
 
 
 class ChildGoneError(Exception):
@@ -66,6 +67,18 @@ class ChildConnection:
     def is_closed(self) -> bool:
         """Return whether the process has died, or has been killed."""
         return self._close_reason is not None
+
+    @contextmanager
+    def importing(self) -> Iterator[None]:
+        """Kill the process unless a block that waits for its imports ends in time."""
+        loop = asyncio.get_running_loop()
+        timer = loop.call_later(
+            _IMPORT_SECONDS, self.close, "did not finish its imports in a minute"
+        )
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     async def description(self) -> JsonObject:
         """Wait for the process's first reply. Call this as soon as `read_replies` is started."""

@@ -5,6 +5,7 @@ They are started afresh, and not forked: a fork of a process with threads can in
 
 import asyncio
 import base64
+import math
 import os
 import sys
 from collections.abc import AsyncIterator
@@ -30,6 +31,8 @@ from .protocol import RequestType
 _MAIN_MODULE = f"{__package__}.isolated"
 _IDLE_SECONDS = 300
 _CORES = os.cpu_count() or 1
+# After a crash every task of a worker is set apart at once, and memory may be what ran out.
+_MAX_APART = 8
 
 
 class _Pickled(NamedTuple):
@@ -55,15 +58,17 @@ class ProcessPool:
     def __init__(self, sets_apart: bool) -> None:
         self._sets_apart = sets_apart
         self._pickled: dict[Body, _Pickled | Error] = {}
+        self._unloadable: set[Body] = set()
         self._children: set[_Child] = set()
         self._idle: list[_Child] = []
         self._readers = BackgroundTasks()
         # Importing takes a core, and the worker's heartbeat must still get its share.
         self._starting = anyio.Semaphore(_CORES)
+        self._room_apart = anyio.Semaphore(_MAX_APART)
 
     def can_set_apart(self, body: Body) -> bool:
-        """Return whether a body is a function that a child can load."""
-        if not self._sets_apart or not isinstance(body, FunctionBody):
+        """Return whether a body is a function that a child can load, as far as is known."""
+        if not self._sets_apart or not isinstance(body, FunctionBody) or body in self._unloadable:
             return False
         return isinstance(self._pickle(body), _Pickled)
 
@@ -72,26 +77,15 @@ class ProcessPool:
         """Lend a body that runs in a child. A package's body or a stub is lent as it is."""
         if not isinstance(body, FunctionBody):
             yield body
-            return
-        pickled = self._pickle(body)
-        if isinstance(pickled, Error):
-            raise AttemptError(pickled)
-        child = await self._ready_child(body, pickled)
-        try:
-            yield partial(_call, child.connection, pickled.number, body.reads_results)
-        except AttemptError as failure:
-            if is_requested or not is_built_in(failure.error, PROCESS_CRASHED):
-                raise
-            # Its author's `retry.on` and rules know a crash only by the worker's code.
-            error = Error(WORKER_CRASHED, f"{failure.error.message} It ran apart from other work.")
-            raise AttemptError(error, classes=(PROCESS_CRASHED,)) from None
-        finally:
-            # After a crash every task of a worker is set apart at once, and may never be again.
-            is_wanted = is_requested or len(self._idle) < _CORES
-            if is_wanted and not child.connection.is_closed:
-                self._keep_warm(child)
-            else:
-                child.connection.close("was stopped")
+        elif is_requested:
+            async with self._borrow(body, max_idle=math.inf) as isolated_body:
+                yield isolated_body
+        else:
+            try:
+                async with self._room_apart, self._borrow(body, max_idle=_CORES) as isolated_body:
+                    yield isolated_body
+            except AttemptError as failure:
+                raise _as_worker_crash(failure) from None
 
     async def close(self) -> None:
         """End the processes."""
@@ -110,7 +104,26 @@ class ProcessPool:
                 self._pickled[body] = _isolation_error(f"cannot be pickled ({error})")
         return self._pickled[body]
 
-    async def _ready_child(self, body: Body, pickled: _Pickled) -> _Child:
+    @asynccontextmanager
+    async def _borrow(self, body: FunctionBody, max_idle: float) -> AsyncIterator[Body]:
+        pickled = self._pickle(body)
+        if isinstance(pickled, Error):
+            raise AttemptError(pickled)
+        try:
+            child = await self._ready_child(pickled)
+        except (AttemptError, ChildGoneError) as error:
+            self._unloadable.add(body)
+            cause = error.error if isinstance(error, AttemptError) else f"the process {error}"
+            raise AttemptError(_isolation_error(f"cannot be loaded there ({cause})")) from None
+        try:
+            yield partial(_call, child.connection, pickled.number, body.reads_results)
+        finally:
+            if len(self._idle) < max_idle and not child.connection.is_closed:
+                self._keep_warm(child)
+            else:
+                child.connection.close("was stopped")
+
+    async def _ready_child(self, pickled: _Pickled) -> _Child:
         """Return a child that has loaded a body: an idle one if there is any, or else a new one."""
         child = self._take_idle(pickled.number)
         if child and pickled.number in child.loaded:
@@ -120,15 +133,9 @@ class ProcessPool:
                 child = child or self._take_idle(pickled.number) or await self._spawn()
                 if pickled.number not in child.loaded:
                     await _load(child, pickled)
-        except ChildGoneError as gone:
-            raise AttemptError(Error(PROCESS_CRASHED, f"the task's process {gone}.")) from None
-        except BaseException as error:
+        except BaseException:
             if child:
                 child.connection.close("was stopped")
-            if isinstance(error, AttemptError):
-                cause = _isolation_error(f"cannot be loaded there ({error.error})")
-                self._pickled[body] = cause
-                raise AttemptError(cause) from None
             raise
         return child
 
@@ -171,7 +178,8 @@ async def _load(child: _Child, pickled: _Pickled) -> None:
         "path": [str(entry) for entry in sys.path],
         "aliases": ALIASED_FILES,
     }
-    await child.connection.call(request, kills=True)
+    with child.connection.importing():
+        await child.connection.call(request, kills=True)
     child.loaded.add(pickled.number)
 
 
@@ -196,9 +204,17 @@ async def _call(
     return reply["result"]
 
 
+def _as_worker_crash(failure: AttemptError) -> AttemptError:
+    """Give a crash the code by which the `retry.on` and the rules of a task know one."""
+    if not is_built_in(failure.error, PROCESS_CRASHED):
+        return failure
+    error = Error(WORKER_CRASHED, f"{failure.error.message} It ran apart from other work.")
+    return AttemptError(error, classes=(PROCESS_CRASHED,))
+
+
 def _isolation_error(cause: str) -> Error:
     message = (
         f"the function cannot run in another process, since it {cause}. "
-        "Define it at the top level of a module."
+        "Define it at the top level of a module that a second process can import."
     )
     return Error(ISOLATION_FAILED, escape_surrogates(message))

@@ -58,6 +58,17 @@ def is_subclass(annotation: Any, base: type | UnionType) -> bool:
     return isinstance(cls, type) and issubclass(cls, base)
 
 
+def may_be_instance(types: Alternatives, value: object) -> bool:
+    """Return False if a value is certainly of none of the types, going by its class alone."""
+    for cls in map(class_of, types):
+        try:
+            if isinstance(value, cls):
+                return True
+        except TypeError:  # It is no class that can be tested, such as a `Literal` or a typed dict.
+            return True
+    return not types
+
+
 def fields_of(annotation: Any) -> list[Field]:
     """Return the fields of the class that an annotation names, if it has any."""
     cls = class_of(annotation)

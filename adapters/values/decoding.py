@@ -46,8 +46,7 @@ class Decoder:
             text = encode(value)
             if MASK in text and self._secret_schemas:
                 return self._validate_opened(self.convert_secrets(value, _open_secret))
-            # A field with only a `validation_alias` is stored under its name.
-            return self._adapter.validate_json(text, by_name=True)
+            return self._adapter.validate_json(text)
         except ValidationError as error:
             detail = error.errors()[0]
             given = "not valid" if self._secret_schemas else quote(detail["input"])
@@ -96,8 +95,8 @@ class Decoder:
         try:
             text = encode(value)
         except TypeError:  # A secret holds bytes that are not text.
-            return self._adapter.validate_python(value, strict=False, by_name=True)
-        return self._adapter.validate_json(text, by_name=True)
+            return self._adapter.validate_python(value, strict=False)
+        return self._adapter.validate_json(text)
 
 
 class _LenientSchema(GenerateJsonSchema):

@@ -1,11 +1,13 @@
 """Finds the part of a value that is not the same after a trip through JSON.
 
-A part whose annotation allows any value does not count. It is known to arrive as plain JSON.
+A part whose annotation allows any value does not count. It is known to arrive as plain JSON. Nor
+does one that was not of its type to begin with, such as a default that pydantic has not validated.
 """
 
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from dataclasses import is_dataclass
+from datetime import UTC, datetime
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -19,6 +21,7 @@ from .annotations import (
     fields_of,
     is_untyped,
     key_types,
+    may_be_instance,
     part_types,
 )
 
@@ -36,7 +39,7 @@ class Difference(NamedTuple):
 
 def differences(types: Alternatives, sent: Any, arrived: Any, path: Place) -> Iterator[Difference]:
     """Yield the parts in which two values of these types differ."""
-    if is_untyped(types) or _is_equal(sent, arrived):
+    if is_untyped(types) or not may_be_instance(types, sent) or _is_equal(sent, arrived):
         return
     if not _have_the_same_shape(types, sent, arrived):
         yield Difference(path, sent, arrived)
@@ -59,6 +62,14 @@ def _is_equal(sent: Any, arrived: Any) -> bool:
     has_no_equality = not any("__eq__" in vars(cls) for cls in type(sent).__mro__[:-1])
     if has_no_equality and type(sent) is type(arrived) and not is_dataclass(sent):
         return not isinstance(sent, Enum) or sent is arrived
+    if (
+        isinstance(sent, datetime)
+        and isinstance(arrived, datetime)
+        and sent.tzinfo
+        and arrived.tzinfo
+    ):
+        # In the hour that the clocks repeat, `==` is false between zones even for the same instant.
+        return sent.astimezone(UTC) == arrived.astimezone(UTC)
     try:
         return bool(sent == arrived)
     except Exception:  # An array compares to an array, which is neither true nor false.
@@ -84,8 +95,17 @@ def _field_differences(
     for name, _, annotation in fields_of(record):
         old = getattr(sent, name, None)
         new = getattr(arrived, name, None)
+        if isinstance(old, Enum) and getattr(sent, "model_config", {}).get("use_enum_values"):
+            old = old.value
         is_excluded = isinstance(sent, BaseModel) and type(sent).model_fields[name].exclude
         field_types = [] if is_excluded else alternatives(annotation)
         yield from differences(field_types, old, new, (*path, name))
     for name, old in (getattr(sent, "__pydantic_private__", None) or {}).items():
-        yield from differences([], old, getattr(arrived, name, None), (*path, name))
+        new = getattr(arrived, name, None)
+        if not (_is_equal(old, new) or _is_new_each_time(sent, name, new)):
+            yield Difference((*path, name), old, new)
+
+
+def _is_new_each_time(model: BaseModel, name: str, default: Any) -> bool:
+    """Return whether a private attribute differs in every instance, as a time of creation does."""
+    return bool(getattr(type(model).model_construct(), name, default) != default)

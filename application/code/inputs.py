@@ -74,7 +74,7 @@ class LocalInputs(TaskInputs):
         self.view = contexts.seen_by(task)
         self.upstream = contexts.upstream(task)
         self.results_from = state.plan.nodes[task].definition.results_from
-        self.last_checkpoint = state.tasks[task].checkpoint
+        self.last_checkpoint = state.tasks[task].setbacks.checkpoint
         self._task = task
         self._run = state.run
         self._tasks = state.tasks

@@ -20,6 +20,7 @@ from ..ports.catalog import Catalog
 from ..queries.run_ref import RunRef
 from ..queries.runs import RunQueries
 from ..queries.search import RunSearch
+from ..renewals import find_renewals
 from ..session import StoreSession
 from ..tracing import start_span
 from .guards import RunGuards
@@ -115,7 +116,11 @@ class StartCommands:
         changes = self._payloads.mapping(values or {}, "what is set")
         history = await self._read_origin(origin, expected_position)
         plan = None if workflow is None else await self._plans.resolve(workflow)
-        return await self._create_new(forks.retry(history.state, changes, plan), actor)
+        command = forks.retry(history.state, changes, plan)
+        renewed = await find_renewals(history.state, lambda run: self._runs.fold(RunRef(run)))
+        return await self._create_new(
+            command.model_copy(update={"renewed": renewed or None}), actor
+        )
 
     async def create(self, run: str, command: CreateRun, actor: str) -> bool:
         """Check and store a run's first events unless it exists, and return whether it is new."""

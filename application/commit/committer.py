@@ -135,7 +135,7 @@ class Committer:
             except Exception as error:  # A fault in one stream must not stop the lane.
                 self._fail(writer, error)
                 continue
-            if commit.events and not self._session.holds_format(writer.required_format):
+            if commit.events and writer.required_format > self._session.format:
                 self._background.start(self._raise_format(writer))
                 continue
             batch[writer] = commit

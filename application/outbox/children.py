@@ -3,16 +3,19 @@
 from functools import partial
 
 from ...domain.definitions.plan import Plan
-from ...domain.errors import InputError
+from ...domain.errors import InputError, NotFoundError
+from ...domain.ids import child_run_id
 from ...domain.runs import children
 from ...domain.runs.children import ChildOutcome, WantedChild
 from ...domain.runs.commands import CreateRun
-from ...domain.statuses import RUN_ENDED
+from ...domain.runs.state import FoldedRun
+from ...domain.statuses import RUN_ENDED, TaskStatus
 from ...projections.run_state import output_of
 from ...projections.updates import OutboxMessage
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..plans import PlanCache
+from ..renewals import find_renewals
 
 
 class ChildRuns:
@@ -23,7 +26,10 @@ class ChildRuns:
         self._plans = plans
 
     async def sync_with_parent(self, message: OutboxMessage, actor: str) -> str:
-        """Start, pause, resume or cancel the child of an attempt, and return the child's id."""
+        """Start, pause, resume or cancel the child of an attempt, and return the child's id.
+
+        Raise `StillCompensatingError` while the child of the attempt before is undoing its work.
+        """
         wanted = await self._committer.submit(
             message.run,
             lambda unit: children.wanted_child(unit.state, message.task, message.attempt),
@@ -36,6 +42,8 @@ class ChildRuns:
             failure = wanted.failure_to_start(error)
             await self._committer.submit(message.run, lambda unit: unit.decide(failure), actor)
             return wanted.id
+        if wanted.is_running and wanted.attempt > 1:
+            creation = await self._with_renewals(creation, wanted, actor)
         # A child that is no longer wanted is still created, and cancelled in the same commit, so
         # that a slower delivery of its start finds it ended. After a rebuild there is no such one.
         creates = wanted.is_running or message.position > 0
@@ -48,10 +56,25 @@ class ChildRuns:
     async def report_to_parent(self, child: str, actor: str) -> None:
         """Tell a parent how its child has ended, if it has."""
         outcome = await self._committer.submit(child, _outcome_if_ended, actor)
-        if outcome:
-            await self._committer.submit(
-                outcome.parent, lambda unit: unit.decide(outcome.command_for(unit.state)), actor
-            )
+        if outcome is None:
+            return
+        if await self._committer.submit(outcome.parent, partial(_report, outcome), actor):
+            await self.sync_with_parent(OutboxMessage("child", outcome.parent, outcome.task), actor)
+
+    async def _with_renewals(
+        self, creation: CreateRun, wanted: WantedChild, actor: str
+    ) -> CreateRun:
+        """Give a child new keys for what the child of the attempt before has undone."""
+
+        async def fold(run: str) -> FoldedRun:
+            return await self._committer.submit(run, lambda unit: unit.state, actor)
+
+        try:
+            previous = await fold(child_run_id(wanted.parent.id, wanted.task, wanted.attempt - 1))
+        except NotFoundError:
+            return creation
+        renewed = await find_renewals(previous, fold)
+        return creation.model_copy(update={"renewed": renewed or creation.renewed})
 
     async def _plan_of_child(self, parent: Plan, task: str) -> Plan:
         name = parent.nodes[task].definition.workflow or ""
@@ -68,6 +91,14 @@ def _create_and_steer(creation: CreateRun, wanted: WantedChild, unit: UnitOfWork
     for command in wanted.commands:
         unit.decide(command)
     return False
+
+
+def _report(outcome: ChildOutcome, unit: UnitOfWork) -> bool:
+    """Return whether the task has gone on to another child, which may have waited for this end."""
+    task = unit.state.tasks[outcome.task]
+    has_successor = task.status is TaskStatus.RUNNING and task.child != outcome.child
+    unit.decide(outcome.command_for(unit.state))
+    return has_successor
 
 
 def _outcome_if_ended(unit: UnitOfWork) -> ChildOutcome | None:

@@ -17,6 +17,7 @@ from ..logs import logger
 from ..ports.event_store import Commit
 from ..ports.notifications import RECHECK_SECONDS, Notifications, Subscription
 from ..ports.outbox import Outbox
+from ..renewals import StillCompensatingError
 from ..retrying import retry_forever
 from ..session import StoreSession
 from .children import ChildRuns
@@ -83,7 +84,7 @@ class OutboxRelay:
                     self.deliveries.start(self.deliver(granted, actor))
             else:
                 await self._deliver_for_run(message, actor)
-        except StoreError:
+        except (StoreError, StillCompensatingError):
             return
         except HistoryError as error:
             logger().error("cannot act for a run", run=message.run, cause=str(error))

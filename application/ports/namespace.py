@@ -15,10 +15,6 @@ class Namespace(Protocol):
     def audit_key(self) -> bytes | None:
         """Return the key of the hash chain, if it has one."""
 
-    @property
-    def format(self) -> int:
-        """Return the format that the namespace had when this process last looked."""
-
     async def read_format(self) -> int:
         """Return the format that the namespace has now."""
 

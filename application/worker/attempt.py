@@ -4,9 +4,11 @@ import asyncio
 import time
 from dataclasses import dataclass, field
 
+from ...domain.failures import ISOLATION_FAILED, is_built_in
 from ...domain.runs.commands import AbandonTask, AttemptOutcome, CompleteTask, FailTask, RequeueTask
 from ...domain.runs.decision import timeout_error
 from ...domain.runs.state import FoldedRun
+from ...domain.runs.task import NO_PROCESS
 from ...domain.values import MISSING, Json
 from ..background import BackgroundTasks, start_task
 from ..code.bodies import COMMAND_STOP_SECONDS, AttemptError, Body, GraphResult
@@ -62,6 +64,11 @@ class Attempt:
     def has_enqueued_siblings(self) -> bool:
         """Return whether other tasks of the run were enqueued, as far as this process knows."""
         return any(self._state.readiness.enqueued.values())
+
+    @property
+    def may_be_interrupted(self) -> bool:
+        """Return whether the task would begin again at no cost if this attempt were interrupted."""
+        return self._state.tasks[self._task].setbacks.interruptions < self._node.interruptions
 
     async def execute(self, is_stopping: bool) -> None:
         """Run the body until the attempt has an outcome.
@@ -151,6 +158,10 @@ class Attempt:
     def _fail(self, failure: AttemptError) -> None:
         if failure.requeue_after is not None:
             self._end(RequeueTask, after=failure.requeue_after)
+            return
+        if is_built_in(failure.error, ISOLATION_FAILED) and not self._node.definition.isolate:
+            # The body has not begun. Its next attempt runs alone in the worker instead.
+            self._end(RequeueTask, after=0, reason=NO_PROCESS)
             return
         self._end(
             FailTask,

@@ -81,18 +81,20 @@ class Dispatcher:
                 run, lambda unit: unit.refresh_queue_entry(queue), self._worker, forever=True
             )
 
+    def all_attempts(self) -> list[Attempt]:
+        """Return the attempts of all runs."""
+        return [attempt for attempts in self.attempts.values() for attempt in attempts]
+
     def ask_all_to_stop(self) -> None:
         """Let every body see `ctx.stopping`."""
         self._bodies_must_stop = True
-        for attempts in self.attempts.values():
-            for attempt in attempts:
-                attempt.ask_to_stop()
+        for attempt in self.all_attempts():
+            attempt.ask_to_stop()
 
     def abandon_all(self) -> None:
         """End every body, and report it as interrupted."""
-        for attempts in self.attempts.values():
-            for attempt in attempts:
-                attempt.abandon()
+        for attempt in self.all_attempts():
+            attempt.abandon()
 
     async def _take_run(self, run: str, slots: int, queue: str | None, is_alone: bool) -> Starts:
         take = partial(self.starter.take_run, slots=slots, queue=queue, is_alone=is_alone)

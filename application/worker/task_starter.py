@@ -5,7 +5,7 @@ from enum import Enum, auto
 from itertools import islice
 from typing import NamedTuple
 
-from ...domain.definitions.plan import Plan
+from ...domain.definitions.plan import Plan, TaskNode
 from ...domain.runs.commands import StartRun, StartTask
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus
@@ -76,32 +76,28 @@ class TaskStarter:
         """Start up to `slots` enqueued tasks. If the worker `is_alone`, only those that must be."""
         if self.is_stopping:
             return []
-        state = unit.state
-        startable = (
-            (name, plan, body)
-            for name, plan, body in self._tasks_with_code(state)
-            if self._must_run_alone(state, name, body) is is_alone
-        )
+        startable = self._startable(unit.state, is_alone)
         return [self._start(unit, *task) for task in list(islice(startable, slots))]
 
-    def _tasks_with_code(self, state: FoldedRun) -> Iterator[tuple[str, Plan, Body]]:
+    def _startable(self, state: FoldedRun, is_alone: bool) -> Iterator[tuple[str, Plan, Body]]:
         """Yield the enqueued tasks that are for this worker, each with the body's own plan."""
         plan = state.plan
-        workflow = self._code.definitions.get(plan.digest)
-        queues = self.queues
-        if workflow is None:
-            queues = [queue for queue in queues if self._routing.may_work_on(state, queue)]
-        for queue in queues:
-            bodies = (workflow or self._code.workflows[plan.name]).bodies
-            for name in state.readiness.enqueued[queue]:
+        own = self._code.definitions.get(plan.digest)
+        for queue in self.queues:
+            names = state.readiness.enqueued[queue]
+            if not names or not (own or self._routing.may_work_on(state, queue)):
+                continue
+            bodies = (own or self._code.workflows[plan.name]).bodies
+            for name in names:
                 if code := bodies.get(plan.nodes[name].name):
-                    yield name, *code
+                    own_plan, body = code
+                    is_suspect = state.tasks[name].must_run_apart
+                    if is_alone is (is_suspect and self._has_no_process(plan.nodes[name], body)):
+                        yield name, own_plan, body
 
-    def _must_run_alone(self, state: FoldedRun, name: str, body: Body) -> bool:
-        """Return whether a task must be apart from other work, and no process can be its own."""
-        if not state.tasks[name].must_run_apart:
-            return False
-        definition = state.plan.nodes[name].definition
+    def _has_no_process(self, node: TaskNode, body: Body) -> bool:
+        """Return whether a body runs Python in the worker, even if it is to be apart."""
+        definition = node.definition
         runs_python_here = (definition.call or definition.invokes) and not definition.isolate
         return bool(runs_python_here) and not self._host.isolation.can_set_apart(body)
 
@@ -109,8 +105,10 @@ class TaskStarter:
         queues = state.queues_with_work()
         if not queues or (queue is not None and queue not in queues):
             return None
-        for name, _, body in self._tasks_with_code(state):
-            return Obstacle.OTHER_WORK if self._must_run_alone(state, name, body) else None
+        if any(self._startable(state, is_alone=False)):
+            return None  # The worker came for a task that had to be alone, and that has gone.
+        if any(self._startable(state, is_alone=True)):
+            return Obstacle.OTHER_WORK
         return Obstacle.OTHER_CODE
 
     def _start(self, unit: UnitOfWork, name: str, own_plan: Plan, body: Body) -> Attempt:

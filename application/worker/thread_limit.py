@@ -4,30 +4,26 @@ from collections.abc import Callable
 
 from ..logs import logger
 
-THREADS_PER_SLOT = 4
+_THREADS_PER_SLOT = 4
 
 
 class ThreadLimit:
-    """Acts once each time that the limit is reached."""
+    """Logs an error once each time that the limit is reached."""
 
     def __init__(self, concurrency: int, count_abandoned_threads: Callable[[], int]) -> None:
-        self._limit = THREADS_PER_SLOT * concurrency
+        self._limit = _THREADS_PER_SLOT * concurrency
         self._count_abandoned_threads = count_abandoned_threads
         self._was_reached = False
-        self.replace_process: Callable[[], object] | None = None
-        """Set by a command whose process is its own. It stops the worker, and starts afresh."""
 
-    def check(self) -> None:
-        """Count the threads, and act if there are too many."""
+    def is_newly_reached(self) -> bool:
+        """Count the threads, and return whether there are now too many, and were not before."""
         threads = self._count_abandoned_threads()
-        is_reached = threads >= self._limit
-        if is_reached and not self._was_reached:
+        is_new = threads >= self._limit and not self._was_reached
+        self._was_reached = threads >= self._limit
+        if is_new:
             logger().error(
                 "too many threads have outlived their attempts",
                 threads=threads,
-                action="replacing this process" if self.replace_process else "none",
                 cure='let the bodies watch ctx.stopping, or give them "isolate: process"',
             )
-            if self.replace_process:
-                self.replace_process()
-        self._was_reached = is_reached
+        return is_new

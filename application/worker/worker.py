@@ -34,6 +34,7 @@ from .queue_consumer import QueueConsumer
 from .recovery import Recovery
 from .registrar import Registrar
 from .run_follower import RunFollower
+from .shutdown import Shutdown
 from .thread_limit import ThreadLimit
 
 _IDLE_POLL_SECONDS = 0.1
@@ -65,6 +66,7 @@ class Worker:
     registrar: Registrar
     host: BodyHost
     thread_limit: ThreadLimit
+    shutdown: Shutdown
     recovery: Recovery
     automation: Automation
     reactors: ReactorRunner
@@ -73,24 +75,21 @@ class Worker:
     """Returns None if no folder of packages is configured."""
 
     _reconciler: PackageReconciler | None = field(default=None, init=False)
-    _stop_requested: anyio.Event = field(default_factory=anyio.Event, init=False)
-    _grace_revoked: anyio.Event = field(default_factory=anyio.Event, init=False)
 
     def stop(self) -> None:
         """Take no more tasks, and let running ones finish. A second call gives up on them."""
-        if self._stop_requested.is_set():
-            self._grace_revoked.set()
-        self._stop_requested.set()
+        self.shutdown.stop()
 
     async def serve(
         self, until_idle: bool = False, on_ready: Callable[[], object] | None = None
     ) -> None:
         """Work on the queues until stopped or cancelled, or until no run is left to work on.
 
-        `on_ready` is called once all of the worker's workflows can be started by name.
+        `on_ready` is called once all of the worker's workflows can be started by name. If
+        `shutdown.is_restart` afterwards, the caller is to replace the process.
         """
         await self.session.open(writing=True)
-        await race(self._wait_for_format, self._stop_requested.wait)
+        await race(self._wait_for_format, self.shutdown.has_begun.wait)
         self._require_not_stopped("it had registered its workflows")
         # The lease comes before the names, so that other workers leave the first runs to this one.
         async with self.membership.joined(run=None), self._packages_loaded(publishes=True):
@@ -98,14 +97,15 @@ class Worker:
             if on_ready:
                 on_ready()
             self.hooks.logs_failures = True
-            await self._work(partial(self._serve_queues, until_idle))
+            serve_queues = partial(self._serve_queues, until_idle)
+            await self._work(serve_queues, may_restart=self.options.owns_process)
 
     async def finish(self, start: Callable[[], Awaitable[str]]) -> str:
         """Load the code, call `start` for a run's id, and work on that until it ends or pauses."""
         async with self._packages_loaded(publishes=False):
             run = await start()
             async with self.membership.joined(run):
-                await self._work(partial(self.follower.follow, run))
+                await self._work(partial(self.follower.follow, run), may_restart=False)
         return run
 
     async def _wait_for_format(self) -> None:
@@ -114,7 +114,7 @@ class Worker:
             await retry_forever(self.session.require_format, plan.format)
 
     def _require_not_stopped(self, moment: str) -> None:
-        if self._stop_requested.is_set():
+        if self.shutdown.has_begun.is_set():
             raise RefusedError(f"the worker was stopped before {moment}.")
 
     @asynccontextmanager
@@ -126,7 +126,7 @@ class Worker:
             if publishes or invoked_graphs:
                 self._reconciler = self.find_reconciler()
             if self._reconciler:
-                await race(self._reconciler.load_all, self._stop_requested.wait)
+                await race(self._reconciler.load_all, self.shutdown.has_begun.wait)
             self._require_not_stopped("its packages had loaded")
             self.loader.require_complete()
             yield
@@ -134,17 +134,17 @@ class Worker:
             with anyio.CancelScope(shield=True):
                 await self.loader.close()
 
-    async def _work(self, take_work: Callable[[], Awaitable[None]]) -> None:
+    async def _work(self, take_work: Callable[[], Awaitable[None]], may_restart: bool) -> None:
         """Take work until that returns or a stop comes, and do a share of timers and recovery."""
         self.observers.on_run_commit.append(self.hooks)
-        self.dispatcher.on_body_cut_short = self.thread_limit.check
+        self.dispatcher.on_body_cut_short = partial(self._check_threads, may_restart)
         self.host.crash_report.arm()
         try:
             async with running_alongside(self._maintain):
                 try:
-                    await race(take_work, self._stop_requested.wait)
+                    await race(take_work, self.shutdown.has_begun.wait)
                 except anyio.get_cancelled_exc_class():
-                    self._stop_requested.set()
+                    self.shutdown.stop_gracefully()
                     raise
                 finally:
                     with anyio.CancelScope(shield=True):
@@ -152,6 +152,10 @@ class Worker:
         finally:
             self.host.crash_report.disarm()
             self.observers.on_run_commit.remove(self.hooks)
+
+    def _check_threads(self, may_restart: bool) -> None:
+        if self.thread_limit.is_newly_reached() and may_restart:
+            self.shutdown.restart()
 
     async def _maintain(self) -> None:
         """Fire timers, interrupt bodies and recover. This goes on through the grace period."""
@@ -204,7 +208,7 @@ class Worker:
         self.dispatcher.starter.is_stopping = True
         self.dispatcher.tasks.start(self.membership.announce_stop())
         try:
-            await race(self._wait_for_running_work, self._wait_out_grace)
+            await race(self._wait_for_running_work, self.shutdown.wait_out_grace)
             self.dispatcher.abandon_all()
             await self.dispatcher.tasks.drain(COMMAND_STOP_SECONDS + COMMAND_RETRY_SECONDS)
         finally:
@@ -218,11 +222,3 @@ class Worker:
         await self.dispatcher.tasks.drain()
         await self.hooks.callbacks.drain()
         await self.reactors.wait_for_firings()
-
-    async def _wait_out_grace(self) -> None:
-        await self._stop_requested.wait()
-        self.dispatcher.ask_all_to_stop()
-        if running := sum(len(attempts) for attempts in self.dispatcher.attempts.values()):
-            logger().info("letting running tasks finish", tasks=running)
-        with anyio.move_on_after(self.options.grace):
-            await self._grace_revoked.wait()

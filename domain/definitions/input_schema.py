@@ -13,10 +13,10 @@ from pydantic import AnyUrl, BaseModel, TypeAdapter
 
 from ..conversion import as_json
 from ..errors import InputError
-from ..secrets import SealedSecret
+from ..secrets import MASK, SealedSecret
 from ..values import Json, JsonObject
 from ..wording import quote, shortened
-from .secret_fields import SECRET_FORMAT
+from .secret_fields import convert_secret_fields
 
 if TYPE_CHECKING:
     from jsonschema import FormatChecker, ValidationError
@@ -61,18 +61,20 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
     validator = validator_class(schema, registry=Registry(), format_checker=_format_checker())
     try:
         errors = islice(validator.iter_errors(values), _MAX_PROBLEMS)
-        problems = [_describe(error) for error in errors]
+        problems = [_describe(error, schema, values) for error in errors]
     except (Unresolvable, RecursionError):
         problems = ["its schema has a $ref that leads nowhere or is circular. Fix the schema."]
     if problems:
         raise InputError(f'the input does not fit "{workflow}". {" ".join(problems)}')
 
 
-def _describe(error: "ValidationError") -> str:
+def _describe(error: "ValidationError", schema: JsonObject, values: JsonObject) -> str:
     path = ".".join(str(part) for part in error.absolute_path) or "input"
-    if isinstance(error.schema, dict) and error.schema.get("format") == SECRET_FORMAT:
-        return f'{path}: the secret does not meet its schema\'s "{error.validator}".'
-    return f"{path}: {shortened(error.message, _MAX_PROBLEM_LENGTH)}."
+    masked = convert_secret_fields(schema, values, lambda *_: MASK)
+    for step in error.absolute_path:
+        masked = masked[step]
+    message = error.message.replace(repr(error.instance), repr(masked))
+    return f"{path}: {shortened(message, _MAX_PROBLEM_LENGTH)}."
 
 
 @cache

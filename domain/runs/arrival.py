@@ -17,14 +17,15 @@ from .task import Task
 
 def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: str) -> None:
     """Let overdue deadlines pass, and then decide on a command, or raise `RefusedError`."""
-    expire_if_overdue(state, now, actor)
+    if state.run.due:
+        expire_if_overdue(state, now, actor)
     if type(command) is commands.SignalRun:
         for task in state.tasks_waiting_for(command.name):
             _wake_if_overdue(state, task, now, actor)
         _require_a_taker(state, command)
-    elif isinstance(command, commands.AttemptOutcome):
-        # A child that ended in time is not to blame if its report comes late.
-        _wake_if_overdue(state, state.tasks[command.task], command.ended_at or now, actor)
+    elif type(command) is commands.CompleteTask or type(command) is commands.FailTask:
+        # A child goes by when it ended, since its report may come late. A worker times its bodies.
+        _wake_if_overdue(state, state.tasks[command.task], command.ended_at, actor)
     decide(state, command, now, actor)
 
 
@@ -35,8 +36,8 @@ def expire_if_overdue(state: FoldedRun, now: datetime, actor: str) -> None:
         decide(state, commands.WakeRun(), now, actor)
 
 
-def _wake_if_overdue(state: FoldedRun, task: Task, now: datetime, actor: str) -> None:
-    if task.due and task.due <= now:
+def _wake_if_overdue(state: FoldedRun, task: Task, now: datetime | None, actor: str) -> None:
+    if now and task.due and task.due <= now:
         decide(state, commands.WakeTask(task=task.id), now, actor)
 
 

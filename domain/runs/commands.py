@@ -148,6 +148,8 @@ class RequeueTask(AttemptOutcome):
     """Report that a body has given its task back, to begin again in `after` seconds."""
 
     after: float
+    reason: str = "requested"
+    """`no_process` if the worker gave it back, having no process in which to set it apart."""
 
 
 class WakeTask(Command):

@@ -192,7 +192,7 @@ def _abandon_task(state: FoldedRun, command: commands.AbandonTask) -> None:
     message = f"worker {command.holder} {fate} while it ran this task, so the body may have run."
     node = state.plan.nodes[task.id]
     wait = next_wait(node.retry, task.counted_attempts, WORKER_CRASHED, classes, seed="")
-    if wait is None and task.interruptions >= node.interruptions:
+    if wait is None and task.setbacks.interruptions >= node.interruptions:
         message += (
             f' To let it run again, set "interruptions" to more than {node.interruptions}, '
             'or give "retry" more attempts.'
@@ -203,7 +203,7 @@ def _abandon_task(state: FoldedRun, command: commands.AbandonTask) -> None:
 def _requeue_task(state: FoldedRun, command: commands.RequeueTask) -> None:
     task = state.tasks[command.task]
     if task.is_held(command.started_position, command.holder):
-        task.give_back(command.after)
+        task.give_back(command.after, command.reason)
         scheduling.release_if_due(state, task)
 
 
@@ -244,7 +244,7 @@ def _fail_attempt(state: FoldedRun, task: Task, failure: commands.FailTask) -> N
         failure.classes,
         seed=f"{state.id} {task.id}",
     )
-    if _is_interruption(failure) and task.interruptions < node.interruptions:
+    if _is_interruption(failure) and task.setbacks.interruptions < node.interruptions:
         task.interrupt(failure)
     elif wait is None:
         task.fail(failure)

@@ -42,5 +42,14 @@ def renewals_of_child(state: FoldedRun, name: str) -> JsonObject:
     return inherited.get(_child_table_key(state, name)) or {}
 
 
+def unsuccessful_children(state: FoldedRun) -> dict[str, str]:
+    """Return the latest child run of each task that did not complete, by its key in the table."""
+    return {
+        _child_table_key(state, name): task.child
+        for name, task in state.tasks.items()
+        if task.child and task.status is not TaskStatus.COMPLETED
+    }
+
+
 def _child_table_key(state: FoldedRun, name: str) -> str:
     return f"{state.contexts.identity(name)}/"

@@ -1,7 +1,7 @@
 """The `Task` aggregate."""
 
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..aggregate import Aggregate, IllegalTransitionError
 from ..failures import (
@@ -28,6 +28,7 @@ LOST_RACE = "lost_race"
 # The reasons for a requeue.
 PAUSED = "paused"
 REQUESTED = "requested"
+NO_PROCESS = "no_process"
 
 _LOSSES_BEFORE_ISOLATION = 2
 
@@ -36,6 +37,23 @@ _READY = TaskStatus.READY
 _ENQUEUED = TaskStatus.ENQUEUED
 _RUNNING = TaskStatus.RUNNING
 _COMPLETED = TaskStatus.COMPLETED
+
+
+class Setbacks(NamedTuple):
+    """What a task's unfinished attempts have left for the next one.
+
+    These are one attribute of a task, because an object with more than 30 is slower in CPython.
+    """
+
+    interruptions: int = 0
+    """How many interrupted attempts have been begun again."""
+    losses: int = 0
+    """How many attempts in a row were lost with the process that ran them."""
+    checkpoint: Json = None
+    """The latest checkpoint that an attempt received."""
+
+
+_NO_SETBACKS = Setbacks()
 
 
 class Task(Aggregate):
@@ -57,12 +75,7 @@ class Task(Aggregate):
     attempts: int = 0
     uncounted_attempts: int = 0
     """The attempts that were interrupted, were given back, or came before a reopening."""
-    interruptions: int = 0
-    """How many interrupted attempts have been begun again."""
-    losses: int = 0
-    """How many attempts in a row were lost with the process that ran them."""
-    checkpoint: Json = None
-    """The latest checkpoint that an attempt received."""
+    setbacks: Setbacks = _NO_SETBACKS
     worker: str | None = None
     child: str | None = None
     body: JsonObject | None = None
@@ -122,7 +135,7 @@ class Task(Aggregate):
             task.due = None
 
     class Requeued(Event):
-        """A pause took the task off the queue, or its body gave it back until `due`."""
+        """A pause took the task off the queue, or its attempt gave it back until `due`."""
 
         TOPIC = "task.requeued"
         allowed_from = frozenset({TaskStatus.ENQUEUED, TaskStatus.RUNNING})
@@ -137,7 +150,8 @@ class Task(Aggregate):
                 _require_running_attempt(self.TOPIC, self.started, task)
                 task.require_format(FORMAT_2)
                 task.uncounted_attempts += 1
-                task.losses = 0
+                if self.reason == REQUESTED:
+                    task.setbacks = task.setbacks._replace(losses=0)
                 task.error = None
                 task.due = datetime.fromisoformat(self.due or "")
             task.status = _READY
@@ -187,7 +201,7 @@ class Task(Aggregate):
         def apply(self, task: "Task") -> None:
             _require_running_attempt(self.TOPIC, self.started, task)
             task.require_format(FORMAT_2)
-            task.checkpoint = self.checkpoint
+            task.setbacks = task.setbacks._replace(checkpoint=self.checkpoint)
 
     class Completed(AttemptEvent):
         """The attempt gave a result."""
@@ -221,9 +235,9 @@ class Task(Aggregate):
             if self.renewed:
                 task.renewed = self.renewed
             if not is_built_in(task.error, WORKER_CRASHED, PROCESS_CRASHED, PACKAGE_UNAVAILABLE):
-                task.losses = 0
+                task.setbacks = task.setbacks._replace(losses=0)
             elif WORKER_STOPPED not in (self.classes or ()):
-                task.losses += 1
+                task.setbacks = task.setbacks._replace(losses=task.setbacks.losses + 1)
 
     class Interrupted(AttemptFailed):
         """The attempt's worker stopped first, and another attempt follows at once."""
@@ -233,7 +247,7 @@ class Task(Aggregate):
         def apply(self, task: "Task") -> None:
             super().apply(task)
             task.status = _READY
-            task.interruptions += 1
+            task.setbacks = task.setbacks._replace(interruptions=task.setbacks.interruptions + 1)
             task.uncounted_attempts += 1
 
     class Retrying(AttemptFailed):
@@ -278,7 +292,7 @@ class Task(Aggregate):
                 )
             task.status = _READY
             task.uncounted_attempts = task.attempts
-            task.interruptions = 0
+            task.setbacks = task.setbacks._replace(interruptions=0)
             task.skip_reason = None
             task.ended_position = 0
             task.result = None
@@ -346,7 +360,7 @@ class Task(Aggregate):
     @property
     def must_run_apart(self) -> bool:
         """Return whether the task may be what crashes its process, and so must not share one."""
-        return self.losses >= _LOSSES_BEFORE_ISOLATION
+        return self.setbacks.losses >= _LOSSES_BEFORE_ISOLATION
 
     @property
     def holder(self) -> str | None:
@@ -392,11 +406,11 @@ class Task(Aggregate):
         """Take the task off the queue, because the run has been paused."""
         self.trigger_event(self.Requeued, reason=PAUSED)
 
-    def give_back(self, after: float) -> None:
+    def give_back(self, after: float, reason: str) -> None:
         """End the running attempt at no cost, and let another start in `after` seconds."""
         self.trigger_event(
             self.Requeued,
-            reason=REQUESTED,
+            reason=reason,
             started=self.started_position,
             after=after,
             due=self._due_in(after),

@@ -97,7 +97,7 @@ def outcome_command(event: StoredEvent, state: FoldedRun) -> commands.Command:
     data = decode_data(event.data)
     fields = _running_attempt(state.tasks[event.task])
     if event.type == Task.Requeued.TOPIC:
-        return commands.RequeueTask(**fields, after=data["after"])
+        return commands.RequeueTask(**fields, after=data["after"], reason=data["reason"])
     for key in ("nodes", "retry_after", "renewed"):
         if key in data:
             fields[key] = data[key]

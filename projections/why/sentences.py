@@ -35,6 +35,9 @@ def describe_task(state: FoldedRun, name: str, missing: MissingWorker | None) ->
     if task.status is TaskStatus.RUNNING:
         attempt = f"attempt {task.attempts} began at position {task.started_position}"
         return f"{name} is {_activity(state, name)}: {attempt}."
+    node = state.plan.nodes[name]
+    if node.owner and node is node.owner.element and state.tasks[node.name].has_ended:
+        return f"{name} never began: {node.name} ended before it came to it."
     return f"{name} is waiting: {_wait_reason(state, name, missing)}."
 
 
@@ -141,8 +144,7 @@ def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> 
 
     if node.owner and task.status is TaskStatus.PENDING:
         if node is node.owner.element:
-            has_ended = state.tasks[node.name].has_ended
-            return f"{node.name} {'ended before it came' if has_ended else 'has not come'} to it"
+            return f"{node.name} has not come to it"
         # The task is a compensation.
         endings = [_RUN_ENDINGS[ending] for ending in state.plan.definition.compensate_on]
         return f"it runs only if the run {' or '.join(endings)}" if endings else "it never runs"

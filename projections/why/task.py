@@ -98,8 +98,8 @@ def _notes(
     if compensation and compensation.version:  # A task with no event has version 0.
         notes.append(describe_task(state, compensation.id, missing))
 
-    if task.interruptions:
-        attempts = count(task.interruptions, "attempt")
+    if task.setbacks.interruptions:
+        attempts = count(task.setbacks.interruptions, "attempt")
         notes.append(f"Its worker stopped during {attempts}, at no cost in retries.")
 
     if task.nodes:

@@ -66,6 +66,17 @@ def test_a_segfault_fails_only_its_task_and_the_log_shows_its_stack(cli, client)
     assert "SIGSEGV" in tasks["guilty"].error.message
 
 
+def test_suspects_whose_module_no_second_process_can_import_run_alone_in_the_worker(cli, client):
+    only_in_a_worker = "    import sys\n    assert 'isolated' not in sys.argv[0]\n"
+    write("flow.py", SEGFAULT % 2 + only_in_a_worker)
+    run = client.get(cli("start", "flow.py", "--set", "items=[1, 2]").stdout)
+    worker = ("worker", "flow.py", "--lease", "1s", "--until-idle")
+    assert [cli.start(*worker).wait(150) for _ in range(4)] == [-signal.SIGSEGV] * 3 + [0]
+    tasks = run.state().tasks
+    assert (tasks["innocent"].status, tasks["guilty"].status) == ("completed", "failed")
+    assert run.replay().ok
+
+
 def test_in_a_users_own_program_each_suspect_runs_alone_in_the_worker(cli, client):
     write("flow.py", SEGFAULT % 5)
     run = client.get(cli("start", "flow.py", "--set", "items=[1, 2, 3, 4, 5]").stdout)
@@ -140,6 +151,23 @@ def test_a_function_that_cannot_reach_another_process_says_why(client, gate):
     assert (error.code, "top level of a module" in error.message) == ("isolation_failed", True)
 
 
+def test_an_isolated_body_is_loaded_again_after_its_import_has_failed(cli):
+    write(
+        "flow.py",
+        """
+        import os, sys, wakeline
+        if "isolated" in sys.argv[0] and not os.path.exists("tried"):
+            open("tried", "w").close()
+            raise ConnectionError
+        flow = wakeline.Workflow("flow")
+
+        @flow.task(isolate="process", retry={"attempts": 2, "delay": 0})
+        def t(): ...
+        """,
+    )
+    assert cli.json("run", "flow.py")["tasks"]["t"]["attempts"] == 2
+
+
 def test_a_package_has_isolation_checkpoints_and_requeues_too(cli, client):
     write("workflow.yaml", "packages: packages")
     write("packages/one/package.toml", 'name = "one"\nversion = "1"\nentry = "flow.py"')
@@ -182,13 +210,58 @@ HANGING = """
     "command", [("worker",), ("worker", "--processes", 2), ("serve", "--port", 0)]
 )
 def test_a_process_whose_abandoned_threads_pile_up_replaces_itself(cli, client, command):
-    write("flow.py", HANGING % 16)
+    write("flow.py", HANGING % 10)
     run = client.get(cli("start", "flow.py").stdout)
     worker = cli.start(*command, "flow.py", "--concurrency", 1)
-    assert run.wait(120).tasks["hang"].attempts == 16
+    assert run.wait(120).tasks["hang"].attempts == 10
     assert max(map(int, lines_of("threads"))) <= 8
     assert "replacing this process" in worker.log()
     assert worker.poll() is None
+
+
+def test_a_process_that_replaces_itself_first_lets_a_healthy_task_finish(cli, client):
+    write(
+        "flow.py",
+        """
+        import asyncio, os, time, wakeline
+        flow = wakeline.Workflow("flow")
+        often = {"attempts": 20, "delay": 0}
+        flow.add("hang", lambda: asyncio.to_thread(time.sleep, 3600), timeout="50ms", retry=often)
+
+        @flow.task
+        async def healthy(ctx):
+            while not ctx.stopping:
+                await asyncio.sleep(0.01)
+            await asyncio.sleep(0.5)
+        """,
+    )
+    run = client.get(cli("start", "flow.py").stdout)
+    cli("worker", "flow.py", "--concurrency", 2, "--grace", 0, "--until-idle")
+    assert run.state().tasks["healthy"].status == "completed"
+
+
+@pytest.mark.parametrize("executor", ["ThreadPoolExecutor", "ProcessPoolExecutor"])
+def test_a_worker_exits_after_its_grace_though_a_body_waits_for_an_executor(cli, executor):
+    write(
+        "flow.py",
+        f"""
+        import concurrent.futures, os, time, wakeline
+        flow = wakeline.Workflow("flow")
+
+        def hang():
+            with open("pid", "w") as file:
+                print(os.getpid(), file=file)
+            time.sleep(3600)
+
+        flow.add("t", lambda: concurrent.futures.{executor}(1).submit(hang).result())
+        """,
+    )
+    cli("start", "flow.py")
+    worker = cli.start("worker", "flow.py", "--grace", 0)
+    [pid] = until(lambda: lines_of("pid"))
+    worker.terminate()
+    assert worker.wait(60) == 0
+    until(lambda: is_gone(pid))
 
 
 def test_abandoned_threads_are_counted_by_the_doctor_and_in_the_metrics(cli, client):

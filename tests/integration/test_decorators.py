@@ -136,3 +136,25 @@ def test_a_task_is_named_after_the_function_under_a_decorator_without_a_name():
 
     with pytest.raises(ValueError, match='already a task "charge"'):
         flow.add("charge")
+
+
+def test_a_body_that_takes_any_arguments_and_holds_a_function_is_no_decorator(client):
+    def describe(value):
+        return f"got {value}"
+
+    assert output_of(client, lambda *args, **kwargs: describe(kwargs["other"])) == "got 1"
+
+
+def test_a_decorators_own_options_keep_their_defaults_and_so_do_the_functions(client):
+    def body(due: date, days: int = 3):
+        return days
+
+    @functools.wraps(body)
+    def with_option(*args, other=5, **kwargs):
+        return [other, body(*args, **kwargs)]
+
+    @functools.wraps(body)
+    def with_names(due, days=None):
+        return body(due, days)
+
+    assert (output_of(client, with_option), output_of(client, with_names)) == ([5, 3], 3)

@@ -8,7 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from tests.harness.waiting import until
-from wakeline import Context, Graph, InputError, Requeue, Retry, TaskError, Workflow
+from wakeline import Context, Graph, InputError, RefusedError, Requeue, Retry, TaskError, Workflow
 
 TWICE = Retry(2, delay=0)
 
@@ -259,3 +259,33 @@ def test_a_workflow_that_calls_itself_too_deeply_fails_with_a_short_message(clie
     error = client.run(flow).state().error
     assert "nest at most 32 deep" in error.message
     assert len(str(error)) <= 200
+
+
+@pytest.mark.parametrize("repeat", ["attempt", "retry"])
+def test_work_that_a_stopped_child_has_undone_is_repeated_under_a_new_key(wakeline_harness, repeat):
+    calls = []
+    child = Workflow("child", compensate_on="cancel")
+    child.add(
+        "book",
+        lambda ctx: calls.append(ctx.idempotency_key),
+        compensate=lambda: calls.append("undo"),
+    )
+    child.add("ask", wait_for="go", needs="book")
+    parent = Workflow("parent")
+    parent.add("child", workflow=child, timeout="1h", retry=TWICE if repeat == "attempt" else 1)
+    run = wakeline_harness.start(parent)
+    wakeline_harness.skip("61m")
+    if repeat == "retry":
+        run.retry()
+        wakeline_harness.skip(0)
+    first, undo, second = calls
+    assert (undo, first != second) == ("undo", True)
+
+
+def test_a_retry_is_refused_while_a_stopped_child_is_still_compensating(wakeline_harness):
+    parent = Workflow("parent")
+    parent.add("child", workflow=saga("child", []))
+    run = wakeline_harness.start(parent)
+    run.cancel()
+    with pytest.raises(RefusedError, match="still compensating"):
+        run.retry()

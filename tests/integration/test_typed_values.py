@@ -9,7 +9,8 @@ from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from pathlib import PurePosixPath
 from typing import Annotated, Any
-from uuid import UUID
+from uuid import UUID, uuid4
+from zoneinfo import ZoneInfo
 
 import pytest
 from pydantic import (
@@ -162,6 +163,22 @@ class Cached(BaseModel):
     _hits: int = PrivateAttr(0)
 
 
+class Lenient(BaseModel):
+    model_config = ConfigDict(use_enum_values=True)
+
+    id: int | None = Field(None, alias="external_id")
+    colour: Colour = Colour.RED
+    tags: list[str] = ()
+    _made: UUID = PrivateAttr(default_factory=uuid4)
+
+
+class Hiding(BaseModel):
+    key: str = Field("", exclude=True)
+
+
+REPEATED_HOUR = datetime(2030, 11, 3, 1, 30, tzinfo=ZoneInfo("America/New_York"))
+
+
 def cached(hits):
     value = Cached()
     value._hits = hits  # noqa: SLF001
@@ -208,6 +225,34 @@ def test_a_value_that_would_arrive_changed_fails_the_task_that_returns_it(
 )
 def test_a_conversion_that_the_annotation_asks_for_is_no_change(client, annotation, value, arrives):
     assert pass_on(client, annotation, value) == arrives
+
+
+def test_what_pydantic_itself_would_normalise_is_no_change(client):
+    assert dict(pass_on(client, Lenient, Lenient())) == {"id": None, "colour": "red", "tags": []}
+    assert pass_on(client, datetime, REPEATED_HOUR).timestamp() == REPEATED_HOUR.timestamp()
+
+
+def test_a_key_that_a_model_neither_writes_nor_reads_is_still_ignored(client):
+    assert pass_on(client, Lenient, {"id": "internal"}).id is None
+
+
+def test_an_alias_is_read_back_in_a_union_of_models(client):
+    assert pass_on(client, User | Hiding, User(userId=7)) == User(userId=7)
+
+
+def test_a_field_that_would_be_dropped_is_named_and_not_shown(client):
+    flow = Workflow("flow")
+
+    @flow.task
+    def send() -> dict[str, Hiding | None]:
+        return {"v": Hiding(key="hunter2")}
+
+    @flow.task(needs=send)
+    def take(v: Hiding): ...
+
+    message = client.run(flow).state().error.message
+    assert '"v.key"' in message
+    assert "hunter2" not in message
 
 
 def test_a_task_may_read_a_narrower_type_than_its_dependency_declares(client):
@@ -271,14 +316,19 @@ def test_every_way_of_reading_a_result_is_checked(client, value, sender, reader,
 
 
 def test_a_list_of_results_reads_a_map_that_keeps_its_failures(client):
-    flow = Workflow("flow", output="take")
+    flow = Workflow("flow")
     flow.add("each", lambda item: date(2030, 1, item), for_each="days", failures="keep")
 
     @flow.task(needs="each")
     def take(each: list[Result[date]]):
         return [one.value.day if one.ok else one.error.code for one in each]
 
-    assert client.run(flow, {"days": [2, 99]}).state().output == [2, "ValueError"]
+    @flow.task(needs="each", for_each="each")
+    def again(item: Result[date]):
+        return item.value.day if item.ok else item.error.code
+
+    tasks = client.run(flow, {"days": [2, 99]}).state().tasks
+    assert tasks["take"].result == tasks["again"].result == [2, "ValueError"]
 
 
 def test_an_annotation_that_cannot_be_resolved_is_a_warning_that_names_the_parameter(cli, client):

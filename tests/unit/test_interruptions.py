@@ -100,7 +100,7 @@ def test_only_what_format_1_cannot_hold_asks_for_format_2():
     run.abandon("a", stopped=True)
     assert run.state.required_format() == 1
     run.restore("a", {"page": 3})
-    assert (run["a"].checkpoint, run.history.state.required_format()) == ({"page": 3}, 2)
+    assert (run["a"].setbacks.checkpoint, run.history.state.required_format()) == ({"page": 3}, 2)
     given_back = start({"a": {}})
     given_back.give_back("a")
     assert given_back.state.required_format() == 2

@@ -97,8 +97,11 @@ def test_a_schema_shows_its_secrets_through_references_unions_and_containers():
 def test_an_input_check_neither_tests_a_mask_nor_repeats_a_secret():
     schema = Login.model_json_schema()
     check_input("flow", schema, {"user": "u", "password": seal(b"correct horse")})
-    with pytest.raises(InputError, match="minLength") as refusal:
+    with pytest.raises(InputError, match="is too short") as refusal:
         check_input("flow", schema, {"user": "u", "password": "hunter2"})
+    assert "hunter2" not in str(refusal.value)
+    with pytest.raises(InputError, match="login") as refusal:
+        check_input("flow", Account.model_json_schema(), {"login": {"password": "hunter2"}})
     assert "hunter2" not in str(refusal.value)
 
 
