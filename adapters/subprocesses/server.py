@@ -9,6 +9,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
+from typing import NoReturn
 
 import anyio
 
@@ -37,6 +38,13 @@ _STDERR = 2
 _CHECKPOINT_INTERVAL_SECONDS = 0.02
 
 
+def _exit_with_worker() -> NoReturn:
+    """End this process and everything that it started, because the worker is gone."""
+    if sys.platform != "win32":
+        os.killpg(0, signal.SIGKILL)
+    os._exit(0)
+
+
 class _Channel:
     """The connection to the worker. Replies can be sent from any thread."""
 
@@ -60,9 +68,12 @@ class _Channel:
 
     def send(self, request_id: int, message: JsonObject) -> None:
         line = encode_message(request_id, message)
-        with self._write_lock:
-            self._output.write(line)
-            self._output.flush()
+        try:
+            with self._write_lock:
+                self._output.write(line)
+                self._output.flush()
+        except BrokenPipeError:
+            _exit_with_worker()
 
 
 class RequestServer(ABC):
@@ -103,10 +114,7 @@ class RequestServer(ABC):
                 self._channel.send(request["id"], {"abandoned_threads": count_abandoned_threads()})
             else:
                 self._loop.call_soon_threadsafe(self._dispatch, request)
-        # The worker is gone. End this process and everything that it started.
-        if sys.platform != "win32":
-            os.killpg(0, signal.SIGKILL)
-        os._exit(0)
+        _exit_with_worker()
 
     def _dispatch(self, request: JsonObject) -> None:
         request_id = request["id"]

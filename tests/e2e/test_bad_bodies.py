@@ -146,6 +146,14 @@ def test_an_isolated_body_can_see_a_stop_save_a_checkpoint_and_give_its_task_bac
     assert run.state().output == 2
 
 
+def test_a_child_whose_worker_died_while_it_started_ends_without_a_traceback():
+    command = [sys.executable, "-m", "wakeline.adapters.subprocesses.isolated"]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, start_new_session=True, **pipes) as child:
+        child.stdout.close()
+        assert child.stderr.read() == b""
+
+
 def test_a_function_that_cannot_reach_another_process_says_why(client, gate):
     error = client.run(one_task(lambda: gate.is_set(), isolate="process")).state().error
     assert (error.code, "top level of a module" in error.message) == ("isolation_failed", True)

@@ -20,7 +20,10 @@ local function requeue(queue, entry_id)
 end
 
 local function sweep_consumer(queue, consumer)
-  if is_parking(consumer.name) and consumer.pending > 0 then
+  if is_parking(consumer.name) then
+    if consumer.pending == 0 then
+      redis.call('XGROUP', 'DELCONSUMER', queue, CONSUMER_GROUP, consumer.name)
+    end
     return
   end
   local is_leaving = consumer.name == leaving_worker
