@@ -14,6 +14,8 @@ from tests.harness.servers import free_port
 from tests.harness.waiting import until
 from wakeline import Context, Requeue, Retry, Workflow
 
+pytestmark = pytest.mark.slow
+
 # `guilty` crashes its process once `innocent` tasks are under way beside it.
 SEGFAULT = """
     import ctypes, os, time

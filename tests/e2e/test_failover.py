@@ -16,6 +16,8 @@ from tests.harness.servers import Cluster, SentinelSet
 from tests.harness.waiting import until
 from wakeline.adapters.redis.keys import Keys
 
+pytestmark = pytest.mark.slow
+
 STEPS = """
     import asyncio, os
 
@@ -69,7 +71,7 @@ def run_through(cli, file, fault):
 @pytest.mark.parametrize("kind", [SentinelSet, Cluster])
 @pytest.mark.parametrize(
     "workflow",
-    ["lattice", pytest.param("montage", marks=[pytest.mark.slow, pytest.mark.real_graphs])],
+    ["lattice", pytest.param("montage", marks=pytest.mark.real_graphs)],
 )
 def test_a_run_gives_its_results_through_a_fail_over(
     cli, tmp_path, monkeypatch, request, kind, workflow

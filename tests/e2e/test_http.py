@@ -291,6 +291,7 @@ def test_a_session_cookie_is_of_no_use_to_a_page_of_another_origin(cli, monkeypa
     assert api.post("runs", json=START, headers={"Origin": api.root}).status_code == 201
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_breach_of_the_document(cli):
     api = serve(cli, ORDERS)
     api.post("runs?wait=30s", json=START | {"input": {"card": "stolen"}})

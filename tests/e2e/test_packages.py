@@ -16,6 +16,8 @@ from tests.harness.waiting import until
 from wakeline import InputError, NotFoundError
 from wakeline.adapters.packages.folder import LocalPackageCopy
 
+pytestmark = pytest.mark.slow
+
 SCORING = """
     import os, subprocess, time
     from wakeline import Context, Graph, Retry, TaskError, Workflow

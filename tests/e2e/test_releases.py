@@ -10,6 +10,8 @@ from tests.harness.command_line import write
 from tests.harness.servers import free_port
 from tests.harness.waiting import until
 
+pytestmark = pytest.mark.slow
+
 LONG_TASK = """
     import os, time, wakeline
     flow = wakeline.Workflow("flow", output="long")

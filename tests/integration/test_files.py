@@ -184,3 +184,8 @@ def test_a_misspelt_option_in_python_lists_the_accepted_ones():
         Workflow("a").add("t", neds=["x"])
     with pytest.raises(DefinitionError, match="one of fixed, linear, exponential"):
         wakeline.Retry(backoff="quadratic")
+
+
+def test_a_long_delay_in_python_is_capped_as_it_is_in_a_file():
+    assert wakeline.Retry(6, delay="10m").max_delay == 6000
+    assert wakeline.Retry(6, delay="10m", max_delay="60s").max_delay == 60

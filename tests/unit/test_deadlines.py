@@ -5,8 +5,8 @@ from datetime import timedelta
 import pytest
 
 from tests.unit.drivers import START, Run, after, start, workflow
-from wakeline import RefusedError, Retry
 from wakeline.domain.definitions.plan import Plan
+from wakeline.domain.errors import RefusedError
 from wakeline.domain.runs import commands
 from wakeline.domain.runs.decision import decide
 from wakeline.projections.replay.replay import replay
@@ -74,14 +74,14 @@ def test_a_child_is_judged_by_when_it_ended_and_not_by_when_its_report_comes(end
     ],
 )
 def test_a_long_delay_is_capped_at_ten_times_itself_and_not_at_a_minute(policy, waits):
-    for retry in ({"attempts": 6, "jitter": False, **policy}, Retry(6, jitter=False, **policy)):
-        plan = Plan.from_text(workflow({"a": {"retry": retry}}).text)
-        run = Run(commands.CreateRun(plan=plan, input={}))
-        run.start()
-        for seconds in waits:
-            run.fail("a")
-            assert run["a"].due - run.now == timedelta(seconds=seconds)
-            run.wait(seconds)
+    retry = {"attempts": 6, "jitter": False, **policy}
+    plan = Plan.from_text(workflow({"a": {"retry": retry}}).text)
+    run = Run(commands.CreateRun(plan=plan, input={}))
+    run.start()
+    for seconds in waits:
+        run.fail("a")
+        assert run["a"].due - run.now == timedelta(seconds=seconds)
+        run.wait(seconds)
 
 
 def test_a_definition_that_was_stored_with_a_long_delay_and_no_cap_keeps_its_minute():

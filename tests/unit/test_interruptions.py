@@ -3,9 +3,10 @@
 import pytest
 
 from tests.unit.drivers import after, start
-from wakeline import InputError, Requeue
+from wakeline.domain.errors import InputError
 from wakeline.domain.failures import Error
 from wakeline.domain.runs import commands
+from wakeline.domain.runs.requeue import Requeue
 from wakeline.projections.replay.replay import replay
 from wakeline.projections.replay.what_if import what_if
 from wakeline.projections.why.task import explain_task

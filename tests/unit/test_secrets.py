@@ -7,10 +7,10 @@ import pytest
 from pydantic import BaseModel, Field, SecretBytes, SecretStr
 
 from tests.unit.drivers import start
-from wakeline import InputError
 from wakeline.domain.conversion import as_json
 from wakeline.domain.definitions.input_schema import check_input
 from wakeline.domain.definitions.secret_fields import convert_secret_fields
+from wakeline.domain.errors import InputError
 from wakeline.domain.secrets import MASK, SealedSecret, UnstoredSecret
 from wakeline.domain.values import decode, decode_data, encode_data, fingerprint, json_equal
 from wakeline.projections.replay.replay import replay
