@@ -52,7 +52,7 @@ def encode(value: Json) -> str:
 
 def encode_data(data: JsonObject) -> str:
     """Return the JSON of an event's data or of a message, with its sealed secrets beside it."""
-    text = "".join(_encoder(data, 0))
+    text = encode(data)
     if MASK in text and (parts := list(sealed_parts(data))):
         return encode(data | {SEALED_KEY: parts})
     return text

@@ -8,9 +8,6 @@ from ...domain.statuses import RunStatus
 CONSUMER_GROUP = "workers"
 """The consumer group of every queue. `lua/common.lua` has the same name."""
 
-PARKED_PREFIX = "parked:"
-"""Begins the name of a consumer that holds parked entries. `lua/common.lua` has the same."""
-
 
 class Keys:
     """The keys of one partition of one namespace.

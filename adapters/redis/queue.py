@@ -5,12 +5,11 @@ from functools import partial
 
 from ...application.concurrency import map_concurrently
 from ...application.ports.work_queue import ParkedRuns, QueueEntry, queue_name
-from ...domain.values import decode, encode
-from ...projections.updates import Parking
 from .connection import Command
 from .errors import ReplyError
-from .keys import CONSUMER_GROUP, PARKED_PREFIX
+from .keys import CONSUMER_GROUP
 from .namespace import RedisNamespace
+from .parking import consumer_for, parking_of
 
 _BLOCK_SECONDS = 2
 
@@ -54,7 +53,7 @@ class RedisQueue:
         queues = self._queue_keys(partition, workflows)
         groups = await self._namespace.run_script("list_parked", partition, queues, [])
         return [
-            ParkedRuns(*_parse_entry(workflows[number - 1]), _parse_parking(consumer), size)
+            ParkedRuns(*_parse_entry(workflows[number - 1]), parking_of(consumer), size)
             for number, consumer, size in groups
         ]
 
@@ -62,7 +61,7 @@ class RedisQueue:
         self, partition: int, parked: ParkedRuns, worker: str, limit: int
     ) -> list[QueueEntry]:
         queues = self._queue_keys(partition, [queue_name(parked.workflow, parked.queue)])
-        arguments = (PARKED_PREFIX + encode(parked.parking), worker, limit)
+        arguments = (consumer_for(parked.parking), worker, limit)
         taken = await self._namespace.run_script("take_parked", partition, queues, arguments)
         return [_parse_entry(text) for text in taken]
 
@@ -105,8 +104,3 @@ def _parse_entry(text: str) -> QueueEntry:
     """Split the text that `queue_name` made of a run's id, or a workflow's name, and a queue."""
     run, _, queue = text.partition("@")
     return run, queue
-
-
-def _parse_parking(consumer: str) -> Parking:
-    definition, pinned, tasks, worker = decode(consumer.removeprefix(PARKED_PREFIX))
-    return Parking(definition, pinned, tuple(tasks), worker)

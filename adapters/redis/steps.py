@@ -14,7 +14,8 @@ from ...domain.values import encode
 from ...projections.run_state import RunSummary
 from ...projections.updates import ProjectionUpdates, ReactorRow
 from .index_rows import encode_summary, sort_key
-from .keys import PARKED_PREFIX, Keys
+from .keys import Keys
+from .parking import consumer_for
 
 Step = tuple[str | int, ...]
 
@@ -134,7 +135,7 @@ class StepBuilder:
         steps: list[Step] = []
         for name, parking in updates.parked.items():
             queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
-            consumer = PARKED_PREFIX + encode(parking)
+            consumer = consumer_for(parking)
             steps.append(("park", queue, queue_entries, queue_name(run, name), consumer))
             steps.append(("SPUBLISH", self._keys.parked_channel, queue_name(workflow, name)))
         # This comes second, since the new tasks may not have been there when it was parked.

@@ -110,7 +110,8 @@ class ChildConnection:
             raise
         finally:
             del self._pending[request_id]
-            if self._controls.pop(request_id, None) and control:
+            if control:
+                del self._controls[request_id]
                 control.on_stop = None
 
     async def read_replies(self) -> None:

@@ -79,6 +79,10 @@ class CodeRegistry:
             self.graphs.update(bundle.graphs)
             self.reactors.update(bundle.reactors)
 
+    def names_by_digest(self) -> dict[str, str]:
+        """Return the workflow's name of each served definition. Any thread may call this."""
+        return {digest: served.name for digest, served in self.definitions.copy().items()}
+
     def graphs_bound_to(self, reactor: str) -> list[GraphCode]:
         """Return the graphs that a reactor fires."""
         return [graph for graph in self.graphs.values() if graph.info.reactor == reactor]

@@ -54,11 +54,13 @@ class WorkflowCommands:
             for plan in parent.family().values()
             for node in plan.nodes.values()
         }
-        for name, workflow in bundle.workflows.items():
-            if name in named and name not in parent.children:
-                fleet = Fleet(await self._session.read(self._leases.members))
-                if not fleet.declarations_of([workflow_subject(name)]):
-                    await self.register(workflow.plan)
+        names = [name for name in bundle.workflows if name in named and name not in parent.children]
+        if not names:
+            return
+        fleet = Fleet(await self._session.read(self._leases.members))
+        for name in names:
+            if not fleet.declarations_of([workflow_subject(name)]):
+                await self.register(bundle.workflows[name].plan)
 
     async def register(self, plan: Plan) -> None:
         """Let a workflow's name stand for this definition."""

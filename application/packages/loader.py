@@ -9,7 +9,7 @@ import anyio
 
 from ...domain.errors import InputError
 from ...domain.packages.package import PackageVersion
-from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.statuses import RUN_UNFINISHED
 from ..background import BackgroundTasks
 from ..code.registry import CodeBundle, CodeRegistry, check_bundles, log_warnings, referenced_names
 from ..concurrency import map_concurrently
@@ -22,7 +22,6 @@ from .publisher import PackagePublisher
 _POLL_SECONDS = 0.5
 # Until every worker has seen an upgrade, another may still register the old definition.
 _UPGRADE_OVERLAP = timedelta(seconds=5)
-_UNFINISHED = [status for status in RunStatus if status not in RUN_ENDED]
 
 
 @dataclass(eq=False)
@@ -211,7 +210,7 @@ class PackageLoader:
         self, workflows: Iterable[str], created_before: datetime | None
     ) -> bool:
         for workflow in workflows:
-            for status in _UNFINISHED:
+            for status in RUN_UNFINISHED:
                 async for _ in self._search.newest(workflow, status, 1, created_before):
                     return True
         return False

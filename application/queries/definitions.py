@@ -6,7 +6,7 @@ from datetime import datetime
 
 from ...domain.definitions.plan import Plan
 from ...domain.definitions.versions import version_order
-from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.statuses import RUN_UNFINISHED
 from ...projections.record import JsonRecord
 from ..concurrency import map_concurrently
 from ..fleet import workflow_subject
@@ -18,7 +18,6 @@ from .staffing import Staffing
 from .streams import StreamQueries
 
 _RUNS_PER_READ = 100
-_UNFINISHED = [status for status in RunStatus if status not in RUN_ENDED]
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class DefinitionQueries:
     async def _unfinished_runs(self, name: str | None) -> tuple[Counter[str], dict[str, Plan]]:
         """Count the runs by digest, and load those plans. It reads each run's first event."""
         runs = list(
-            {row.id for status in _UNFINISHED async for row in self._search.newest(name, status)}
+            {row.id for status in RUN_UNFINISHED async for row in self._search.newest(name, status)}
         )
         counts = Counter[str]()
         plans = {}

@@ -5,10 +5,16 @@ import time
 from dataclasses import dataclass, field
 
 from ...domain.failures import ISOLATION_FAILED, is_built_in
-from ...domain.runs.commands import AbandonTask, AttemptOutcome, CompleteTask, FailTask, RequeueTask
+from ...domain.runs.commands import (
+    NO_PROCESS,
+    AbandonTask,
+    AttemptOutcome,
+    CompleteTask,
+    FailTask,
+    RequeueTask,
+)
 from ...domain.runs.decision import timeout_error
 from ...domain.runs.state import FoldedRun
-from ...domain.runs.task import NO_PROCESS
 from ...domain.values import MISSING, Json
 from ..background import BackgroundTasks, start_task
 from ..code.bodies import COMMAND_STOP_SECONDS, AttemptError, Body, GraphResult
@@ -68,7 +74,7 @@ class Attempt:
     @property
     def may_be_interrupted(self) -> bool:
         """Return whether the task would begin again at no cost if this attempt were interrupted."""
-        return self._state.tasks[self._task].setbacks.interruptions < self._node.interruptions
+        return self._state.has_interruptions_left(self._task)
 
     async def execute(self, is_stopping: bool) -> None:
         """Run the body until the attempt has an outcome.

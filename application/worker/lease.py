@@ -78,7 +78,7 @@ class Lease:
             self._worker, self._seconds, self.concurrency, workflows, self.run, self._queues
         )
         details = WorkerDetails(
-            definitions={digest: served.name for digest, served in code.definitions.copy().items()},
+            definitions=code.names_by_digest(),
             retired={plan.digest: plan.name for plan in code.retired.copy()},
             declarations=self.declarations,
             is_stopping=self.is_stopping,

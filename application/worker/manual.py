@@ -1,7 +1,7 @@
 """A worker for tests: it acts only when it is asked to, on a clock that it can put forward."""
 
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RunStatus
+from ...domain.statuses import RUN_UNFINISHED
 from ..code.registry import CodeBundle, CodeRegistry, check_bundles
 from ..commands.reactors import ReactorCommands
 from ..commands.workflows import WorkflowCommands
@@ -20,7 +20,6 @@ MANUAL_WORKER_ID = "test"
 
 _LEASE_SECONDS = 100 * 365 * 86400.0  # Longer than any time that a test skips.
 _PAST_A_TIMER_SECONDS = 0.002  # The outbox counts in whole milliseconds.
-_UNFINISHED = (RunStatus.PENDING, RunStatus.RUNNING, RunStatus.PAUSED)
 
 
 class ManualWorker:
@@ -77,8 +76,7 @@ class ManualWorker:
             run=None,
             queues=queues,
         )
-        definitions = {digest: served.name for digest, served in self._code.definitions.items()}
-        await self._leases.renew(0, Member(info, WorkerDetails(definitions)))
+        await self._leases.renew(0, Member(info, WorkerDetails(self._code.names_by_digest())))
 
     async def close(self) -> None:
         """End the processes of isolated bodies."""
@@ -124,7 +122,9 @@ class ManualWorker:
                 await group.drain()
 
     async def _unfinished_runs(self) -> list[FoldedRun]:
-        rows = [row for status in _UNFINISHED async for row in self._search.newest(status=status)]
+        rows = [
+            row for status in RUN_UNFINISHED async for row in self._search.newest(status=status)
+        ]
         return [await self._reader.fold(row.id) for row in rows]
 
     async def _work_on(self, run: str) -> bool:

@@ -10,6 +10,11 @@ from ..failures import Error
 from ..fields import Model
 from ..values import JsonObject
 
+REQUESTED = "requested"
+"""The reason of a `RequeueTask` that the body asked for."""
+NO_PROCESS = "no_process"
+"""The reason if the worker gave the task back, having no process in which to set it apart."""
+
 
 class Command(Model):
     """A request to one run. Any user's value in it has already been converted to JSON."""
@@ -148,8 +153,7 @@ class RequeueTask(AttemptOutcome):
     """Report that a body has given its task back, to begin again in `after` seconds."""
 
     after: float
-    reason: str = "requested"
-    """`no_process` if the worker gave it back, having no process in which to set it apart."""
+    reason: str = REQUESTED
 
 
 class WakeTask(Command):

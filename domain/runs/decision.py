@@ -26,7 +26,7 @@ from ..values import json_equal
 from ..wording import listing, quote, suggestion
 from . import commands, scheduling
 from .state import FoldedRun
-from .task import CANCELLED, EXPIRED, Task
+from .task import CANCELLED, EXPIRED, Task, skip_unfinished
 
 
 def decide(state: FoldedRun, command: commands.Command, now: datetime, actor: str) -> None:
@@ -90,7 +90,7 @@ def _cancel_run(state: FoldedRun, command: commands.CancelRun) -> None:
         return
     run.require_unfinished("cancelled")
     if command.force or "cancel" not in state.plan.definition.compensate_on:
-        _skip_unfinished_tasks(state, CANCELLED)
+        skip_unfinished(state.all_tasks(), CANCELLED)
         run.cancel()
     elif not run.cancelling_position:
         run.begin_cancel()
@@ -99,7 +99,7 @@ def _cancel_run(state: FoldedRun, command: commands.CancelRun) -> None:
             for task in state.all_tasks():
                 scheduling.release_if_due(state, task)
         else:
-            _skip_unfinished_tasks(state, CANCELLED)
+            skip_unfinished(state.all_tasks(), CANCELLED)
         scheduling.advance(state, ())
 
 
@@ -107,14 +107,8 @@ def _wake_run(state: FoldedRun, _: commands.WakeRun) -> None:
     run = state.run
     if run.due and run.due <= state.now and state.can_expire():
         run.expire()
-        _skip_unfinished_tasks(state, EXPIRED)
+        skip_unfinished(state.all_tasks(), EXPIRED)
         scheduling.advance(state, ())
-
-
-def _skip_unfinished_tasks(state: FoldedRun, reason: str) -> None:
-    for task in state.all_tasks():
-        if not task.has_ended:
-            task.skip(reason)
 
 
 def _signal_run(state: FoldedRun, command: commands.SignalRun) -> None:
@@ -192,7 +186,7 @@ def _abandon_task(state: FoldedRun, command: commands.AbandonTask) -> None:
     message = f"worker {command.holder} {fate} while it ran this task, so the body may have run."
     node = state.plan.nodes[task.id]
     wait = next_wait(node.retry, task.counted_attempts, WORKER_CRASHED, classes, seed="")
-    if wait is None and task.setbacks.interruptions >= node.interruptions:
+    if wait is None and not state.has_interruptions_left(task.id):
         message += (
             f' To let it run again, set "interruptions" to more than {node.interruptions}, '
             'or give "retry" more attempts.'
@@ -236,15 +230,14 @@ def _fail_attempt_with(
 
 def _fail_attempt(state: FoldedRun, task: Task, failure: commands.FailTask) -> None:
     """End the running attempt, and the task too unless its policies allow another."""
-    node = state.plan.nodes[task.id]
     wait = next_wait(
-        node.retry,
+        state.plan.nodes[task.id].retry,
         task.counted_attempts,
         failure.error.code,
         failure.classes,
         seed=f"{state.id} {task.id}",
     )
-    if _is_interruption(failure) and task.setbacks.interruptions < node.interruptions:
+    if _is_interruption(failure) and state.has_interruptions_left(task.id):
         task.interrupt(failure)
     elif wait is None:
         task.fail(failure)

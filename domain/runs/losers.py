@@ -3,7 +3,7 @@
 from ..definitions.plan import TaskNode
 from ..statuses import TaskStatus
 from .state import FoldedRun
-from .task import LOST_RACE
+from .task import LOST_RACE, skip_unfinished
 
 
 def skip_losers(state: FoldedRun, join: TaskNode) -> None:
@@ -39,6 +39,4 @@ def _skip(state: FoldedRun, node: TaskNode) -> None:
     after = state.ended_dependencies(node) if task.status is TaskStatus.PENDING else None
     task.skip(LOST_RACE, after)
     if node.element:
-        for element in state.elements(node):
-            if not element.has_ended:
-                element.skip(LOST_RACE)
+        skip_unfinished(state.elements(node), LOST_RACE)

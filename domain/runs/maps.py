@@ -9,7 +9,7 @@ from ..statuses import TaskStatus
 from ..values import MAX_COMBINED_BYTES, MISSING, Json, encode, fingerprint
 from ..wording import quote
 from .state import FoldedRun
-from .task import ELEMENT_FAILED, Task
+from .task import ELEMENT_FAILED, Task, skip_unfinished
 
 
 def next_elements(state: FoldedRun, node: TaskNode, task: Task) -> Iterator[Task]:
@@ -45,9 +45,7 @@ def _stop(state: FoldedRun, node: TaskNode, task: Task) -> bool:
     if not in_this_attempt:
         return False
     first = min(in_this_attempt, key=lambda element: element.ended_position)
-    for element in state.elements(node):
-        if not element.has_ended:
-            element.skip(ELEMENT_FAILED)
+    skip_unfinished(state.elements(node), ELEMENT_FAILED)
     assert first.error
     message = f"{first.id} failed, so the other elements were stopped: {first.error.message}"
     task.fail_with(Error(first.error.code, message))

@@ -12,11 +12,11 @@ from ..errors import RefusedError
 from ..failures import Error
 from ..fifo import Fifo
 from ..ids import derive_id
-from ..statuses import RUN_ENDED, RunStatus
+from ..statuses import RUN_ENDED, RUN_UNFINISHED, RunStatus
 from ..values import Json, JsonObject
 from .commands import CreateRun
 
-_UNFINISHED = frozenset(RunStatus) - RUN_ENDED
+_UNFINISHED = frozenset(RUN_UNFINISHED)
 _EMPTY: "HashTrieMap[Any, Any]" = HashTrieMap()
 
 

@@ -163,6 +163,10 @@ class FoldedRun(StreamState):
             return {""}
         return {queue for queue, tasks in self.readiness.enqueued.items() if tasks}
 
+    def has_interruptions_left(self, task: str) -> bool:
+        """Return whether a task would begin again at no cost if its attempt were interrupted."""
+        return self.tasks[task].setbacks.interruptions < self.plan.nodes[task].interruptions
+
     def can_expire(self) -> bool:
         """Return whether the run's timeout still applies. It does not cut compensations short."""
         if (

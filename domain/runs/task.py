@@ -1,5 +1,6 @@
 """The `Task` aggregate."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ..failures import (
 from ..formats import FORMAT_2
 from ..statuses import TASK_ENDED, TaskStatus
 from ..values import Json, JsonObject
-from .commands import FailTask
+from .commands import REQUESTED, FailTask
 from .run import WorkflowRun
 
 # The reasons for a skip that no join or rule decided.
@@ -24,11 +25,6 @@ CANCELLED = "cancelled"
 EXPIRED = "expired"
 ELEMENT_FAILED = "element_failed"
 LOST_RACE = "lost_race"
-
-# The reasons for a requeue.
-PAUSED = "paused"
-REQUESTED = "requested"
-NO_PROCESS = "no_process"
 
 _LOSSES_BEFORE_ISOLATION = 2
 
@@ -404,7 +400,7 @@ class Task(Aggregate):
 
     def requeue(self) -> None:
         """Take the task off the queue, because the run has been paused."""
-        self.trigger_event(self.Requeued, reason=PAUSED)
+        self.trigger_event(self.Requeued, reason="paused")
 
     def give_back(self, after: float, reason: str) -> None:
         """End the running attempt at no cost, and let another start in `after` seconds."""
@@ -484,6 +480,13 @@ class Task(Aggregate):
             "nodes": failure.nodes,
             "renewed": failure.renewed,
         }
+
+
+def skip_unfinished(tasks: Iterable[Task], reason: str) -> None:
+    """Skip those of some tasks that have not ended."""
+    for task in tasks:
+        if not task.has_ended:
+            task.skip(reason)
 
 
 def _require_running_attempt(topic: str, started: int | None, task: Task) -> None:

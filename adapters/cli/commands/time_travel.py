@@ -203,7 +203,6 @@ async def _print_new_run(app: App, run: "RunRef") -> None:
         print_json(state.to_json())
     else:
         print_line(run.id)
-    # None means that the run has already ended, and needs no worker.
     if await app.queries.runs.lacks_worker(run):
         print_message("No live worker serves it yet. Next: wakeline worker FILE --until-idle")
 
