@@ -21,7 +21,7 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 from ...application.concurrency import map_concurrently, task_group
 from ...application.retrying import RetryDelay
 from ...domain.errors import StoreError, StoreUnavailableError
-from .connection import RedisConnection, pairs_to_dict
+from .connection import RedisConnection, pairs_to_dict, raise_if_error
 from .errors import ReplyError
 from .urls import Address, Target
 
@@ -62,7 +62,7 @@ class Locator(Protocol):
         """Find out which primary holds which slots now."""
 
     async def watch(self, on_failover: Callable[[], None]) -> None:
-        """Call `on_failover` whenever a new primary is announced, until cancelled.
+        """Call `on_failover` whenever a new primary may have been announced, until cancelled.
 
         It returns at once if the store makes no such announcements.
         """
@@ -138,14 +138,16 @@ class UrlLocator:
     async def _query_sentinel(self, sentinel: Address) -> _SentinelReply:
         service = self.target.service
         async with self._connect_to_sentinel(sentinel) as connection:
-            address = await connection.execute("SENTINEL", "GET-MASTER-ADDR-BY-NAME", service)
-            if not address:
-                raise StoreError(
-                    f'the Sentinel at {sentinel} watches no primary named "{service}".'
-                )
-            state = pairs_to_dict(await connection.execute("SENTINEL", "MASTER", service))
-        host, port = address
-        return _SentinelReply(int(state["config-epoch"]), Address(host, int(port)))
+            # The epoch comes first. Otherwise a fail-over between the two commands would give the
+            # old primary the new epoch.
+            state, address = await connection.pipeline(
+                [("SENTINEL", "MASTER", service), ("SENTINEL", "GET-MASTER-ADDR-BY-NAME", service)]
+            )
+        if not address:
+            raise StoreError(f'the Sentinel at {sentinel} watches no primary named "{service}".')
+        host, port = raise_if_error(address)
+        config_epoch = pairs_to_dict(raise_if_error(state))["config-epoch"]
+        return _SentinelReply(int(config_epoch), Address(host, int(port)))
 
     async def _watch_sentinel(self, sentinel: Address, on_failover: Callable[[], None]) -> None:
         """Listen for a Sentinel's announcements, and reconnect after any failure.
@@ -160,9 +162,9 @@ class UrlLocator:
                     await connection.execute("PING")  # Unlike `send`, it connects with a timeout.
                     await connection.send([("SUBSCRIBE", "+promoted-slave", "+switch-master")])
                     while True:
-                        kind, *_ = await connection.receive()
-                        if kind == "message":
-                            on_failover()
+                        # The reply to SUBSCRIBE counts too: what was announced before it is lost.
+                        await connection.receive()
+                        on_failover()
             await retry_delay.wait()
 
     def _connect_to_server(self, address: Address) -> RedisConnection:

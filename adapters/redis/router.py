@@ -109,6 +109,7 @@ class ConnectionRouter:
         self._primary_by_key: dict[str, Address] = {}
         self._shared_connections: dict[Address, _SharedConnection] = {}
         self._idle_connections: dict[Address, list[RedisConnection]] = {}
+        self._is_discovery_outdated = False
         self._is_watching = False
         self._is_closed = False
 
@@ -177,6 +178,7 @@ class ConnectionRouter:
         """Make the next command look for its primary again."""
         self._slot_ranges = []
         self._primary_by_key = {}
+        self._is_discovery_outdated = True
 
     async def close(self) -> None:
         """Close all connections, even if the caller is being cancelled. Later commands fail."""
@@ -200,5 +202,13 @@ class ConnectionRouter:
         if not self._slot_ranges:
             async with self._discovery_lock:
                 if not self._slot_ranges:  # Another caller may have held the lock first.
-                    self._slot_ranges = await self.locator.discover()
+                    self._slot_ranges = await self._ask_locator()
         return self._slot_ranges
+
+    async def _ask_locator(self) -> list[SlotRange]:
+        """Ask again if a fail-over came meanwhile: the answer may date from before it."""
+        while True:
+            self._is_discovery_outdated = False
+            slot_ranges = await self.locator.discover()
+            if not self._is_discovery_outdated:
+                return slot_ranges

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
@@ -11,6 +12,7 @@ import redis
 
 import wakeline
 from tests.harness.command_line import lines_of, write
+from tests.harness.proxy import Proxy
 from tests.harness.real_graphs import graph, has_expected_results
 from tests.harness.servers import Cluster, SentinelSet
 from tests.harness.waiting import until
@@ -31,6 +33,7 @@ STEPS = """
 """
 RETRY = {"retry": {"attempts": 3, "delay": 0}}
 HOLD = {"run": "echo hold >> bodies; until [ -e faulted ]; do sleep 0.05; done"}
+ONE_TASK = wakeline.load({"name": "flow", "tasks": {"t": None}})
 
 
 def lattice():
@@ -148,30 +151,69 @@ def test_a_parent_ends_although_its_shard_forgot_the_end_of_its_child(
             assert {run.wait(90).status for run in runs} == {"completed"}
 
 
+@pytest.fixture
+def sentinel_set(tmp_path):
+    with SentinelSet(tmp_path / "servers") as servers:
+        yield servers
+
+
+def plan_a_fail_over(servers):
+    """Promote the replica, and leave the old primary taking writes."""
+    # Denied these, the Sentinels cannot demote it, however slow the rest of the test is.
+    servers.servers[0].raw("ACL", "SETUSER", "default", "-slaveof", "-replicaof")
+
+    def fail_over():
+        with suppress(redis.ResponseError):  # The Sentinel has not heard from the replica yet.
+            return servers.sentinels[0].raw("SENTINEL", "FAILOVER", "main")
+
+    until(fail_over)
+    until(lambda: "+switch-master" in (servers.sentinels[0].folder / "log").read_text())
+
+
+def assert_moves_to_the_new_primary(client, servers):
+    old, new = servers.servers
+    until(lambda: new.client.exists(keys_of("0000", 1).run(client.start(ONE_TASK).id)))
+    assert old.is_primary
+
+
 def test_a_client_leaves_the_old_primary_of_a_planned_fail_over_while_that_still_takes_writes(
-    tmp_path,
+    sentinel_set,
 ):
-    flow = wakeline.load({"name": "flow", "tasks": {"t": None}})
-    with SentinelSet(tmp_path / "servers") as servers, wakeline.connect(servers.url) as client:
-        old, new = servers.servers
-        client.start(flow)
-        # Denied these, the Sentinels cannot demote it, however slow the rest of the test is.
-        old.raw("ACL", "SETUSER", "default", "-slaveof", "-replicaof")
+    with wakeline.connect(sentinel_set.url) as client:
+        client.start(ONE_TASK)
+        plan_a_fail_over(sentinel_set)
+        assert_moves_to_the_new_primary(client, sentinel_set)
 
-        def fail_over():
-            with suppress(redis.ResponseError):  # The Sentinel has not heard from the replica yet.
-                return servers.sentinels[0].raw("SENTINEL", "FAILOVER", "main")
 
-        until(fail_over)
-        until(lambda: "+switch-master" in (servers.sentinels[0].folder / "log").read_text())
-        until(lambda: new.client.exists(keys_of("0000", 1).run(client.start(flow).id)))
-        assert old.is_primary
+def test_a_client_heeds_a_fail_over_that_is_announced_while_it_looks_for_the_primary(sentinel_set):
+    with Proxy(sentinel_set.sentinels[0].port) as proxy, ThreadPoolExecutor() as threads:
+        # Only an answer to "where is the primary?" has a port as a string by itself.
+        proxy.hold_replies_with = b"\n%d\r" % sentinel_set.servers[0].port
+        connecting = threads.submit(wakeline.connect, f"redis+sentinel://{proxy.address}/main")
+        starting = threads.submit(lambda: connecting.result().start(ONE_TASK))
+        until(proxy.holding.is_set)
+        plan_a_fail_over(sentinel_set)
+        proxy.released.set()
+        starting.result()
+        with connecting.result() as client:
+            assert_moves_to_the_new_primary(client, sentinel_set)
+
+
+def test_a_client_finds_a_fail_over_whose_announcement_it_missed(sentinel_set):
+    with (
+        Proxy(sentinel_set.sentinels[0].port) as proxy,
+        wakeline.connect(f"redis+sentinel://{proxy.address}/main") as client,
+    ):
+        client.start(ONE_TASK)
+        proxy.losing_replies = True
+        plan_a_fail_over(sentinel_set)
+        proxy.losing_replies = False
+        assert_moves_to_the_new_primary(client, sentinel_set)
 
 
 def test_a_client_from_before_a_migration_still_finds_every_run(tmp_path):
-    flow = wakeline.load({"name": "flow", "tasks": {"t": None}})
     with Cluster(tmp_path / "servers") as cluster, wakeline.connect(cluster.url) as client:
-        runs = {client.start(flow).id for _ in range(32)}
+        runs = {client.start(ONE_TASK).id for _ in range(32)}
         assert {verdict.run for verdict in client.verify()} == runs
         cluster.migrate(keys_of(max(runs), 16).prefix)
         assert {verdict.run for verdict in client.verify()} == runs

@@ -12,10 +12,15 @@ class Proxy:
         self._target = (HOST, port)
         self._listener = socket.create_server((HOST, 0))
         self._sockets = set()
-        self.url = f"redis://{HOST}:{self._listener.getsockname()[1]}"
+        self.address = f"{HOST}:{self._listener.getsockname()[1]}"
+        self.url = f"redis://{self.address}"
         self.losing_replies = False
         self.lose_reply_to = None
         """The next request that holds these bytes reaches the server, and its reply is lost."""
+        self.hold_replies_with = None
+        """Replies that hold these bytes wait here, and set `holding`, until `released` is set."""
+        self.holding = threading.Event()
+        self.released = threading.Event()
 
     def __enter__(self):
         threading.Thread(target=self._accept, daemon=True).start()
@@ -24,6 +29,7 @@ class Proxy:
     def __exit__(self, *_):
         _shut(self._listener)
         self._listener.close()
+        self.released.set()
         self.cut()
 
     def cut(self):
@@ -47,6 +53,9 @@ class Proxy:
                 while (data := server.recv(1 << 16)) and not (
                     doomed.is_set() or self.losing_replies
                 ):
+                    if self.hold_replies_with and self.hold_replies_with in data:
+                        self.holding.set()
+                        self.released.wait()
                     client.sendall(data)
             finally:
                 self._sockets.discard(client)
