@@ -1,17 +1,17 @@
 """Lets sync code call the services, which live on an event loop in another thread."""
 
+import asyncio
 import os
 import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
-from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
-from anyio.from_thread import BlockingPortal
+import anyio
 
 from ...domain.errors import ClosedError
-from ..gevent_support import start_daemon_thread, waiting_for_thread
+from ..gevent_support import ThreadEvent, real_lock, start_daemon_thread, unpatched
 from ..loops import new_loop, run_to_end
 from ..settings import Settings
 from .connection import Connection
@@ -23,81 +23,109 @@ _T = TypeVar("_T")
 _inherited_threads: list["_LoopThread"] = []
 
 
-class _ExitError(Exception):
-    """Carries an exit from users' code to the caller. Raised as it is, it would stop the portal."""
+class _Call(Generic[_T]):
+    """A call that one thread waits for, and that runs on the event loop of another."""
 
-    def __init__(self, original: BaseException) -> None:
-        self.original = original
+    _result: _T
+
+    def __init__(self, function: Callable[[], Awaitable[_T]]) -> None:
+        self._function = function
+        self._error: BaseException | None = None
+        self._ended = ThreadEvent()
+        self._scope: anyio.CancelScope | None = None
+        self._is_cancelled = False
+
+    async def run(self) -> None:
+        """Make the call, on the loop. Even an exit from users' code goes to the caller."""
+        try:
+            with anyio.CancelScope() as self._scope:
+                if not self._is_cancelled:
+                    self._result = await self._function()
+                    return
+            self._error = ClosedError()
+        except asyncio.CancelledError:
+            self._error = ClosedError()
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._ended.set()
+
+    def cancel(self) -> None:
+        """Cancel the call, from the loop."""
+        self._is_cancelled = True
+        if self._scope:
+            self._scope.cancel()
+
+    def result(self) -> _T:
+        """Wait for the call's end, and return its result or raise its error."""
+        self._ended.wait()
+        if self._error:
+            raise self._error
+        return self._result
 
 
 class _LoopThread:
-    """A thread with an event loop, a connection on that loop, and anyio's portal into it.
+    """A thread with an event loop, and a connection on that loop.
 
-    anyio's own `start_blocking_portal` would not do: its loop dies when a body raises
-    `SystemExit`, and its exit waits for a body that ignores its cancellation.
+    anyio's blocking portal would not do: its loop dies when a body raises `SystemExit`, its exit
+    waits for a body that ignores its cancellation, and gevent replaces the locks of its futures.
     """
 
-    @waiting_for_thread()
     def __init__(self, settings: Settings) -> None:
         self.pid = os.getpid()
         self.connection = Connection.to(settings)
         # A signal handler may use the client while its own thread holds this.
-        self._lock = threading.RLock()
+        self._lock = unpatched("_thread", "RLock")()
         self._is_closed = False
-        started: Future[BlockingPortal] = Future()
-        self._ended: Future[None] = Future()
-        start_daemon_thread(partial(self._run, started), "wakeline client")
-        self._portal = started.result()
+        self._loop = new_loop()
+        self._calls: dict[asyncio.Task[None], _Call[Any]] = {}
+        self._closing = self._loop.create_future()
+        self._ended = ThreadEvent()
+        start_daemon_thread(self._run, "wakeline client")
 
-    @waiting_for_thread()
     def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
         """Return what `function` gives. Ctrl-C cancels it."""
+        call = _Call(partial(function, self.connection))
         # A call either starts before the close, and is cancelled by it, or is refused.
         with self._lock:
             if self._is_closed:
                 raise ClosedError
             try:
-                future = self._portal.start_task_soon(self._call, function)
-            except RuntimeError:
-                if self._is_closed:  # A signal handler has just closed the client.
-                    raise ClosedError from None
-                raise
+                self._loop.call_soon_threadsafe(self._start, call)
+            except RuntimeError:  # A signal handler has just closed the client.
+                raise ClosedError from None
         try:
-            return future.result()
-        except CancelledError:
-            raise ClosedError from None
-        except _ExitError as error:
-            raise error.original from None
-        finally:
-            future.cancel()
+            return call.result()
+        except BaseException:
+            with suppress(RuntimeError):  # The loop has closed.
+                self._loop.call_soon_threadsafe(call.cancel)
+            raise
 
-    @waiting_for_thread()
     def close(self) -> None:
         """Cancel the calls under way, wait for them to wind down, and close the connection."""
         with self._lock:
             self._is_closed = True
-            self._portal.start_task_soon(self._portal.stop, True)
-        self._ended.result()
+            self._loop.call_soon_threadsafe(self._closing.set_result, None)
+        self._ended.wait()
 
-    async def _call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
-        try:
-            return await function(self.connection)
-        except (SystemExit, KeyboardInterrupt) as error:
-            raise _ExitError(error) from None
+    def _start(self, call: _Call[Any]) -> None:
+        task = self._loop.create_task(call.run())
+        self._calls[task] = call
+        task.add_done_callback(self._calls.pop)
 
-    def _run(self, started: "Future[BlockingPortal]") -> None:
-        loop = new_loop()
+    def _run(self) -> None:
         try:
-            run_to_end(loop, self._serve(started))
-            loop.run_until_complete(loop.shutdown_asyncgens())
+            run_to_end(self._loop, self._serve())
+            self._loop.run_until_complete(self._loop.shutdown_asyncgens())
         finally:
-            loop.close()
-            self._ended.set_result(None)
+            self._loop.close()
+            self._ended.set()
 
-    async def _serve(self, started: "Future[BlockingPortal]") -> None:
-        async with BlockingPortal() as portal:
-            started.set_result(portal)
-            await portal.sleep_until_stopped()
+    async def _serve(self) -> None:
+        await self._closing
+        for call in self._calls.values():
+            call.cancel()
+        await asyncio.gather(*self._calls, return_exceptions=True)
         await self.connection.services.close()
 
 
@@ -165,9 +193,9 @@ class Portal:
             self._workers.remove(worker)
         worker.close()
 
-    def _lock(self) -> threading.Lock:
+    def _lock(self) -> "threading.Lock":
         # A lock that another thread held at the moment of a fork would stay held in the child.
-        return self._locks.setdefault(os.getpid(), threading.Lock())
+        return self._locks.setdefault(os.getpid(), real_lock())
 
     def _shared_thread(self) -> _LoopThread:
         with self._lock():

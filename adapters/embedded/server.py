@@ -13,7 +13,6 @@ import os
 import socket
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,7 +20,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ...domain.errors import StoreError
-from ..gevent_support import unpatched
+from ..gevent_support import real_lock, unpatched
 from ..redis.locators import SlotRange, all_slots_on
 from ..redis.urls import Address, Target
 from ..threads import in_thread
@@ -70,7 +69,7 @@ class EmbeddedLocator:
         self._folder = folder
         self._users_lock: int | None = None
         # A worker's heartbeat uses the same locator from its own thread.
-        self._thread_lock = threading.Lock()
+        self._thread_lock = real_lock()
 
     async def discover(self) -> list[SlotRange]:
         """Return the server's address once it answers. Start the server if it is not running."""

@@ -1,7 +1,6 @@
 """Runs graphs, for tasks and for reactors, in a worker or in a package's process."""
 
 import asyncio
-import threading
 from collections.abc import Awaitable, Mapping
 from functools import partial
 from inspect import isawaitable
@@ -14,6 +13,7 @@ from ...domain.values import copy
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.arguments import Arguments
 from ..bodies.functions import as_result, await_user_code
+from ..gevent_support import real_lock
 from ..threads import in_thread
 from .graph import Route
 from .specs import GraphSpec, NodeSpec
@@ -68,7 +68,7 @@ class _Execution:
         self._has_ended = False
         """Tells the threads, which cannot be cancelled, not to start another node."""
         # Branches finish nodes in several threads at once. The lock guards the three fields below.
-        self._lock = threading.Lock()
+        self._lock = real_lock()
         self._outputs: dict[str, Any] = {}
         self._ended_dependencies: dict[str, int] = {}
         self._routes_not_taken: set[str] = set()

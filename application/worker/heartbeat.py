@@ -7,7 +7,6 @@ import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -31,6 +30,25 @@ InThread = Callable[[Callable[[], None]], Awaitable[None]]
 """Starts a call in a thread that is free at once, whatever the bodies are doing."""
 
 
+class _Stop:
+    """A signal from one thread to the event loop of another. It uses no lock, for gevent's sake."""
+
+    def __init__(self) -> None:
+        self._is_set = False
+        self._wake: Callable[[], object] = lambda: None
+
+    def set(self) -> None:
+        self._is_set = True
+        with suppress(RuntimeError):  # The other loop has seen the flag, and has closed.
+            self._wake()
+
+    async def wait(self) -> None:
+        woken = asyncio.Event()
+        self._wake = partial(asyncio.get_running_loop().call_soon_threadsafe, woken.set)
+        if not self._is_set:
+            await woken.wait()
+
+
 class Heartbeat:
     """Renews the lease in every partition, and reports the leases of others that have lapsed."""
 
@@ -52,24 +70,24 @@ class Heartbeat:
             with suppress(RuntimeError):  # That loop has closed.
                 loop.call_soon_threadsafe(on_lapse, partition, worker)
 
-        stop: Future[None] = Future()
+        stop = _Stop()
         beat = partial(self._beat_everywhere, partitions, describe, report, stop)
         thread = self._in_thread(lambda: asyncio.run(beat()))
         try:
             yield
         finally:
-            stop.set_result(None)
+            stop.set()
             # The thread must have ended, or a renewal could come after the lease is given up.
             with anyio.CancelScope(shield=True):
                 await thread
 
     async def _beat_everywhere(
-        self, partitions: range, describe: Callable[[], Member], report: OnLapse, stop: Future[None]
+        self, partitions: range, describe: Callable[[], Member], report: OnLapse, stop: _Stop
     ) -> None:
         async with self._connect() as leases, task_group() as group:
             for partition in partitions:
                 group.start_soon(_beat, leases, partition, describe, report)
-            await asyncio.wrap_future(stop)
+            await stop.wait()
             group.cancel_scope.cancel()
 
 

@@ -367,7 +367,7 @@ def test_the_sync_client_works_in_a_process_that_gevent_has_patched(store, monke
     program = """
         from gevent import monkey
         monkey.patch_all()
-        import gevent, gevent.event, wakeline
+        import gevent, sys, wakeline
 
         flow = wakeline.Workflow("flow", output="double")
         flow.add("ask", wait_for="go")
@@ -382,6 +382,11 @@ def test_the_sync_client_works_in_a_process_that_gevent_has_patched(store, monke
                 run.signal("go")
             print(sum(wait.get().output for wait in waits))
             worker.get()
+
+            # gevent's own locks would lose a wake-up somewhere in so many calls between threads.
+            sys.setswitchinterval(1e-5)
+            readers = [gevent.spawn(lambda: [client.runs() for _ in range(50)]) for _ in range(20)]
+            gevent.joinall(readers, raise_error=True)
     """
     done = subprocess.run(
         [sys.executable, write("app.py", program)], capture_output=True, text=True, timeout=100
