@@ -84,8 +84,8 @@ async def chaos(options, folder):
             emitting = emit(client, random.Random(options.seed), seconds, options.rate)
             rng = random.Random(options.seed)
             delivering = sources.deliver(rng, faults.ports, seconds, options.deliveries)
-            (starts, cancels), deliveries, *_ = await asyncio.gather(
-                emitting, delivering, faults.inflict(seconds), faults.deploy_in_turns(seconds)
+            (starts, cancels), deliveries, _ = await asyncio.gather(
+                emitting, delivering, faults.inflict(seconds)
             )
         await settle(server)
         supervising.cancel()

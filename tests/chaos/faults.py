@@ -7,8 +7,10 @@ import socket
 import subprocess
 import sys
 from collections import Counter
+from contextlib import suppress
 
-from tests.harness.command_line import ROOT
+from tests.chaos.workflows import LONG_SECONDS
+from tests.harness.command_line import ROOT, lines_of
 from tests.harness.servers import HOST, end_with_parent, free_port
 from tests.harness.waiting import until
 
@@ -56,7 +58,48 @@ class Faults:
                     self.workers[which] = self._start_worker(which)
             await asyncio.sleep(0.05)
 
-    async def deploy_in_turns(self, seconds):
+    async def inflict(self, seconds):
+        if self._broken == "fence":
+            await self._aim_at_the_fence(seconds)
+        else:
+            await asyncio.gather(self._deal_faults(seconds), self._deploy_in_turns(seconds))
+
+    async def _aim_at_the_fence(self, seconds):
+        """Freeze workers in long tasks, and let each come back while the next attempt runs.
+
+        Only then is the fence needed, and a freeze at random seldom ends at that moment.
+        """
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while True:
+                    await self._freeze_until_overtaken()
+                    await asyncio.sleep(LEASE)
+
+    async def _freeze_until_overtaken(self):
+        earlier = self._long_attempts()
+        while not (begun := self._long_attempts() - earlier):
+            await asyncio.sleep(0.05)
+        run, attempt, process = begun.pop()
+        for worker in [one for one in self.workers if one.pid == process]:
+            self.done["freeze_worker"] += 1
+            worker.send_signal(signal.SIGSTOP)
+            try:
+                await asyncio.sleep(LONG_SECONDS)
+                while not any(one[:2] == (run, attempt + 1) for one in self._long_attempts()):
+                    await asyncio.sleep(0.05)
+            finally:
+                worker.send_signal(signal.SIGCONT)
+
+    def _long_attempts(self):
+        """Return the run, the number and the process of each attempt at the long task so far."""
+        effects = (line.split() for line in lines_of(self._folder / "effects"))
+        return {
+            (run, int(attempt), int(processes.partition(",")[0]))
+            for run, task, attempt, processes in effects
+            if task == "long"
+        }
+
+    async def _deploy_in_turns(self, seconds):
         """Deploy release 2 and roll it back, worker by worker. Both are left running."""
         loop = asyncio.get_running_loop()
         end = loop.time() + seconds
@@ -81,7 +124,7 @@ class Faults:
         while not is_listening(self.ports[which]) and self.workers[which].poll() is None:
             await asyncio.sleep(0.05)
 
-    async def inflict(self, seconds):
+    async def _deal_faults(self, seconds):
         """Deal faults from a shuffled deck, so that even a short run meets every kind.
 
         They come in bursts. Between two, leases have time to be reaped.
@@ -99,8 +142,6 @@ class Faults:
                 await asyncio.sleep(0.3 if 0 < len(deck) < 5 else self._rng.uniform(0.6, 1.8))
 
     def _shuffle(self):
-        if self._broken == "fence":  # Only a worker that comes back can get past it.
-            return [self.freeze_worker]
         on_store = [self.kill_store, *[self.cut_connections, self.lose_replies] * 2]
         on_workers = [self.kill_worker, self.freeze_worker] * 2
         return self._rng.sample(on_store, 5) + self._rng.sample(on_workers, 4)

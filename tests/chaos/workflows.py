@@ -8,6 +8,7 @@ import time
 from wakeline import Context, Retry, TaskError, Workflow, task_failed
 
 ATTEMPTS = 4
+LONG_SECONDS = 1.5
 DEFAULTS = {"retry": Retry(ATTEMPTS, delay="20ms"), "interruptions": 50}
 RELEASE = int(os.environ.get("CHAOS_RELEASE", 1))
 # A body that is set apart runs in a child of its worker.
@@ -30,7 +31,7 @@ async def quick(ctx: Context):
 
 def slow(ctx: Context):
     result = effect(ctx)
-    time.sleep(1.5)
+    time.sleep(LONG_SECONDS)
     return result
 
 
@@ -56,7 +57,7 @@ payment.add("charge", quick)  # It has one attempt, so it must never run twice.
 payment.add("refund", effect, needs="charge", when=task_failed("charge"), **DEFAULTS)
 
 patient = Workflow("patient", version=RELEASE, defaults=DEFAULTS)
-patient.add("a", slow)
+patient.add("long", slow)
 
 parent = Workflow("parent", version=RELEASE, defaults=DEFAULTS)
 parent.add("call", workflow=chain)

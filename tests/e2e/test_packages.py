@@ -115,7 +115,7 @@ def test_a_package_is_upgraded_and_removed_under_load_with_no_failed_or_lost_run
     until(lambda: len(runs) > 20)
     version(10)
     until(lambda: "only-in-10" in runs[-1].state().tasks)
-    assert listed(api)["one"]["version"] == "1.10"
+    until(lambda: listed(api)["one"]["version"] == "1.10")
     Path("packages").rename("old"), Path("packages").mkdir()
     until(lambda: listed(api)["one"]["status"] == "unloaded")
     loader.join()
