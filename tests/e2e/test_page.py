@@ -159,6 +159,20 @@ def test_the_board_shows_why_a_move_is_denied_and_the_triggers_behind_a_change(c
     assert "status of 409" in page.errors.pop()
 
 
+def test_leaving_a_view_while_it_refreshes_after_an_action_is_no_error(cli, page):
+    api = serve(cli)
+    api.post("items", json={"title": "Launch"})
+    page.goto(f"{api.root}/?view=items")
+    page.get_by_role("link", name="Launch").click()
+    expect(page.get_by_label("Move to")).to_be_visible()
+    page.route("**/api/v1/items?*", lambda _: None)  # The refresh gets no answer.
+    with page.expect_request("**/api/v1/items?*"):
+        page.get_by_label("Move to").select_option("done")
+    page.get_by_role("link", name="Sources").click()
+    expect(page.get_by_role("link", name="Sources")).to_have_attribute("aria-current", "page")
+    assert page.errors == []
+
+
 def test_a_source_is_fired_and_disabled_on_the_page(cli, page):
     source = {"workflow": "orders", "trigger": {"type": "cron", "expression": "0 0 1 1 *"}}
     write("workflow.yaml", json.dumps({"sources": {"yearly": source}}))

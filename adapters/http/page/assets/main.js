@@ -92,6 +92,12 @@ function interceptLinkClick(event) {
   route();
 }
 
+/** Leaving a view aborts its requests, wherever they were made. That is no error. */
+function ignoreAbort(event) {
+  if (event.reason?.name === "AbortError") event.preventDefault();
+}
+
+addEventListener("unhandledrejection", ignoreAbort);
 addEventListener("click", interceptLinkClick);
 addEventListener("popstate", route);
 route();
