@@ -1,4 +1,4 @@
-"""Reads `workflow.yaml`: the workflows, tokens, sources, statuses and triggers of a project."""
+"""Reads `workflow.yaml`: a project's workflows, tokens, sources, triggers and retention."""
 
 import glob
 import os
@@ -18,6 +18,7 @@ from ..domain.ids import derive_id
 from ..domain.items.custom_schema import CustomSchema
 from ..domain.items.schema import DEFAULT_STATUSES, status_name
 from ..domain.items.triggers import Trigger, TriggerSet
+from ..domain.retention import RetentionPolicy
 from ..domain.sources.definition import SourceDefinition
 from ..domain.values import escape_surrogates
 from .files.documents import Document, read_document
@@ -60,6 +61,7 @@ class Settings(Model):
     sources: dict[Name, SourceDefinition] = Field(default_factory=dict)
     statuses: tuple[Annotated[StatusSetting, shorthand_for("key")], ...] = ()
     triggers: tuple[Annotated[TriggerSetting, shorthand_for("ruki")], ...] = ()
+    retention: RetentionPolicy | None = None
 
 
 @dataclass
@@ -105,6 +107,10 @@ class Configuration:
             raise DefinitionError(problems)
         path = escape_surrogates(os.path.abspath(self.documents["sources"].file))
         return OwnSources(self.settings.sources, derive_id(path))
+
+    def retention(self) -> RetentionPolicy | None:
+        """Return the retention policy. Return None if the files have none."""
+        return self.settings.retention
 
     def package_folder(self) -> Path | None:
         """Return the folder that `packages` names. It is relative to the file with that key."""

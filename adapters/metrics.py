@@ -113,7 +113,11 @@ class Metrics(Collector):
             "Threads that have outlived their attempts, in all live workers.",
             sum((await self._health.abandoned_threads()).values()),
         )
-        return [depth, age, stored, live, threads, await self._read_unserved_runs()]
+        gauges = [depth, age, stored, live, threads, await self._read_unserved_runs()]
+        if (lag := await self._health.history_lag()) is not None:
+            description = "How long the oldest commit has waited to be copied to the database."
+            gauges.append(GaugeMetricFamily("wakeline_history_lag_seconds", description, lag))
+        return gauges
 
     async def _read_unserved_runs(self) -> GaugeMetricFamily:
         unserved = GaugeMetricFamily(

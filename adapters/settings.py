@@ -11,6 +11,7 @@ from typing import Protocol
 from ..domain.errors import InputError
 from ..domain.values import DEFAULT_MAX_PAYLOAD
 from ..domain.wording import quote
+from .history.urls import HistoryUrl, parse_history_url
 
 _NAMESPACE = re.compile(r"[\w.-]{1,100}")
 _MAX_ACTOR_LENGTH = 200
@@ -19,6 +20,7 @@ _BYTES_PER_UNIT = {None: 1, "k": 1024, "m": 1024**2, "g": 1024**3}
 # After JSON escaping, a payload must still fit in one Redis string, which holds 512 MiB.
 _MAX_PAYLOAD_BYTES = 256 * 1024 * 1024
 _DATA_FOLDER_NAME = ".wakeline"
+_HISTORY_FILE_NAME = "history.db"
 _CONFIG_FILE_NAME = "workflow.yaml"
 
 
@@ -51,6 +53,7 @@ class Settings:
     """The configuration files. A later one overrides an earlier one."""
     password_file: Path | None = None
     credential_provider: CredentialProvider | None = None
+    history: HistoryUrl | None = None
 
 
 def read_settings(
@@ -59,6 +62,7 @@ def read_settings(
     actor: str | None = None,
     config: str | os.PathLike[str] | None = None,
     credential_provider: CredentialProvider | None = None,
+    history_url: str | None = None,
 ) -> Settings:
     """Return the settings. An argument overrides its environment variable."""
     namespace = namespace or _read_variable("WAKELINE_NAMESPACE") or "default"
@@ -68,9 +72,11 @@ def read_settings(
     if credential_provider is not None:
         _check_credential_provider(credential_provider)
     password_file = _read_variable("WAKELINE_PASSWORD_FILE")
+    url = url or _read_variable("WAKELINE_URL") or None
+    data = _find_data_folder()
     return Settings(
-        url=url or _read_variable("WAKELINE_URL") or None,
-        data=_find_data_folder(),
+        url=url,
+        data=data,
         namespace=namespace,
         actor=actor or _current_user(),
         max_payload=_read_max_payload(),
@@ -80,12 +86,23 @@ def read_settings(
         config=(Path(config).absolute(),) if config else _find_config_files(),
         password_file=Path(password_file).expanduser().absolute() if password_file else None,
         credential_provider=credential_provider,
+        history=_choose_history(history_url, None if url else data),
     )
 
 
 def audit_key() -> bytes | None:
     """Return the key of the hash chain, if WAKELINE_AUDIT_KEY sets one."""
     return os.fsencode(os.environ.get("WAKELINE_AUDIT_KEY", "")) or None
+
+
+def _choose_history(url: str | None, embedded_folder: Path | None) -> HistoryUrl | None:
+    if not isinstance(url, str | None):
+        raise InputError(f"history_url is text such as sqlite:///history.db, not {quote(url)}.")
+    if url := url or _read_variable("WAKELINE_HISTORY_URL"):
+        return parse_history_url(url)
+    if embedded_folder:
+        return HistoryUrl("sqlite", str(embedded_folder / _HISTORY_FILE_NAME))
+    return None
 
 
 def _check_namespace(namespace: str) -> None:

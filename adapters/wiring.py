@@ -4,9 +4,14 @@ from functools import partial
 
 import anyio
 
+from ..application.backups.backup import BackupCommands
+from ..application.backups.restore import RestoreCommands
+from ..application.backups.resume import Resumer
+from ..application.backups.streams import StreamRestorer
 from ..application.commands.archive import ArchiveCommands
 from ..application.commands.damaged_runs import DamagedRuns
 from ..application.commands.effects import TriggerEffects
+from ..application.commands.erase import EraseCommands
 from ..application.commands.guards import RunGuards
 from ..application.commands.imports import ImportCommands
 from ..application.commands.items import ItemCommands
@@ -20,6 +25,7 @@ from ..application.commands.subscribers import SubscriberCommands
 from ..application.commands.workflows import WorkflowCommands
 from ..application.commit.committer import Committer
 from ..application.commit.observers import CommitObservers
+from ..application.commit.run_decisions import RunDecisions
 from ..application.commit.shared_streams import SharedStreams
 from ..application.outbox.children import ChildRuns
 from ..application.outbox.limits import LimitClaims
@@ -32,6 +38,7 @@ from ..application.queries.audit import AuditQueries
 from ..application.queries.definitions import DefinitionQueries
 from ..application.queries.feed import FeedQueries
 from ..application.queries.health import HealthQueries
+from ..application.queries.history_health import HistoryHealth
 from ..application.queries.items import ItemQueries
 from ..application.queries.packages import PackageQueries
 from ..application.queries.reactors import ReactorQueries
@@ -41,6 +48,7 @@ from ..application.queries.search import RunSearch
 from ..application.queries.sources import SourceQueries
 from ..application.queries.staffing import Staffing
 from ..application.queries.streams import StreamQueries
+from ..application.queries.verification import VerificationQueries
 from ..application.queries.workflows import WorkflowQueries
 from ..application.services import Commands, Queries, Services
 from ..application.session import StoreSession
@@ -50,7 +58,9 @@ from ..domain.errors import InputError
 from .bodies.scripts import run_script
 from .configuration import read_configuration
 from .embedded.server import EmbeddedLocator
+from .files.backups import LocalBackupFiles
 from .files.export_files import LocalExportFiles
+from .history_wiring import HistoryWiring
 from .redis.credentials import password_file_reader
 from .redis.locators import Locator, UrlLocator
 from .redis.store import RedisStore
@@ -107,6 +117,7 @@ class _Wiring:
                 await self._committer.close()
                 await self._store.close()
         finally:
+            self._history.close()
             self._locator.release()
 
     def parts(self) -> SharedParts:
@@ -118,7 +129,9 @@ class _Wiring:
             plans=self._plans,
             payloads=self._payloads,
             triggers=self._triggers,
+            history=self._history,
             committer=self._committer,
+            run_decisions=self._run_decisions,
             shared=self._shared,
             relay=self._relay,
             reader=self._reader,
@@ -137,10 +150,20 @@ class _Wiring:
         self._triggers = TriggerRegistry(
             session, store.catalog, store.feed, lambda: self._read_configuration().triggers()
         )
-        committer = self._committer = Committer(session, store.events, self._plans, self.observers)
+        history = self._history = HistoryWiring(
+            self._settings,
+            store,
+            session,
+            self._plans,
+            lambda: self._read_configuration().retention(),
+        )
+        committer = self._committer = Committer(
+            session, store.events, history.events, self._plans, self.observers
+        )
+        self._run_decisions = RunDecisions(session, committer, history.events, self._plans)
         self._shared = SharedStreams(session, committer)
         self._limits = LimitClaims(session, store.limits, store.outbox, committer)
-        children = ChildRuns(committer, self._plans)
+        children = ChildRuns(session, self._run_decisions, history.events, self._plans)
         self._relay = OutboxRelay(
             session, store.outbox, store.notifications, committer, children, self._limits
         )
@@ -151,10 +174,11 @@ class _Wiring:
         session = self._session
         plans = self._plans
         shared = self._shared
-        streams = StreamQueries(session, store.events, store.maintenance)
-        search = RunSearch(session, store.index, store.maintenance, streams)
+        history = self._history
+        streams = StreamQueries(session, history.events, store.maintenance, history.binding)
+        search = RunSearch(session, store.index, store.maintenance, history.runs, streams)
         reader = self._reader = RunReader(session, store.notifications, streams, search, plans)
-        feed = FeedQueries(session, store.feed, store.events)
+        feed = FeedQueries(session, history.feed, history.events)
         workflows = WorkflowQueries(session, store.catalog, store.leases, plans, search, reader)
         staffing = Staffing(session, store.leases, plans)
         self._source_factory = SourceFactory(
@@ -170,7 +194,16 @@ class _Wiring:
             sources=SourceQueries(shared, streams, self._source_factory),
             reactors=ReactorQueries(session, store.index, shared, streams),
             packages=PackageQueries(shared),
-            audit=AuditQueries(session, self._files, streams, plans),
+            audit=AuditQueries(session, streams, plans),
+            verification=VerificationQueries(
+                session,
+                self._files,
+                history.events,
+                streams,
+                plans,
+                history.binding,
+                history.retainer,
+            ),
             feed=feed,
             health=HealthQueries(
                 session,
@@ -182,6 +215,15 @@ class _Wiring:
                 workflows,
                 staffing,
                 plans,
+                HistoryHealth(
+                    session,
+                    store.feed,
+                    store.leases,
+                    store.retention,
+                    history.binding,
+                    history.policies,
+                    search,
+                ),
             ),
         )
 
@@ -193,6 +235,7 @@ class _Wiring:
         payloads = self._payloads
         triggers = self._triggers
         queries = self.queries
+        history = self._history
         guards = RunGuards(shared, triggers, queries.search, queries.items)
         starts = StartCommands(
             session,
@@ -204,7 +247,7 @@ class _Wiring:
             queries.search,
             queries.runs,
         )
-        self._owed_starts = StartRelay(shared, plans, starts.create)
+        self._owed_starts = StartRelay(session, shared, history.events, plans, starts.create)
         self._effects = TriggerEffects(shared, triggers, run_script, self._owed_starts)
         reactors = ReactorCommands(session, shared, payloads, queries.reactors)
         sources = SourceCommands(
@@ -221,9 +264,10 @@ class _Wiring:
         damaged = DamagedRuns(
             session, store.maintenance, self._committer, self._relay, queries.search
         )
+        runs = RunCommands(session, self._run_decisions, self._relay, payloads, guards, damaged)
         return Commands(
             starts=starts,
-            runs=RunCommands(session, self._committer, self._relay, payloads, guards, damaged),
+            runs=runs,
             workflows=WorkflowCommands(session, store.catalog, store.leases, plans),
             items=ItemCommands(session, run_script, shared, triggers, self._effects, queries.items),
             sources=sources,
@@ -237,17 +281,10 @@ class _Wiring:
             ),
             reactors=reactors,
             subscribers=SubscriberCommands(session, store.feed),
-            imports=ImportCommands(session, store.events, self._files, queries.streams),
-            archive=ArchiveCommands(
-                session,
-                store.feed,
-                store.maintenance,
-                self._files,
-                queries.streams,
-                queries.search,
-                self._reader,
-                queries.reactors,
+            imports=ImportCommands(
+                session, store.events, history.events, self._files, queries.streams
             ),
+            archive=self._wire_archive(),
             rebuild=RebuildCommands(
                 session,
                 store.events,
@@ -255,7 +292,73 @@ class _Wiring:
                 self._limits,
                 queries.streams,
                 self._reader,
+                history.counter,
             ),
+            retention=history.retainer,
+            erase=self._wire_erase(),
+            backup=self._wire_backup(),
+            restore=self._wire_restore(Resumer(session, store.records, runs, sources, reactors)),
+        )
+
+    def _wire_archive(self) -> ArchiveCommands:
+        history = self._history
+        return ArchiveCommands(
+            self._session,
+            self._store.feed,
+            history.feed,
+            self._store.maintenance,
+            history.retainer,
+            history.remover,
+            self._files,
+            self.queries.streams,
+            self.queries.search,
+            self._reader,
+            self.queries.reactors,
+        )
+
+    def _wire_erase(self) -> EraseCommands:
+        history = self._history
+        return EraseCommands(
+            self._session,
+            self._store.retention,
+            history.binding,
+            history.retainer,
+            history.remover,
+            self._shared,
+            self.queries.streams,
+            self.queries.search,
+            self._reader,
+        )
+
+    def _wire_backup(self) -> BackupCommands:
+        store = self._store
+        history = self._history
+        return BackupCommands(
+            self._session,
+            LocalBackupFiles(),
+            store.records,
+            store.maintenance,
+            store.index,
+            history.feed,
+            history.events,
+            history.retainer,
+        )
+
+    def _wire_restore(self, resumer: Resumer) -> RestoreCommands:
+        store = self._store
+        session = self._session
+        return RestoreCommands(
+            session,
+            LocalBackupFiles(),
+            store.records,
+            store.maintenance,
+            store.feed,
+            store.retention,
+            self._history.binding,
+            self._history.policies,
+            self._plans,
+            StreamRestorer(session, store.events, store.records, self._plans, self._limits),
+            resumer,
         )
 
 

@@ -10,6 +10,7 @@ from ..application.commands.effects import TriggerEffects
 from ..application.commands.packages import PackageCommands
 from ..application.commit.committer import Committer
 from ..application.commit.observers import CommitObservers
+from ..application.commit.run_decisions import RunDecisions
 from ..application.commit.shared_streams import SharedStreams
 from ..application.outbox.relay import OutboxRelay
 from ..application.outbox.starts import StartRelay
@@ -24,7 +25,9 @@ from ..application.queries.run_reader import RunReader
 from ..application.runners.accumulators import AccumulatorFeeder
 from ..application.runners.automation import Automation
 from ..application.runners.firing import FiringLoop
+from ..application.runners.reactions import PastReactions
 from ..application.runners.reactors import ReactorRunner
+from ..application.runners.snapshots import FirstSnapshots
 from ..application.runners.sources import SourceRunner
 from ..application.runners.triggers import TriggerRunner
 from ..application.services import Commands, Queries
@@ -53,6 +56,7 @@ from ..application.worker.thread_limit import ThreadLimit
 from ..application.worker.worker import Worker, new_worker_id
 from .configuration import read_configuration
 from .crash_report import NoCrashReport, WatchedCrashReport
+from .history_wiring import HistoryWiring
 from .packages.folder import LocalPackageFolder
 from .redis.store import RedisStore
 from .settings import Settings
@@ -70,7 +74,9 @@ class SharedParts:
     plans: PlanCache
     payloads: PayloadValidator
     triggers: TriggerRegistry
+    history: HistoryWiring
     committer: Committer
+    run_decisions: RunDecisions
     shared: SharedStreams
     relay: OutboxRelay
     reader: RunReader
@@ -127,7 +133,9 @@ class WorkerWiring:
             consumer=QueueConsumer(
                 worker, code, store.queue, store.notifications, fleet, routing, dispatcher
             ),
-            follower=RunFollower(worker, store.notifications, parts.committer, dispatcher),
+            follower=RunFollower(
+                worker, store.notifications, parts.committer, parts.run_decisions, dispatcher
+            ),
             hooks=PostCommitHooks(worker, code),
             membership=Membership(
                 worker, actor, code, options, session, lease, store.queue, source_work, recovery
@@ -139,6 +147,7 @@ class WorkerWiring:
             shutdown=Shutdown(options.grace, dispatcher),
             recovery=recovery,
             automation=self._new_automation(worker),
+            retainer=parts.history.retainer,
             reactors=reactors,
             loader=loader,
             find_reconciler=partial(self._find_reconciler, worker, loader),
@@ -155,6 +164,7 @@ class WorkerWiring:
             fleet=fleet,
             registrar=self._new_registrar(code, lease, fleet),
             automation=self._new_automation(self._settings.actor),
+            retainer=self._parts.history.retainer,
         )
 
     def new_manual_worker(self) -> ManualWorker:
@@ -214,6 +224,7 @@ class WorkerWiring:
             commands.reactors,
             commands.sources,
             self._parts.triggers,
+            self._parts.history.policies,
         )
 
     def _new_body_host(self, worker: str, options: WorkerOptions) -> BodyHost:
@@ -252,6 +263,7 @@ class WorkerWiring:
             queries.items,
             queries.feed,
             self._parts.reader,
+            PastReactions(queries.streams),
         )
         sources = SourceRunner(
             actor,
@@ -261,7 +273,9 @@ class WorkerWiring:
             queries.sources,
             in_thread,
         )
-        return Automation(triggers, sources)
+        return Automation(
+            triggers, sources, FirstSnapshots(actor, self._parts.shared, queries.streams)
+        )
 
     def _new_reactor_runner(self, worker: str, code: CodeRegistry) -> ReactorRunner:
         store = self._parts.store

@@ -10,7 +10,7 @@ from typing import TypeVar, TypeVarTuple
 import anyio
 
 from ..domain.backoff import Backoff
-from ..domain.errors import HistoryError, StoreError, StoreUnavailableError
+from ..domain.errors import HistoryError, MissingHistoryError, StoreError, StoreUnavailableError
 from .logs import logger
 
 _T = TypeVar("_T")
@@ -80,12 +80,15 @@ async def retry_forever(
 ) -> _T:
     """Return what a call gives, retrying it after any error of the store.
 
-    Even a store that is set up wrongly is retried, because an operator may fix it.
+    Even a store that is set up wrongly is retried, because an operator may fix it. That cannot
+    give this process a history database.
     """
     delay = RetryDelay()
     while True:
         try:
             return await call(*arguments)
+        except MissingHistoryError:
+            raise
         except StoreError as error:
             await delay.wait(error)
 

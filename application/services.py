@@ -3,8 +3,11 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from .backups.backup import BackupCommands
+from .backups.restore import RestoreCommands
 from .code.registry import CodeBundle
 from .commands.archive import ArchiveCommands
+from .commands.erase import EraseCommands
 from .commands.imports import ImportCommands
 from .commands.items import ItemCommands
 from .commands.reactors import ReactorCommands
@@ -16,6 +19,7 @@ from .commands.starts import StartCommands
 from .commands.subscribers import SubscriberCommands
 from .commands.workflows import WorkflowCommands
 from .commit.observers import CommitObservers
+from .history.retainer import Retainer
 from .queries.audit import AuditQueries
 from .queries.definitions import DefinitionQueries
 from .queries.feed import FeedQueries
@@ -27,6 +31,7 @@ from .queries.runs import RunQueries
 from .queries.search import RunSearch
 from .queries.sources import SourceQueries
 from .queries.streams import StreamQueries
+from .queries.verification import VerificationQueries
 from .queries.workflows import WorkflowQueries
 from .worker.manual import ManualWorker
 from .worker.options import WorkerOptions
@@ -49,6 +54,10 @@ class Commands:
     imports: ImportCommands
     archive: ArchiveCommands
     rebuild: RebuildCommands
+    retention: Retainer
+    erase: EraseCommands
+    backup: BackupCommands
+    restore: RestoreCommands
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,7 @@ class Queries:
     reactors: ReactorQueries
     packages: PackageQueries
     audit: AuditQueries
+    verification: VerificationQueries
     feed: FeedQueries
     health: HealthQueries
 

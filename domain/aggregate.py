@@ -110,6 +110,17 @@ class Aggregate(BaseAggregate[str]):
                     data[name] = value
             return data
 
+        def to_snapshot(self) -> JsonObject:
+            """Return the form in which a snapshot holds an event that is part of a state."""
+            time = format_time(self.timestamp)
+            return {"position": self.position, "time": time, "data": self.stored_data()}
+
+        @classmethod
+        def from_snapshot(cls, aggregate: "Aggregate", stored: JsonObject) -> Self:
+            """Read what `to_snapshot` returned."""
+            time = datetime.fromisoformat(stored["time"])
+            return cls(aggregate.id, aggregate.version, time, stored["position"], **stored["data"])
+
     @classmethod
     def initial(cls, aggregate_id: str, stream: Stream) -> Self:
         """Return the aggregate as it is before its first event.

@@ -6,12 +6,14 @@ WakelineError
 │   ├── StatementError
 │   └── NotFoundError
 │       └── ArchivedError
+│           └── ErasedError
 ├── RefusedError           the request is valid, but does not apply to this run
 │   ├── DeniedError
 │   ├── KeyTakenError
 │   └── PositionConflictError
 ├── HistoryError           recorded events are damaged
 ├── StoreError             the store cannot be used as it is set up
+│   ├── MissingHistoryError
 │   ├── OldWorkersError
 │   └── StoreUnavailableError  try again later
 ├── ClosedError
@@ -102,6 +104,10 @@ class ArchivedError(NotFoundError):
     """The run has been moved out of the store, into an archive."""
 
 
+class ErasedError(ArchivedError):
+    """The run's data has been erased."""
+
+
 class RefusedError(WakelineError):
     """A command does not apply to the run in its current state. Nothing was stored."""
 
@@ -157,6 +163,10 @@ class StoreError(WakelineError):
 
 class StoreUnavailableError(StoreError):
     """The store is unreachable or is refusing writes for now."""
+
+
+class MissingHistoryError(StoreError):
+    """Something needs the namespace's history database, and this process has another, or none."""
 
 
 class OldWorkersError(StoreError):

@@ -15,18 +15,18 @@ RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
 REACTOR_PREFIX = "reactor."
 """The id of a reactor's stream is this prefix and the reactor's name."""
 
-_SINGLETON_STREAMS = ("items", "sources", "packages")
+SINGLETON_STREAMS = ("items", "sources", "packages")
 
 
 def is_shared_stream(stream: str) -> bool:
     """Tell whether a stream does not belong to a run. Such streams are in the first partition."""
-    return stream in _SINGLETON_STREAMS or stream.startswith(REACTOR_PREFIX)
+    return stream in SINGLETON_STREAMS or stream.startswith(REACTOR_PREFIX)
 
 
 def is_stream_id(text: str) -> bool:
     """Tell whether `text` is a valid id for a stream of any kind."""
     if not text.startswith(REACTOR_PREFIX):
-        return text in _SINGLETON_STREAMS or RUN_ID.fullmatch(text) is not None
+        return text in SINGLETON_STREAMS or RUN_ID.fullmatch(text) is not None
     try:
         check_name(text.removeprefix(REACTOR_PREFIX))
     except ValueError:

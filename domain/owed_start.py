@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from .values import JsonObject
@@ -18,6 +19,8 @@ class OwedStart(ABC):
     input: JsonObject
     key: str | None
     cause: JsonObject
+    requested_at: datetime | None
+    """None if it is not known."""
     fallback_workflow: str | None = None
     """The workflow to start if `workflow` is no longer registered."""
 

@@ -82,9 +82,6 @@ class StreamState:
         """Prepare to fold on from `event` if it is a snapshot, and return whether it is."""
         return False
 
-    def snapshot_if_due(self) -> None:
-        """Add a snapshot to the pending events, if the stream is due for one."""
-
     def abandon_work(self, reason: str) -> None:
         """Give up the work that the stream still owes, and take on no more."""
 
@@ -139,9 +136,7 @@ class StreamState:
     def confirm(self) -> list[StoredEvent]:
         """Accept the pending events as stored, and return them."""
         events = self.pending
-        self.pending = []
-        self.pending_size = 0
-        self.previous = {}
+        self._clear_pending()
         return events
 
     def undo(self) -> None:
@@ -152,19 +147,24 @@ class StreamState:
             self._on_undo(aggregate, undone_status)
         if self.pending:
             self.position, self.head, self.time = self._confirmed
-        self.confirm()
+        self._clear_pending()
 
     @contextmanager
     def dry_run(self) -> Iterator[None]:
         """Undo the events of a block when it ends. Earlier pending events are kept."""
         earlier = (self.pending, self.previous, self.pending_size, self._confirmed)
-        self.confirm()
+        self._clear_pending()
         self._confirmed = (self.position, self.head, self.time)
         try:
             yield
         finally:
             self.undo()
             self.pending, self.previous, self.pending_size, self._confirmed = earlier
+
+    def _clear_pending(self) -> None:
+        self.pending = []
+        self.pending_size = 0
+        self.previous = {}
 
     def _aggregate(self, name: str) -> Aggregate | None:
         """Return the aggregate that a stored event names, or None if there can be no such one."""

@@ -14,6 +14,7 @@ from ..domain.reactors.reactor import REMOVED
 from ..domain.reactors.state import FoldedReactor
 from ..domain.runs.state import FoldedRun
 from ..domain.runs.task import Task
+from ..domain.snapshots import SnapshotStream
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..domain.stream import Attributes, StreamState
 from .run_state import RunSummary, summary_of
@@ -99,6 +100,8 @@ class ProjectionUpdates:
     interrupts: bool = False
     """Whether a body is running whose result is no longer wanted."""
     listing: ReactorRow | None = None
+    snapshot: int = 0
+    """The position of the latest snapshot of the items, the sources or the packages."""
 
 
 def updates_since(
@@ -136,8 +139,9 @@ def all_updates(state: StreamState) -> ProjectionUpdates:
         reactor = state.reactor
         names = [] if reactor.status == REMOVED else list(reactor.inputs.definition.accumulators)
         return ProjectionUpdates(listing=ReactorRow(reactor.snapshot_position, names))
-    if not isinstance(state, FoldedRun):
-        return ProjectionUpdates()
+    if isinstance(state, SnapshotStream):
+        return ProjectionUpdates(snapshot=state.snapshot_position)
+    assert isinstance(state, FoldedRun)
     aggregates: list[Aggregate] = [state.run, *state.tasks.values()]
     updates = updates_since(state, {aggregate: {} for aggregate in aggregates}, set())
     updates.outbox = list(dict.fromkeys(message._replace(position=0) for message in updates.outbox))

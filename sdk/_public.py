@@ -6,6 +6,7 @@ from .adapters.api.sync_client import Client, connect
 from .adapters.api.sync_run import Run
 from .adapters.graphs.graph import Graph, Route
 from .adapters.graphs.reactor import Accumulator, Reactor
+from .adapters.history.application import Follower, open_history
 from .adapters.workflows.loading import load
 from .adapters.workflows.retry import Retry
 from .adapters.workflows.rules import (
@@ -19,11 +20,15 @@ from .adapters.workflows.rules import (
     task_success,
 )
 from .adapters.workflows.workflow import Workflow
+from .application.backups.backup import BackedUp
+from .application.backups.streams import Restored
 from .application.code.context import Context
 from .application.commands.archive import Archived
+from .application.commands.erase import Erased
 from .application.commands.imports import Imported
 from .application.commands.items import Outcome
 from .application.commands.rebuild import Rebuilt
+from .application.history.retainer import Retained
 from .application.sources.strategies import (
     PollingStrategy,
     SourceContext,
@@ -36,6 +41,7 @@ from .domain.errors import (
     ClosedError,
     DefinitionError,
     DeniedError,
+    ErasedError,
     HistoryError,
     InputError,
     NotFoundError,
@@ -69,14 +75,18 @@ __all__ = [
     "ArchivedError",
     "AsyncClient",
     "AsyncRun",
+    "BackedUp",
     "Client",
     "ClosedError",
     "Context",
     "DefinitionError",
     "DeniedError",
     "Diff",
+    "Erased",
+    "ErasedError",
     "Error",
     "Event",
+    "Follower",
     "Graph",
     "HistoryError",
     "Imported",
@@ -90,7 +100,9 @@ __all__ = [
     "RefusedError",
     "Replay",
     "Requeue",
+    "Restored",
     "Result",
+    "Retained",
     "Retry",
     "Route",
     "Rule",
@@ -125,6 +137,7 @@ __all__ = [
     "context_value",
     "load",
     "none_of",
+    "open_history",
     "task_failed",
     "task_skipped",
     "task_success",

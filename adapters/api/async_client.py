@@ -8,10 +8,14 @@ from typing import IO, Any, Self
 
 from pydantic import BaseModel
 
+from ...application.backups.backup import BackedUp
+from ...application.backups.streams import Restored
 from ...application.commands.archive import Archived
+from ...application.commands.erase import Erased
 from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
+from ...application.history.retainer import Retained
 from ...application.queries.run_ref import RunRef
 from ...application.worker.options import WorkerOptions
 from ...domain.errors import InputError
@@ -41,15 +45,19 @@ def connect_async(
     actor: str | None = None,
     config: str | os.PathLike[str] | None = None,
     credential_provider: CredentialProvider | None = None,
+    history_url: str | None = None,
 ) -> "AsyncClient":
     """Return a client of the store at `url`, else at WAKELINE_URL, else of the embedded server.
 
     `actor` is recorded on every command, and defaults to the user of this process. `config` names
     the one file to read triggers from, in place of every `workflow.yaml`. `credential_provider` is
-    called for each new connection, and returns a password or `(user, password)`.
+    called for each new connection, and returns a password or `(user, password)`. `history_url`
+    takes the place of WAKELINE_HISTORY_URL.
     """
     return AsyncClient(
-        Connection.to(checked_settings(url, namespace, actor, config, credential_provider))
+        Connection.to(
+            checked_settings(url, namespace, actor, config, credential_provider, history_url)
+        )
     )
 
 
@@ -159,14 +167,19 @@ class AsyncClient:
         return await self._commands.imports.import_file(Path(path), self._actor)
 
     async def verify(
-        self, path: str | os.PathLike[str] | None = None
+        self, path: str | os.PathLike[str] | None = None, *, attestation: str | None = None
     ) -> AsyncGenerator[Verification, None]:
-        """Yield the verdict on each stored run, or on each of an export up to its first fault."""
+        """Yield the verdict on each stored run, or on each of an export up to its first fault.
+
+        With an `attestation`, the last verdict is on that.
+        """
         if path is None:
-            async for verdict in self._queries.audit.verify_all():
+            async for verdict in self._queries.verification.verify_all(attestation):
                 yield verdict
+        elif attestation is not None:
+            raise InputError("an attestation is checked against the store, not against a file.")
         else:
-            for verdict in self._queries.audit.verify_file(Path(path)):
+            for verdict in self._queries.verification.verify_file(Path(path)):
                 yield verdict
 
     async def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
@@ -176,6 +189,39 @@ class AsyncClient:
     async def rebuild(self) -> Rebuilt:
         """Make the queues, timers, indexes and feed again from the events. Stop workers first."""
         return await self._commands.rebuild.rebuild(self._actor)
+
+    async def retain(self) -> Retained:
+        """Copy to the history database, and move and delete all that is due. Workers do too."""
+        return await self._commands.retention.run_once()
+
+    async def backup(self, path: str | os.PathLike[str], *, secrets: bool = False) -> BackedUp:
+        """Write all primary data of the namespace to a file. Webhooks' `secrets` are optional."""
+        return await self._commands.backup.backup(Path(path), bool(secrets))
+
+    async def restore(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        from_history: bool = False,
+        resume: bool = False,
+    ) -> Restored:
+        """Fill an empty namespace from a backup, or `from_history`.
+
+        Unfinished runs arrive paused and sources disabled, unless they are to `resume`. By itself,
+        `resume` lets go on what an earlier restore has stopped.
+        """
+        return await self._commands.restore.restore(
+            None if path is None else Path(path), from_history, resume, self._actor
+        )
+
+    async def erase(self, *runs: str, reason: str) -> Erased:
+        """Erase the data of ended runs and of their children, from both stores, for good."""
+        ids = [(await self._queries.runs.find_stored(str(run))).id for run in runs]
+        return await self._commands.erase.erase(ids, reason, self._actor)
+
+    async def attest(self) -> str:
+        """Return `N:HASH`, which covers every run that has ended, for a later `verify`."""
+        return await self._queries.verification.attest()
 
     def subscribe(
         self, name: str, types: str | Iterable[str] | None = None, *, until_idle: bool = False

@@ -161,7 +161,7 @@ class AsyncRun:
 
     async def verify(self, head: str | None = None) -> Verification:
         """Check the hash chain, every transition, and that the chain ends in `head` if given."""
-        return await self._queries.audit.verify(self._run, head)
+        return await self._queries.verification.verify(self._run, head)
 
 
 def _plan_of(workflow: Workflow | None) -> Plan | None:

@@ -28,9 +28,10 @@ def checked_settings(
     actor: str | None,
     config: str | os.PathLike[str] | None,
     credential_provider: CredentialProvider | None,
+    history_url: str | None,
 ) -> Settings:
     """Return a client's settings, or raise `InputError`. One bad trigger stops start-up."""
-    settings = read_settings(url, namespace, actor, config, credential_provider)
+    settings = read_settings(url, namespace, actor, config, credential_provider, history_url)
     configuration = read_configuration(settings.config)
     configuration.triggers()
     for warning in configuration.warnings:

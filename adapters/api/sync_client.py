@@ -6,10 +6,14 @@ from contextlib import suppress
 from datetime import datetime
 from typing import IO, Any, Self, TypeVar
 
+from ...application.backups.backup import BackedUp
+from ...application.backups.streams import Restored
 from ...application.commands.archive import Archived
+from ...application.commands.erase import Erased
 from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
+from ...application.history.retainer import Retained
 from ...application.queries.run_ref import RunRef
 from ...application.worker.options import WorkerOptions
 from ...domain.errors import ClosedError
@@ -38,14 +42,18 @@ def connect(
     actor: str | None = None,
     config: str | os.PathLike[str] | None = None,
     credential_provider: CredentialProvider | None = None,
+    history_url: str | None = None,
 ) -> "Client":
     """Return a client of the store at `url`, else at WAKELINE_URL, else of the embedded server.
 
     `actor` is recorded on every command, and defaults to the user of this process. `config` names
     the one file to read triggers from, in place of every `workflow.yaml`. `credential_provider` is
-    called for each new connection, and returns a password or `(user, password)`.
+    called for each new connection, and returns a password or `(user, password)`. `history_url`
+    takes the place of WAKELINE_HISTORY_URL.
     """
-    return Client(Portal(checked_settings(url, namespace, actor, config, credential_provider)))
+    return Client(
+        Portal(checked_settings(url, namespace, actor, config, credential_provider, history_url))
+    )
 
 
 class Client:
@@ -153,10 +161,13 @@ class Client:
         return self._call(lambda client: client.import_(path))
 
     def verify(
-        self, path: str | os.PathLike[str] | None = None
+        self, path: str | os.PathLike[str] | None = None, *, attestation: str | None = None
     ) -> Generator[Verification, None, None]:
-        """Yield the verdict on each stored run, or on each of an export up to its first fault."""
-        return self._iterate(lambda client: client.verify(path))
+        """Yield the verdict on each stored run, or on each of an export up to its first fault.
+
+        With an `attestation`, the last verdict is on that.
+        """
+        return self._iterate(lambda client: client.verify(path, attestation=attestation))
 
     def archive(self, *, older_than: DurationLike, to: str | os.PathLike[str]) -> Archived:
         """Move the runs that ended so long ago out of the store, into compressed exports."""
@@ -165,6 +176,38 @@ class Client:
     def rebuild(self) -> Rebuilt:
         """Make the queues, timers, indexes and feed again from the events. Stop workers first."""
         return self._call(lambda client: client.rebuild())
+
+    def retain(self) -> Retained:
+        """Copy to the history database, and move and delete all that is due. Workers do too."""
+        return self._call(lambda client: client.retain())
+
+    def backup(self, path: str | os.PathLike[str], *, secrets: bool = False) -> BackedUp:
+        """Write all primary data of the namespace to a file. Webhooks' `secrets` are optional."""
+        return self._call(lambda client: client.backup(path, secrets=secrets))
+
+    def restore(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        from_history: bool = False,
+        resume: bool = False,
+    ) -> Restored:
+        """Fill an empty namespace from a backup, or `from_history`.
+
+        Unfinished runs arrive paused and sources disabled, unless they are to `resume`. By itself,
+        `resume` lets go on what an earlier restore has stopped.
+        """
+        return self._call(
+            lambda client: client.restore(path, from_history=from_history, resume=resume)
+        )
+
+    def erase(self, *runs: str, reason: str) -> Erased:
+        """Erase the data of ended runs and of their children, from both stores, for good."""
+        return self._call(lambda client: client.erase(*runs, reason=reason))
+
+    def attest(self) -> str:
+        """Return `N:HASH`, which covers every run that has ended, for a later `verify`."""
+        return self._call(lambda client: client.attest())
 
     def subscribe(
         self, name: str, types: str | Iterable[str] | None = None, *, until_idle: bool = False

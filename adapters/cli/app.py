@@ -51,6 +51,7 @@ def pass_app(command: Callable[..., Coroutine[Any, Any, int | None]]) -> Callabl
             url=global_option("url"),
             namespace=global_option("namespace"),
             config=global_option("config"),
+            history_url=global_option("history_url"),
         )
         return run_with_app(settings, functools.partial(command, **arguments))
 

@@ -15,6 +15,7 @@ from .commands import (
     maintenance,
     packages,
     reactors,
+    retention,
     runs,
     setup,
     sources,
@@ -39,7 +40,7 @@ _HELP_SECTIONS: dict[str, list[click.Command]] = {
     "Audit": [*audit.COMMANDS, *feed.COMMANDS],
     "Items, sources and reactors": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
     "Define workflows": [*definitions.COMMANDS, *workflows.COMMANDS, *packages.COMMANDS],
-    "Maintain the store": maintenance.COMMANDS,
+    "Maintain the store": [*maintenance.COMMANDS, *retention.COMMANDS],
     "Set up": setup.COMMANDS,
 }
 _NAME_WIDTH = 11

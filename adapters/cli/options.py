@@ -77,6 +77,9 @@ global_options = _combine(
         "--url", metavar="URL", help="The store. Default: WAKELINE_URL, else the embedded server."
     ),
     _declare_global(
+        "--history-url", metavar="URL", help="The history database. Default: WAKELINE_HISTORY_URL."
+    ),
+    _declare_global(
         "--config", metavar="FILE", type=FILE, help="Read this file instead of any workflow.yaml."
     ),
     _declare_global("--namespace", metavar="NAME", help="Use this namespace of the store."),

@@ -36,8 +36,8 @@ class ArchiveFolder:
             if self._read_heads(temporary) != heads:
                 raise HistoryError(f"{path} did not read back as it was written. Check the disk.")
             temporary.rename(path)
-            _sync_folder(self._path)
-            _sync_folder(self._path.parent)  # The archive folder itself may be new.
+            sync_folder(self._path)
+            sync_folder(self._path.parent)  # The archive folder itself may be new.
         finally:
             temporary.unlink(missing_ok=True)
         return str(path)
@@ -54,7 +54,8 @@ def _write_compressed(path: Path, lines: Iterable[str]) -> None:
         os.fsync(file.fileno())
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
+    """Make the names in a folder durable."""
     if os.name != "posix":  # Windows cannot open a folder as a file.
         return
     descriptor = os.open(folder, os.O_RDONLY)

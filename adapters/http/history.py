@@ -128,7 +128,7 @@ async def replay_run(
 @router.get("/verify", response_model=Verification)
 async def verify_run(queries: QueriesDep, run: StoredRun, head: str | None = None) -> Response:
     """Check a run's hash chain and every transition."""
-    return json_response(await queries.audit.verify(run, head))
+    return json_response(await queries.verification.verify(run, head))
 
 
 @router.get("/export", response_class=Response, responses=JSON_LINES_OPENAPI)

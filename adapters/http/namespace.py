@@ -92,7 +92,7 @@ async def export_all(context: ContextDep, since: str | None = None) -> Response:
 @router.get("/verify", response_class=Response, responses=JSON_LINES_OPENAPI)
 async def verify_all(context: ContextDep) -> Response:
     """Verify every run, and stream the results as JSON Lines."""
-    results = context.queries.audit.verify_all()
+    results = context.queries.verification.verify_all()
     lines = (_as_json_line(json.dumps(result.to_json())) async for result in results)
     return JsonLinesStream(lines, context.stopping)
 

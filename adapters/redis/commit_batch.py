@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from pydantic_core import to_json
 
 from ...application.ports.event_store import Commit
+from ...application.ports.feed import pointer_to
 from ...domain.definitions.plan import Plan
 from ...domain.events import StoredEvent
 from ...domain.formats import LATEST_FORMAT
@@ -91,10 +92,6 @@ class CommitBatch:
         is_new_run = commit.position == 0
         if is_new_run and commit.plan and commit.updates and not lacks_room:
             self.pinned_plans.update(commit.plan.family())
-        pointer = feed_pointer(commit.run, commit.events)
-        if not pointer and commit.is_restore and commit.position > 0:
-            # A rebuild appends nothing, but must put the stored events back in the feed.
-            pointer = f"{commit.run}:1-{commit.position}"
         return CommitRow(
             commit.run,
             commit.position,
@@ -102,7 +99,7 @@ class CommitBatch:
             str(int(commit.turn * 1000)) if commit.turn > 0 else False,
             commit.events,
             self._steps_of(commit),
-            pointer,
+            _pointer_of(commit),
             commit.is_restore,
             commit.is_urgent,
             lacks_room,
@@ -119,6 +116,8 @@ class CommitBatch:
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
         elif updates.listing:
             steps += self._step_builder.update_reactor(commit.run, updates.listing)
+        elif updates.snapshot:
+            steps += self._step_builder.note_snapshot(commit.run, updates.snapshot)
         return steps
 
 
@@ -130,4 +129,11 @@ def needs_room(commit: Commit) -> bool:
 
 def feed_pointer(run: str, events: Sequence[StoredEvent]) -> str | Literal[False]:
     """Return the text by which the feed points to some events, if there are any."""
-    return f"{run}:{events[0].position}-{events[-1].position}" if events else False
+    return pointer_to(run, events[0].position, events[-1].position) if events else False
+
+
+def _pointer_of(commit: Commit) -> str | Literal[False]:
+    if commit.announced_from is None:
+        return feed_pointer(commit.run, commit.events)
+    last = commit.events[-1].position if commit.events else commit.position
+    return commit.announced_from <= last and pointer_to(commit.run, commit.announced_from, last)

@@ -1,6 +1,7 @@
 """Checks, when a store is opened, that wakeline can work with its servers and its namespace."""
 
 import hmac
+from collections.abc import Mapping
 from functools import partial
 
 from ...application.concurrency import map_concurrently
@@ -10,7 +11,7 @@ from .connection import pairs_to_dict
 from .errors import ReplyError, damaged_key_error
 from .namespace import RedisNamespace
 from .router import ConnectionRouter
-from .steps import ScriptKeys
+from .steps import ScriptKeys, Step
 from .urls import Address
 
 _MIN_REDIS_VERSION = 7
@@ -23,6 +24,11 @@ async def server_info(router: ConnectionRouter, address: Address) -> dict[str, s
             text = await connection.execute("INFO")
     except ReplyError:
         return {}
+    return parse_info(text)
+
+
+def parse_info(text: str) -> dict[str, str]:
+    """Return the fields of a reply to INFO."""
     return dict(line.split(":", 1) for line in text.splitlines() if ":" in line)
 
 
@@ -58,15 +64,26 @@ async def open_namespace(namespace: RedisNamespace, writing: bool) -> None:
     if stored and not _are_valid_settings(stored):
         raise damaged_key_error(keys.settings)
 
-    if int(stored.get("format", FORMAT_1)) > LATEST_FORMAT:
-        raise StoreError(
-            f'namespace "{name}" is in format {stored["format"]}, and this wakeline reads up to '
-            f"format {LATEST_FORMAT}. Upgrade wakeline."
-        )
+    _check_format(name, stored)
     namespace.set_partitions(int(stored.get("partitions", len(namespace.keys))))
     namespace.reset_clocks(time_reply)
     if writing:
         _check_audit_key(name, stored.get("audit", ""), fingerprint)
+
+
+async def adopt_settings(namespace: RedisNamespace, settings: Mapping[str, str]) -> None:
+    """Give an empty namespace the settings of one that is being restored into it."""
+    name = namespace.settings.namespace
+    _check_format(name, settings)
+    _check_audit_key(name, settings["audit"], _audit_key_fingerprint(namespace.settings.audit_key))
+    script_keys = ScriptKeys()
+    key = script_keys.add(namespace.keys[0].settings, "hash")
+    # The format is raised in the usual way, which makes sure that no live worker is too old.
+    steps: list[Step] = [("HSETNX", key, "format", str(FORMAT_1))]
+    steps += [("HSET", key, field, settings[field]) for field in ("partitions", "audit")]
+    await namespace.apply(0, script_keys, steps)
+    await open_namespace(namespace, writing=True)
+    await raise_format(namespace, int(settings["format"]))
 
 
 async def read_format(namespace: RedisNamespace) -> int:
@@ -111,6 +128,14 @@ def _check_server(
             f"{store} has maxmemory-policy {info['maxmemory_policy']}, so it may silently drop "
             "whole histories. Set maxmemory-policy to noeviction, or accept the risk with "
             "WAKELINE_ALLOW_EVICTION=1."
+        )
+
+
+def _check_format(namespace_name: str, stored: Mapping[str, str]) -> None:
+    if int(stored.get("format", FORMAT_1)) > LATEST_FORMAT:
+        raise StoreError(
+            f'namespace "{namespace_name}" is in format {stored["format"]}, and this wakeline '
+            f"reads up to format {LATEST_FORMAT}. Upgrade wakeline."
         )
 
 

@@ -18,6 +18,7 @@ FEW_EVENTS = 4
 """So many are read with no regard to their size, as `lua/read_events.lua` does in each step."""
 
 _MAX_PAGE_BYTES = 1024 * 1024
+_RANGES_PER_ROUND_TRIP = 500
 _END = "+"
 # An entry has a name and a value for each field of `StoredEvent` but the position.
 _FIELDS_PER_ENTRY = 6
@@ -72,6 +73,23 @@ class EventReader:
             page = pages[-1]
             if page and page.has_more and page.events[-1].position < last:
                 unread.insert(0, (run, page.events[-1].position + 1, last))
+        return events_by_range
+
+    async def small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
+        """Do the same with no bound on bytes, which costs the server a seventh as much."""
+        events_by_range: list[list[StoredEvent]] = []
+        for start in range(0, len(ranges), _RANGES_PER_ROUND_TRIP):
+            some = ranges[start : start + _RANGES_PER_ROUND_TRIP]
+            keys = self._namespace.keys_of(some[0][0])
+            commands = [("XRANGE", keys.run(run), first, last) for run, first, last in some]
+            try:
+                replies = await self._router.pipeline(keys.prefix, commands)
+            except ReplyError as error:
+                if error.code != "WRONGTYPE":
+                    raise
+                events_by_range += await self.ranges(some)
+            else:
+                events_by_range += map(_parse_events, replies)
         return events_by_range
 
     async def _read(self, ranges: Sequence[_Range]) -> list[Page | None]:

@@ -16,7 +16,7 @@ from ...application.ports.event_store import (
 )
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
-from ...domain.ids import REACTOR_PREFIX
+from ...domain.ids import REACTOR_PREFIX, is_shared_stream
 from ...domain.values import decode
 from ...projections.updates import ReactorRow
 from .commit_batch import CommitBatch, needs_room
@@ -79,6 +79,19 @@ class RedisEventStore:
 
     async def read_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         return await self._reader.ranges(ranges)
+
+    async def read_small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
+        return await self._reader.small_ranges(ranges)
+
+    async def latest_snapshot(self, stream: str) -> int:
+        keys = self._namespace.keys[0]
+        if stream.startswith(REACTOR_PREFIX):
+            name = stream.removeprefix(REACTOR_PREFIX)
+            row = await self._router.execute(keys.prefix, "HGET", keys.reactors, name)
+            return ReactorRow(*decode(row)).snapshot if row else 0
+        if is_shared_stream(stream):
+            return int(await self._router.execute(keys.prefix, "HGET", keys.snapshots, stream) or 0)
+        return 0
 
     async def last(self, run: str) -> StoredEvent | None:
         return await self._reader.last(run)
@@ -176,24 +189,13 @@ class RedisEventStore:
     async def _read_missed(self, commit: Commit, status: CommitStatus, missed: int) -> CommitResult:
         if not missed:
             return CommitResult(status)
-        after = commit.position or await self._position_before_snapshot(commit.run)
+        after = commit.position or max(await self.latest_snapshot(commit.run) - 1, 0)
         if missed < FEW_EVENTS:
             page = await self._reader.few(commit.run, after + 1)
         else:
             page = await self._reader.page(commit.run, after)
         is_partial = page.has_more or page.is_in_pieces
         return CommitResult(CommitStatus.WAIT if is_partial else status, page.events)
-
-    async def _position_before_snapshot(self, stream: str) -> int:
-        """Return the position after which a new fold begins. Only reactors have snapshots."""
-        if not stream.startswith(REACTOR_PREFIX):
-            return 0
-        keys = self._namespace.keys[0]
-        name = stream.removeprefix(REACTOR_PREFIX)
-        row = await self._router.execute(keys.prefix, "HGET", keys.reactors, name)
-        if not row:
-            return 0
-        return max(ReactorRow(*decode(row)).snapshot - 1, 0)
 
 
 def _in_calls(commits: Sequence[Commit]) -> Iterator[list[Commit]]:

@@ -1,96 +1,123 @@
 """The feed: a stream with one entry for each group commit, which points to the commit's events."""
 
-import re
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 
 from ...application.ports.event_store import EventRange
-from ...application.ports.feed import FeedEntry
+from ...application.ports.feed import START_CURSOR, FeedEntry, Subscriber, cursor_order
 from .connection import pairs_to_dict
 from .event_reader import EventReader
 from .namespace import RedisNamespace
-from .steps import ScriptKeys
+from .steps import ScriptKeys, Step
 
-START_CURSOR = "0-0"
-"""The cursor that comes before every entry."""
-
-_POINTER = re.compile(r"(\S+):(\d+)-(\d+)")  # STREAM:FIRST-LAST
 _PAGE_SIZE = 100
 _BLOCK_SECONDS = 2
 
 
 class RedisFeed:
-    """Reads the feed. A cursor is the id of the last entry that a subscriber has handled."""
+    """Reads the feed. A cursor is the id of the last entry that a subscriber has handled.
+
+    Cursors are written through a script, so that subscribers can catch up even on a full server.
+    """
 
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
         self._router = namespace.router
 
-    async def cursor(self, partition: int, name: str) -> str:
+    async def subscribe(self, partition: int, new: Subscriber) -> str:
         keys = self._namespace.keys[partition]
-        await self._write_cursor(partition, "HSETNX", name, START_CURSOR)
-        cursor: str | None = await self._router.execute(keys.prefix, "HGET", keys.cursors, name)
-        return cursor or START_CURSOR
+        script_keys = ScriptKeys()
+        readers = script_keys.add(keys.database_readers, "hash")
+        steps: list[Step] = [
+            ("HSETNX", script_keys.add(keys.cursors, "hash"), new.name, new.cursor),
+            ("HSET", readers, new.name, "1") if new.has_database else ("HDEL", readers, new.name),
+        ]
+        await self._namespace.apply(partition, script_keys, steps)
+        cursor: str | None = await self._router.execute(keys.prefix, "HGET", keys.cursors, new.name)
+        return cursor or new.cursor
 
-    async def before(self, partition: int, last: int) -> str:
+    async def subscribers(self, partition: int) -> list[Subscriber]:
         keys = self._namespace.keys[partition]
-        newest_first = await self._router.execute(
-            keys.prefix, "XREVRANGE", keys.feed, "+", "-", "COUNT", last + 1
+        cursors, readers = await self._router.pipeline(
+            keys.prefix, [("HGETALL", keys.cursors), ("HKEYS", keys.database_readers)]
         )
-        if not 0 < last < len(newest_first):
-            return START_CURSOR
-        entry_id, _ = newest_first[last]
-        return str(entry_id)
+        subscribers = [
+            Subscriber(name, cursor, name in readers)
+            for name, cursor in pairs_to_dict(cursors).items()
+        ]
+        return sorted(subscribers, key=lambda subscriber: cursor_order(subscriber.cursor))
+
+    async def newest(self, partition: int, count: int) -> list[FeedEntry]:
+        return await self._read(partition, "XREVRANGE", "+", "-", count)
 
     async def after(self, partition: int, cursor: str, wait: bool) -> list[FeedEntry]:
+        if not wait:
+            return await self._read(partition, "XRANGE", f"({cursor}", "+", _PAGE_SIZE)
         keys = self._namespace.keys[partition]
-        arguments = ("COUNT", _PAGE_SIZE, "STREAMS", keys.feed, cursor)
-        if wait:
-            command = ("XREAD", "BLOCK", _BLOCK_SECONDS * 1000, *arguments)
-            reply = await self._router.execute_blocking(keys.prefix, command, _BLOCK_SECONDS)
-        else:
-            reply = await self._router.execute(keys.prefix, "XREAD", *arguments)
+        options = ("BLOCK", _BLOCK_SECONDS * 1000, "COUNT", _PAGE_SIZE)
+        command = ("XREAD", *options, "STREAMS", keys.feed, cursor)
+        reply = await self._router.execute_blocking(keys.prefix, command, _BLOCK_SECONDS)
         if not reply:
             return []
         [(_, entries)] = reply
         return [_parse_entry(entry_id, fields) for entry_id, fields in entries]
 
+    async def since(self, partition: int, cursor: str, count: int) -> list[FeedEntry]:
+        return await self._read(partition, "XRANGE", cursor, "+", count)
+
+    async def horizon(self, partition: int) -> str:
+        keys = self._namespace.keys[partition]
+        horizon = await self._router.execute(keys.prefix, "HGET", keys.history, "horizon")
+        return horizon or START_CURSOR
+
+    async def append(self, partition: int, entries: list[FeedEntry]) -> None:
+        script_keys = ScriptKeys()
+        feed = script_keys.add(self._namespace.keys[partition].feed, "stream")
+        steps: list[Step] = [
+            ("xadd_if_newer", feed, entry.cursor or "*", entry.pointers) for entry in entries
+        ]
+        await self._namespace.apply(partition, script_keys, steps)
+
     async def advance(self, partition: int, name: str, cursor: str) -> None:
-        await self._write_cursor(partition, "hset_if_exists", name, cursor)
+        script_keys = ScriptKeys()
+        cursors = script_keys.add(self._namespace.keys[partition].cursors, "hash")
+        steps = [("hset_if_exists", cursors, name, cursor)]
+        await self._namespace.apply(partition, script_keys, steps)
 
     async def delete_cursor(self, partition: int, name: str) -> bool:
         keys = self._namespace.keys[partition]
-        return bool(await self._router.execute(keys.prefix, "HDEL", keys.cursors, name))
-
-    async def unread(self, partition: int) -> dict[str, tuple[str, int]]:
-        keys = self._namespace.keys[partition]
-        cursors = pairs_to_dict(await self._router.execute(keys.prefix, "HGETALL", keys.cursors))
-        if not cursors:
-            return {}
-        slowest = min(cursors, key=lambda name: _parse_cursor(cursors[name]))
-        unread: dict[str, tuple[str, int]] = {}
-        async for page in self._pages(partition, cursors[slowest]):
-            for entry in page:
-                for run, first, _ in entry.ranges:
-                    unread.setdefault(run, (slowest, first))
-        return unread
+        existed, _ = await self._router.pipeline(
+            keys.prefix, [("HDEL", keys.cursors, name), ("HDEL", keys.database_readers, name)]
+        )
+        return bool(existed)
 
     async def trim(self, partition: int, until: datetime) -> None:
         keys = self._namespace.keys[partition]
-        async for page in self._pages(partition, START_CURSOR):
+        cursor = START_CURSOR
+        while page := await self.after(partition, cursor, wait=False):
             obsolete = await self._entries_without_events(page)
             if obsolete:
                 await self._router.execute(keys.prefix, "XDEL", keys.feed, *obsolete)
-            last_entry_ms, *_ = _parse_cursor(page[-1].cursor)
-            if last_entry_ms > until.timestamp() * 1000:
+            cursor = page[-1].cursor
+            last_entry_ms, _ = cursor_order(cursor)
+            if len(page) < _PAGE_SIZE or last_entry_ms > until.timestamp() * 1000:
                 return
+
+    async def _read(
+        self, partition: int, command: str, start: str, end: str, count: int
+    ) -> list[FeedEntry]:
+        keys = self._namespace.keys[partition]
+        entries = await self._router.execute(
+            keys.prefix, command, keys.feed, start, end, "COUNT", count
+        )
+        return [_parse_entry(entry_id, fields) for entry_id, fields in entries]
 
     async def _entries_without_events(self, page: list[FeedEntry]) -> list[str]:
         """Return the ids of the entries that point to no event that is still stored."""
         ranges: list[EventRange] = []
         entry_ids: list[str] = []  # The entry that each range belongs to.
         for entry in page:
-            for run, _, last in entry.ranges:
+            for run, _, last in entry.ranges():
                 # Events leave a stream oldest first, so it is enough to look for the last.
                 ranges.append((run, last, last))
                 entry_ids.append(entry.cursor)
@@ -98,27 +125,8 @@ class RedisFeed:
         in_use = {entry_id for entry_id, events in zip(entry_ids, replies, strict=True) if events}
         return [entry.cursor for entry in page if entry.cursor not in in_use]
 
-    async def _write_cursor(self, partition: int, operation: str, name: str, cursor: str) -> None:
-        """Write through a script, so that subscribers can catch up even on a full server."""
-        script_keys = ScriptKeys()
-        cursors = script_keys.add(self._namespace.keys[partition].cursors, "hash")
-        await self._namespace.apply(partition, script_keys, [(operation, cursors, name, cursor)])
-
-    async def _pages(self, partition: int, cursor: str) -> AsyncIterator[list[FeedEntry]]:
-        """Yield the entries after a cursor, page by page, until a page is not full."""
-        while page := await self.after(partition, cursor, wait=False):
-            yield page
-            if len(page) < _PAGE_SIZE:
-                return
-            cursor = page[-1].cursor
-
 
 def _parse_entry(entry_id: str, fields: Sequence[str]) -> FeedEntry:
-    """Parse an entry, whose only field holds pointers that are separated by spaces."""
-    pointers = _POINTER.findall(fields[1])
-    return FeedEntry(entry_id, [(run, int(first), int(last)) for run, first, last in pointers])
-
-
-def _parse_cursor(cursor: str) -> list[int]:
-    """Return an entry id's time in milliseconds and its sequence number."""
-    return [int(part) for part in cursor.split("-")]
+    """Parse an entry. Its first field holds the pointers, and any second one the size."""
+    has_size = len(fields) > 2 and fields[3].isdecimal()
+    return FeedEntry(entry_id, fields[1], int(fields[3]) if has_size else None)

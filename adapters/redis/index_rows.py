@@ -9,11 +9,6 @@ from ...domain.values import decode, encode
 from ...projections.run_state import RunSummary
 
 
-def sort_key(summary: RunSummary) -> str:
-    """Return a run's member in the lists by status. It sorts by time of creation, then by id."""
-    return format_time(summary.created_at) + summary.id
-
-
 def run_in_sort_key(key: str) -> str:
     """Return the id of the run that a sort key stands for."""
     return key[-RUN_ID_LENGTH:]
@@ -32,3 +27,8 @@ def decode_summary(run: str, row: str) -> RunSummary:
     created_at = datetime.fromisoformat(created)
     ended_at = datetime.fromisoformat(ended) if ended else None
     return RunSummary(run, workflow, RunStatus(status), key, parent, created_at, ended_at)
+
+
+def moved_count_field(workflow: str, status: str) -> str:
+    """Return the field under which the runs that have left Redis are counted."""
+    return f"{status}:{workflow}"

@@ -11,13 +11,14 @@ CONSUMER_GROUP = "workers"
 _NAMES_BY_TYPE = {
     "stream": "run queue feed",
     "hash": "settings definitions workflows registrations archived triggers secrets cursors "
-    "offers summaries reactors workers worker_details checkpoints pieces bounds",
+    "offers summaries reactors workers worker_details checkpoints pieces bounds "
+    "history readers restored moved snapshots",
     "zset": "agenda ids leases list waiting starts",
     "set": "held holding unstarted",
 }
 _PRIMARY_NAMES = frozenset(
     {"run", "settings", "definitions", "workflows", "registrations", "archived", "triggers"}
-    | {"secrets", "cursors", "checkpoints"}
+    | {"secrets", "cursors", "checkpoints", "history", "readers", "restored"}
 )
 _TYPE_BY_NAME = {name: kind for kind, names in _NAMES_BY_TYPE.items() for name in names.split()}
 
@@ -48,6 +49,9 @@ class Keys:
         self.triggers = f"{prefix}triggers"
         self.secrets = f"{prefix}secrets"  # source -> secret
         self.cursors = f"{prefix}cursors"  # subscriber -> id of a feed entry
+        self.database_readers = f"{prefix}readers"  # the subscribers that have the database
+        self.history = f"{prefix}history"  # the fields of `HistoryLink`
+        self.held_by_restore = f"{prefix}restored"  # what a restore has paused or disabled
 
         # Derived data, as are the queues, the limits, the lists by status and the held runs.
         self.feed = f"{prefix}feed"  # stream with an entry for each group commit
@@ -56,12 +60,16 @@ class Keys:
         self.summaries = f"{prefix}summaries"  # hash: run -> summary
         self.run_ids = f"{prefix}ids"  # sorted set, for lookups by prefix
         self.reactors = f"{prefix}reactors"  # hash: name -> row
+        self.snapshots = f"{prefix}snapshots"  # hash: other stream -> its latest snapshot
+        self.moved_counts = f"{prefix}moved"  # hash: status and workflow -> runs that have left
         self.leases = f"{prefix}leases"  # sorted set of workers, by expiry
         self.workers = f"{prefix}workers"  # hash: worker -> `WorkerInfo`
         self.worker_details = f"{prefix}worker_details"  # hash: worker -> `WorkerDetails`
 
         # A short-lived key that a commit writes so that WAIT has a write to wait for.
         self.wait_marker = f"{prefix}mark"
+        # A short-lived key that names the process which is copying the partition.
+        self.copier_turn = f"{prefix}copier"
         # Reading this key makes a Cluster node say so if the partition's slot is moving.
         self.never_written = f"{prefix}absent"
 
@@ -71,14 +79,14 @@ class Keys:
         self.parked_channel = f"{prefix}news:parked"
 
     def derived_keys(self) -> list[str]:
-        """Return the single keys that a rebuild drops. Leases stay, for workers renew their own."""
+        """Return the single keys that a rebuild drops, but the feed. Workers renew their leases."""
         return [
-            self.feed,
             self.outbox,
             self.queue_entries,
             self.summaries,
             self.run_ids,
             self.reactors,
+            self.snapshots,
         ]
 
     def derived_patterns(self) -> list[str]:

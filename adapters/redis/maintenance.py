@@ -2,11 +2,12 @@
 
 from collections.abc import AsyncIterator, Sequence
 
-from ...application.ports.maintenance import Removal, Tombstone
+from ...application.ports.feed import START_CURSOR
+from ...application.ports.maintenance import Removal, Tombstone, parse_tombstone
 from ...domain.ids import is_stream_id
-from ...domain.values import decode
 from ...projections.run_state import RunSummary
-from .feed import START_CURSOR
+from .errors import ReplyError
+from .keys import Keys
 from .namespace import RedisNamespace
 from .scans import scan_keys, scan_members
 from .steps import Step, StepBuilder
@@ -31,9 +32,7 @@ class RedisMaintenance:
 
     async def drop_derived(self, partition: int) -> None:
         keys = self._namespace.keys[partition]
-        # The rebuilt feed will have other entry ids, so each subscriber must read it all again.
-        for subscriber in await self._router.execute(keys.prefix, "HKEYS", keys.cursors):
-            await self._router.execute(keys.prefix, "HSET", keys.cursors, subscriber, START_CURSOR)
+        await self._empty_feed(keys)
         for key in keys.derived_keys():
             await self._router.execute(keys.prefix, "UNLINK", key)
         for pattern in keys.derived_patterns():
@@ -71,11 +70,28 @@ class RedisMaintenance:
     async def tombstone(self, run: str) -> Tombstone | None:
         keys = self._namespace.keys_of(run)
         stored = await self._router.execute(keys.prefix, "HGET", keys.tombstones, run)
-        return Tombstone(*decode(stored)) if stored else None
+        return parse_tombstone(stored) if stored else None
+
+    async def _empty_feed(self, keys: Keys) -> None:
+        if not await self._router.execute(keys.prefix, "HEXISTS", keys.history, "horizon"):
+            # The rebuilt feed will have other entry ids, so each subscriber must read it all again.
+            for name in await self._router.execute(keys.prefix, "HKEYS", keys.cursors):
+                await self._router.execute(keys.prefix, "HSET", keys.cursors, name, START_CURSOR)
+            await self._router.execute(keys.prefix, "UNLINK", keys.feed)
+            return
+        # A cursor that was rewound would go through the whole history database. An emptied stream
+        # remembers its last id, so the new entries come after every cursor as it stands.
+        try:
+            while await self._router.execute(keys.prefix, "XTRIM", keys.feed, "MAXLEN", "~", 0):
+                pass
+        except ReplyError as error:
+            if error.code != "WRONGTYPE":
+                raise
+            await self._router.execute(keys.prefix, "UNLINK", keys.feed)
 
     async def _remove_batch(self, partition: int, removals: Sequence[Removal]) -> None:
         builder = StepBuilder(self._namespace.keys[partition], self._namespace.now_ms(partition))
         steps: list[Step] = []
         for removal in removals:
-            steps += builder.remove_run(removal.summary, removal.tombstone)
+            steps += builder.remove_run(removal)
         await self._namespace.apply(partition, builder.script_keys, steps)

@@ -95,10 +95,18 @@ class RedisNamespace:
         offset = _parse_time(time_reply) - time.monotonic()
         self._clock_offsets = [offset] * len(self.keys)
 
-    async def apply(self, partition: int, script_keys: ScriptKeys, steps: Sequence[Step]) -> None:
+    async def apply(
+        self,
+        partition: int,
+        script_keys: ScriptKeys,
+        steps: Sequence[Step],
+        wait_for_replicas: bool = False,
+    ) -> None:
         """Atomically apply steps that belong to no commit. It works even on a full server."""
         arguments = [encode(script_keys.types), encode(steps)]
-        await self.run_script("apply_steps", partition, script_keys.names(), arguments)
+        await self.run_script(
+            "apply_steps", partition, script_keys.names(), arguments, wait_for_replicas
+        )
 
     async def run_script_and_sync_clock(
         self,

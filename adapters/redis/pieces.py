@@ -148,7 +148,7 @@ def _chain(batch: CommitBatch, commit: Commit, series: str, now_ms: int) -> list
     outbox = batch.step_keys.add(batch.keys.outbox, "zset")
     reminder = encode(OutboxMessage("wake", run, position=commit.position + 1))
 
-    pieces = list(_split(batch.rows[0]))
+    pieces = _split(batch.rows[0], is_announced_whole=commit.announced_from is not None)
     beginning: list[Step] = [("PERSIST", staged)]
     ending: list[Step] = [("UNLINK", staged)]
     if commit.plan:
@@ -167,19 +167,20 @@ def _chain(batch: CommitBatch, commit: Commit, series: str, now_ms: int) -> list
     return chained
 
 
-def _split(row: CommitRow) -> Iterator[CommitRow]:
-    """Yield the events in pieces, and then the steps, so that nothing comes before its cause."""
-    piece = row
+def _split(row: CommitRow, is_announced_whole: bool) -> list[CommitRow]:
+    """Return the events in pieces, and then the steps, so that nothing comes before its cause."""
+    pieces = []
+    piece = row._replace(events=(), steps=(), feed_pointer=False)
     for events in _event_groups(row.events):
-        yield piece._replace(events=events, steps=(), feed_pointer=feed_pointer(row.run, events))
-        piece = row._replace(position=events[-1].position, head=events[-1].hash, reserve_ms=False)
-    # A rebuild's pointer is to events that were stored long ago.
-    pointer = not row.events and row.feed_pointer
+        pointer = not is_announced_whole and feed_pointer(row.run, events)
+        pieces.append(piece._replace(events=events, feed_pointer=pointer))
+        piece = piece._replace(position=events[-1].position, head=events[-1].hash, reserve_ms=False)
     for start in range(0, len(row.steps), _PIECE_SIZE):
         steps = row.steps[start : start + _PIECE_SIZE]
-        yield piece._replace(
-            events=(), steps=steps, feed_pointer=not start and pointer, reserve_ms=False
-        )
+        pieces.append(piece._replace(steps=steps, reserve_ms=False))
+    if is_announced_whole:
+        pieces[-1] = pieces[-1]._replace(feed_pointer=row.feed_pointer)
+    return pieces
 
 
 def _event_groups(events: Sequence[StoredEvent]) -> Iterator[list[StoredEvent]]:

@@ -7,14 +7,15 @@ A step is a Redis command in which the key is replaced by its index in the scrip
 import math
 from collections.abc import Iterable
 
-from ...application.ports.maintenance import SET_ASIDE, Tombstone
+from ...application.ports.maintenance import SET_ASIDE, Removal, tombstone_text
+from ...application.ports.run_index import sort_key
 from ...application.ports.work_queue import queue_name
 from ...domain.ids import REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import encode
 from ...projections.run_state import RunSummary
 from ...projections.updates import ProjectionUpdates, ReactorRow
-from .index_rows import encode_summary, sort_key
+from .index_rows import encode_summary, moved_count_field
 from .keys import Keys
 from .parking import consumer_for
 
@@ -95,6 +96,10 @@ class StepBuilder:
         reactors = self.script_keys.add(self._keys.reactors, "hash")
         return [("HSET", reactors, stream.removeprefix(REACTOR_PREFIX), encode(row))]
 
+    def note_snapshot(self, stream: str, position: int) -> list[Step]:
+        """Return the steps that store where the latest snapshot of any other stream is."""
+        return [("HSET", self.script_keys.add(self._keys.snapshots, "hash"), stream, str(position))]
+
     def restore_run(self, run: str, updates: ProjectionUpdates) -> list[Step]:
         """Return the steps that must come before `update_run`'s in a rebuild or an import."""
         leases = self.script_keys.add(self._keys.leases, "zset")
@@ -105,22 +110,18 @@ class StepBuilder:
             steps.append(("ZADD", leases, "NX", "0", worker))
         return steps
 
-    def remove_run(self, summary: RunSummary, tombstone: Tombstone | None) -> list[Step]:
-        """Return the steps that delete a run's events and its rows in the index."""
-        tombstones = self.script_keys.add(self._keys.tombstones, "hash")
-        stream = self.script_keys.add(self._keys.run(summary.id), "any")
-        summaries = self.script_keys.add(self._keys.summaries, "hash")
-        run_ids = self.script_keys.add(self._keys.run_ids, "zset")
-
+    def remove_run(self, removal: Removal) -> list[Step]:
+        """Return the steps that delete what Redis has of a run, and leave its tombstone."""
+        summary = removal.summary
         steps: list[Step] = []
-        if tombstone:
-            steps.append(("HSET", tombstones, summary.id, encode(tombstone)))
-        steps.append(("UNLINK", stream))
-        steps.append(("HDEL", summaries, summary.id))
-        steps.append(("ZREM", run_ids, summary.id))
-        for status_list in self._status_lists(summary.workflow, summary.status):
-            steps.append(("ZREM", status_list, sort_key(summary)))
-        return steps
+        if removal.tombstone:
+            tombstones = self.script_keys.add(self._keys.tombstones, "hash")
+            steps.append(("HSET", tombstones, summary.id, tombstone_text(removal.tombstone)))
+        if not removal.has_moved:
+            return steps + self._delete_run(summary)
+        moved_counts = self.script_keys.add(self._keys.moved_counts, "hash")
+        field = moved_count_field(summary.workflow, summary.status)
+        return [*steps, ("HINCRBY", moved_counts, field, "-1")]
 
     def set_run_aside(
         self, run: str, summary: RunSummary | None, queues: Iterable[str], holders: Iterable[str]
@@ -144,9 +145,19 @@ class StepBuilder:
         steps += self._update_held_runs(run, updates)
         if summary:
             steps += self._update_queues(run, summary.workflow, updates)
-            steps += self.remove_run(summary, tombstone=None)
+            steps += self._delete_run(summary)
         steps.append(("SPUBLISH", keys.interrupt_channel, run))
         steps.append(("SPUBLISH", keys.end_channel(run), ""))
+        return steps
+
+    def _delete_run(self, summary: RunSummary) -> list[Step]:
+        steps: list[Step] = [
+            ("UNLINK", self.script_keys.add(self._keys.run(summary.id), "any")),
+            ("HDEL", self.script_keys.add(self._keys.summaries, "hash"), summary.id),
+            ("ZREM", self.script_keys.add(self._keys.run_ids, "zset"), summary.id),
+        ]
+        for status_list in self._status_lists(summary.workflow, summary.status):
+            steps.append(("ZREM", status_list, sort_key(summary)))
         return steps
 
     def _update_queues(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:

@@ -21,6 +21,8 @@ from .namespace import RedisNamespace
 from .notifications import RedisNotifications
 from .outbox import RedisOutbox
 from .queue import RedisQueue
+from .records import RedisRecords
+from .retention import RedisRetention
 from .router import ConnectionRouter
 from .urls import parse_url
 
@@ -43,6 +45,8 @@ class RedisStore:
         self.notifications = RedisNotifications(self.namespace)
         self.feed = RedisFeed(self.namespace)
         self.maintenance = RedisMaintenance(self.namespace)
+        self.retention = RedisRetention(self.namespace)
+        self.records = RedisRecords(self.namespace)
         self.health = RedisServerHealth(self.namespace)
         self._open_lock = anyio.Lock()
         self._is_readable = False

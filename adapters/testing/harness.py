@@ -32,7 +32,7 @@ class Harness:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         settings = read_settings(namespace=secrets.token_hex(8))
         data = Path(folder).absolute()
-        settings = replace(settings, url=None, data=data, config=(), min_replicas=0)
+        settings = replace(settings, url=None, data=data, config=(), min_replicas=0, history=None)
         self._portal = Portal(settings)
         self.client = Client(self._portal)
         """A client of the harness's store."""

@@ -75,6 +75,7 @@ class Workflow:
         version: int | str | None = None,
         pinned: bool = False,
         compensate_on: Sequence[Literal["failure", "cancel"]] = ("failure",),
+        retention: Mapping[str, DurationLike] | None = None,
     ) -> None:
         data: dict[str, Any] = {
             "name": name,
@@ -89,6 +90,7 @@ class Workflow:
             "version": version,
             "pinned": pinned,
             "compensate_on": compensate_on,
+            "retention": retention,
             "tasks": {},
         }
         location = _caller_location()

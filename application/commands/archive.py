@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -18,9 +18,13 @@ from ...projections.audit.verification import StreamVerifier
 from ...projections.history import History
 from ...projections.record import JsonRecord
 from ...projections.run_state import RunSummary, summary_of
+from ..history.feed import WholeFeed
+from ..history.removal import RunRemover
+from ..history.retainer import Retainer
 from ..ports.exports import ArchiveStorage, ExportFiles
 from ..ports.feed import Feed
-from ..ports.maintenance import Maintenance, Removal, Tombstone
+from ..ports.history import HistoryDatabase
+from ..ports.maintenance import ArchivedRun, Maintenance, Removal
 from ..queries.audit import children_started_in
 from ..queries.reactors import ReactorQueries
 from ..queries.run_reader import RunReader
@@ -64,9 +68,12 @@ class _Job:
     """One call of `archive`."""
 
     storage: ArchiveStorage
+    database: HistoryDatabase | None
     cutoff: datetime
     unread: dict[str, tuple[str, int]]
     """For each stream with unread events: the slowest subscriber, and its next position."""
+    stored_as: dict[str, str] = field(default_factory=dict)
+    """By its head, the new id of each run whose own id a later run has taken over."""
     report: Archived = field(default_factory=Archived)
 
 
@@ -77,7 +84,10 @@ class ArchiveCommands:
         self,
         session: StoreSession,
         feed: Feed,
+        whole_feed: WholeFeed,
         maintenance: Maintenance,
+        retainer: Retainer,
+        remover: RunRemover,
         files: ExportFiles,
         streams: StreamQueries,
         search: RunSearch,
@@ -86,7 +96,10 @@ class ArchiveCommands:
     ) -> None:
         self._session = session
         self._feed = feed
+        self._whole_feed = whole_feed
         self._maintenance = maintenance
+        self._retainer = retainer
+        self._remover = remover
         self._files = files
         self._streams = streams
         self._search = search
@@ -97,14 +110,17 @@ class ArchiveCommands:
         """Move what ended more than `older_than` seconds ago into exports in a folder."""
         storage = self._files.archive(folder)
         await self._session.open(writing=True)
-        job = _Job(storage, self._session.now() - timedelta(seconds=older_than), unread={})
+        cutoff = self._session.now() - timedelta(seconds=older_than)
+        job = _Job(storage, await self._retainer.catch_up(), cutoff, unread={})
         for partition in self._session.partitions:
-            job.unread |= await self._session.read(self._feed.unread, partition)
+            job.unread |= await self._session.read(self._whole_feed.unread, partition)
+
         await self._archive_runs(job)
         for name in await self._reactors.rows():
             await self._archive_reactor(job, REACTOR_PREFIX + name)
-        for partition in self._session.partitions:
-            await self._session.write(self._feed.trim, partition, job.cutoff)
+        if job.database is None:  # Otherwise the feed moves to the database.
+            for partition in self._session.partitions:
+                await self._session.write(self._feed.trim, partition, job.cutoff)
         return job.report
 
     async def _archive_runs(self, job: _Job) -> None:
@@ -114,7 +130,12 @@ class ArchiveCommands:
             is_old = run.ended_at is not None and run.ended_at <= job.cutoff
             if not is_old or not await self._is_top_level(job, run):
                 continue
-            for history in await self._read_family(job, run.id):
+            family = await self._read_family(job, run.id)
+            if family and family[0].run != run.id and batch:  # One file cannot hold an id twice.
+                await self._move_runs(job, batch)
+                batch = []
+                size = _FileSize()
+            for history in family:
                 batch.append(history)
                 size.add(history.events)
             if size.is_full:
@@ -126,7 +147,7 @@ class ArchiveCommands:
 
     async def _is_top_level(self, job: _Job, run: RunSummary) -> bool:
         """Return whether a run has no parent in the store. A child is archived with its parent."""
-        parent = await self._search.summary(run.parent) if run.parent else None
+        parent = await self._search.find_summary(run.parent) if run.parent else None
         if parent and parent.status not in RUN_ENDED:
             job.report.left[run.id] = f"its parent {parent.id} has not ended"
         return parent is None
@@ -138,7 +159,7 @@ class ArchiveCommands:
         for run in runs:  # The list grows as children are found.
             subject = "it" if run == root else f"its child {run}"
             try:
-                history = await self._reader.history(run)
+                history = await self._history_as_recorded(job, run)
                 reason = self._reason_to_stay(job, history, subject)
             except NotFoundError:
                 continue
@@ -150,6 +171,13 @@ class ArchiveCommands:
             family.append(history)
             runs += children_started_in(history.events)
         return family
+
+    async def _history_as_recorded(self, job: _Job, run: str) -> History:
+        history = await self._reader.history(run)
+        recorded_as = await self._streams.recorded_id(run, history.events[0])
+        if recorded_as != run:
+            job.stored_as[history.events[-1].hash] = run
+        return History(recorded_as, history.plan, history.events)
 
     def _reason_to_stay(self, job: _Job, history: History, subject: str) -> str | None:
         if history.run in job.unread:
@@ -170,9 +198,12 @@ class ArchiveCommands:
         removals = []
         for history in batch:
             created = history.state.run.created
-            tombstone = Tombstone(file, fingerprint(created.input)) if created.key else None
-            removals.append(Removal(summary_of(history.state), tombstone))
-        await self._session.write(self._maintenance.remove, removals)
+            tombstone = ArchivedRun(file, fingerprint(created.input)) if created.key else None
+            removal = Removal(summary_of(history.state), history.state.head, tombstone)
+            if stored_as := job.stored_as.get(history.state.head):  # Its key is another run's now.
+                removal = Removal(replace(removal.summary, id=stored_as), removal.head, None)
+            removals.append(removal)
+        await self._session.write(self._remover.remove, job.database, removals, "archived")
         job.report.runs += len(removals)
 
     def _lines_of_runs(self, batch: list[History]) -> Iterator[str]:
@@ -218,3 +249,5 @@ class ArchiveCommands:
         ]
         job.report.files.append(job.storage.write(lines, {stream: last.hash}))
         await self._session.write(self._maintenance.trim_before, stream, last.position + 1)
+        if job.database:
+            await self._session.write(job.database.remover.trim_before, stream, last.position + 1)

@@ -49,6 +49,8 @@ class DamagedRuns:
             await self._committer.submit(run, lambda _: None, actor="")
         except HistoryError:
             return True
+        except NotFoundError:  # It has ended, and left Redis.
+            return False
         return False
 
     async def unfinished_children(self, run: str) -> list[str]:

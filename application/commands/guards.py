@@ -35,8 +35,8 @@ class RunGuards:
             await self._triggers.reacting_since()  # It must be set before this run's events.
         if not triggers.on("before", "create", about_runs=True):
             return
-        if await self._search.summary(run):  # A repeat of a start that has passed is no new start.
-            return
+        if await self._search.was_started(run):
+            return  # A repeat of a start that has passed is no new start.
         values = dict(command.input)
         for changed in command.changes or ():  # What a fork sets must not get round a guard.
             values |= changed

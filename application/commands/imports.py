@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...domain.errors import StoreError
+from ...domain.errors import ErasedError, HistoryError, StoreError
 from ...domain.events import NO_HASH
+from ...domain.ids import is_shared_stream
 from ...domain.runs.commands import PauseRun
 from ...domain.runs.decision import decide
 from ...domain.runs.state import FoldedRun
@@ -14,6 +15,7 @@ from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED
 from ...projections.record import JsonRecord
 from ...projections.updates import all_updates
 from ..concurrency import map_concurrently
+from ..history.events import AllEvents
 from ..ports.event_store import Commit, CommitStatus, EventStore
 from ..ports.exports import ExportFiles, ImportedStream
 from ..queries.streams import StreamQueries
@@ -42,10 +44,16 @@ class ImportCommands:
     """Imports exports. Nothing that is imported goes on by itself, as the original may still."""
 
     def __init__(
-        self, session: StoreSession, events: EventStore, files: ExportFiles, streams: StreamQueries
+        self,
+        session: StoreSession,
+        events: EventStore,
+        all_events: AllEvents,
+        files: ExportFiles,
+        streams: StreamQueries,
     ) -> None:
         self._session = session
         self._events = events
+        self._all_events = all_events
         self._files = files
         self._streams = streams
 
@@ -64,11 +72,14 @@ class ImportCommands:
     ) -> None:
         by_partition: defaultdict[int, dict[str, Commit]] = defaultdict(dict)
         already_stored = await map_concurrently(self._is_stored, batch)
-        for stream, is_stored in zip(batch, already_stored, strict=True):
+        taken = await map_concurrently(self._is_id_taken, batch)
+        for stream, is_stored, is_taken in zip(batch, already_stored, taken, strict=True):
             state, _ = stream
             commits = by_partition[self._session.partition_of(state.id)]
             if is_stored or state.id in commits:
                 report.unchanged += 1
+            elif is_taken:
+                report.conflicts.append(state.id)
             else:
                 await self._session.require_format(state.required_format())
                 commits[state.id] = self._commit_of(stream, actor)
@@ -79,6 +90,19 @@ class ImportCommands:
         state, _ = stream
         event = await self._streams.event_at(state.id, state.position)
         return event is not None and event.hash == state.head
+
+    async def _is_id_taken(self, stream: ImportedStream) -> bool:
+        """Return whether a run that has moved or been erased has the id. Redis would not say."""
+        state, _ = stream
+        if is_shared_stream(state.id):
+            return False
+        try:
+            page, _ = await self._session.read(self._all_events.read, state.id, 0)
+        except ErasedError:
+            return True
+        except HistoryError:
+            return False
+        return bool(page)
 
     def _commit_of(self, stream: ImportedStream, actor: str) -> Commit:
         state, events = stream

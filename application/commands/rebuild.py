@@ -9,6 +9,7 @@ from ...domain.stream_kinds import empty_state
 from ...projections.record import JsonRecord
 from ...projections.updates import ProjectionUpdates, all_updates
 from ..concurrency import map_concurrently
+from ..history.counts import MovedRunCounter
 from ..outbox.limits import LimitClaims
 from ..ports.event_store import Commit, CommitStatus, EventStore
 from ..ports.maintenance import Maintenance
@@ -40,6 +41,7 @@ class RebuildCommands:
         limits: LimitClaims,
         streams: StreamQueries,
         reader: RunReader,
+        counter: MovedRunCounter,
     ) -> None:
         self._session = session
         self._events = events
@@ -47,6 +49,7 @@ class RebuildCommands:
         self._limits = limits
         self._streams = streams
         self._reader = reader
+        self._counter = counter
 
     async def rebuild(self, actor: str) -> Rebuilt:
         """Delete the derived data and make it again. If this is interrupted, run it again."""
@@ -61,6 +64,7 @@ class RebuildCommands:
                 while streams:
                     moved = await self._restore(partition, streams[:_BATCH_SIZE], actor, report)
                     streams = moved + streams[_BATCH_SIZE:]
+        await self._counter.recount()
         return report
 
     async def _restore(
@@ -91,10 +95,15 @@ class RebuildCommands:
 
     async def _prepare(self, stream: str, report: Rebuilt) -> Commit | None:
         plan = None
+        first = 1
         try:
             if is_shared_stream(stream):
                 state = empty_state(stream)
-                await self._streams.fold_until(state, None)
+                oldest, _ = await self._session.read(self._events.read, stream, 0)
+                if not oldest:
+                    return None
+                first = oldest[0].position
+                await self._streams.fold_until(state, None, after=first - 1)
             else:
                 state = run = await self._reader.fold(stream)
                 plan = run.plan
@@ -105,5 +114,12 @@ class RebuildCommands:
             report.damaged.append(message if stream in message else f"run {stream}: {message}")
             return None
         return Commit(
-            stream, state.position, state.head, (), plan, all_updates(state), is_restore=True
+            stream,
+            state.position,
+            state.head,
+            (),
+            plan,
+            all_updates(state),
+            is_restore=True,
+            announced_from=first,
         )

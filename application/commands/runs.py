@@ -7,7 +7,7 @@ from ...domain.errors import HistoryError, NotFoundError, PositionConflictError,
 from ...domain.ids import check_key
 from ...domain.runs.commands import CancelRun, Command, PauseRun, ResumeRun, SignalRun
 from ...domain.statuses import RunStatus
-from ..commit.committer import Committer
+from ..commit.run_decisions import RunDecisions
 from ..commit.unit_of_work import UnitOfWork
 from ..concurrency import map_concurrently
 from ..outbox.relay import OutboxRelay
@@ -27,14 +27,14 @@ class RunCommands:
     def __init__(
         self,
         session: StoreSession,
-        committer: Committer,
+        runs: RunDecisions,
         relay: OutboxRelay,
         payloads: PayloadValidator,
         guards: RunGuards,
         damaged: DamagedRuns,
     ) -> None:
         self._session = session
-        self._committer = committer
+        self._runs = runs
         self._relay = relay
         self._payloads = payloads
         self._guards = guards
@@ -97,7 +97,7 @@ class RunCommands:
         payload = self._payloads.value(payload, "the payload")
         command = SignalRun(name=str(name), payload=payload, key=key)
         await self._session.open(writing=True)
-        await self._committer.submit(run_id, partial(_decide, command, expected_position), actor)
+        await self._runs.submit(run_id, partial(_decide, command, expected_position), actor)
 
     async def _force_cancel(self, run: str, actor: str) -> None:
         """End a run and its descendants, though an earlier cancel has them compensating."""
@@ -109,7 +109,7 @@ class RunCommands:
             ]
 
         try:
-            children = await self._committer.submit(run, decide, actor)
+            children = await self._runs.submit(run, decide, actor)
         except (NotFoundError, RefusedError):
             return  # It has ended in another way.
         except HistoryError:
@@ -140,7 +140,7 @@ class RunCommands:
         await self._session.open(writing=True)
         await self._guards.check_transition(run_id, status, actor)
         stops_work = status is not RunStatus.RUNNING
-        children = await self._committer.submit(run_id, decide, actor, urgent=stops_work)
+        children = await self._runs.submit(run_id, decide, actor, urgent=stops_work)
         await self._relay.wait_until_delivered(run_id)
         return children
 

@@ -9,6 +9,7 @@ from ...domain.definitions.input_schema import check_input
 from ...domain.definitions.plan import Plan
 from ...domain.errors import ArchivedError, KeyTakenError, PositionConflictError, StoreError
 from ...domain.ids import RUN_ID_LENGTH, check_key, keyed_run_id
+from ...domain.retention import Marker, input_digest
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
 from ...projections.history import History, Moment
@@ -17,6 +18,7 @@ from ..commit.unit_of_work import UnitOfWork
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
+from ..ports.maintenance import ArchivedRun, Tombstone
 from ..queries.run_ref import RunRef
 from ..queries.runs import RunQueries
 from ..queries.search import RunSearch
@@ -83,13 +85,9 @@ class StartCommands:
                 is_new = await self.create(run, command, actor)
         except ArchivedError:
             is_new = False
-            tombstone = await self._search.tombstone(run)
             sealed = self._payloads.seal_fields(plan.definition.input, values)
-            if (
-                tombstone
-                and tombstone.input
-                and tombstone.input not in self._payloads.fingerprints(sealed)
-            ):
+            tombstone = await self._search.tombstone(run)
+            if _had_other_input(tombstone, self._payloads.fingerprints(sealed)):
                 raise KeyTakenError(key or "", run) from None
         if plan is workflow and plan.name not in self._registered_names:
             await self._register_unless_taken(plan)
@@ -172,6 +170,15 @@ class StartCommands:
         self._registered_names.add(plan.name)
         with suppress(StoreError):  # The run is stored, and its worker registers the name too.
             await self._catalog.register(plan, replace=False)
+
+
+def _had_other_input(tombstone: Tombstone | None, fingerprints: set[str]) -> bool:
+    """Return whether a run that has left Redis is known to have had none of these inputs."""
+    if isinstance(tombstone, Marker):
+        fingerprints = set(map(input_digest, fingerprints))
+    if isinstance(tombstone, Marker | ArchivedRun) and tombstone.input:
+        return tombstone.input not in fingerprints
+    return False
 
 
 def _new_run_id() -> str:

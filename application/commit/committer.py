@@ -14,9 +14,10 @@ from typing import TypeVar
 import anyio
 
 from ...domain.backoff import Backoff
-from ...domain.errors import ArchivedError, ClosedError, StoreError
+from ...domain.errors import ArchivedError, ClosedError, MissingHistoryError, StoreError
 from ...domain.runs.state import FoldedRun
 from ..background import BackgroundTasks
+from ..history.events import AllEvents
 from ..plans import PlanCache
 from ..ports.event_store import (
     MAX_CALL_SIZE,
@@ -27,7 +28,7 @@ from ..ports.event_store import (
     CommitStatus,
     EventStore,
 )
-from ..retrying import RetryDelay
+from ..retrying import RetryDelay, retry_forever
 from ..session import StoreSession
 from .cache import WriterCache
 from .observers import CommitObservers
@@ -54,11 +55,13 @@ class Committer:
         self,
         session: StoreSession,
         events: EventStore,
+        all_events: AllEvents,
         plans: PlanCache,
         observers: CommitObservers,
     ) -> None:
         self._session = session
         self._events = events
+        self._all_events = all_events
         self._plans = plans
         self._observers = observers
         self._writers = WriterCache(session.audit_key)
@@ -170,6 +173,8 @@ class Committer:
                 self._fail_overdue(lane, batch, error)
                 if not batch:
                     raise
+                for writer in batch:
+                    writer.resent = batch[writer]
                 # A user's command reports the error itself. For a worker, it must be logged.
                 is_logged = any(writer.waits_forever for writer in batch)
                 await delay.wait(error if is_logged else None)
@@ -187,9 +192,14 @@ class Committer:
             self._fail(writer, error)
 
     def _handle_result(self, writer: StreamWriter, commit: Commit, result: CommitResult) -> None:
+        may_be_stored = writer.resent is commit and commit.events
+        writer.resent = None
         if result.status is CommitStatus.STORED:
             self._confirm(writer, commit)
-        elif result.status is CommitStatus.DIVERGED:
+        elif result.status is CommitStatus.MOVED and may_be_stored:
+            self._background.start(self._ask_history(writer, commit))
+            return
+        elif result.status in (CommitStatus.DIVERGED, CommitStatus.MOVED):
             writer.reset()
         elif result.status is CommitStatus.ARCHIVED:
             writer.fail(ArchivedError(f"run {writer.stream_id} has been archived or set aside."))
@@ -238,6 +248,26 @@ class Committer:
             await RetryDelay().wait()
         except Exception as error:
             writer.fail(error)
+        self._release(writer)
+
+    async def _ask_history(self, writer: StreamWriter, commit: Commit) -> None:
+        """Find out whether a commit whose reply was lost has been stored, and has left Redis."""
+        last = commit.events[-1]
+        place = [(commit.run, last.position, last.position)]
+        retry = retry_forever if writer.waits_forever else self._session.read
+        try:
+            [found] = await retry(self._all_events.read_ranges, place)
+        except MissingHistoryError as error:
+            # What a worker decides is safe to decide again. A user's command may not be.
+            writer.reset()
+            writer.fail_unless_retried(error)
+        except Exception as error:
+            writer.fail(error)
+        else:
+            if found == [last]:
+                self._confirm(writer, commit)
+            else:
+                writer.reset()
         self._release(writer)
 
     async def _wait_for_turn(self, writer: StreamWriter, result: CommitResult) -> None:

@@ -1,13 +1,19 @@
 """Decisions on the streams that are not runs: items, sources, packages and reactors."""
 
+import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar, cast
 
+from ...domain.errors import OldWorkersError, StoreError
+from ...domain.snapshots import SnapshotStream
 from ..session import StoreSession
 from .committer import Committer
 from .unit_of_work import UnitOfWork
 
 _T = TypeVar("_T")
+
+_FORMAT_RETRY_SECONDS = 5.0
 
 
 class SharedStreams:
@@ -16,6 +22,7 @@ class SharedStreams:
     def __init__(self, session: StoreSession, committer: Committer) -> None:
         self._session = session
         self._committer = committer
+        self._next_format_try = 0.0
 
     async def change(
         self, stream_id: str, decision: Callable[[Any], _T], actor: str, *, forever: bool = False
@@ -25,15 +32,38 @@ class SharedStreams:
         It is called again after a conflict, so it must only decide and read.
         """
 
+        lacks_format = False
+
         def decide(unit: UnitOfWork) -> _T:
-            state = unit.begin()
+            nonlocal lacks_format
+            state = cast("SnapshotStream", unit.begin())
             value = decision(state)
-            if state.pending:
-                state.snapshot_if_due()
+            if state.pending and state.is_snapshot_due:
+                lacks_format = state.snapshot_format > max(self._session.format, state.format)
+                if not lacks_format:
+                    state.take_snapshot()
             return value
 
         await self._session.open(writing=True)
-        return await self._committer.submit(stream_id, decide, actor, forever=forever)
+        value = await self._committer.submit(stream_id, decide, actor, forever=forever)
+        if lacks_format and time.monotonic() >= self._next_format_try:
+            self._next_format_try = time.monotonic() + _FORMAT_RETRY_SECONDS
+            with suppress(StoreError):  # The change is stored, and a later one tries again.
+                await self.snapshot_if_due(stream_id, actor)
+        return value
+
+    async def snapshot_if_due(self, stream_id: str, actor: str) -> bool:
+        """Take a snapshot that is due. Return False if a worker of format 1 is in the way."""
+
+        def decide(unit: UnitOfWork) -> None:
+            cast("SnapshotStream", unit.begin()).snapshot_if_due()
+
+        try:
+            await self._session.require_format(SnapshotStream.snapshot_format)
+        except OldWorkersError:
+            return False
+        await self._committer.submit(stream_id, decide, actor)
+        return True
 
     async def read(
         self, stream_id: str, view: Callable[[Any], _T], actor: str = "", *, forever: bool = False

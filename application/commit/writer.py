@@ -41,6 +41,8 @@ class StreamWriter:
         """Whether another process is writing to the stream too."""
         self.idle_polls = 0
         """How often in a row it has found that it is another's turn, and nothing has changed."""
+        self.resent: Commit | None = None
+        """The commit in flight, if it has been sent before, and so may have been stored."""
         self.weight = 0
         """Roughly how many bytes of memory `state` takes."""
         self._audit_key = audit_key

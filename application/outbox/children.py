@@ -12,17 +12,23 @@ from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, TaskStatus
 from ...projections.run_state import output_of
 from ...projections.updates import OutboxMessage
-from ..commit.committer import Committer
+from ..commit.run_decisions import RunDecisions
 from ..commit.unit_of_work import UnitOfWork
+from ..history.events import AllEvents
 from ..plans import PlanCache
 from ..renewals import find_renewals
+from ..session import StoreSession
 
 
 class ChildRuns:
     """Starts and steers children as their parents want, and reports their ends."""
 
-    def __init__(self, committer: Committer, plans: PlanCache) -> None:
-        self._committer = committer
+    def __init__(
+        self, session: StoreSession, runs: RunDecisions, events: AllEvents, plans: PlanCache
+    ) -> None:
+        self._session = session
+        self._runs = runs
+        self._events = events
         self._plans = plans
 
     async def sync_with_parent(self, message: OutboxMessage, actor: str) -> str:
@@ -30,7 +36,7 @@ class ChildRuns:
 
         Raise `StillCompensatingError` while the child of the attempt before is undoing its work.
         """
-        wanted = await self._committer.submit(
+        wanted = await self._runs.submit(
             message.run,
             lambda unit: children.wanted_child(unit.state, message.task, message.attempt),
             actor,
@@ -40,25 +46,31 @@ class ChildRuns:
             creation = wanted.creation(plan)
         except InputError as error:
             failure = wanted.failure_to_start(error)
-            await self._committer.submit(message.run, lambda unit: unit.decide(failure), actor)
+            await self._runs.submit(message.run, lambda unit: unit.decide(failure), actor)
             return wanted.id
         if wanted.is_running and wanted.attempt > 1:
             creation = await self._with_renewals(creation, wanted, actor)
         # A child that is no longer wanted is still created, and cancelled in the same commit, so
         # that a slower delivery of its start finds it ended. After a rebuild there is no such one.
         creates = wanted.is_running or message.position > 0
+        task = wanted.parent.tasks[wanted.task]
+        requested_at = task.attempt_started_at if wanted.is_running else task.started_at
+        if creates and await self._events.is_late_repeat(
+            wanted.id, requested_at, self._session.now()
+        ):
+            creates = False
         decision = partial(_create_and_steer, creation, wanted)
-        had_ended = await self._committer.submit(wanted.id, decision, actor, creates=creates)
+        had_ended = await self._runs.submit(wanted.id, decision, actor, creates=creates)
         if had_ended and wanted.is_running:
             await self.report_to_parent(wanted.id, actor)
         return wanted.id
 
     async def report_to_parent(self, child: str, actor: str) -> None:
         """Tell a parent how its child has ended, if it has."""
-        outcome = await self._committer.submit(child, _outcome_if_ended, actor)
+        outcome = await self._runs.submit(child, _outcome_if_ended, actor)
         if outcome is None:
             return
-        if await self._committer.submit(outcome.parent, partial(_report, outcome), actor):
+        if await self._runs.submit(outcome.parent, partial(_report, outcome), actor):
             await self.sync_with_parent(OutboxMessage("child", outcome.parent, outcome.task), actor)
 
     async def _with_renewals(
@@ -67,7 +79,7 @@ class ChildRuns:
         """Give a child new keys for what the child of the attempt before has undone."""
 
         async def fold(run: str) -> FoldedRun:
-            return await self._committer.submit(run, lambda unit: unit.state, actor)
+            return await self._runs.submit(run, lambda unit: unit.state, actor)
 
         try:
             previous = await fold(child_run_id(wanted.parent.id, wanted.task, wanted.attempt - 1))

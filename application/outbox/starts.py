@@ -14,7 +14,9 @@ from ...domain.owed_start import OwedStart
 from ...domain.runs.commands import CreateRun
 from ...domain.stream import StreamState
 from ..commit.shared_streams import SharedStreams
+from ..history.events import AllEvents
 from ..plans import PlanCache
+from ..session import StoreSession
 
 MAX_STARTS_PER_DELIVERY = 100
 
@@ -39,11 +41,15 @@ class StartRelay:
 
     def __init__(
         self,
+        session: StoreSession,
         streams: SharedStreams,
+        events: AllEvents,
         plans: PlanCache,
         create_run: Callable[[str, CreateRun, str], Awaitable[bool]],
     ) -> None:
+        self._session = session
         self._streams = streams
+        self._events = events
         self._plans = plans
         self._create_run = create_run
 
@@ -85,6 +91,11 @@ class StartRelay:
 
     async def _create(self, start: OwedStart, plan: Plan, actor: str) -> str | None:
         """Make sure that the run exists, or return why it never will."""
+        is_late_repeat = self._events.is_late_repeat
+        if await self._session.read(
+            is_late_repeat, start.run, start.requested_at, self._session.now()
+        ):
+            return None
         key = start.key[:MAX_KEY_LENGTH] if start.key else None
         command = CreateRun(plan=plan, input=start.input, key=key, cause=start.cause)
         try:

@@ -39,6 +39,8 @@ class Commit:
     """Whether `updates` is all of the stream's derived data, as in a rebuild or an import."""
     is_urgent: bool = False
     """Whether it takes its turn from any other writer, and however far behind it is."""
+    announced_from: int | None = None
+    """The first position that the feed is to point to, if not that of the first of `events`."""
     size: int = field(init=False)
     data_size: int = field(init=False)
     is_large: bool = field(init=False)
@@ -67,6 +69,9 @@ class CommitStatus(Enum):
     IN_PIECES = "in_pieces"
     """Another commit to the stream is large, and only partly stored."""
     ARCHIVED = "archived"
+    """The stream has left Redis, and has a tombstone."""
+    MOVED = "moved"
+    """The commit's place may have left Redis. Only the history database knows if it is stored."""
     REFUSED = "refused"
     """The store is full, or a key that only this commit needs is damaged."""
 
@@ -95,5 +100,11 @@ class EventStore(Protocol):
     async def read_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         """Return the events of each range, or none if it is damaged. All are in one partition."""
 
+    async def read_small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
+        """Do the same more cheaply, for ranges that are known to fit in memory."""
+
     async def last(self, run: str) -> StoredEvent | None:
         """Return a stream's latest event."""
+
+    async def latest_snapshot(self, stream: str) -> int:
+        """Return the position of a stream's latest snapshot, or 0 if none is known."""

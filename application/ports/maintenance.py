@@ -3,10 +3,13 @@
 from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, Protocol
 
+from ...domain.retention import Marker
+from ...domain.values import decode, encode
+from ...projections.audit.erasure import Erasure
 from ...projections.run_state import RunSummary
 
 
-class Tombstone(NamedTuple):
+class ArchivedRun(NamedTuple):
     """What remains of an archived run that had a start key, so that the key stays taken."""
 
     file: str
@@ -14,15 +17,35 @@ class Tombstone(NamedTuple):
     """The fingerprint of the run's input."""
 
 
-SET_ASIDE = Tombstone(file="", input="")
+SET_ASIDE = ArchivedRun(file="", input="")
 """What remains of a damaged run that was cancelled by force."""
+
+Tombstone = ArchivedRun | Marker | Erasure
+"""What stands in the place of a run that has left Redis, and stops it from being made again."""
+
+
+def tombstone_text(tombstone: Tombstone) -> str:
+    """Return the stored form."""
+    if isinstance(tombstone, Marker):
+        return tombstone.text
+    return encode(tombstone.to_json() if isinstance(tombstone, Erasure) else tombstone)
+
+
+def parse_tombstone(text: str) -> Tombstone:
+    """Read what `tombstone_text` returned."""
+    if text.startswith("["):
+        return ArchivedRun(*decode(text))
+    return Erasure.from_json(decode(text)) if text.startswith("{") else Marker.parse(text)
 
 
 class Removal(NamedTuple):
-    """An ended run to delete from the store."""
+    """An ended run to delete."""
 
     summary: RunSummary
+    head: str
     tombstone: Tombstone | None
+    has_moved: bool = False
+    """Whether it has left for the history database already, so that Redis only counts it."""
 
 
 class Maintenance(Protocol):
@@ -32,7 +55,7 @@ class Maintenance(Protocol):
         """Yield the ids of all stored streams, in batches. An id may come twice."""
 
     async def drop_derived(self, partition: int) -> None:
-        """Delete the queues, outbox, limits, index and feed, and rewind the subscribers."""
+        """Delete the queues, outbox, limits, index and feed. Subscribers will miss nothing."""
 
     async def remove(self, removals: Sequence[Removal]) -> None:
         """Delete runs, each atomically with its rows in the index."""
@@ -44,4 +67,4 @@ class Maintenance(Protocol):
         """Delete a stream's events before the snapshot at `position`."""
 
     async def tombstone(self, run: str) -> Tombstone | None:
-        """Return the tombstone of an archived run, if it has one."""
+        """Return the tombstone of a run that has left Redis, if it has one."""

@@ -4,8 +4,14 @@ from collections.abc import Collection, Sequence
 from typing import Protocol
 
 from ...domain.statuses import RunStatus
+from ...domain.times import format_time
 from ...projections.run_state import RunSummary
 from ...projections.updates import ReactorRow
+
+
+def sort_key(summary: RunSummary) -> str:
+    """Return a run's place in lists, by time of creation and then by id. It serves as a cursor."""
+    return format_time(summary.created_at) + summary.id
 
 
 class RunIndex(Protocol):
@@ -22,7 +28,7 @@ class RunIndex(Protocol):
     ) -> tuple[list[RunSummary], str]:
         """Return rows, newest first, and the cursor of the next page if there may be one.
 
-        A cursor is a time of creation followed by an id. The page begins below it.
+        A cursor is a `sort_key`. The page begins below it.
         """
 
     async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:

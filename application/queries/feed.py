@@ -4,6 +4,7 @@ import asyncio
 import fnmatch
 from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from contextlib import aclosing, suppress
+from datetime import datetime
 from typing import NamedTuple
 
 import anyio
@@ -14,8 +15,11 @@ from ...domain.events import Event, StoredEvent, decode_event
 from ...domain.fields import check_name
 from ...domain.wording import quote, suggestion
 from ..concurrency import map_concurrently
-from ..ports.event_store import EventRange, EventStore
-from ..ports.feed import Feed, FeedEntry
+from ..history.events import AllEvents
+from ..history.feed import WholeFeed
+from ..ports.event_store import EventRange
+from ..ports.feed import FeedEntry
+from ..ports.retention import COPIER
 from ..retrying import retry_forever
 from ..session import StoreSession
 from .bookmarks import Place, format_bookmark, parse_bookmark
@@ -38,7 +42,7 @@ class _Piece(NamedTuple):
 class _Cursor:
     """A reader's place in the feed of one partition. It is stored if the reader has a name."""
 
-    def __init__(self, feed: Feed, partition: int, name: str | None, place: Place) -> None:
+    def __init__(self, feed: WholeFeed, partition: int, name: str | None, place: Place) -> None:
         self._feed = feed
         self._partition = partition
         self._name = name
@@ -81,7 +85,7 @@ class FeedQueries:
     has caught up.
     """
 
-    def __init__(self, session: StoreSession, feed: Feed, events: EventStore) -> None:
+    def __init__(self, session: StoreSession, feed: WholeFeed, events: AllEvents) -> None:
         self._session = session
         self._feed = feed
         self._events = events
@@ -93,10 +97,10 @@ class FeedQueries:
         return self._follow(subscriber_name(name), _matching_types(types), until_idle)
 
     def subscribe_internally(
-        self, name: str, types: Iterable[str], until_idle: bool = False
+        self, name: str, since: datetime, types: Iterable[str], until_idle: bool = False
     ) -> AsyncGenerator[Event, None]:
-        """Do the same for wakeline's own subscribers, whose names and types need no check."""
-        return self._follow(name, frozenset(types), until_idle)
+        """Do the same for wakeline's own subscribers, which need no event from before `since`."""
+        return self._follow(name, frozenset(types), until_idle, since=since)
 
     def tail(
         self, types: Iterable[str] | None, until_idle: bool, from_start: bool = False
@@ -136,8 +140,9 @@ class FeedQueries:
         types: frozenset[str] | None,
         until_idle: bool,
         recent_commits: int = 0,
+        since: datetime | None = None,
     ) -> AsyncGenerator[Event, None]:
-        cursors = await self._open_cursors(name, recent_commits)
+        cursors = await self._open_cursors(name, recent_commits, since)
         async with aclosing(self._read(cursors, types, until_idle)) as events:
             async for event in events:
                 yield event
@@ -168,10 +173,12 @@ class FeedQueries:
                 saves = (cursor.save() for cursor in cursors)
                 await asyncio.gather(*fetches, *saves, return_exceptions=True)
 
-    async def _open_cursors(self, name: str | None, recent_commits: int) -> list[_Cursor]:
+    async def _open_cursors(
+        self, name: str | None, recent_commits: int, since: datetime | None = None
+    ) -> list[_Cursor]:
         async def open_cursor(partition: int) -> _Cursor:
             if name:
-                position = await self._session.write(self._feed.cursor, partition, name)
+                position = await self._session.write(self._feed.subscribe, partition, name, since)
             else:
                 position = await self._session.read(self._feed.before, partition, recent_commits)
             return _Cursor(self._feed, partition, name, Place(position))
@@ -182,6 +189,8 @@ class FeedQueries:
 
 def subscriber_name(name: str) -> str:
     """Return the name that a user gave a subscriber, or raise `InputError`."""
+    if name == COPIER:
+        raise InputError(f'"{COPIER}" is the copier of the history database. Use another name.')
     try:
         return check_name(str(name))
     except ValueError as error:
@@ -224,7 +233,7 @@ def _in_bounded_reads(entries: Sequence[FeedEntry]) -> Iterator[list[_Piece]]:
 def _pieces_of(entry: FeedEntry) -> list[_Piece]:
     pieces = []
     offset = 0
-    for stream, first, last in entry.ranges:
+    for stream, first, last in entry.ranges():
         for start in range(first, last + 1, _MAX_EVENTS_PER_READ):
             end = min(start + _MAX_EVENTS_PER_READ - 1, last)
             pieces.append(_Piece((stream, start, end), entry.cursor, offset))

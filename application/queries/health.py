@@ -18,6 +18,7 @@ from ..ports.outbox import Outbox
 from ..ports.work_queue import WorkQueue, queue_name, queue_names
 from ..retrying import retry_for
 from ..session import StoreSession
+from .history_health import HistoryHealth
 from .search import RunSearch
 from .staffing import Staffing
 from .workflows import WorkflowQueries
@@ -67,6 +68,7 @@ class HealthQueries:
         workflows: WorkflowQueries,
         staffing: Staffing,
         plans: PlanCache,
+        history: HistoryHealth,
     ) -> None:
         self._session = session
         self._servers = servers
@@ -77,6 +79,7 @@ class HealthQueries:
         self._workflows = workflows
         self._staffing = staffing
         self._plans = plans
+        self._history = history
 
     async def connect(self) -> None:
         """Connect now, and raise `StoreError` unless the store can be read."""
@@ -120,11 +123,16 @@ class HealthQueries:
         workers = await self._staffing.workers()
         return {info.id: details.abandoned_threads for info, details in workers if details}
 
+    async def history_lag(self) -> float | None:
+        """Return how many seconds the history database is behind, or None if there is none."""
+        return await self._history.lag()
+
     async def report(self) -> HealthReport:
-        """Check each primary, then the workers and the backlog."""
+        """Check each primary, then the workers, the backlog and the history database."""
         findings = await self._session.read(self._servers.findings)
         try:
             findings += await self._check_work()
+            findings += await self._history.findings()
         except StoreError:
             # A problem that has been found, such as a damaged key, says more than this error.
             if _is_ok(findings):

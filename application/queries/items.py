@@ -151,7 +151,7 @@ class ItemQueries:
 
     async def _select_past_items(self, query: Query, actor: str, moment: Any) -> list[Row]:
         state = ItemsState()
-        await self._streams.fold_until(state, moment)
+        await self._streams.fold_from_snapshot(state, moment)
         if isinstance(moment, int) and state.position != moment:
             raise InputError(
                 f'the items have no position {moment}. "wakeline history items" lists them.'

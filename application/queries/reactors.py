@@ -2,13 +2,11 @@
 
 import copy
 
-from ...domain.errors import ArchivedError, InputError, NotFoundError
-from ...domain.events import StoredEvent, is_after
+from ...domain.errors import InputError, NotFoundError
 from ...domain.ids import REACTOR_PREFIX
 from ...domain.reactors.reactor import Reactor
 from ...domain.reactors.state import FoldedReactor
 from ...domain.times import parse_moment
-from ...domain.values import decode
 from ...domain.wording import quote, suggestion
 from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState, reactor_state_of
@@ -39,16 +37,8 @@ class ReactorQueries:
         """Return where a reactor stands or stood, folding from the nearest snapshot."""
         moment = None if at is None else parse_moment(at)
         state = FoldedReactor(REACTOR_PREFIX + name)
-        start = (await self.row(name)).snapshot
-        while start:
-            snapshot = await self._unarchived_event(state.id, start)
-            if not is_after(snapshot, moment):
-                break
-            start = decode(snapshot.data)["earlier"]
-        if not start:
-            start = 1
-            await self._unarchived_event(state.id, start)
-        await self._streams.fold_until(state, moment, after=start - 1)
+        await self.row(name)  # It raises if there is no such reactor.
+        await self._streams.fold_from_snapshot(state, moment)
         if not state.position or (isinstance(moment, int) and moment != state.position):
             raise InputError(f'reactor "{name}" has no position or time {at}.')
         return reactor_state_of(state)
@@ -72,11 +62,3 @@ class ReactorQueries:
             hint = suggestion(name, rows) or " A worker defines those of its files."
             raise NotFoundError(f"there is no reactor {quote(name)}.{hint}")
         return rows[name]
-
-    async def _unarchived_event(self, stream: str, position: int) -> StoredEvent:
-        event = await self._streams.event_at(stream, position)
-        if event is None:
-            raise ArchivedError(
-                'that part is archived. "import" its file into another namespace to see it.'
-            )
-        return event

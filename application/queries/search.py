@@ -13,8 +13,10 @@ from ...domain.statuses import RunStatus, parse_status
 from ...domain.times import format_time
 from ...domain.values import escape_surrogates
 from ...domain.wording import listing, quote
+from ...projections.audit.erasure import Erasure
 from ...projections.run_state import RunSummary
-from ..ports.maintenance import SET_ASIDE, Maintenance, Tombstone
+from ..history.runs import AllRuns
+from ..ports.maintenance import SET_ASIDE, ArchivedRun, Maintenance, Tombstone
 from ..ports.run_index import RunIndex
 from ..session import StoreSession
 from .streams import StreamQueries
@@ -46,11 +48,13 @@ class RunSearch:
         session: StoreSession,
         index: RunIndex,
         maintenance: Maintenance,
+        all_runs: AllRuns,
         streams: StreamQueries,
     ) -> None:
         self._session = session
         self._index = index
         self._maintenance = maintenance
+        self._all_runs = all_runs
         self._streams = streams
 
     async def resolve(self, reference: str) -> str:
@@ -65,7 +69,7 @@ class RunSearch:
             raise NotFoundError(
                 f'{quote(reference)} names no run. Give an id, the start of one, or "last".'
             )
-        matches = await self._session.read(self._index.matching, text, _MATCHES_TO_SHOW + 1)
+        matches = await self._session.read(self._all_runs.matching, text, _MATCHES_TO_SHOW + 1)
         if len(matches) > 1:
             shown = listing(matches, _MATCHES_TO_SHOW)
             raise InputError(f"{text} begins several ids: {shown}. Give more of it.")
@@ -74,18 +78,24 @@ class RunSearch:
         # The index may be waiting for a rebuild, so a whole id is looked up in the store itself.
         if len(text) == RUN_ID_LENGTH and await self._streams.last(text):
             return text
+        if len(text) == RUN_ID_LENGTH and isinstance(await self.tombstone(text), Erasure):
+            return text
         raise await self.missing_run_error(text)
 
     async def summary(self, run: str) -> RunSummary | None:
-        """Return one run's row."""
+        """Return one run's row, if Redis has the run. It never waits for the history database."""
         return await self._session.read(self._index.summary, run)
 
+    async def find_summary(self, run: str) -> RunSummary | None:
+        """Return one run's row, wherever the run is."""
+        return await self._session.read(self._all_runs.summary, run)
+
     async def tombstone(self, run: str) -> Tombstone | None:
-        """Return what remains of an archived run that had a start key."""
+        """Return what stands in the place of a run that has left Redis."""
         return await self._session.read(self._maintenance.tombstone, run)
 
     async def was_started(self, run: str) -> bool:
-        """Return whether a run with a start key is in the store, or has been archived."""
+        """Return whether a run is in Redis, or has left a tombstone there."""
         return bool(await self.summary(run) or await self.tombstone(run))
 
     async def missing_run_error(self, run: str) -> NotFoundError:
@@ -93,11 +103,14 @@ class RunSearch:
         tombstone = await self.tombstone(run)
         if tombstone == SET_ASIDE:
             return ArchivedError(f"run {run} was damaged, and a forced cancel has set it aside.")
-        if tombstone:
+        if isinstance(tombstone, ArchivedRun):
             reference = f"{tombstone.file}:{run}"
             return ArchivedError(
                 f'run {run} is archived. Read it with "wakeline show {reference}".'
             )
+        if tombstone:
+            return ArchivedError(f"run {run} has ended, and has been deleted after its history.")
+        await self._all_runs.require_not_emptied(run)
         return NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
 
     async def newest(
@@ -121,7 +134,7 @@ class RunSearch:
         while remaining:
             size = int(min(page_size, remaining))
             rows, cursor = await self._session.read(
-                self._index.page, workflow, statuses, cursor, size
+                self._all_runs.page, workflow, statuses, cursor, size
             )
             for row in rows:
                 yield row
@@ -136,14 +149,14 @@ class RunSearch:
         """Return one page of the runs that match. The first page has an empty cursor."""
         statuses = [status] if status else list(RunStatus)
         rows, next_cursor = await self._session.read(
-            self._index.page, workflow, statuses, cursor, limit
+            self._all_runs.page, workflow, statuses, cursor, limit
         )
         return RunPage(rows, next_cursor or None, await self.counts(workflow))
 
     async def counts(self, workflow: str | None = None) -> dict[RunStatus, int]:
         """Return how many runs of a workflow, or of all workflows, have each status."""
         statuses = list(RunStatus)
-        counts = await self._session.read(self._index.count, workflow, statuses)
+        counts = await self._session.read(self._all_runs.count, workflow, statuses)
         return dict(zip(statuses, counts, strict=True))
 
     async def count_active(self, workflow: str) -> int:
@@ -154,5 +167,7 @@ class RunSearch:
     async def _last(self) -> str:
         async for summary in self.newest():
             if not summary.parent:
+                await self._session.read(self._all_runs.require_none_missed, summary)
                 return summary.id
+        await self._session.read(self._all_runs.require_none_missed, None)
         raise NotFoundError('there are no runs yet. Start one with "wakeline run FILE".')

@@ -1,31 +1,42 @@
-"""Reads the stored events of any stream."""
+"""Reads the stored events of any stream, from Redis or from the history database."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from datetime import datetime
 from itertools import compress
 
-from ...domain.errors import HistoryError
+from ...domain.errors import ArchivedError, HistoryError
 from ...domain.events import StoredEvent, is_after
 from ...domain.stream import StreamState
 from ...domain.times import format_time
+from ...domain.values import decode
+from ...projections.stream_row import to_microseconds
 from ..concurrency import map_concurrently
-from ..ports.event_store import EventStore
+from ..history.binding import HistoryBinding
+from ..history.events import AllEvents
 from ..ports.maintenance import Maintenance
 from ..retrying import retry_forever
 from ..session import StoreSession
 
 # How many passes of the event loop it takes for a new task's call to leave for the store.
 _LOOP_PASSES_TO_SEND = 2
+_ROWS_PER_PAGE = 1000
 
 
 class StreamQueries:
     """Reads in pages, and carries on after a lost connection."""
 
-    def __init__(self, session: StoreSession, events: EventStore, maintenance: Maintenance) -> None:
+    def __init__(
+        self,
+        session: StoreSession,
+        events: AllEvents,
+        maintenance: Maintenance,
+        binding: HistoryBinding,
+    ) -> None:
         self._session = session
         self._events = events
         self._maintenance = maintenance
+        self._binding = binding
 
     async def page(self, stream: str, after: int) -> tuple[list[StoredEvent], bool]:
         """Return one page of events after a position, and whether more may follow."""
@@ -85,6 +96,17 @@ class StreamQueries:
         """Return a stream's latest event."""
         return await self._session.read(self._events.last, stream)
 
+    async def latest_snapshot(self, stream: str) -> int:
+        """Return the position of a stream's latest snapshot, or 0."""
+        return await self._session.read(self._events.latest_snapshot, stream)
+
+    async def recorded_id(self, stream: str, first: StoredEvent) -> str:
+        """Return the id that a stream's hashes cover. A run whose key was reused has two."""
+        if '"key"' not in first.data:
+            return stream
+        row = await self._session.read(self._events.row_if_moved, stream)
+        return row.recorded_as or stream if row else stream
+
     async def of_aggregate(self, stream: str, name: str) -> list[StoredEvent]:
         """Return the events of one item or source."""
         return [event async for page in self.pages(stream) for event in page if event.task == name]
@@ -98,7 +120,20 @@ class StreamQueries:
             if is_after(page[-1], moment):
                 return
 
-    async def all_ids(self, since: datetime | None = None) -> AsyncIterator[str]:
+    async def fold_from_snapshot(self, state: StreamState, moment: int | datetime | None) -> None:
+        """Do the same from the last snapshot before that moment, or raise `ArchivedError`."""
+        start = await self.latest_snapshot(state.id)
+        has_snapshots = start > 0
+        while start:
+            snapshot = await self._unarchived_event(state.id, start)
+            if not is_after(snapshot, moment):
+                break
+            start = decode(snapshot.data)["earlier"]
+        if has_snapshots and not start:
+            await self._unarchived_event(state.id, 1)
+        await self.fold_until(state, moment, after=max(start - 1, 0))
+
+    async def ids_in_redis(self, since: datetime | None = None) -> AsyncIterator[str]:
         """Yield the id of each stream that has an event at or after a time. No index is trusted."""
         await self._session.open()
         for partition in self._session.partitions:
@@ -107,6 +142,33 @@ class StreamQueries:
                     streams = await self._active_since(streams, format_time(since))
                 for stream in streams:
                     yield stream
+
+    async def all_ids(self, since: datetime | None = None) -> AsyncIterator[str]:
+        """Do the same for both stores. Runs only ever move one way, so none is missed."""
+        seen = set()
+        may_move = await self._session.read(self._binding.is_in_use)
+        async for stream in self.ids_in_redis(since):
+            if may_move:
+                seen.add(stream)
+            yield stream
+        database = await self._session.read(self._binding.for_reading)
+        earliest = to_microseconds(since) if since else 0
+        number = 0
+        while database and (
+            rows := await self._session.read(database.index.after_ending, number, _ROWS_PER_PAGE)
+        ):
+            number = rows[-1].ending or 0
+            for row in rows:
+                if row.id not in seen and not row.erased_at and (row.ended_at or 0) >= earliest:
+                    yield row.id
+
+    async def _unarchived_event(self, stream: str, position: int) -> StoredEvent:
+        event = await self.event_at(stream, position)
+        if event is None:
+            raise ArchivedError(
+                'that part is archived. "import" its file into another namespace to see it.'
+            )
+        return event
 
     async def _active_since(self, streams: list[str], time: str) -> list[str]:
         async def is_active(stream: str) -> bool:

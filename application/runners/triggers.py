@@ -6,14 +6,14 @@ from functools import partial
 
 import anyio
 
-from ...domain.errors import HistoryError, InputError, StoreError
+from ...domain.errors import HistoryError, InputError, MissingHistoryError, StoreError
 from ...domain.events import Event
 from ...domain.items.gate import Gate
 from ...domain.items.operations import EvaluationContext, EvaluationError
 from ...domain.items.schema import Row
 from ...domain.items.state import ItemsState
 from ...domain.items.triggers import Trigger, TriggerSet
-from ...domain.times import format_time
+from ...domain.times import format_time, parse_time
 from ..commands.effects import TriggerEffects
 from ..commands.items import ItemCommands
 from ..concurrency import task_group
@@ -23,6 +23,7 @@ from ..queries.items import ItemQueries
 from ..queries.run_reader import RunReader
 from ..retrying import retry_forever
 from ..trigger_registry import TRIGGERS_SUBSCRIBER, TriggerRegistry
+from .reactions import PastReactions
 
 _INTERVAL_SECONDS = 1.0
 _MAX_REMEMBERED_WARNINGS = 1000
@@ -53,6 +54,7 @@ class TriggerRunner:
         items: ItemQueries,
         feed: FeedQueries,
         reader: RunReader,
+        past_reactions: PastReactions,
     ) -> None:
         self._actor = actor
         self._triggers = triggers
@@ -61,6 +63,7 @@ class TriggerRunner:
         self._items = items
         self._feed = feed
         self._reader = reader
+        self._past_reactions = past_reactions
         self._logged_warnings: set[str] = set()
 
     async def run(self) -> None:
@@ -81,7 +84,7 @@ class TriggerRunner:
             seconds = None
             try:
                 seconds = await job(await self._triggers.current(fresh=False))
-            except (HistoryError, InputError) as error:
+            except (HistoryError, InputError, MissingHistoryError) as error:
                 self._warn([str(error)])
             except StoreError:
                 pass  # The worker's other loops report an outage.
@@ -103,6 +106,7 @@ class TriggerRunner:
         return seconds_to_next
 
     async def _finish_effects(self, triggers: TriggerSet) -> None:
+        self._past_reactions.free_if_idle()
         if triggers.triggers:
             self._warn(await self._effects.carry_out_leftovers(self._actor))
 
@@ -110,7 +114,9 @@ class TriggerRunner:
         if not triggers.reacts_to_runs:
             return
         since = await self._triggers.reacting_since()
-        events = self._feed.subscribe_internally(TRIGGERS_SUBSCRIBER, _TRANSITIONS, until_idle)
+        events = self._feed.subscribe_internally(
+            TRIGGERS_SUBSCRIBER, parse_time(since), _TRANSITIONS, until_idle
+        )
         async with aclosing(events):
             async for event in events:
                 triggers = await self._triggers.current(fresh=False)
@@ -134,10 +140,19 @@ class TriggerRunner:
         if not _may_apply(candidates, event, old, run.fields):
             return  # Most events concern no trigger, and need no commit.
 
+        past = self._past_reactions
+        is_in_doubt = False
+
         def react(gate: Gate) -> None:
-            gate.react_to_run(old, run.fields, event.position, run.depth)
+            nonlocal is_in_doubt
+            is_in_doubt = gate.reactions.may_have_forgotten(event.time, past.position)
+            if not is_in_doubt and (event.run, event.position) not in past:
+                gate.react_to_run(old, run.fields, event.position, run.depth)
 
         outcome = await self._commands.through_gate(triggers, react, event.actor)
+        while is_in_doubt:
+            await past.read_on()
+            outcome = await self._commands.through_gate(triggers, react, event.actor)
         self._warn(outcome.warnings)
 
     def _warn(self, warnings: list[str]) -> None:

@@ -35,7 +35,7 @@ class SourceFactory:
         session: StoreSession,
         catalog: Catalog,
         load_types: Callable[[], SourceTypes],
-        subscribe: Callable[[str, Iterable[str]], AsyncGenerator[Event, None]],
+        subscribe: Callable[[str, datetime, Iterable[str]], AsyncGenerator[Event, None]],
         read_run: Callable[[str], Awaitable[FoldedRun]],
     ) -> None:
         self._session = session
@@ -61,7 +61,7 @@ class SourceFactory:
             cursor=source.cursor,
             now=self._session.now,
             read_secret=partial(self._catalog.secret, source.id),
-            subscribe=partial(self._subscribe, subscriber_of(source.id)),
+            subscribe=partial(self._subscribe, subscriber_of(source.id), source.since),
             read_run=self._read_run,
         )
         return build(self._load_types(), source.definition, context)

@@ -22,6 +22,7 @@ from ..commands.reactors import ReactorCommands
 from ..commands.sources import SourceCommands
 from ..commands.workflows import WorkflowCommands
 from ..fleet import newest, sources_subject
+from ..history.policy import RETENTION_SUBJECT, RetentionPolicies
 from ..logs import logger
 from ..ports.leases import Declaration
 from ..retrying import damage_logged
@@ -52,6 +53,7 @@ class Registrar:
         reactors: ReactorCommands,
         sources: SourceCommands,
         triggers: TriggerRegistry,
+        retention: RetentionPolicies,
     ) -> None:
         self._actor = actor
         self._code = code
@@ -61,9 +63,11 @@ class Registrar:
         self._reactors = reactors
         self._sources = sources
         self._triggers = triggers
+        self._retention = retention
         self._lock = anyio.Lock()
         self._plans: dict[Plan, Declaration] = {}
         self._settings: list[_Setting] = []
+        self._policy: list[Declaration] = []
         self._settled: set[Declaration] = set()
         """The settings that were stored while no other process could write over them."""
 
@@ -83,6 +87,9 @@ class Registrar:
     async def register_all(self) -> None:
         """Register the workflows, and then the rest. Raise `InputError` if a source is refused."""
         self._settings = await self._read_settings()
+        if policy := self._retention.own:
+            text = policy.model_dump_json()
+            self._policy = [await self._workflows.declare_setting([RETENTION_SUBJECT], text)]
         await self.register_workflows()
         async with self._lock:
             await self._store_settings()
@@ -106,7 +113,7 @@ class Registrar:
             plans[plan] = self._plans.get(plan) or await self._workflows.declare(plan)
         self._plans = plans
         settings = [setting.declaration for setting in self._settings]
-        self._lease.declarations = [*plans.values(), *settings]
+        self._lease.declarations = [*plans.values(), *settings, *self._policy]
         await self._lease.publish()
 
     async def _claim_names(self) -> None:

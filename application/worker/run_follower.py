@@ -8,6 +8,7 @@ import anyio
 from ...domain.errors import NotFoundError
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ..commit.committer import Committer
+from ..commit.run_decisions import RunDecisions
 from ..commit.unit_of_work import UnitOfWork
 from ..concurrency import task_group
 from ..logs import logger
@@ -29,11 +30,13 @@ class RunFollower:
         worker: str,
         notifications: Notifications,
         committer: Committer,
+        runs: RunDecisions,
         dispatcher: Dispatcher,
     ) -> None:
         self._worker = worker
         self._notifications = notifications
         self._committer = committer
+        self._runs = runs
         self._dispatcher = dispatcher
         self._warned_queues: set[str] = set()
 
@@ -74,11 +77,11 @@ class RunFollower:
             logger().warning("a task waits for a worker of its queue", cure=f"--queue {queue}")
 
     async def _read(self, run: str, is_child: bool) -> _RunView:
+        if not is_child:
+            return await self._runs.submit(run, _view_of, self._worker, forever=True)
         try:
             return await self._committer.submit(run, _view_of, self._worker, forever=True)
         except NotFoundError:
-            if not is_child:
-                raise
             return _RunView(None, set(), [])  # The child's start is still in the outbox.
 
     async def _work_on(self, run: str) -> bool:

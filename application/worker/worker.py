@@ -15,6 +15,7 @@ from ..code.bodies import COMMAND_STOP_SECONDS
 from ..code.registry import CodeRegistry, log_warnings, referenced_names
 from ..commit.observers import CommitObservers
 from ..concurrency import race, running_alongside, task_group
+from ..history.retainer import Retainer
 from ..logs import logger
 from ..outbox.relay import OutboxRelay
 from ..packages.loader import PackageLoader
@@ -69,6 +70,7 @@ class Worker:
     shutdown: Shutdown
     recovery: Recovery
     automation: Automation
+    retainer: Retainer
     reactors: ReactorRunner
     loader: PackageLoader
     find_reconciler: Callable[[], PackageReconciler | None]
@@ -154,16 +156,19 @@ class Worker:
         finally:
             self.host.crash_report.disarm()
             self.observers.on_run_commit.remove(self.hooks)
+            with anyio.CancelScope(shield=True):
+                await self.retainer.finish_share()
 
     def _check_threads(self, may_restart: bool) -> None:
         if self.thread_limit.is_newly_reached() and may_restart:
             self.shutdown.restart()
 
     async def _maintain(self) -> None:
-        """Fire timers, interrupt bodies and recover. This goes on through the grace period."""
+        """Fire timers, interrupt bodies, recover and copy, through the grace period too."""
         async with task_group() as group:
             group.start_soon(self.recovery.run)
             group.start_soon(self.fleet.watch)
+            group.start_soon(self.retainer.run)
             for partition in self.session.partitions:
                 group.start_soon(self.relay.poll, partition, self.id)
                 group.start_soon(self.membership.maintain, partition)

@@ -33,7 +33,7 @@ _ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
 _DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one very large commit.
 _DEFAULT_HTTP_TIMEOUT_SECONDS = 300.0
 _NO_RETRY = RetryPolicy.model_construct()
-_FORMAT_2_WORKFLOW_KEYS = frozenset({"version", "pinned", "compensate_on"})
+_FORMAT_2_WORKFLOW_KEYS = frozenset({"version", "pinned", "compensate_on", "retention"})
 _FORMAT_2_TASK_KEYS = frozenset({"interruptions", "isolate", "failures", "cancel_losers"})
 
 

@@ -30,6 +30,7 @@ from ..fields import (
     lower_case,
     shorthand_for,
 )
+from ..retention import WorkflowRetention
 from ..secrets import UnstoredSecret
 from ..wording import quote, suggestion
 from .http_call import HttpCall
@@ -244,6 +245,9 @@ class WorkflowDefinition(Model):
     )
     compensate_on: RunEndings = Field(
         ("failure",), description="When the compensations run: on failure, on cancel, or both."
+    )
+    retention: WorkflowRetention | None = Field(
+        None, description="How long this workflow's ended runs and their start keys are kept."
     )
     tasks: dict[Name, TaskDefinition]
 

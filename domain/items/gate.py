@@ -6,6 +6,7 @@ from ..ids import derive_id
 from ..times import MAX_CLOCK_SKEW
 from ..values import JsonObject
 from .operations import EvaluationContext, EvaluationError
+from .reactions import RecentReactions
 from .schema import IMMUTABLE_FIELDS, Row, new_row, to_json, validation_errors
 from .state import ItemsState
 from .statements import Change
@@ -62,10 +63,15 @@ class Gate:
             self._state.ledger.deny(new, messages, self._recorded_digest())
         return messages
 
+    @property
+    def reactions(self) -> RecentReactions:
+        """Return the events of runs that triggers have lately acted on."""
+        return self._state.ledger.reactions
+
     def react_to_run(self, old: Row | None, new: Row, position: int, depth: int) -> None:
         """Run the after-triggers of a run's event, unless that has been done."""
         state = self._state
-        if (new["id"], position) in state.ledger.reactions:
+        if (new["id"], position) in self.reactions:
             return
         position_before = state.position
         origin = {"depth": depth, "position": position, "run": new["id"]}

@@ -6,13 +6,15 @@ from rpds import HashTrieMap, HashTrieSet
 
 from ..aggregate import Aggregate
 from ..formats import FORMAT_2
+from ..snapshots import Snapshot
 from ..times import format_time, parse_time
 from ..values import JsonObject
+from .reactions import Reaction, RecentReactions
 from .schema import Row
 from .triggers import TriggerSet
 
 _NO_DIGESTS: "HashTrieSet[str]" = HashTrieSet()
-_NO_REACTIONS: "HashTrieSet[tuple[str, int]]" = HashTrieSet()
+_NO_REACTIONS = RecentReactions()
 _NO_TICKS: "HashTrieMap[str, datetime]" = HashTrieMap()
 _NO_EFFECTS: "HashTrieMap[int, TriggerLedger.EffectRequested]" = HashTrieMap()
 _NO_CLAIMS: "HashTrieMap[int, datetime]" = HashTrieMap()
@@ -29,12 +31,12 @@ class TriggerLedger(Aggregate):
     """The digests of the trigger sets that have been recorded."""
     ticks: "HashTrieMap[str, datetime]" = _NO_TICKS
     """When the current interval of each `every` trigger began, by the trigger's digest."""
-    reactions: "HashTrieSet[tuple[str, int]]" = _NO_REACTIONS
-    """The run and position of each event of a run that triggers have acted on."""
+    reactions: RecentReactions = _NO_REACTIONS
     effects: "HashTrieMap[int, TriggerLedger.EffectRequested]" = _NO_EFFECTS
     """The effects that have not finished."""
     claims: "HashTrieMap[int, datetime]" = _NO_CLAIMS
     """When a process began to run each unfinished command."""
+    snapshot_position: int = 0
 
     class Event(Aggregate.Event):
         """An event of the ledger."""
@@ -78,7 +80,8 @@ class TriggerLedger(Aggregate):
         at: int
 
         def apply(self, ledger: "TriggerLedger") -> None:
-            ledger.reactions = ledger.reactions.insert((self.run, self.at))
+            reaction = Reaction(self.run, self.at, self.position, self.timestamp)
+            ledger.reactions = ledger.reactions.added(reaction)
 
     class Denied(Event):
         """A guard refused a command to a run."""
@@ -127,6 +130,11 @@ class TriggerLedger(Aggregate):
         def apply(self, ledger: "TriggerLedger") -> None:
             ledger.effects = ledger.effects.remove(self.requested)
             ledger.claims = ledger.claims.discard(self.requested)
+
+    class SnapshotTaken(Event, Snapshot):
+        """The state of all items, and of this ledger."""
+
+        TOPIC = "items.snapshot"
 
     def load(self, triggers: TriggerSet) -> None:
         """Record a trigger set, unless it has been recorded before."""

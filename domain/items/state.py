@@ -8,11 +8,15 @@ from typing import Any, Self
 from ..aggregate import Aggregate
 from ..ids import derive_id
 from ..owed_start import OwedStart
-from ..stream import StreamState
+from ..snapshots import SnapshotStream
 from ..times import format_time
-from .item import Item
+from ..values import JsonObject
+from .item import DELETED, STORED, Item
 from .ledger import TriggerLedger
-from .schema import ITEMS, Row
+from .schema import ITEMS, Row, to_json
+from .snapshots import dump_ledger, restore_ledger, restore_row
+
+_DELETED_IDS_PER_EVENT = 20  # An id is that much smaller than an event.
 
 _KeysOf = Callable[[Row], Iterable[Any]]
 
@@ -37,21 +41,24 @@ class _Index:
                 del self.ids[key]
 
 
-class ItemsState(StreamState):
+class ItemsState(SnapshotStream):
     """The items and the trigger ledger. An index is built when a statement first needs it."""
+
+    snapshot_class = TriggerLedger.SnapshotTaken
+
+    ledger: TriggerLedger
+    rows: dict[str, Row]
+    """The fields of the items that exist, by id."""
 
     def __init__(self, audit_key: bytes | None = None) -> None:
         super().__init__(ITEMS, audit_key)
-        self.ledger = self._root = self._new(TriggerLedger, ITEMS)
-        self.rows: dict[str, Row] = {}
-        """The fields of the items that exist, by id."""
-        self._items: dict[str, Item] = {}
-        self._indexes: dict[tuple[str, ...], _Index] = {}
 
     def item(self, item_id: str) -> Item:
         """Return an item's aggregate. One that has no event yet is in its initial state."""
         if item_id not in self._items:
             self._items[item_id] = self._new(Item, item_id)
+            if item_id in self._deleted_ids:
+                self._items[item_id].status = DELETED
         return self._items[item_id]
 
     def ids_with(self, fields: tuple[str, ...], values: tuple[Any, ...]) -> Collection[str]:
@@ -80,6 +87,34 @@ class ItemsState(StreamState):
 
     def _aggregate(self, name: str) -> Aggregate:
         return self.item(name) if name else self.ledger
+
+    def _clear(self) -> None:
+        self.ledger = self._root = self._new(TriggerLedger, ITEMS)
+        self.rows = {}
+        self._items: dict[str, Item] = {}
+        self._deleted_ids: set[str] = set()
+        """The items that were deleted before the snapshot that the fold began at."""
+        self._indexes: dict[tuple[str, ...], _Index] = {}
+
+    def _weight(self) -> int:
+        deleted = len(self._deleted_ids) + len(self._items) - len(self.rows)
+        return len(self.rows) + len(self.ledger.reactions) + deleted // _DELETED_IDS_PER_EVENT
+
+    def _dump(self) -> JsonObject:
+        deleted = {item.id for item in self._items.values() if item.status == DELETED}
+        return {
+            "items": [to_json(self.rows[item_id]) for item_id in sorted(self.rows)],
+            "deleted": sorted(deleted | self._deleted_ids),
+            "ledger": dump_ledger(self.ledger),
+        }
+
+    def _restore(self, state: JsonObject) -> None:
+        for row in map(restore_row, state["items"]):
+            item = self.item(row["id"])
+            item.status = STORED
+            item.row = self.rows[item.id] = row
+        self._deleted_ids = set(state["deleted"])
+        restore_ledger(self.ledger, state["ledger"])
 
     def _on_change(self, aggregate: Aggregate, previous_status: Any) -> None:
         if isinstance(aggregate, Item):
@@ -125,6 +160,7 @@ class TriggerStart(OwedStart):
                 "depth": effect.cause["depth"],
                 "position": effect.position,
             },
+            requested_at=effect.timestamp,
             requested=effect.position,
         )
 

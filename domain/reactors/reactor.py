@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from ..aggregate import Aggregate, IllegalTransitionError
 from ..errors import RefusedError
 from ..formats import FORMAT_2
+from ..snapshots import Snapshot
 from ..times import MAX_CLOCK_SKEW
-from ..values import Json, JsonObject, json_equal
+from ..values import Json, JsonObject
 from .definition import ReactorDefinition
 from .inputs import Inputs
 from .keys import RecentKeys, key_digest
@@ -43,6 +44,8 @@ class Reactor(Aggregate):
     last_firing: JsonObject | None = None
     owed_starts: dict[str, JsonObject] = field(default_factory=dict)
     """The `workflow`, `input` and `key` of each run that firings have yet to start, by its id."""
+    owed_since: dict[str, datetime] = field(default_factory=dict)
+    """When each was asked for. A snapshot does not hold these."""
     recent_keys: RecentKeys = _NO_KEYS
     snapshot_position: int = 0
 
@@ -88,7 +91,7 @@ class Reactor(Aggregate):
                 inputs = inputs.with_cursor(self.accumulator, self.cursor)
             reactor.inputs = inputs
             if self.key is not None:
-                _remember_keys(reactor, [key_digest(self.accumulator, self.key)])
+                reactor.remember_keys([key_digest(self.accumulator, self.key)])
 
     class Skipped(Event):
         """An entry of a stream could not be stored."""
@@ -160,6 +163,7 @@ class Reactor(Aggregate):
                 reactor.inputs = reactor.inputs.next_taken()
             if self.starts:
                 reactor.owed_starts = reactor.owed_starts | self.starts
+                reactor.owed_since = reactor.owed_since | dict.fromkeys(self.starts, self.timestamp)
             if not (is_sequential and reactor.backlog):
                 reactor.holder = None
             reactor.firings = self.number
@@ -184,6 +188,8 @@ class Reactor(Aggregate):
         def apply(self, reactor: "Reactor") -> None:
             owed = reactor.owed_starts
             reactor.owed_starts = {run: start for run, start in owed.items() if run != self.run}
+            times = reactor.owed_since
+            reactor.owed_since = {run: time for run, time in times.items() if run != self.run}
 
     class Paused(Event):
         """Values still arrive, but the reactor does not fire."""
@@ -212,24 +218,11 @@ class Reactor(Aggregate):
         def apply(self, reactor: "Reactor") -> None:
             reactor.status = REMOVED
 
-    class SnapshotTaken(Event):
-        """All of the reactor's state, so that a fold, an export or a check can begin here."""
+    class SnapshotTaken(Event, Snapshot):
+        """All of the reactor's state."""
 
         TOPIC = "reactor.snapshot"
         allowed_from = _DEFINED | {None}
-
-        follows: str
-        """The hash of the event before this one."""
-        earlier: int
-        """The position of the snapshot before this one, or 0."""
-        state: JsonObject
-
-        def apply(self, reactor: "Reactor") -> None:
-            if reactor.status is None:
-                _restore(reactor, self.state)
-            elif not json_equal(self.state, _dump(reactor)):
-                raise IllegalTransitionError("the snapshot is not what the events before it give")
-            reactor.snapshot_position = self.position
 
     @property
     def backlog(self) -> int:
@@ -344,63 +337,12 @@ class Reactor(Aggregate):
         if self.status != REMOVED:
             self._steer("remove", self.Removed)
 
-    def take_snapshot(self, head: str) -> None:
-        """Record the whole state. `head` is the hash of the stream's latest event."""
-        self.trigger_event(
-            self.SnapshotTaken, follows=head, earlier=self.snapshot_position, state=_dump(self)
-        )
+    def remember_keys(self, digests: list[str]) -> None:
+        """Count some keys of emits as used."""
+        self.recent_keys = self.recent_keys.extended(digests)
+        self.require_format(FORMAT_2)
 
     def _steer(self, verb: str, event_class: type[Event]) -> None:
         if self.status not in event_class.allowed_from:
             raise RefusedError(f'reactor "{self.id}" cannot {verb}: it is {self.status}.')
         self.trigger_event(event_class)
-
-
-def _remember_keys(reactor: Reactor, digests: list[str]) -> None:
-    reactor.recent_keys = reactor.recent_keys.extended(digests)
-    reactor.require_format(FORMAT_2)
-
-
-def _dump(reactor: Reactor) -> JsonObject:
-    """Return a snapshot's state. Its keys and their order are part of the stored format."""
-    inputs = reactor.inputs
-    state: JsonObject = {
-        "status": reactor.status,
-        "values": inputs.values,
-        "taken": inputs.taken,
-        "fresh": inputs.fresh,
-        "batches": inputs.batches,
-        "cursors": inputs.cursors,
-        "requests": reactor.requests,
-        "holder": reactor.holder,
-        "claimed": reactor.claimed_position,
-        "firings": reactor.firings,
-        "last": reactor.last_firing,
-        "owed": reactor.owed_starts,
-        "definition": inputs.definition.model_dump(),
-        "queued": [list(arrival) for arrival in inputs.queued()],
-    }
-    if reactor.recent_keys:
-        state["keys"] = list(reactor.recent_keys)
-    return state
-
-
-def _restore(reactor: Reactor, state: JsonObject) -> None:
-    inputs = Inputs(
-        ReactorDefinition(**state["definition"]),
-        values=state["values"],
-        taken=state["taken"],
-        fresh=state["fresh"],
-        batches=state["batches"],
-        cursors=state["cursors"],
-    )
-    reactor.inputs = inputs.with_queues(state["queued"])
-    reactor.status = state["status"]
-    reactor.requests = state["requests"]
-    reactor.holder = state["holder"]
-    reactor.claimed_position = state["claimed"]
-    reactor.firings = state["firings"]
-    reactor.last_firing = state["last"]
-    reactor.owed_starts = state["owed"]
-    if "keys" in state:
-        _remember_keys(reactor, state["keys"])

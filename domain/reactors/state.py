@@ -3,44 +3,28 @@
 from dataclasses import dataclass
 
 from ..aggregate import Aggregate
-from ..events import StoredEvent
+from ..formats import FORMAT_1
 from ..ids import REACTOR_PREFIX
 from ..owed_start import OwedStart
-from ..stream import StreamState
-from ..values import decode
+from ..snapshots import SnapshotStream
+from ..values import JsonObject
 from .reactor import ACTIVE, Reactor
+from .snapshots import dump_reactor, restore_reactor
 
-_MIN_EVENTS_PER_SNAPSHOT = 1000
 _EVENTS_PER_HELD_VALUE = 4
 _EVENTS_PER_KEY = 1  # A key's digest is much smaller than an event.
 
 
-class FoldedReactor(StreamState):
+class FoldedReactor(SnapshotStream):
     """The stream of one reactor. `ReactorState` is the copy of it that users get."""
+
+    snapshot_class = Reactor.SnapshotTaken
+    snapshot_format = FORMAT_1
+
+    reactor: Reactor
 
     def __init__(self, stream_id: str, audit_key: bytes | None = None) -> None:
         super().__init__(stream_id, audit_key)
-        self.reactor = self._root = self._new(Reactor, stream_id.removeprefix(REACTOR_PREFIX))
-
-    def skip_to(self, event: StoredEvent) -> bool:
-        """Begin afresh just before `event`, if it is a snapshot that lies ahead."""
-        if event.type != Reactor.SnapshotTaken.TOPIC or event.position <= self.position:
-            return False
-        self.reactor = self._root = self._new(Reactor, self.reactor.id)
-        data = decode(event.data)
-        self.position = event.position - 1
-        self.head = str(data.get("follows")) if isinstance(data, dict) else ""
-        return True
-
-    def snapshot_if_due(self) -> None:
-        """Take a snapshot. A larger state gets fewer, so that the cost per event stays the same."""
-        events_since = self.position - self.reactor.snapshot_position
-        if events_since < _MIN_EVENTS_PER_SNAPSHOT:
-            return
-        for_values = _EVENTS_PER_HELD_VALUE * self._held_values()
-        for_keys = _EVENTS_PER_KEY * len(self.reactor.recent_keys)
-        if events_since >= max(for_values, for_keys):
-            self.reactor.take_snapshot(self.head)
 
     def abandon_work(self, reason: str) -> None:
         """Refuse the starts that the reactor owes, and pause it."""
@@ -51,6 +35,19 @@ class FoldedReactor(StreamState):
 
     def _aggregate(self, name: str) -> Aggregate | None:
         return None if name else self.reactor
+
+    def _clear(self) -> None:
+        self.reactor = self._root = self._new(Reactor, self.id.removeprefix(REACTOR_PREFIX))
+
+    def _weight(self) -> int:
+        for_values = _EVENTS_PER_HELD_VALUE * self._held_values()
+        return max(for_values, _EVENTS_PER_KEY * len(self.reactor.recent_keys))
+
+    def _dump(self) -> JsonObject:
+        return dump_reactor(self.reactor)
+
+    def _restore(self, state: JsonObject) -> None:
+        restore_reactor(self.reactor, state)
 
     def _held_values(self) -> int:
         inputs = self.reactor.inputs
@@ -78,6 +75,7 @@ def starts_owed_by(reactor: Reactor) -> list[ReactorStart]:
             input=start["input"],
             key=start["key"],
             cause={"reactor": reactor.id},
+            requested_at=reactor.owed_since.get(run),
         )
         for run, start in reactor.owed_starts.items()
     ]

@@ -24,6 +24,8 @@ class Source(Aggregate):
 
     status: str | None = None
     definition: SourceDefinition = None  # type: ignore[assignment]  # The first event sets it.
+    stored_definition: JsonObject | None = None
+    """The definition as its event holds it."""
     origin: str | None = None
     """A digest of the file or the package that defines the source, if one does."""
     epoch: int = 0
@@ -52,8 +54,7 @@ class Source(Aggregate):
         origin: str | None = None
 
         def apply(self, source: "Source") -> None:
-            source.definition = SourceDefinition(**self.definition)
-            source.require_format(source.definition.format)
+            source.adopt(self.definition)
             source.status = DISABLED
             source.origin = self.origin
             source.cursor = None
@@ -69,12 +70,11 @@ class Source(Aggregate):
         origin: str | None = None
 
         def apply(self, source: "Source") -> None:
-            definition = SourceDefinition(**self.definition)
-            if definition.trigger != source.definition.trigger:
+            old_trigger = source.definition.trigger
+            source.adopt(self.definition)
+            if source.definition.trigger != old_trigger:
                 source.cursor = None
                 source.since = self.timestamp
-            source.definition = definition
-            source.require_format(definition.format)
             source.origin = self.origin
             source.epoch = self.position
 
@@ -118,6 +118,8 @@ class Source(Aggregate):
         input: JsonObject
         depth: int = 0
         cursor: Any = None
+        erased: bool = False
+        """Whether `erase` has blanked the input."""
 
         def apply(self, source: "Source") -> None:
             source.waiting = source.waiting.insert(self.run, self)
@@ -186,6 +188,12 @@ class Source(Aggregate):
     def is_enabled(self) -> bool:
         """Return whether the source takes work."""
         return self.status == ENABLED
+
+    def adopt(self, stored_definition: JsonObject) -> None:
+        """Take on a definition that an event holds."""
+        self.stored_definition = stored_definition
+        self.definition = SourceDefinition(**stored_definition)
+        self.require_format(self.definition.format)
 
     def define(self, fields: JsonObject, origin: str | None) -> None:
         """Create the source, or change its definition. `origin` is None for an operator."""

@@ -3,10 +3,14 @@
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
+
+from rpds import HashTrieMap, HashTrieSet
 
 from ..errors import NotFoundError
-from ..named_aggregates import NamedAggregates
+from ..named_aggregates import NamedAggregates, StreamRoot
 from ..owed_start import OwedStart
+from ..values import JsonObject
 from ..wording import quote, suggestion
 from .definition import SOURCES
 from .source import Source
@@ -14,6 +18,8 @@ from .source import Source
 
 class SourcesState(NamedAggregates[Source]):
     """The sources of a namespace."""
+
+    snapshot_class = StreamRoot.SourcesSnapshot
 
     def __init__(self, audit_key: bytes | None = None) -> None:
         super().__init__(SOURCES, Source, audit_key)
@@ -33,6 +39,39 @@ class SourcesState(NamedAggregates[Source]):
             for run in sorted(source.waiting):
                 source.acknowledge_start(run, refusal=reason)
             source.set_enabled(False)
+
+    def _weight(self) -> int:
+        return sum(1 + len(one.waiting) + len(one.skipped) for one in self.by_name.values())
+
+    def _dump_one(self, source: Source) -> JsonObject:
+        waiting = sorted(source.waiting.values(), key=lambda work: work.position)
+        return {
+            "status": source.status,
+            "definition": source.stored_definition,
+            "origin": source.origin,
+            "epoch": source.epoch,
+            "since": source.since.isoformat(),
+            "cursor": source.cursor,
+            "waiting": [work.to_snapshot() for work in waiting],
+            "active": list(source.active),
+            "skipped": sorted(source.skipped),
+            "last_run": source.last_run,
+            "error": source.error,
+        }
+
+    def _restore_one(self, source: Source, fields: JsonObject) -> None:
+        waiting = [Source.Queued.from_snapshot(source, work) for work in fields["waiting"]]
+        source.status = fields["status"]
+        source.adopt(fields["definition"])
+        source.origin = fields["origin"]
+        source.epoch = fields["epoch"]
+        source.since = datetime.fromisoformat(fields["since"])
+        source.cursor = fields["cursor"]
+        source.waiting = HashTrieMap({work.run: work for work in waiting})
+        source.active = tuple(fields["active"])
+        source.skipped = HashTrieSet(fields["skipped"])
+        source.last_run = fields["last_run"]
+        source.error = fields["error"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +106,7 @@ def next_starts(source: Source, ended_runs: Sequence[str], batch_size: int) -> l
             input=work.input,
             key=f"{source.id}:{work.input['source_id']}",
             cause={"source": source.id, "depth": work.depth, "position": work.position},
+            requested_at=work.timestamp,
             source=source.id,
             ended_runs=ended_runs,
         )

@@ -185,6 +185,8 @@ class ExportReader:
         if line != {"end": state.id, "events": state.position, "head": state.head}:
             cause = "the export says that the run ends otherwise, so events are missing"
             raise verifier.damage_error(_integer_problem(line, "events") or cause)
+        if problem := verifier.result().problem:
+            raise HistoryError(problem, state.position + 1)
         self.audit = None
         self._runs_since_header += 1
         return verifier

@@ -1,6 +1,6 @@
 """Checks a stream event by event: its hash chain, its data, and that every transition is legal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache
 from typing import Any, get_type_hints
@@ -14,13 +14,16 @@ from ...domain.definitions.plan import Plan
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
+from ...domain.named_aggregates import StreamRoot
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import Task
 from ...domain.statuses import RUN_END_EVENT_TYPES, RunStatus
 from ...domain.stream import damaged_stream_error
 from ...domain.stream_kinds import empty_state
 from ...domain.times import format_time
+from ...domain.wording import count
 from ..record import JsonRecord
+from .erasure import Erasure, is_blanked
 
 # The only events that can happen to a task while its run is not running.
 _TASK_TOPICS_BY_RUN_STATUS: dict[RunStatus | None, set[str]] = {
@@ -48,6 +51,10 @@ class Verification(JsonRecord):
     head: str | None
     """The hash of the last event, if the whole run could be read."""
     problem: str | None = None
+    removed: str | None = None
+    """If all or some of the data is gone on purpose, how: "erased", "archived" or "expired"."""
+    note: str | None = None
+    """What is known of that removal."""
 
 
 class StreamVerifier:
@@ -60,6 +67,9 @@ class StreamVerifier:
         self.state = empty_state(run, audit_key)
         self._audit_key = audit_key
         self._previous_time = ""
+        self._blanked_events = 0
+        self._is_unconfirmed = False
+        """Whether a blanked event has come since the last whole snapshot."""
 
     @property
     def needs_plan(self) -> bool:
@@ -70,12 +80,18 @@ class StreamVerifier:
         """Raise `HistoryError` unless an event is the next link of the hash chain."""
         state = self.state
         if state.position == 0 and event.position > 1:
-            # A reactor's stream can begin with a snapshot, if its older events were archived.
+            # A stream that never ends can begin with a snapshot, if its older events are gone.
             state.skip_to(event)
         if event.position != state.position + 1:
             raise self.damage_error(
                 f"it is missing or out of order: position {event.position} stands there"
             )
+        if is_blanked(event):  # Its hash covers what is gone, but the next event's covers its hash.
+            self._blanked_events += 1
+            self._is_unconfirmed = True
+            return
+        if event.type == StreamRoot.SourcesSnapshot.TOPIC:
+            self._is_unconfirmed = False
         text = hashed_text(
             state.id, event.position, event.time, event.type, event.task, event.actor, event.data
         )
@@ -111,8 +127,15 @@ class StreamVerifier:
         events were removed cannot be told from a shorter stream.
         """
         state = self.state
+        if self._is_unconfirmed:
+            cause = "an event is blanked, but the snapshot that an erase takes does not follow"
+            return failed_verification(state.id, self.damage_error(cause))
         if head is None or parse_hash(head) == state.head:
-            return Verification(run=state.id, ok=True, position=state.position, head=state.head)
+            sound = Verification(run=state.id, ok=True, position=state.position, head=state.head)
+            if self._blanked_events:
+                note = f"{count(self._blanked_events, 'event')} erased"
+                return replace(sound, removed="erased", note=note)
+            return sound
         next_position = state.position + 1
         problem = (
             f"run {state.id} ends at position {state.position} with another hash than the one "
@@ -155,6 +178,15 @@ class StreamVerifier:
 def failed_verification(run: str | None, error: HistoryError) -> Verification:
     """Return the result for a stream whose verification raised an error."""
     return Verification(run=run, ok=False, position=error.position, head=None, problem=str(error))
+
+
+def erased_verification(erasure: Erasure, head: str | None = None) -> Verification:
+    """Return the result for an erased run, of which only the head can be checked."""
+    ok = head is None or parse_hash(head) == erasure.head
+    problem = None if ok else f"run {erasure.run} was erased with another head than the one given."
+    return Verification(
+        erasure.run, ok, erasure.position, erasure.head, problem, "erased", erasure.describe()
+    )
 
 
 def _is_stored_time(text: str) -> bool:

@@ -13,6 +13,7 @@ import structlog
 
 import wakeline
 from tests.harness.command_line import CommandLine
+from tests.harness.databases import Postgres, SQLiteDatabase, postgres_programs
 from tests.harness.real_graphs import FOLDER
 from tests.harness.servers import Server
 
@@ -22,9 +23,12 @@ __all__ = [
     "cli",
     "client",
     "gate",
+    "history",
     "own",
+    "postgres",
     "real_graphs",
     "server",
+    "sqlite_history",
     "stored_keys",
     "work",
 ]
@@ -56,6 +60,32 @@ def own(_own_place, tmp_path, monkeypatch):
     with Server(tmp_path / "own") as server:
         monkeypatch.setenv("WAKELINE_URL", server.url)
         yield server
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    if not postgres_programs():
+        pytest.skip("PostgreSQL is not installed")
+    with Postgres() as running:
+        yield running
+
+
+@pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.slow)])
+def history(request, _own_place, tmp_path, monkeypatch):
+    """A history database for this test alone, of each kind. Ask for it before any client."""
+    if request.param == "sqlite":
+        return request.getfixturevalue("sqlite_history")
+    database = request.getfixturevalue("postgres").new_database()
+    monkeypatch.setenv("WAKELINE_HISTORY_URL", database.url)
+    return database
+
+
+@pytest.fixture
+def sqlite_history(_own_place, tmp_path, monkeypatch):
+    """The same, for a test that does not depend on the kind."""
+    database = SQLiteDatabase(tmp_path / "history.db")
+    monkeypatch.setenv("WAKELINE_HISTORY_URL", database.url)
+    return database
 
 
 @pytest.fixture

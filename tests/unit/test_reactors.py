@@ -216,7 +216,7 @@ def snapshotted():
     fire(state, START_OF_ALERT)
     emit(state, "w", 2, 3)
     emit(state, "b", 4)
-    state.reactor.take_snapshot(state.head)
+    state.take_snapshot()
     return state
 
 
@@ -268,7 +268,7 @@ def test_a_key_counts_once_until_newer_keys_push_it_out_and_a_snapshot_keeps_the
     monkeypatch.setattr(keys, "MAX_KEYS", 2)
     state = defined({"a": {}})
     assert [is_taken(state, key) for key in "xyxzy"] == [True, True, False, True, False]
-    state.reactor.take_snapshot(state.head)
+    state.take_snapshot()
     FoldedReactor("reactor.r").apply(state.pending)
     restored = FoldedReactor("reactor.r")
     restored.apply(state.pending[-1:])

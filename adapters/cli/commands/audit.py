@@ -1,4 +1,4 @@
-"""The commands that export, import and verify histories."""
+"""The commands that export, import, verify and attest to histories."""
 
 import shutil
 import sys
@@ -17,7 +17,7 @@ from ....domain.wording import count, listing
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
 from ..options import FILE, wants_json
-from ..output import print_json_lines, print_line, print_message, print_record
+from ..output import print_json, print_json_lines, print_line, print_message, print_record
 
 if TYPE_CHECKING:
     from ....projections.audit.verification import Verification
@@ -85,8 +85,11 @@ async def import_(app: App, file: str) -> int:
 @click.argument("subject", metavar="RUN|FILE", required=False, type=FILE)
 @click.option("--all", "all_runs", is_flag=True, help="Verify every run of the namespace.")
 @click.option("--head", metavar="HASH", help="The hash that the run's last event must have.")
+@click.option("--attestation", metavar="N:HASH", help='With --all: what "attest" once printed.')
 @pass_app
-async def verify(app: App, subject: str | None, all_runs: bool, head: str | None) -> int:
+async def verify(
+    app: App, subject: str | None, all_runs: bool, head: str | None, attestation: str | None
+) -> int:
     """Check the hash chain and every transition; print the head hash.
 
     \b
@@ -97,16 +100,19 @@ async def verify(app: App, subject: str | None, all_runs: bool, head: str | None
     from ..views.audit import verification_lines
 
     if all_runs and subject is None and not head:
-        results = app.queries.audit.verify_all()
-    elif subject is not None and not all_runs:
+        results = app.queries.verification.verify_all(attestation)
+    elif subject is not None and not all_runs and attestation is None:
         results = _verify_run_or_file(app, subject, head)
     else:
-        raise InputError("give either a RUN or FILE with an optional --head, or --all.")
+        raise InputError(
+            "give either a RUN or FILE with an optional --head, "
+            "or --all with an optional --attestation."
+        )
     checked = 0
     failed = 0
     async for result in results:
         print_record(result, verification_lines)
-        checked += 1
+        checked += result.run is not None or not attestation
         if not result.ok:
             failed += 1
     if checked != 1 and not wants_json():
@@ -123,11 +129,11 @@ async def _verify_run_or_file(
     location = (_STANDARD_INPUT, "") if subject == "-" else parse_export_reference(subject)
     if location is None:
         stream = await find_stream(app.queries.runs, subject)
-        yield await app.queries.audit.verify(stream, head)
+        yield await app.queries.verification.verify(stream, head)
         return
     file, run = location
     with _as_regular_file(file) as (path, name):
-        for result in app.queries.audit.verify_file(path, run, head, name):
+        for result in app.queries.verification.verify_file(path, run, head, name):
             yield result
 
 
@@ -161,4 +167,23 @@ def _as_regular_file(path: Path) -> Iterator[tuple[Path, str]]:
         yield copy, name
 
 
-COMMANDS = [export, import_, verify]
+@click.command()
+@pass_app
+async def attest(app: App) -> None:
+    """Print one hash that covers every run that has ended.
+
+    Keep it where no writer can change it, for "verify --all --attestation".
+
+    \b
+    Example:
+      wakeline attest >> /mnt/ledger/attestations
+    """
+    attestation = await app.queries.verification.attest()
+    if wants_json():
+        runs, _, digest = attestation.partition(":")
+        print_json({"attestation": attestation, "runs": int(runs), "hash": digest})
+    else:
+        print_line(attestation)
+
+
+COMMANDS = [export, import_, verify, attest]

@@ -1,11 +1,12 @@
 """The commands that start a run: `run` and `start`."""
 
 import os
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import click
 
-from ....domain.errors import NotFoundError
+from ....domain.errors import NotFoundError, StoreError
 from ....domain.statuses import RUN_ACTIVE, RunStatus
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
@@ -16,6 +17,7 @@ from ..output import print_json, print_line, print_message, print_record
 if TYPE_CHECKING:
     from ....application.worker.options import WorkerOptions
     from ....domain.definitions.plan import Plan
+    from ....projections.run_state import RunSummary
 
 
 @click.command("run")
@@ -95,10 +97,16 @@ async def start(
     run_id = started.run.id
     if not wants_json():
         print_line(run_id)
-    elif summary := await app.queries.search.summary(run_id):
+    elif summary := await _summary_of(app, run_id):
         print_json(summary.to_json())
-    else:  # The key belongs to a run that has been archived.
+    else:  # The key belongs to a run that has been archived, or that cannot be read here.
         print_json({"id": run_id, "workflow": plan.name})
+
+
+async def _summary_of(app: App, run: str) -> "RunSummary | None":
+    with suppress(StoreError):  # The start has succeeded, whatever the history database says.
+        return await app.queries.search.find_summary(run)
+    return None
 
 
 async def _find_plan(app: App, reference: str) -> "Plan":

@@ -20,8 +20,11 @@ def import_lines(report: Imported) -> Iterator[Line]:
 
 def verification_lines(result: Verification) -> Iterator[Line]:
     """Yield a history's head hash, or what is wrong with the history."""
-    if result.ok:
-        events = count(result.position, "event")
-        yield [Styled("✓ ", "green"), f"{result.run}  {events}  head {result.head}"]
-    else:
+    if not result.ok:
         yield [Styled("✗ ", "red"), result.problem or ""]
+        return
+    parts = [result.note or result.removed]
+    if result.run:
+        events = count(result.position, "event") if result.position else None
+        parts = [result.run, events, f"head {result.head}", *parts]
+    yield [Styled("✓ ", "green"), "  ".join(filter(None, parts))]

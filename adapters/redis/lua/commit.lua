@@ -53,8 +53,7 @@ local function check_permissions()
 end
 
 -- Returns an error reply if a newer release has raised the format since the writer opened the store.
-local function check_format()
-  local format = tonumber(redis.call('HGET', settings, 'format'))
+local function check_format(format)
   if format and format > batch.latest_format then
     return redis.error_reply('NEWFORMAT ' .. format)
   end
@@ -69,26 +68,16 @@ local function check_definitions()
   end
 end
 
--- Returns the hash of a stream's entry, which is its last field, or nil if there is no entry.
-local function hash_of(entry)
-  if entry then
-    local fields = entry[2]
-    return fields[#fields]
-  end
-  return nil
-end
-
-local function hash_at(stream, position)
-  return hash_of(redis.call('XRANGE', stream, position, position)[1])
-end
-
 local function position_of(entry)
   return tonumber(string.match(entry[1], '%d+'))
 end
 
+local data_size = 0
+
 -- An event is its position, time, type, task, actor, data and hash.
 local function append_events(stream, events)
   for _, event in ipairs(events) do
+    data_size = data_size + #event[6]
     redis.call('XADD', stream, event[1],
       'time', event[2],
       'type', event[3],
@@ -106,7 +95,9 @@ for index = 1, SHARED_KEYS do
     return redis.error_reply('WRONGTYPE ' .. KEYS[index])
   end
 end
-local failure = check_permissions() or check_format() or check_definitions()
+local format, moved_until, moved_until_ms =
+  unpack(redis.call('HMGET', settings, 'format', 'moved_until', 'moved_until_ms'))
+local failure = check_permissions() or check_format(tonumber(format)) or check_definitions()
 if failure then
   return failure
 end
@@ -121,6 +112,19 @@ if #commits > 0 then
 end
 local time = redis.call('TIME')
 local feed_pointers = {}
+local is_size_known = true
+
+-- A run that has left Redis may leave nothing behind, so a start that is sent again could make it a
+-- second time. That is possible only for a start that is no newer than a run which has left.
+local function may_have_moved(first_event)
+  return moved_until and first_event and first_event[2] <= moved_until
+    and tonumber(moved_until_ms) <= to_milliseconds(time) -- Else the clock has been set back.
+end
+
+local function is_cut_after(stream, position)
+  local first_entry = redis.call('XRANGE', stream, '-', '+', 'COUNT', '1')[1]
+  return first_entry and position_of(first_entry) > position
+end
 
 -- Returns a damaged key that one of the steps would use. Only that commit is refused.
 local function damaged_key_in(steps)
@@ -149,8 +153,13 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
     return 'damaged_stream'
   end
   local last_entry = last_entries[1]
-  if not last_entry and not is_restore and redis.call('HEXISTS', tombstones, run) == 1 then
-    return 'archived'
+  if not last_entry and not is_restore then
+    if redis.call('HEXISTS', tombstones, run) == 1 then
+      return 'archived'
+    end
+    if expected_position == 0 and may_have_moved(events[1]) then
+      return 'moved'
+    end
   end
   if is_piece_token(batch.writer) and next_writer ~= batch.writer then
     return 'in_pieces' -- Another process has stored this piece.
@@ -168,7 +177,7 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
       return 'stored'
     end
     if expected_position > 0 and hash_at(stream, expected_position) ~= expected_hash then
-      return 'diverged'
+      return is_cut_after(stream, expected_position) and 'moved' or 'diverged'
     end
     missed = position_of(last_entry) - expected_position
   end
@@ -211,6 +220,7 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
   apply_steps(steps)
   if feed_pointer then
     feed_pointers[#feed_pointers + 1] = feed_pointer
+    is_size_known = is_size_known and not is_restore
     redis.pcall('SPUBLISH', stream, '')
   end
   return 'stored'
@@ -226,7 +236,9 @@ for index, commit in ipairs(commits) do
 end
 
 if #feed_pointers > 0 then
-  redis.call('XADD', feed, '*', 'commits', table.concat(feed_pointers, ' '))
+  -- The size lets the copier bound a batch before it reads the events.
+  local size = is_size_known and data_size or ''
+  redis.call('XADD', feed, '*', 'commits', table.concat(feed_pointers, ' '), 'size', size)
 end
 
 -- WAIT counts only this connection's writes, and a commit that is sent again writes nothing.

@@ -9,6 +9,29 @@ local function to_milliseconds(time)
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
+-- Returns the hash of a stream's entry, which is its last field, or nil if there is no entry.
+local function hash_of(entry)
+  if entry then
+    local fields = entry[2]
+    return fields[#fields]
+  end
+  return nil
+end
+
+local function hash_at(stream, position)
+  return hash_of(redis.call('XRANGE', stream, position, position)[1])
+end
+
+-- Drops a bounded number of a stream's entries before an id. Returns whether none of those is left.
+local function trim_before(stream, id)
+  local limit = 10000
+  if redis.call('XTRIM', stream, 'MINID', '~', id, 'LIMIT', limit) > limit / 2 then
+    return false
+  end
+  redis.call('XTRIM', stream, 'MINID', id)
+  return true
+end
+
 -- Removes a run's entry from a queue. `queue_entries` maps each run to the id of its only entry.
 local function dequeue(queue, queue_entries, run)
   local entry_id = redis.call('HGET', queue_entries, run)
@@ -98,6 +121,12 @@ local function apply_steps(steps)
       if redis.call('HEXISTS', KEYS[step[2]], step[3]) == 1 then
         redis.call('HSET', KEYS[step[2]], step[3], step[4])
       end
+    elseif operation == 'hdel_if_equal' then
+      if redis.call('HGET', KEYS[step[2]], step[3]) == step[4] then
+        redis.call('HDEL', KEYS[step[2]], step[3])
+      end
+    elseif operation == 'xadd_if_newer' then
+      redis.pcall('XADD', KEYS[step[2]], step[3], 'commits', step[4])
     elseif operation == 'rename_if_exists' then
       if redis.call('EXISTS', KEYS[step[2]]) == 1 then
         redis.call('RENAME', KEYS[step[2]], KEYS[step[3]])

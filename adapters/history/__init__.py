@@ -1,0 +1,1 @@
+"""The history database, on the SQLite and PostgreSQL recorders of `eventsourcing`."""

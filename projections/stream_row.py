@@ -1,0 +1,227 @@
+"""A stream's row in the history database: its head and, for a run, what searches use.
+
+A row is advanced by each batch of the stream's events, without folding the run. So a damaged event
+can only leave a field empty, and never stops the copy.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from ..domain.definitions.plan import Plan, split_task_name
+from ..domain.events import NO_HASH, StoredEvent
+from ..domain.retention import (
+    OUTBOX_MARKER_SECONDS,
+    Marker,
+    MarkerRule,
+    Period,
+    WorkflowRetention,
+    input_digest,
+    seconds_in,
+)
+from ..domain.secrets import SealedSecret
+from ..domain.statuses import RUN_END_EVENT_TYPES, RunStatus
+from ..domain.values import Json, JsonObject, decode, decode_data, encode, fingerprint
+from .run_state import RunSummary
+
+NEVER = 2**62
+"""The `expires_at` of a run whose workflow keeps its history for ever."""
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_MAX_TERM_LENGTH = 200
+_PINNED_DIGEST = re.compile(r'"definition":"([0-9a-f]{64})"')
+_NO_RETENTION = WorkflowRetention.model_construct()
+# Work of these kinds comes once. A poll finds the same work again, for as long as it exists.
+_UNPOLLED_WORK = ("webhook:", "cron:", "event:", "manual:")
+_STATUS_AFTER = {
+    "run.started": "running",
+    "run.resumed": "running",
+    "run.expired": "running",
+    "run.cancelling": "running",
+    "run.paused": "paused",
+} | {topic: topic.removeprefix("run.") for topic in RUN_END_EVENT_TYPES}
+_DAMAGE = (AttributeError, LookupError, TypeError, ValueError)
+
+
+@dataclass(slots=True)
+class StreamRow:
+    """Times are in microseconds since the epoch. Only a sound run has a `workflow`."""
+
+    id: str
+    position: int = 0
+    head: str = NO_HASH
+    entry: str = "0-0"
+    """The last entry of the feed that pointed to the stream."""
+    ending: int | None = None
+    """The run's number among those that the database has seen end."""
+    workflow: str | None = None
+    definition: str | None = None
+    version: str | None = None
+    status: str | None = None
+    start_key: str | None = None
+    parent: str | None = None
+    origin: str | None = None
+    created_at: int | None = None
+    ended_at: int | None = None
+    error_code: str | None = None
+    error_message: str | None = None
+    error_task: str | None = None
+    terms: str = ""
+    """What the run is found by, one to a line: see `input_term` and `failed_task_term`."""
+    hosts: str = ""
+    """The hosts that ran its tasks, one to a line."""
+    expires_at: int | None = None
+    """When the workflow's own `history` has passed. Until the run ends, it counts from 0."""
+    marker: str | None = None
+    """The text of the run's `Marker`, if it leaves one. Until the run ends, it counts from 0."""
+    recorded_as: str | None = None
+    """The id that the run's hashes cover, if a later run has taken that id over."""
+    erased_at: int | None = None
+    erased_by: str | None = None
+    erased_reason: str | None = None
+
+    def summary(self) -> RunSummary:
+        """Return a run's row in a list of runs."""
+        return RunSummary(
+            id=self.id,
+            workflow=self.workflow or "",
+            status=RunStatus(self.status or RunStatus.PENDING),
+            key=self.start_key,
+            parent=self.parent,
+            created_at=from_microseconds(self.created_at or 0),
+            ended_at=None if self.ended_at is None else from_microseconds(self.ended_at),
+        )
+
+
+def to_microseconds(time: datetime) -> int:
+    """Return a time as a row holds it."""
+    return (time - _EPOCH) // _MICROSECOND
+
+
+def from_microseconds(microseconds: int) -> datetime:
+    """Read a time of a row."""
+    return _EPOCH + microseconds * _MICROSECOND
+
+
+def digest_pinned_in(events: Sequence[StoredEvent]) -> str | None:
+    """Return the digest of the definition that `advance` needs for some events, if it needs one."""
+    if events[0].type != "run.created":
+        return None
+    found = _PINNED_DIGEST.search(events[0].data)
+    return found[1] if found else None
+
+
+def advance(row: StreamRow, events: Sequence[StoredEvent], plans: Mapping[str, Plan]) -> None:
+    """Bring a row up to date with the next events of its stream."""
+    for event in events:
+        try:
+            if event.type == "run.created":
+                _create(row, event, plans)
+            elif row.workflow is None or row.ended_at is not None:
+                break
+            elif event.type in _STATUS_AFTER:
+                _change_status(row, event)
+            elif event.type == "task.started" and '"worker"' in event.data:
+                row.hosts = _with_line(row.hosts, encode(event.actor.partition(":")[0]))
+            elif event.type == "task.failed":
+                task, _, _ = split_task_name(event.task)
+                row.terms = _with_line(row.terms, failed_task_term(task))
+        except _DAMAGE:
+            continue
+    row.position = events[-1].position
+    row.head = _storable(events[-1].hash)
+
+
+def input_term(name: str, value: Json) -> str:
+    """Return the term of a scalar at the top of a run's input."""
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    return _term("input", f"{encode(name)}={encode(value)}")
+
+
+def failed_task_term(task: str) -> str:
+    """Return the term of a task that failed."""
+    return _term("failed", encode(task))
+
+
+def _term(kind: str, text: str) -> str:
+    # An index can hold only short keys.
+    return f"{kind}:{text}" if len(text) <= _MAX_TERM_LENGTH else f"{kind}#{fingerprint(text)}"
+
+
+def _create(row: StreamRow, event: StoredEvent, plans: Mapping[str, Plan]) -> None:
+    created = decode_data(event.data)
+    plan = plans[created["definition"]]
+    retention = plan.definition.retention or _NO_RETENTION
+    row.created_at = to_microseconds(datetime.fromisoformat(event.time))
+    row.definition = plan.digest
+    row.version = plan.definition.version
+    row.status = "pending"
+    row.terms = "\n".join(_input_terms(created["input"]))
+    if "key" in created:
+        row.start_key = _storable(created["key"])
+    if "parent" in created:
+        row.parent = _storable(created["parent"]["run"])
+    if "origin" in created:
+        row.origin = _storable(created["origin"]["run"])
+    if retention.history is not None:
+        row.expires_at = int(min(seconds_in(retention.history) * 1e6, NEVER))
+    if marker := _marker_of(created, retention.keys):
+        row.marker = marker.text
+    row.workflow = plan.name
+
+
+def _input_terms(values: JsonObject) -> Iterator[str]:
+    for name, value in values.items():
+        if not isinstance(value, dict | list | SealedSecret):
+            yield input_term(name, value)
+
+
+def _marker_of(created: JsonObject, own_keys: Period | None) -> Marker | None:
+    """Return the marker that a run would leave if it ended at the time 0."""
+    cause = created.get("cause", {})
+    came_through_outbox = "parent" in created or bool(cause.keys() - {"tracestate"})
+    shortest = OUTBOX_MARKER_SECONDS if came_through_outbox else 0
+    if "key" not in created:
+        return Marker(MarkerRule.AT_ITS_TIME, shortest) if came_through_outbox else None
+
+    digest = input_digest(fingerprint(created["input"]))
+    work = created["key"].partition(":")[2]
+    is_polled = "source" in cause and not work.startswith(_UNPOLLED_WORK)
+    if is_polled or isinstance(own_keys, str):
+        return Marker(MarkerRule.NEVER, input=digest)
+    if own_keys is not None:
+        return Marker(MarkerRule.AT_ITS_TIME, input=digest).delayed(max(own_keys, shortest))
+    rule = MarkerRule.AFTER_KEYS_AND_A_DAY if came_through_outbox else MarkerRule.AFTER_KEYS
+    return Marker(rule, input=digest)
+
+
+def _change_status(row: StreamRow, event: StoredEvent) -> None:
+    row.status = _STATUS_AFTER[event.type]
+    if event.type not in RUN_END_EVENT_TYPES:
+        return
+    row.ended_at = to_microseconds(datetime.fromisoformat(event.time))
+    if row.expires_at is not None:
+        row.expires_at = min(row.expires_at + row.ended_at, NEVER)
+    if row.marker:
+        row.marker = Marker.parse(row.marker).delayed(row.ended_at / 1e6).text
+    if event.type == "run.failed":
+        with suppress(*_DAMAGE):
+            failure = decode(event.data)
+            row.error_code = _storable(failure["error"]["code"])
+            row.error_message = _storable(failure["error"]["message"])
+            row.error_task = _storable(failure["task"])
+
+
+def _with_line(lines: str, line: str) -> str:
+    if not lines:
+        return line
+    return lines if line in lines.split("\n") else f"{lines}\n{line}"
+
+
+def _storable(text: str) -> str:
+    """Replace the one character that PostgreSQL's text cannot hold."""
+    return text.replace("\0", "\ufffd")
