@@ -11,7 +11,7 @@ from typing import Protocol
 from ..domain.errors import InputError
 from ..domain.values import DEFAULT_MAX_PAYLOAD
 from ..domain.wording import quote
-from .history.urls import HistoryUrl, parse_history_url
+from .history_url import HistoryUrl, parse_history_url
 
 _NAMESPACE = re.compile(r"[\w.-]{1,100}")
 _MAX_ACTOR_LENGTH = 200

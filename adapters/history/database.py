@@ -1,10 +1,10 @@
 """Puts the parts of the history database together."""
 
+from ..history_url import HistoryUrl
 from .index import SqlHistoryIndex
 from .reader import SqlHistoryReader
 from .remover import SqlHistoryRemover
 from .session import SqlSession
-from .urls import HistoryUrl
 from .writer import SqlHistoryWriter
 
 

@@ -12,10 +12,10 @@ from psycopg.conninfo import conninfo_to_dict
 from psycopg.rows import DictRow, dict_row, tuple_row
 
 from ...domain.errors import InputError, StoreError, StoreUnavailableError
+from ..history_url import HistoryUrl
 from .backend import Dialect, EventRow, Row, read_only_error
 from .connections import ConnectionCache
 from .schema import with_table_names
-from .urls import HistoryUrl
 
 _Connection = psycopg.Connection[DictRow]
 

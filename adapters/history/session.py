@@ -8,10 +8,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import anyio
 
 from ...domain.errors import StoreError, StoreUnavailableError
+from ..history_url import HistoryUrl
 from ..threads import in_thread
 from .backend import Backend, Transaction
 from .schema import Part, ensure_part, find_part
-from .urls import HistoryUrl
 
 _T = TypeVar("_T")
 _P = ParamSpec("_P")

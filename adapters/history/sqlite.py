@@ -21,10 +21,10 @@ from eventsourcing.sqlite import (
 
 from ...domain.errors import StoreError, StoreUnavailableError
 from ...domain.values import decode, encode
+from ..history_url import HistoryUrl
 from .backend import Dialect, EventRow, Row, read_only_error
 from .connections import ConnectionCache
 from .schema import with_table_names
-from .urls import HistoryUrl
 
 _MIN_VERSION = (3, 35)
 _LOCK_TIMEOUT_SECONDS = 5

@@ -32,8 +32,9 @@ from .policy import RetentionPolicies
 from .reconciler import Reconciler
 from .records import RecordCopier
 
-# A longer pause makes larger batches, which cost less, but the copy may lag only a second.
-_PAUSE_SECONDS = 0.4
+# Fewer rounds make larger batches, which cost less, but the copy may lag only about a second.
+_ROUND_SECONDS = 0.5
+_MIN_PAUSE_SECONDS = 0.05
 _WAITING_PAUSE_SECONDS = 1.0
 _HOUSEKEEPING_SECONDS = 5.0
 _WARNING_INTERVAL_SECONDS = 60.0
@@ -150,7 +151,7 @@ class Retainer:
         self._records.forget()
 
     async def _run_partition(self, partition: int) -> None:
-        pause = _PAUSE_SECONDS
+        pause = _ROUND_SECONDS
         while True:
             await anyio.sleep(pause)
             pause = await self._try_round(partition)
@@ -167,7 +168,7 @@ class Retainer:
             if await self._take_turn(partition):
                 return await self._round(partition)
         except CopyConflictError:
-            return _PAUSE_SECONDS
+            return _ROUND_SECONDS
         except Exception as error:  # A worker must go on, whatever becomes of its copy.
             self._note_failure(error)
             await self._end_turn(partition)  # Another process may fare better.
@@ -176,6 +177,7 @@ class Retainer:
         return _WAITING_PAUSE_SECONDS
 
     async def _round(self, partition: int) -> float:
+        began = time.monotonic()
         parts = self._parts_of(partition)
         database, link = await self._binding.for_copying(partition)
         copier = self._copier(partition)
@@ -191,7 +193,9 @@ class Retainer:
             # The database may have been put back to an earlier state, which no write has shown.
             await copier.progress(is_fresh=True)
         self._failed_at = -math.inf
-        return 0 if has_more else _PAUSE_SECONDS
+        if has_more:
+            return 0
+        return max(_ROUND_SECONDS - (time.monotonic() - began), _MIN_PAUSE_SECONDS)
 
     async def _round_without_database(self, partition: int) -> float:
         policy = await self._policies.current()

@@ -17,6 +17,7 @@ import uvloop
 from cpu import cpu
 from dataflow import graphs
 from flows import flow
+from history import copier, million, worker_start
 from rig import Row, engine, finish, idle_share, many, timed
 from service import http, items, page
 from slow_log import slowlog
@@ -259,6 +260,9 @@ MEASURES = {
         maps,
         slowlog,
         sleepers,
+        copier,
+        million,
+        worker_start,
     )
 }
 

@@ -51,6 +51,7 @@ def main() -> int:
         print()
         with tempfile.TemporaryDirectory(prefix="bench-") as folder, chdir(folder):
             os.environ["WAKELINE_DATA"] = os.path.join(folder, "embedded")
+            os.environ["BENCH_SCALE"] = str(args.scale)
             print("| Measure | Value | Target |\n|---|---|---|", flush=True)
             for name in measures:  # In a new process, whose collector has no other measure's heap.
                 whole &= subprocess.run([sys.executable, figures.__file__, name]).returncode == 0

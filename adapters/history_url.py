@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ...domain.errors import InputError
+from ..domain.errors import InputError
 
 OFF = "off"
 
