@@ -12,6 +12,7 @@ from ..application.commit.committer import Committer
 from ..application.commit.observers import CommitObservers
 from ..application.commit.run_decisions import RunDecisions
 from ..application.commit.shared_streams import SharedStreams
+from ..application.fleet import new_worker_id
 from ..application.outbox.relay import OutboxRelay
 from ..application.outbox.starts import StartRelay
 from ..application.packages.loader import PackageLoader
@@ -53,7 +54,7 @@ from ..application.worker.run_follower import RunFollower
 from ..application.worker.shutdown import Shutdown
 from ..application.worker.task_starter import TaskStarter
 from ..application.worker.thread_limit import ThreadLimit
-from ..application.worker.worker import Worker, new_worker_id
+from ..application.worker.worker import Worker
 from .configuration import read_configuration
 from .crash_report import NoCrashReport, WatchedCrashReport
 from .history_wiring import HistoryWiring

@@ -1,9 +1,18 @@
 """The processes that are live at one moment: who serves which definition, and whose is newest."""
 
+import os
+import secrets
+import socket
 from collections.abc import Container, Iterable, Sequence
 
 from ..domain.definitions.versions import version_order
 from .ports.leases import Declaration, Member, WorkerDetails, WorkerInfo
+
+
+def new_worker_id() -> str:
+    """Return `host:pid:random`. The random part tells apart containers that share the rest."""
+    host = socket.gethostname().split(".")[0]
+    return f"{host}:{os.getpid()}:{secrets.token_hex(3)}"
 
 
 def workflow_subject(name: str) -> str:

@@ -6,7 +6,6 @@ spares the others from reading the same events: every step is safe for two proce
 
 import math
 import operator
-import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +17,7 @@ from ...domain.errors import OldWorkersError, StoreError, StoreUnavailableError
 from ...domain.retention import FOREVER
 from ...projections.record import JsonRecord
 from ..concurrency import map_concurrently
+from ..fleet import new_worker_id
 from ..logs import logger
 from ..ports.feed import Feed, cursor_order
 from ..ports.history import CopyConflictError, HistoryDatabase
@@ -93,7 +93,7 @@ class Retainer:
         self._expiry = expiry
         self._new_parts = new_parts
         self._parts: dict[int, PartitionParts] = {}
-        self._id = secrets.token_hex(8)
+        self._id = new_worker_id()
         self._turns: set[int] = set()
         self._failed_at = -math.inf
         self._warned_at = -math.inf

@@ -1,8 +1,5 @@
 """A worker's life: start, serve, stop."""
 
-import os
-import secrets
-import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -39,12 +36,6 @@ from .shutdown import Shutdown
 from .thread_limit import ThreadLimit
 
 _IDLE_POLL_SECONDS = 0.1
-
-
-def new_worker_id() -> str:
-    """Return `host:pid:random`. The random part tells apart containers that share the rest."""
-    host = socket.gethostname().split(".")[0]
-    return f"{host}:{os.getpid()}:{secrets.token_hex(3)}"
 
 
 @dataclass(kw_only=True, eq=False)
