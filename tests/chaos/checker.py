@@ -6,45 +6,79 @@ import re
 from collections import Counter, defaultdict
 from itertools import accumulate
 
+from tests.chaos.witness import PREFIX, event_of
 from tests.chaos.workflows import ATTEMPTS, LIMIT
 from tests.harness.leftovers import leftovers
 
-PREFIX = "wakeline:{default:0}:"
 ENDINGS = ("run.completed", "run.failed", "run.cancelled")
 FAILING = ("saga", "poison")
 
 
 def read_histories(server):
+    """Return the events of the runs that Redis has."""
     histories = {}
     for key in server.client.scan_iter(f"{PREFIX}run:{'[0-9a-f]' * 24}", count=1000):
-        histories[key.rpartition(":")[2]] = [
-            fields | {"position": int(entry[:-2]), "data": json.loads(fields["data"])}
-            for entry, fields in server.client.xrange(key)
-        ]
+        if entries := server.client.xrange(key):
+            histories[key.rpartition(":")[2]] = [event_of(*entry) for entry in entries]
     return histories
 
 
-def violations(server, histories, effects, starts, cancels):
-    """Yield each broken promise as its kind and a description."""
-    yield from _of_commands(histories, starts, cancels)
+def is_run(stream):
+    return re.fullmatch("[0-9a-f]{24}", stream) is not None
+
+
+def violations(server, histories, fed):
+    """Yield each broken promise as its kind and a description. No fail-over may break these."""
     for run, events in histories.items():
         yield from _of_history(run, events)
         if events[-1]["type"] not in ENDINGS:
             yield "stranded", f"run {run} stopped at {events[-1]['type']}"
         elif events[-1]["type"] == "run.failed" and events[0]["data"]["workflow"] not in FAILING:
             yield "failed", f"run {run} failed with {events[-1]['data']['error']}"
-    yield from _of_effects(histories, effects)
-    yield from _of_long_running_work(histories)
-    yield from _of_feed(server, histories)
-    for key in leftovers(server, "default"):
-        yield "left behind", key
-
-
-def _of_commands(histories, starts, cancels):
+        if fed[run] != events:
+            yield "lost", f"the feed does not hold each event of {run} once"
     roots = [events[0]["data"] for events in histories.values() if "key" in events[0]["data"]]
     for key, times in Counter(root["key"] for root in roots).items():
         if times > 1:
             yield "doubled", f"the key {key} started {times} runs"
+    yield from _of_long_running_work(histories)
+    for key in leftovers(server, "default"):
+        yield "left behind", key
+
+
+def violations_of_durability(histories, effects, starts, cancels):
+    """Do the same for the promises that hold only if no acknowledged commit is lost."""
+    yield from _of_commands(histories, starts, cancels)
+    yield from _of_effects(histories, effects)
+
+
+def violations_in_database(database, kept, in_redis, has_failed_over):
+    """Do the same for the history database. `kept` has the events that Redis has ever kept."""
+    copies = defaultdict(list)
+    columns = "run, position, type, hash, data"
+    for stream, *fields, data in database.query(f"SELECT {columns} FROM wakeline_events"):
+        copies[stream].append((*fields, json.loads(data) if isinstance(data, str) else data))
+    copies.pop("history", None)  # The database's own announcements.
+    heads = dict(database.query("SELECT id, head FROM wakeline_runs"))
+    for stream, events in kept.items():
+        copy = sorted(copies.pop(stream, []), key=lambda event: event[0])
+        expected = [(one["position"], one["type"], one["hash"], one["data"]) for one in events]
+        if copy == expected:
+            if is_run(stream) and heads.get(stream) != events[-1]["hash"]:
+                yield "miscopied", f"the row of {stream} has another head than its events"
+            elif stream in in_redis:
+                yield "left behind", f"run {stream} has not left Redis"
+        elif is_run(stream) and stream not in in_redis:
+            yield "lost", f"run {stream} is whole in neither store"
+        else:
+            yield "miscopied", f"{stream} has {len(events)} events, and {len(copy)} in the database"
+    for stream, copy in copies.items():
+        # A run that began and ended within a lost moment looks just like one that has moved.
+        if not (has_failed_over and max(copy)[1] in ENDINGS):
+            yield "miscopied", f"the database has {stream}, which Redis has not kept"
+
+
+def _of_commands(histories, starts, cancels):
     for run, (n, gain) in starts.items():
         events = histories.get(run)
         if not events or events[0]["data"]["input"] != {"n": n}:
@@ -121,13 +155,3 @@ def _of_long_running_work(histories):
                 changes.append((event["time"], 1 if event["task"] in running else -1))
     if max(accumulate(step for _, step in sorted(changes)), default=0) > LIMIT:
         yield "wrong", "the limit was passed"
-
-
-def _of_feed(server, histories):
-    fed = defaultdict(list)
-    for _, entry in server.client.xrange(f"{PREFIX}feed"):
-        for run, first, last in re.findall(r"(\w+):(\d+)-(\d+)", entry["commits"]):
-            fed[run] += range(int(first), int(last) + 1)
-    for run, events in histories.items():
-        if fed[run] != [event["position"] for event in events]:
-            yield "lost", f"the feed does not hold each event of {run} once"

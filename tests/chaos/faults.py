@@ -9,6 +9,7 @@ import sys
 from collections import Counter
 from contextlib import suppress
 
+from tests.chaos.witness import PREFIX
 from tests.chaos.workflows import LONG_SECONDS
 from tests.harness.command_line import ROOT, lines_of
 from tests.harness.servers import HOST, end_with_parent, free_port
@@ -24,8 +25,9 @@ def is_listening(port):
 
 
 class Faults:
-    def __init__(self, rng, folder, server, proxy, broken):
-        self._rng, self._folder, self._server, self._proxy = rng, folder, server, proxy
+    def __init__(self, rng, folder, store, history, broken):
+        self._rng, self._folder, self._store, self._history = rng, folder, store, history
+        self._proxy = store.proxy
         self._broken = broken
         self.done = Counter()
         self.ports = [free_port() for _ in range(WORKERS)]
@@ -33,18 +35,18 @@ class Faults:
         self._stopping = set()
         self.workers = [self._start_worker(which) for which in range(WORKERS)]
         until(lambda: all(map(is_listening, self.ports)))
-        until(lambda: server.client.hexists("wakeline:{default:0}:workflows", "renamed"))
+        until(lambda: store.primary.client.hexists(f"{PREFIX}workflows", "renamed"))
+        until(lambda: not history or history.is_filled())
 
     def _start_worker(self, which):
         words = [self._broken, "serve", "tests.chaos.workflows", "--lease", str(LEASE)]
         words += ["--port", str(self.ports[which]), "--queue", "other", "--grace", "1s"]
-        own = {name: value for name, value in os.environ.items() if "WAKELINE" not in name}
-        own["CHAOS_RELEASE"] = str(self._releases[which])
+        own = {"CHAOS_RELEASE": str(self._releases[which]), "PYTHONPATH": str(ROOT)}
         with open(self._folder / "workers.log", "a") as log:
             return subprocess.Popen(
                 [sys.executable, "-m", "tests.chaos.worker", *words, "--concurrency", "64"],
                 cwd=self._folder,
-                env=own | {"WAKELINE_URL": self._proxy.url, "PYTHONPATH": str(ROOT)},
+                env=os.environ | own,
                 stderr=log,
                 preexec_fn=end_with_parent,
             )
@@ -62,7 +64,11 @@ class Faults:
         if self._broken == "fence":
             await self._aim_at_the_fence(seconds)
         else:
-            await asyncio.gather(self._deal_faults(seconds), self._deploy_in_turns(seconds))
+            await asyncio.gather(
+                self._deal_faults(seconds),
+                self._deploy_in_turns(seconds),
+                self._deal_long_faults(seconds),
+            )
 
     async def _aim_at_the_fence(self, seconds):
         """Freeze workers in long tasks, and let each come back while the next attempt runs.
@@ -141,6 +147,19 @@ class Faults:
                 )
                 await asyncio.sleep(0.3 if 0 < len(deck) < 5 else self._rng.uniform(0.6, 1.8))
 
+    async def _deal_long_faults(self, seconds):
+        """Do to the history database and the replica one thing after another, and all once."""
+        faults = [self._store.fail_over] if self._store.replica else []
+        if self._history:
+            faults += [self.kill_copier, self.kill_copier, *self._history.faults()]
+        loop = asyncio.get_running_loop()
+        end = loop.time() + seconds
+        while faults and loop.time() < end:
+            for fault in self._rng.sample(faults, len(faults)):
+                await asyncio.sleep(self._rng.uniform(0.5, 1.5))
+                self.done[fault.__name__] += 1
+                await fault()
+
     def _shuffle(self):
         on_store = [self.kill_store, *[self.cut_connections, self.lose_replies] * 2]
         on_workers = [self.kill_worker, self.freeze_worker] * 2
@@ -151,6 +170,15 @@ class Faults:
         self.workers[which].wait()
         self.workers[which] = self._start_worker(which)
 
+    async def kill_copier(self):
+        """Kill the worker that has the turn to copy, which is named as `host:pid:random`."""
+        while True:
+            holder = self._store.primary.client.get(f"{PREFIX}copier") or ""
+            for which, worker in enumerate(self.workers):
+                if f":{worker.pid}:" in holder:
+                    return await self.kill_worker(which, None)
+            await asyncio.sleep(0.1)
+
     async def freeze_worker(self, which, share):
         worker = self.workers[which]
         worker.send_signal(signal.SIGSTOP)
@@ -158,8 +186,8 @@ class Faults:
         worker.send_signal(signal.SIGCONT)
 
     async def kill_store(self, *_):
-        self._server.kill()
-        self._server.start()  # It blocks, and so no other fault finds the store half started.
+        self._store.primary.kill()
+        self._store.primary.start()  # It blocks, so no other fault finds the store half started.
 
     async def cut_connections(self, *_):
         self._proxy.cut()

@@ -19,7 +19,9 @@ def define(folder):
         name: {"workflow": "payment", "trigger": trigger, "input": {"n": 0}}
         for name, trigger in SOURCES.items()
     }
-    (folder / "workflow.yaml").write_text(json.dumps({"sources": sources}))
+    (folder / "workflow.yaml").write_text(
+        json.dumps({"sources": sources, "retention": {"hot": "1s"}})
+    )
 
 
 async def post(web, rng, ports, path, **options):
@@ -36,20 +38,28 @@ async def deliver(rng, ports, seconds, count):
     """Send so many deliveries, of which a tenth are repeats. Return their ids."""
     ids = [f"d{number}" for number in range(count - count // 10)]
     sent = rng.sample(ids + rng.sample(ids, count // 10), count)
-    async with httpx.AsyncClient(trust_env=False, timeout=5) as web:
-        async with asyncio.TaskGroup() as group:
-            for one in sent:
-                headers = {"X-GitHub-Delivery": one}
-                group.create_task(post(web, rng, ports, "/webhooks/hook", headers=headers))
-                await asyncio.sleep(seconds / count)
-        await post(web, rng, ports, "/api/v1/sources/clock/disable")
+    async with httpx.AsyncClient(trust_env=False, timeout=5) as web, asyncio.TaskGroup() as group:
+        for one in sent:
+            headers = {"X-GitHub-Delivery": one}
+            group.create_task(post(web, rng, ports, "/webhooks/hook", headers=headers))
+            await asyncio.sleep(seconds / count)
     return ids
 
 
-def violations(histories, deliveries):
+async def stop_clock(rng, ports):
+    async with httpx.AsyncClient(trust_env=False, timeout=5) as web:
+        await post(web, rng, ports, "/api/v1/sources/clock/disable")
+
+
+def violations(histories, deliveries, is_durable):
     inputs = (events[0]["data"]["input"] for events in histories.values())
     roots = Counter(one["source_id"] for one in inputs if "source_id" in one)
     yield from (("doubled", f"{one} started {n} runs") for one, n in roots.items() if n > 1)
+    if is_durable:
+        yield from _losses(roots, deliveries)
+
+
+def _losses(roots, deliveries):
     for one in deliveries:
         if f"webhook:{one}" not in roots:
             yield "lost", f"the acknowledged delivery {one}"

@@ -16,13 +16,20 @@ def chaos(*words):
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 
 
-def test_a_short_round_of_chaos_breaks_no_promise():
-    done = chaos("--seed", "1")
+@pytest.mark.parametrize(
+    "options", ["--history postgres --fail-over", "--history sqlite --min-replicas"]
+)
+def test_a_short_round_of_chaos_breaks_no_promise(options):
+    done = chaos("--seed", "1", *options.split())
     assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize(("guard", "finding"), [("fence", "doubled"), ("append", "stranded")])
-def test_the_checker_notices_a_broken_guard(guard, finding):
+@pytest.mark.parametrize(
+    ("guard", "history", "finding"),
+    [("fence", "off", "doubled"), ("append", "off", "stranded"), ("copy", "sqlite", "miscopied")],
+)
+def test_the_checker_notices_a_broken_guard(guard, history, finding):
+    options = ["--break", guard, "--history", history]
     # A seed fixes the faults but not what they hit, so one round may be lucky.
-    assert any(f"{finding}:" in chaos("--seed", seed, "--break", guard).stdout for seed in "12345")
+    assert any(f"{finding}:" in chaos("--seed", seed, *options).stdout for seed in "12345")

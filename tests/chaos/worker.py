@@ -9,11 +9,14 @@ from dataclasses import replace
 import anyio
 
 from wakeline.__main__ import main
+from wakeline.adapters.history.writer import SqlHistoryWriter
 from wakeline.adapters.redis.event_store import RedisEventStore
 from wakeline.application.ports.event_store import CommitStatus
+from wakeline.application.ports.history import Batch
 from wakeline.domain.runs.task import Task
 
 SECONDS_BETWEEN_STEPS = 0.02
+SECONDS_BETWEEN_TRANSACTIONS = 0.4
 
 
 def break_nothing():
@@ -52,7 +55,20 @@ def without_events(commit):
     return replace(commit, position=last.position, head=last.hash, events=())
 
 
-BUGS = {"none": break_nothing, "fence": break_fence, "append": break_append}
+def break_copy():
+    """Store how far the copier has got first, and the events a moment later."""
+    append_atomically = SqlHistoryWriter.append
+
+    async def append_in_two_steps(writer, partition, progress, batch):
+        await append_atomically(writer, partition, progress, Batch(entries=batch.entries))
+        await anyio.sleep(SECONDS_BETWEEN_TRANSACTIONS)
+        # Another partition's progress, so that the first step is not in the way.
+        await append_atomically(writer, partition + 1, progress, replace(batch, entries=()))
+
+    SqlHistoryWriter.append = append_in_two_steps
+
+
+BUGS = {"none": break_nothing, "fence": break_fence, "append": break_append, "copy": break_copy}
 
 if __name__ == "__main__":
     inject_bug = BUGS[sys.argv.pop(1)]

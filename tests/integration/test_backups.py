@@ -3,13 +3,16 @@
 import gzip
 import json
 import os
+import sqlite3
 import threading
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import wakeline
 from tests.harness import namespace_dump
+from tests.harness.cases import FIXTURES, read_json_lines
 from tests.harness.keys import key
 from tests.harness.retention import echo, is_in_redis, parent_of, retention, waiting
 from tests.harness.waiting import until
@@ -228,6 +231,25 @@ def test_a_restore_that_was_interrupted_can_be_run_again(
         client.restore(**source)
         client.restore(resume=True)
         assert_goes_on(client, runs)
+
+
+@pytest.mark.parametrize("source", ["backup", "history.sql"])
+def test_the_stored_backup_and_database_of_format_2_restore_whole(source, own, sqlite_history):
+    stored = FIXTURES / "format-2-history"
+    with wakeline.connect(namespace="default") as client:
+        if source == "backup":
+            client.restore(stored / source, resume=True)
+        else:
+            with closing(sqlite3.connect(sqlite_history.path)) as connection:
+                connection.executescript((stored / source).read_text())
+            client.restore(from_history=True, resume=True)
+        assert [row.to_json() for row in client.runs()] == read_json_lines(stored / "runs.jsonl")
+        assert len(client.exec("select").rows) == 4
+        verdicts = list(client.verify(attestation=(stored / "attestation").read_text()))
+        assert all(verdict.ok for verdict in verdicts)
+        assert {one.head for one in client.verify(stored / "export.jsonl")} <= {
+            verdict.head for verdict in verdicts
+        }
 
 
 def test_a_restore_changes_nothing_that_is_in_use(sqlite_history, server, monkeypatch):

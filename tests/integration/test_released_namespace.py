@@ -18,6 +18,7 @@ import pytest
 import wakeline
 from tests.harness import namespace_dump
 from tests.harness.command_line import lines_of
+from tests.harness.retention import retention
 from tests.harness.service import serve
 from tests.harness.waiting import until
 
@@ -61,11 +62,15 @@ def _released_namespace(_own_place, server, monkeypatch):
     namespace_dump.delete(server.client, NAMESPACE)
 
 
-@pytest.fixture(params=["as released", "rebuilt"])
-def is_rebuilt(request, client):
-    """Run a test on the namespace as it was released, and again after a `rebuild`."""
+@pytest.fixture(params=["as released", "rebuilt", "moved"])
+def is_rebuilt(request):
+    """Run a test on the namespace as released, after a `rebuild`, and with a history database."""
+    if request.param == "moved":
+        request.getfixturevalue("sqlite_history")
+        retention(hot="0s")
+        assert request.getfixturevalue("client").retain().moved
     if request.param == "rebuilt":
-        rebuilt = client.rebuild()
+        rebuilt = request.getfixturevalue("client").rebuild()
         assert not rebuilt.damaged
         assert rebuilt.unfinished == len(OUTPUTS_OF_UNFINISHED_RUNS)
     return request.param == "rebuilt"
@@ -184,7 +189,7 @@ def test_a_webhook_keeps_its_secret_and_knows_its_past_deliveries(cli):
         assert deliver("fourth", b"fixture-secret") == (202, 3)
 
 
-def test_a_worker_finishes_all_unfinished_work_and_repeats_no_ended_task(cli, client, is_rebuilt):
+def test_a_worker_finishes_all_unfinished_work_and_repeats_no_ended_task(is_rebuilt, cli, client):
     shutil.copytree(FIXTURE / "project", ".", dirs_exist_ok=True)
     client.get(RUNS["paused"]).resume()
     client.get(RUNS["waiting"]).signal("go")

@@ -74,12 +74,14 @@ def read_namespace():
 
 EXPORT = read_export((FIXTURES / "format-1.jsonl").read_text(encoding="utf-8"))
 EXPORT_2 = read_export((FIXTURES / "format-2.jsonl").read_text(encoding="utf-8"))
+SNAPSHOTS = read_export((FIXTURES / "format-2-history/export.jsonl").read_text())
 ARCHIVE = read_export(gzip.decompress((NAMESPACE / "archive.jsonl.gz").read_bytes()).decode())
 RELEASED = read_namespace()
 
 
 @pytest.fixture(
-    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2], ids=["export", "namespace", "archive", "format 2"]
+    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS],
+    ids=["export", "namespace", "archive", "format 2", "snapshots"],
 )
 def stored(request):
     assert request.param.streams
@@ -100,7 +102,7 @@ def test_every_stored_event_rebuilt_as_its_class_gives_back_the_same_bytes(store
 
 
 def test_the_exports_have_an_event_of_every_type():
-    streams = [*EXPORT.streams.values(), *EXPORT_2.streams.values()]
+    streams = [*EXPORT.streams.values(), *EXPORT_2.streams.values(), *SNAPSHOTS.streams.values()]
     assert {event.type for events in streams for event in events} == EVENT_TYPES.keys()
 
 
