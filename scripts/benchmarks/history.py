@@ -51,6 +51,12 @@ def database(kind: str, retention: str = "{}") -> Iterator[str]:
             yield os.environ["WAKELINE_HISTORY_URL"]
 
 
+def chosen(kinds: dict[str, str]) -> list[tuple[str, str]]:
+    """Return the kinds that BENCH_DATABASES lists, or else all, each with its name."""
+    wanted = os.environ.get("BENCH_DATABASES", "").split() or kinds
+    return [(kind, name) for kind, name in kinds.items() if kind in wanted]
+
+
 def ask(url: str, query: str) -> int:
     connect = sqlite3.connect("history.db") if url.startswith("sqlite") else psycopg.connect(url)
     with closing(connect) as connection:
@@ -132,8 +138,7 @@ async def copier() -> AsyncIterator[Row]:
 
 async def million() -> AsyncIterator[Row]:
     count = int(1_000_000 * SCALE)
-    for kind in os.environ.get("BENCH_DATABASES", " ".join(KINDS)).split():
-        name = KINDS[kind]
+    for kind, name in chosen(KINDS):
         with database(kind) as history_url:
             async with rig.engine("noop-1", count=WORKERS) as (client, url, _):
                 load = Load(client, plain_client(url))
@@ -203,7 +208,7 @@ LIVE_ITEMS = 1000
 async def worker_start() -> AsyncIterator[Row]:
     """A start ends when the worker has read the sources and the items, and has found no work."""
     count = int(200_000 * SCALE)
-    for kind, name in {**KINDS, "off": "no database"}.items():
+    for kind, name in chosen({**KINDS, "off": "no database"}):
         with database(kind), rig.store() as url:
             with Path("workflow.yaml").open("a") as file:
                 file.write(SOURCES_AND_TRIGGERS)

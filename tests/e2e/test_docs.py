@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+import yaml
 
 import wakeline
 from tests.harness.command_line import ROOT, write
@@ -67,8 +68,10 @@ def slow_if_it_needs_curl(page):
 
 
 @pytest.mark.parametrize("page", [slow_if_it_needs_curl(page) for page in WITH_EXAMPLES])
-def test_the_examples_of_a_page_do_what_it_says(page, servers):
+def test_the_examples_of_a_page_do_what_it_says(page, servers, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
+    Path(".wakeline").mkdir()  # The history database is where a laptop has it.
+    monkeypatch.setenv("WAKELINE_HISTORY_URL", "sqlite:///.wakeline/history.db")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     environment["no_proxy"] = "127.0.0.1"
     ports = {"8642": str(free_port()), "8643": str(free_port())}
@@ -95,6 +98,16 @@ def test_every_link_of_a_page_leads_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in titles
             ]
+
+
+def test_the_compose_file_has_valid_commands_and_settings():
+    services = yaml.safe_load((ROOT / "examples/compose.yaml").read_text())["services"]
+    for name in ("serve", "worker"):
+        _, command, file, *options = services[name]["command"]
+        group.commands[command].make_context(command, [file, *options])
+        assert (ROOT / "examples" / file).exists()
+        for setting in services[name]["environment"]:
+            assert f"`{setting}`" in (ROOT / "docs/command-line.md").read_text()
 
 
 def test_the_manual_names_every_command_event_type_and_method():
