@@ -99,7 +99,8 @@ async def _beat(
     last_beat = in_contact_since = time.monotonic()
     while True:
         try:
-            lapsed = await leases.renew(partition, describe())
+            member = describe()
+            lapsed = await leases.renew(partition, member)
         except Exception as error:  # If the beats ended, others would fail this worker's tasks.
             if not isinstance(error, StoreError):
                 logger().error("cannot renew the lease", exc_info=error)
@@ -115,4 +116,5 @@ async def _beat(
             # After an outage every lease has lapsed. Its holder gets a whole lease to come back.
             if now - in_contact_since >= worker.lease:
                 report(partition, worker)
-        await anyio.sleep(interval)
+        if describe() == member:  # Or else this beat may have overwritten a newer description.
+            await anyio.sleep(interval)

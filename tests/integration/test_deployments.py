@@ -131,7 +131,7 @@ def test_unfinished_runs_finish_after_all_that_is_derived_is_rebuilt(store, clie
 def test_the_doctor_finds_no_problem(store, cli):
     report = cli.json("doctor")
     checks = ["version", "persistence", "eviction", "memory", "replication"] * len(store.primaries)
-    assert [one["check"] for one in report["checks"]] == [*checks, "workers", "backlog"]
+    assert [one["check"] for one in report["checks"]] == [*checks, "workers", "backlog", "history"]
     assert report["ok"]
 
 

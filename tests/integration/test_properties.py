@@ -9,6 +9,7 @@ import pytest
 from tests.harness.reference import check_transitions, expected_context
 from tests.harness.simulation import plan_of, random_command, random_values, random_workflow
 from wakeline import RefusedError
+from wakeline.adapters.history_wiring import HistoryWiring
 from wakeline.adapters.redis.locators import UrlLocator
 from wakeline.adapters.redis.store import RedisStore
 from wakeline.adapters.redis.urls import parse_url
@@ -34,7 +35,10 @@ class Process:
         self.store = RedisStore(settings, UrlLocator(parse_url(settings.url)))
         self.session = StoreSession(self.store)
         plans = PlanCache(self.session, self.store.catalog)
-        self.committer = Committer(self.session, self.store.events, plans, CommitObservers())
+        history = HistoryWiring(settings, self.store, self.session, plans, lambda: None)
+        self.committer = Committer(
+            self.session, self.store.events, history.events, plans, CommitObservers()
+        )
         self.commands = 0
         self.decisions = 0
 
