@@ -38,7 +38,8 @@ def parse_history_url(url: str) -> HistoryUrl | None:
     if found := _POSTGRES_URL.fullmatch(text):
         return HistoryUrl("postgresql", f"postgresql://{found['rest']}")
     if not text.lower().startswith(_SQLITE_PREFIX):
-        raise _invalid_url("its scheme is missing or unknown")
+        is_sqlite = text.lower().startswith("sqlite:")
+        raise _invalid_url("it needs three slashes" if is_sqlite else "its scheme is unknown")
 
     path = text[len(_SQLITE_PREFIX) :]
     if not path or "\0" in path:
@@ -60,6 +61,6 @@ def _absolute(path: str) -> str:
 
 def _invalid_url(cause: str) -> InputError:
     return InputError(
-        f"WAKELINE_HISTORY_URL is not valid: {cause}. "
+        f"WAKELINE_HISTORY_URL, or --history-url, is not valid: {cause}. "
         "Write sqlite:///PATH, postgresql://USER:PASSWORD@HOST:PORT/DATABASE or off."
     )

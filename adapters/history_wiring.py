@@ -9,6 +9,7 @@ from ..application.history.ended_runs import EndedRuns
 from ..application.history.events import AllEvents
 from ..application.history.expiry import Expiry
 from ..application.history.feed import WholeFeed
+from ..application.history.key_generations import KeyGenerations
 from ..application.history.mover import Mover
 from ..application.history.policy import RetentionPolicies
 from ..application.history.reconciler import Reconciler
@@ -47,6 +48,7 @@ class HistoryWiring:
         self.feed = WholeFeed(store.feed, self.binding)
         self.runs = AllRuns(session, store.index, store.retention, self.binding, self.events)
         self.remover = RunRemover(store.events, store.maintenance)
+        self.key_generations = KeyGenerations(session, store.retention)
         self.retainer = self._new_retainer()
         self.counter = MovedRunCounter(store.retention, store.index, self.retainer)
 
@@ -68,6 +70,7 @@ class HistoryWiring:
             store.retention,
             self._plans,
             self.remover,
+            self.key_generations,
         )
         return Retainer(
             session,

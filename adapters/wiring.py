@@ -246,6 +246,7 @@ class _Wiring:
             guards,
             queries.search,
             queries.runs,
+            history.key_generations,
         )
         self._owed_starts = StartRelay(session, shared, history.events, plans, starts.create)
         self._effects = TriggerEffects(shared, triggers, run_script, self._owed_starts)

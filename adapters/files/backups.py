@@ -5,7 +5,7 @@ import os
 import secrets
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import IO
@@ -74,6 +74,7 @@ class LocalBackupFiles:
         """Write a backup in a block. The file gets its name only once it is whole and on disk."""
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a file. Give the name of the backup to write.")
+        _require_replaceable(path)
         temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
         digest = sha256()
         try:
@@ -105,6 +106,17 @@ class LocalBackupFiles:
         backup = _BackupFile(path)
         backup.check()
         return backup
+
+
+def _require_replaceable(path: Path) -> None:
+    """Refuse to write over anything but an empty file or an earlier backup."""
+    if not (path.exists() and path.stat().st_size):
+        return
+    for opener in (gzip.open, open):
+        with suppress(OSError, EOFError, zlib.error), opener(path, "rb") as file:
+            if file.read(len(_ANY_FIRST_LINE)) == _ANY_FIRST_LINE:
+                return
+    raise InputError(f"{path} exists, and is not a backup. Choose another name.")
 
 
 def _open_privately(path: str, flags: int) -> int:

@@ -9,6 +9,7 @@ from ...application.ports.event_store import EventRange
 from ...application.ports.feed import START_CURSOR, FeedEntry, cursor_order
 from ...application.ports.records import RecordKind
 from ...domain.events import StoredEvent
+from . import announcements
 from .backend import Row, Transaction
 from .rows import any_of
 from .session import SqlPort, reads
@@ -57,8 +58,11 @@ class SqlHistoryReader(SqlPort):
     @reads
     def first_event(self, transaction: Transaction) -> tuple[str, StoredEvent] | None:
         order = transaction.dialect.notification_id
-        query = f"SELECT originator_id, {EVENT_COLUMNS} FROM {{events}} ORDER BY {order} LIMIT 1"
-        for stream, *columns in transaction.select_events(query):
+        query = (
+            f"SELECT originator_id, {EVENT_COLUMNS} FROM {{events}} WHERE originator_id <> ? "
+            f"ORDER BY {order} LIMIT 1"
+        )
+        for stream, *columns in transaction.select_events(query, announcements.STREAM):
             return stream, to_event(*columns)
         return None
 

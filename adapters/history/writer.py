@@ -9,6 +9,7 @@ from ...application.ports.feed import FeedEntry, cursor_order
 from ...application.ports.history import Batch, CopyConflictError, Ending, Progress
 from ...application.ports.records import RecordKind
 from ...application.ports.retention import COPIER
+from ...application.queries.audit import children_started_in
 from ...domain.definitions.plan import Plan
 from ...projections.stream_row import StreamRow, advance
 from .announcements import RETRACTED, announce
@@ -80,8 +81,13 @@ class SqlHistoryWriter(SqlPort):
             return
         announce(transaction, RETRACTED, COPIER, [{"run": run, "position": 1, "kept_as": new_id}])
         # The events get new notification ids, so that a follower meets them under the new id.
+        children = []
         for page in read_pages(transaction, run):
             transaction.record_events(to_rows(new_id, page))
+            children += children_started_in(page)
+        for table in ("{runs}", "{unended}"):
+            transaction.execute(f"UPDATE {table} SET origin = ? WHERE origin = ?", new_id, run)
+            transaction.execute(f"UPDATE {table} SET parent = ? WHERE id IN ?", new_id, children)
         transaction.execute("DELETE FROM {events} WHERE originator_id = ?", run)
         delete_rows(transaction, [row])
         store_rows(transaction, [replace(row, id=new_id, recorded_as=run, marker=None)])

@@ -80,7 +80,7 @@ async def adopt_settings(namespace: RedisNamespace, settings: Mapping[str, str])
     key = script_keys.add(namespace.keys[0].settings, "hash")
     # The format is raised in the usual way, which makes sure that no live worker is too old.
     steps: list[Step] = [("HSETNX", key, "format", str(FORMAT_1))]
-    steps += [("HSET", key, field, settings[field]) for field in ("partitions", "audit")]
+    steps += [("HSET", key, field, text) for field, text in settings.items() if field != "format"]
     await namespace.apply(0, script_keys, steps)
     await open_namespace(namespace, writing=True)
     await raise_format(namespace, int(settings["format"]))

@@ -231,6 +231,17 @@ class RedisRetention:
         steps = [("hdel_if_equal", key, run, text) for run, text in tombstones.items()]
         await self._namespace.apply(partition, script_keys, steps)
 
+    async def key_generation(self) -> int:
+        keys = self._namespace.keys[0]
+        stored = await self._router.execute(keys.prefix, "HGET", keys.settings, "key_generation")
+        return int(stored or 0)
+
+    async def set_key_generation(self, generation: int) -> None:
+        script_keys = ScriptKeys()
+        settings = script_keys.add(self._namespace.keys[0].settings, "hash")
+        steps: list[Step] = [("HSET", settings, "key_generation", str(generation))]
+        await self._namespace.apply(0, script_keys, steps, wait_for_replicas=True)
+
     async def present(self, runs: Collection[str]) -> set[str]:
         by_partition: defaultdict[int, list[str]] = defaultdict(list)
         for run in runs:

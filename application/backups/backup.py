@@ -42,7 +42,7 @@ class BackedUp(JsonRecord):
     events: int = 0
     has_secrets: bool = False
     damaged: list[str] = field(default_factory=list)
-    """Why each stream that could not be read was left out."""
+    """What is wrong with each stream that could not be read whole."""
 
 
 @dataclass
@@ -136,7 +136,7 @@ class BackupCommands:
                     remains = {"status": row.status, "marker": row.marker}
                     job.write("erased", _place_of(row) | remains | {"erasure": erasure.to_json()})
                 else:
-                    lines.append(_place_of(row))
+                    lines.append(_place_of(row) | {"head": row.head})
                     job.report.runs += row.id not in job.written
             await self._write_events(job, "ended", database.reader, lines)
 
@@ -165,12 +165,17 @@ class BackupCommands:
             for line, (page, has_more) in zip(
                 some, await map_concurrently(read, some), strict=True
             ):
+                head = line.get("head")
                 while page:
                     job.write(kind, line | {"events": page})
+                    head = page[-1].hash
                     job.report.events += len(page)
                     page, has_more = (
                         await read(line, page[-1].position) if has_more else ([], False)
                     )
+                if line.get("head", head) != head:
+                    problem = f"run {line['stream']} does not end as it did."
+                    job.report.damaged.append(f'{problem} "wakeline verify" says more.')
 
     async def _write_feed(self, job: _Job, partition: int) -> None:
         end = await self._session.read(self._whole_feed.end, partition)

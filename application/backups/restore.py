@@ -11,6 +11,7 @@ from pathlib import Path
 from ...domain.errors import InputError, MissingHistoryError, NotFoundError, RefusedError
 from ...domain.events import StoredEvent
 from ...domain.ids import is_shared_stream
+from ...domain.retention import Marker
 from ...domain.values import JsonObject, encode
 from ..concurrency import map_concurrently
 from ..history.binding import HistoryBinding
@@ -213,16 +214,21 @@ class RestoreCommands:
     async def _restore_markers(self, database: HistoryDatabase, partitions: Sequence[int]) -> None:
         policy = await self._policies.current()
         now = self._session.now().timestamp()
+        frees_keys = False
         number = 0
         while endings := await database.index.endings(number, _ROWS_PER_PAGE):
             number = endings[-1].number
             tombstones: defaultdict[int, dict[str, str]] = defaultdict(dict)
             for ending in endings:
-                if ending.tombstone and not is_expired_marker(ending.tombstone, policy, now):
+                if ending.tombstone and is_expired_marker(ending.tombstone, policy, now):
+                    frees_keys |= bool(Marker.parse(ending.tombstone).input)
+                elif ending.tombstone:
                     run = ending.stored_as
                     tombstones[self._session.partition_of(run)][run] = ending.tombstone
             for partition in tombstones.keys() & partitions:
                 await self._put_records(partition, "tombstones", tombstones[partition])
+        if frees_keys:
+            await self._retention.set_key_generation(int(now) + 1)
 
     async def _load_into_redis(self, backup: Backup, arrival: Arrival) -> None:
         for line in backup.lines("feed"):

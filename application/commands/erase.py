@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from ...domain.errors import ErasedError, InputError, NotFoundError, RefusedError
+from ...domain.errors import ErasedError, HistoryError, InputError, NotFoundError, RefusedError
 from ...domain.formats import FORMAT_2
 from ...domain.retention import Marker, MarkerRule
 from ...domain.sources.definition import SOURCES
@@ -36,7 +36,7 @@ class Erased(JsonRecord):
     runs: list[str] = field(default_factory=list)
     """The runs that were erased, with their children. One that had been before is not listed."""
     forks: list[str] = field(default_factory=list)
-    """The forks and retries of those runs, which still hold some of their data."""
+    """The forks and retries of those runs, with their children. They still hold some data."""
     parents: list[str] = field(default_factory=list)
     """The runs above them, which do too."""
 
@@ -145,7 +145,7 @@ class EraseCommands:
         return sorted(ancestors)
 
     async def _forks_of(self, database: HistoryDatabase | None, family: _Family) -> list[str]:
-        """Return the forks of some runs, the forks of those, and so on."""
+        """Return the forks of some runs, the forks and children of those, and so on."""
         origins = {} if database else await self._origins_in_redis(family)
         forks: list[str] = []
         latest = set(family.rows)
@@ -154,6 +154,9 @@ class EraseCommands:
                 found = await self._session.read(database.index.forks_of, latest)
             else:
                 found = [run for run, origin in origins.items() if origin in latest]
+            for fork in latest - family.rows.keys():
+                with suppress(NotFoundError, HistoryError):
+                    found += children_started_in((await self._reader.history(fork)).events)
             latest = set(found) - family.rows.keys() - set(forks)
             forks += sorted(latest)
         return forks

@@ -76,9 +76,10 @@ class ImportCommands:
         for stream, is_stored, is_taken in zip(batch, already_stored, taken, strict=True):
             state, _ = stream
             commits = by_partition[self._session.partition_of(state.id)]
-            if is_stored or state.id in commits:
+            earlier = commits.get(state.id)
+            if is_stored or (earlier and any(one.hash == state.head for one in earlier.events)):
                 report.unchanged += 1
-            elif is_taken:
+            elif is_taken or earlier:
                 report.conflicts.append(state.id)
             else:
                 await self._session.require_format(state.required_format())

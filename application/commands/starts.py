@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 from ...domain.definitions.input_schema import check_input
 from ...domain.definitions.plan import Plan
 from ...domain.errors import ArchivedError, KeyTakenError, PositionConflictError, StoreError
-from ...domain.ids import RUN_ID_LENGTH, check_key, keyed_run_id
+from ...domain.ids import RUN_ID_LENGTH, check_key, derive_id, keyed_run_id
 from ...domain.retention import Marker, input_digest
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
 from ...projections.history import History, Moment
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
+from ..history.key_generations import KeyGenerations
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
@@ -48,6 +49,7 @@ class StartCommands:
         guards: RunGuards,
         search: RunSearch,
         runs: RunQueries,
+        key_generations: KeyGenerations,
     ) -> None:
         self._session = session
         self._catalog = catalog
@@ -57,6 +59,7 @@ class StartCommands:
         self._guards = guards
         self._search = search
         self._runs = runs
+        self._key_generations = key_generations
         self._registered_names: set[str] = set()
 
     async def start(
@@ -143,6 +146,8 @@ class StartCommands:
         await self._session.open(writing=True)
         await self._guards.check_creation(run, command, actor)
         command = self._with_sealed_input(command)
+        if command.key and (generation := await self._key_generations.current()):
+            command = command.model_copy(update={"key_seed": derive_id(run, generation)})
         self._plans.remember(command.plan)
         return await self._committer.submit(run, decide, actor, creates=True)
 

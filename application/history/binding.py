@@ -118,7 +118,7 @@ class HistoryBinding:
         # A fail-over may have lost no more than the record of the database.
         stream, event = first
         [found] = await self._events.read_ranges([(stream, event.position, event.position)])
-        if found != [event]:
+        if not found or found[0].hash != event.hash:
             raise EmptiedRedisError(
                 f"{database.label} has a history of this namespace that Redis does not know, so "
                 'nothing is copied. If Redis was emptied, run "wakeline restore --from-history". '
@@ -142,10 +142,12 @@ class HistoryBinding:
                 "this namespace keeps its history in a database, and this process has none. "
                 "Set WAKELINE_HISTORY_URL to that database."
             )
-        if await database.identity() != link.database:
+        identity = await database.identity()
+        if identity != link.database:
+            cause = "has another history" if identity else "is missing, or has nothing"
             raise MissingHistoryError(
-                f"this namespace keeps its history in another database than {database.label}. "
-                "Set WAKELINE_HISTORY_URL to that one. If it is lost for good, "
+                f"{database.label} {cause} of this namespace. "
+                "Set WAKELINE_HISTORY_URL to the one that it uses. If that is lost for good, "
                 '"wakeline retain --adopt" goes on without it.'
             )
         return database

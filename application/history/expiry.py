@@ -22,6 +22,7 @@ from ..ports.retention import Retention
 from ..session import StoreSession
 from .ended_runs import EndedRuns
 from .feed import WholeFeed
+from .key_generations import KeyGenerations
 from .removal import RunRemover
 
 _RUNS_PER_PAGE = 500
@@ -29,6 +30,8 @@ _RUNS_PER_READ = 100
 # What one go may do, unless it is thorough. Each carries on where the last one stopped.
 _MAX_PAGES_OF_RUNS = 60
 _MAX_PAGES_OF_MARKERS = 20
+# Unless it is thorough, a go is this late, so that whoever waits for a run gets to see its end.
+_GRACE = timedelta(seconds=10)
 
 
 class Expiry:
@@ -45,6 +48,7 @@ class Expiry:
         retention: Retention,
         plans: PlanCache,
         remover: RunRemover,
+        generations: KeyGenerations,
     ) -> None:
         self._session = session
         self._events = events
@@ -55,6 +59,7 @@ class Expiry:
         self._retention = retention
         self._plans = plans
         self._remover = remover
+        self._generations = generations
         self._marker_cursors: dict[int, str] = {}
         self._feed_cursors: dict[int, str] = {}
         self.expired_runs = 0
@@ -64,7 +69,7 @@ class Expiry:
         self, database: HistoryDatabase, policy: RetentionPolicy, is_thorough: bool
     ) -> None:
         """Delete the runs, of all partitions, that have moved and whose time is over."""
-        now = self._session.now()
+        now = self._now(0, is_thorough)
         cutoff = _cutoff(now, seconds_in(policy.history))
         ended_before = to_microseconds(cutoff) if cutoff else None
         read_by_all = [await self._slowest_cursor(at) for at in self._session.partitions]
@@ -109,11 +114,12 @@ class Expiry:
         self, partition: int, ended_runs: EndedRuns, policy: RetentionPolicy, is_thorough: bool
     ) -> None:
         """Do the same for a partition of a namespace that has no database."""
-        cutoff = _cutoff(self._session.now(partition), await self.shortest_history(policy))
+        now = self._now(partition, is_thorough)
+        cutoff = _cutoff(now, await self.shortest_history(policy))
         if cutoff is None:
             return
         unread = await self._whole_feed.unread(partition)
-        delete = partial(self._delete_from_redis, ended_runs, policy, unread.keys())
+        delete = partial(self._delete_from_redis, ended_runs, policy, now, unread.keys())
         if sum([deleted async for deleted in ended_runs.sweep(cutoff, delete, is_thorough)]):
             await self._feed.trim(partition, cutoff)
 
@@ -132,6 +138,8 @@ class Expiry:
                 for run, text in tombstones.items()
                 if is_expired_marker(text, policy, now)
             }
+            if times := [one.time for one in map(Marker.parse, expired.values()) if one.input]:
+                await self._generations.prepare_to_free(max(times))
             if expired:
                 await self._retention.delete_tombstones(partition, expired)
                 self.expired_markers += len(expired)
@@ -167,6 +175,7 @@ class Expiry:
         self,
         ended_runs: EndedRuns,
         policy: RetentionPolicy,
+        now: datetime,
         unread: Container[str],
         runs: list[str],
     ) -> int:
@@ -174,7 +183,7 @@ class Expiry:
         rows: list[StreamRow] = []
         for start in range(0, len(runs), _RUNS_PER_READ):
             found = await map_concurrently(self._row_in_redis, runs[start : start + _RUNS_PER_READ])
-            rows += [row for row in found if self._is_over(row, policy)]
+            rows += [row for row in found if _is_over(row, policy, now)]
         unfinished = await ended_runs.unfinished_lineages(row.parent for row in rows)
         removals = [_removal_of(row) for row in rows if row.parent not in unfinished]
         if removals:
@@ -194,11 +203,16 @@ class Expiry:
                 advance(row, [*first, last], {plan.digest: plan})
         return row
 
-    def _is_over(self, row: StreamRow, policy: RetentionPolicy) -> bool:
-        if row.ended_at is None:
-            return False
-        expires_at = row.expires_at or row.ended_at + seconds_in(policy.history) * 1e6
-        return expires_at <= to_microseconds(self._session.now(self._session.partition_of(row.id)))
+    def _now(self, partition: int, is_thorough: bool) -> datetime:
+        now = self._session.now(partition)
+        return now if is_thorough else now - _GRACE
+
+
+def _is_over(row: StreamRow, policy: RetentionPolicy, now: datetime) -> bool:
+    if row.ended_at is None:
+        return False
+    expires_at = row.expires_at or row.ended_at + seconds_in(policy.history) * 1e6
+    return expires_at <= to_microseconds(now)
 
 
 def is_expired_marker(tombstone: str, policy: RetentionPolicy, now: float) -> bool:

@@ -17,7 +17,7 @@ COPIED_KINDS: tuple[RecordKind, ...] = (
 )
 """The small records that a restore needs, beside the settings and the definitions."""
 
-SETTINGS_FIELDS = ("format", "partitions", "audit")
+SETTINGS_FIELDS = ("format", "partitions", "audit", "key_generation")
 """The settings that go with a namespace. The others describe one Redis."""
 
 

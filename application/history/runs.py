@@ -91,9 +91,9 @@ class AllRuns:
         if not (newest and is_newest) and (database := await self._binding.for_reading()):
             await database.index.matching("", 1)
 
-    async def require_not_emptied(self, run: str) -> None:
-        """Raise if a run is missing because Redis has been emptied."""
-        partition = self._session.partition_of(run)
+    async def require_not_emptied(self, run: str | None) -> None:
+        """Raise if a run, or every run, is missing because Redis has been emptied."""
+        partition = self._session.partition_of(run) if run else 0
         try:
             if self._binding.configured and not (await self._retention.link(partition)).database:
                 await self._binding.require_not_emptied(partition)

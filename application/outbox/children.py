@@ -4,7 +4,6 @@ from functools import partial
 
 from ...domain.definitions.plan import Plan
 from ...domain.errors import InputError, NotFoundError
-from ...domain.ids import child_run_id
 from ...domain.runs import children
 from ...domain.runs.children import ChildOutcome, WantedChild
 from ...domain.runs.commands import CreateRun
@@ -82,7 +81,7 @@ class ChildRuns:
             return await self._runs.submit(run, lambda unit: unit.state, actor)
 
         try:
-            previous = await fold(child_run_id(wanted.parent.id, wanted.task, wanted.attempt - 1))
+            previous = await fold(wanted.parent.run.child_id(wanted.task, wanted.attempt - 1))
         except NotFoundError:
             return creation
         renewed = await find_renewals(previous, fold)

@@ -110,5 +110,11 @@ class Retention(Protocol):
     async def delete_tombstones(self, partition: int, tombstones: Mapping[str, str]) -> None:
         """Delete the tombstones of some runs, where each still has the given text."""
 
+    async def key_generation(self) -> int:
+        """Return the namespace's generation of start keys, or 0."""
+
+    async def set_key_generation(self, generation: int) -> None:
+        """Store it."""
+
     async def present(self, runs: Collection[str]) -> set[str]:
         """Return those of some runs that the index in Redis has."""

@@ -1,6 +1,7 @@
 """How the history database is doing, and how long Redis's memory will last."""
 
 import math
+from typing import Literal
 
 from ...domain.errors import MissingHistoryError, StoreError
 from ...domain.retention import FOREVER, Period, RetentionPolicy
@@ -79,12 +80,10 @@ class HistoryHealth:
             database = await self._usable_database()
             set_aside = await database.reader.set_aside_counts() if database else (0, 0)
         except StoreError as error:
-            is_only_this_process = isinstance(error, MissingHistoryError)
-            return [
-                Finding(
-                    "history", "warning" if is_only_this_process else "problem", behind, str(error)
-                )
-            ]
+            level: Literal["warning", "problem"]
+            level = "warning" if isinstance(error, MissingHistoryError) else "problem"
+            detail = "the database cannot be used" + (f"; {behind}" if lag else "")
+            return [Finding("history", level, detail, str(error))]
 
         periods = ", ".join(f"{name} {_describe(period)}" for name, period in policy)
         findings = [Finding("history", "ok", f"{behind}; {periods}")]

@@ -109,7 +109,7 @@ class RunSearch:
                 f'run {run} is archived. Read it with "wakeline show {reference}".'
             )
         if tombstone:
-            return ArchivedError(f"run {run} has ended, and has been deleted after its history.")
+            return ArchivedError(f"run {run} has been deleted: its retention.history is over.")
         await self._all_runs.require_not_emptied(run)
         return NotFoundError(f'no run has the id {run}. "wakeline runs" lists them.')
 
@@ -164,10 +164,15 @@ class RunSearch:
         statuses = [RunStatus.PENDING, RunStatus.RUNNING]
         return sum(await self._session.read(self._index.count, workflow, statuses))
 
+    async def require_none_hidden(self) -> None:
+        """Raise if no run is found only because the database is away, or Redis was emptied."""
+        await self._session.read(self._all_runs.require_none_missed, None)
+        await self._session.read(self._all_runs.require_not_emptied, None)
+
     async def _last(self) -> str:
         async for summary in self.newest():
             if not summary.parent:
                 await self._session.read(self._all_runs.require_none_missed, summary)
                 return summary.id
-        await self._session.read(self._all_runs.require_none_missed, None)
+        await self.require_none_hidden()
         raise NotFoundError('there are no runs yet. Start one with "wakeline run FILE".')

@@ -1,6 +1,7 @@
 """Verifies stored streams and exports, and attests to the runs that have ended."""
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from ...domain.errors import ErasedError, HistoryError
@@ -65,7 +66,7 @@ class VerificationQueries:
             return erased_verification(erasure, head)
         if row and result.ok and result.head != row.head:
             return _changed(run.id, result.position)
-        return result
+        return replace(result, run=run.id)
 
     async def verify_all(self, attestation: str | None = None) -> AsyncIterator[Verification]:
         """Yield the verdict on every stored stream, and then on an attestation if one is given."""
@@ -84,22 +85,17 @@ class VerificationQueries:
             return
 
         attester = Attester()
+        failures = 0
         async for ending in self._endings(database):
             is_covered = expected is not None and attester.runs < expected.runs
+            verdict = await self._verdict_on_ending(database, ending, is_covered, heads_in_redis)
+            if verdict:
+                yield verdict
             if is_covered:
                 attester.add(ending.run, ending.head)
-            if ending.fate is None:
-                result = await self._check_copy(database, ending)
-                if not result.ok or ending.stored_as not in heads_in_redis:
-                    yield result
-                elif is_covered and heads_in_redis[ending.stored_as] not in (ending.head, None):
-                    yield _changed(ending.stored_as, result.position)
-            elif ending.fate == "erased":
-                yield await self.verify(RunRef(ending.stored_as))
-            elif is_covered:
-                yield _removed(ending)
+                failures += verdict is not None and not verdict.ok
         if expected:
-            yield _verdict_on(expected, attester.result())
+            yield _verdict_on(expected, attester.result(), failures)
 
     def verify_file(
         self, path: Path, run: str = "", head: str | None = None, name: str | None = None
@@ -125,6 +121,25 @@ class VerificationQueries:
                 yield ending
             number = page[-1].number
 
+    async def _verdict_on_ending(
+        self,
+        database: HistoryDatabase,
+        ending: Ending,
+        is_covered: bool,
+        heads_in_redis: Mapping[str, str | None],
+    ) -> Verification | None:
+        """Return None if there is nothing to add to the verdicts on what Redis has."""
+        if ending.fate == "erased":
+            return await self.verify(RunRef(ending.stored_as))
+        if ending.fate:
+            return _removed(ending) if is_covered else None
+        result = await self._check_copy(database, ending)
+        if not result.ok or ending.stored_as not in heads_in_redis:
+            return result
+        if is_covered and heads_in_redis[ending.stored_as] not in (ending.head, None):
+            return _changed(ending.stored_as, result.position)
+        return None
+
     async def _check_copy(self, database: HistoryDatabase, ending: Ending) -> Verification:
         async def pages() -> AsyncIterator[list[StoredEvent]]:
             page: list[StoredEvent] = []
@@ -148,7 +163,7 @@ class VerificationQueries:
                 return Verification(
                     ending.run, True, 0, ending.head, note="it has just been removed"
                 )
-        return result
+        return replace(result, run=ending.stored_as)
 
     async def _check(
         self, stream: str, pages: AsyncIterator[list[StoredEvent]], head: str | None
@@ -184,9 +199,9 @@ def _removed(ending: Ending) -> Verification:
     return Verification(ending.run, ok=True, position=0, head=ending.head, removed=ending.fate)
 
 
-def _verdict_on(expected: Attestation, found: Attestation) -> Verification:
+def _verdict_on(expected: Attestation, found: Attestation, failures: int) -> Verification:
     runs = count(expected.runs, "run")
-    if found == expected:
+    if found == expected and not failures:
         return Verification(
             None, True, found.runs, found.hash, note=f"the attestation of {runs} holds"
         )

@@ -8,7 +8,6 @@ from ..definitions.plan import Plan
 from ..definitions.workflow import MAX_CHILD_NESTING
 from ..errors import InputError, NotFoundError
 from ..failures import SUBWORKFLOW_FAILED, Error, is_built_in
-from ..ids import child_run_id
 from ..statuses import RunStatus, TaskStatus
 from ..values import MAX_COMBINED_BYTES, Json, JsonObject, encode
 from .commands import CancelRun, Command, CompleteTask, CreateRun, FailTask, PauseRun, ResumeRun
@@ -32,7 +31,7 @@ class WantedChild(NamedTuple):
     @property
     def id(self) -> str:
         """Return the child's id."""
-        return child_run_id(self.parent.id, self.task, self.attempt)
+        return self.parent.run.child_id(self.task, self.attempt)
 
     @property
     def is_running(self) -> bool:

@@ -11,7 +11,8 @@ from ..definitions.plan import compensation_name
 from ..errors import RefusedError
 from ..failures import Error
 from ..fifo import Fifo
-from ..ids import derive_id
+from ..formats import FORMAT_2
+from ..ids import child_run_id, derive_id
 from ..statuses import RUN_ENDED, RUN_UNFINISHED, RunStatus
 from ..values import Json, JsonObject
 from .commands import CreateRun
@@ -81,6 +82,8 @@ class WorkflowRun(Aggregate):
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.PENDING
             run.created = self
+            if self.key and self.key_seed:
+                run.require_format(FORMAT_2)
             for signal in self.signals:
                 _file_signal(run, signal)
 
@@ -229,6 +232,11 @@ class WorkflowRun(Aggregate):
     def parent_id(self) -> str | None:
         """Return the id of the run that this one is a child of."""
         return self.created.parent["run"] if self.created.parent else None
+
+    def child_id(self, task: str, attempt: int) -> str:
+        """Return the id of the child run that one attempt of a task starts."""
+        # A start key that was freed gives the same id again, and only the seed differs.
+        return child_run_id(self.key_seed if self.created.key else self.id, task, attempt)
 
     def idempotency_key(self, identity: str, compensates: bool = False) -> str:
         """Return the key that is the same in every attempt of a task, or of its compensation."""

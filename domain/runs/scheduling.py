@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterable
 
 from ..definitions.plan import TaskNode
-from ..ids import child_run_id
 from ..statuses import RunStatus, TaskStatus
 from ..values import MISSING, fingerprint
 from . import maps
@@ -75,7 +74,7 @@ def enqueue(state: FoldedRun, node: TaskNode, task: Task) -> None:
     if node.element:
         task.start()
     elif definition.workflow is not None:
-        child = child_run_id(state.id, task.id, task.attempts + 1)
+        child = state.run.child_id(task.id, task.attempts + 1)
         task.start(child=child, timer=node.timeout)
     elif definition.wait_for is not None:
         task.start(timer=node.timeout)

@@ -222,6 +222,8 @@ class ExportReader:
 
 def _check_format(header: JsonObject) -> None:
     cure = "Undo any change to this line, or export again."
+    if header.get("wakeline") == "backup":
+        raise InputError('this is a backup, and not an export. "wakeline restore" reads it.')
     if "format" not in header:
         raise InputError(f'the export has no "format". {cure}')
     if problem := _integer_problem(header, "format"):

@@ -92,8 +92,8 @@ async def chaos(options, folder, store, history):
     seconds = options.minutes * 60
     is_durable = options.min_replicas or not options.fail_over
     sources.define(folder)
-    faults = Faults(random.Random(options.seed), folder, store, history, options.broken)
     witness = Witness(store)
+    faults = Faults(random.Random(options.seed), folder, store, history, options.broken)
     helpers = [asyncio.create_task(one) for one in (faults.supervise(), witness.watch())]
     async with wakeline.connect_async() as client:
         emitting = emit(client, random.Random(options.seed), seconds, options.rate)

@@ -291,6 +291,15 @@ def test_a_file_that_is_no_whole_backup_is_refused_before_anything_is_stored(
     assert not server.client.keys(key("*"))
 
 
+def test_a_backup_replaces_only_a_backup_and_is_no_export(client):
+    for _ in range(2):
+        client.backup("backup")
+    with pytest.raises(wakeline.InputError, match="is not a backup"):
+        client.backup("workflow.yaml")
+    with pytest.raises(wakeline.InputError, match="wakeline restore"):
+        client.import_("backup")
+
+
 def test_a_backup_that_cannot_be_written_says_why_and_leaves_no_file(client):
     with pytest.raises(wakeline.InputError, match="No such file"):
         client.backup("missing/backup")

@@ -2,11 +2,13 @@
 
 import io
 import json
+import os
 from pathlib import Path
 
 import pytest
 
 import wakeline
+from tests.harness import namespace_dump
 from tests.harness.keys import key
 from tests.harness.retention import echo, parent_of, retention, text_in_redis, waiting
 from tests.harness.waiting import until
@@ -82,6 +84,33 @@ def test_erase_lists_the_forks_and_parents_that_still_hold_the_data(client, serv
     assert json.loads(exported.getvalue().splitlines()[-1])["runs"] == 1
     with pytest.raises(wakeline.ErasedError):
         child.export(io.StringIO())
+
+
+def test_erase_lists_the_children_of_a_fork(client):
+    flow = parent_of(echo())
+    run = client.run(flow, {"text": MARKER})
+    fork = run.fork(at=1)
+    client.work(flow, until_idle=True)
+    assert client.erase(run.id, reason="asked").forks == [fork.id, fork.state().tasks["call"].child]
+
+
+def test_an_emptied_redis_is_noticed_after_an_erase_too(sqlite_history, server, cli):
+    with connect() as client:
+        client.erase(client.run(echo()).id, reason="asked")
+        client.run(echo())
+    namespace_dump.delete(server.client, os.environ["WAKELINE_NAMESPACE"])
+    for command in ("runs", "show last", "retain --once"):
+        assert "restore --from-history" in cli(*command.split(), status=3).stderr
+
+
+def test_a_run_that_was_cut_short_fails_its_attestation_and_a_backup_says_so(sqlite_history):
+    with connect() as client:
+        run = client.run(echo())
+        attestation = client.attest()
+        sqlite_history.query("DELETE FROM wakeline_1_events WHERE originator_version > 4")
+        verdicts = [(one.run, one.ok) for one in client.verify(attestation=attestation)]
+        assert verdicts == [(run.id, False), (None, False)]
+        assert run.id in client.backup("backup").damaged[0]
 
 
 def test_erase_refuses_what_has_not_ended_or_is_still_needed(client, work):
@@ -187,7 +216,7 @@ def test_an_attestation_names_a_run_that_was_changed_in_the_database(
 ):
     client, runs, attestation = attested
     history.query(forgery.format(run=f"originator_id = '{runs[which].id}'"))
-    assert failures(client, attestation) == [runs[which].id]
+    assert failures(client, attestation) == [runs[which].id, None]
 
 
 def test_an_attestation_fails_once_a_run_is_removed_without_a_trace(attested, history):
@@ -203,7 +232,7 @@ def test_an_attestation_fails_once_a_run_is_removed_without_a_trace(attested, hi
 def test_an_attestation_names_a_run_whose_end_was_cut_off_in_redis(attested, server):
     client, runs, attestation = attested
     server.client.xdel(key(f"run:{runs[2].id}"), runs[2].state().position)
-    assert failures(client, attestation) == [runs[2].id]
+    assert failures(client, attestation) == [runs[2].id, None]
 
 
 def test_an_expired_run_counts_by_its_id_and_head(sqlite_history):

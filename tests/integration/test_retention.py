@@ -98,9 +98,43 @@ def test_after_keys_a_key_starts_a_new_run_and_the_earlier_one_is_kept(history, 
         assert all(verdict.ok for verdict in client.verify(attestation=attestation))
         assert history.value("SELECT count(*) FROM wakeline_1_set_aside") == 0
 
+        assert {verdict.run for verdict in client.verify()} == {newer.id, earlier.id}
+        with open("both.jsonl", "w") as file:
+            client.export(file)
+        with wakeline.connect(namespace=os.environ["WAKELINE_NAMESPACE"] + "-copy") as copy:
+            assert copy.import_("both.jsonl").conflicts == [first.id]
+
         report = client.archive(older_than=0, to="archive")
         assert (report.runs, client.runs()) == (2, [])
         assert head in {verdict.head for file in report.files for verdict in client.verify(file)}
+
+
+@pytest.mark.parametrize("history_url", ["sqlite:///history.db", "off"])
+def test_each_run_of_a_freed_key_has_its_own_children_and_idempotency_keys(server, history_url):
+    flow = parent_of(echo())
+    flow.add("charge", lambda ctx: ctx.idempotency_key)
+    retention(hot="0s", keys="0s", history="0s")
+    results = []
+    with wakeline.connect(history_url=history_url) as client:
+        for text in ("first", "second", "third"):
+            run = client.start(flow, {"text": text}, key="k")
+            state = client.run(flow, {"text": text}, key="k").state()
+            assert (state.context["said"], run.replay().ok) == (text, True)
+            results += [state.tasks["call"].child, state.tasks["charge"].result]
+            until(lambda: client.retain().freed_keys)
+    assert len(set(results)) == 6
+
+
+def test_the_forks_and_children_of_a_freed_keys_earlier_run_stay_its_own(history):
+    with connect(hot="0s", keys="0s") as client:
+        first = client.run(parent_of(echo()), key="k")
+        child, fork = first.state().tasks["call"].child, first.fork(at=1).id
+        until(lambda: client.retain().freed_keys)
+        second = client.run(parent_of(echo()), key="k")
+        earlier = history.value(f"SELECT parent FROM wakeline_runs WHERE id = '{child}'")
+        assert client.erase(second.id, reason="asked").forks == []
+        report = client.erase(earlier, reason="asked")
+        assert (report.runs, report.forks[:1]) == ([earlier, child], [fork])
 
 
 def test_a_workflows_own_retention_overrides_the_namespaces(history, server):

@@ -75,7 +75,7 @@ async def import_(app: App, file: str) -> int:
         return EXIT_OK
     conflicts = listing(report.conflicts, _MAX_CONFLICTS_LISTED)
     print_message(
-        f"Left out, as another history has their id here: {conflicts}. "
+        f"Left out, as another history, or an erased one, has their id here: {conflicts}. "
         "Import the file into another --namespace."
     )
     return EXIT_FAILED

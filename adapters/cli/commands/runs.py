@@ -142,6 +142,7 @@ async def runs(app: App, workflow: str | None, status: str | None, limit: int | 
     elif workflow or status:
         print_message("No run matches.")
     else:
+        await app.queries.search.require_none_hidden()
         print_message('No runs yet. Try "wakeline run FILE".')
     if len(summaries) > limit:
         print_message("There are more. --limit shows them.")
