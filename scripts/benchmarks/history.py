@@ -1,6 +1,7 @@
 """The figures of the history database, on SQLite and on PostgreSQL."""
 
 import asyncio
+import json
 import os
 import sqlite3
 import statistics
@@ -196,12 +197,13 @@ async def time_show(url: str, run: str) -> float:
         return 1000 * await rig.timed(lambda: caller.call("GET", f"runs/{run}"), repeat=200)
 
 
-SOURCES_AND_TRIGGERS = """
-sources:
-  hook: {workflow: noop-1, trigger: {type: webhook}}
-triggers:
-  - every 1h update where status = "review" set status="done"
-"""
+# One source starts its runs one after another, which would take most of the benchmark's time.
+WEBHOOKS = 16
+SOURCES = {
+    f"hook{number}": {"workflow": "noop-1", "trigger": {"type": "webhook"}}
+    for number in range(WEBHOOKS)
+}
+TRIGGERS = ['every 1hour update where status = "review" set status="done"']
 LIVE_ITEMS = 1000
 
 
@@ -211,7 +213,7 @@ async def worker_start() -> AsyncIterator[Row]:
     for kind, name in chosen({**KINDS, "off": "no database"}):
         with database(kind), rig.store() as url:
             with Path("workflow.yaml").open("a") as file:
-                file.write(SOURCES_AND_TRIGGERS)
+                file.write(f"sources: {json.dumps(SOURCES)}\ntriggers: {json.dumps(TRIGGERS)}\n")
             with serving(url, "flows", "--concurrency", rig.CONCURRENCY, flows="noop-1") as port:
                 await deliver(port, count)
                 await change_items(url, count)
@@ -241,7 +243,8 @@ async def deliver(port: int, count: int) -> None:
     async def send() -> None:
         reader, writer = await asyncio.open_connection(common.HOST, port)
         for number in numbers:
-            head = f"POST /webhooks/hook HTTP/1.1\r\nHost: localhost\r\nX-GitHub-Delivery: {number}"
+            head = f"POST /webhooks/hook{number % WEBHOOKS} HTTP/1.1\r\nHost: localhost\r\n"
+            head += f"X-GitHub-Delivery: {number}"
             writer.write(f"{head}\r\nContent-Length: 2\r\n\r\n{{}}".encode())
             reply = (await reader.readuntil(b"\r\n\r\n")).lower()
             await reader.readexactly(int(reply.split(b"content-length: ")[1].split()[0]))
@@ -251,8 +254,10 @@ async def deliver(port: int, count: int) -> None:
 
     await asyncio.gather(*(send() for _ in range(64)))
     async with httpx.AsyncClient(trust_env=False, timeout=60) as web:
-        while (await web.get(f"http://{common.HOST}:{port}/api/v1/sources/hook")).json()["waiting"]:
-            await asyncio.sleep(0.5)
+        for name in SOURCES:
+            address = f"http://{common.HOST}:{port}/api/v1/sources/{name}"
+            while (await web.get(address)).json()["waiting"]:
+                await asyncio.sleep(0.5)
 
 
 async def change_items(url: str, count: int) -> None:
