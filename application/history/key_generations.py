@@ -23,19 +23,17 @@ class KeyGenerations:
     def __init__(self, session: StoreSession, retention: Retention) -> None:
         self._session = session
         self._retention = retention
-        self._lock = anyio.Lock(fast_acquire=True)
-        self._has_begun = False
-        self._read_at = -math.inf
+        self._was_zero_at = -math.inf
 
     async def current(self) -> int:
         """Return the generation. Only 0 is cached, so most namespaces seldom pay for a read."""
-        if not self._has_begun:
-            async with self._lock:
-                now = time.monotonic()
-                if now - self._read_at >= _CACHE_SECONDS:
-                    self._has_begun = bool(await self._read())
-                    self._read_at = now
-        return await self._read() if self._has_begun else 0
+        now = time.monotonic()
+        if now - self._was_zero_at < _CACHE_SECONDS:
+            return 0
+        generation = await self._read()
+        if not generation:
+            self._was_zero_at = now
+        return generation
 
     async def prepare_to_free(self, ended_by: int) -> None:
         """Make sure that no run which had ended by a time is of the current generation."""

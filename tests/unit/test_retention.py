@@ -94,6 +94,16 @@ def test_a_marker_lasts_as_long_as_its_start_could_come_again(fields, own_keys, 
         ]
 
 
+def test_the_seed_of_a_run_with_a_key_decides_its_childrens_ids_and_needs_format_2():
+    plain, retried, keyed = ended(), ended(key_seed="seed"), ended(key="k")
+    seeded = ended(key="k", key_seed="seed")
+    runs = [run.state for run in (plain, retried, keyed, seeded)]
+    *same, other = (state.run.child_id("a", 1) for state in runs)
+    assert len(set(same)) == 1
+    assert other not in same
+    assert [state.required_format() for state in runs] == [1, 1, 1, 2]
+
+
 def test_a_marker_of_a_century_still_fits():
     marker = Marker(MarkerRule.AT_ITS_TIME, input="abcde").delayed(200 * 365 * DAY)
     assert Marker.parse(marker.text) == marker
