@@ -83,6 +83,11 @@ class StreamRow:
     erased_by: str | None = None
     erased_reason: str | None = None
 
+    @property
+    def recorded_id(self) -> str:
+        """Return the id that the stream's hashes cover."""
+        return self.recorded_as or self.id
+
     def summary(self) -> RunSummary:
         """Return a run's row in a list of runs."""
         return RunSummary(

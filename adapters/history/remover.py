@@ -33,8 +33,7 @@ class SqlHistoryRemover(SqlPort):
         }
         _delete_runs(transaction, rows)
         removed = [
-            (row.ending, row.recorded_as or row.id, row.head, fate, tombstones.get(row.id))
-            for row in rows
+            (row.ending, row.recorded_id, row.head, fate, tombstones.get(row.id)) for row in rows
         ]
         transaction.insert("removed", removed)
 
@@ -84,7 +83,7 @@ class SqlHistoryRemover(SqlPort):
         for row in rows:
             erasure = erasure_of[row.id]
             if sources_until and row.start_key:
-                _blank_in_sources(transaction, row.recorded_as or row.id, sources_until)
+                _blank_in_sources(transaction, row.recorded_id, sources_until)
             announce(
                 transaction, ERASED, erasure.actor, [{"run": row.id, "reason": erasure.reason}]
             )

@@ -9,8 +9,8 @@ from ...application.ports.feed import FeedEntry, cursor_order
 from ...application.ports.history import Batch, CopyConflictError, Ending, Progress
 from ...application.ports.records import RecordKind
 from ...application.ports.retention import COPIER
-from ...application.queries.audit import children_started_in
 from ...domain.definitions.plan import Plan
+from ...projections.children import children_started_in
 from ...projections.stream_row import StreamRow, advance
 from .announcements import RETRACTED, announce
 from .backend import EventRow, Transaction

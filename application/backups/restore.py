@@ -16,6 +16,7 @@ from ...domain.values import JsonObject, encode
 from ..concurrency import map_concurrently
 from ..history.binding import HistoryBinding
 from ..history.expiry import is_expired_marker
+from ..history.pages import pages_of
 from ..history.policy import RetentionPolicies
 from ..history.records import COPIED_KINDS, copied_records
 from ..plans import PlanCache
@@ -240,7 +241,7 @@ class RestoreCommands:
             await self._put_records(self._session.partition_of(run), "tombstones", tombstone)
         shared = (line for line in backup.lines("stream") if is_shared_stream(line["stream"]))
         for stream, lines in groupby(shared, key=lambda line: line["stream"]):
-            await self._streams.restore(arrival, stream, _pages_of(lines), {})
+            await self._streams.restore(arrival, stream, _pages_in(lines), {})
         await self._restore_runs(backup.lines("ended"), None, arrival)
 
     async def _restore_runs(
@@ -253,7 +254,7 @@ class RestoreCommands:
                 arrival.report.damaged.append(f"{run} was left out: {cause}.")
                 return
             await self._streams.restore(
-                arrival, run, _pages_of(lines), lines[0].get("checkpoints", {})
+                arrival, run, _pages_in(lines), lines[0].get("checkpoints", {})
             )
             arrival.report.runs += 1
 
@@ -267,14 +268,10 @@ class RestoreCommands:
 async def _tail_of(database: HistoryDatabase, stream: str) -> AsyncIterator[list[StoredEvent]]:
     """Yield a stream's events from its latest snapshot on."""
     after = max(await database.reader.latest_snapshot(stream) - 1, 0)
-    has_more = True
-    while has_more:
-        page, has_more = await database.reader.read(stream, after)
-        if page:
-            yield page
-            after = page[-1].position
+    async for page in pages_of(database.reader.read, stream, after):
+        yield page
 
 
-async def _pages_of(lines: Iterable[JsonObject]) -> AsyncIterator[list[StoredEvent]]:
+async def _pages_in(lines: Iterable[JsonObject]) -> AsyncIterator[list[StoredEvent]]:
     for line in lines:
         yield events_in(line)

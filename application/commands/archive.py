@@ -15,6 +15,7 @@ from ...domain.times import format_time
 from ...domain.values import fingerprint
 from ...projections.audit.exports import ExportWriter
 from ...projections.audit.verification import StreamVerifier
+from ...projections.children import children_started_in
 from ...projections.history import History
 from ...projections.record import JsonRecord
 from ...projections.run_state import RunSummary, summary_of
@@ -25,7 +26,6 @@ from ..ports.exports import ArchiveStorage, ExportFiles
 from ..ports.feed import Feed
 from ..ports.history import HistoryDatabase
 from ..ports.maintenance import ArchivedRun, Maintenance, Removal
-from ..queries.audit import children_started_in
 from ..queries.reactors import ReactorQueries
 from ..queries.run_reader import RunReader
 from ..queries.search import RunSearch

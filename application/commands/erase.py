@@ -11,6 +11,7 @@ from ...domain.sources.definition import SOURCES
 from ...domain.sources.state import SourcesState
 from ...domain.values import decode, escape_surrogates
 from ...projections.audit.erasure import Erasure
+from ...projections.children import children_started_in
 from ...projections.record import JsonRecord
 from ...projections.stream_row import StreamRow, advance, to_microseconds
 from ..commit.shared_streams import SharedStreams
@@ -20,7 +21,6 @@ from ..history.retainer import Retainer
 from ..ports.history import HistoryDatabase
 from ..ports.maintenance import Removal
 from ..ports.retention import Retention
-from ..queries.audit import children_started_in
 from ..queries.run_reader import RunReader
 from ..queries.search import RunSearch
 from ..queries.streams import StreamQueries

@@ -6,6 +6,7 @@ from typing import TypeVar
 from ...domain.errors import NotFoundError
 from ...domain.runs.state import FoldedRun
 from ..history.events import AllEvents
+from ..history.pages import pages_of
 from ..plans import PlanCache
 from ..session import StoreSession
 from .committer import Committer
@@ -50,10 +51,8 @@ class RunDecisions:
 
     async def _fold(self, run: str) -> FoldedRun:
         state = FoldedRun(run)
-        has_more = True
-        while has_more:
-            page, has_more = await self._events.read(run, state.position)
-            if page and not state.position:
+        async for page in pages_of(self._events.read, run):
+            if not state.position:
                 state.plan = await self._plans.pinned_by(run, page[0])
             state.apply(page)
         return state

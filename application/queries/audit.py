@@ -6,9 +6,8 @@ from datetime import datetime
 from ...domain.errors import ErasedError, HistoryError
 from ...domain.events import StoredEvent
 from ...domain.ids import is_shared_stream
-from ...domain.runs.task import Task
-from ...domain.values import decode
 from ...projections.audit.exports import ExportWriter
+from ...projections.children import children_started_in
 from ..plans import PlanCache
 from ..ports.exports import Export
 from ..session import StoreSession
@@ -100,17 +99,6 @@ class AuditQueries:
             last = page[-1]
         if last:
             yield [writer.end_of_run(recorded_id, last)], []
-
-
-def children_started_in(events: Iterable[StoredEvent]) -> list[str]:
-    """Return the ids of the child runs that some events start."""
-    children = []
-    for event in events:
-        # Searching the text first saves decoding every start.
-        may_have_child = event.type == Task.Started.TOPIC and '"child"' in event.data
-        if may_have_child and (child := decode(event.data).get("child")):
-            children.append(child)
-    return children
 
 
 def _export_again(export: Export, run: str) -> Iterator[Lines]:

@@ -105,7 +105,7 @@ class StreamQueries:
         if '"key"' not in first.data:
             return stream
         row = await self._session.read(self._events.row_if_moved, stream)
-        return row.recorded_as or stream if row else stream
+        return row.recorded_id if row else stream
 
     async def of_aggregate(self, stream: str, name: str) -> list[StoredEvent]:
         """Return the events of one item or source."""

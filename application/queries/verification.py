@@ -16,6 +16,7 @@ from ...projections.audit.verification import (
 )
 from ..history.binding import HistoryBinding
 from ..history.events import AllEvents
+from ..history.pages import pages_of
 from ..history.retainer import Retainer
 from ..plans import PlanCache
 from ..ports.exports import ExportFiles
@@ -57,9 +58,9 @@ class VerificationQueries:
         except HistoryError as error:
             error.position = 1
             return failed_verification(run.id, error)
-        recorded_as = row and row.recorded_as
+        recorded_id = row.recorded_id if row else run.id
         try:
-            result = await self._check(recorded_as or run.id, self._streams.pages(run.id), head)
+            result = await self._check(recorded_id, self._streams.pages(run.id), head)
         except ErasedError:
             erasure = await self._session.read(self._events.erasure_of, run.id)
             assert erasure
@@ -141,17 +142,11 @@ class VerificationQueries:
         return None
 
     async def _check_copy(self, database: HistoryDatabase, ending: Ending) -> Verification:
-        async def pages() -> AsyncIterator[list[StoredEvent]]:
-            page: list[StoredEvent] = []
-            has_more = True
-            while has_more:
-                after = page[-1].position if page else 0
-                page, has_more = await self._session.read(
-                    database.reader.read, ending.stored_as, after
-                )
-                yield page
+        async def read(stream: str, after: int) -> tuple[list[StoredEvent], bool]:
+            return await self._session.read(database.reader.read, stream, after)
 
-        result = await self._check(ending.run, pages(), head=None)
+        pages = pages_of(read, ending.stored_as)
+        result = await self._check(ending.run, pages, head=None)
         if result.ok and result.head != ending.head:
             return _changed(ending.stored_as, result.position)
         if not result.ok and not result.position > 1:
