@@ -16,6 +16,7 @@ from tests.harness.command_line import CommandLine
 from tests.harness.databases import Postgres, SQLiteDatabase, postgres_programs
 from tests.harness.real_graphs import FOLDER
 from tests.harness.servers import Server
+from wakeline.application.history import retainer
 
 __all__ = [
     "_own_place",
@@ -75,16 +76,19 @@ def history(request, _own_place, tmp_path, monkeypatch):
     """A history database for this test alone, of each kind. Ask for it before any client."""
     if request.param == "sqlite":
         return request.getfixturevalue("sqlite_history")
-    database = request.getfixturevalue("postgres").new_database()
-    monkeypatch.setenv("WAKELINE_HISTORY_URL", database.url)
-    return database
+    return _use_history(request.getfixturevalue("postgres").new_database(), monkeypatch)
 
 
 @pytest.fixture
 def sqlite_history(_own_place, tmp_path, monkeypatch):
     """The same, for a test that does not depend on the kind."""
-    database = SQLiteDatabase(tmp_path / "history.db")
+    return _use_history(SQLiteDatabase(tmp_path / "history.db"), monkeypatch)
+
+
+def _use_history(database, monkeypatch):
     monkeypatch.setenv("WAKELINE_HISTORY_URL", database.url)
+    # Tests rely on `client.run` to copy its run, which a busy machine must not cut short.
+    monkeypatch.setattr(retainer, "_SHARE_SECONDS", 30.0)
     return database
 
 

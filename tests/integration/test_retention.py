@@ -21,6 +21,7 @@ from tests.harness.waiting import until
 from wakeline.application.history import events
 from wakeline.domain import snapshots
 from wakeline.domain.items import reactions
+from wakeline.domain.retention import Marker
 
 
 def connect(**periods):
@@ -34,6 +35,17 @@ def findings(cli):
 
 def namespace_format(server):
     return int(server.client.hget(key("settings"), "format"))
+
+
+def retain_until_keys_are_free(client, server):
+    """Wait for the state, not for `freed_keys`: `client.run` may have freed them already."""
+
+    def are_free():
+        client.retain()
+        markers = [Marker.parse(text) for text in server.client.hvals(key("archived"))]
+        return not any(marker.input for marker in markers)
+
+    until(are_free)
 
 
 def test_an_ended_run_stays_for_hot_and_then_leaves_nothing_behind(history, server):
@@ -87,7 +99,7 @@ def test_after_keys_a_key_starts_a_new_run_and_the_earlier_one_is_kept(history, 
         first = client.run(echo(), {"text": "first"}, key="k")
         head = first.verify().head
         attestation = client.attest()
-        until(lambda: client.retain() and not server.client.exists(key("archived")))
+        retain_until_keys_are_free(client, server)
 
         second = client.run(echo(), {"text": "second"}, key="k")
         client.retain()
@@ -109,6 +121,12 @@ def test_after_keys_a_key_starts_a_new_run_and_the_earlier_one_is_kept(history, 
         assert head in {verdict.head for file in report.files for verdict in client.verify(file)}
 
 
+def test_retain_counts_the_keys_that_it_frees(sqlite_history):
+    with connect(hot="0s", keys="0s") as client:
+        client.start(echo(), key="k").cancel()
+        assert until(lambda: client.retain().freed_keys) == 1
+
+
 @pytest.mark.parametrize("history_url", ["sqlite:///history.db", "off"])
 def test_each_run_of_a_freed_key_has_its_own_children_and_idempotency_keys(server, history_url):
     flow = parent_of(echo())
@@ -121,15 +139,15 @@ def test_each_run_of_a_freed_key_has_its_own_children_and_idempotency_keys(serve
             state = client.run(flow, {"text": text}, key="k").state()
             assert (state.context["said"], run.replay().ok) == (text, True)
             results += [state.tasks["call"].child, state.tasks["charge"].result]
-            until(lambda: client.retain().freed_keys)
+            retain_until_keys_are_free(client, server)
     assert len(set(results)) == 6
 
 
-def test_the_forks_and_children_of_a_freed_keys_earlier_run_stay_its_own(history):
+def test_the_forks_and_children_of_a_freed_keys_earlier_run_stay_its_own(history, server):
     with connect(hot="0s", keys="0s") as client:
         first = client.run(parent_of(echo()), key="k")
         child, fork = first.state().tasks["call"].child, first.fork(at=1).id
-        until(lambda: client.retain().freed_keys)
+        retain_until_keys_are_free(client, server)
         second = client.run(parent_of(echo()), key="k")
         earlier = history.value(f"SELECT parent FROM wakeline_runs WHERE id = '{child}'")
         assert client.erase(second.id, reason="asked").forks == []
