@@ -19,10 +19,11 @@ from ...projections.stream_row import StreamRow
 from ..concurrency import map_concurrently
 from ..history.events import AllEvents
 from ..history.feed import WholeFeed
+from ..history.pages import pages_of_ended_rows, pages_of_endings, pages_of_feed
 from ..history.records import COPIED_KINDS, scan_records
 from ..history.retainer import Retainer
 from ..ports.backups import BackupFiles, LineKind, WriteLine
-from ..ports.feed import START_CURSOR, cursor_order
+from ..ports.feed import START_CURSOR, FeedEntry
 from ..ports.history import HistoryDatabase, HistoryReader
 from ..ports.maintenance import Maintenance
 from ..ports.records import RecordKind, Records
@@ -30,7 +31,6 @@ from ..ports.run_index import RunIndex
 from ..session import StoreSession
 
 _STREAMS_PER_READ = 64
-_ROWS_PER_PAGE = 1000
 
 
 @dataclass
@@ -127,9 +127,7 @@ class BackupCommands:
         job.report.runs += sum(not is_shared_stream(stream) for stream in new_streams)
 
     async def _write_ended_runs(self, job: _Job, database: HistoryDatabase) -> None:
-        number = 0
-        while rows := await self._session.read(database.index.after_ending, number, _ROWS_PER_PAGE):
-            number = rows[-1].ending or 0
+        async for rows in pages_of_ended_rows(self._session, database):
             lines = []
             for row in rows:
                 if erasure := Erasure.of_row(row):
@@ -140,9 +138,7 @@ class BackupCommands:
                     job.report.runs += row.id not in job.written
             await self._write_events(job, "ended", database.reader, lines)
 
-        number = 0
-        while endings := await self._session.read(database.index.endings, number, _ROWS_PER_PAGE):
-            number = endings[-1].number
+        async for endings in pages_of_endings(self._session, database):
             if removed := [one for one in endings if one.fate not in (None, "erased")]:
                 job.write("removed", {"endings": removed})
 
@@ -178,15 +174,13 @@ class BackupCommands:
                     job.report.damaged.append(f'{problem} "wakeline verify" says more.')
 
     async def _write_feed(self, job: _Job, partition: int) -> None:
+        async def read_after(cursor: str) -> list[FeedEntry]:
+            return await self._session.read(self._whole_feed.after, partition, cursor, False)
+
         end = await self._session.read(self._whole_feed.end, partition)
-        cursor = START_CURSOR
-        while cursor_order(cursor) < cursor_order(end):
-            entries = await self._session.read(self._whole_feed.after, partition, cursor, False)
-            if not entries:
-                return
+        async for entries in pages_of_feed(read_after, START_CURSOR, end):
             pairs = [(entry.cursor, entry.pointers) for entry in entries]
             job.write("feed", {"partition": partition, "entries": pairs})
-            cursor = entries[-1].cursor
 
 
 def _place_of(row: StreamRow) -> JsonObject:

@@ -16,7 +16,7 @@ from ...domain.values import JsonObject, encode
 from ..concurrency import map_concurrently
 from ..history.binding import HistoryBinding
 from ..history.expiry import is_expired_marker
-from ..history.pages import pages_of
+from ..history.pages import pages_of, pages_of_endings
 from ..history.policy import RetentionPolicies
 from ..history.records import COPIED_KINDS, copied_records
 from ..plans import PlanCache
@@ -33,7 +33,6 @@ from .streams import Arrival, Restored, StreamRestorer
 
 _KINDS_IN_DATABASE: tuple[RecordKind, ...] = (*COPIED_KINDS, "tombstones")
 _STREAMS_AT_ONCE = 64
-_ROWS_PER_PAGE = 2000
 
 
 class RestoreCommands:
@@ -216,9 +215,7 @@ class RestoreCommands:
         policy = await self._policies.current()
         now = self._session.now().timestamp()
         frees_keys = False
-        number = 0
-        while endings := await database.index.endings(number, _ROWS_PER_PAGE):
-            number = endings[-1].number
+        async for endings in pages_of_endings(self._session, database):
             tombstones: defaultdict[int, dict[str, str]] = defaultdict(dict)
             for ending in endings:
                 if ending.tombstone and is_expired_marker(ending.tombstone, policy, now):

@@ -72,12 +72,14 @@ class ImportCommands:
     ) -> None:
         by_partition: defaultdict[int, dict[str, Commit]] = defaultdict(dict)
         already_stored = await map_concurrently(self._is_stored, batch)
-        taken = await map_concurrently(self._is_id_taken, batch)
-        for stream, is_stored, is_taken in zip(batch, already_stored, taken, strict=True):
+        new = [one for one, is_stored in zip(batch, already_stored, strict=True) if not is_stored]
+        report.unchanged += len(batch) - len(new)
+        taken = await map_concurrently(self._is_id_taken, new)
+        for stream, is_taken in zip(new, taken, strict=True):
             state, _ = stream
             commits = by_partition[self._session.partition_of(state.id)]
             earlier = commits.get(state.id)
-            if is_stored or (earlier and any(one.hash == state.head for one in earlier.events)):
+            if earlier and any(one.hash == state.head for one in earlier.events):
                 report.unchanged += 1
             elif is_taken or earlier:
                 report.conflicts.append(state.id)

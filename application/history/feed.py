@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 
 from ...domain.errors import StoreError
 from ...domain.times import MAX_CLOCK_SKEW
 from ..ports.feed import START_CURSOR, Feed, FeedEntry, Subscriber, cursor_at, cursor_order
 from .binding import HistoryBinding
+from .pages import pages_of_feed
 
 
 class WholeFeed:
@@ -74,10 +76,8 @@ class WholeFeed:
         name, cursor, _ = subscribers[0]
         end = await self.end(partition)
         unread: dict[str, tuple[str, int]] = {}
-        while cursor_order(cursor) < cursor_order(end):
-            entries = await self.after(partition, cursor, wait=False)
+        async for entries in pages_of_feed(partial(self.after, partition, wait=False), cursor, end):
             for entry in entries:
                 for stream, first, _ in entry.ranges():
                     unread.setdefault(stream, (name, first))
-            cursor = entries[-1].cursor if entries else end
         return unread

@@ -14,13 +14,13 @@ from ...projections.stream_row import to_microseconds
 from ..concurrency import map_concurrently
 from ..history.binding import HistoryBinding
 from ..history.events import AllEvents
+from ..history.pages import pages_of_ended_rows
 from ..ports.maintenance import Maintenance
 from ..retrying import retry_forever
 from ..session import StoreSession
 
 # How many passes of the event loop it takes for a new task's call to leave for the store.
 _LOOP_PASSES_TO_SEND = 2
-_ROWS_PER_PAGE = 1000
 
 
 class StreamQueries:
@@ -152,12 +152,10 @@ class StreamQueries:
                 seen.add(stream)
             yield stream
         database = await self._session.read(self._binding.for_reading)
+        if database is None:
+            return
         earliest = to_microseconds(since) if since else 0
-        number = 0
-        while database and (
-            rows := await self._session.read(database.index.after_ending, number, _ROWS_PER_PAGE)
-        ):
-            number = rows[-1].ending or 0
+        async for rows in pages_of_ended_rows(self._session, database):
             for row in rows:
                 if row.id not in seen and not row.erased_at and (row.ended_at or 0) >= earliest:
                     yield row.id

@@ -16,7 +16,7 @@ from ...projections.audit.verification import (
 )
 from ..history.binding import HistoryBinding
 from ..history.events import AllEvents
-from ..history.pages import pages_of
+from ..history.pages import pages_of, pages_of_endings
 from ..history.retainer import Retainer
 from ..plans import PlanCache
 from ..ports.exports import ExportFiles
@@ -24,8 +24,6 @@ from ..ports.history import Ending, HistoryDatabase
 from ..session import StoreSession
 from .run_ref import RunRef
 from .streams import StreamQueries
-
-_ENDINGS_PER_PAGE = 5000
 
 
 class VerificationQueries:
@@ -116,11 +114,9 @@ class VerificationQueries:
         return str(attester.result())
 
     async def _endings(self, database: HistoryDatabase) -> AsyncIterator[Ending]:
-        number = 0
-        while page := await self._session.read(database.index.endings, number, _ENDINGS_PER_PAGE):
+        async for page in pages_of_endings(self._session, database):
             for ending in page:
                 yield ending
-            number = page[-1].number
 
     async def _verdict_on_ending(
         self,
