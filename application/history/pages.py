@@ -9,7 +9,8 @@ from ..ports.history import Ending, HistoryDatabase
 from ..session import StoreSession
 
 _ROWS_PER_PAGE = 1000
-_ENDINGS_PER_PAGE = 5000
+# A restore writes the markers of a page in one script, which must stay short.
+_ENDINGS_PER_PAGE = 2000
 
 ReadPage = Callable[[str, int], Awaitable[tuple[list[StoredEvent], bool]]]
 """Returns a page of a stream's events after a position, and whether more may follow."""

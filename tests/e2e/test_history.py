@@ -48,16 +48,17 @@ def lag_of(api):
 def test_a_laptop_has_a_history_database_with_no_set_up(cli, monkeypatch):
     monkeypatch.delenv("WAKELINE_URL")
     database = SQLiteDatabase(Path(".wakeline/history.db"))
+    runs = []
 
-    def copied_run():
+    def is_next_run_copied():
         """Try once. On a busy machine, `run` may leave its share to the next process."""
-        run = cli.json("run", "flow.yaml")["id"]
-        is_copied = "wakeline_1_events" in database.tables() and database.events(run)
-        return run if is_copied else None
+        runs.append(cli.json("run", "flow.yaml")["id"])
+        return "wakeline_1_events" in database.tables() and database.events(runs[-1])
 
-    run = until(copied_run)
-    assert (run, "completed") in database.query("SELECT id, status FROM wakeline_runs")
-    assert cli.json("show", "last")["id"] == run
+    until(is_next_run_copied)
+    rows = database.query("SELECT id, status FROM wakeline_runs ORDER BY created_at")
+    assert rows == [(run, "completed") for run in runs]
+    assert cli.json("show", "last")["id"] == runs[-1]
     assert finding(cli, "history")["level"] == "ok"
 
 

@@ -21,7 +21,6 @@ from tests.harness.waiting import until
 from wakeline.application.history import events
 from wakeline.domain import snapshots
 from wakeline.domain.items import reactions
-from wakeline.domain.retention import Marker
 
 
 def connect(**periods):
@@ -37,15 +36,10 @@ def namespace_format(server):
     return int(server.client.hget(key("settings"), "format"))
 
 
-def retain_until_keys_are_free(client, server):
-    """Wait for the state, not for `freed_keys`: `client.run` may have freed them already."""
-
-    def are_free():
-        client.retain()
-        markers = [Marker.parse(text) for text in server.client.hvals(key("archived"))]
-        return not any(marker.input for marker in markers)
-
-    until(are_free)
+def retain_until_key_is_free(client, server, run):
+    """Wait for the state, not for `freed_keys`: `client.run` may have freed the key already."""
+    until(lambda: client.retain() and not is_in_redis(server, run.id))
+    until(lambda: client.retain() and not server.client.hexists(key("archived"), run.id))
 
 
 def test_an_ended_run_stays_for_hot_and_then_leaves_nothing_behind(history, server):
@@ -99,7 +93,7 @@ def test_after_keys_a_key_starts_a_new_run_and_the_earlier_one_is_kept(history, 
         first = client.run(echo(), {"text": "first"}, key="k")
         head = first.verify().head
         attestation = client.attest()
-        retain_until_keys_are_free(client, server)
+        until(lambda: client.retain() and not server.client.exists(key("archived")))
 
         second = client.run(echo(), {"text": "second"}, key="k")
         client.retain()
@@ -139,7 +133,7 @@ def test_each_run_of_a_freed_key_has_its_own_children_and_idempotency_keys(serve
             state = client.run(flow, {"text": text}, key="k").state()
             assert (state.context["said"], run.replay().ok) == (text, True)
             results += [state.tasks["call"].child, state.tasks["charge"].result]
-            retain_until_keys_are_free(client, server)
+            retain_until_key_is_free(client, server, run)
     assert len(set(results)) == 6
 
 
@@ -147,7 +141,7 @@ def test_the_forks_and_children_of_a_freed_keys_earlier_run_stay_its_own(history
     with connect(hot="0s", keys="0s") as client:
         first = client.run(parent_of(echo()), key="k")
         child, fork = first.state().tasks["call"].child, first.fork(at=1).id
-        retain_until_keys_are_free(client, server)
+        retain_until_key_is_free(client, server, first)
         second = client.run(parent_of(echo()), key="k")
         earlier = history.value(f"SELECT parent FROM wakeline_runs WHERE id = '{child}'")
         assert client.erase(second.id, reason="asked").forks == []
