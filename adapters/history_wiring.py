@@ -18,6 +18,9 @@ from ..application.history.removal import RunRemover
 from ..application.history.retainer import PartitionParts, Retainer
 from ..application.history.runs import AllRuns
 from ..application.plans import PlanCache
+from ..application.search.finder import RunFinder
+from ..application.search.lag import LagReader
+from ..application.search.redis_rows import RedisRows
 from ..application.session import StoreSession
 from ..domain.retention import RetentionPolicy
 from .history.database import SqlHistoryDatabase
@@ -46,7 +49,17 @@ class HistoryWiring:
         self.policies = RetentionPolicies(session, store.leases, read_own_policy)
         self.events = AllEvents(store.events, store.maintenance, store.records, self.binding)
         self.feed = WholeFeed(store.feed, self.binding)
-        self.runs = AllRuns(session, store.index, store.retention, self.binding, self.events)
+        self.runs = AllRuns(
+            session, store.index, store.maintenance, store.retention, self.binding, self.events
+        )
+        self.finder = RunFinder(
+            session,
+            store.index,
+            self.binding,
+            self.runs,
+            LagReader(session, store.feed, store.retention, self.binding),
+            RedisRows(store.events, plans),
+        )
         self.remover = RunRemover(store.events, store.maintenance)
         self.key_generations = KeyGenerations(session, store.retention)
         self.retainer = self._new_retainer()
@@ -90,5 +103,5 @@ class HistoryWiring:
         if self._database:
             shared = (self._database, self._session, store.events, store.feed, store.retention)
             parts.copier = Copier(partition, *shared, self._plans, self.policies)
-            parts.mover = Mover(partition, *shared, self.binding, parts.ended_runs)
+            parts.mover = Mover(partition, *shared, store.outputs, self.binding, parts.ended_runs)
         return parts

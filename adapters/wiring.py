@@ -8,15 +8,19 @@ from ..application.backups.backup import BackupCommands
 from ..application.backups.restore import RestoreCommands
 from ..application.backups.resume import Resumer
 from ..application.backups.streams import StreamRestorer
+from ..application.bulk.commands import BulkCommands
 from ..application.commands.archive import ArchiveCommands
+from ..application.commands.backfill import BackfillCommands
 from ..application.commands.damaged_runs import DamagedRuns
 from ..application.commands.effects import TriggerEffects
 from ..application.commands.erase import EraseCommands
 from ..application.commands.guards import RunGuards
 from ..application.commands.imports import ImportCommands
 from ..application.commands.items import ItemCommands
+from ..application.commands.limits import LimitCommands
 from ..application.commands.reactors import ReactorCommands
 from ..application.commands.rebuild import RebuildCommands
+from ..application.commands.retries import RetryCommands
 from ..application.commands.runs import RunCommands
 from ..application.commands.source_work import SourceWorkCommands
 from ..application.commands.sources import SourceCommands
@@ -31,6 +35,7 @@ from ..application.outbox.children import ChildRuns
 from ..application.outbox.limits import LimitClaims
 from ..application.outbox.relay import OutboxRelay
 from ..application.outbox.starts import StartRelay
+from ..application.paused_workflows import PausedWorkflows
 from ..application.payloads import PayloadValidator
 from ..application.plans import PlanCache
 from ..application.ports.health import Repair
@@ -40,11 +45,15 @@ from ..application.queries.feed import FeedQueries
 from ..application.queries.health import HealthQueries
 from ..application.queries.history_health import HistoryHealth
 from ..application.queries.items import ItemQueries
+from ..application.queries.limits import LimitQueries
+from ..application.queries.output import OutputQueries
 from ..application.queries.packages import PackageQueries
 from ..application.queries.reactors import ReactorQueries
+from ..application.queries.retries import RetryQueries
 from ..application.queries.run_reader import RunReader
 from ..application.queries.runs import RunQueries
 from ..application.queries.search import RunSearch
+from ..application.queries.selections import SelectionQueries
 from ..application.queries.sources import SourceQueries
 from ..application.queries.staffing import Staffing
 from ..application.queries.streams import StreamQueries
@@ -127,6 +136,7 @@ class _Wiring:
             session=self._session,
             observers=self.observers,
             plans=self._plans,
+            paused=self._paused,
             payloads=self._payloads,
             triggers=self._triggers,
             history=self._history,
@@ -147,6 +157,7 @@ class _Wiring:
         session = self._session = StoreSession(store)
         self.observers = CommitObservers()
         self._plans = PlanCache(session, store.catalog)
+        self._paused = PausedWorkflows(session, store.catalog)
         self._triggers = TriggerRegistry(
             session, store.catalog, store.feed, lambda: self._read_configuration().triggers()
         )
@@ -158,7 +169,7 @@ class _Wiring:
             lambda: self._read_configuration().retention(),
         )
         committer = self._committer = Committer(
-            session, store.events, history.events, self._plans, self.observers
+            session, store.events, history.events, self._plans, self._paused, self.observers
         )
         self._run_decisions = RunDecisions(session, committer, history.events, self._plans)
         self._shared = SharedStreams(session, committer)
@@ -175,26 +186,39 @@ class _Wiring:
         plans = self._plans
         shared = self._shared
         history = self._history
+        finder = history.finder
+        paused = self._paused
         streams = StreamQueries(session, history.events, store.maintenance, history.binding)
-        search = RunSearch(session, store.index, store.maintenance, history.runs, streams)
+        search = RunSearch(session, store.index, store.maintenance, history.runs, finder, streams)
         reader = self._reader = RunReader(session, store.notifications, streams, search, plans)
         feed = FeedQueries(session, history.feed, history.events)
-        workflows = WorkflowQueries(session, store.catalog, store.leases, plans, search, reader)
-        staffing = Staffing(session, store.leases, plans)
+        workflows = WorkflowQueries(
+            session, store.catalog, store.leases, plans, search, finder, reader, paused
+        )
+        staffing = Staffing(session, store.leases, plans, paused)
+        output = OutputQueries(session, store.outputs, history.binding, reader)
+        retries = self._retries = RetryQueries(session, history.runs, finder, search, streams)
         self._source_factory = SourceFactory(
             session, store.catalog, source_types, feed.subscribe_internally, reader.fold
         )
         return Queries(
-            runs=RunQueries(session, staffing, self._files, streams, search, reader, plans),
+            runs=RunQueries(
+                session, staffing, self._files, streams, search, reader, retries, output, plans
+            ),
             search=search,
+            selections=SelectionQueries(session, finder, reader, streams),
+            output=output,
+            limits=LimitQueries(session, store.limits, workflows),
             streams=streams,
             workflows=workflows,
-            definitions=DefinitionQueries(session, store.catalog, plans, staffing, search, streams),
+            definitions=DefinitionQueries(
+                session, store.catalog, plans, staffing, finder, reader, paused
+            ),
             items=ItemQueries(session, shared, streams, search, self._triggers),
             sources=SourceQueries(shared, streams, self._source_factory),
             reactors=ReactorQueries(session, store.index, shared, streams),
             packages=PackageQueries(shared),
-            audit=AuditQueries(session, streams, plans),
+            audit=AuditQueries(session, streams, finder, plans),
             verification=VerificationQueries(
                 session,
                 self._files,
@@ -265,20 +289,31 @@ class _Wiring:
         damaged = DamagedRuns(
             session, store.maintenance, self._committer, self._relay, queries.search
         )
-        runs = RunCommands(session, self._run_decisions, self._relay, payloads, guards, damaged)
+        runs = RunCommands(
+            session, self._run_decisions, self._relay, plans, payloads, guards, damaged
+        )
+        source_work = SourceWorkCommands(
+            shared,
+            self._owed_starts,
+            payloads,
+            self._source_factory,
+            queries.sources,
+            queries.search,
+        )
         return Commands(
             starts=starts,
             runs=runs,
-            workflows=WorkflowCommands(session, store.catalog, store.leases, plans),
+            retries=RetryCommands(plans, payloads, starts, queries.runs, self._retries),
+            bulk=BulkCommands(
+                session, store.catalog, plans, payloads, history.finder, self._reader, starts, runs
+            ),
+            limits=LimitCommands(session, store.limits, self._relay, queries.limits),
+            workflows=WorkflowCommands(session, store.catalog, store.leases, plans, self._paused),
             items=ItemCommands(session, run_script, shared, triggers, self._effects, queries.items),
             sources=sources,
-            source_work=SourceWorkCommands(
-                shared,
-                self._owed_starts,
-                payloads,
-                self._source_factory,
-                queries.sources,
-                queries.search,
+            source_work=source_work,
+            backfill=BackfillCommands(
+                session, history.runs, self._source_factory, source_work, queries.sources
             ),
             reactors=reactors,
             subscribers=SubscriberCommands(session, store.feed),
@@ -340,6 +375,7 @@ class _Wiring:
             store.records,
             store.maintenance,
             store.index,
+            store.outputs,
             history.feed,
             history.events,
             history.retainer,
@@ -354,6 +390,7 @@ class _Wiring:
             store.records,
             store.maintenance,
             store.feed,
+            store.outputs,
             store.retention,
             self._history.binding,
             self._history.policies,

@@ -5,6 +5,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
+from ..application.bulk.batches import BatchBody
+from ..application.bulk.workflow import bulk_bodies, bulk_plan
 from ..application.code.registry import CodeBundle, CodeRegistry
 from ..application.commands.effects import TriggerEffects
 from ..application.commands.packages import PackageCommands
@@ -18,6 +20,7 @@ from ..application.outbox.starts import StartRelay
 from ..application.packages.loader import PackageLoader
 from ..application.packages.publisher import PackagePublisher
 from ..application.packages.reconciler import PackageReconciler
+from ..application.paused_workflows import PausedWorkflows
 from ..application.payloads import PayloadValidator
 from ..application.plans import PlanCache
 from ..application.ports.body_hosting import CrashReport
@@ -41,6 +44,7 @@ from ..application.worker.dispatcher import Dispatcher
 from ..application.worker.fleet_view import FleetView
 from ..application.worker.heartbeat import Heartbeat
 from ..application.worker.hooks import PostCommitHooks
+from ..application.worker.idleness import IdleWatch
 from ..application.worker.lease import Lease
 from ..application.worker.manual import MANUAL_WORKER_ID, ManualWorker
 from ..application.worker.membership import Membership
@@ -73,6 +77,7 @@ class SharedParts:
     session: StoreSession
     observers: CommitObservers
     plans: PlanCache
+    paused: PausedWorkflows
     payloads: PayloadValidator
     triggers: TriggerRegistry
     history: HistoryWiring
@@ -103,7 +108,7 @@ class WorkerWiring:
         source_work = parts.commands.source_work
         worker = new_worker_id()
         actor = self._settings.actor
-        code = CodeRegistry(bundle)
+        code = CodeRegistry(bundle, built_in={bulk_plan(): bulk_bodies(self._new_batch_body())})
         lease = self._new_lease(worker, code, options, options.served_queues)
         fleet = self._new_fleet_view(worker, options)
         registrar = self._new_registrar(code, lease, fleet)
@@ -122,13 +127,16 @@ class WorkerWiring:
         )
         reactors = self._new_reactor_runner(worker, code)
         loader = self._new_package_loader(worker, code, options, reactors, registrar)
+        automation = self._new_automation(worker)
         return Worker(
             id=worker,
             options=options,
             code=code,
             session=session,
             observers=parts.observers,
-            search=parts.queries.search,
+            idle_watch=IdleWatch(
+                code, parts.observers, parts.queries.search, dispatcher, automation, reactors
+            ),
             relay=parts.relay,
             dispatcher=dispatcher,
             consumer=QueueConsumer(
@@ -147,7 +155,7 @@ class WorkerWiring:
             thread_limit=ThreadLimit(options.concurrency, count_abandoned_threads),
             shutdown=Shutdown(options.grace, dispatcher),
             recovery=recovery,
-            automation=self._new_automation(worker),
+            automation=automation,
             retainer=parts.history.retainer,
             reactors=reactors,
             loader=loader,
@@ -193,6 +201,13 @@ class WorkerWiring:
             isolation=host.isolation,
         )
 
+    def _new_batch_body(self) -> BatchBody:
+        parts = self._parts
+        commands = parts.commands
+        return BatchBody(
+            parts.plans, commands.runs, commands.retries, commands.erase, parts.queries.streams
+        )
+
     def _new_lease(
         self, worker: str, code: CodeRegistry, options: WorkerOptions, queues: Sequence[str]
     ) -> Lease:
@@ -211,7 +226,12 @@ class WorkerWiring:
     def _new_fleet_view(self, worker: str, options: WorkerOptions) -> FleetView:
         store = self._parts.store
         return FleetView(
-            worker, options.lease, self._parts.session, store.leases, store.notifications
+            worker,
+            options.lease,
+            self._parts.session,
+            store.leases,
+            store.notifications,
+            self._parts.paused,
         )
 
     def _new_registrar(self, code: CodeRegistry, lease: Lease, fleet: FleetView) -> Registrar:
@@ -236,6 +256,7 @@ class WorkerWiring:
         return BodyHost(
             payloads=parts.payloads,
             checkpoints=CheckpointKeeper(worker, parts.store.checkpoints, parts.committer),
+            outputs=parts.store.outputs,
             isolation=ProcessPool(sets_apart=options.owns_process),
             crash_report=crash_report,
         )
@@ -250,7 +271,9 @@ class WorkerWiring:
     ) -> Dispatcher:
         committer = self._parts.committer
         committer.expect_worker()
-        starter = TaskStarter(worker, code, options.served_queues, routing, host)
+        starter = TaskStarter(
+            worker, code, options.served_queues, routing, self._parts.paused, host
+        )
         return Dispatcher(worker, options.concurrency, starter, routing, committer)
 
     def _new_automation(self, actor: str) -> Automation:

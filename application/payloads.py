@@ -32,8 +32,8 @@ class PayloadValidator:
             )
         return converted
 
-    def seal_fields(self, schema: JsonObject | None, values: JsonObject) -> JsonObject:
-        """Seal the fields that an input schema declares secret, where they are plain text."""
+    def seal_fields(self, schema: JsonObject | None, values: Json) -> Json:
+        """Seal the fields that a schema declares secret, where they are plain text."""
         keys = self._keys
         if keys is None or schema is None:
             return values
@@ -41,8 +41,7 @@ class PayloadValidator:
         def seal(text: str, _: Place) -> str:
             return text if text == MASK else keys.seal(text.encode())
 
-        sealed: JsonObject = convert_secret_fields(schema, values, seal)
-        return sealed
+        return convert_secret_fields(schema, values, seal)
 
     def fingerprints(self, value: Json) -> set[str]:
         """Return the fingerprints that a new value would have had under each of the keys."""

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 from .backups.backup import BackupCommands
 from .backups.restore import RestoreCommands
+from .bulk.commands import BulkCommands
 from .code.registry import CodeBundle
 from .commands.archive import ArchiveCommands
+from .commands.backfill import BackfillCommands
 from .commands.erase import EraseCommands
 from .commands.imports import ImportCommands
 from .commands.items import ItemCommands
+from .commands.limits import LimitCommands
 from .commands.reactors import ReactorCommands
 from .commands.rebuild import RebuildCommands
+from .commands.retries import RetryCommands
 from .commands.runs import RunCommands
 from .commands.source_work import SourceWorkCommands
 from .commands.sources import SourceCommands
@@ -25,10 +29,13 @@ from .queries.definitions import DefinitionQueries
 from .queries.feed import FeedQueries
 from .queries.health import HealthQueries
 from .queries.items import ItemQueries
+from .queries.limits import LimitQueries
+from .queries.output import OutputQueries
 from .queries.packages import PackageQueries
 from .queries.reactors import ReactorQueries
 from .queries.runs import RunQueries
 from .queries.search import RunSearch
+from .queries.selections import SelectionQueries
 from .queries.sources import SourceQueries
 from .queries.streams import StreamQueries
 from .queries.verification import VerificationQueries
@@ -45,10 +52,14 @@ class Commands:
 
     starts: StartCommands
     runs: RunCommands
+    retries: RetryCommands
+    bulk: BulkCommands
+    limits: LimitCommands
     workflows: WorkflowCommands
     items: ItemCommands
     sources: SourceCommands
     source_work: SourceWorkCommands
+    backfill: BackfillCommands
     reactors: ReactorCommands
     subscribers: SubscriberCommands
     imports: ImportCommands
@@ -66,6 +77,9 @@ class Queries:
 
     runs: RunQueries
     search: RunSearch
+    selections: SelectionQueries
+    output: OutputQueries
+    limits: LimitQueries
     streams: StreamQueries
     workflows: WorkflowQueries
     definitions: DefinitionQueries
@@ -91,3 +105,8 @@ class Services:
     new_manual_worker: Callable[[], ManualWorker]
     new_publisher: Callable[[CodeBundle, WorkerOptions], Publisher]
     close: Callable[[], Awaitable[None]]
+
+    def new_bulk_worker(self) -> Worker:
+        """Return a worker with which to `finish` the run of a bulk action."""
+        # If its process dies, a short lease lets another take over soon.
+        return self.new_worker(CodeBundle(), WorkerOptions(concurrency=1, lease=5.0, grace=2.0))

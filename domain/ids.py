@@ -10,10 +10,15 @@ from .wording import quote
 
 MAX_KEY_LENGTH = 1000
 RUN_ID_LENGTH = 24
+PARTITION_DIGITS = 4
+"""How many leading hex digits of a run's id decide its partition."""
 RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
 
 REACTOR_PREFIX = "reactor."
 """The id of a reactor's stream is this prefix and the reactor's name."""
+
+BULK_WORKFLOW = "wakeline.bulk"
+"""The built-in workflow whose runs carry out bulk actions."""
 
 SINGLETON_STREAMS = ("items", "sources", "packages")
 
@@ -39,9 +44,24 @@ def derive_id(*parts: str | int) -> str:
     return sha256(encode(parts).encode()).hexdigest()[:RUN_ID_LENGTH]
 
 
+def derive_id_beside(run: str, *parts: str | int) -> str:
+    """Return an id that depends only on `parts`, in the partition of a run."""
+    return run[:PARTITION_DIGITS] + derive_id(*parts)[PARTITION_DIGITS:]
+
+
 def keyed_run_id(workflow: str, key: str) -> str:
     """Return the id of the run that is started with this start key."""
     return derive_id("key", workflow, key)
+
+
+def split_keyed_reference(reference: str) -> tuple[str, str] | None:
+    """Return the two parts of `WORKFLOW/KEY`, or None for other text, such as `./run.jsonl`."""
+    workflow, _, key = reference.partition("/")
+    try:
+        check_name(workflow)
+    except ValueError:
+        return None
+    return (workflow, key) if key and workflow.strip(".") else None
 
 
 def child_run_id(parent: str, task: str, attempt: int) -> str:

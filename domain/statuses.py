@@ -41,6 +41,9 @@ RUN_ENDED = frozenset({RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.CANCELLE
 RUN_UNFINISHED = (RunStatus.PENDING, RunStatus.RUNNING, RunStatus.PAUSED)
 """The statuses of a run that has not ended."""
 
+RUN_RETRYABLE = (RunStatus.FAILED, RunStatus.CANCELLED)
+"""The statuses of a run that can be retried."""
+
 RUN_END_EVENT_TYPES = frozenset(f"run.{status}" for status in RUN_ENDED)
 """The types of the events that end a run."""
 

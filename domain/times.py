@@ -126,6 +126,20 @@ def parse_time(value: object) -> datetime:
         ) from None
 
 
+def parse_time_or_age(value: object, now: datetime) -> datetime:
+    """Return a time, or the time that a duration such as `2h` lies before `now`."""
+    if value == "now":
+        return now
+    # A duration must end in a unit, since a bare number may be meant as a year.
+    if isinstance(value, timedelta) or (isinstance(value, str) and value.strip()[-1:].isalpha()):
+        with suppress(InputError):  # A time may also end in a letter: Z.
+            return now - timedelta(seconds=parse_duration(value))
+    try:
+        return parse_time(value)
+    except InputError as error:
+        raise InputError(f"{error} For a time before now, write 2h or 7d.") from None
+
+
 def _parse_time_text(text: str) -> datetime:
     """Parse ISO 8601 or another unambiguous format, or raise `ValueError`."""
     words = text[:_MAX_TEXT_LENGTH].upper().split()

@@ -53,8 +53,8 @@ def _label_lines(node: TaskNode, status: TaskStatus | None) -> list[str]:
         lines.append(f"join {definition.join}")
     if definition.for_each:
         lines.append(f"for each {definition.for_each}")
-    if definition.wait_for:
-        lines.append(f"wait for {definition.wait_for}")
+    if definition.signal:
+        lines.append(f"wait for {definition.signal}")
     elif definition.sleep:
         lines.append(f"wait for {format_duration(definition.sleep)}")
     if definition.when:

@@ -43,7 +43,7 @@ class AttemptRecord(JsonRecord):
 
 @dataclass
 class History:
-    """A run's id, its plan, and its events in order."""
+    """A run's id, the plan that it began with, and its events in order."""
 
     run: str
     plan: Plan

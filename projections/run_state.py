@@ -1,14 +1,30 @@
 """A run's state, as users see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from ..domain.failures import Error
 from ..domain.runs.state import FoldedRun
 from ..domain.runs.task import Task
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
+from ..domain.tags import Tags
 from ..domain.values import Json, JsonObject, copy
 from .record import JsonRecord
+
+
+@dataclass(frozen=True, slots=True)
+class Progress(JsonRecord):
+    """How far an attempt has come, as it last told `ctx.progress`."""
+
+    done: float
+    total: float | None = None
+    message: str | None = None
+
+    def __str__(self) -> str:
+        text = f"{self.done:,.10g}"
+        if self.total is not None:
+            text += f" of {self.total:,.10g}"
+        return f"{text}: {self.message}" if self.message else text
 
 
 @dataclass(slots=True)
@@ -24,6 +40,8 @@ class TaskState(JsonRecord):
     """The id of the child run of the latest attempt."""
     started_at: datetime | None
     ended_at: datetime | None
+    progress: Progress | None = field(default=None, compare=False)
+    """That of the latest attempt. It is no event, so a state at an earlier moment has none."""
 
 
 @dataclass(slots=True)
@@ -49,6 +67,9 @@ class RunState(JsonRecord):
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None
+    tags: Tags = field(default_factory=dict)
+    retried_as: str | None = field(default=None, compare=False)
+    """The id of the run's latest retry. It is no event, so an earlier moment has none."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +83,7 @@ class RunSummary(JsonRecord):
     parent: str | None
     created_at: datetime
     ended_at: datetime | None
+    tags: Tags = field(default_factory=dict, hash=False)
 
 
 def status_of(state: FoldedRun) -> RunStatus:
@@ -81,6 +103,7 @@ def summary_of(state: FoldedRun) -> RunSummary:
         parent=run.parent_id,
         created_at=run.created.timestamp,
         ended_at=run.ended_at,
+        tags=run.created.tags or {},
     )
 
 
@@ -118,6 +141,7 @@ def state_of(state: FoldedRun) -> RunState:
         created_at=created.timestamp,
         started_at=run.started_at,
         ended_at=run.ended_at,
+        tags=dict(created.tags or {}),
     )
 
 

@@ -5,12 +5,14 @@ can only leave a field empty, and never stops the copy.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from ..domain.definitions.plan import Plan, split_task_name
+from ..domain.definitions.embedded_plans import plan_from_texts
+from ..domain.definitions.plan import Plan
+from ..domain.errors import HistoryError, InputError
 from ..domain.events import NO_HASH, StoredEvent
 from ..domain.retention import (
     OUTBOX_MARKER_SECONDS,
@@ -21,17 +23,21 @@ from ..domain.retention import (
     input_digest,
     seconds_in,
 )
-from ..domain.secrets import SealedSecret
+from ..domain.runs.retry_chain import RetryChain
 from ..domain.statuses import RUN_END_EVENT_TYPES, RunStatus
-from ..domain.values import Json, JsonObject, decode, decode_data, encode, fingerprint
+from ..domain.values import JsonObject, decode, decode_data, fingerprint
 from .run_state import RunSummary
+from .task_notes import TaskNotes
+from .terms import tags_in, terms_at_start
 
 NEVER = 2**62
 """The `expires_at` of a run whose workflow keeps its history for ever."""
 
+Place = tuple[int, str]
+"""A run's place in lists: when it was created, and its id."""
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_MAX_TERM_LENGTH = 200
 _PINNED_DIGEST = re.compile(r'"definition":"([0-9a-f]{64})"')
 _NO_RETENTION = WorkflowRetention.model_construct()
 # Work of these kinds comes once. A poll finds the same work again, for as long as it exists.
@@ -43,7 +49,7 @@ _STATUS_AFTER = {
     "run.cancelling": "running",
     "run.paused": "paused",
 } | {topic: topic.removeprefix("run.") for topic in RUN_END_EVENT_TYPES}
-_DAMAGE = (AttributeError, LookupError, TypeError, ValueError)
+_DAMAGE = (AttributeError, HistoryError, InputError, LookupError, TypeError, ValueError)
 
 
 @dataclass(slots=True)
@@ -70,9 +76,9 @@ class StreamRow:
     error_message: str | None = None
     error_task: str | None = None
     terms: str = ""
-    """What the run is found by, one to a line: see `input_term` and `failed_task_term`."""
+    """What the run is found by, one to a line."""
     hosts: str = ""
-    """The hosts that ran its tasks, one to a line."""
+    """The tasks that each host ran last, as JSON."""
     expires_at: int | None = None
     """When the workflow's own `history` has passed. Until the run ends, it counts from 0."""
     marker: str | None = None
@@ -82,11 +88,34 @@ class StreamRow:
     erased_at: int | None = None
     erased_by: str | None = None
     erased_reason: str | None = None
+    next_retry: str | None = None
+    """The id that a retry would get. A run that has completed has none."""
+    waits: str | None = None
+    """Until the run ends: the signal of each `wait_for`, and which of those wait now, as JSON."""
+
+    @classmethod
+    def of_summary(cls, summary: RunSummary) -> "StreamRow":
+        """Return as much of a run's row as its summary holds."""
+        return cls(
+            id=summary.id,
+            workflow=summary.workflow,
+            status=str(summary.status),
+            start_key=summary.key,
+            parent=summary.parent,
+            created_at=to_microseconds(summary.created_at),
+            ended_at=to_microseconds(summary.ended_at) if summary.ended_at else None,
+            terms="\n".join(terms_at_start({}, summary.tags)),
+        )
 
     @property
     def recorded_id(self) -> str:
         """Return the id that the stream's hashes cover."""
         return self.recorded_as or self.id
+
+    @property
+    def place(self) -> Place:
+        """Return a run's place in lists."""
+        return self.created_at or 0, self.id
 
     def summary(self) -> RunSummary:
         """Return a run's row in a list of runs."""
@@ -98,6 +127,7 @@ class StreamRow:
             parent=self.parent,
             created_at=from_microseconds(self.created_at or 0),
             ended_at=None if self.ended_at is None else from_microseconds(self.ended_at),
+            tags=tags_in(self.terms),
         )
 
 
@@ -121,68 +151,56 @@ def digest_pinned_in(events: Sequence[StoredEvent]) -> str | None:
 
 def advance(row: StreamRow, events: Sequence[StoredEvent], plans: Mapping[str, Plan]) -> None:
     """Bring a row up to date with the next events of its stream."""
+    notes = TaskNotes(row.terms, row.hosts, row.waits)
     for event in events:
         try:
             if event.type == "run.created":
-                _create(row, event, plans)
+                _create(row, notes, event, plans)
             elif row.workflow is None or row.ended_at is not None:
                 break
+            elif event.task:
+                notes.note(event)
             elif event.type in _STATUS_AFTER:
                 _change_status(row, event)
-            elif event.type == "task.started" and '"worker"' in event.data:
-                row.hosts = _with_line(row.hosts, encode(event.actor.partition(":")[0]))
-            elif event.type == "task.failed":
-                task, _, _ = split_task_name(event.task)
-                row.terms = _with_line(row.terms, failed_task_term(task))
+            elif event.type == "run.migrated":
+                migrated = decode(event.data)
+                _follow_plan(row, notes, plan_from_texts(migrated["definition"], migrated["texts"]))
         except _DAMAGE:
             continue
+    row.terms, row.hosts, row.waits = notes.encoded(has_ended=row.ended_at is not None)
     row.position = events[-1].position
-    row.head = _storable(events[-1].hash)
+    row.head = storable(events[-1].hash)
 
 
-def input_term(name: str, value: Json) -> str:
-    """Return the term of a scalar at the top of a run's input."""
-    if type(value) is float and value.is_integer():
-        value = int(value)
-    return _term("input", f"{encode(name)}={encode(value)}")
-
-
-def failed_task_term(task: str) -> str:
-    """Return the term of a task that failed."""
-    return _term("failed", encode(task))
-
-
-def _term(kind: str, text: str) -> str:
-    # An index can hold only short keys.
-    return f"{kind}:{text}" if len(text) <= _MAX_TERM_LENGTH else f"{kind}#{fingerprint(text)}"
-
-
-def _create(row: StreamRow, event: StoredEvent, plans: Mapping[str, Plan]) -> None:
+def _create(
+    row: StreamRow, notes: TaskNotes, event: StoredEvent, plans: Mapping[str, Plan]
+) -> None:
     created = decode_data(event.data)
     plan = plans[created["definition"]]
     retention = plan.definition.retention or _NO_RETENTION
     row.created_at = to_microseconds(datetime.fromisoformat(event.time))
-    row.definition = plan.digest
-    row.version = plan.definition.version
     row.status = "pending"
-    row.terms = "\n".join(_input_terms(created["input"]))
+    _follow_plan(row, notes, plan)
+    notes.add_terms(list(terms_at_start(created["input"], created.get("tags", {}))))
     if "key" in created:
-        row.start_key = _storable(created["key"])
+        row.start_key = storable(created["key"])
     if "parent" in created:
-        row.parent = _storable(created["parent"]["run"])
+        row.parent = storable(created["parent"]["run"])
     if "origin" in created:
-        row.origin = _storable(created["origin"]["run"])
+        row.origin = storable(created["origin"]["run"])
     if retention.history is not None:
         row.expires_at = int(min(seconds_in(retention.history) * 1e6, NEVER))
     if marker := _marker_of(created, retention.keys):
         row.marker = marker.text
+    chain = RetryChain.of(row.recorded_id, created.get("origin"), created.get("key_seed"))
+    row.next_retry = storable(chain.next().id)
     row.workflow = plan.name
 
 
-def _input_terms(values: JsonObject) -> Iterator[str]:
-    for name, value in values.items():
-        if not isinstance(value, dict | list | SealedSecret):
-            yield input_term(name, value)
+def _follow_plan(row: StreamRow, notes: TaskNotes, plan: Plan) -> None:
+    row.definition = plan.digest
+    row.version = plan.definition.version
+    notes.follow_plan(plan)
 
 
 def _marker_of(created: JsonObject, own_keys: Period | None) -> Marker | None:
@@ -213,20 +231,16 @@ def _change_status(row: StreamRow, event: StoredEvent) -> None:
         row.expires_at = min(row.expires_at + row.ended_at, NEVER)
     if row.marker:
         row.marker = Marker.parse(row.marker).delayed(row.ended_at / 1e6).text
+    if event.type == "run.completed":
+        row.next_retry = None
     if event.type == "run.failed":
         with suppress(*_DAMAGE):
             failure = decode(event.data)
-            row.error_code = _storable(failure["error"]["code"])
-            row.error_message = _storable(failure["error"]["message"])
-            row.error_task = _storable(failure["task"])
+            row.error_code = storable(failure["error"]["code"])
+            row.error_message = storable(failure["error"]["message"])
+            row.error_task = storable(failure["task"])
 
 
-def _with_line(lines: str, line: str) -> str:
-    if not lines:
-        return line
-    return lines if line in lines.split("\n") else f"{lines}\n{line}"
-
-
-def _storable(text: str) -> str:
+def storable(text: str) -> str:
     """Replace the one character that PostgreSQL's text cannot hold."""
     return text.replace("\0", "\ufffd")

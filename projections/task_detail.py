@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..domain.definitions.plan import split_task_name
+from ..domain.definitions.plan import Plan, split_task_name
 from ..domain.failures import Error
 from ..domain.runs.context_view import ContextEntry
 from ..domain.runs.results import source_result
@@ -103,7 +103,12 @@ def has_context(state: FoldedRun, name: str) -> bool:
 
 def body_of(state: FoldedRun, name: str) -> JsonObject:
     """Return what a task executed: the pinned body, or its worker's own if that was different."""
-    return state.tasks[name].body or state.plan.body(name)
+    return state.tasks[name].body or _plan_of(state, name).body(name)
+
+
+def _plan_of(state: FoldedRun, name: str) -> Plan:
+    """Return the plan under which a task's latest attempt started, or its first will."""
+    return state.plan_at(state.tasks[name].started_position or state.position)
 
 
 def _arguments(state: FoldedRun, name: str, context: JsonObject) -> JsonObject | None:
@@ -120,7 +125,7 @@ def _arguments(state: FoldedRun, name: str, context: JsonObject) -> JsonObject |
         error = result.error.to_json() if result.error else None
         available[parameter] = {"ok": result.ok, "value": result.value, "error": error}
 
-    signature = state.plan.parameters.get(state.plan.nodes[name].name, ())
+    signature = _plan_of(state, name).parameters.get(state.plan.nodes[name].name, ())
     parameters = [*signature, *constants, *result_sources]
     if "**" in parameters:  # The function takes any keyword.
         return available

@@ -97,6 +97,8 @@ class ProjectionUpdates:
     """For each of these periodic messages, whether it is to be kept."""
     checkpoints: dict[str, str] = field(default_factory=dict)
     """The text of the latest checkpoint of each of these tasks."""
+    begins_work: bool = False
+    """Whether the commit is to be refused while its workflow is paused."""
     interrupts: bool = False
     """Whether a body is running whose result is no longer wanted."""
     listing: ReactorRow | None = None

@@ -24,11 +24,13 @@ from .application.backups.backup import BackedUp
 from .application.backups.streams import Restored
 from .application.code.context import Context
 from .application.commands.archive import Archived
+from .application.commands.backfill import Backfilled
 from .application.commands.erase import Erased
 from .application.commands.imports import Imported
 from .application.commands.items import Outcome
 from .application.commands.rebuild import Rebuilt
 from .application.history.retainer import Retained
+from .application.queries.limits import LimitState
 from .application.sources.strategies import (
     PollingStrategy,
     SourceContext,
@@ -61,11 +63,16 @@ from .domain.sources.definition import Work
 from .domain.statuses import RunStatus, TaskStatus
 from .projections.audit.verification import Verification
 from .projections.diff import Diff
+from .projections.migration import Migration
+from .projections.output import LogLine, NewAttempt
 from .projections.reactor_state import ReactorState
 from .projections.replay.replay import Replay
 from .projections.replay.what_if import WhatIf, WhatIfSummary
-from .projections.run_state import RunState, RunSummary, TaskState
+from .projections.run_state import Progress, RunState, RunSummary, TaskState
+from .projections.search.findings import WhyAll
+from .projections.search.grouping import Group
 from .projections.task_detail import TaskDetail
+from .projections.waiting import Waiting
 from .projections.why.run import WhyRun
 from .projections.why.task import Why
 
@@ -76,6 +83,7 @@ __all__ = [
     "AsyncClient",
     "AsyncRun",
     "BackedUp",
+    "Backfilled",
     "Client",
     "ClosedError",
     "Context",
@@ -88,12 +96,18 @@ __all__ = [
     "Event",
     "Follower",
     "Graph",
+    "Group",
     "HistoryError",
     "Imported",
     "InputError",
+    "LimitState",
+    "LogLine",
+    "Migration",
+    "NewAttempt",
     "NotFoundError",
     "Outcome",
     "PollingStrategy",
+    "Progress",
     "Reactor",
     "ReactorState",
     "Rebuilt",
@@ -121,10 +135,12 @@ __all__ = [
     "TriggerStrategy",
     "Verification",
     "WaitTimeoutError",
+    "Waiting",
     "WakelineError",
     "WhatIf",
     "WhatIfSummary",
     "Why",
+    "WhyAll",
     "WhyRun",
     "Work",
     "WorkSource",

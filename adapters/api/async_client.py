@@ -4,18 +4,21 @@ import os
 from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, Self, Unpack
 
 from pydantic import BaseModel
 
 from ...application.backups.backup import BackedUp
 from ...application.backups.streams import Restored
+from ...application.bulk.requests import BulkRequest
 from ...application.commands.archive import Archived
+from ...application.commands.backfill import Backfilled
 from ...application.commands.erase import Erased
 from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
 from ...application.history.retainer import Retained
+from ...application.queries.limits import LimitState
 from ...application.queries.run_ref import RunRef
 from ...application.worker.options import WorkerOptions
 from ...domain.errors import InputError
@@ -26,16 +29,28 @@ from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
 from ...projections.run_state import RunSummary
+from ...projections.search.filter_options import (
+    Filters,
+    FiltersOrShort,
+    ReplayFilters,
+    require_no_blanks,
+    without_blanks,
+)
+from ...projections.search.filters import RunFilter
+from ...projections.search.findings import WhyAll
+from ...projections.search.grouping import Group
+from ...projections.waiting import Waiting
 from ..configuration import read_configuration
 from ..settings import CredentialProvider
 from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
 from ..workflows.loading import assemble_workflow
 from ..workflows.workflow import Workflow
-from .async_run import AsyncRun
+from .async_run import AsyncRun, plan_or_name
 from .connection import Connection, checked_settings
 
 Input = Mapping[str, Any] | BaseModel | None
+Tagging = Mapping[str, str | int] | None
 
 
 def connect_async(
@@ -82,14 +97,20 @@ class AsyncClient:
         await self._services.close()
 
     async def start(
-        self, workflow: Workflow | str, input: Input = None, *, key: str | None = None
+        self,
+        workflow: Workflow | str,
+        input: Input = None,
+        *,
+        key: str | None = None,
+        tags: Tagging = None,
     ) -> AsyncRun:
         """Start a run of a workflow or a registered name, for workers to take up.
 
         A repeat with the same `key` gives the same run, or is refused if its input differs.
+        `tags` are short texts by which it can be found.
         """
         plan = workflow if isinstance(workflow, str) else assemble_workflow(workflow).plan
-        started = await self._commands.starts.start(plan, input, self._actor, key=key)
+        started = await self._commands.starts.start(plan, input, self._actor, key=key, tags=tags)
         return AsyncRun(self._connection, started.run)
 
     async def run(
@@ -98,6 +119,7 @@ class AsyncClient:
         input: Input = None,
         *,
         key: str | None = None,
+        tags: Tagging = None,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
         queues: Sequence[str] = (),
@@ -107,7 +129,7 @@ class AsyncClient:
         assemble_workflow(workflow)  # It raises for anything but a valid workflow.
 
         async def start() -> str:
-            return (await self.start(workflow, input, key=key)).id
+            return (await self.start(workflow, input, key=key, tags=tags)).id
 
         worker = self._services.new_worker(bundle_of([workflow]), options)
         return AsyncRun(self._connection, RunRef(await worker.finish(start)))
@@ -142,24 +164,115 @@ class AsyncClient:
         """Return a reactor's values and its latest firing, now or at a position or a time."""
         return await self._queries.reactors.state(name, at)
 
-    async def get(self, run: str | os.PathLike[str]) -> AsyncRun:
-        """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
-        return AsyncRun(self._connection, await self._queries.runs.find(str(run)))
+    async def get(
+        self,
+        run: str | os.PathLike[str] | None = None,
+        *,
+        workflow: str | None = None,
+        key: str | None = None,
+    ) -> AsyncRun:
+        """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`.
+
+        A `workflow` and a start `key`, or `"WORKFLOW/KEY"`, give that run or its latest retry.
+        """
+        return AsyncRun(self._connection, await find_run(self._connection, run, workflow, key))
 
     async def runs(
-        self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
+        self, *, limit: int | None = None, **filters: Unpack[FiltersOrShort]
     ) -> list[RunSummary]:
-        """Return a row for each run that matches, newest first."""
-        return [row async for row in self._queries.search.newest(workflow, status, limit)]
+        """Return a row for each run that passes the filters, newest first."""
+        wanted = await self._queries.selections.parse(without_blanks(filters))
+        return [row async for row in self._queries.selections.newest(wanted, limit)]
 
-    async def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
-        """Try a definition on the last so many ended runs of its name, and sum up what changes."""
-        return await self._queries.workflows.what_if(assemble_workflow(workflow).plan, last)
+    async def count(self, **filters: Unpack[FiltersOrShort]) -> int:
+        """Return how many runs pass the filters."""
+        return await self._queries.selections.count(await self._parse(filters))
 
-    async def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
-        """Write every run, or each with an event at or after a time, as JSON Lines."""
+    async def groups(self, by: str, **filters: Unpack[FiltersOrShort]) -> list[Group]:
+        """Count the runs by a tag, a key of their input, or a field.
+
+        The fields are `workflow`, `status`, `error`, `failed-task`, `version`, `minute`, `hour`
+        and `day`.
+        """
+        return await self._queries.selections.groups(await self._parse(filters), by)
+
+    async def why(self, **filters: Unpack[FiltersOrShort]) -> WhyAll:
+        """Return what the runs have in common, against the other runs of their workflows."""
+        return await self._queries.selections.why(await self._parse(filters))
+
+    async def waiting(self, **filters: Unpack[FiltersOrShort]) -> list[Waiting]:
+        """Return the tasks that wait for a signal, each with its prompt and deadline."""
+        return [wait async for wait in self._queries.selections.waiting(await self._parse(filters))]
+
+    async def bulk(
+        self,
+        action: str,
+        *,
+        rate: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        to: Workflow | str | None = None,
+        again: bool = False,
+        force: bool = False,
+        retry: bool = False,
+        signal: str | None = None,
+        payload: Any = None,
+        reason: str | None = None,
+        **filters: Unpack[FiltersOrShort],
+    ) -> AsyncRun:
+        """Act on every run that passes the filters, and return the run that has done so.
+
+        The actions are `retry` (with `set`, `to` and `again`), `cancel` (`force`), `pause`,
+        `resume` (`retry`), `signal` (`signal`, `payload`), `migrate` (`to`) and `erase` (`reason`).
+        If this call is interrupted, any worker carries the action on.
+        """
+        options = {"set": set, "to": plan_or_name(to), "again": again, "force": force}
+        options |= {"retry": retry, "signal": signal, "payload": payload, "reason": reason}
+        request = BulkRequest(action, options, rate)
+        require_no_blanks(filters)
+        prepared = await self._commands.bulk.prepare(request, await self._parse(filters))
+        run = await self._commands.bulk.start(prepared, self._actor)
+        await self._services.new_bulk_worker().finish_run(run.id)
+        return AsyncRun(self._connection, run)
+
+    async def pause_workflow(self, name: str) -> None:
+        """Begin none of a workflow's tasks until it is resumed. Starts are accepted, and wait."""
+        await self._commands.workflows.pause(name, self._actor)
+
+    async def resume_workflow(self, name: str) -> None:
+        """Let a paused workflow go on."""
+        await self._commands.workflows.resume(name)
+
+    async def limits(self) -> list[LimitState]:
+        """Return each limit as it is in force, with its holders and waiters."""
+        return await self._queries.limits.all()
+
+    async def set_limit(
+        self, name: str, *, concurrency: int | None = None, rate: str | None = None
+    ) -> None:
+        """Override what the workflows declare for a limit, until it is reset."""
+        await self._commands.limits.set(name, self._actor, concurrency=concurrency, rate=rate)
+
+    async def reset_limit(self, name: str) -> None:
+        """Let a limit's declared bounds hold again."""
+        await self._commands.limits.reset(name, self._actor)
+
+    async def backfill(self, source: str, start: datetime | str, end: datetime | str) -> Backfilled:
+        """Start a schedule's runs for its times from `start` to `end`, each once."""
+        return await self._commands.backfill.backfill(source, start, end, self._actor)
+
+    async def replay(
+        self, workflow: Workflow, *, last: int | None = None, **filters: Unpack[ReplayFilters]
+    ) -> WhatIfSummary:
+        """Try a definition on ended runs of its name, or the `last` so many, and sum up."""
+        plan = assemble_workflow(workflow).plan
+        return await self._queries.workflows.what_if(plan, last, await self._parse(filters))
+
+    async def export(
+        self, file: IO[str], *, since: datetime | str | None = None, **filters: Unpack[Filters]
+    ) -> None:
+        """Write every run as JSON Lines: or each with an event `since` a time, or by filters."""
         moment = None if since is None else parse_time(since)
-        async for lines in self._queries.audit.export_all(moment):
+        async for lines in self._queries.audit.export_all(moment, await self._parse(filters)):
             file.writelines(f"{line}\n" for line in lines)
 
     async def import_(self, path: str | os.PathLike[str]) -> Imported:
@@ -263,3 +376,21 @@ class AsyncClient:
     async def item_history(self, item: str, /) -> list[Event]:
         """Return an item's events, denials included."""
         return await self._queries.items.history(item)
+
+    async def _parse(self, filters: Mapping[str, Any]) -> RunFilter:
+        return await self._queries.selections.parse(filters)
+
+
+async def find_run(
+    connection: Connection,
+    reference: str | os.PathLike[str] | None,
+    workflow: str | None,
+    key: str | None,
+) -> RunRef:
+    """Return the run that the arguments of `get` name."""
+    runs = connection.services.queries.runs
+    if reference is not None and workflow is None and key is None:
+        return await runs.find(str(reference))
+    if reference is None and isinstance(workflow, str) and key is not None:
+        return await runs.find_by_key(workflow, key)
+    raise InputError("give either a run, or the name of a workflow and a key.")

@@ -1,6 +1,7 @@
 """A handle on one run, for async callers."""
 
 from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
 from typing import IO, Any, NamedTuple, overload
 
 from ...application.code.facades import unwrap
@@ -12,6 +13,8 @@ from ...domain.times import DurationLike, parse_duration
 from ...projections.audit.verification import Verification
 from ...projections.diff import Diff, diff
 from ...projections.history import Moment
+from ...projections.migration import Migration
+from ...projections.output import LogLine, Streamed
 from ...projections.replay.replay import Replay
 from ...projections.replay.what_if import WhatIf
 from ...projections.run_state import RunState
@@ -65,6 +68,33 @@ class AsyncRun:
             for event in page:
                 yield decode_event(self.id, event)
 
+    async def logs(
+        self, task: str | None = None, *, follow: bool = False
+    ) -> AsyncGenerator[LogLine, None]:
+        """Yield the lines that the run's attempts, or one task's, have logged.
+
+        With `follow`, go on until the run or the task has ended.
+        """
+        async with aclosing(
+            self._queries.output.logs(self._run.stored_id(), task, follow)
+        ) as pages:
+            async for page in pages:
+                for line in page:
+                    yield line
+
+    async def stream(
+        self, task: str, *, attempt: int | None = None, after: int = 0
+    ) -> AsyncGenerator[Any, None]:
+        """Yield what a task gives `ctx.stream`, until it has ended.
+
+        It begins with the latest attempt's first value, or `after` so many values of an `attempt`.
+        A `NewAttempt` comes before the values of each later attempt.
+        """
+        items = self._queries.output.stream(self._run.stored_id(), task, attempt, after)
+        async with aclosing(items):
+            async for item in items:
+                yield item.value if isinstance(item, Streamed) else item
+
     async def wait(self, timeout: DurationLike | None = None) -> RunState:
         """Return the state once the run has ended, however it did, or raise `WaitTimeoutError`."""
         seconds = None if timeout is None else parse_duration(timeout)
@@ -78,9 +108,14 @@ class AsyncRun:
         """Go on. With `retry`, tasks that failed at or during the pause get fresh attempts."""
         await self._commands.runs.resume(self._run, self._actor, retry=retry)
 
-    async def signal(self, name: str, payload: Any = None, *, key: str | None = None) -> None:
-        """Give a signal to the task that waits for it, now or later. One `key` counts once."""
-        await self._commands.runs.signal(self._run, name, payload, self._actor, key=key)
+    async def signal(
+        self, name: str, payload: Any = None, *, key: str | None = None, task: str | None = None
+    ) -> None:
+        """Give a signal to the task that waits for it, now or later. One `key` counts once.
+
+        If several tasks wait for it, `task` says which one it is for.
+        """
+        await self._commands.runs.signal(self._run, name, payload, self._actor, key=key, task=task)
 
     async def cancel(self, *, force: bool = False) -> None:
         """Skip the run's unfinished tasks, interrupt their bodies, and end it.
@@ -130,13 +165,26 @@ class AsyncRun:
         return AsyncRun(self._connection, fork)
 
     async def retry(
-        self, *, set: Mapping[str, Any] | None = None, workflow: Workflow | None = None
+        self,
+        *,
+        set: Mapping[str, Any] | None = None,
+        workflow: Workflow | None = None,
+        again: bool = False,
     ) -> "AsyncRun":
-        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
-        retry = await self._commands.starts.retry(
-            self._run, self._actor, values=set, workflow=_plan_of(workflow)
+        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys.
+
+        If an equal retry is under way or has completed, that is returned, unless `again` is set.
+        """
+        retry = await self._commands.retries.retry(
+            self._run, self._actor, values=set, workflow=_plan_of(workflow), again=bool(again)
         )
-        return AsyncRun(self._connection, retry)
+        return AsyncRun(self._connection, retry.run)
+
+    async def migrate(self, to: Workflow | str, *, dry_run: bool = False) -> Migration:
+        """Let the unfinished run follow another definition, unless that would change its past."""
+        return await self._commands.runs.migrate(
+            self._run, plan_or_name(to) or "", self._actor, dry_run=bool(dry_run)
+        )
 
     async def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""
@@ -162,6 +210,11 @@ class AsyncRun:
     async def verify(self, head: str | None = None) -> Verification:
         """Check the hash chain, every transition, and that the chain ends in `head` if given."""
         return await self._queries.verification.verify(self._run, head)
+
+
+def plan_or_name(workflow: Workflow | str | None) -> Plan | str | None:
+    """Return a workflow's plan. A registered name stays as it is."""
+    return workflow if isinstance(workflow, str) else _plan_of(workflow)
 
 
 def _plan_of(workflow: Workflow | None) -> Plan | None:

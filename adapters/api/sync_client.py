@@ -1,19 +1,29 @@
 """The client, for sync callers."""
 
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable, Sequence
+from collections.abc import (
+    AsyncGenerator,
+    Awaitable,
+    Callable,
+    Generator,
+    Iterable,
+    Mapping,
+    Sequence,
+)
 from contextlib import suppress
 from datetime import datetime
-from typing import IO, Any, Self, TypeVar
+from typing import IO, Any, Self, TypeVar, Unpack
 
 from ...application.backups.backup import BackedUp
 from ...application.backups.streams import Restored
 from ...application.commands.archive import Archived
+from ...application.commands.backfill import Backfilled
 from ...application.commands.erase import Erased
 from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
 from ...application.history.retainer import Retained
+from ...application.queries.limits import LimitState
 from ...application.queries.run_ref import RunRef
 from ...application.worker.options import WorkerOptions
 from ...domain.errors import ClosedError
@@ -24,10 +34,14 @@ from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
 from ...projections.run_state import RunSummary
+from ...projections.search.filter_options import Filters, FiltersOrShort, ReplayFilters
+from ...projections.search.findings import WhyAll
+from ...projections.search.grouping import Group
+from ...projections.waiting import Waiting
 from ..settings import CredentialProvider
 from ..workflows.finding import Declared
 from ..workflows.workflow import Workflow
-from .async_client import AsyncClient, Input
+from .async_client import AsyncClient, Input, Tagging, find_run
 from .connection import checked_settings
 from .portal import Portal
 from .sync_run import Run
@@ -73,13 +87,19 @@ class Client:
         self._portal.close()
 
     def start(
-        self, workflow: Workflow | str, input: Input = None, *, key: str | None = None
+        self,
+        workflow: Workflow | str,
+        input: Input = None,
+        *,
+        key: str | None = None,
+        tags: Tagging = None,
     ) -> Run:
         """Start a run of a workflow or a registered name, for workers to take up.
 
         A repeat with the same `key` gives the same run, or is refused if its input differs.
+        `tags` are short texts by which it can be found.
         """
-        run = self._call(lambda client: client.start(workflow, input, key=key))
+        run = self._call(lambda client: client.start(workflow, input, key=key, tags=tags))
         return Run(self._portal, RunRef(run.id))
 
     def run(
@@ -88,6 +108,7 @@ class Client:
         input: Input = None,
         *,
         key: str | None = None,
+        tags: Tagging = None,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
         queues: Sequence[str] = (),
@@ -95,7 +116,13 @@ class Client:
         """Start a run, and work on it here until it ends or pauses."""
         run = self._call_as_worker(
             lambda client: client.run(
-                workflow, input, key=key, concurrency=concurrency, lease=lease, queues=queues
+                workflow,
+                input,
+                key=key,
+                tags=tags,
+                concurrency=concurrency,
+                lease=lease,
+                queues=queues,
             )
         )
         return Run(self._portal, RunRef(run.id))
@@ -135,26 +162,121 @@ class Client:
         """Return a reactor's values and its latest firing, now or at a position or a time."""
         return self._call(lambda client: client.reactor(name, at))
 
-    def get(self, run: str | os.PathLike[str]) -> Run:
-        """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`."""
-        found = self._portal.call(
-            lambda connection: connection.services.queries.runs.find(str(run))
-        )
+    def get(
+        self,
+        run: str | os.PathLike[str] | None = None,
+        *,
+        workflow: str | None = None,
+        key: str | None = None,
+    ) -> Run:
+        """Return a run by its id, a unique prefix or `"last"`; an exported one by `FILE[:RUN]`.
+
+        A `workflow` and a start `key`, or `"WORKFLOW/KEY"`, give that run or its latest retry.
+        """
+        found = self._portal.call(lambda connection: find_run(connection, run, workflow, key))
         return Run(self._portal, found)
 
     def runs(
-        self, *, workflow: str | None = None, status: str | None = None, limit: int | None = None
+        self, *, limit: int | None = None, **filters: Unpack[FiltersOrShort]
     ) -> list[RunSummary]:
-        """Return a row for each run that matches, newest first."""
-        return self._call(lambda client: client.runs(workflow=workflow, status=status, limit=limit))
+        """Return a row for each run that passes the filters, newest first."""
+        return self._call(lambda client: client.runs(limit=limit, **filters))
 
-    def replay(self, workflow: Workflow, *, last: int) -> WhatIfSummary:
-        """Try a definition on the last so many ended runs of its name, and sum up what changes."""
-        return self._call(lambda client: client.replay(workflow, last=last))
+    def count(self, **filters: Unpack[FiltersOrShort]) -> int:
+        """Return how many runs pass the filters."""
+        return self._call(lambda client: client.count(**filters))
 
-    def export(self, file: IO[str], *, since: datetime | str | None = None) -> None:
-        """Write every run, or each with an event at or after a time, as JSON Lines."""
-        self._call(lambda client: client.export(file, since=since))
+    def groups(self, by: str, **filters: Unpack[FiltersOrShort]) -> list[Group]:
+        """Count the runs by a tag, a key of their input, or a field.
+
+        The fields are `workflow`, `status`, `error`, `failed-task`, `version`, `minute`, `hour`
+        and `day`.
+        """
+        return self._call(lambda client: client.groups(by, **filters))
+
+    def why(self, **filters: Unpack[FiltersOrShort]) -> WhyAll:
+        """Return what the runs have in common, against the other runs of their workflows."""
+        return self._call(lambda client: client.why(**filters))
+
+    def waiting(self, **filters: Unpack[FiltersOrShort]) -> list[Waiting]:
+        """Return the tasks that wait for a signal, each with its prompt and deadline."""
+        return self._call(lambda client: client.waiting(**filters))
+
+    def bulk(
+        self,
+        action: str,
+        *,
+        rate: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        to: Workflow | str | None = None,
+        again: bool = False,
+        force: bool = False,
+        retry: bool = False,
+        signal: str | None = None,
+        payload: Any = None,
+        reason: str | None = None,
+        **filters: Unpack[FiltersOrShort],
+    ) -> Run:
+        """Act on every run that passes the filters, and return the run that has done so.
+
+        The actions are `retry` (with `set`, `to` and `again`), `cancel` (`force`), `pause`,
+        `resume` (`retry`), `signal` (`signal`, `payload`), `migrate` (`to`) and `erase` (`reason`).
+        If this call is interrupted, any worker carries the action on.
+        """
+        run = self._call_as_worker(
+            lambda client: client.bulk(
+                action,
+                rate=rate,
+                set=set,
+                to=to,
+                again=again,
+                force=force,
+                retry=retry,
+                signal=signal,
+                payload=payload,
+                reason=reason,
+                **filters,
+            )
+        )
+        return Run(self._portal, RunRef(run.id))
+
+    def pause_workflow(self, name: str) -> None:
+        """Begin none of a workflow's tasks until it is resumed. Starts are accepted, and wait."""
+        self._call(lambda client: client.pause_workflow(name))
+
+    def resume_workflow(self, name: str) -> None:
+        """Let a paused workflow go on."""
+        self._call(lambda client: client.resume_workflow(name))
+
+    def limits(self) -> list[LimitState]:
+        """Return each limit as it is in force, with its holders and waiters."""
+        return self._call(lambda client: client.limits())
+
+    def set_limit(
+        self, name: str, *, concurrency: int | None = None, rate: str | None = None
+    ) -> None:
+        """Override what the workflows declare for a limit, until it is reset."""
+        self._call(lambda client: client.set_limit(name, concurrency=concurrency, rate=rate))
+
+    def reset_limit(self, name: str) -> None:
+        """Let a limit's declared bounds hold again."""
+        self._call(lambda client: client.reset_limit(name))
+
+    def backfill(self, source: str, start: datetime | str, end: datetime | str) -> Backfilled:
+        """Start a schedule's runs for its times from `start` to `end`, each once."""
+        return self._call(lambda client: client.backfill(source, start, end))
+
+    def replay(
+        self, workflow: Workflow, *, last: int | None = None, **filters: Unpack[ReplayFilters]
+    ) -> WhatIfSummary:
+        """Try a definition on ended runs of its name, or the `last` so many, and sum up."""
+        return self._call(lambda client: client.replay(workflow, last=last, **filters))
+
+    def export(
+        self, file: IO[str], *, since: datetime | str | None = None, **filters: Unpack[Filters]
+    ) -> None:
+        """Write every run as JSON Lines: or each with an event `since` a time, or by filters."""
+        self._call(lambda client: client.export(file, since=since, **filters))
 
     def import_(self, path: str | os.PathLike[str]) -> Imported:
         """Verify a whole export, then store its runs. Unfinished ones arrive paused."""

@@ -1,6 +1,6 @@
 """A handle on one run, for sync callers."""
 
-from collections.abc import Awaitable, Callable, Generator, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Mapping
 from typing import IO, Any, NamedTuple, TypeVar, cast, overload
 
 from ...application.code.facades import unwrap
@@ -11,6 +11,8 @@ from ...domain.times import DurationLike
 from ...projections.audit.verification import Verification
 from ...projections.diff import Diff, diff
 from ...projections.history import Moment
+from ...projections.migration import Migration
+from ...projections.output import LogLine
 from ...projections.replay.replay import Replay
 from ...projections.replay.what_if import WhatIf
 from ...projections.run_state import RunState
@@ -49,6 +51,11 @@ class Run:
         # The async twin is made anew each time, since a forked process has another connection.
         return self._portal.call(lambda connection: function(AsyncRun(connection, self._run)))
 
+    def _iterate(
+        self, function: Callable[[AsyncRun], AsyncGenerator[_T, None]]
+    ) -> Generator[_T, None, None]:
+        return self._portal.iterate(lambda connection: function(AsyncRun(connection, self._run)))
+
     def state(self, at: Moment = None) -> RunState:
         """Return where the run stands."""
         return self._call(lambda run: run.state(at))
@@ -63,7 +70,26 @@ class Run:
 
     def follow(self) -> Generator[Event, None, None]:
         """Yield the run's events from the first, then as they happen, until it has ended."""
-        return self._portal.iterate(lambda connection: AsyncRun(connection, self._run).follow())
+        return self._iterate(AsyncRun.follow)
+
+    def logs(
+        self, task: str | None = None, *, follow: bool = False
+    ) -> Generator[LogLine, None, None]:
+        """Yield the lines that the run's attempts, or one task's, have logged.
+
+        With `follow`, go on until the run or the task has ended.
+        """
+        return self._iterate(lambda run: run.logs(task, follow=follow))
+
+    def stream(
+        self, task: str, *, attempt: int | None = None, after: int = 0
+    ) -> Generator[Any, None, None]:
+        """Yield what a task gives `ctx.stream`, until it has ended.
+
+        It begins with the latest attempt's first value, or `after` so many values of an `attempt`.
+        A `NewAttempt` comes before the values of each later attempt.
+        """
+        return self._iterate(lambda run: run.stream(task, attempt=attempt, after=after))
 
     def wait(self, timeout: DurationLike | None = None) -> RunState:
         """Return the state once the run has ended, however it did, or raise `WaitTimeoutError`."""
@@ -77,9 +103,14 @@ class Run:
         """Go on. With `retry`, tasks that failed at or during the pause get fresh attempts."""
         self._call(lambda run: run.resume(retry=retry))
 
-    def signal(self, name: str, payload: Any = None, *, key: str | None = None) -> None:
-        """Give a signal to the task that waits for it, now or later. One `key` counts once."""
-        self._call(lambda run: run.signal(name, payload, key=key))
+    def signal(
+        self, name: str, payload: Any = None, *, key: str | None = None, task: str | None = None
+    ) -> None:
+        """Give a signal to the task that waits for it, now or later. One `key` counts once.
+
+        If several tasks wait for it, `task` says which one it is for.
+        """
+        self._call(lambda run: run.signal(name, payload, key=key, task=task))
 
     def cancel(self, *, force: bool = False) -> None:
         """Skip the run's unfinished tasks, interrupt their bodies, and end it.
@@ -119,11 +150,22 @@ class Run:
         return Run(self._portal, RunRef(fork.id))
 
     def retry(
-        self, *, set: Mapping[str, Any] | None = None, workflow: Workflow | None = None
+        self,
+        *,
+        set: Mapping[str, Any] | None = None,
+        workflow: Workflow | None = None,
+        again: bool = False,
     ) -> "Run":
-        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
-        retry = self._call(lambda run: run.retry(set=set, workflow=workflow))
+        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys.
+
+        If an equal retry is under way or has completed, that is returned, unless `again` is set.
+        """
+        retry = self._call(lambda run: run.retry(set=set, workflow=workflow, again=again))
         return Run(self._portal, RunRef(retry.id))
+
+    def migrate(self, to: Workflow | str, *, dry_run: bool = False) -> Migration:
+        """Let the unfinished run follow another definition, unless that would change its past."""
+        return self._call(lambda run: run.migrate(to, dry_run=dry_run))
 
     def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""

@@ -17,6 +17,9 @@ from anyio.abc import Process
 from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
 from ...application.code.facades import unwrap
+from ...application.output.attempt_output import current_output, mask_in_logs
+from ...application.output.capture import not_captured
+from ...domain.definitions.placeholders import VARIABLE
 from ...domain.failures import BAD_RESULT, EXIT_STATUS, Error
 from ...domain.values import Json, JsonObject, encode, escape_surrogates
 from ...domain.wording import printable
@@ -28,6 +31,7 @@ from .process_tree import ProcessTree
 
 _STDERR_TAIL_BYTES = 2000
 _VARIABLE_PREFIX = "CTX_"
+_MIN_MASKED_LENGTH = 4  # A shorter value is no secret, and would be found all over a log.
 # Linux allows 128 KiB for one variable. macOS allows 1 MiB for all variables and arguments.
 _MAX_VARIABLE_BYTES = 120_000
 _MAX_ENVIRONMENT_BYTES = 500_000
@@ -52,6 +56,7 @@ class CommandBody:
         values = unwrap(context).view.to_json()
         stdin = encode(values).encode() + b"\n"
         tree = ProcessTree()
+        self._mask_variables()
         process = await self._spawn(_environment(context, values) | tree.environment)
         outcome = await _communicate(process, tree, stdin, max_payload)
         if len(outcome.stdout) > max_payload:
@@ -64,6 +69,13 @@ class CommandBody:
                 message += f": {stderr}"
             raise AttemptError(Error(EXIT_STATUS, message))
         return as_result(_parse_output(outcome.stdout), max_payload)
+
+    def _mask_variables(self) -> None:
+        """Keep the worker's variables that the command names as `${NAME}` out of its log."""
+        text = self._command if isinstance(self._command, str) else " ".join(self._command)
+        for match in VARIABLE.finditer(text):
+            if len(value := os.environ.get(match["variable"], "")) >= _MIN_MASKED_LENGTH:
+                mask_in_logs(value, match[0])
 
     async def _spawn(self, environment: dict[str, str]) -> Process:
         try:
@@ -166,14 +178,17 @@ async def _discard_stdout(process: Process) -> None:
 
 
 async def _relay_stderr(process: Process, tail: bytearray) -> None:
-    """Copy the process's standard error to ours, and keep the end of it in `tail`."""
+    """Copy the process's standard error to ours and to the log, and its end to `tail`."""
     assert process.stderr
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     async for chunk in process.stderr:
         tail += chunk
         del tail[:-_STDERR_TAIL_BYTES]
-        with suppress(OSError):
-            sys.stderr.write(printable(decoder.decode(chunk)))
+        text = decoder.decode(chunk)
+        if output := current_output.get():
+            output.write("stderr", text)
+        with suppress(OSError), not_captured():
+            sys.stderr.write(printable(text))
 
 
 def _parse_output(output: bytearray) -> Json:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
+from ...application.output.attempt_output import current_output
 from ...domain.conversion import as_json
 from ...domain.errors import InputError, TaskError
 from ...domain.failures import BAD_RESULT, Error
@@ -167,10 +168,13 @@ def failure_of(error: BaseException) -> AttemptError:
     else:
         code = type(error).__name__
         message = _safe_str(error)
+    trace = _user_traceback(error)
+    if output := current_output.get():
+        message, trace = output.masked(message), output.masked(trace)
     description = Error(
         _storable(code, _MAX_CODE_LENGTH),
         _storable(message, _MAX_MESSAGE_LENGTH),
-        _storable(_user_traceback(error), _MAX_TRACEBACK_LENGTH),
+        _storable(trace, _MAX_TRACEBACK_LENGTH),
     )
     classes = tuple(cls.__name__ for cls in type(error).__mro__ if cls is not object)
     failure = AttemptError(description, classes)

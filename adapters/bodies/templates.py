@@ -7,12 +7,14 @@ from urllib.parse import quote as percent_encode
 from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
 from ...application.code.facades import unwrap
+from ...application.output.attempt_output import mask_in_logs
+from ...domain.definitions.placeholders import CONTEXT_KEY, VARIABLE
 from ...domain.failures import BAD_ARGUMENTS, Error
+from ...domain.masks import Masks
 from ...domain.values import MISSING, Json, encode, escape_surrogates
 from ...domain.wording import quote, suggestion
 
-_VARIABLE = re.compile(r"\$\{(?P<variable>\w+)\}")
-_PLACEHOLDER = re.compile(_VARIABLE.pattern + r"|\{\{\s*(?P<key>[^{}]*?)\s*\}\}")
+_PLACEHOLDER = re.compile(f"{VARIABLE.pattern}|{CONTEXT_KEY.pattern}")
 
 
 class TemplateRenderer:
@@ -24,12 +26,11 @@ class TemplateRenderer:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._variable_names: dict[str, str] = {}
-        """The name of each variable that was used, by its value."""
+        self._masks = Masks()
 
     def render_variables(self, template: str) -> str:
         """Fill in the environment variables, and leave the context's placeholders alone."""
-        return _VARIABLE.sub(self._replacement, template)
+        return VARIABLE.sub(self._replacement, template)
 
     def render_text(self, template: str) -> str:
         """Fill in all placeholders."""
@@ -54,14 +55,7 @@ class TemplateRenderer:
 
     def mask(self, text: str) -> str:
         """Replace the values of the variables that were used, which may be secret, with names."""
-        # Longest first, because one value may contain another.
-        for value in sorted(self._variable_names, key=len, reverse=True):
-            placeholder = "${" + self._variable_names[value] + "}"
-            url_encoded = percent_encode(value, safe="")
-            json_escaped = encode(value)[1:-1]
-            for spelling in (value, url_encoded, json_escaped):
-                text = text.replace(spelling, placeholder)
-        return escape_surrogates(text)
+        return self._masks.apply(escape_surrogates(text))
 
     def _replacement(self, match: re.Match[str]) -> str:
         if match["variable"]:
@@ -82,7 +76,8 @@ class TemplateRenderer:
         value = os.environ.get(name)
         if not value:
             raise AttemptError(Error("missing_variable", f"this worker has no variable {name}."))
-        self._variable_names[value] = name
+        self._masks.add(value, f"${{{name}}}")
+        mask_in_logs(value, f"${{{name}}}")
         return value
 
     def _context_value(self, key: str) -> Json:

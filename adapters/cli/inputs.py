@@ -42,6 +42,17 @@ def read_pairs(pairs: Sequence[str]) -> JsonObject:
     return values
 
 
+def read_tags(pairs: Sequence[str]) -> dict[str, str]:
+    """Return the values of `--tag KEY=VALUE` options."""
+    tags = {}
+    for pair in pairs:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"--tag takes KEY=VALUE, not {quote(pair)}.")
+        tags[name] = value
+    return tags
+
+
 def _read_json(source: str, max_payload: int) -> Json:
     max_bytes = max_payload * _MAX_FILE_TO_PAYLOAD_RATIO
     if source == "-":

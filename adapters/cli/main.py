@@ -12,11 +12,13 @@ from .commands import (
     definitions,
     feed,
     items,
+    limits,
     maintenance,
     packages,
     reactors,
     retention,
     runs,
+    search,
     setup,
     sources,
     starts,
@@ -34,8 +36,8 @@ if TYPE_CHECKING:
 
 _HELP_SECTIONS: dict[str, list[click.Command]] = {
     "Run workflows": [*starts.COMMANDS, *workers.COMMANDS],
-    "Inspect runs": runs.COMMANDS,
-    "Control runs": control.COMMANDS,
+    "Inspect runs": [*search.COMMANDS, *runs.COMMANDS],
+    "Control runs": [*control.COMMANDS, *limits.COMMANDS],
     "Time travel": time_travel.COMMANDS,
     "Audit": [*audit.COMMANDS, *feed.COMMANDS],
     "Items, sources and reactors": [*items.COMMANDS, *sources.COMMANDS, *reactors.COMMANDS],
@@ -72,7 +74,7 @@ def wakeline() -> None:
     """Run workflows durably on Redis, and inspect or fork any moment of a run.
 
     FILE is a YAML, JSON or Python file, or a module. Add :NAME to pick one of its workflows.
-    RUN is an id, the start of an id, or "last". For an exported run, it is FILE[:RUN].
+    RUN is an id, the start of an id, "last", or WORKFLOW/KEY. An exported run is FILE[:RUN].
 
     \b
     Example:

@@ -86,6 +86,7 @@ global_options = _combine(
 )
 
 run_argument = click.argument("run", shell_complete=complete_with("last"))
+optional_run_argument = click.argument("run", required=False, shell_complete=complete_with("last"))
 
 at_option = click.option(
     "--at", metavar="POSITION|TIME", help="The moment just after this event, or at this time."
@@ -103,6 +104,7 @@ input_options = _combine(
     click.option("--input", "source", metavar="JSON|@FILE|-", help="The run's input, an object."),
     set_option,
     click.option("--key", metavar="KEY", help="A repeat with the same key gives the same run."),
+    click.option("--tag", "tags", multiple=True, metavar="KEY=VALUE", help="A tag to find it by."),
 )
 
 _worker_options = _combine(

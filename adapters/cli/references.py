@@ -1,10 +1,13 @@
 """Resolves the arguments that name a workflow's file or a stream of events."""
 
+import os
 import re
 
 from ...application.queries.run_ref import RunRef
 from ...application.queries.runs import RunQueries
+from ...application.queries.workflows import WorkflowQueries
 from ...domain.definitions.plan import Plan
+from ...domain.errors import NotFoundError
 from ...domain.items.schema import ITEMS
 from ...domain.sources.definition import SOURCES
 
@@ -19,6 +22,21 @@ def load_plan(reference: str) -> Plan:
 
     spec, _ = find_one(reference)
     return assemble(spec).plan
+
+
+async def find_plan(workflows: WorkflowQueries, reference: str) -> Plan:
+    """Return the plan that `FILE|NAME` names. For a bare word, a registered name comes first."""
+    from ..files.modules import is_importable
+    from ..workflows.finding import is_file_reference
+
+    if is_file_reference(reference) or ":" in reference:
+        return load_plan(reference)
+    try:
+        return await workflows.plan(reference)
+    except NotFoundError:
+        if os.path.isfile(reference) or is_importable(reference):
+            return load_plan(reference)
+        raise
 
 
 def parse_item_id(reference: str) -> str | None:

@@ -12,6 +12,7 @@ from pathlib import Path
 from ...application.ports.exports import ImportedStream
 from ...domain.errors import HistoryError, InputError, NotFoundError
 from ...domain.events import StoredEvent, parse_hash
+from ...domain.ids import split_keyed_reference
 from ...domain.runs.state import FoldedRun
 from ...domain.values import Json
 from ...domain.wording import listing
@@ -38,9 +39,15 @@ def parse_export_reference(reference: str) -> tuple[Path, str] | None:
         # Any colon is part of the file's name.
         file = reference
         run = ""
-    if os.path.exists(file) or _PATH_CHARACTER.search(file):
+    if os.path.exists(file) or (_PATH_CHARACTER.search(file) and not _is_keyed(reference)):
         return Path(file), run.lower()
     return None
+
+
+def _is_keyed(reference: str) -> bool:
+    """Tell `WORKFLOW/KEY` from the name of an export that is missing."""
+    is_file_name = ".jsonl" in reference and os.path.isdir(os.path.dirname(reference))
+    return split_keyed_reference(reference) is not None and not is_file_name
 
 
 class ExportFile:
@@ -168,7 +175,7 @@ class ExportFile:
         """Yield each run's history and its parent's id. This works without the audit key."""
         for state, events in self._streams(ExportReader(self._audit_key, strict=False)):
             if isinstance(state, FoldedRun):
-                yield History(state.id, state.plan, events), _parent_of(state)
+                yield History(state.id, state.first_plan, events), _parent_of(state)
 
     def _streams(self, reader: ExportReader) -> Iterator[ImportedStream]:
         events: list[StoredEvent] = []

@@ -41,6 +41,10 @@ class Dialect(NamedTuple):
     """Gives the `input` in the data of `run.created`."""
     contains: str
     """Tells whether an event's `state` holds the text of a parameter."""
+    has_text: str
+    """Tells whether some text holds that of a parameter."""
+    by_index: str
+    """What follows a table's name to choose the index `{}`, if the database needs to be told."""
     replace_view: Sequence[str]
     """The statements that define the view `{name}` as `{query}`."""
 
@@ -52,6 +56,9 @@ class Transaction(Protocol):
 
     def use_tables(self, prefix: str) -> None:
         """Let statements name the tables of one namespace. If writing, wait for the turn."""
+
+    def use_snapshot(self) -> None:
+        """Let all later reads see the database as it is at one moment."""
 
     def lock_namespaces(self) -> None:
         """Wait until no other transaction is adding a namespace."""

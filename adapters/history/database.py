@@ -4,6 +4,7 @@ from ..history_url import HistoryUrl
 from .index import SqlHistoryIndex
 from .reader import SqlHistoryReader
 from .remover import SqlHistoryRemover
+from .search import SqlHistorySearch
 from .session import SqlSession
 from .writer import SqlHistoryWriter
 
@@ -16,6 +17,7 @@ class SqlHistoryDatabase:
         self.label = url.label
         self.reader = SqlHistoryReader(self._session)
         self.index = SqlHistoryIndex(self._session)
+        self.search = SqlHistorySearch(self._session)
         self.writer = SqlHistoryWriter(self._session, namespace)
         self.remover = SqlHistoryRemover(self._session)
 

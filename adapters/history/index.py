@@ -1,19 +1,13 @@
 """Finds streams by their rows."""
 
 from collections.abc import Collection
-from datetime import datetime
-from typing import Any
 
 from ...application.ports.history import Ending
 from ...application.ports.retention import RunCounts
-from ...domain.statuses import RUN_ENDED, RunStatus
-from ...domain.times import as_utc
-from ...projections.stream_row import StreamRow, to_microseconds
+from ...projections.stream_row import StreamRow
 from .backend import Transaction
 from .rows import find_rows, select_rows
 from .session import SqlPort, reads
-
-_TIME_LENGTH = len("2030-01-01T00:00:00.000000Z")
 
 
 class SqlHistoryIndex(SqlPort):
@@ -29,33 +23,6 @@ class SqlHistoryIndex(SqlPort):
         # Ids are hexadecimal, and "g" sorts after every hex digit.
         found = transaction.select(f"{query} LIMIT ?", prefix, f"{prefix}g", limit)
         return [run for (run,) in found]
-
-    @reads
-    def page(
-        self,
-        transaction: Transaction,
-        workflow: str | None,
-        statuses: Collection[RunStatus],
-        cursor: str,
-        limit: int,
-    ) -> list[StreamRow]:
-        conditions = ["erased_at IS NULL"]
-        parameters: list[Any] = []
-        if workflow:
-            conditions.append("workflow = ?")
-            parameters.append(workflow)
-        if not RUN_ENDED.issubset(statuses):
-            conditions.append(f"status IN ({', '.join('?' * len(statuses))})")
-            parameters += map(str, statuses)
-        if cursor:
-            try:
-                time = to_microseconds(as_utc(datetime.fromisoformat(cursor[:_TIME_LENGTH])))
-            except (ValueError, OverflowError):
-                return []
-            conditions.append("created_at <= ? AND (created_at < ? OR id < ?)")
-            parameters += (time, time, cursor[_TIME_LENGTH:])
-        source = f"{{runs}} WHERE {' AND '.join(conditions)} ORDER BY created_at DESC, id DESC"
-        return select_rows(transaction, f"{source} LIMIT ?", *parameters, limit)
 
     @reads
     def counts(self, transaction: Transaction) -> RunCounts:

@@ -9,6 +9,7 @@ import psycopg
 from eventsourcing.persistence import StoredEvent, Tracking
 from eventsourcing.postgres import PostgresDatastore, PostgresProcessRecorder
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import TransactionStatus
 from psycopg.rows import DictRow, dict_row, tuple_row
 
 from ...domain.errors import InputError, StoreError, StoreUnavailableError
@@ -34,6 +35,8 @@ _WRITING_SETTINGS = """
     SELECT set_config('synchronous_commit', 'on', true)
         WHERE current_setting('synchronous_commit') = 'off'
 """
+# Compiling a search takes longer than it saves.
+_SNAPSHOT = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL jit = off"
 _LOCK = "SELECT pg_advisory_xact_lock(hashtext(current_schema()), hashtext(%s))"
 _PERMANENT_FAILURES = ("authentication failed", "does not exist", "no password", "pg_hba.conf")
 
@@ -53,6 +56,8 @@ _DIALECT = Dialect(
     r"'(^|[^\\])((\\\\)*)(\\u0000)+', '\1\2\\ufffd', 'g')::json",
     input_in="{} -> 'input'",
     contains="position(convert_to(?, 'UTF8') IN state) > 0",
+    has_text="strpos({}, ?) > 0",
+    by_index="",
     replace_view=("CREATE OR REPLACE VIEW {name} AS {query}",),
 )
 
@@ -125,6 +130,9 @@ class _Transaction:
             # table for that, which would also keep interrupting its vacuum.
             self._cursor.execute(_LOCK, [prefix])
 
+    def use_snapshot(self) -> None:
+        self._cursor.execute(_SNAPSHOT, prepare=False)
+
     def lock_namespaces(self) -> None:
         self._cursor.execute(_LOCK, ["wakeline_namespaces"])
 
@@ -189,7 +197,7 @@ class PostgresBackend:
                 if writing:
                     connection.execute(f"BEGIN; {_WRITING_SETTINGS}", prepare=False)
                 yield _Transaction(self, connection, writing)
-                if writing:
+                if connection.info.transaction_status is not TransactionStatus.IDLE:
                     connection.execute("COMMIT", prepare=False)
         except psycopg.Error as error:
             raise self._translate(error) from None

@@ -1,9 +1,7 @@
-"""Reads events, the feed and the records."""
+"""Reads events, the feed, the records and the output of runs."""
 
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Collection, Sequence
 
 from ...application.ports.event_store import EventRange
 from ...application.ports.feed import START_CURSOR, FeedEntry, cursor_order
@@ -11,20 +9,18 @@ from ...application.ports.records import RecordKind
 from ...domain.events import StoredEvent
 from . import announcements
 from .backend import Row, Transaction
+from .event_pages import IN_RANGE, LAST, read_page
 from .rows import any_of
 from .session import SqlPort, reads
 from .stored_events import EVENT_COLUMNS, to_event
 
-_LAST = 2**62
-_MAX_PAGE_EVENTS = 512
-_MAX_PAGE_BYTES = 1024 * 1024
 _ENTRIES_PER_PAGE = 100
 _RECORDS_PER_PAGE = 500
-_IN_RANGE = "(originator_id = ? AND originator_version BETWEEN ? AND ?)"
+_OUTPUT_FIELDS_PER_PAGE = 100
 
 
 class SqlHistoryReader(SqlPort):
-    """Pages are bounded by bytes, as well as by their number of events."""
+    """No call reads more than a page."""
 
     @reads
     def read(
@@ -37,7 +33,7 @@ class SqlHistoryReader(SqlPort):
         self, transaction: Transaction, ranges: Sequence[EventRange]
     ) -> list[list[StoredEvent]]:
         found: defaultdict[str, dict[int, StoredEvent]] = defaultdict(dict)
-        for condition, parameters in any_of(_IN_RANGE, ranges):
+        for condition, parameters in any_of(IN_RANGE, ranges):
             query = f"SELECT originator_id, {EVENT_COLUMNS} FROM {{events}} WHERE {condition}"
             for stream, position, topic, state in transaction.select_events(query, *parameters):
                 found[stream][position] = to_event(position, topic, state)
@@ -95,39 +91,28 @@ class SqlHistoryReader(SqlPort):
         return {row[0]: row[1] for row in transaction.select(query, partition, kind, after)}
 
     @reads
+    def output(self, transaction: Transaction, run: str, fields: Sequence[str]) -> dict[str, str]:
+        query = "SELECT field, value FROM {output} WHERE run = ? AND field IN ?"
+        return {row[0]: row[1] for row in transaction.select(query, run, list(fields))}
+
+    @reads
+    def with_output(self, transaction: Transaction, runs: Collection[str]) -> list[str]:
+        query = "SELECT DISTINCT run FROM {output} WHERE run IN ?"
+        return [run for (run,) in transaction.select(query, list(runs))]
+
+    @reads
+    def output_page(self, transaction: Transaction, run: str, after: str) -> dict[str, str]:
+        query = (
+            "SELECT field, value FROM {output} WHERE run = ? AND field > ? "
+            f"ORDER BY field LIMIT {_OUTPUT_FIELDS_PER_PAGE}"
+        )
+        return {row[0]: row[1] for row in transaction.select(query, run, after)}
+
+    @reads
     def set_aside_counts(self, transaction: Transaction) -> tuple[int, int]:
         query = "SELECT count(*), count(DISTINCT originator_id) FROM {set_aside}"
         [(events, streams)] = transaction.select(query)
         return events, streams
-
-
-def read_page(
-    transaction: Transaction, stream: str, after: int, until: int | None = None
-) -> tuple[list[StoredEvent], bool]:
-    """Return a page of a stream's events after a position, and whether more may follow."""
-    source = f"FROM {{events}} WHERE {_IN_RANGE} ORDER BY originator_version"
-    sizes = transaction.select(
-        f"SELECT originator_version, length(state) {source} LIMIT {_MAX_PAGE_EVENTS}",
-        *(stream, min(after + 1, _LAST), _LAST if until is None else until),
-    )
-    if not sizes:
-        return [], False
-    totals = list(accumulate(size or 0 for _, size in sizes))
-    count = min(bisect_left(totals, _MAX_PAGE_BYTES) + 1, len(sizes))
-    last_position, _ = sizes[count - 1]
-    rows = transaction.select_events(
-        f"SELECT {EVENT_COLUMNS} {source}", stream, after + 1, last_position
-    )
-    has_more = count < len(sizes) or count == _MAX_PAGE_EVENTS
-    return [to_event(*row) for row in rows], has_more and bool(rows)
-
-
-def read_pages(transaction: Transaction, stream: str) -> Iterator[list[StoredEvent]]:
-    """Yield all events of a stream."""
-    page, _ = read_page(transaction, stream, after=0)
-    while page:
-        yield page
-        page, _ = read_page(transaction, stream, page[-1].position)
 
 
 def read_feed(
@@ -144,7 +129,7 @@ def read_feed(
 
 
 def _upper_bound(cursor: str | None) -> tuple[int, int]:
-    return (_LAST, 0) if cursor is None else cursor_order(cursor)
+    return (LAST, 0) if cursor is None else cursor_order(cursor)
 
 
 def _cursor_of(row: Row) -> str:

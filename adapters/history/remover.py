@@ -99,6 +99,7 @@ def _delete_runs(transaction: Transaction, rows: Sequence[StreamRow]) -> None:
     for table in ("events", "set_aside"):
         statement = f"DELETE FROM {{{table}}} WHERE originator_id IN ?"
         transaction.execute(statement, [row.id for row in rows])
+    transaction.execute("DELETE FROM {output} WHERE run IN ?", [row.id for row in rows])
     delete_rows(transaction, rows)
 
 

@@ -4,10 +4,13 @@ from collections.abc import Collection, Sequence
 from operator import attrgetter
 from typing import Any
 
+from ...domain.batching import batched
 from ...projections.stream_row import StreamRow
+from ...projections.terms import split_terms
 from .backend import Transaction
 from .schema import ROW_COLUMNS, ROW_FIELDS
 
+_CASES_PER_STATEMENT = 100
 _values_of = attrgetter(*ROW_FIELDS)
 
 
@@ -29,7 +32,7 @@ def store_rows(transaction: Transaction, rows: Sequence[StreamRow]) -> None:
     """Store rows that are not in the tables. An ended run gets the next number, if it has none."""
     ended = [row for row in rows if row.ended_at is not None]
     if unnumbered := [row for row in ended if row.ending is None]:
-        for number, row in enumerate(unnumbered, _last_ending(transaction) + 1):
+        for number, row in enumerate(unnumbered, last_ending(transaction) + 1):
             row.ending = number
     transaction.insert("runs", list(map(_values_of, ended)))
     transaction.insert("terms", [term for row in ended for term in _terms_of(row)])
@@ -50,19 +53,17 @@ def delete_rows(transaction: Transaction, rows: Sequence[StreamRow]) -> None:
 
 def any_of(condition: str, cases: Sequence[Sequence[Any]]) -> list[tuple[str, list[Any]]]:
     """Return conditions that together hold for any of some cases, each with its parameters."""
-    size = 100
-    groups = [cases[start : start + size] for start in range(0, len(cases), size)]
     return [
         (" OR ".join([condition] * len(group)), [value for case in group for value in case])
-        for group in groups
+        for group in batched(cases, _CASES_PER_STATEMENT)
     ]
 
 
 def _terms_of(row: StreamRow) -> list[tuple[str, int | None, int | None]]:
-    terms = row.terms.split("\n") if row.terms else ()
-    return [(term, row.created_at, row.ending) for term in terms]
+    return [(term, row.created_at, row.ending) for term in split_terms(row.terms)]
 
 
-def _last_ending(transaction: Transaction) -> int:
+def last_ending(transaction: Transaction) -> int:
+    """Return how many runs the database has seen end."""
     query = "SELECT max(ending) FROM {runs} UNION ALL SELECT max(ending) FROM {removed}"
     return max(number or 0 for (number,) in transaction.select(query))

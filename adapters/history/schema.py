@@ -11,6 +11,7 @@
 | `feed` | the feed, for subscribers who are behind what Redis keeps |
 | `progress` | how far each partition is copied. Its version is the recorder's tracking |
 | `records` | definitions, and copies of the small records that a restore needs |
+| `output` | the logs, progress and streams of the runs that have left Redis |
 """
 
 import secrets
@@ -32,21 +33,27 @@ TABLES = (
     "feed",
     "progress",
     "records",
+    "output",
 )
 
 ROW_FIELDS = tuple(field.name for field in fields(StreamRow))
 ROW_COLUMNS = ", ".join(ROW_FIELDS)
 
-_LAYOUT = 1
+LAYOUT = 2
+"""The version of these tables. `upgrade.py` brings earlier ones up to it."""
+
+INDEXED_KEY_LENGTH = 200
+"""PostgreSQL's indexes hold only short keys, so a start key is indexed by its beginning."""
+
+INDEXED_KEY = f"substr(start_key, 1, {INDEXED_KEY_LENGTH})"
+
 _NUMBER_FIELDS = {"position", "ending", "created_at", "ended_at", "expires_at", "erased_at"}
-# PostgreSQL's indexes hold only short keys, so long text is indexed by its start.
 _RUN_INDEXES = {
-    "created": "(created_at)",
+    "created": "(created_at, workflow, status, version, erased_at)",
     "status": "(status, created_at)",
     "workflow": "(workflow, created_at)",
     "version": "(version, created_at) WHERE version IS NOT NULL",
-    "key": "(substr(start_key, 1, 200)) WHERE start_key IS NOT NULL",
-    "error": "(substr(error_code, 1, 200), created_at) WHERE error_code IS NOT NULL",
+    "key": f"({INDEXED_KEY}) WHERE start_key IS NOT NULL",
     "origin": "(origin) WHERE origin IS NOT NULL",
     "expiry": "(expires_at, ended_at)",
 }
@@ -58,15 +65,16 @@ class Part(NamedTuple):
     prefix: str
     """What the names of its tables begin with."""
     identity: str
+    layout: int = LAYOUT
 
 
 def find_part(transaction: Transaction, namespace: str) -> Part | None:
     """Return a namespace's part, if it has one."""
     query = "SELECT number, identity, layout FROM wakeline_namespaces WHERE name = ?"
     for number, identity, layout in transaction.select(query, namespace):
-        if layout > _LAYOUT:
+        if layout > LAYOUT:
             raise StoreError("a newer wakeline has changed the history database. Upgrade wakeline.")
-        return Part(_prefix_of(number), identity)
+        return Part(_prefix_of(number), identity, layout)
     return None
 
 
@@ -86,14 +94,20 @@ def ensure_part(transaction: Transaction, namespace: str) -> Part:
     part = Part(_prefix_of(number), secrets.token_hex(8))
     transaction.execute(
         "INSERT INTO wakeline_namespaces VALUES (?, ?, ?, ?)",
-        *(number, namespace, part.identity, _LAYOUT),
+        *(number, namespace, part.identity, LAYOUT),
     )
     transaction.use_tables(part.prefix)
     transaction.create_recorder_tables()
-    for statement in _create_statements(transaction.dialect):
-        transaction.execute(statement)
+    create_missing_tables(transaction)
     create_views(transaction, {name: _prefix_of(number) for name, number in numbers.items()})
     return part
+
+
+def create_missing_tables(transaction: Transaction) -> None:
+    """Create the tables and indexes that a namespace does not have yet, but the recorder's."""
+    for statement in _create_statements(transaction.dialect):
+        verb, kind, rest = statement.split(" ", 2)
+        transaction.execute(f"{verb} {kind} IF NOT EXISTS {rest}")
 
 
 def with_table_names(statement: str, prefix: str, dialect: Dialect) -> str:
@@ -119,6 +133,7 @@ def _create_statements(dialect: Dialect) -> list[str]:
         *(f"CREATE INDEX {{runs}}_{name} ON {{runs}} {on}" for name, on in _RUN_INDEXES.items()),
         f"CREATE TABLE {{unended}} ({row_columns(id=f'{text} PRIMARY KEY')})",
         "CREATE INDEX {unended}_parent ON {unended} (parent) WHERE parent IS NOT NULL",
+        "CREATE INDEX {unended}_created ON {unended} (created_at)",
         f"CREATE TABLE {{terms}} (term {text}, created_at BIGINT, ending BIGINT, "
         f"PRIMARY KEY (term, created_at, ending)){dialect.clustered}",
         f"CREATE TABLE {{removed}} (ending {dialect.number_key}, run {text}, head {text}, "
@@ -131,4 +146,6 @@ def _create_statements(dialect: Dialect) -> list[str]:
         f"former_lineage {text}, unreconciled_since BIGINT)",
         f"CREATE TABLE {{records}} (part BIGINT, kind {text}, name {text}, value {text}, "
         "PRIMARY KEY (part, kind, name))",
+        f"CREATE TABLE {{output}} (run {text}, field {text}, value {text}, "
+        "PRIMARY KEY (run, field))",
     ]

@@ -11,7 +11,8 @@ from ...domain.errors import StoreError, StoreUnavailableError
 from ..history_url import HistoryUrl
 from ..threads import in_thread
 from .backend import Backend, Transaction
-from .schema import Part, ensure_part, find_part
+from .schema import LAYOUT, Part, ensure_part, find_part
+from .upgrade import upgrade_part
 
 _T = TypeVar("_T")
 _P = ParamSpec("_P")
@@ -62,6 +63,8 @@ class SqlSession:
         part = self._part or await self._in_thread(self._look_up, writing=False)
         if part is None and create:
             part = await self._in_thread(self._create, writing=True)
+        if part and part.layout < LAYOUT:
+            part = await self._in_thread(self._upgrade, writing=True)
         self._part = part
         return part.identity if part else None
 
@@ -100,6 +103,10 @@ class SqlSession:
         with backend.transaction(writing=True) as transaction:
             return ensure_part(transaction, self._namespace)
 
+    def _upgrade(self, backend: Backend) -> Part | None:
+        with backend.transaction(writing=True) as transaction:
+            return upgrade_part(transaction, self._namespace)
+
     async def _in_thread(self, call: Callable[[Backend], _T], writing: bool) -> _T:
         def call_backend() -> _T:
             self._backend = self._backend or open_backend(self._url)
@@ -135,6 +142,19 @@ _Async = Callable[Concatenate[_Port, _P], Coroutine[Any, Any, _T]]
 def reads(method: _Blocking[_Port, _P, _T]) -> _Async[_Port, _P, _T]:
     """Make an async method of one that is given a transaction in which to read."""
     return _in_transaction(method, writing=False)
+
+
+def searches(method: _Blocking[_Port, _P, _T]) -> _Async[_Port, _P, _T]:
+    """Do the same for a method whose reads must all see one moment."""
+
+    @functools.wraps(method)
+    def in_snapshot(
+        port: _Port, transaction: Transaction, /, *arguments: _P.args, **options: _P.kwargs
+    ) -> _T:
+        transaction.use_snapshot()
+        return method(port, transaction, *arguments, **options)
+
+    return _in_transaction(in_snapshot, writing=False)
 
 
 def writes(method: _Blocking[_Port, _P, _T]) -> _Async[_Port, _P, _T]:

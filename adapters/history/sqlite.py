@@ -60,6 +60,8 @@ _DIALECT = Dialect(
     event_data=f"substr({_STATE}, {_LINE_END} + 1)",
     input_in="json_extract({}, '$.input')",
     contains="instr(state, CAST(? AS BLOB)) > 0",
+    has_text="instr({}, ?) > 0",
+    by_index=" INDEXED BY {}",
     replace_view=("DROP VIEW IF EXISTS {name}", "CREATE VIEW {name} AS {query}"),
 )
 
@@ -113,6 +115,9 @@ class _Transaction:
 
     def use_tables(self, prefix: str) -> None:
         self._prefix = prefix
+
+    def use_snapshot(self) -> None:
+        pass  # Every transaction has one.
 
     def lock_namespaces(self) -> None:
         pass  # A writer has the whole file to itself.

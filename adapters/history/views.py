@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from ...domain.batching import batched
 from .backend import Dialect, Transaction
 
 _MAX_QUERIES_PER_UNION = 100  # SQLite allows 500.
@@ -49,6 +50,6 @@ def _events_query(dialect: Dialect, label: str, prefix: str) -> str:
 def _union(queries: Sequence[str]) -> str:
     size = _MAX_QUERIES_PER_UNION
     if len(queries) > size:
-        groups = [queries[start : start + size] for start in range(0, len(queries), size)]
+        groups = batched(queries, size)
         queries = [f"SELECT * FROM ({_union(group)}) AS some_namespaces" for group in groups]
     return " UNION ALL ".join(queries)

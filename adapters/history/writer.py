@@ -11,10 +11,11 @@ from ...application.ports.records import RecordKind
 from ...application.ports.retention import COPIER
 from ...domain.definitions.plan import Plan
 from ...projections.children import children_started_in
-from ...projections.stream_row import StreamRow, advance
+from ...projections.stream_row import advance
 from .announcements import RETRACTED, announce
 from .backend import EventRow, Transaction
-from .reader import read_pages
+from .event_pages import read_pages
+from .refolding import row_from_events
 from .rows import delete_rows, find_rows, store_rows
 from .session import SqlPort, SqlSession, reads, writes
 from .stored_events import EVENT_COLUMNS, to_rows
@@ -68,7 +69,8 @@ class SqlHistoryWriter(SqlPort):
         delete_rows(transaction, [row])
         if row.ending is not None:
             transaction.insert("removed", [(row.ending, stream, row.head, "retracted", None)])
-        _store_row_again(transaction, row)
+        if (shortened := row_from_events(transaction, row)).position:
+            store_rows(transaction, [shortened])
         announce(transaction, RETRACTED, COPIER, [{"run": stream, "position": after + 1}])
 
     @writes
@@ -88,6 +90,7 @@ class SqlHistoryWriter(SqlPort):
         for table in ("{runs}", "{unended}"):
             transaction.execute(f"UPDATE {table} SET origin = ? WHERE origin = ?", new_id, run)
             transaction.execute(f"UPDATE {table} SET parent = ? WHERE id IN ?", new_id, children)
+        transaction.execute("UPDATE {output} SET run = ? WHERE run = ?", new_id, run)
         transaction.execute("DELETE FROM {events} WHERE originator_id = ?", run)
         delete_rows(transaction, [row])
         store_rows(transaction, [replace(row, id=new_id, recorded_as=run, marker=None)])
@@ -107,6 +110,18 @@ class SqlHistoryWriter(SqlPort):
         else:
             transaction.execute(f"{delete} AND name IN ?", partition, kind, list(records))
         transaction.insert("records", [(partition, kind, *record) for record in records.items()])
+
+    @writes
+    def put_output(
+        self, transaction: Transaction, outputs: Mapping[str, Mapping[str, str]]
+    ) -> None:
+        rows = []
+        for run, row in find_rows(transaction, outputs).items():
+            if not row.erased_at:
+                statement = "DELETE FROM {output} WHERE run = ? AND field IN ?"
+                transaction.execute(statement, run, list(outputs[run]))
+                rows += [(run, *field) for field in outputs[run].items()]
+        transaction.insert("output", rows)
 
     @writes
     def put_removed(self, transaction: Transaction, endings: Sequence[Ending]) -> None:
@@ -156,15 +171,3 @@ def _store_entries(transaction: Transaction, partition: int, entries: Sequence[F
     if stored:
         transaction.execute(f"DELETE {in_span}", *span)
     transaction.insert("feed", [(partition, *order, text) for order, text in pointers.items()])
-
-
-def _store_row_again(transaction: Transaction, old: StreamRow) -> None:
-    """Make a stream's row from the events that it has left, if any."""
-    row = StreamRow(old.id, entry=old.entry)
-    query = "SELECT name, value FROM {records} WHERE part = 0 AND kind = 'definitions' AND name = ?"
-    texts = transaction.select(query, old.definition or "")
-    plans = {digest: Plan.from_text(text) for digest, text in texts}
-    for page in read_pages(transaction, old.id):
-        advance(row, page, plans)
-    if row.position:
-        store_rows(transaction, [row])

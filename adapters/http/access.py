@@ -14,7 +14,9 @@ from ..configuration import Configuration
 from .problems import problem_response
 
 SESSION_COOKIE = "wakeline_session"
-_PUBLIC_PATHS = frozenset({"/healthz", "/readyz", "/sign-in"})
+_PUBLIC_PATHS = frozenset({"/healthz", "/readyz", "/sign-in", "/sign-out"})
+# A statement may only read, so its route decides.
+_STATEMENT_PATH = "/api/v1/items/exec"
 _READ_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 
 
@@ -60,6 +62,11 @@ def read_tokens(configuration: Configuration) -> list[Token]:
     return tokens
 
 
+def read_only_refusal(token: Token) -> Response:
+    """Return the response to a change that a token may not make."""
+    return problem_response(403, f'the token "{token.name}" may only read.')
+
+
 def is_loopback(host: str) -> bool:
     """Return whether a host name or an address can only mean this machine."""
     try:
@@ -101,8 +108,11 @@ class AccessControl:
             detail = "this needs a valid token, as: Authorization: Bearer TOKEN"
             refusal = problem_response(401, detail, {"WWW-Authenticate": "Bearer"})
             return AccessDecision(refusal=refusal)
-        if request.method not in _READ_METHODS and not token.may_write:
-            return _forbid(f'the token "{token.name}" may only read.')
+        may_change = (
+            request.method not in _READ_METHODS and request.scope["path"] != _STATEMENT_PATH
+        )
+        if may_change and not token.may_write:
+            return AccessDecision(refusal=read_only_refusal(token))
         # A browser sends the cookie even when another site's page makes the request.
         if uses_cookie and not _is_same_origin(request):
             return _forbid("a page of another origin may not use this session.")

@@ -2,14 +2,33 @@
 
 from importlib.metadata import version
 
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 
-from . import history, items, namespace, pages, probes, reactors, runs, sources, workflows
+from . import (
+    bulk,
+    history,
+    items,
+    limits,
+    namespace,
+    output,
+    pages,
+    probes,
+    reactors,
+    runs,
+    search,
+    sources,
+    workflows,
+)
+from .filters import refuse_unknown_parameters
 from .problems import PROBLEM_OPENAPI, add_error_handlers
 
 ROUTERS = [
     runs.router,
+    search.router,
+    bulk.router,
     history.router,
+    output.router,
+    limits.router,
     items.router,
     sources.router,
     reactors.router,
@@ -29,6 +48,7 @@ def build_app(requires_token: bool) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
+        dependencies=[Depends(refuse_unknown_parameters)],
         responses={"4XX": PROBLEM_OPENAPI, 503: PROBLEM_OPENAPI},
         # A route function's name is its operationId, so renaming one changes the public API.
         generate_unique_id_function=lambda route: route.name,

@@ -3,6 +3,7 @@
 Every dependency is async, because FastAPI would call a sync one in a thread.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ from fastapi import Depends, Header, Path, Query, Request
 
 from ...application.queries.run_ref import RunRef
 from ...application.services import Commands, Queries
+from ...domain.errors import InputError
 from ..files.json_text import parse_json
 from ..metrics import Metrics
 from ..settings import Settings
@@ -28,6 +30,8 @@ class ServerContext:
     access: AccessControl
     metrics: Metrics
     watchers: RunWatchers
+    work_on_bulk: Callable[[str], object]
+    """Has the server work on the run of a bulk action, in the background."""
     stopping: anyio.Event
 
 
@@ -70,13 +74,26 @@ async def _get_idempotency_key(
         return idempotency_key
 
 
+BY_KEY = "-"
+"""The id that stands for the run which the query string names."""
+
 RunId = Annotated[str, Path(description='An id, a unique prefix of one, or "last".')]
 At = Annotated[str | None, Query(description="A position, or an RFC 3339 time.")]
 
 
-async def _get_stored_run(request: Request, id: RunId) -> RunRef:
-    # Unlike on the command line, an id never names a file: a caller must not read the server's.
-    return await _context_of(request).queries.runs.find_stored(id)
+async def _get_stored_run(
+    request: Request,
+    id: Annotated[str, Path(description='An id, a unique prefix of one, "last", or "-".')],
+    workflow: Annotated[str | None, Query(description='With the id "-": its workflow.')] = None,
+    key: Annotated[str | None, Query(description='With the id "-": its start key.')] = None,
+) -> RunRef:
+    runs = _context_of(request).queries.runs
+    if id != BY_KEY:
+        # Unlike on the command line, an id never names a file: a caller must not read the server's.
+        return await runs.find_stored(id)
+    if workflow is None or key is None:
+        raise InputError('the id "-" needs both ?workflow= and &key=.')
+    return await runs.find_by_key(workflow, key)
 
 
 ContextDep = Annotated[ServerContext, Depends(_get_context)]

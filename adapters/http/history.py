@@ -16,7 +16,7 @@ from ...projections.replay.what_if import WhatIf
 from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
-from .dependencies import At, ContextDep, QueriesDep, RunId, ServerContext, StoredRun
+from .dependencies import BY_KEY, At, ContextDep, QueriesDep, RunId, ServerContext, StoredRun
 from .responses import json_response
 from .streaming import (
     EVENT_STREAM,
@@ -77,9 +77,9 @@ async def _list_events(context: ServerContext, run: RunRef, after: int, limit: i
 
 
 @router.get("/definition", response_model=dict[str, Any])
-async def run_definition(queries: QueriesDep, run: StoredRun) -> Response:
-    """Return the definition that a run pins, in the form of a workflow file."""
-    return json_response(await queries.runs.definition(run))
+async def run_definition(queries: QueriesDep, run: StoredRun, at: At = None) -> Response:
+    """Return the definition that a run follows, in the form of a workflow file."""
+    return json_response(await queries.runs.definition(run, at))
 
 
 @router.get("/diagram", response_model=dict[str, str])
@@ -117,12 +117,17 @@ async def diff_runs(queries: QueriesDep, run: StoredRun, other: RunId) -> Respon
 async def replay_run(
     queries: QueriesDep,
     run: StoredRun,
+    id: str,
     workflow: Annotated[str | None, Query(description="A registered workflow to try.")] = None,
+    with_: Annotated[
+        str | None, Query(alias="with", description='The same, for the id "-".')
+    ] = None,
 ) -> Response:
     """Check each recorded decision against the rules, or try another definition on the run."""
-    if workflow is None:
+    other = workflow if with_ is None and id != BY_KEY else with_
+    if other is None:
         return json_response(await queries.runs.replay(run))
-    return json_response(await queries.runs.what_if(run, workflow))
+    return json_response(await queries.runs.what_if(run, other))
 
 
 @router.get("/verify", response_model=Verification)

@@ -6,7 +6,8 @@ from fastapi import APIRouter, Body, Query, Response
 from pydantic import BaseModel, ConfigDict, StrictBool, StrictInt
 
 from ...application.commands.items import Outcome
-from .dependencies import Actor, At, CommandsDep, QueriesDep
+from .access import read_only_refusal
+from .dependencies import AccessDep, Actor, At, CommandsDep, QueriesDep
 from .problems import problem_response
 from .responses import json_response
 
@@ -42,11 +43,17 @@ class ItemEvents(BaseModel):
 
 
 @router.post("/exec", response_model=Outcome)
-async def exec_statement(commands: CommandsDep, actor: Actor, body: Exec) -> Response:
-    """Run a statement. If anything is denied, the 409 lists what was `changed` and `denied`."""
-    outcome = await commands.items.execute(
-        body.statement, body.parameters or {}, actor, at=body.at, dry_run=body.dry_run
-    )
+async def exec_statement(
+    commands: CommandsDep, queries: QueriesDep, access: AccessDep, actor: Actor, body: Exec
+) -> Response:
+    """Run a statement. If anything is denied, the 409 lists what was `changed` and `denied`.
+
+    A token that may only read can run a plain `select`.
+    """
+    checked = await queries.items.check_without_pipe(body.statement, body.parameters or {})
+    if access.token and not access.token.may_write and not checked.only_reads:
+        return read_only_refusal(access.token)
+    outcome = await commands.items.execute_checked(checked, actor, at=body.at, dry_run=body.dry_run)
     return _outcome_response(outcome)
 
 

@@ -14,6 +14,7 @@ from ...application.queries.health import HealthReport
 from ...domain.events import Event
 from ...domain.times import parse_time
 from .dependencies import AccessDep, Actor, CommandsDep, ContextDep, QueriesDep
+from .filters import LongFilters
 from .responses import json_response
 from .streaming import (
     EVENT_STREAM,
@@ -46,12 +47,28 @@ class WorkerList(BaseModel):
     items: list[WorkerRow]
 
 
+class BacklogRow(BaseModel):
+    """The runs that have work in one queue of one workflow."""
+
+    workflow: str
+    queue: str
+    depth: int
+    age: float = Field(description="How many seconds the oldest has waited.")
+
+
+class BacklogList(BaseModel):
+    """Every queue of every registered workflow."""
+
+    items: list[BacklogRow]
+
+
 class Session(BaseModel):
     """Who the caller is."""
 
     actor: str
     may_write: bool
     namespace: str
+    signed_in: bool = Field(description="Whether the caller has a token.")
 
 
 @router.get("/workers", response_model=WorkerList)
@@ -61,12 +78,18 @@ async def list_workers(queries: QueriesDep) -> Response:
     return json_response({"items": [worker._asdict() for worker in workers]})
 
 
+@router.get("/backlog", response_model=BacklogList)
+async def list_backlog(queries: QueriesDep) -> Response:
+    """List how much work waits for a worker, and for how long."""
+    return json_response({"items": [row._asdict() for row in await queries.health.backlogs()]})
+
+
 @router.get("/session", response_model=Session)
 async def show_session(context: ContextDep, access: AccessDep, actor: Actor) -> Response:
     """Return who the caller is, and whether it may make changes."""
     may_write = access.token is None or access.token.may_write
-    namespace = context.settings.namespace
-    return json_response({"actor": actor, "may_write": may_write, "namespace": namespace})
+    session = {"actor": actor, "may_write": may_write, "namespace": context.settings.namespace}
+    return json_response(session | {"signed_in": access.token is not None})
 
 
 @router.get("/doctor", response_model=HealthReport)
@@ -83,10 +106,15 @@ async def rebuild(commands: CommandsDep, actor: Actor) -> Response:
 
 
 @router.get("/export", response_class=Response, responses=JSON_LINES_OPENAPI)
-async def export_all(context: ContextDep, since: str | None = None) -> Response:
-    """Stream every run, or each run that has an event since a time, as JSON Lines."""
+async def export_all(
+    context: ContextDep, filters: LongFilters, since: str | None = None
+) -> Response:
+    """Stream every run as JSON Lines: or each that has an event `since` a time, or by filters."""
     moment = None if since is None else parse_time(since)
-    return JsonLinesStream(join_lines(context.queries.audit.export_all(moment)), context.stopping)
+    lines = context.queries.audit.export_all(
+        moment, await context.queries.selections.parse(filters)
+    )
+    return JsonLinesStream(join_lines(lines), context.stopping)
 
 
 @router.get("/verify", response_class=Response, responses=JSON_LINES_OPENAPI)

@@ -82,6 +82,14 @@ async def sign_in(request: Request, context: ContextDep) -> Response:
     return response
 
 
+@router.post("/sign-out")
+async def sign_out() -> Response:
+    """Have the browser forget its cookie."""
+    response = RedirectResponse("/", 303)
+    response.delete_cookie(SESSION_COOKIE, httponly=True, samesite="lax")
+    return response
+
+
 def sign_in_page(request: Request, status: int = 200, error: str = "") -> Response:
     """Return the sign-in form. It keeps the request's query string, to open that view next."""
     text = _SIGN_IN_TEMPLATE.replace("{error}", error)

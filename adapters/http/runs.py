@@ -1,4 +1,4 @@
-"""The routes that start, list and control runs."""
+"""The routes that start, show and control runs."""
 
 from contextlib import suppress
 from typing import Annotated, Any
@@ -10,9 +10,9 @@ from ...application.queries.run_ref import RunRef
 from ...application.services import Queries
 from ...application.tracing import parse_trace_headers
 from ...domain.errors import InputError, WaitTimeoutError
-from ...domain.statuses import RunStatus
 from ...domain.times import parse_duration
-from ...projections.run_state import RunState, RunSummary
+from ...projections.migration import Migration
+from ...projections.run_state import RunState
 from .dependencies import (
     ANY_JSON_BODY,
     Actor,
@@ -37,10 +37,11 @@ class _RequestBody(BaseModel):
 
 
 class Start(_RequestBody):
-    """The name of a registered workflow, and the run's input."""
+    """The name of a registered workflow, and the run's input and tags."""
 
     workflow: str = Field(examples=["orders"])
     input: dict[str, Any] | None = None
+    tags: dict[str, Any] | None = None
 
 
 class Resume(_RequestBody):
@@ -69,12 +70,17 @@ class Fork(RetryFrom):
     from_task: str | None = Field(None, alias="from")
 
 
-class RunPage(BaseModel):
-    """Runs, newest first. `counts` ignores the `status` filter, and has a count for each status."""
+class Retry(RetryFrom):
+    """With `again`, a new retry is made even if an equal one is under way or has completed."""
 
-    items: list[RunSummary]
-    next: str | None = Field(description="The cursor of the next page.")
-    counts: dict[str, int]
+    again: StrictBool = False
+
+
+class Migrate(_RequestBody):
+    """The registered workflow whose definition the run is to follow."""
+
+    to: str
+    dry_run: StrictBool = False
 
 
 async def _get_expected_position(
@@ -113,24 +119,10 @@ async def start_run(
     wait_seconds = _parse_wait(wait)
     caller_trace = parse_trace_headers(traceparent, tracestate or ())
     started = await commands.starts.start(
-        body.workflow, body.input, actor, key=key, caller_trace=caller_trace
+        body.workflow, body.input, actor, key=key, tags=body.tags, caller_trace=caller_trace
     )
     state = await _state_after_wait(queries, started.run, wait_seconds)
     return _state_response(state, created=started.is_new)
-
-
-@router.get("", response_model=RunPage)
-async def list_runs(
-    queries: QueriesDep,
-    workflow: str | None = None,
-    status: RunStatus | None = None,
-    cursor: Annotated[str, Query(pattern=r"^[\w:.-]{0,60}$")] = "",
-    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
-) -> Response:
-    """List runs, newest first."""
-    page = await queries.search.page(workflow, status, cursor, limit)
-    items = [run.to_json() for run in page.runs]
-    return json_response({"items": items, "next": page.next_cursor, "counts": page.counts})
 
 
 @router.get("/{id}", response_model=RunState)
@@ -198,28 +190,52 @@ async def signal_run(
     name: str,
     position: ExpectedPosition,
     key: IdempotencyKey,
+    task: Annotated[str | None, Query(description="The waiting task that it is for.")] = None,
 ) -> Response:
     """Send a run a signal, with the body as its payload. One `Idempotency-Key` counts once."""
     payload = await read_json_body(request)
-    await commands.runs.signal(run, name, payload, actor, key=key, expected_position=position)
+    await commands.runs.signal(
+        run, name, payload, actor, key=key, task=task, expected_position=position
+    )
     return _state_response(await queries.runs.state(run))
 
 
-@router.post("/{id}/retry", status_code=201, response_model=RunState)
+@router.post("/{id}/migrate", response_model=Migration)
+async def migrate_run(
+    commands: CommandsDep, actor: Actor, run: StoredRun, position: ExpectedPosition, body: Migrate
+) -> Response:
+    """Let an unfinished run follow another definition, unless that would change its past."""
+    migration = await commands.runs.migrate(
+        run, body.to, actor, dry_run=body.dry_run, expected_position=position
+    )
+    return json_response(migration)
+
+
+@router.post(
+    "/{id}/retry",
+    status_code=201,
+    response_model=RunState,
+    responses={200: {"model": RunState, "description": "This retry had already been made."}},
+)
 async def retry_run(
     commands: CommandsDep,
     queries: QueriesDep,
     actor: Actor,
     run: StoredRun,
     position: ExpectedPosition,
-    body: RetryFrom | None = None,
+    body: Retry | None = None,
 ) -> Response:
     """Fork a failed or cancelled run from what went wrong, with the same idempotency keys."""
-    body = body or RetryFrom()
-    new_run = await commands.starts.retry(
-        run, actor, values=body.set, workflow=body.workflow, expected_position=position
+    body = body or Retry()
+    retry = await commands.retries.retry(
+        run,
+        actor,
+        values=body.set,
+        workflow=body.workflow,
+        again=body.again,
+        expected_position=position,
     )
-    return _state_response(await queries.runs.state(new_run), created=True)
+    return _state_response(await queries.runs.state(retry.run), created=retry.is_new)
 
 
 @router.post("/{id}/fork", status_code=201, response_model=RunState)

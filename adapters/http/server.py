@@ -73,6 +73,7 @@ class HttpServer:
                 access=self._access,
                 metrics=self._metrics,
                 watchers=RunWatchers(queries.runs, queries.streams, tasks),
+                work_on_bulk=lambda run: tasks.start_soon(self._work_on_bulk, run),
                 stopping=self._stopping,
             )
             await self._uvicorn.serve_on(self._socket, on_started)
@@ -82,6 +83,12 @@ class HttpServer:
         """Accept no more requests, and end the open streams. Call it on the event loop."""
         self._uvicorn.should_exit = True
         self._stopping.set()
+
+    async def _work_on_bulk(self, run: str) -> None:
+        try:
+            await self._services.new_bulk_worker().finish_run(run)
+        except Exception:  # It must not stop the server, and any worker will take the run over.
+            logger().exception("cannot work on a bulk action", run=run)
 
 
 class _Uvicorn(uvicorn.Server):

@@ -6,6 +6,7 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
+from ...application.commands.backfill import Backfilled
 from ...application.commands.source_work import WebhookResult
 from ...domain.events import Event
 from ...domain.sources.definition import SourceDefinition
@@ -50,6 +51,15 @@ class Firing(BaseModel):
     title: str | None = None
     body: str | None = None
     metadata: dict[str, str] | None = None
+
+
+class Backfill(BaseModel):
+    """The first and the last time to start runs for."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    start: str = Field(alias="from", examples=["2030-01-01"])
+    end: str = Field(alias="to", examples=["2030-01-08"])
 
 
 class AgentEvent(BaseModel):
@@ -115,6 +125,14 @@ async def disable_source(
     """Stop a source from taking work."""
     await commands.sources.set_enabled(name, enabled=False, actor=actor)
     return json_response(await queries.sources.state(name))
+
+
+@router.post("/api/v1/sources/{name}/backfill", status_code=202, response_model=Backfilled)
+async def backfill_source(
+    commands: CommandsDep, actor: Actor, name: str, body: Backfill
+) -> Response:
+    """Start a schedule's runs for times that have passed, each once."""
+    return json_response(await commands.backfill.backfill(name, body.start, body.end, actor), 202)
 
 
 @router.post("/api/v1/sources/{name}/fire", status_code=202, response_model=dict[str, str])

@@ -6,7 +6,8 @@ from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel
 
 from ...projections.replay.what_if import WhatIfSummary
-from .dependencies import QueriesDep
+from .dependencies import Actor, CommandsDep, QueriesDep
+from .filters import Filters
 from .responses import json_response, list_response
 
 router = APIRouter(prefix="/api/v1", tags=["workflows"])
@@ -20,6 +21,7 @@ class WorkflowRow(BaseModel):
     tasks: int
     workers: int
     runs: dict[str, int]
+    paused: bool
 
 
 class WorkflowList(BaseModel):
@@ -49,7 +51,25 @@ async def workflow_diagram(queries: QueriesDep, name: str) -> Response:
 
 @router.get("/workflows/{name}/replay", response_model=WhatIfSummary)
 async def replay_workflow(
-    queries: QueriesDep, name: str, last: Annotated[int, Query(ge=1, le=1000)] = 100
+    queries: QueriesDep,
+    name: str,
+    filters: Filters,
+    last: Annotated[int, Query(ge=1, le=1000)] = 100,
 ) -> Response:
-    """Try the registered definition on the workflow's last ended runs."""
-    return json_response(await queries.workflows.what_if(name, last))
+    """Try the registered definition on the workflow's last ended runs that pass the filters."""
+    wanted = await queries.selections.parse(filters)
+    return json_response(await queries.workflows.what_if(name, last, wanted))
+
+
+@router.post("/workflows/{name}/pause", response_model=dict[str, Any])
+async def pause_workflow(commands: CommandsDep, actor: Actor, name: str) -> Response:
+    """Begin none of a workflow's tasks. Starts are accepted, and wait."""
+    await commands.workflows.pause(name, actor)
+    return json_response({"name": name, "paused": True})
+
+
+@router.post("/workflows/{name}/resume", response_model=dict[str, Any])
+async def resume_workflow(commands: CommandsDep, name: str) -> Response:
+    """Let a paused workflow go on."""
+    await commands.workflows.resume(name)
+    return json_response({"name": name, "paused": False})

@@ -59,6 +59,21 @@ class RedisCatalog:
     async def names(self) -> dict[str, str]:
         return dict(sorted((await self._get_all(self._namespace.keys[0].workflows)).items()))
 
+    async def paused(self) -> list[str]:
+        return list(await self._get_all(self._namespace.keys[0].paused_workflows))
+
+    async def set_paused(self, name: str, by: str | None) -> None:
+        partitions = list(enumerate(self._namespace.keys))
+        # Readers ask partition 0, so it says "paused" for as long as any other does.
+        for partition, keys in partitions if by else reversed(partitions):
+            script_keys = ScriptKeys()
+            key = script_keys.add(keys.paused_workflows, "hash")
+            steps: list[Step] = [
+                ("HSETNX", key, name, by) if by else ("HDEL", key, name),
+                ("SPUBLISH", keys.fleet_channel, ""),
+            ]
+            await self._namespace.apply(partition, script_keys, steps, wait_for_replicas=True)
+
     async def triggers(self) -> dict[str, str]:
         return await self._get_all(self._namespace.keys[0].triggers)
 

@@ -33,6 +33,8 @@ class CommitRow(NamedTuple):
     is_restore: bool
     is_urgent: bool
     lacks_room: bool
+    unless_paused: str | Literal[False]
+    """The workflow, if the commit begins work of one."""
 
 
 class CommitBatch:
@@ -54,11 +56,12 @@ class CommitBatch:
         self._step_builder = step_builder
         self.step_keys = step_builder.script_keys
 
-        # The script expects these as its first four keys.
+        # The script expects these as its first five keys.
         self.step_keys.add(keys.tombstones, "hash")
         self.step_keys.add(keys.definitions, "hash")
         self.step_keys.add(keys.feed, "stream")
         self.step_keys.add(keys.settings, "hash")
+        self.step_keys.add(keys.paused_workflows, "hash")
 
         self.rows = [self._row_of(commit) for commit in commits]
         self._wait_marker_index: int | Literal[False] = False
@@ -103,6 +106,7 @@ class CommitBatch:
             commit.is_restore,
             commit.is_urgent,
             lacks_room,
+            _begun_workflow(commit),
         )
 
     def _steps_of(self, commit: Commit) -> list[Step]:
@@ -130,6 +134,13 @@ def needs_room(commit: Commit) -> bool:
 def feed_pointer(run: str, events: Sequence[StoredEvent]) -> str | Literal[False]:
     """Return the text by which the feed points to some events, if there are any."""
     return pointer_to(run, events[0].position, events[-1].position) if events else False
+
+
+def _begun_workflow(commit: Commit) -> str | Literal[False]:
+    # A large commit starts no body, and its later pieces must not be refused.
+    if commit.plan and commit.updates and commit.updates.begins_work and not commit.is_large:
+        return commit.plan.name
+    return False
 
 
 def _pointer_of(commit: Commit) -> str | Literal[False]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ...application.ports.event_store import EventRange
+from ...domain.batching import batched
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
 from .errors import ReplyError, TransientReplyError, damaged_stream_key_error
@@ -78,8 +79,7 @@ class EventReader:
     async def small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         """Do the same with no bound on bytes, which costs the server a seventh as much."""
         events_by_range: list[list[StoredEvent]] = []
-        for start in range(0, len(ranges), _RANGES_PER_ROUND_TRIP):
-            some = ranges[start : start + _RANGES_PER_ROUND_TRIP]
+        for some in batched(ranges, _RANGES_PER_ROUND_TRIP):
             keys = self._namespace.keys_of(some[0][0])
             commands = [("XRANGE", keys.run(run), first, last) for run, first, last in some]
             try:

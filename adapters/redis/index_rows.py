@@ -18,15 +18,17 @@ def encode_summary(summary: RunSummary) -> str:
     """Return a summary as a JSON list. The run's id is left out, since it names the row."""
     created = format_time(summary.created_at)
     ended = format_time(summary.ended_at) if summary.ended_at else None
-    return encode((summary.workflow, summary.status, summary.key, summary.parent, created, ended))
+    fields = (summary.workflow, summary.status, summary.key, summary.parent, created, ended)
+    # A release that reads only format 1 expects six fields, and knows no tags.
+    return encode((*fields, summary.tags) if summary.tags else fields)
 
 
 def decode_summary(run: str, row: str) -> RunSummary:
     """Read a row that `encode_summary` made."""
-    workflow, status, key, parent, created, ended = decode(row)
+    workflow, status, key, parent, created, ended, *tags = decode(row)
     created_at = datetime.fromisoformat(created)
     ended_at = datetime.fromisoformat(ended) if ended else None
-    return RunSummary(run, workflow, RunStatus(status), key, parent, created_at, ended_at)
+    return RunSummary(run, workflow, RunStatus(status), key, parent, created_at, ended_at, *tags)
 
 
 def moved_count_field(workflow: str, status: str) -> str:

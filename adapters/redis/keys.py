@@ -12,13 +12,14 @@ _NAMES_BY_TYPE = {
     "stream": "run queue feed",
     "hash": "settings definitions workflows registrations archived triggers secrets cursors "
     "offers summaries reactors workers worker_details checkpoints pieces bounds "
-    "history readers restored moved snapshots",
+    "history readers restored moved snapshots paused overrides output",
     "zset": "agenda ids leases list waiting starts",
     "set": "held holding unstarted",
 }
 _PRIMARY_NAMES = frozenset(
     {"run", "settings", "definitions", "workflows", "registrations", "archived", "triggers"}
     | {"secrets", "cursors", "checkpoints", "history", "readers", "restored"}
+    | {"paused", "overrides", "output"}
 )
 _TYPE_BY_NAME = {name: kind for kind, names in _NAMES_BY_TYPE.items() for name in names.split()}
 
@@ -52,6 +53,8 @@ class Keys:
         self.database_readers = f"{prefix}readers"  # the subscribers that have the database
         self.history = f"{prefix}history"  # the fields of `HistoryLink`
         self.held_by_restore = f"{prefix}restored"  # what a restore has paused or disabled
+        self.paused_workflows = f"{prefix}paused"  # workflow -> who paused it
+        self.limit_overrides = f"{prefix}overrides"  # limit -> `LimitOverride`
 
         # Derived data, as are the queues, the limits, the lists by status and the held runs.
         self.feed = f"{prefix}feed"  # stream with an entry for each group commit
@@ -106,6 +109,10 @@ class Keys:
     def checkpoints(self, run: str) -> str:
         """Return the hash of the latest checkpoint of each task of an unfinished run."""
         return f"{self.prefix}checkpoints:{run}"
+
+    def output(self, run: str) -> str:
+        """Return the hash of the logs, progress and streams of a run's attempts."""
+        return f"{self.prefix}output:{run}"
 
     def end_channel(self, run: str) -> str:
         """Return the channel on which a run's end is published."""

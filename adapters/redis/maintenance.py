@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Sequence
 
 from ...application.ports.feed import START_CURSOR
 from ...application.ports.maintenance import Removal, Tombstone, parse_tombstone
+from ...domain.batching import batched
 from ...domain.ids import is_stream_id
 from ...projections.run_state import RunSummary
 from .errors import ReplyError
@@ -46,10 +47,8 @@ class RedisMaintenance:
             removals_by_partition[partition].append(removal)
 
         for partition, partition_removals in enumerate(removals_by_partition):
-            for start in range(0, len(partition_removals), _MAX_RUNS_PER_SCRIPT):
-                await self._remove_batch(
-                    partition, partition_removals[start : start + _MAX_RUNS_PER_SCRIPT]
-                )
+            for some in batched(partition_removals, _MAX_RUNS_PER_SCRIPT):
+                await self._remove_batch(partition, some)
 
     async def set_aside(self, run: str, summary: RunSummary | None) -> str:
         partition = self._namespace.partition_of(run)

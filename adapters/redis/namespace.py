@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import Any, NamedTuple
 
 from ...domain.errors import StoreUnavailableError
-from ...domain.ids import is_shared_stream
+from ...domain.ids import PARTITION_DIGITS, is_shared_stream
 from ...domain.values import encode
 from ...domain.wording import count
 from ..settings import Settings
@@ -18,9 +18,6 @@ from .errors import ReplyError, damaged_key_error
 from .keys import Keys
 from .router import ConnectionRouter
 from .steps import ScriptKeys, Step
-
-PARTITION_DIGITS = 4
-"""How many leading hex digits of a run's id decide its partition."""
 
 _CLUSTER_PARTITIONS = 16
 _REPLICA_WAIT_MS = 1000

@@ -19,6 +19,7 @@ from typing import Any
 import anyio
 
 from ...application.ports.event_store import MAX_COMMIT_BYTES, Commit
+from ...domain.batching import batched
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
 from ...domain.values import decode, encode
@@ -175,8 +176,7 @@ def _split(row: CommitRow, is_announced_whole: bool) -> list[CommitRow]:
         pointer = not is_announced_whole and feed_pointer(row.run, events)
         pieces.append(piece._replace(events=events, feed_pointer=pointer))
         piece = piece._replace(position=events[-1].position, head=events[-1].hash, reserve_ms=False)
-    for start in range(0, len(row.steps), _PIECE_SIZE):
-        steps = row.steps[start : start + _PIECE_SIZE]
+    for steps in batched(row.steps, _PIECE_SIZE):
         pieces.append(piece._replace(steps=steps, reserve_ms=False))
     if is_announced_whole:
         pieces[-1] = pieces[-1]._replace(feed_pointer=row.feed_pointer)

@@ -171,9 +171,10 @@ class RedisRetention:
             newest = from_microseconds(max(row.created_at or 0 for row in runs))
             newest = min(newest, self._namespace.now(partition))
             request["moved_until"] = (format_time(newest), int(newest.timestamp() * 1000))
-        streams = [keys.run(row.id) for rows in groups.values() for row in rows]
+        ids = [row.id for rows in groups.values() for row in rows]
+        own_keys = [key for run in ids for key in (keys.run(run), keys.output(run))]
         moved: int = await self._namespace.run_script(
-            "move_out", partition, script_keys.names() + streams, [to_json(request)]
+            "move_out", partition, script_keys.names() + own_keys, [to_json(request)]
         )
         return moved
 

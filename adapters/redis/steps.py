@@ -153,6 +153,7 @@ class StepBuilder:
     def _delete_run(self, summary: RunSummary) -> list[Step]:
         steps: list[Step] = [
             ("UNLINK", self.script_keys.add(self._keys.run(summary.id), "any")),
+            ("UNLINK", self.script_keys.add(self._keys.output(summary.id), "any")),
             ("HDEL", self.script_keys.add(self._keys.summaries, "hash"), summary.id),
             ("ZREM", self.script_keys.add(self._keys.run_ids, "zset"), summary.id),
         ]

@@ -20,6 +20,7 @@ from .maintenance import RedisMaintenance
 from .namespace import RedisNamespace
 from .notifications import RedisNotifications
 from .outbox import RedisOutbox
+from .output import RedisOutputs
 from .queue import RedisQueue
 from .records import RedisRecords
 from .retention import RedisRetention
@@ -37,6 +38,7 @@ class RedisStore:
         self.events = RedisEventStore(self.namespace)
         self.catalog = RedisCatalog(self.namespace)
         self.checkpoints = RedisCheckpoints(self.namespace)
+        self.outputs = RedisOutputs(self.namespace)
         self.index = RedisRunIndex(self.namespace)
         self.queue = RedisQueue(self.namespace)
         self.outbox = RedisOutbox(self.namespace)

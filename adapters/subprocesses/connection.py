@@ -175,6 +175,10 @@ class ChildConnection:
         elif "checkpoint" in message:
             if control := self._controls.get(request_id):
                 control.checkpoint(message["checkpoint"])
+        elif "output" in message:
+            if control := self._controls.get(request_id):
+                for entry in message["output"]:
+                    control.output.add(entry)
         elif (future := self._pending.get(request_id)) and not future.done():
             future.set_result(message)
 

@@ -2,7 +2,7 @@
 
 They exchange lines of JSON over the process's standard input and output. A request has an `id` and
 a `type`, and its reply has the same `id`. A reply with the key `error` is a failure. Before its
-reply, a body may send any number of messages with the key `checkpoint`.
+reply, a body may send any number of messages with the key `checkpoint` or `output`.
 """
 
 from enum import StrEnum

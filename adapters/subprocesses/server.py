@@ -16,8 +16,11 @@ import anyio
 from ...application.code.bodies import AttemptError, Body
 from ...application.code.context import RemoteContext
 from ...application.code.control import AttemptControl
+from ...application.output.attempt_output import AttemptOutput
+from ...application.output.capture import begin_capture
 from ...application.payloads import PayloadValidator
 from ...domain.values import MISSING, Json, JsonObject, decode_data
+from ...projections.output_buffer import Entry
 from ..bodies.functions import failure_of
 from ..loops import new_loop, run_to_end
 from ..threads import count_abandoned_threads
@@ -128,15 +131,25 @@ class RequestServer(ABC):
                 self._calls[request_id].cancel()
             return
         if request["type"] in (RequestType.BODY, RequestType.GRAPH) and "context" in request:
-            self._controls[request_id] = AttemptControl(
-                PayloadValidator(request["max_payload"], secret_keys()).value,
-                partial(self._send_checkpoint, request_id),
-                _CHECKPOINT_INTERVAL_SECONDS,
-            )
+            self._controls[request_id] = self._new_control(request)
         call = self._calls[request_id] = self._loop.create_task(self._handle(request))
         call.add_done_callback(partial(self._reply, request_id))
 
+    def _new_control(self, request: JsonObject) -> AttemptControl:
+        def send_output(entries: list[Entry]) -> None:
+            self._channel.send(request["id"], {"output": entries})
+
+        convert = PayloadValidator(request["max_payload"], secret_keys()).value
+        return AttemptControl(
+            convert,
+            partial(self._send_checkpoint, request["id"]),
+            _CHECKPOINT_INTERVAL_SECONDS,
+            AttemptOutput(request["context"]["logs"], convert, send_output, is_eager=True),
+        )
+
     async def _handle(self, request: JsonObject) -> JsonObject:
+        if control := self._controls.get(request["id"]):
+            begin_capture(control.output)
         try:
             return result_to_reply(await self.execute(request))
         except AttemptError as failure:
@@ -151,6 +164,7 @@ class RequestServer(ABC):
         del self._calls[request_id]
         if control := self._controls.pop(request_id, None):
             control.close()
+            control.output.close()
             if control.latest is not MISSING:
                 self._channel.send(request_id, {"checkpoint": control.latest})
         if call.cancelled():

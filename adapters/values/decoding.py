@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 from pydantic.json_schema import GenerateJsonSchema
 
+from ...application.output.attempt_output import mask_in_logs
 from ...domain.definitions.secret_fields import SECRET_FORMAT, ConvertSecret, convert_secret_fields
 from ...domain.errors import Place
 from ...domain.secrets import MASK, SealedSecret, UnstoredSecret
@@ -118,11 +119,15 @@ def _open_secret(text: str, path: Place) -> str | bytes:
         cure = f"Set {VARIABLE} in every process that starts runs or executes tasks."
         raise DecodingError(path, f"is a secret that was masked when it was stored. {cure}")
     else:
+        mask_in_logs(text, MASK)
         return text
     try:
-        return content.decode()
+        opened = content.decode()
     except UnicodeDecodeError:
+        mask_in_logs(repr(content), MASK)
         return content
+    mask_in_logs(opened, MASK)
+    return opened
 
 
 def _decrypt(secret: SealedSecret, path: Place) -> bytes:

@@ -77,7 +77,7 @@ class _Assembler:
         self._warnings: list[str] = []
 
     def assemble(self) -> AssembledWorkflow:
-        definition, problems = validate(self._data_with_input_model())
+        definition, problems = validate(self._data_with_models())
         self._problems += [self._spec.locate(problem) for problem in problems]
         if not definition:
             raise self._error()
@@ -111,17 +111,27 @@ class _Assembler:
             origin=self._spec.origin,
         )
 
-    def _data_with_input_model(self) -> Any:
-        """Return the workflow's data, with an `input` of `module:Model` replaced by the model."""
-        data = self._spec.data
-        if not isinstance(data, Mapping) or not isinstance(data.get("input"), str):
+    def _data_with_models(self) -> Any:
+        """Return the workflow's data, with each schema of `module:Model` replaced by the model."""
+        data = self._with_model(self._spec.data, "input", ())
+        if not (isinstance(data, Mapping) and isinstance(data.get("tasks"), Mapping)):
+            return data
+        tasks = dict(data["tasks"])
+        for name, task in tasks.items():
+            if isinstance(task, Mapping) and "wait_for" in task:
+                wait = self._with_model(task["wait_for"], "schema", ("tasks", name, "wait_for"))
+                tasks[name] = {**task, "wait_for": wait}
+        return {**data, "tasks": tasks}
+
+    def _with_model(self, data: Any, key: str, place: Place) -> Any:
+        if not isinstance(data, Mapping) or not isinstance(data.get(key), str):
             return data
         try:
-            model = find_member(data["input"], self._spec.folder, "Model")
+            model = find_member(data[key], self._spec.folder, "Model")
         except InputError as error:
-            self._problems.append(self._spec.locate(Problem(f'"input": {error}', ("input",))))
+            self._problems.append(self._spec.locate(Problem(f'"{key}": {error}', (*place, key))))
             model = None
-        return {**data, "input": model}
+        return {**data, key: model}
 
     def _assemble_task(self, name: str, task: TaskDefinition) -> TaskDefinition:
         """Build a task's code, and return the task's definition as it is to be stored."""

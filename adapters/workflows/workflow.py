@@ -30,7 +30,7 @@ class TaskOptions(TypedDict, total=False):
     workflow: "Workflow | str | os.PathLike[str]"
     http: str | Mapping[str, Any]
     sleep: DurationLike
-    wait_for: str
+    wait_for: str | Mapping[str, Any]
     invokes: Graph | str
     with_: Mapping[str, Any]
     needs: TaskRef | Sequence[TaskRef]
@@ -52,6 +52,7 @@ class TaskOptions(TypedDict, total=False):
     isolate: Literal["process"]
     failures: Literal["wait", "stop", "keep"]
     cancel_losers: bool
+    logs: Literal["all", "default", "none"]
 
 
 class Workflow:

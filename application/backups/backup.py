@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ...domain.batching import batched
 from ...domain.errors import ErasedError, HistoryError
 from ...domain.events import StoredEvent
 from ...domain.ids import REACTOR_PREFIX, SINGLETON_STREAMS, is_shared_stream
@@ -26,6 +27,7 @@ from ..ports.backups import BackupFiles, LineKind, WriteLine
 from ..ports.feed import START_CURSOR, FeedEntry
 from ..ports.history import HistoryDatabase, HistoryReader
 from ..ports.maintenance import Maintenance
+from ..ports.output import Outputs
 from ..ports.records import RecordKind, Records
 from ..ports.run_index import RunIndex
 from ..session import StoreSession
@@ -66,6 +68,7 @@ class BackupCommands:
         records: Records,
         maintenance: Maintenance,
         index: RunIndex,
+        outputs: Outputs,
         whole_feed: WholeFeed,
         events: AllEvents,
         retainer: Retainer,
@@ -75,6 +78,7 @@ class BackupCommands:
         self._records = records
         self._maintenance = maintenance
         self._index = index
+        self._outputs = outputs
         self._whole_feed = whole_feed
         self._events = events
         self._retainer = retainer
@@ -110,6 +114,9 @@ class BackupCommands:
         )
         for partition in self._session.partitions:
             async for streams in self._maintenance.streams(partition):
+                for run in await self._session.read(self._outputs.with_output, streams):
+                    async for fields in self._outputs.pages(run):
+                        job.write("output", {"stream": run, "fields": fields})
                 if job.database and streams:
                     rows = await self._session.read(job.database.index.rows, streams)
                     streams = [one for one in streams if not (one in rows and rows[one].ending)]
@@ -137,10 +144,18 @@ class BackupCommands:
                     lines.append(_place_of(row) | {"head": row.head})
                     job.report.runs += row.id not in job.written
             await self._write_events(job, "ended", database.reader, lines)
+            await self._write_moved_output(job, database.reader, [row.id for row in rows])
 
         async for endings in pages_of_endings(self._session, database):
             if removed := [one for one in endings if one.fate not in (None, "erased")]:
                 job.write("removed", {"endings": removed})
+
+    async def _write_moved_output(self, job: _Job, reader: HistoryReader, runs: list[str]) -> None:
+        for run in await self._session.read(reader.with_output, runs):
+            after = ""
+            while fields := await self._session.read(reader.output_page, run, after):
+                job.write("output", {"stream": run, "fields": fields})
+                after = max(fields)
 
     async def _write_events(
         self, job: _Job, kind: LineKind, source: AllEvents | HistoryReader, lines: list[JsonObject]
@@ -156,8 +171,7 @@ class BackupCommands:
                 pass
             return [], False
 
-        for start in range(0, len(lines), _STREAMS_PER_READ):
-            some = lines[start : start + _STREAMS_PER_READ]
+        for some in batched(lines, _STREAMS_PER_READ):
             for line, (page, has_more) in zip(
                 some, await map_concurrently(read, some), strict=True
             ):

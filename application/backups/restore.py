@@ -4,7 +4,7 @@ Redis gets what is live. Ended runs stay in the database, or go straight to it.
 """
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, islice
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from ..ports.backups import Backup, BackupFiles
 from ..ports.feed import START_CURSOR, Feed, FeedEntry
 from ..ports.history import Batch, HistoryDatabase
 from ..ports.maintenance import Maintenance
+from ..ports.output import Outputs
 from ..ports.records import RecordKind, Records
 from ..ports.retention import COPIER, RestoreSource, Retention
 from ..session import StoreSession
@@ -45,6 +46,7 @@ class RestoreCommands:
         records: Records,
         maintenance: Maintenance,
         feed: Feed,
+        outputs: Outputs,
         retention: Retention,
         binding: HistoryBinding,
         policies: RetentionPolicies,
@@ -57,6 +59,7 @@ class RestoreCommands:
         self._records = records
         self._maintenance = maintenance
         self._feed = feed
+        self._outputs = outputs
         self._retention = retention
         self._binding = binding
         self._policies = policies
@@ -101,6 +104,7 @@ class RestoreCommands:
             await self._load_into_redis(backup, arrival)
         live_runs = (one for one in backup.lines("stream") if not is_shared_stream(one["stream"]))
         await self._restore_runs(live_runs, database, arrival)
+        await self._restore_output(backup.lines("output"), database)
         return await self._finish(partitions, arrival)
 
     async def _from_history(self, actor: str, resume: bool) -> Restored:
@@ -240,6 +244,22 @@ class RestoreCommands:
         for stream, lines in groupby(shared, key=lambda line: line["stream"]):
             await self._streams.restore(arrival, stream, _pages_in(lines), {})
         await self._restore_runs(backup.lines("ended"), None, arrival)
+
+    async def _restore_output(
+        self, lines: Iterator[JsonObject], database: HistoryDatabase | None
+    ) -> None:
+        """Offer it to both stores. Each takes that of the runs which it has."""
+
+        async def store(line: JsonObject) -> None:
+            await self._session.write(self._outputs.store, line["stream"], line["fields"], ())
+
+        while some := list(islice(lines, _STREAMS_AT_ONCE)):
+            await map_concurrently(store, some)
+            if database:
+                by_run: defaultdict[str, dict[str, str]] = defaultdict(dict)
+                for line in some:
+                    by_run[line["stream"]] |= line["fields"]
+                await database.writer.put_output(by_run)
 
     async def _restore_runs(
         self, lines: Iterable[JsonObject], database: HistoryDatabase | None, arrival: Arrival

@@ -97,7 +97,7 @@ class StreamRestorer:
         if has_paused:  # A resume starts any child that is missing.
             updates.outbox = [message for message in updates.outbox if message.kind != "child"]
             updates.watches = {}
-        plan = state.plan if isinstance(state, FoldedRun) else None
+        plan = state.first_plan if isinstance(state, FoldedRun) else None
         events = [*last.events, *state.confirm()]
         await self._store(replace(last, events=events, plan=plan, updates=updates))
         for message in updates.outbox:

@@ -10,6 +10,7 @@ from ...domain.runs.results import Result
 from ...domain.runs.state import FoldedRun
 from ...domain.values import JsonObject, copy
 from ..logs import logger
+from ..output.task_logger import TaskLogger
 from .control import AttemptControl
 from .facades import unwrap
 from .inputs import LocalInputs, RemoteInputs, TaskInputs
@@ -59,8 +60,20 @@ class Context(Mapping[str, Any]):
 
     @cached_property
     def log(self) -> Any:
-        """Return a structlog logger that is bound to the run, the task and the attempt."""
-        return logger(run=self.run_id, task=self.task, attempt=self.attempt)
+        """Return a structlog logger for the attempt. What it logs is also kept with the run."""
+        bound = logger(run=self.run_id, task=self.task, attempt=self.attempt)
+        control = self.__wakeline__.control
+        return TaskLogger(bound, control.output, {}) if control else bound
+
+    def progress(self, done: float, total: float | None = None, message: str | None = None) -> None:
+        """Say how far the attempt has come. It does not wait for the store."""
+        if control := self.__wakeline__.control:
+            control.output.progress(done, total, message)
+
+    def stream(self, value: Any) -> None:
+        """Send a JSON value to whoever reads the task's stream. It does not wait for the store."""
+        if control := self.__wakeline__.control:
+            control.output.stream(value)
 
     def __getitem__(self, key: str) -> Any:
         return copy(self.__wakeline__.view.entries[key].value)
@@ -101,7 +114,9 @@ def context_with(context: Context, written: JsonObject) -> Context:
 
 def context_to_json(context: Context, with_results: bool = True) -> JsonObject:
     """Encode a context for a child process."""
+    control = unwrap(context).control
     return {
+        "logs": control.output.logs if control else "none",
         "run": context.run_id,
         "task": context.task,
         "attempt": context.attempt,

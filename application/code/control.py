@@ -1,4 +1,4 @@
-"""What passes between a running body and its worker: the request to stop, and checkpoints."""
+"""What passes between a running body and its worker: a stop, checkpoints and output."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -8,15 +8,13 @@ import anyio
 
 from ...domain.values import MISSING, Json
 from ..background import start_task
-
-Convert = Callable[[object, str], Json]
-"""Returns a value as JSON, or raises an `InputError` that calls it by a name."""
+from ..output.attempt_output import AttemptOutput, Convert
 
 StoreCheckpoint = Callable[[Json], Awaitable[None]]
 
 
 class AttemptControl:
-    """Belongs to one attempt. Only `checkpoint` and the plain attributes are for other threads."""
+    """Belongs to one attempt. Only `checkpoint` and the attributes are for other threads."""
 
     __slots__ = (
         "_convert",
@@ -28,9 +26,13 @@ class AttemptControl:
         "is_stopping",
         "latest",
         "on_stop",
+        "output",
     )
 
-    def __init__(self, convert: Convert, store: StoreCheckpoint, interval: float) -> None:
+    def __init__(
+        self, convert: Convert, store: StoreCheckpoint, interval: float, output: AttemptOutput
+    ) -> None:
+        self.output = output
         self.is_stopping = False
         self.on_stop: Callable[[], None] | None = None
         """Tells a body that runs in another process."""

@@ -50,7 +50,14 @@ class ServedWorkflow(NamedTuple):
 class CodeRegistry:
     """Looks up workflows, graphs and reactors by name, across all the loaded bundles."""
 
-    def __init__(self, own: CodeBundle) -> None:
+    def __init__(self, own: CodeBundle, built_in: Mapping[Plan, Mapping[str, Body]] = {}) -> None:
+        self._built_in = {
+            plan.digest: ServedWorkflow(
+                plan.name, {task: (plan, bodies[task]) for task in bodies}, {}
+            )
+            for plan, bodies in built_in.items()
+        }
+        """wakeline's own workflows. They are served, but neither registered nor published."""
         self.own = own
         """The bundle of the worker's own files."""
         self.set_bundles([own])
@@ -68,7 +75,7 @@ class CodeRegistry:
         self.reactors: dict[str, ReactorCode] = {}
         self.workflows: dict[str, ServedWorkflow] = {}
         """By name: all the tasks that there is code for, whatever definition they are from."""
-        self.definitions: dict[str, ServedWorkflow] = {}
+        self.definitions: dict[str, ServedWorkflow] = dict(self._built_in)
         """By digest: the definitions that are served, each with its own code."""
         self.retired: list[Plan] = []
         for bundle in retiring:
@@ -81,7 +88,8 @@ class CodeRegistry:
 
     def names_by_digest(self) -> dict[str, str]:
         """Return the workflow's name of each served definition. Any thread may call this."""
-        return {digest: served.name for digest, served in self.definitions.copy().items()}
+        served = self.definitions.copy().items()
+        return {digest: one.name for digest, one in served if digest not in self._built_in}
 
     def graphs_bound_to(self, reactor: str) -> list[GraphCode]:
         """Return the graphs that a reactor fires."""

@@ -76,12 +76,12 @@ class EraseCommands:
 
     async def preview(self, runs: Sequence[str], reason: str) -> list[str]:
         """Return the runs that `erase` would erase, or raise why it would not."""
-        _checked_reason(reason)
+        checked_reason(reason)
         return list((await self._family_of(runs)).rows)
 
     async def erase(self, runs: Sequence[str], reason: str, actor: str) -> Erased:
         """Erase ended runs and their descendants. If this is interrupted, run it again."""
-        reason = _checked_reason(reason)
+        reason = checked_reason(reason)
         family = await self._family_of(runs)
         if not family.rows:
             return Erased()
@@ -189,7 +189,8 @@ class EraseCommands:
         return position
 
 
-def _checked_reason(reason: object) -> str:
+def checked_reason(reason: object) -> str:
+    """Return the reason for an erase as it is stored, or raise `InputError`."""
     if not (isinstance(reason, str) and reason.strip() and len(reason) <= _MAX_REASON_LENGTH):
         raise InputError(f"an erase needs a reason, of at most {_MAX_REASON_LENGTH:,} characters.")
     return escape_surrogates(reason.strip()).replace("\0", "")

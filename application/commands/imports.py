@@ -112,7 +112,7 @@ class ImportCommands:
         now = self._session.now(self._session.partition_of(state.id))
         plan = None
         if isinstance(state, FoldedRun):
-            plan = state.plan
+            plan = state.first_plan
             if state.run.status not in RUN_ENDED:
                 decide(state, PauseRun(), now, actor)
         else:

@@ -1,21 +1,27 @@
-"""The commands to a run that exists: pause, resume, cancel and signal."""
+"""The commands to a run that exists: pause, resume, cancel, signal and migrate."""
 
 from contextlib import suppress
 from functools import partial
 
-from ...domain.errors import HistoryError, NotFoundError, PositionConflictError, RefusedError
+from ...domain.definitions.plan import Plan
+from ...domain.errors import HistoryError, NotFoundError, RefusedError
 from ...domain.ids import check_key
-from ...domain.runs.commands import CancelRun, Command, PauseRun, ResumeRun, SignalRun
+from ...domain.runs.arrival import require_fitting_payload
+from ...domain.runs.commands import CancelRun, Command, MigrateRun, PauseRun, ResumeRun, SignalRun
+from ...domain.runs.migration import require_migratable
 from ...domain.statuses import RunStatus
+from ...projections.migration import Migration, migration_between
 from ..commit.run_decisions import RunDecisions
 from ..commit.unit_of_work import UnitOfWork
 from ..concurrency import map_concurrently
 from ..outbox.relay import OutboxRelay
 from ..payloads import PayloadValidator
+from ..plans import PlanCache
 from ..queries.run_ref import RunRef
 from ..session import StoreSession
 from .damaged_runs import DamagedRuns, SetAside
 from .guards import RunGuards
+from .positions import require_position
 
 
 class RunCommands:
@@ -29,6 +35,7 @@ class RunCommands:
         session: StoreSession,
         runs: RunDecisions,
         relay: OutboxRelay,
+        plans: PlanCache,
         payloads: PayloadValidator,
         guards: RunGuards,
         damaged: DamagedRuns,
@@ -36,6 +43,7 @@ class RunCommands:
         self._session = session
         self._runs = runs
         self._relay = relay
+        self._plans = plans
         self._payloads = payloads
         self._guards = guards
         self._damaged = damaged
@@ -89,15 +97,55 @@ class RunCommands:
         actor: str,
         *,
         key: str | None = None,
+        task: str | None = None,
         expected_position: int | None = None,
     ) -> None:
-        """Send a run a signal. Signals with the same name and `key` count once."""
+        """Send a run a signal. Signals with the same name and `key` count once.
+
+        With a `task`, it goes to that one, and is refused unless that is waiting for it now.
+        """
         run_id = run.stored_id()
         check_key(key)
-        payload = self._payloads.value(payload, "the payload")
-        command = SignalRun(name=str(name), payload=payload, key=key)
+        name = str(name)
+        to = None if task is None else str(task)
+        checked = self._payloads.value(payload, "the payload")
+
+        def decide(unit: UnitOfWork) -> None:
+            state = unit.state
+            require_position(run_id, state.position, expected_position)
+            require_fitting_payload(state, SignalRun(name=name, payload=checked, key=key))
+            sealed = self._payloads.seal_fields(state.plan.signal_schema(name), checked)
+            unit.decide(SignalRun(name=name, payload=sealed, key=key, to=to))
+
         await self._session.open(writing=True)
-        await self._runs.submit(run_id, partial(_decide, command, expected_position), actor)
+        await self._runs.submit(run_id, decide, actor)
+
+    async def migrate(
+        self,
+        run: RunRef,
+        workflow: Plan | str,
+        actor: str,
+        *,
+        dry_run: bool = False,
+        expected_position: int | None = None,
+    ) -> Migration:
+        """Let an unfinished run follow another definition, unless that would change its past."""
+        run_id = run.stored_id()
+        plan = await self._plans.resolve(workflow)
+
+        def decide(unit: UnitOfWork) -> Migration:
+            state = unit.state
+            require_position(run_id, state.position, expected_position)
+            require_migratable(state, plan)
+            migration = migration_between(run_id, state.plan, plan, dry_run)
+            if not dry_run:
+                unit.decide(MigrateRun(plan=plan))
+                for queue in state.queues_with_work():  # Its entries may be parked for other code.
+                    unit.refresh_queue_entry(queue)
+            return migration
+
+        await self._session.open(writing=not dry_run)
+        return await self._runs.submit(run_id, decide, actor)
 
     async def _force_cancel(self, run: str, actor: str) -> None:
         """End a run and its descendants, though an earlier cancel has them compensating."""
@@ -133,7 +181,8 @@ class RunCommands:
         """Return the ids of the children that the run is waiting for."""
 
         def decide(unit: UnitOfWork) -> list[str]:
-            _decide(command, expected_position, unit)
+            require_position(unit.state.id, unit.state.position, expected_position)
+            unit.decide(command)
             return unit.state.running_children()
 
         run_id = run.stored_id()
@@ -143,10 +192,3 @@ class RunCommands:
         children = await self._runs.submit(run_id, decide, actor, urgent=stops_work)
         await self._relay.wait_until_delivered(run_id)
         return children
-
-
-def _decide(command: Command, expected_position: int | None, unit: UnitOfWork) -> None:
-    state = unit.state
-    if expected_position is not None and state.position != expected_position:
-        raise PositionConflictError(state.id, state.position, expected_position)
-    unit.decide(command)

@@ -20,6 +20,8 @@ from ..queries.sources import SourceQueries
 from ..sources.factory import SourceFactory
 from ..sources.strategies import AgentListener, WebhookReceiver
 
+WORK_PER_COMMIT = 100
+"""The most that a caller should `offer` at once."""
 _MAX_ERROR_LENGTH = 1000
 
 

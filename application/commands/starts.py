@@ -1,4 +1,4 @@
-"""The commands that create runs: start, fork and retry."""
+"""The commands that create runs: start and fork."""
 
 import secrets
 from collections.abc import Mapping
@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from ...domain.definitions.input_schema import check_input
 from ...domain.definitions.plan import Plan
-from ...domain.errors import ArchivedError, KeyTakenError, PositionConflictError, StoreError
+from ...domain.errors import ArchivedError, KeyTakenError, StoreError
 from ...domain.ids import RUN_ID_LENGTH, check_key, derive_id, keyed_run_id
 from ...domain.retention import Marker, input_digest
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
-from ...projections.history import History, Moment
+from ...domain.tags import as_tags
+from ...projections.history import Moment
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..history.key_generations import KeyGenerations
@@ -23,10 +24,10 @@ from ..ports.maintenance import ArchivedRun, Tombstone
 from ..queries.run_ref import RunRef
 from ..queries.runs import RunQueries
 from ..queries.search import RunSearch
-from ..renewals import find_renewals
 from ..session import StoreSession
 from ..tracing import TraceContext, start_span
 from .guards import RunGuards
+from .positions import require_position
 
 
 class Started(NamedTuple):
@@ -69,19 +70,22 @@ class StartCommands:
         actor: str,
         *,
         key: str | None = None,
+        tags: object = None,
         caller_trace: TraceContext | None = None,
     ) -> Started:
         """Start a run. A repeat with the same `key` gives the same run, if its input is equal."""
         values = self._payloads.mapping({} if input is None else input, "the input")
         check_key(key)
+        checked_tags = None if tags is None else as_tags(tags)
         plan = await self._plans.resolve(workflow)
-        run = keyed_run_id(plan.name, key) if key else _new_run_id()
+        run = keyed_run_id(plan.name, key) if key else new_run_id()
         try:
             with start_span(plan.name, run, caller_trace) as trace:
                 command = CreateRun(
                     plan=plan,
                     input=values,
                     key=key,
+                    tags=checked_tags,
                     trace=trace.traceparent,
                     cause=trace.as_cause(),
                 )
@@ -109,29 +113,13 @@ class StartCommands:
     ) -> RunRef:
         """Start a new run from a moment of another, without `from_task` and all below it."""
         changes = self._payloads.mapping(values or {}, "what is set")
-        history = await self._read_origin(origin, expected_position)
+        history = await self._runs.history(origin)
+        require_position(origin.id, len(history.events), expected_position)
         plan = None if workflow is None else await self._plans.resolve(workflow)
         state = history.until(at).state
-        return await self._create_new(forks.fork(state, from_task, changes, plan), actor)
-
-    async def retry(
-        self,
-        origin: RunRef,
-        actor: str,
-        *,
-        values: Mapping[str, Any] | None = None,
-        workflow: Plan | str | None = None,
-        expected_position: int | None = None,
-    ) -> RunRef:
-        """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys."""
-        changes = self._payloads.mapping(values or {}, "what is set")
-        history = await self._read_origin(origin, expected_position)
-        plan = None if workflow is None else await self._plans.resolve(workflow)
-        command = forks.retry(history.state, changes, plan)
-        renewed = await find_renewals(history.state, lambda run: self._runs.fold(RunRef(run)))
-        return await self._create_new(
-            command.model_copy(update={"renewed": renewed or None}), actor
-        )
+        run = new_run_id()
+        await self.create(run, forks.fork(state, from_task, changes, plan), actor)
+        return RunRef(run)
 
     async def create(self, run: str, command: CreateRun, actor: str) -> bool:
         """Check and store a run's first events unless it exists, and return whether it is new."""
@@ -145,31 +133,20 @@ class StartCommands:
             check_input(command.plan.name, command.plan.definition.input, command.input)
         await self._session.open(writing=True)
         await self._guards.check_creation(run, command, actor)
-        command = self._with_sealed_input(command)
+        command = self.with_sealed_input(command)
         if command.key and (generation := await self._key_generations.current()):
             command = command.model_copy(update={"key_seed": derive_id(run, generation)})
         self._plans.remember(command.plan)
         return await self._committer.submit(run, decide, actor, creates=True)
 
-    def _with_sealed_input(self, command: CreateRun) -> CreateRun:
+    def with_sealed_input(self, command: CreateRun) -> CreateRun:
+        """Return a command as it is stored: with the secret fields of its input sealed."""
         schema = command.plan.definition.input
         if schema is None:
             return command
         changes = [self._payloads.seal_fields(schema, values) for values in command.changes or ()]
         values = self._payloads.seal_fields(schema, command.input)
         return command.model_copy(update={"input": values, "changes": changes or None})
-
-    async def _read_origin(self, origin: RunRef, expected_position: int | None) -> History:
-        history = await self._runs.history(origin)
-        position = len(history.events)
-        if expected_position is not None and expected_position != position:
-            raise PositionConflictError(origin.id, position, expected_position)
-        return history
-
-    async def _create_new(self, command: CreateRun, actor: str) -> RunRef:
-        run = _new_run_id()
-        await self.create(run, command, actor)
-        return RunRef(run)
 
     async def _register_unless_taken(self, plan: Plan) -> None:
         self._registered_names.add(plan.name)
@@ -186,5 +163,6 @@ def _had_other_input(tombstone: Tombstone | None, fingerprints: set[str]) -> boo
     return False
 
 
-def _new_run_id() -> str:
+def new_run_id() -> str:
+    """Return the id for a run that nothing else identifies."""
     return secrets.token_hex(RUN_ID_LENGTH // 2)

@@ -1,11 +1,13 @@
-"""The commands that register workflows, so that other processes can start them by name."""
+"""The commands that register workflows, so that others can start them by name, and pause them."""
 
 from collections.abc import Sequence
 from functools import partial
 
 from ...domain.definitions.plan import Plan
+from ...domain.formats import FORMAT_2
 from ..code.registry import CodeBundle
 from ..fleet import Fleet, workflow_subject
+from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
 from ..ports.leases import Declaration, Leases
@@ -16,12 +18,18 @@ class WorkflowCommands:
     """Stores definitions and names. `Registrar` decides which definition a name stands for."""
 
     def __init__(
-        self, session: StoreSession, catalog: Catalog, leases: Leases, plans: PlanCache
+        self,
+        session: StoreSession,
+        catalog: Catalog,
+        leases: Leases,
+        plans: PlanCache,
+        paused: PausedWorkflows,
     ) -> None:
         self._session = session
         self._catalog = catalog
         self._leases = leases
         self._plans = plans
+        self._paused = paused
 
     async def prepare(self) -> None:
         """Check that the store takes writes, and create the namespace if it is new."""
@@ -71,3 +79,17 @@ class WorkflowCommands:
     async def unregister(self, name: str) -> None:
         """Let a name stand for nothing. Runs keep the definitions that they pin."""
         await self._session.write(self._catalog.unregister, name)
+
+    async def pause(self, name: str, actor: str) -> None:
+        """Begin no more of a workflow's runs and bodies. Starts are still accepted."""
+        await self._plans.named(name)
+        await self._session.require_format(FORMAT_2)  # An older worker would carry on.
+        await self._session.write(self._catalog.set_paused, name, actor)
+        await self._paused.refresh()
+
+    async def resume(self, name: str) -> None:
+        """Let a paused workflow go on."""
+        if name not in await self._paused.refresh():
+            await self._plans.named(name)
+        await self._session.write(self._catalog.set_paused, name, None)
+        await self._paused.refresh()

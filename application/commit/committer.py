@@ -18,6 +18,7 @@ from ...domain.errors import ArchivedError, ClosedError, MissingHistoryError, St
 from ...domain.runs.state import FoldedRun
 from ..background import BackgroundTasks
 from ..history.events import AllEvents
+from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.event_store import (
     MAX_CALL_SIZE,
@@ -57,12 +58,14 @@ class Committer:
         events: EventStore,
         all_events: AllEvents,
         plans: PlanCache,
+        paused: PausedWorkflows,
         observers: CommitObservers,
     ) -> None:
         self._session = session
         self._events = events
         self._all_events = all_events
         self._plans = plans
+        self._paused = paused
         self._observers = observers
         self._writers = WriterCache(session.audit_key)
         self._lanes: dict[tuple[int, int], _Lane] = {}
@@ -203,6 +206,9 @@ class Committer:
             writer.reset()
         elif result.status is CommitStatus.ARCHIVED:
             writer.fail(ArchivedError(f"run {writer.stream_id} has been archived or set aside."))
+        elif result.status is CommitStatus.PAUSED and commit.plan:
+            self._paused.names.add(commit.plan.name)
+            writer.undo()
         elif isinstance(result.error, StoreError):
             writer.undo()
             self._background.start(self._retry_later(writer, result.error))

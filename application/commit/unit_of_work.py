@@ -22,6 +22,7 @@ class UnitOfWork:
         "_queues",
         "_timers",
         "actor",
+        "begins_work",
         "state",
     )
 
@@ -29,6 +30,8 @@ class UnitOfWork:
         self.state = cast("FoldedRun", stream)
         """The run's state. For any other kind of stream, use `begin`."""
         self.actor = ""
+        self.begins_work = False
+        """Whether a worker starts the run or a body, which a paused workflow does not allow."""
         self._now = now
         self._queues: list[str] = []
         self._timers: list[str] = []
@@ -73,6 +76,7 @@ class UnitOfWork:
         """Return what must be stored with the run's pending events."""
         state = self.state
         updates = updates_since(state, state.previous, previous_queues)
+        updates.begins_work = self.begins_work
         updates.parked = self._parked
         updates.checkpoints = self._checkpoints
         for queue in self._queues:

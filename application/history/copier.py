@@ -17,7 +17,7 @@ import anyio
 
 from ...domain.errors import HistoryError, StoreUnavailableError
 from ...domain.events import StoredEvent, chain_hash, hashed_text
-from ...domain.ids import derive_id
+from ...domain.ids import derive_id_beside
 from ...domain.retention import Marker
 from ...projections.stream_row import StreamRow, digest_pinned_in
 from ..concurrency import map_concurrently
@@ -193,8 +193,7 @@ class Copier:
     async def _make_way(self, row: StreamRow, agreed_position: int) -> None:
         writer = self._database.writer
         if agreed_position == 0 and await self._has_free_key(row):
-            # The first digits are kept, since they decide the partition.
-            new_id = row.id[:4] + derive_id("earlier", row.id, row.head)[4:]
+            new_id = derive_id_beside(row.id, "earlier", row.id, row.head)
             async with self._next_progress() as progress:
                 await writer.rename(self.partition, progress, row.id, new_id)
             return

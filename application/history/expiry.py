@@ -6,6 +6,7 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
 
+from ...domain.batching import batched
 from ...domain.errors import HistoryError, NotFoundError
 from ...domain.formats import FORMAT_2
 from ...domain.retention import Marker, RetentionPolicy, seconds_in
@@ -181,8 +182,8 @@ class Expiry:
     ) -> int:
         runs = [run for run in runs if run not in unread]
         rows: list[StreamRow] = []
-        for start in range(0, len(runs), _RUNS_PER_READ):
-            found = await map_concurrently(self._row_in_redis, runs[start : start + _RUNS_PER_READ])
+        for some in batched(runs, _RUNS_PER_READ):
+            found = await map_concurrently(self._row_in_redis, some)
             rows += [row for row in found if _is_over(row, policy, now)]
         unfinished = await ended_runs.unfinished_lineages(row.parent for row in rows)
         removals = [_removal_of(row) for row in rows if row.parent not in unfinished]

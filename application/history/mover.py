@@ -9,10 +9,12 @@ from ...projections.stream_row import StreamRow, to_microseconds
 from ..ports.event_store import EventStore
 from ..ports.feed import START_CURSOR, Feed, cursor_at, cursor_order
 from ..ports.history import HistoryDatabase
+from ..ports.output import Outputs
 from ..ports.retention import HistoryLink, Retention
 from ..session import StoreSession
 from .binding import HistoryBinding
 from .ended_runs import EndedRuns
+from .output import copy_output
 
 # Above the first share of `maxmemory`, runs leave before their time, until it is below the second.
 PRESSURE_SHARE = 0.7
@@ -30,6 +32,7 @@ class Mover:
         events: EventStore,
         feed: Feed,
         retention: Retention,
+        outputs: Outputs,
         binding: HistoryBinding,
         ended_runs: EndedRuns,
     ) -> None:
@@ -39,6 +42,7 @@ class Mover:
         self._events = events
         self._feed = feed
         self._retention = retention
+        self._outputs = outputs
         self._binding = binding
         self._ended_runs = ended_runs
         self._cut_at: dict[str, int] = {}
@@ -94,6 +98,7 @@ class Mover:
         if not (rows and (rows := await self._not_needed(rows))):
             return 0
         await self._binding.allow_moves()
+        await copy_output(self._outputs, self._database, [row.id for row in rows])
         horizon = max((row.entry for row in rows), key=cursor_order)
         moved = await self._retention.move_out(self._partition, link.database or "", horizon, rows)
         self.moved_runs += moved

@@ -14,6 +14,8 @@ COPIED_KINDS: tuple[RecordKind, ...] = (
     "triggers",
     "cursors",
     "database_readers",
+    "paused_workflows",
+    "limit_overrides",
 )
 """The small records that a restore needs, beside the settings and the definitions."""
 

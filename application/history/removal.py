@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ...domain.batching import batched
 from ..concurrency import map_concurrently
 from ..ports.event_store import EventStore
 from ..ports.history import Fate, HistoryDatabase
@@ -29,10 +30,8 @@ class RunRemover:
         self, database: HistoryDatabase | None, removals: Sequence[Removal]
     ) -> None:
         """Delete runs from Redis, or from its count of those that have moved."""
-        for start in range(0, len(removals), _RUNS_PER_READ):
-            some = removals[start : start + _RUNS_PER_READ]
-            if database:
-                some = await map_concurrently(self._located, some)
+        for batch in batched(removals, _RUNS_PER_READ):
+            some = await map_concurrently(self._located, batch) if database else batch
             await self._maintenance.remove(some)
 
     async def _located(self, removal: Removal) -> Removal:

@@ -2,17 +2,19 @@
 
 import math
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from itertools import compress
 
 from ...domain.errors import StoreError
 from ...domain.ids import RUN_ID_LENGTH
-from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.statuses import RunStatus
 from ...domain.times import format_time
 from ...projections.run_state import RunSummary
 from ..concurrency import map_concurrently
 from ..logs import logger
+from ..ports.maintenance import Maintenance
 from ..ports.retention import Retention
-from ..ports.run_index import RunIndex, sort_key
+from ..ports.run_index import RunIndex
 from ..session import StoreSession
 from .binding import EmptiedRedisError, HistoryBinding
 from .events import AllEvents
@@ -27,12 +29,14 @@ class AllRuns:
         self,
         session: StoreSession,
         index: RunIndex,
+        maintenance: Maintenance,
         retention: Retention,
         binding: HistoryBinding,
         events: AllEvents,
     ) -> None:
         self._session = session
         self._index = index
+        self._maintenance = maintenance
         self._retention = retention
         self._binding = binding
         self._events = events
@@ -56,24 +60,22 @@ class AllRuns:
         except StoreError as error:
             if not matches:
                 raise
-            self._warn(error)
+            self.warn_of_missing(error)
             moved = []
         return sorted({*matches, *moved})[:limit]
 
-    async def page(
-        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, limit: int
-    ) -> tuple[list[RunSummary], str]:
-        """Do what `RunIndex.page` does."""
-        in_redis, next_cursor = await self._index.page(workflow, statuses, cursor, limit)
-        moved = await self._moved_page(workflow, RUN_ENDED.intersection(statuses), cursor, limit)
-        if len(moved) == limit:
-            next_cursor = max(next_cursor, sort_key(moved[-1]))
-        # Below the end of either store's page, that store may have more.
-        by_id = {run.id: run for run in (*moved, *in_redis) if sort_key(run) >= next_cursor}
-        runs = sorted(by_id.values(), key=sort_key, reverse=True)
-        if len(runs) > limit:
-            return runs[:limit], sort_key(runs[limit - 1])
-        return runs, next_cursor
+    async def ever_started(self, runs: Sequence[str]) -> set[str]:
+        """Return those of some runs that exist in either store, or have left a tombstone."""
+        found = {summary.id for summary in await self._index.summaries(runs)}
+        others = [run for run in runs if run not in found]
+        tombstones = await map_concurrently(self._maintenance.tombstone, others)
+        found.update(compress(others, tombstones))
+        others = [run for run in others if run not in found]
+        if others and (database := await self._binding.for_reading()):
+            found.update(
+                run for run, row in (await database.index.rows(others)).items() if row.ending
+            )
+        return found
 
     async def count(self, workflow: str | None, statuses: Sequence[RunStatus]) -> list[int]:
         """Return how many runs have each status. It asks only Redis, which counts what has left."""
@@ -82,6 +84,14 @@ class AllRuns:
             if workflow in (None, name) and status in counts:
                 counts[RunStatus(status)] += runs
         return list(counts.values())
+
+    async def is_newer_than_all_moved(self, run: str) -> bool:
+        """Return whether Redis has a run, and every run of its partition that was created since."""
+        summary = await self._index.summary(run)
+        if summary is None:
+            return False
+        moved_until = await self._binding.moved_until(self._session.partition_of(run))
+        return not moved_until or moved_until < format_time(summary.created_at)
 
     async def require_none_missed(self, newest: RunSummary | None) -> None:
         """Raise if the database cannot be read, and may have a run that is newer than this one."""
@@ -102,18 +112,8 @@ class AllRuns:
         except StoreError:
             return  # Nothing has moved, so the database is not needed.
 
-    async def _moved_page(
-        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, limit: int
-    ) -> list[RunSummary]:
-        try:
-            database = await self._binding.for_reading() if statuses else None
-            rows = await database.index.page(workflow, statuses, cursor, limit) if database else []
-        except StoreError as error:
-            self._warn(error)
-            return []
-        return [row.summary() for row in rows]
-
-    def _warn(self, error: StoreError) -> None:
+    def warn_of_missing(self, error: StoreError) -> None:
+        """Log, once in a while, that the database cannot be read."""
         if time.monotonic() - self._warned_at >= _WARNING_INTERVAL_SECONDS:
             self._warned_at = time.monotonic()
             logger().warning("the runs that have left Redis are left out", cause=str(error))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from ...domain.definitions.limits import LimitBounds
+from ...domain.definitions.limits import LimitBounds, declared_name
 from ...domain.errors import NotFoundError
 from ...domain.runs.commands import AdmitTask, DeadlockTask
 from ...domain.statuses import TaskStatus
@@ -76,7 +76,12 @@ class LimitClaims:
                 inspect = partial(_inspect_ancestor, link["task"], message.limit)
                 holds_a_place, link = await self._committer.submit(link["run"], inspect, actor)
                 held += holds_a_place
-        if places and held == places:
+        # An operator who has overridden the limit can make more room in the same way.
+        if (
+            places
+            and held == places
+            and declared_name(message.limit) not in await self._limits.overrides()
+        ):
             command = DeadlockTask(task=message.task, blocked_position=message.attempt)
             await self._committer.submit(message.run, lambda unit: unit.decide(command), actor)
 

@@ -9,6 +9,7 @@
 | `erased` | an `erasure`, with the run's `ending`, `status` and `marker` |
 | `removed` | the `endings` of runs that are gone |
 | `feed` | some `entries` of a `partition`'s feed |
+| `output` | some `fields` of the logs, progress and streams of the run `stream` |
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ from typing import Literal, Protocol
 
 from ...domain.values import JsonObject
 
-LineKind = Literal["header", "records", "stream", "ended", "erased", "removed", "feed"]
+LineKind = Literal["header", "records", "stream", "ended", "erased", "removed", "feed", "output"]
 
 WriteLine = Callable[[LineKind, JsonObject], None]
 

@@ -32,6 +32,12 @@ class Catalog(Protocol):
     async def names(self) -> dict[str, str]:
         """Return the registered names, in order, each with its digest."""
 
+    async def paused(self) -> list[str]:
+        """Return the names of the workflows that are paused."""
+
+    async def set_paused(self, name: str, by: str | None) -> None:
+        """Record in every partition who has paused a workflow. None resumes it."""
+
     async def secret(self, source: str) -> str | None:
         """Return a source's literal secret, which is stored apart from its events."""
 

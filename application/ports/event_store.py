@@ -72,6 +72,8 @@ class CommitStatus(Enum):
     """The stream has left Redis, and has a tombstone."""
     MOVED = "moved"
     """The commit's place may have left Redis. Only the history database knows if it is stored."""
+    PAUSED = "paused"
+    """The commit would begin work of a workflow that is paused."""
     REFUSED = "refused"
     """The store is full, or a key that only this commit needs is damaged."""
 

@@ -1,14 +1,16 @@
 """The history database: the SQL copy of every event of a namespace."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
 from ...domain.definitions.plan import Plan
 from ...domain.events import StoredEvent
-from ...domain.statuses import RunStatus
 from ...projections.audit.erasure import Erasure
-from ...projections.stream_row import StreamRow
+from ...projections.search.filters import RunFilter
+from ...projections.search.grouping import Grouping
+from ...projections.stream_row import Place, StreamRow
 from .event_store import EventRange
 from .feed import START_CURSOR, FeedEntry
 from .maintenance import Removal
@@ -90,12 +92,21 @@ class HistoryReader(Protocol):
     async def records(self, partition: int, kind: RecordKind, after: str = "") -> dict[str, str]:
         """Return a page of records, in the order of their names. Definitions are in partition 0."""
 
+    async def output(self, run: str, fields: Sequence[str]) -> dict[str, str]:
+        """Return those of some fields that the output of a run has."""
+
+    async def with_output(self, runs: Collection[str]) -> list[str]:
+        """Return those of some runs that have any output."""
+
+    async def output_page(self, run: str, after: str) -> dict[str, str]:
+        """Return a page of the fields of a run's output, in the order of their names."""
+
     async def set_aside_counts(self) -> tuple[int, int]:
         """Return how many events have been set aside, and of how many streams."""
 
 
 class HistoryIndex(Protocol):
-    """Finds streams by their rows. `page` and `counts` leave erased runs out."""
+    """Finds streams by their rows."""
 
     async def rows(self, streams: Collection[str]) -> dict[str, StreamRow]:
         """Return the rows of those of some streams that the database has."""
@@ -103,13 +114,8 @@ class HistoryIndex(Protocol):
     async def matching(self, prefix: str, limit: int) -> list[str]:
         """Return up to `limit` ids of ended runs that begin with a prefix."""
 
-    async def page(
-        self, workflow: str | None, statuses: Collection[RunStatus], cursor: str, limit: int
-    ) -> list[StreamRow]:
-        """Return ended runs, newest first, below a cursor like that of `RunIndex.page`."""
-
     async def counts(self) -> RunCounts:
-        """Return how many ended runs there are. It reads them all."""
+        """Return how many ended runs there are, but for the erased. It reads them all."""
 
     async def unended(self, after: str, limit: int) -> list[StreamRow]:
         """Return, in the order of their ids, the streams that are not ended runs."""
@@ -132,6 +138,23 @@ class HistoryIndex(Protocol):
         """Return runs whose own `history` has passed, or that have none and ended before a time."""
 
 
+class HistorySearch(Protocol):
+    """Finds runs by a filter. It sees the retries that the database has, and no erased run.
+
+    `stale` names the unfinished runs whose rows are to be left out. None leaves them all out.
+    """
+
+    async def page(
+        self, selection: RunFilter, stale: Collection[str] | None, below: Place | None, limit: int
+    ) -> list[StreamRow]:
+        """Return runs, newest first."""
+
+    async def count(
+        self, selection: RunFilter, stale: Collection[str] | None, grouping: Grouping
+    ) -> tuple[Counter[str], int]:
+        """Return how many runs each group has, and the last ending that this count has seen."""
+
+
 class HistoryWriter(Protocol):
     """Adds to the database. A write with a `Progress` may raise `CopyConflictError`."""
 
@@ -151,6 +174,9 @@ class HistoryWriter(Protocol):
         self, partition: int, kind: RecordKind, records: Mapping[str, str], replace_all: bool
     ) -> None:
         """Store some records. With `replace_all`, the others of that kind are deleted."""
+
+    async def put_output(self, outputs: Mapping[str, Mapping[str, str]]) -> None:
+        """Store fields of the output of some runs, but of none that has been erased or removed."""
 
     async def put_removed(self, endings: Sequence[Ending]) -> None:
         """Store what a backup has of runs that had been removed."""
@@ -189,6 +215,10 @@ class HistoryDatabase(Protocol):
     @property
     def index(self) -> HistoryIndex:
         """Return what reads rows."""
+
+    @property
+    def search(self) -> HistorySearch:
+        """Return what finds runs by a filter."""
 
     @property
     def writer(self) -> HistoryWriter:

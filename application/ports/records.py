@@ -14,6 +14,8 @@ RecordKind = Literal[
     "secrets",
     "tombstones",
     "held_by_restore",
+    "paused_workflows",
+    "limit_overrides",
 ]
 
 FIRST_PAGE = "0"

@@ -8,8 +8,10 @@ from ...domain.events import StoredEvent
 from ...domain.ids import is_shared_stream
 from ...projections.audit.exports import ExportWriter
 from ...projections.children import children_started_in
+from ...projections.search.filters import RunFilter
 from ..plans import PlanCache
 from ..ports.exports import Export
+from ..search.finder import ALL, RunFinder
 from ..session import StoreSession
 from .run_ref import RunRef
 from .streams import StreamQueries
@@ -21,9 +23,12 @@ Lines = list[str]
 class AuditQueries:
     """Takes histories out of the store."""
 
-    def __init__(self, session: StoreSession, streams: StreamQueries, plans: PlanCache) -> None:
+    def __init__(
+        self, session: StoreSession, streams: StreamQueries, finder: RunFinder, plans: PlanCache
+    ) -> None:
         self._session = session
         self._streams = streams
+        self._finder = finder
         self._plans = plans
 
     async def export(self, runs: Iterable[RunRef]) -> AsyncIterator[Lines]:
@@ -42,17 +47,24 @@ class AuditQueries:
             async for lines in self._export_with_children(stored):
                 yield lines
 
-    async def export_all(self, since: datetime | None = None) -> AsyncIterator[Lines]:
+    async def export_all(self, since: datetime | None, wanted: RunFilter) -> AsyncIterator[Lines]:
         """Yield an export of every stream, or of each that has an event at or after a time.
 
-        One that cannot be read at all is left out, and `HistoryError` names it after the rest.
+        A filter leaves only the runs that pass it, with their descendants. A stream that cannot be
+        read at all is left out, and `HistoryError` names it after the rest.
         """
         writer = await self._new_writer()
         problems = []
         yield [writer.header()]
-        async for stream in self._streams.all_ids(since):
+        children: list[str] = []
+        is_whole = wanted == RunFilter()
+        streams = (
+            self._streams.all_ids(since) if is_whole else self._selected(wanted, since, children)
+        )
+        async for stream in streams:
             try:
-                async for lines, _ in self._export_stream(writer, stream):
+                async for lines, events in self._export_stream(writer, stream):
+                    children += () if is_whole else children_started_in(events)
                     yield lines
             except ErasedError:
                 continue
@@ -61,6 +73,19 @@ class AuditQueries:
         yield [writer.footer()]
         if problems:
             raise HistoryError("\n".join(problems))
+
+    async def _selected(
+        self, wanted: RunFilter, since: datetime | None, children: list[str]
+    ) -> AsyncIterator[str]:
+        """Yield each run once: those that pass, and those that the caller adds to `children`."""
+        seen = set()
+        async for row in self._finder.rows(wanted, limit=ALL):
+            if since is None or await self._streams.active_since([row.id], since):
+                children.append(row.id)
+            while children:
+                if (run := children.pop()) not in seen:
+                    seen.add(run)
+                    yield run
 
     async def _new_writer(self) -> ExportWriter:
         return ExportWriter(bool(self._session.audit_key), await self._session.read_format())

@@ -6,18 +6,21 @@ from datetime import datetime
 
 from ...domain.definitions.plan import Plan
 from ...domain.definitions.versions import version_order
+from ...domain.errors import HistoryError
+from ...domain.ids import BULK_WORKFLOW
 from ...domain.statuses import RUN_UNFINISHED
 from ...projections.record import JsonRecord
-from ..concurrency import map_concurrently
+from ...projections.search.filters import RunFilter
+from ...projections.stream_row import StreamRow
 from ..fleet import workflow_subject
+from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
+from ..search.finder import ALL, RunFinder
+from ..search.redis_rows import Detail
 from ..session import StoreSession
-from .search import RunSearch
+from .run_reader import RunReader
 from .staffing import Staffing
-from .streams import StreamQueries
-
-_RUNS_PER_READ = 100
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class DefinitionSummary(JsonRecord):
     workers: int
     unfinished: int
     first_registered: datetime | None
+    paused: bool = False
+    """Whether the workflow of this name is paused."""
 
 
 class DefinitionQueries:
@@ -45,15 +50,17 @@ class DefinitionQueries:
         catalog: Catalog,
         plans: PlanCache,
         staffing: Staffing,
-        search: RunSearch,
-        streams: StreamQueries,
+        finder: RunFinder,
+        reader: RunReader,
+        paused: PausedWorkflows,
     ) -> None:
         self._session = session
         self._catalog = catalog
         self._plans = plans
         self._staffing = staffing
-        self._search = search
-        self._streams = streams
+        self._finder = finder
+        self._reader = reader
+        self._paused = paused
 
     async def in_use(self) -> list[DefinitionSummary]:
         """Return the definitions that are current, are served or have unfinished runs."""
@@ -67,6 +74,7 @@ class DefinitionQueries:
     async def _summaries(self, name: str | None) -> list[DefinitionSummary]:
         current = await self._session.read(self._catalog.names)
         registrations = await self._session.read(self._catalog.registrations)
+        paused = await self._paused.refresh()
         workers = Counter[str]()
         for info, details in await self._staffing.workers():
             if details and not info.run:
@@ -90,6 +98,7 @@ class DefinitionQueries:
                 workers=workers[plan.digest],
                 unfinished=unfinished[plan.digest],
                 first_registered=datetime.fromisoformat(time) if time else None,
+                paused=plan.name in paused,
             )
 
         summaries = [summary_of(plan) for plan in plans.values() if name in (None, plan.name)]
@@ -97,21 +106,22 @@ class DefinitionQueries:
         return sorted(summaries, key=lambda summary: summary.name)
 
     async def _unfinished_runs(self, name: str | None) -> tuple[Counter[str], dict[str, Plan]]:
-        """Count the runs by digest, and load those plans. It reads each run's first event."""
-        runs = list(
-            {row.id for status in RUN_UNFINISHED async for row in self._search.newest(name, status)}
-        )
+        """Count the runs by the digest that they follow now, and load those plans."""
+        wanted = RunFilter((name,) if name else (), frozenset(RUN_UNFINISHED))
         counts = Counter[str]()
         plans = {}
-        for start in range(0, len(runs), _RUNS_PER_READ):
-            batch = runs[start : start + _RUNS_PER_READ]
-            events = await map_concurrently(lambda run: self._streams.event_at(run, 1), batch)
-            for run, first in zip(batch, events, strict=True):
-                if first:
-                    plan = await self._plans.pinned_by(run, first)
-                    plans[plan.digest] = plan
-                    counts[plan.digest] += 1
+        async for row in self._finder.rows(wanted, limit=ALL, detail=Detail.ALL_EVENTS):
+            if row.definition and row.workflow != BULK_WORKFLOW:
+                counts[row.definition] += 1
+                if row.definition not in plans:
+                    plans[row.definition] = await self._plan_of(row)
         return counts, plans
+
+    async def _plan_of(self, row: StreamRow) -> Plan:
+        try:
+            return await self._plans.load(self._session.partition_of(row.id), row.definition or "")
+        except HistoryError:  # The run was migrated to it, so its own events hold it.
+            return (await self._reader.fold(row.id)).plan
 
 
 def _age_order(summary: DefinitionSummary) -> tuple[tuple[int, ...], str]:

@@ -1,6 +1,7 @@
 """How a namespace is doing: its servers, its workers and its backlog."""
 
 from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -114,7 +115,7 @@ class HealthQueries:
                 parking = parked.parking
                 plan = await self._plans.load(partition, parking.definition)
                 missing = await self._staffing.missing(workers, plan, parked.queue, parking.tasks)
-                if missing and not parking.worker:
+                if missing and not (parking.worker or missing.is_paused):
                     runs[plan, parked.queue, missing] += parked.size
         return [UnservedRuns(*group, size) for group, size in runs.items()]
 
@@ -145,14 +146,20 @@ class HealthQueries:
         threads = await self.abandoned_threads()
         if any(threads.values()):
             findings.append(_abandoned_threads(threads))
-        findings.append(await self._check_backlog(workers))
+        paused = await self._workflows.paused()
+        if paused:
+            cure = 'Let it go on: "wakeline workflows resume NAME".'
+            findings.append(
+                Finding("workflows", "warning", f"paused: {listing(sorted(paused))}", cure)
+            )
+        findings.append(await self._check_backlog(workers, paused))
         return findings
 
-    async def _check_backlog(self, workers: list[WorkerInfo]) -> Finding:
+    async def _check_backlog(self, workers: list[WorkerInfo], paused: Set[str]) -> Finding:
         counts = await self._search.counts()
         running = count(counts[RunStatus.RUNNING], "running run")
         detail = f"{counts[RunStatus.PENDING]:,} pending and {running}"
-        backlogs = await self.backlogs()
+        backlogs = [one for one in await self.backlogs() if one.workflow not in paused]
         if unserved := await self._unserved_workflows(workers, backlogs):
             detail += f"; no live worker serves {listing(unserved)}"
             return Finding("backlog", "warning", detail, "Start a worker on their files.")

@@ -30,6 +30,11 @@ class CheckedStatement(NamedTuple):
     statement: Query | Change
     triggers: TriggerSet
 
+    @property
+    def only_reads(self) -> bool:
+        """Return whether the statement is a `select`."""
+        return isinstance(self.statement, Query)
+
 
 class RunRow(NamedTuple):
     """A run as ruki sees it."""

@@ -1,7 +1,7 @@
 """Folds stored runs, follows them, and waits for their end."""
 
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 
 import anyio
 
@@ -88,6 +88,19 @@ class RunReader:
         async for page in self.follow(run):
             await self._apply(state, page)
             yield state
+
+    async def poll(self, run: str) -> AsyncGenerator[FoldedRun, None]:
+        """Yield a run's state now, and whenever its events or its output may have changed.
+
+        It goes on through any outage, until it has yielded the run as ended.
+        """
+        state = await self.fold(run)
+        with self._notifications.on_commit(run) as changes:
+            yield state
+            while state.run.status not in RUN_ENDED:
+                await changes.wait(RECHECK_SECONDS)
+                state = await retry_forever(self._refresh, state)
+                yield state
 
     async def wait(self, run: str, timeout: float | None) -> FoldedRun:
         """Return a run once it has ended, or raise `WaitTimeoutError`. It waits through outages."""

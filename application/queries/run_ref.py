@@ -14,6 +14,8 @@ class RunRef:
     id: str
     export: Export | None = None
     exported_history: History | None = None
+    is_by_key: bool = False
+    """Whether it was named by a start key, which stands for a run together with its retries."""
 
     @property
     def is_stored(self) -> bool:

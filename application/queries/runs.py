@@ -1,11 +1,14 @@
 """The views of one run: its state at any moment, its events, why, diff and replay."""
 
 from collections.abc import AsyncIterator
+from contextlib import suppress
 
 from ...domain.definitions.plan import Plan
+from ...domain.errors import StoreError
 from ...domain.events import Event, StoredEvent, decode_event
+from ...domain.ids import split_keyed_reference
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RUN_ENDED
+from ...domain.statuses import RUN_ENDED, RUN_RETRYABLE
 from ...domain.values import JsonObject
 from ...projections.diagram import mermaid
 from ...projections.diff import Diff, diff
@@ -14,6 +17,7 @@ from ...projections.replay.replay import Replay, replay
 from ...projections.replay.what_if import WhatIf, what_if
 from ...projections.run_state import RunState, state_of
 from ...projections.task_detail import TaskDetail, detail_of
+from ...projections.waiting import Waiting, waiting_in
 from ...projections.why.missing_worker import MissingWorker
 from ...projections.why.run import WhyRun, explain_run
 from ...projections.why.task import Why, explain_task
@@ -21,6 +25,8 @@ from ..logs import logger
 from ..plans import PlanCache
 from ..ports.exports import ExportFiles
 from ..session import StoreSession
+from .output import OutputQueries
+from .retries import RetryQueries
 from .run_reader import RunReader
 from .run_ref import RunRef
 from .search import RunSearch
@@ -39,6 +45,8 @@ class RunQueries:
         streams: StreamQueries,
         search: RunSearch,
         reader: RunReader,
+        retries: RetryQueries,
+        output: OutputQueries,
         plans: PlanCache,
     ) -> None:
         self._session = session
@@ -47,10 +55,12 @@ class RunQueries:
         self._streams = streams
         self._search = search
         self._reader = reader
+        self._retries = retries
+        self._output = output
         self._plans = plans
 
     async def find(self, reference: str) -> RunRef:
-        """Return the run that an id, a prefix, `last` or `FILE[:RUN]` names."""
+        """Return the run that an id, a prefix, `last`, `WORKFLOW/KEY` or `FILE[:RUN]` names."""
         location = self._files.locate(reference)
         if location is None:
             return await self.find_stored(reference)
@@ -62,8 +72,14 @@ class RunQueries:
         return RunRef(history.run, export, history)
 
     async def find_stored(self, reference: str) -> RunRef:
-        """Return the run that an id, a prefix or `last` names. It never opens a file."""
+        """Do the same, but never open a file."""
+        if keyed := split_keyed_reference(reference):
+            return await self.find_by_key(*keyed)
         return RunRef(await self._search.resolve(reference))
+
+    async def find_by_key(self, workflow: str, key: str) -> RunRef:
+        """Return the run that has a start key or, if that has been retried, its latest retry."""
+        return RunRef(await self._retries.by_key(workflow, key), is_by_key=True)
 
     async def history(self, run: RunRef, at: Moment = None) -> History:
         """Return a run's plan and its events, up to a position or a time."""
@@ -78,7 +94,14 @@ class RunQueries:
 
     async def state(self, run: RunRef, at: Moment = None) -> RunState:
         """Return where a run stands."""
-        return state_of(await self.fold(run, at))
+        state = state_of(await self.fold(run, at))
+        if run.is_stored and at is None:
+            # Neither is worth failing for, as when the database is away.
+            with suppress(StoreError):
+                await self._output.add_progress(state)
+                if state.status in RUN_RETRYABLE:
+                    state.retried_as = await self._retries.latest(run.id)
+        return state
 
     async def wait(self, run: RunRef, timeout: float | None) -> RunState:
         """Return a run's state once it has ended, or raise `WaitTimeoutError`."""
@@ -109,11 +132,13 @@ class RunQueries:
         """Yield a stored run's folded events whenever it moves, until it has ended."""
         return self._reader.watch(run.stored_id())
 
-    async def definition(self, run: RunRef) -> JsonObject:
-        """Return the definition that a run pins, as a workflow file would hold it."""
-        if run.exported_history:
-            return run.exported_history.plan.document
-        return (await self._reader.plan(run.id)).document
+    async def definition(self, run: RunRef, at: Moment = None) -> JsonObject:
+        """Return the definition that a run follows, as a workflow file would hold it."""
+        return (await self.fold(run, at)).plan.document
+
+    async def waiting(self, run: RunRef) -> list[Waiting]:
+        """Return a run's tasks that wait for a signal."""
+        return waiting_in(await self.fold(run))
 
     async def diagram(self, run: RunRef, at: Moment = None) -> str:
         """Return a run's graph in Mermaid, with the status of each task."""

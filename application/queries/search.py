@@ -1,43 +1,27 @@
 """Finds runs through the index."""
 
-import math
 import re
 from collections.abc import AsyncIterator
 from datetime import datetime
-from typing import NamedTuple
 
 from ...domain.errors import ArchivedError, InputError, NotFoundError
 from ...domain.ids import RUN_ID_LENGTH
 from ...domain.items.schema import ITEM_ID, ITEMS
-from ...domain.statuses import RunStatus, parse_status
-from ...domain.times import format_time
-from ...domain.values import escape_surrogates
+from ...domain.statuses import RunStatus
 from ...domain.wording import listing, quote
 from ...projections.audit.erasure import Erasure
 from ...projections.run_state import RunSummary
+from ...projections.search.filters import ALL_STATUSES, RunFilter
+from ...projections.stream_row import to_microseconds
 from ..history.runs import AllRuns
 from ..ports.maintenance import SET_ASIDE, ArchivedRun, Maintenance, Tombstone
 from ..ports.run_index import RunIndex
+from ..search.finder import RunFinder
 from ..session import StoreSession
 from .streams import StreamQueries
 
 _ID_PREFIX = re.compile(rf"[0-9a-f]{{1,{RUN_ID_LENGTH}}}")
 _MATCHES_TO_SHOW = 4
-# Most callers want only the newest few runs, so pages begin small and grow.
-_FIRST_PAGE_SIZE = 25
-_MAX_PAGE_SIZE = 1000
-_PAGE_GROWTH = 4
-# A cursor is a time followed by an id. This sorts after every id, as those are hexadecimal.
-_AFTER_EVERY_ID = "g"
-
-
-class RunPage(NamedTuple):
-    """Some runs, newest first."""
-
-    runs: list[RunSummary]
-    next_cursor: str | None
-    counts: dict[RunStatus, int]
-    """How many runs of the workflow, or of all workflows, have each status."""
 
 
 class RunSearch:
@@ -49,12 +33,14 @@ class RunSearch:
         index: RunIndex,
         maintenance: Maintenance,
         all_runs: AllRuns,
+        finder: RunFinder,
         streams: StreamQueries,
     ) -> None:
         self._session = session
         self._index = index
         self._maintenance = maintenance
         self._all_runs = all_runs
+        self._finder = finder
         self._streams = streams
 
     async def resolve(self, reference: str) -> str:
@@ -67,7 +53,8 @@ class RunSearch:
             raise InputError(f'{name} is no run. Use "exec" or "history".')
         if not _ID_PREFIX.fullmatch(text):
             raise NotFoundError(
-                f'{quote(reference)} names no run. Give an id, the start of one, or "last".'
+                f'{quote(reference)} names no run. Give an id, the start of one, or "last". '
+                "For a start key, write WORKFLOW/KEY."
             )
         matches = await self._session.read(self._all_runs.matching, text, _MATCHES_TO_SHOW + 1)
         if len(matches) > 1:
@@ -116,42 +103,18 @@ class RunSearch:
     async def newest(
         self,
         workflow: str | None = None,
-        status: str | None = None,
+        status: RunStatus | None = None,
         limit: int | None = None,
         created_before: datetime | None = None,
     ) -> AsyncIterator[RunSummary]:
         """Yield the rows of the runs that match, newest first."""
-        if limit is not None and (type(limit) is not int or limit < 0):
-            raise InputError(f"a limit is a whole number of runs, not {quote(limit)}.")
-        if not isinstance(workflow, str | None):
-            raise InputError(f"runs are listed by a workflow's name, not by {quote(workflow)}.")
-        if workflow:
-            workflow = escape_surrogates(workflow)
-        statuses = [parse_status(status)] if status else list(RunStatus)
-        cursor = format_time(created_before) + _AFTER_EVERY_ID if created_before else ""
-        remaining = math.inf if limit is None else limit
-        page_size = _FIRST_PAGE_SIZE
-        while remaining:
-            size = int(min(page_size, remaining))
-            rows, cursor = await self._session.read(
-                self._all_runs.page, workflow, statuses, cursor, size
-            )
-            for row in rows:
-                yield row
-            if not cursor:
-                return
-            remaining -= len(rows)
-            page_size = min(page_size * _PAGE_GROWTH, _MAX_PAGE_SIZE)
-
-    async def page(
-        self, workflow: str | None, status: RunStatus | None, cursor: str, limit: int
-    ) -> RunPage:
-        """Return one page of the runs that match. The first page has an empty cursor."""
-        statuses = [status] if status else list(RunStatus)
-        rows, next_cursor = await self._session.read(
-            self._all_runs.page, workflow, statuses, cursor, limit
+        wanted = RunFilter(
+            workflows=(workflow,) if workflow else (),
+            statuses=frozenset([status]) if status else ALL_STATUSES,
+            until=to_microseconds(created_before) + 1 if created_before else None,
         )
-        return RunPage(rows, next_cursor or None, await self.counts(workflow))
+        async for row in self._finder.rows(wanted, limit=limit, whole=False):
+            yield row.summary()
 
     async def counts(self, workflow: str | None = None) -> dict[RunStatus, int]:
         """Return how many runs of a workflow, or of all workflows, have each status."""

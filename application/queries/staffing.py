@@ -5,7 +5,9 @@ from contextlib import suppress
 
 from ...domain.definitions.plan import Plan
 from ...domain.errors import HistoryError
+from ...domain.ids import BULK_WORKFLOW
 from ...projections.why.missing_worker import MissingWorker
+from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.leases import Leases, Member
 from ..session import StoreSession
@@ -14,10 +16,13 @@ from ..session import StoreSession
 class Staffing:
     """Answers `why`, `doctor` and the metrics in the same way."""
 
-    def __init__(self, session: StoreSession, leases: Leases, plans: PlanCache) -> None:
+    def __init__(
+        self, session: StoreSession, leases: Leases, plans: PlanCache, paused: PausedWorkflows
+    ) -> None:
         self._session = session
         self._leases = leases
         self._plans = plans
+        self._paused = paused
 
     async def workers(self) -> list[Member]:
         """Return the live processes that run tasks."""
@@ -28,6 +33,10 @@ class Staffing:
         self, workers: Sequence[Member], plan: Plan, queue: str | None, tasks: Collection[str]
     ) -> MissingWorker | None:
         """Return what these workers lack for some tasks of a queue. None is any queue."""
+        if plan.name == BULK_WORKFLOW:  # It is built into every worker.
+            return None if workers else MissingWorker()
+        if plan.name in await self._paused.refresh():
+            return MissingWorker(is_paused=True)
         candidates = [
             details
             for info, details in workers

@@ -139,7 +139,7 @@ class StreamQueries:
         for partition in self._session.partitions:
             async for streams in self._maintenance.streams(partition):
                 if since:
-                    streams = await self._active_since(streams, format_time(since))
+                    streams = await self.active_since(streams, since)
                 for stream in streams:
                     yield stream
 
@@ -168,7 +168,10 @@ class StreamQueries:
             )
         return event
 
-    async def _active_since(self, streams: list[str], time: str) -> list[str]:
+    async def active_since(self, streams: list[str], since: datetime) -> list[str]:
+        """Return those of some streams that have an event at or after a time."""
+        time = format_time(since)
+
         async def is_active(stream: str) -> bool:
             try:
                 last = await self.last(stream)

@@ -1,18 +1,22 @@
 """The views of registered workflows."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 
 from ...domain.definitions.plan import Plan
 from ...domain.errors import InputError, NotFoundError
-from ...domain.statuses import RunStatus
+from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.wording import quote
 from ...projections.diagram import mermaid
 from ...projections.record import JsonRecord
-from ...projections.replay.what_if import WhatIf, WhatIfSummary, summarise, what_if
+from ...projections.replay.what_if import WhatIfSummary, summarise, what_if
+from ...projections.search.filters import RunFilter
 from ..concurrency import map_concurrently
+from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
 from ..ports.leases import Leases
+from ..search.finder import RunFinder
 from ..session import StoreSession
 from .run_reader import RunReader
 from .search import RunSearch
@@ -27,6 +31,7 @@ class WorkflowSummary(JsonRecord):
     tasks: int
     workers: int
     runs: dict[RunStatus, int]
+    paused: bool = False
 
 
 class WorkflowQueries:
@@ -39,14 +44,18 @@ class WorkflowQueries:
         leases: Leases,
         plans: PlanCache,
         search: RunSearch,
+        finder: RunFinder,
         reader: RunReader,
+        paused: PausedWorkflows,
     ) -> None:
         self._session = session
         self._catalog = catalog
         self._leases = leases
         self._plans = plans
         self._search = search
+        self._finder = finder
         self._reader = reader
+        self._paused = paused
 
     async def plan(self, name: str) -> Plan:
         """Return the plan that is registered under a name, or raise `NotFoundError`."""
@@ -62,6 +71,7 @@ class WorkflowQueries:
         """Return a row for every registered workflow."""
         workers = await self._session.read(self._leases.live)
         queue_workers = [worker for worker in workers if not worker.run]
+        paused = await self.paused()
 
         async def summary_of(plan: Plan) -> WorkflowSummary:
             return WorkflowSummary(
@@ -70,25 +80,31 @@ class WorkflowQueries:
                 tasks=len(plan.nodes),
                 workers=sum(plan.name in worker.workflows for worker in queue_workers),
                 runs=await self._search.counts(plan.name),
+                paused=plan.name in paused,
             )
 
         return await map_concurrently(summary_of, await self.plans())
+
+    async def paused(self) -> Set[str]:
+        """Return the names of the workflows that are paused."""
+        return await self._paused.refresh()
 
     async def diagram(self, workflow: Plan | str) -> str:
         """Return a workflow's graph in Mermaid."""
         return mermaid(await self._plans.resolve(workflow))
 
-    async def what_if(self, workflow: Plan | str, last: int) -> WhatIfSummary:
-        """Sum up what a definition would have changed in the `last` ended runs of its name."""
-        if type(last) is not int or last < 1:
+    async def what_if(
+        self, workflow: Plan | str, last: int | None, wanted: RunFilter
+    ) -> WhatIfSummary:
+        """Sum up what a definition would have changed in its ended runs, or in the `last`."""
+        if last is not None and (type(last) is not int or last < 1):
             raise InputError(f"last must be 1 or more, not {quote(last)}.")
         plan = await self._plans.resolve(workflow)
-        results: list[WhatIf] = []
-        async for run in self._search.newest(plan.name):
-            if run.ended_at:
-                results.append(what_if(await self._reader.history(run.id), plan))
-            if len(results) == last:
-                break
+        ended = wanted.for_definition_of(plan.name).with_statuses(*RUN_ENDED)
+        results = [
+            what_if(await self._reader.history(row.id), plan)
+            async for row in self._finder.rows(ended, limit=last, whole=False)
+        ]
         return summarise(plan.name, results)
 
     async def _plan_if_registered(self, name: str) -> Plan | None:

@@ -10,11 +10,12 @@ from typing import Any
 import anyio
 from anyio.lowlevel import checkpoint
 
+from ...domain.batching import batched
 from ...domain.errors import StoreError, WakelineError
 from ...domain.sources.definition import SOURCES, Work
 from ...domain.sources.source import Source
 from ..background import BackgroundTasks
-from ..commands.source_work import SourceWorkCommands
+from ..commands.source_work import WORK_PER_COMMIT, SourceWorkCommands
 from ..concurrency import task_group
 from ..logs import logger
 from ..ports.notifications import RECHECK_SECONDS, Notifications
@@ -24,7 +25,6 @@ from ..sources.factory import SourceFactory
 from ..sources.fetching import InThread, ThreadedSource
 from ..sources.strategies import PartialBatch, PollingStrategy
 
-_WORK_PER_COMMIT = 100
 # How often to look whether a run has ended, while `max_active` leaves no room.
 _ROOM_POLL_SECONDS = 0.2
 
@@ -121,8 +121,7 @@ class SourceRunner:
         return PollingStrategy(instance, definition.poll_interval, timeout=definition.fetch_timeout)
 
     async def _store(self, source: Source, batch: Sequence[Work]) -> None:
-        for start in range(0, len(batch), _WORK_PER_COMMIT):
-            part = batch[start : start + _WORK_PER_COMMIT]
+        for part in batched(batch, WORK_PER_COMMIT):
             await retry_forever(partial(self._work.offer, source, part, self._actor, forever=True))
 
     async def _start_all_waiting(self, name: str) -> None:

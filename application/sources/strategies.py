@@ -87,6 +87,14 @@ class Scheduled(Protocol):
         """Yield the times after the current one, in the schedule's own time zone."""
 
 
+@runtime_checkable
+class Periodic(Protocol):
+    """A source whose past work can be worked out, and so backfilled."""
+
+    def work_between(self, start: datetime, end: datetime) -> Iterator[Work]:
+        """Yield the work of the times from `start` to `end`, both included, with no cursor."""
+
+
 @dataclass(frozen=True)
 class SourceContext:
     """What a type of source is told. With `now` and `sleep`, a test can control its clock."""

@@ -16,15 +16,21 @@ from ...domain.runs.commands import (
 from ...domain.runs.decision import timeout_error
 from ...domain.runs.state import FoldedRun
 from ...domain.values import MISSING, Json
+from ...projections.output import AttemptKey
+from ...projections.output_buffer import Entry
 from ..background import BackgroundTasks, start_task
 from ..code.bodies import COMMAND_STOP_SECONDS, AttemptError, Body, GraphResult
 from ..code.context import Context
 from ..code.control import AttemptControl
 from ..commit.unit_of_work import UnitOfWork
+from ..output.attempt_output import AttemptOutput
+from ..output.capture import begin_capture
 from ..payloads import PayloadValidator
 from ..ports.body_hosting import CrashReport, Isolation
+from ..ports.output import Outputs
 from ..tracing import attempt_span
 from .checkpoints import STORE_INTERVAL_SECONDS, AttemptId, CheckpointKeeper
+from .output_writer import OutputWriter
 
 _INTERRUPTED = Error("interrupted", "the attempt was cancelled, or its worker stopped")
 
@@ -35,6 +41,7 @@ class BodyHost:
 
     payloads: PayloadValidator
     checkpoints: CheckpointKeeper
+    outputs: Outputs
     isolation: Isolation
     crash_report: CrashReport
     interrupted_bodies: BackgroundTasks = field(default_factory=BackgroundTasks)
@@ -61,6 +68,7 @@ class Attempt:
         self._number = task.attempts
         self._node = state.plan.nodes[task_name]
         self._control: AttemptControl | None = None
+        self._output_writer: OutputWriter | None = None
         self._outcome: asyncio.Future[AttemptOutcome] = asyncio.Future()
 
     @property
@@ -86,13 +94,14 @@ class Attempt:
         if self._outcome.done():
             return
         host = self._host
+        output = AttemptOutput(self._node.logs, host.payloads.value, self._store_output)
         control = AttemptControl(
-            host.payloads.value, self._store_checkpoint, STORE_INTERVAL_SECONDS
+            host.payloads.value, self._store_checkpoint, STORE_INTERVAL_SECONDS, output
         )
         control.is_stopping = is_stopping
         self._control = control
         report_entry = host.crash_report.add(self.run, self._task)
-        body_task = start_task(self._prepare_and_call())
+        body_task = start_task(self._prepare_and_call(output))
         try:
             await self._outcome
         finally:
@@ -105,6 +114,9 @@ class Attempt:
         if self.was_cut_short and self._node.definition.run is not None:
             # The next attempt must not begin while this command is cleaning up.
             await asyncio.wait([body_task], timeout=COMMAND_STOP_SECONDS)
+        output.close()
+        if self._output_writer:
+            await self._output_writer.finish()
 
     def report(self, unit: UnitOfWork) -> None:
         """Decide on the outcome, and store the latest checkpoint with it."""
@@ -124,7 +136,8 @@ class Attempt:
         if not self._outcome.done():
             self._end(AbandonTask, stopped=True)
 
-    async def _prepare_and_call(self) -> None:
+    async def _prepare_and_call(self, output: AttemptOutput) -> None:
+        begin_capture(output)
         try:
             if self._number > 1:
                 self._state = await self._host.checkpoints.restore(self.id) or self._state
@@ -171,6 +184,12 @@ class Attempt:
 
     async def _store_checkpoint(self, value: Json) -> None:
         await self._host.checkpoints.store(self.id, value)
+
+    def _store_output(self, entries: list[Entry]) -> None:
+        if self._output_writer is None:
+            key = AttemptKey(self._task, self._number)
+            self._output_writer = OutputWriter(self._host.outputs, self.run, key)
+        self._output_writer.add(entries)
 
     def _fail(self, failure: AttemptError) -> None:
         if failure.requeue_after is not None:

@@ -9,6 +9,7 @@ import anyio
 
 from ...domain.errors import StoreError
 from ..fleet import Fleet
+from ..paused_workflows import PausedWorkflows
 from ..ports.leases import Leases
 from ..ports.notifications import Notifications
 from ..session import StoreSession
@@ -24,12 +25,14 @@ class FleetView:
         session: StoreSession,
         leases: Leases,
         notifications: Notifications,
+        paused: PausedWorkflows,
     ) -> None:
         self._worker = worker
         self._lease = lease
         self._session = session
         self._leases = leases
         self._notifications = notifications
+        self._paused = paused
         self._lock = anyio.Lock()
         self._read_at = -math.inf
         self._was_read = anyio.Event()
@@ -53,12 +56,13 @@ class FleetView:
             self._read_at = read_at
 
     async def watch(self) -> None:
-        """Keep the view fresh, until cancelled."""
+        """Keep the view fresh until cancelled, and that of the paused workflows with it."""
         with self._notifications.on_fleet_change() as changes:
             while True:
                 await changes.wait(self._lease / 2)
                 with suppress(StoreError):
                     await self.refresh()
+                    await self._paused.refresh()
                     self._was_read.set()
                     self._was_read = anyio.Event()
 

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, suppress
 import anyio
 
 from ...domain.errors import StoreError, WakelineError
+from ...domain.ids import BULK_WORKFLOW
 from ..code.registry import CodeRegistry
 from ..commands.source_work import SourceWorkCommands
 from ..concurrency import map_concurrently
@@ -81,7 +82,7 @@ class Membership:
                     await self._queue.sweep(partition, self._queues(), self._options.lease)
 
     def _queues(self) -> list[str]:
-        return queue_names(self._code.workflows, self._options.served_queues)
+        return [BULK_WORKFLOW, *queue_names(self._code.workflows, self._options.served_queues)]
 
     async def _leave_queues(self) -> None:
         with suppress(WakelineError):

@@ -8,6 +8,7 @@ from itertools import count
 import anyio
 
 from ...domain.errors import StoreError
+from ...domain.ids import BULK_WORKFLOW
 from ..code.registry import CodeRegistry
 from ..concurrency import task_group
 from ..ports.notifications import Notifications
@@ -21,6 +22,9 @@ from .routing import Routing
 _MAX_ENTRIES_PER_TAKE = 16
 # How long an entry may wait here for a slot, while another worker could be idle.
 _SLOT_WAIT_SECONDS = 0.05
+# Bulk actions are rare, and each queue in a take costs the server two commands. It is a prime, so
+# that it does not always displace the same queue of the rotation.
+_TAKES_PER_LOOK_FOR_BULK = 17
 _NO_WORKFLOW_SECONDS = 0.5
 # Nothing is checked when this wait ends. Each read of the fleet makes up for a lost notification.
 _PARKED_WAIT_SECONDS = 3600
@@ -70,7 +74,7 @@ class QueueConsumer:
                 delay.reset()
 
     async def _take(self, partition: int, rotation: int, limit: int) -> list[QueueEntry]:
-        queues = self._queues(rotation)
+        queues = self._queues(rotation, with_bulk=rotation % _TAKES_PER_LOOK_FOR_BULK == 0)
         return await self._queue.take(partition, queues, self._worker, limit) if queues else []
 
     async def _consume_newly_parked(self, partition: int) -> None:
@@ -118,11 +122,14 @@ class QueueConsumer:
             else:
                 self._dispatch(entry)
 
-    def _queues(self, rotation: int) -> list[str]:
+    def _queues(self, rotation: int, with_bulk: bool = True) -> list[str]:
         """Return the queues, with another in front each time, as a lone slot goes to the first."""
-        names = queue_names(self._code.workflows, self._dispatcher.starter.queues)
+        starter = self._dispatcher.starter
+        workflows = [name for name in self._code.workflows if name not in starter.paused.names]
+        names = queue_names(workflows, starter.queues)
         first = rotation % len(names) if names else 0
-        return names[first:] + names[:first]
+        bulk = [BULK_WORKFLOW] if with_bulk and "" in starter.queues else []
+        return bulk + names[first:] + names[:first]
 
     def _dispatch(self, entry: QueueEntry) -> None:
         run, queue = entry

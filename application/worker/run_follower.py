@@ -17,6 +17,7 @@ from .dispatcher import Dispatcher
 
 
 class _RunView(NamedTuple):
+    workflow: str
     status: RunStatus | None
     queues_with_work: set[str]
     children: list[str]
@@ -39,6 +40,7 @@ class RunFollower:
         self._runs = runs
         self._dispatcher = dispatcher
         self._warned_queues: set[str] = set()
+        self._warned_workflows: set[str] = set()
 
     async def follow(self, run: str, parent_ended: anyio.Event | None = None) -> None:
         """Work on a run until it ends or, unless it is a child, pauses."""
@@ -65,11 +67,17 @@ class RunFollower:
                             children.start_soon(self.follow, child, has_ended)
                     self._warn_of_unserved(view.queues_with_work)
                     if not (view.queues_with_work and await self._work_on(run)):
+                        self._warn_if_paused(view.workflow)
                         await commits.wait(RECHECK_SECONDS)
             # A child that an ended run has stopped may still have to compensate.
             has_ended.set()
             if is_paused:
                 children.cancel_scope.cancel()
+
+    def _warn_if_paused(self, workflow: str) -> None:
+        if workflow in self._dispatcher.starter.paused.names - self._warned_workflows:
+            self._warned_workflows.add(workflow)
+            logger().warning("the workflow is paused", cure=f"wakeline workflows resume {workflow}")
 
     def _warn_of_unserved(self, queues: set[str]) -> None:
         for queue in queues.difference(self._dispatcher.starter.queues, self._warned_queues):
@@ -82,7 +90,7 @@ class RunFollower:
         try:
             return await self._committer.submit(run, _view_of, self._worker, forever=True)
         except NotFoundError:
-            return _RunView(None, set(), [])  # The child's start is still in the outbox.
+            return _RunView("", None, set(), [])  # The child's start is still in the outbox.
 
     async def _work_on(self, run: str) -> bool:
         dispatcher = self._dispatcher
@@ -95,4 +103,6 @@ class RunFollower:
 
 def _view_of(unit: UnitOfWork) -> _RunView:
     state = unit.state
-    return _RunView(state.run.status, state.queues_with_work(), state.running_children())
+    return _RunView(
+        state.plan.name, state.run.status, state.queues_with_work(), state.running_children()
+    )

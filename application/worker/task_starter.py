@@ -13,6 +13,7 @@ from ...domain.values import json_equal
 from ..code.bodies import Body
 from ..code.registry import CodeRegistry
 from ..commit.unit_of_work import UnitOfWork
+from ..paused_workflows import PausedWorkflows
 from ..ports.event_store import MAX_CALL_SIZE
 from .attempt import Attempt, BodyHost
 from .routing import Routing
@@ -25,6 +26,8 @@ class Obstacle(Enum):
     """The work is for another worker."""
     OLD_VIEW = auto()
     """The worker must first find out which other workers are live."""
+    PAUSED = auto()
+    """The run's workflow is paused."""
     OTHER_WORK = auto()
     """A task must run alone, and the worker must first finish all else."""
 
@@ -45,12 +48,14 @@ class TaskStarter:
         code: CodeRegistry,
         queues: Sequence[str],
         routing: Routing,
+        paused: PausedWorkflows,
         host: BodyHost,
     ) -> None:
         self._worker = worker
         self._code = code
         self._routing = routing
         self._host = host
+        self.paused = paused
         self.queues = queues
         self.is_stopping = False
 
@@ -60,11 +65,16 @@ class TaskStarter:
         """Start what this worker can of a run, and deal with the entry that came from `queue`."""
         state = unit.state
         unit.expire_if_overdue()
+        if state.plan.name in self.paused.names:
+            if queue is not None:
+                unit.refresh_queue_entry(queue)
+            return Starts(obstacle=Obstacle.PAUSED)
         if not trusts_view and self._routing.must_look_again(state, queue or ""):
             return Starts(obstacle=Obstacle.OLD_VIEW)
         is_pending = state.run.status is RunStatus.PENDING
         if is_pending and not self.is_stopping and self._routing.may_work_on(state, ""):
             unit.decide(StartRun())
+            unit.begins_work = True
         attempts = self.start_tasks(unit, slots, is_alone)
         obstacle = None if attempts or self.is_stopping else self._find_obstacle(state, queue)
         if queue is not None and obstacle is None:
@@ -77,6 +87,8 @@ class TaskStarter:
         """Start up to `slots` enqueued tasks. If the worker `is_alone`, only those that must be."""
         # A large commit takes long to store, and a cancel may come meanwhile.
         if self.is_stopping or len(unit.state.pending) > MAX_CALL_SIZE:
+            return []
+        if unit.state.plan.name in self.paused.names:
             return []
         startable = self._startable(unit.state, is_alone)
         return [self._start(unit, *task) for task in list(islice(startable, slots))]
@@ -122,6 +134,7 @@ class TaskStarter:
             if json_equal(own_body, state.plan.body(name)):
                 own_body = None
         unit.decide(StartTask(task=name, worker=self._worker, body=own_body))
+        unit.begins_work = True
         is_isolated = state.plan.nodes[name].definition.isolate is not None or (
             state.tasks[name].must_run_apart and self._host.isolation.can_set_apart(body)
         )

@@ -17,7 +17,6 @@ from ..logs import logger
 from ..outbox.relay import OutboxRelay
 from ..packages.loader import PackageLoader
 from ..packages.reconciler import PackageReconciler
-from ..queries.search import RunSearch
 from ..retrying import COMMAND_RETRY_SECONDS, damage_logged, retry_forever, retry_while_damaged
 from ..runners.automation import Automation
 from ..runners.reactors import ReactorRunner
@@ -26,6 +25,7 @@ from .attempt import BodyHost
 from .dispatcher import Dispatcher
 from .fleet_view import FleetView
 from .hooks import PostCommitHooks
+from .idleness import IdleWatch
 from .membership import Membership
 from .options import WorkerOptions
 from .queue_consumer import QueueConsumer
@@ -34,8 +34,6 @@ from .registrar import Registrar
 from .run_follower import RunFollower
 from .shutdown import Shutdown
 from .thread_limit import ThreadLimit
-
-_IDLE_POLL_SECONDS = 0.1
 
 
 @dataclass(kw_only=True, eq=False)
@@ -47,7 +45,7 @@ class Worker:
     code: CodeRegistry
     session: StoreSession
     observers: CommitObservers
-    search: RunSearch
+    idle_watch: IdleWatch
     relay: OutboxRelay
     dispatcher: Dispatcher
     consumer: QueueConsumer
@@ -100,6 +98,14 @@ class Worker:
             async with self.membership.joined(run):
                 await self._work(partial(self.follower.follow, run), may_restart=False)
         return run
+
+    async def finish_run(self, run: str) -> None:
+        """Do the same for a run that has been started."""
+
+        async def started() -> str:
+            return run
+
+        await self.finish(started)
 
     async def _wait_for_format(self) -> None:
         """Wait until no worker is live that could not read this one's definitions."""
@@ -176,30 +182,8 @@ class Worker:
             for partition in self.session.partitions:
                 group.start_soon(self.consumer.consume, partition)
             if until_idle:
-                await self._wait_until_idle()
+                await self.idle_watch.wait_until_idle()
                 group.cancel_scope.cancel()
-
-    async def _wait_until_idle(self) -> None:
-        # Partitions are not counted at one instant, so one idle check is not enough.
-        idle_checks = 0
-        while idle_checks < 2:
-            await anyio.sleep(_IDLE_POLL_SECONDS)
-            await self.automation.catch_up()
-            if await retry_forever(self._has_work_left):
-                idle_checks = 0
-            else:
-                idle_checks += 1
-
-    async def _has_work_left(self) -> bool:
-        if self.dispatcher.attempts:
-            return True
-        for workflow in self.code.workflows:
-            if await self.search.count_active(workflow):
-                return True
-        for reactor in self.code.reactors:
-            if not await self.reactors.is_idle(reactor):
-                return True
-        return False
 
     async def _drain(self) -> None:
         """Let running bodies finish. Once a stop is requested, they have only the grace period."""

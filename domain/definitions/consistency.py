@@ -45,7 +45,23 @@ def consistency_problems(
     for index, case in enumerate(success.cases):
         place = ("success", "cases", index, "required")
         yield from unknown_tasks(case.required, place, "a success case requires")
+    yield from _signal_problems(workflow)
     yield from _cycle_problems(workflow)
+
+
+def _signal_problems(workflow: WorkflowDefinition) -> Iterator[Problem]:
+    """A signal is checked when it arrives, which may be before it is known who will take it."""
+    waits = {name: task.wait for name, task in workflow.tasks.items() if task.wait_for}
+    first_takers: dict[str, tuple[str, object]] = {}
+    for name, wait in waits.items():
+        assert wait
+        first_name, first_schema = first_takers.setdefault(wait.signal, (name, wait.schema_))
+        if wait.schema_ != first_schema:
+            message = (
+                f'tasks "{first_name}" and "{name}" wait for "{wait.signal}" with different '
+                "schemas. Make them the same, or rename one signal."
+            )
+            yield Problem(message, ("tasks", name, "wait_for"))
 
 
 def _cycle_problems(workflow: WorkflowDefinition) -> Iterator[Problem]:

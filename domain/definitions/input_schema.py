@@ -1,4 +1,4 @@
-"""A workflow's `input`: a JSON Schema, so that a client can check it without the workflow's code.
+"""The JSON Schemas of a run's input and of a signal's payload. Checking them needs no user's code.
 
 `jsonschema` is slow to import, so each function imports it only when there is a schema.
 """
@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from functools import cache, partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import AnyUrl, BaseModel, TypeAdapter
+from pydantic import AnyUrl, BaseModel, BeforeValidator, TypeAdapter
 
 from ..conversion import as_json
 from ..errors import InputError
@@ -49,10 +49,24 @@ def as_schema(value: Any) -> JsonObject:
     return schema
 
 
+SchemaField = Annotated[
+    dict[str, Any], BeforeValidator(as_schema, json_schema_input_type=str | dict[str, Any])
+]
+
+
 def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) -> None:
     """Raise `InputError` if a run's input does not match the workflow's schema."""
-    if schema is None:
-        return
+    if schema is not None and (problems := _problems(schema, values, "input")):
+        raise InputError(f'the input does not fit "{workflow}". {" ".join(problems)}')
+
+
+def check_payload(signal: str, schema: JsonObject | None, payload: Json) -> None:
+    """Raise `InputError` if a signal's payload does not match the schema of its wait."""
+    if schema is not None and (problems := _problems(schema, payload, "payload")):
+        raise InputError(f'the payload does not fit the signal "{signal}". {" ".join(problems)}')
+
+
+def _problems(schema: JsonObject, value: Json, name: str) -> list[str]:
     from referencing import Registry
     from referencing.exceptions import Unresolvable
 
@@ -60,17 +74,20 @@ def check_input(workflow: str, schema: JsonObject | None, values: JsonObject) ->
     # The registry is empty, so that no reference is ever fetched.
     validator = validator_class(schema, registry=Registry(), format_checker=_format_checker())
     try:
-        errors = islice(validator.iter_errors(values), _MAX_PROBLEMS)
-        problems = [_describe(error, schema, values) for error in errors]
+        errors = islice(filter(_can_be_judged, validator.iter_errors(value)), _MAX_PROBLEMS)
+        return [_describe(error, schema, value, name) for error in errors]
     except (Unresolvable, RecursionError):
-        problems = ["its schema has a $ref that leads nowhere or is circular. Fix the schema."]
-    if problems:
-        raise InputError(f'the input does not fit "{workflow}". {" ".join(problems)}')
+        return ["its schema has a $ref that leads nowhere or is circular. Fix the schema."]
 
 
-def _describe(error: "ValidationError", schema: JsonObject, values: JsonObject) -> str:
-    path = ".".join(str(part) for part in error.absolute_path) or "input"
-    masked = convert_secret_fields(schema, values, lambda *_: MASK)
+def _can_be_judged(error: "ValidationError") -> bool:
+    """Of a secret that is already sealed, only the type is known."""
+    return type(error.instance) is not SealedSecret or error.validator == "type"
+
+
+def _describe(error: "ValidationError", schema: JsonObject, value: Json, name: str) -> str:
+    path = ".".join(str(part) for part in error.absolute_path) or name
+    masked = convert_secret_fields(schema, value, lambda *_: MASK)
     for step in error.absolute_path:
         masked = masked[step]
     message = error.message.replace(repr(error.instance), repr(masked))

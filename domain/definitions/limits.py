@@ -22,7 +22,7 @@ class LimitBounds(NamedTuple):
     period: float
 
 
-def _parse_rate(text: str) -> tuple[int, float]:
+def parse_rate(text: str) -> tuple[int, float]:
     """Return the starts and the period in seconds of a rate such as `10/s` or `3/10min`."""
     match = _RATE.fullmatch(text)
     if not match:
@@ -45,8 +45,37 @@ def _invalid_rate_error(text: str) -> ValueError:
 
 
 def _check_rate(text: str) -> str:
-    _parse_rate(text)
+    parse_rate(text)
     return text
+
+
+class LimitOverride(NamedTuple):
+    """What an operator has put in place of a limit's bounds. None keeps the declared one."""
+
+    concurrency: int | None = None
+    rate: str | None = None
+
+    @classmethod
+    def checked(cls, concurrency: object, rate: object) -> "LimitOverride":
+        """Return an override of one bound or of both, or raise `InputError`."""
+        if concurrency is None and rate is None:
+            raise InputError("give a concurrency, a rate or both.")
+        if concurrency is not None and (type(concurrency) is not int or concurrency < 1):
+            raise InputError(f"a concurrency is 1 or more, not {quote(concurrency)}.")
+        return cls(concurrency, None if rate is None else checked_rate(rate))
+
+
+def checked_rate(rate: object) -> str:
+    """Return a rate that a user gave, or raise `InputError`."""
+    try:
+        return _check_rate(str(rate)).strip()
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+
+
+def declared_name(limit: str) -> str:
+    """Return the name in the definition. Under `per`, a limit's own name also has a digest."""
+    return limit.partition(":")[0]
 
 
 class Limit(Model):
@@ -69,7 +98,7 @@ class Limit(Model):
         concurrency = self.concurrency or 0
         if not self.rate:
             return LimitBounds(concurrency, starts=0, period=0)
-        starts, period = _parse_rate(self.rate)
+        starts, period = parse_rate(self.rate)
         return LimitBounds(concurrency, starts, period)
 
     def __str__(self) -> str:

@@ -34,7 +34,7 @@ _DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one ve
 _DEFAULT_HTTP_TIMEOUT_SECONDS = 300.0
 _NO_RETRY = RetryPolicy.model_construct()
 _FORMAT_2_WORKFLOW_KEYS = frozenset({"version", "pinned", "compensate_on", "retention"})
-_FORMAT_2_TASK_KEYS = frozenset({"interruptions", "isolate", "failures", "cancel_losers"})
+_FORMAT_2_TASK_KEYS = frozenset({"interruptions", "isolate", "failures", "cancel_losers", "logs"})
 
 
 def element_name(task: str, index: int) -> str:
@@ -81,6 +81,8 @@ class TaskNode:
     queue: str
     """The task's queue, or `""` for the default one."""
     limit: Limit | None
+    logs: str
+    """What is kept of what an attempt writes: `all`, `default` or `none`."""
     dependants: list["TaskNode"] = field(default_factory=list)
     element: "TaskNode | None" = None
     """For a `for_each` task: the node that all its elements share."""
@@ -218,8 +220,8 @@ class Plan:
         """Return the tasks that wait for each signal. The signals are in alphabetical order."""
         takers: dict[str, list[str]] = {}
         for name, task in self.definition.tasks.items():
-            if task.wait_for:
-                takers.setdefault(task.wait_for, []).append(name)
+            if task.signal:
+                takers.setdefault(task.signal, []).append(name)
         return dict(sorted(takers.items()))
 
     @cached_property
@@ -233,6 +235,12 @@ class Plan:
     def compensated(self) -> list[TaskNode]:
         """Return the tasks that have a compensation, each one before its dependencies."""
         return [node for node in reversed(self.order) if node.compensation]
+
+    def signal_schema(self, signal: str) -> JsonObject | None:
+        """Return the schema of a signal's payload. All tasks that wait for it have the same."""
+        takers = self.signals.get(signal)
+        wait = self.nodes[takers[0]].definition.wait if takers else None
+        return wait.schema_ if wait else None
 
     def body(self, task: str) -> JsonObject:
         """Return the part of a task's definition that says what the task executes."""
@@ -272,6 +280,7 @@ def _has_format_2_keys(document: JsonObject) -> bool:
         not _FORMAT_2_TASK_KEYS.isdisjoint(task)
         or "also_if_failed" in task.get("compensate", ())
         or "response" in task.get("http", ())
+        or isinstance(task.get("wait_for"), dict)
         for task in (document.get("defaults", {}), *document["tasks"].values())
     )
 
@@ -304,6 +313,7 @@ def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -
         has_body=any(getattr(task, key) for key in (*BODY_KINDS, "invokes")),
         queue=task.queue or "",
         limit=task.limit,
+        logs=task.logs or workflow.defaults.logs,
     )
     # The compensation comes first: the element's node copies it, and `_add_elements` clears the
     # timeout that it inherits.
@@ -334,14 +344,10 @@ def _may_follow_failure(task: TaskDefinition, workflow: WorkflowDefinition) -> b
     return isinstance(task.when, Always) or bool(task.when.tasks())
 
 
-def _only_waits(task: TaskDefinition) -> bool:
-    return task.sleep is not None or task.wait_for is not None
-
-
 def _retry_and_timeout(
     task: TaskDefinition, defaults: Defaults
 ) -> tuple[RetryPolicy, float | None]:
-    if _only_waits(task):
+    if task.only_waits:
         # The defaults are meant for work. They would repeat a wait, or cut it short.
         return task.retry or _NO_RETRY, task.timeout
     timeout = task.timeout or defaults.timeout
@@ -380,7 +386,7 @@ def _max_parallel(task: TaskDefinition) -> int:
     if task.max_parallel:
         return task.max_parallel
     # An element that waits, or that a limit of its own blocks, must not hold up the others.
-    if _only_waits(task) or (task.limit and task.limit.per):
+    if task.only_waits or (task.limit and task.limit.per):
         return MAX_ELEMENTS
     return _DEFAULT_MAX_PARALLEL
 

@@ -34,12 +34,13 @@ from ..retention import WorkflowRetention
 from ..secrets import UnstoredSecret
 from ..wording import quote, suggestion
 from .http_call import HttpCall
-from .input_schema import as_schema
+from .input_schema import SchemaField
 from .limits import Limit
 from .retry import RetryPolicy
 from .rule_parser import parse_rule
 from .rules import Rule
 from .versions import Version
+from .waits import Wait, WaitField
 
 MAX_TASKS = 100_000
 MAX_ELEMENTS = 100_000
@@ -106,9 +107,7 @@ RetryField = Annotated[
 ]
 CommandField = Annotated[str | tuple[str, ...], BeforeValidator(_parse_command)]
 HttpField = Annotated[HttpCall, shorthand_for("url", json_schema_input_type=str | HttpCall)]
-InputSchemaField = Annotated[
-    dict[str, Any], BeforeValidator(as_schema, json_schema_input_type=str | dict[str, Any])
-]
+LogsField = Annotated[Literal["all", "default", "none"], BeforeValidator(lower_case)]
 RunEnding = Annotated[Literal["failure", "cancel"], BeforeValidator(lower_case)]
 RunEndings = Annotated[
     tuple[RunEnding, ...],
@@ -149,7 +148,7 @@ class TaskDefinition(Model):
     )
     http: HttpField | None = Field(None, description="An HTTP request to send.")
     sleep: Duration | None = Field(None, description="Complete after this duration.")
-    wait_for: Name | None = Field(None, description="Complete when this signal arrives.")
+    wait_for: WaitField | None = Field(None, description="Complete when this signal arrives.")
     invokes: Text | None = Field(
         None, description="A graph to run after any body: module:graph, or a loaded graph's name."
     )
@@ -193,6 +192,26 @@ class TaskDefinition(Model):
     cancel_losers: bool = Field(
         False, description="Once the join is met, skip the dependencies that have not ended."
     )
+    logs: LogsField | None = Field(
+        None, description="What is kept of each attempt: all adds logging and print to ctx.log."
+    )
+
+    @property
+    def wait(self) -> Wait | None:
+        """Return `wait_for` in its long form."""
+        if isinstance(self.wait_for, str):
+            return Wait(signal=self.wait_for, schema=None, prompt=None)
+        return self.wait_for
+
+    @property
+    def only_waits(self) -> bool:
+        """Return whether the task is a sleep or a wait for a signal."""
+        return self.sleep is not None or self.wait_for is not None
+
+    @property
+    def signal(self) -> str | None:
+        """Return the name of the signal that the task waits for."""
+        return self.wait_for.signal if isinstance(self.wait_for, Wait) else self.wait_for
 
 
 class Defaults(Model):
@@ -201,6 +220,7 @@ class Defaults(Model):
     retry: RetryField | None = None
     timeout: PositiveDuration | None = None
     interruptions: CountOrZero = 0
+    logs: LogsField = "default"
 
 
 class SuccessCase(Model):
@@ -234,7 +254,7 @@ class WorkflowDefinition(Model):
     success: Success = Field(default_factory=Success.model_construct)
     output: str | None = Field(None, description="The task whose result is the run's output.")
     timeout: PositiveDuration | None = Field(None, description="The time limit for a whole run.")
-    input: InputSchemaField | None = Field(
+    input: SchemaField | None = Field(
         None, description="A JSON Schema for the run's input, or a pydantic model as module:Name."
     )
     version: Version | None = Field(

@@ -7,6 +7,7 @@ So is the check of a map's size after an element's result, which older histories
 
 from datetime import datetime
 
+from ..definitions.input_schema import check_payload
 from ..errors import RefusedError
 from ..statuses import RunStatus
 from ..wording import listing, quote
@@ -23,6 +24,7 @@ def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: s
     if type(command) is commands.SignalRun:
         _end_overdue_waits(state, command.name, now, actor)
         _require_a_taker(state, command)
+        _require_its_task_waits(state, command, now, actor)
     elif type(command) is commands.CompleteTask or type(command) is commands.FailTask:
         # A child goes by when it ended, since its report may come late. A worker times its bodies.
         _wake_if_overdue(state, state.tasks[command.task], command.ended_at, actor)
@@ -31,6 +33,15 @@ def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: s
         owner = state.plan.nodes[command.task].owner
         if owner and maps.has_too_large_results(state, owner.name):
             decide(state, commands.CheckMapSize(task=owner.name), now, actor)
+
+
+def require_fitting_payload(state: FoldedRun, signal: commands.SignalRun) -> None:
+    """Raise `InputError` unless a new signal's payload fits the schema of its wait.
+
+    This comes before the payload's secrets are sealed, and so before `receive`.
+    """
+    if (signal.name, signal.key) not in state.run.signal_keys and not state.run.ended_at:
+        check_payload(signal.name, state.plan.signal_schema(signal.name), signal.payload)
 
 
 def expire_if_overdue(state: FoldedRun, now: datetime, actor: str) -> None:
@@ -65,6 +76,21 @@ def _require_a_taker(state: FoldedRun, signal: commands.SignalRun) -> None:
     raise RefusedError(
         f"no task of run {state.id} can take the signal {quote(signal.name)} any more: {endings}."
     )
+
+
+def _require_its_task_waits(
+    state: FoldedRun, signal: commands.SignalRun, now: datetime, actor: str
+) -> None:
+    """Refuse the answer to one task's question, if it would go to another task."""
+    if signal.to is None or (signal.name, signal.key) in state.run.signal_keys:
+        return
+    if state.awaits(signal.to, signal.name):
+        _wake_if_overdue(state, state.tasks[signal.to], now, actor)
+    if not state.awaits(signal.to, signal.name):
+        raise RefusedError(
+            f"{quote(signal.to)} is not waiting for {quote(signal.name)} now. "
+            '"wakeline waiting" lists the tasks that are.'
+        )
 
 
 def _describe_ending(task: Task) -> str:

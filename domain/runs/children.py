@@ -56,6 +56,7 @@ class WantedChild(NamedTuple):
             renewed=renewals_of_child(parent, self.task) or None,
             trace=parent.run.trace,
             cause=parent.run.created.cause,
+            tags=parent.run.created.tags,
         )
 
     def failure_to_start(self, cause: InputError) -> FailTask:

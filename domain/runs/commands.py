@@ -8,6 +8,7 @@ from pydantic import InstanceOf, SkipValidation
 from ..definitions.plan import Plan
 from ..failures import Error
 from ..fields import Model
+from ..tags import Tags
 from ..values import JsonObject
 
 REQUESTED = "requested"
@@ -34,6 +35,7 @@ class CreateRun(Command):
     trace: str | None = None
     signals: SkipValidation[list[JsonObject] | None] = None
     renewed: SkipValidation[JsonObject | None] = None
+    tags: SkipValidation[Tags | None] = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
     """For a fork: the data of a `Task.Kept` event, for each task that does not run again."""
 
@@ -70,6 +72,14 @@ class SignalRun(Command):
     name: str
     payload: Any = None
     key: str | None = None
+    to: str | None = None
+    """The waiting task that it is for. Without one, it goes to the task that has waited longest."""
+
+
+class MigrateRun(Command):
+    """Let the run follow another definition of its workflow from here on."""
+
+    plan: InstanceOf[Plan]
 
 
 class WakeRun(Command):

@@ -25,6 +25,7 @@ from ..times import format_duration
 from ..values import json_equal
 from ..wording import listing, quote, suggestion
 from . import commands, maps, scheduling
+from .migration import require_migratable
 from .state import FoldedRun
 from .task import CANCELLED, EXPIRED, Task, skip_unfinished
 
@@ -103,6 +104,14 @@ def _cancel_run(state: FoldedRun, command: commands.CancelRun) -> None:
         scheduling.advance(state, ())
 
 
+def _migrate_run(state: FoldedRun, command: commands.MigrateRun) -> None:
+    if command.plan.digest == state.plan.digest and state.run.status not in RUN_ENDED:
+        return
+    require_migratable(state, command.plan)
+    state.run.migrate(command.plan)
+    scheduling.advance(state, state.plan.order)
+
+
 def _wake_run(state: FoldedRun, _: commands.WakeRun) -> None:
     run = state.run
     if run.due and run.due <= state.now and state.can_expire():
@@ -115,8 +124,12 @@ def _signal_run(state: FoldedRun, command: commands.SignalRun) -> None:
     if (command.name, command.key) in state.run.signal_keys:
         return
     _require_signal_is_accepted(state, command.name)
-    state.run.receive_signal(command.name, command.payload, command.key)
-    if task := state.task_waiting_for(command.name):
+    task = state.task_waiting_for(command.name)
+    to = None
+    if task and command.to and command.to != task.id and state.awaits(command.to, command.name):
+        to, task = command.to, state.tasks[command.to]
+    state.run.receive_signal(command.name, command.payload, command.key, to)
+    if task:
         scheduling.take_signal(state, task, command.name)
         scheduling.advance_from(state, task)
 
@@ -217,7 +230,7 @@ def _wake_task(state: FoldedRun, command: commands.WakeTask) -> None:
     elif node.definition.sleep is not None:
         task.complete(None)
         scheduling.advance_from(state, task)
-    elif signal := node.definition.wait_for:
+    elif signal := node.definition.signal:
         message = f'the signal "{signal}" did not come within {format_duration(node.timeout or 0)}'
         _fail_attempt_with(state, task, Error(TIMEOUT, message))
     else:
@@ -264,6 +277,7 @@ _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
     commands.ResumeRun: _resume_run,
     commands.CancelRun: _cancel_run,
     commands.SignalRun: _signal_run,
+    commands.MigrateRun: _migrate_run,
     commands.WakeRun: _wake_run,
     commands.AdmitTask: _admit_task,
     commands.DeadlockTask: _deadlock_task,

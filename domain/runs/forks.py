@@ -11,7 +11,7 @@ from collections.abc import Collection
 
 from ..definitions.plan import Plan, TaskNode, compensation_name, split_task_name
 from ..errors import InputError, RefusedError
-from ..statuses import RunStatus, TaskStatus
+from ..statuses import RUN_RETRYABLE, RunStatus, TaskStatus
 from ..values import JsonObject, fingerprint
 from .commands import CreateRun
 from .renewals import renewals_after
@@ -93,7 +93,7 @@ def kept_tasks(origin: FoldedRun, rerun: Collection[str], plan: Plan) -> dict[st
 
 def _require_retryable(origin: FoldedRun) -> None:
     status = origin.run.status
-    if status in (RunStatus.FAILED, RunStatus.CANCELLED):
+    if status in RUN_RETRYABLE:
         return
     alternative = "resume --retry" if status is RunStatus.PAUSED else "fork"
     raise RefusedError(
@@ -168,6 +168,7 @@ def _create_command(
         origin={"run": origin.id, "position": origin.position, "hash": origin.head},
         changes=changes or None,
         signals=_inherited_signals(origin, kept) or None,
+        tags=origin.run.created.tags,
         kept=kept,
     )
 

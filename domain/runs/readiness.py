@@ -61,7 +61,7 @@ class Readiness:
         """Those of the running tasks that a worker has."""
         self.with_children: dict[str, None] = {}
         """Those of the running tasks that wait for a child run."""
-        self._wait_positions: dict[str, int] = {}
+        self.wait_positions: dict[str, int] = {}
         """Where each task that is waiting for a signal started."""
         self._waits: defaultdict[str, list[tuple[int, str]]] = defaultdict(list)
         """By signal, a heap of the waits by where they started. Some of them may have ended."""
@@ -75,7 +75,7 @@ class Readiness:
         waits = self._waits.get(signal)
         while waits:
             started_position, name = waits[0]
-            if self._wait_positions.get(name) == started_position:
+            if self.wait_positions.get(name) == started_position:
                 return name
             heapq.heappop(waits)
         return None
@@ -90,7 +90,7 @@ class Readiness:
             del self.running[name]
             self.on_workers.pop(name, None)
             self.with_children.pop(name, None)
-            self._wait_positions.pop(name, None)
+            self.wait_positions.pop(name, None)
         elif old in TASK_ENDED and not node.owner:
             self._count_ended(node, old, -1)
 
@@ -102,9 +102,9 @@ class Readiness:
                 self.on_workers[name] = None
             elif task.child:
                 self.with_children[name] = None
-            elif node.definition.wait_for and not node.element:
-                self._wait_positions[name] = task.started_position
-                heapq.heappush(self._waits[node.definition.wait_for], (task.started_position, name))
+            elif node.definition.signal and not node.element:
+                self.wait_positions[name] = task.started_position
+                heapq.heappush(self._waits[node.definition.signal], (task.started_position, name))
         elif new in TASK_ENDED and not node.owner:
             self._count_ended(node, new, 1)
 

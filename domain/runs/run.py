@@ -7,7 +7,8 @@ from typing import Any
 from rpds import HashTrieMap
 
 from ..aggregate import Aggregate
-from ..definitions.plan import compensation_name
+from ..definitions.embedded_plans import plan_from_texts, texts_of
+from ..definitions.plan import Plan, compensation_name
 from ..errors import RefusedError
 from ..failures import Error
 from ..fifo import Fifo
@@ -16,6 +17,7 @@ from ..ids import child_run_id, derive_id
 from ..statuses import RUN_ENDED, RUN_UNFINISHED, RunStatus
 from ..values import Json, JsonObject
 from .commands import CreateRun
+from .retry_chain import RetryChain
 
 _UNFINISHED = frozenset(RUN_UNFINISHED)
 _EMPTY: "HashTrieMap[Any, Any]" = HashTrieMap()
@@ -48,6 +50,8 @@ class WorkflowRun(Aggregate):
     """The signals that no task has taken, by name."""
     signal_keys: "HashTrieMap[tuple[str, str], str | None]" = _EMPTY
     """The name and key of each signal that had a key, with the task that took it."""
+    migrations: tuple[tuple[int, Plan], ...] = ()
+    """The position of each migration, with the plan that it led to."""
 
     class Event(Aggregate.Event):
         """An event of a run."""
@@ -65,7 +69,10 @@ class WorkflowRun(Aggregate):
         parent: JsonObject | None = None
         """For a child: the `run`, `task` and `attempt` that wait for it, and its `depth`."""
         origin: JsonObject | None = None
-        """For a fork: the `run`, `position` and `hash` that it was forked from."""
+        """For a fork: the `run`, `position` and `hash` that it was forked from.
+
+        A retry also has its place in the `RetryChain`, and the `bulk` action that made it.
+        """
         changes: Sequence[JsonObject] = ()
         """For a fork: the values that it and the forks before it set, oldest first."""
         key_seed: str | None = None
@@ -78,11 +85,12 @@ class WorkflowRun(Aggregate):
         """For a fork: the untaken signals, and the keys of the signals that kept tasks took."""
         renewed: JsonObject | None = None
         """For a retry or a child: how often each task was compensated, and so got a new key."""
+        tags: dict[str, str] | None = None
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.PENDING
             run.created = self
-            if self.key and self.key_seed:
+            if self.tags or (self.key and self.key_seed):
                 run.require_format(FORMAT_2)
             for signal in self.signals:
                 _file_signal(run, signal)
@@ -110,8 +118,12 @@ class WorkflowRun(Aggregate):
         name: str
         payload: Any = None
         key: str | None = None
+        to: str | None = None
+        """The task that it is for, if another has waited longer."""
 
         def apply(self, run: "WorkflowRun") -> None:
+            if self.to:
+                run.require_format(FORMAT_2)
             _file_signal(run, {"name": self.name, "payload": self.payload, "key": self.key})
 
     class Delivered(Event):
@@ -180,6 +192,19 @@ class WorkflowRun(Aggregate):
             if self.relayed:
                 run.relayed_position = self.relayed
 
+    class Migrated(Event):
+        """The run follows another `definition` from here on. `texts` holds that, by digest."""
+
+        TOPIC = "run.migrated"
+        allowed_from = _UNFINISHED
+        definition: str
+        texts: dict[str, str]
+
+        def apply(self, run: "WorkflowRun") -> None:
+            plan = plan_from_texts(self.definition, self.texts)
+            run.require_format(FORMAT_2)
+            run.migrations = (*run.migrations, (self.position, plan))
+
     class Completed(Event):
         """All tasks have ended, and the success policy is met."""
 
@@ -222,6 +247,11 @@ class WorkflowRun(Aggregate):
     def key_seed(self) -> str:
         """Return what the idempotency keys of the run's tasks derive from."""
         return self.created.key_seed or self.id
+
+    @property
+    def retry_chain(self) -> RetryChain:
+        """Return the run's place among the retries of one first run."""
+        return RetryChain.of(self.id, self.created.origin, self.created.key_seed)
 
     @property
     def trace(self) -> str:
@@ -267,15 +297,16 @@ class WorkflowRun(Aggregate):
             cause=command.cause,
             signals=command.signals or (),
             renewed=command.renewed,
+            tags=command.tags or None,
         )
 
     def start(self, timeout: float | None) -> None:
         """Start the run, and with it the clock of its timeout."""
         self.trigger_event(self.Started, due=self._due_in(timeout) if timeout else None)
 
-    def receive_signal(self, name: str, payload: Json, key: str | None) -> None:
+    def receive_signal(self, name: str, payload: Json, key: str | None, to: str | None) -> None:
         """Put a signal in the inbox."""
-        self.trigger_event(self.Signalled, name=name, payload=payload, key=key)
+        self.trigger_event(self.Signalled, name=name, payload=payload, key=key, to=to)
 
     def deliver_signal(self, name: str, task: str) -> Json:
         """Give a task the oldest signal of a name, and return its payload."""
@@ -298,6 +329,10 @@ class WorkflowRun(Aggregate):
             return False
         self.trigger_event(self.Resumed, retry=retry, relayed=relayed)
         return True
+
+    def migrate(self, plan: Plan) -> None:
+        """Follow another plan from here on."""
+        self.trigger_event(self.Migrated, definition=plan.digest, texts=texts_of(plan))
 
     def expire(self) -> None:
         """Record that the run's timeout has passed."""

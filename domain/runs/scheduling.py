@@ -76,9 +76,9 @@ def enqueue(state: FoldedRun, node: TaskNode, task: Task) -> None:
     elif definition.workflow is not None:
         child = state.run.child_id(task.id, task.attempts + 1)
         task.start(child=child, timer=node.timeout)
-    elif definition.wait_for is not None:
+    elif definition.signal is not None:
         task.start(timer=node.timeout)
-        take_signal(state, task, definition.wait_for)
+        take_signal(state, task, definition.signal)
     elif definition.sleep:
         task.start(timer=definition.sleep)
     else:

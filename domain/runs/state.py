@@ -34,7 +34,7 @@ class FoldedRun(StreamState):
     """All that the decision knows of a run. `RunState` is the copy of it that users get."""
 
     plan: Plan
-    """It must be set before the first stored event is applied."""
+    """The plan in effect. It must be set before the first stored event is applied."""
 
     def __init__(self, run_id: str, audit_key: bytes | None = None) -> None:
         super().__init__(run_id, audit_key)
@@ -44,6 +44,15 @@ class FoldedRun(StreamState):
         self.readiness = Readiness()
         self._contexts: Contexts | None = None
         self._compensable: list[str] | None = None
+        self._first_plan: Plan | None = None
+        """Set only once the run has been migrated."""
+        self._migrations = self.run.migrations
+        """The migrations that `plan` and `readiness` reflect."""
+
+    @property
+    def first_plan(self) -> Plan:
+        """Return the plan that the run's first event pins."""
+        return self._first_plan or self.plan
 
     @property
     def contexts(self) -> Contexts:
@@ -72,6 +81,22 @@ class FoldedRun(StreamState):
     def required_format(self) -> int:
         """Return the format of the events, or of the definition if that is higher."""
         return max(self.format, self.plan.format)
+
+    def plan_at(self, position: int) -> Plan:
+        """Return the plan that was in effect at a position."""
+        later_plans = [plan for since, plan in self.run.migrations if since <= position]
+        return later_plans[-1] if later_plans else self.first_plan
+
+    def undo(self) -> None:
+        """Discard the pending events, and all that they changed."""
+        before = self.previous.get(self.run)
+        if before and before["migrations"] != self._migrations:
+            # The tasks' events may be of either plan, so the indexes cannot follow them back.
+            for aggregate, attributes in self.previous.items():
+                vars(aggregate).update(attributes)
+            self.previous = {}
+            self._change_plan()
+        super().undo()
 
     def node(self, name: str) -> TaskNode:
         """Return the node of a task that a user named, or raise `NotFoundError`."""
@@ -138,6 +163,16 @@ class FoldedRun(StreamState):
         name = self.readiness.longest_waiting(signal)
         return self.tasks[name] if name else None
 
+    def awaits(self, task: str, signal: str) -> bool:
+        """Return whether a task is waiting for a signal."""
+        is_waiting = task in self.readiness.wait_positions
+        return is_waiting and self.plan.nodes[task].definition.signal == signal
+
+    def waiting_tasks(self) -> list[Task]:
+        """Return the tasks that wait for a signal, those that have waited longest first."""
+        tasks = [self.tasks[name] for name in self.readiness.wait_positions]
+        return sorted(tasks, key=lambda task: task.started_position)
+
     def running_children(self) -> list[str]:
         """Return the ids of the child runs that tasks are waiting for."""
         running = (self.tasks[name] for name in self.readiness.with_children)
@@ -192,6 +227,22 @@ class FoldedRun(StreamState):
     def _on_change(self, aggregate: Aggregate, previous_status: Any) -> None:
         if type(aggregate) is Task:
             self.readiness.move(aggregate, self.plan.nodes[aggregate.id], previous_status)
+        elif self.run.migrations is not self._migrations:
+            self._change_plan()
+
+    def _change_plan(self) -> None:
+        """Take on the plan of the latest migration, and index the tasks by that."""
+        self._first_plan = self.first_plan
+        self._migrations = self.run.migrations
+        self.plan = self._migrations[-1][1] if self._migrations else self._first_plan
+        self._contexts = None
+        self._compensable = None
+        self.readiness = Readiness()
+        for task in sorted(self.tasks.values(), key=lambda task: task.decided_position):
+            if task.version:
+                self.readiness.move(task, self.plan.nodes[task.id], TaskStatus.PENDING)
+            elif not self.plan.nodes.has(task.id) and task not in self.previous:
+                del self.tasks[task.id]
 
     def _on_undo(self, aggregate: Aggregate, undone_status: Any) -> None:
         if aggregate is self.run:

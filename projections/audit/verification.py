@@ -11,15 +11,17 @@ from typing_extensions import TypedDict
 
 from ...domain.aggregate import EVENT_TYPES
 from ...domain.definitions.plan import Plan
-from ...domain.errors import HistoryError
+from ...domain.errors import HistoryError, InputError
 from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
 from ...domain.named_aggregates import StreamRoot
+from ...domain.runs.retry_chain import RetryChain
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import Task
 from ...domain.statuses import RUN_END_EVENT_TYPES, RunStatus
 from ...domain.stream import damaged_stream_error
 from ...domain.stream_kinds import empty_state
+from ...domain.tags import as_tags
 from ...domain.times import format_time
 from ...domain.wording import count
 from ..record import JsonRecord
@@ -228,6 +230,19 @@ def _has_valid_creation(state: FoldedRun) -> bool:
     for related_run in (created.parent, created.origin):
         if related_run is not None and not RUN_ID.fullmatch(str(related_run.get("run"))):
             return False
+    if not (_has_valid_tags(created.tags) and _is_valid_chain(state.run.retry_chain)):
+        return False
     if created.parent:
         return all(key in created.parent for key in ("task", "attempt", "depth"))
     return True
+
+
+def _has_valid_tags(tags: object) -> bool:
+    try:
+        return tags is None or as_tags(tags) == tags
+    except InputError:
+        return False
+
+
+def _is_valid_chain(chain: RetryChain) -> bool:
+    return type(chain.number) is int and RUN_ID.fullmatch(str(chain.first)) is not None

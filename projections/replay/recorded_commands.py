@@ -4,6 +4,7 @@ Commands are not stored. But the first event of each decision shows which comman
 holds all that the command carried.
 """
 
+from ...domain.definitions.embedded_plans import plan_from_texts
 from ...domain.definitions.plan import Plan, split_task_name
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
@@ -38,6 +39,8 @@ def command_behind(
         return _create_command(history, data)
     if event.type == WorkflowRun.Started.TOPIC:
         return start_command(history, event)
+    if event.type == WorkflowRun.Migrated.TOPIC:
+        return commands.MigrateRun(plan=plan_from_texts(data["definition"], data["texts"]))
     if event.type == Task.Started.TOPIC:
         return commands.StartTask(task=event.task, worker=data["worker"], body=data.get("body"))
     if event.type == Task.Restored.TOPIC:
@@ -45,7 +48,7 @@ def command_behind(
         return commands.RestoreCheckpoint(**attempt, checkpoint=data.get("checkpoint"))
     if is_outcome(event) or event.type in (Task.Enqueued.TOPIC, Task.Blocked.TOPIC):
         return _command_to_task(event, state)
-    return control_command(event, history.plan)
+    return control_command(event, state.plan)
 
 
 def _command_to_task(event: StoredEvent, state: FoldedRun) -> commands.Command:

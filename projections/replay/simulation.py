@@ -46,12 +46,14 @@ class Simulation:
         self._history = history
         self._recorded = history.state
         self._plan = plan
-        self._run_timeout_changed = plan.definition.timeout != history.plan.definition.timeout
+        self._run_timeout_changed = (
+            plan.definition.timeout != self._recorded.plan.definition.timeout
+        )
 
         self._tasks_with_void_outcomes = tasks_affected_by_timeouts(history, plan)
         """Their timeout has changed, so the record does not show how they would have ended."""
         self._ignored_signals = {
-            plan.nodes[name].definition.wait_for for name in self._tasks_with_void_outcomes
+            plan.nodes[name].definition.signal for name in self._tasks_with_void_outcomes
         }
         """The signals that those tasks wait for. A signal is the outcome of a wait."""
 
@@ -160,7 +162,7 @@ class Simulation:
             self._decide(start_command(self._history, event))
         elif self._follows_from_a_cancel(event):
             return
-        elif command := control_command(event, self._history.plan):
+        elif command := control_command(event, self._recorded.plan_at(event.position)):
             self._apply_control_command(command)
 
     def _follows_from_a_cancel(self, event: StoredEvent) -> bool:
@@ -179,7 +181,7 @@ class Simulation:
         recorded_node = self._recorded.plan.nodes[name]
         if recorded_node.element or self._plan.nodes[name].element:
             return False  # The outcome of a task with `for_each` follows from its elements'.
-        if recorded_node.definition.wait_for:
+        if recorded_node.definition.signal:
             return event.type != Task.Completed.TOPIC  # The recorded signal completes the wait.
         return bool(self._recorded.tasks[name].holder or recorded_node.definition.sleep)
 

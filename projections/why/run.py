@@ -193,5 +193,5 @@ def _next_command(state: FoldedRun, missing: MissingWorker | None) -> str | None
     if children:
         return f"wakeline why {short_id(children[0])}"
     if missing and status is not RunStatus.COMPLETED:
-        return worker_command(state)
+        return missing.next_command(state.plan) or worker_command(state)
     return None

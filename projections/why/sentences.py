@@ -72,8 +72,8 @@ def _activity(state: FoldedRun, name: str) -> str:
     if node.element:
         progress = state.map_progress(name)
         return f"running its elements ({progress.ended:,} ended, {progress.under_way:,} under way)"
-    if node.definition.wait_for:
-        return f'waiting for the signal "{node.definition.wait_for}"{until}'
+    if node.definition.signal:
+        return f'waiting for the signal "{node.definition.signal}"{until}'
     if node.definition.sleep is not None:
         return f"sleeping{until}"
     if task.child:

@@ -170,8 +170,8 @@ def _next_command(
         element = _first_incomplete_element(state, node)
         if element:
             return f"wakeline why {run_id} '{element}'"
-    elif node.definition.wait_for and is_running:
-        return f"wakeline signal {run_id} {node.definition.wait_for}"
+    elif node.definition.signal and is_running:
+        return f"wakeline signal {run_id} {node.definition.signal}"
     if task.has_ended or is_running:
         if not has_context(state, name):
             return None
@@ -179,7 +179,7 @@ def _next_command(
     if state.run.status is RunStatus.PAUSED:
         return f"wakeline resume {run_id}"
     if missing:
-        return worker_command(state)
+        return missing.next_command(state.plan) or worker_command(state)
     return None
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import wakeline
 from tests.harness import release
+from tests.harness.cases import with_later_fields
 from tests.harness.command_line import lines_of, write
 from tests.harness.databases import Postgres, SQLiteDatabase
 from tests.harness.keys import key
@@ -75,7 +76,7 @@ def test_erase_asks_first(sqlite_history, cli, client):
 def test_the_api_serves_a_moved_run_as_it_served_it_before(history, server, cli):
     with wakeline.connect(history_url="off") as plain:
         run = plain.run(echo()).id
-    paths = [f"/runs/{run}{part}" for part in ("", "?at=2", "/events", "/why?task=repeat")]
+    paths = [f"/runs/{run}{part}" for part in ("", "?at=2", "/events", "/tasks/repeat/why")]
     paths += ["/runs", "/runs?status=completed", f"/runs/{run[:8]}"]
     with closing(serve(cli, "--no-worker", "--history-url", "off")) as api:
         before = [api.get(path).raise_for_status().json() for path in paths]
@@ -238,7 +239,7 @@ def test_a_namespace_of_7793d2e_is_taken_over_while_its_workers_still_run(
     until(lambda: not any(is_in_redis(server, run) for run in runs))
     assert "pgrade" in cli("show", runs[0], status=3, **old).stderr
     for run, state in zip(runs, states, strict=True):
-        assert state.items() <= cli.json("show", run).items()
+        assert with_later_fields(state).items() <= cli.json("show", run).items()
     assert client.start("flow", key="0").id == runs[0]
     client.get(waiting).signal("go")
     assert client.get(waiting).wait(60).status == "completed"

@@ -289,15 +289,19 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
     ]
     assert len(routes) > 30
     names = {"id": run, "other": run, "task": "quote", "name": "orders", "item": item, "agent": "a"}
-    names["verb"] = "pause"
+    names |= {"verb": "pause", "action": "cancel"}
     for method, path in [*routes, ("GET", "/openapi.json")]:
         url = api.root + path.replace("assets/{name}", "assets/main.js").format(**names)
         anonymous = api.request(method, url).status_code
         stranger = api.request(method, url, headers=bearer("x")).status_code
-        reader = api.request(method, url, headers=bearer("reading"), json=START).status_code
-        if path not in ("/healthz", "/readyz", "/sign-in"):
+        body = {"statement": 'create title="B"'} if path.endswith("/exec") else START
+        with api.stream(method, url, headers=bearer("reading"), json=body) as reply:
+            reader = reply.status_code
+        if path not in ("/healthz", "/readyz", "/sign-in", "/sign-out"):
             assert (anonymous, stranger) == (401, 401), path
             assert reader == (200 if method == "GET" else 403), path
+    select = api.post("items/exec", json={"statement": "select title"}, headers=bearer("reading"))
+    assert select.json()["rows"] == [{"title": "A"}]
     assert stored() == before
 
 

@@ -9,6 +9,7 @@ from datetime import date, timedelta
 from itertools import pairwise
 from pathlib import Path
 
+import anyio
 import pytest
 
 import wakeline
@@ -16,6 +17,7 @@ from tests.harness.command_line import ROOT, lines_of, write
 from tests.harness.service import serve
 from tests.harness.waiting import until
 from wakeline import DeniedError, NotFoundError, StatementError
+from wakeline.application.queries.search import RunSearch
 
 LIMIT = 'before update where count(select where status = "ready") > 3 deny "full"'
 FLOW = "{name: flow, tasks: {t: {run: 'test -z $CTX_fail'}}}"
@@ -209,6 +211,23 @@ def test_a_chain_through_runs_stops_at_depth_eight(cli, client):
     cli("start", write("flow.yaml", FLOW))
     cli("worker", "flow.yaml", "--until-idle")
     assert len(client.runs(status="completed")) == len(client.runs()) == 9
+
+
+def test_a_worker_is_not_idle_between_two_runs_of_a_chain(monkeypatch):
+    count_active = RunSearch.count_active
+
+    async def count_once_none_is_active(search, workflow):
+        while await count_active(search, workflow):
+            await anyio.sleep(0.001)
+        return 0
+
+    monkeypatch.setattr(RunSearch, "count_active", count_once_none_is_active)
+    configure('after update run where new.status = "completed" start("flow")')
+    flow = wakeline.load(write("flow.yaml", "{name: flow, tasks: {t: {sleep: 100ms}}}"))
+    with wakeline.connect() as client:
+        client.start(flow)
+        client.work(flow, until_idle=True)
+        assert len(client.runs(status="completed")) == len(client.runs()) == 9
 
 
 def test_a_cascade_stops_at_ten_thousand_writes():

@@ -178,7 +178,7 @@ def test_runs_whose_task_was_rolled_back_wait_at_no_cost_and_go_on_when_it_retur
         assert 'tasks="added",version="",workflow="flow"} 300' in reply.read().decode()
 
     # Through two whole leases, no entry is delivered or written again.
-    [queue] = [key for key in stored_keys() if ":queue:" in key]
+    [queue] = [key for key in stored_keys() if ":queue:flow" in key]
     [leases] = [key for key in stored_keys() if key.endswith(":leases")]
 
     def deliveries():

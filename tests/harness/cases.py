@@ -19,3 +19,12 @@ def cases(name):
 def typed(value):
     """Spell a value so that `true` and `1` differ."""
     return json.dumps(value, sort_keys=True)
+
+
+def with_later_fields(stored):
+    """Return a run's stored state or row, with what is shown today for the fields it lacks."""
+    today = stored | {"tags": {}}
+    if "tasks" in stored:
+        tasks = {name: task | {"progress": None} for name, task in stored["tasks"].items()}
+        today |= {"tasks": tasks, "retried_as": None}
+    return today

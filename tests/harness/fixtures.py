@@ -16,6 +16,7 @@ from tests.harness.command_line import CommandLine
 from tests.harness.databases import Postgres, SQLiteDatabase, postgres_programs
 from tests.harness.real_graphs import FOLDER
 from tests.harness.servers import Server
+from tests.harness.service import chromium, chromium_path
 from wakeline.application.history import retainer
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "gate",
     "history",
     "own",
+    "page",
     "postgres",
     "real_graphs",
     "server",
@@ -135,6 +137,22 @@ def cli():
     command_line = CommandLine()
     yield command_line
     command_line.close()
+
+
+@pytest.fixture
+def page():
+    """A tab of a real browser. An error in its console fails the test."""
+    if not chromium_path():
+        pytest.skip("Chromium is not installed")
+    with chromium() as browser:
+        tab = browser.new_context(viewport={"width": 1360, "height": 860}).new_page()
+        tab.errors = []
+        tab.on(
+            "console", lambda message: message.type == "error" and tab.errors.append(message.text)
+        )
+        tab.on("pageerror", lambda error: tab.errors.append(str(error)))
+        yield tab
+    assert tab.errors == []
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import wakeline
+from tests.harness.cases import with_later_fields
 from tests.harness.command_line import ROOT, write
 from wakeline import HistoryError, InputError, RefusedError, StoreError, Workflow
 from wakeline.domain.ids import RUN_ID
@@ -273,7 +274,7 @@ def test_the_export_of_format_1_opens_whole(client):
     assert all(client.get(run).replay().ok and client.get(run).verify().ok for run in runs)
     states = json.loads(FIXTURE.with_suffix(".states.json").read_text())
     for run in runs:
-        assert states[run].items() <= client.get(run).state().to_json().items()
+        assert with_later_fields(states[run]).items() <= client.get(run).state().to_json().items()
 
 
 def test_a_head_may_be_that_of_any_run_in_a_file(client, run, cli):

@@ -12,7 +12,7 @@ import pytest
 
 import wakeline
 from tests.harness import namespace_dump
-from tests.harness.cases import FIXTURES, read_json_lines
+from tests.harness.cases import FIXTURES, read_json_lines, with_later_fields
 from tests.harness.keys import key
 from tests.harness.retention import echo, is_in_redis, parent_of, retention, waiting
 from tests.harness.waiting import until
@@ -243,7 +243,10 @@ def test_the_stored_backup_and_database_of_format_2_restore_whole(source, own, s
             with closing(sqlite3.connect(sqlite_history.path)) as connection:
                 connection.executescript((stored / source).read_text())
             client.restore(from_history=True, resume=True)
-        assert [row.to_json() for row in client.runs()] == read_json_lines(stored / "runs.jsonl")
+        rows = read_json_lines(stored / "runs.jsonl")
+        assert [row.to_json() for row in client.runs()] == list(map(with_later_fields, rows))
+        failed = [row["id"] for row in rows if row["status"] == "failed"]
+        assert [row.id for row in client.runs(status="failed", unresolved=True)] == failed
         assert len(client.exec("select").rows) == 4
         verdicts = list(client.verify(attestation=(stored / "attestation").read_text()))
         assert all(verdict.ok for verdict in verdicts)

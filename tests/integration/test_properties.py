@@ -17,6 +17,7 @@ from wakeline.adapters.settings import read_settings
 from wakeline.adapters.wiring import build_services
 from wakeline.application.commit.committer import Committer
 from wakeline.application.commit.observers import CommitObservers
+from wakeline.application.paused_workflows import PausedWorkflows
 from wakeline.application.plans import PlanCache
 from wakeline.application.ports.event_store import Commit, CommitStatus
 from wakeline.application.session import StoreSession
@@ -36,8 +37,9 @@ class Process:
         self.session = StoreSession(self.store)
         plans = PlanCache(self.session, self.store.catalog)
         history = HistoryWiring(settings, self.store, self.session, plans, lambda: None)
+        paused = PausedWorkflows(self.session, self.store.catalog)
         self.committer = Committer(
-            self.session, self.store.events, history.events, plans, CommitObservers()
+            self.session, self.store.events, history.events, plans, paused, CommitObservers()
         )
         self.commands = 0
         self.decisions = 0

@@ -7,6 +7,7 @@ the public API, the command and HTTP.
 import hashlib
 import hmac
 import json
+import re
 import shutil
 from collections import Counter, defaultdict
 from contextlib import closing
@@ -17,6 +18,7 @@ import pytest
 
 import wakeline
 from tests.harness import namespace_dump
+from tests.harness.cases import with_later_fields
 from tests.harness.command_line import lines_of
 from tests.harness.retention import retention
 from tests.harness.service import serve
@@ -95,6 +97,17 @@ def as_json(records):
     return [record.to_json() for record in records]
 
 
+def as_today(path, reply):
+    """Return a reply of the release, with the fields that have been added since."""
+    if re.fullmatch(r"/runs/\w+", path):
+        return with_later_fields(reply)
+    if re.fullmatch(r"/runs(\?.*)?", path):
+        return reply | {"items": list(map(with_later_fields, reply["items"]))}
+    if path == "/workflows":
+        return {"items": [row | {"paused": False} for row in reply["items"]]}
+    return reply
+
+
 def read_ledger(client):
     return [[event.run, event.position] for event in client.subscribe("ledger", until_idle=True)]
 
@@ -106,12 +119,12 @@ def test_a_restored_namespace_dumps_as_it_was_captured(server):
 @pytest.mark.usefixtures("is_rebuilt")
 def test_runs_items_sources_and_reactors_read_as_the_release_reported_them(cli, client):
     for label, run in STORED_RUNS.items():
-        assert client.get(run).state().to_json() == released_state(run), label
+        assert client.get(run).state().to_json() == with_later_fields(released_state(run)), label
         assert as_json(client.get(run).history()) == released_history(run), label
 
     with closing(serve(cli, "--no-worker")) as api:
         for path, reply in RELEASED["replies"].items():
-            assert api.get(path).json() == reply, path
+            assert api.get(path).json() == as_today(path, reply), path
     assert by_stream(cli.lines("tail", "--all", "--until-idle")) == by_stream(RELEASED["feed"])
 
 

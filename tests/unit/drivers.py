@@ -86,7 +86,7 @@ class Run:
 
     @property
     def history(self):
-        return History(self.state.id, self.state.plan, list(self.events))
+        return History(self.state.id, self.state.first_plan, list(self.events))
 
     @property
     def view(self):

@@ -22,9 +22,9 @@ from wakeline.projections.stream_row import (
     StreamRow,
     advance,
     digest_pinned_in,
-    input_term,
     to_microseconds,
 )
+from wakeline.projections.terms import input_term
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -143,7 +143,7 @@ def test_a_row_holds_what_searches_use(failed):
         'failed:"b"',
     }
     assert max(map(len, row.terms.split("\n"))) < 100
-    assert row.hosts == '"tester"'
+    assert row.hosts == '{"tester":["a","b"]}'
 
 
 @pytest.mark.parametrize("seed", seeds(3))

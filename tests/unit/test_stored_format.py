@@ -7,7 +7,7 @@ from datetime import datetime
 
 import pytest
 
-from tests.harness.cases import FIXTURES, read_json_lines
+from tests.harness.cases import FIXTURES, read_json_lines, with_later_fields
 from wakeline.domain.aggregate import EVENT_TYPES
 from wakeline.domain.definitions.plan import Plan
 from wakeline.domain.definitions.validation import validate
@@ -75,13 +75,14 @@ def read_namespace():
 EXPORT = read_export((FIXTURES / "format-1.jsonl").read_text(encoding="utf-8"))
 EXPORT_2 = read_export((FIXTURES / "format-2.jsonl").read_text(encoding="utf-8"))
 SNAPSHOTS = read_export((FIXTURES / "format-2-history/export.jsonl").read_text())
+MIGRATED = read_export((FIXTURES / "format-2-migrated.jsonl").read_text())
 ARCHIVE = read_export(gzip.decompress((NAMESPACE / "archive.jsonl.gz").read_bytes()).decode())
 RELEASED = read_namespace()
 
 
 @pytest.fixture(
-    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS],
-    ids=["export", "namespace", "archive", "format 2", "snapshots"],
+    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED],
+    ids=["export", "namespace", "archive", "format 2", "snapshots", "migrated"],
 )
 def stored(request):
     assert request.param.streams
@@ -102,7 +103,8 @@ def test_every_stored_event_rebuilt_as_its_class_gives_back_the_same_bytes(store
 
 
 def test_the_exports_have_an_event_of_every_type():
-    streams = [*EXPORT.streams.values(), *EXPORT_2.streams.values(), *SNAPSHOTS.streams.values()]
+    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED)
+    streams = [events for export in exports for events in export.streams.values()]
     assert {event.type for events in streams for event in events} == EVENT_TYPES.keys()
 
 
@@ -110,7 +112,10 @@ def test_the_export_of_format_2_folds_to_the_states_that_its_release_showed():
     states = json.loads((FIXTURES / "format-2.states.json").read_text())
     assert states.keys() == EXPORT_2.streams.keys()
     for run, state in states.items():
-        assert state.items() <= state_of(EXPORT_2.history(run).state).to_json().items()
+        assert (
+            with_later_fields(state).items()
+            <= state_of(EXPORT_2.history(run).state).to_json().items()
+        )
 
 
 def test_nothing_that_format_1_stored_asks_for_a_higher_format():
@@ -136,7 +141,10 @@ def test_every_stored_stream_verifies_and_every_run_replays(stored):
 def test_the_export_folds_to_the_states_and_items_that_its_release_showed():
     states = json.loads((FIXTURES / "format-1.states.json").read_text())
     for run, state in states.items():
-        assert state.items() <= state_of(EXPORT.history(run).state).to_json().items()
+        assert (
+            with_later_fields(state).items()
+            <= state_of(EXPORT.history(run).state).to_json().items()
+        )
     items = json.loads((FIXTURES / "format-1.items.json").read_text())
     rows = EXPORT.verified("items").rows
     assert {row["id"]: row for row in items} == {key: to_json(row) for key, row in rows.items()}
@@ -145,4 +153,6 @@ def test_the_export_folds_to_the_states_and_items_that_its_release_showed():
 def test_the_namespace_folds_to_the_states_that_its_release_showed():
     replies = json.loads((NAMESPACE / "expected.json").read_text())["replies"]
     for run in filter(RUN_ID.fullmatch, RELEASED.streams):
-        assert state_of(RELEASED.history(run).state).to_json() == replies[f"/runs/{run}"]
+        assert state_of(RELEASED.history(run).state).to_json() == with_later_fields(
+            replies[f"/runs/{run}"]
+        )

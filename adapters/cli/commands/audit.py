@@ -4,18 +4,19 @@ import shutil
 import sys
 import tempfile
 from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ....domain.errors import InputError
-from ....domain.times import parse_duration, parse_time
+from ....domain.times import parse_time_or_age
 from ....domain.wording import count, listing
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
+from ..filter_options import FilteredCommand, filter_options
 from ..options import FILE, wants_json
 from ..output import print_json, print_json_lines, print_line, print_message, print_record
 
@@ -26,14 +27,19 @@ _STANDARD_INPUT = Path("-")
 _MAX_CONFLICTS_LISTED = 4
 
 
-@click.command()
+@click.command(cls=FilteredCommand)
 @click.argument("runs", metavar="RUN...", nargs=-1)
-@click.option("--all", "all_runs", is_flag=True, help="Export every run of the namespace.")
+@click.option(
+    "--all", "all_runs", is_flag=True, help="Export every run, or all that pass the filters."
+)
 @click.option(
     "--since", metavar="TIME", help="With --all: runs active since a time, or a duration ago (2h)."
 )
+@filter_options("--since")
 @pass_app
-async def export(app: App, runs: tuple[str, ...], all_runs: bool, since: str | None) -> None:
+async def export(
+    app: App, runs: tuple[str, ...], all_runs: bool, since: str | None, filters: dict[str, Any]
+) -> None:
     """Print runs as JSON Lines, with their children and definitions.
 
     \b
@@ -44,12 +50,13 @@ async def export(app: App, runs: tuple[str, ...], all_runs: bool, since: str | N
     from ..references import find_stream
 
     if all_runs and not runs:
-        chunks = app.queries.audit.export_all(_parse_since(since) if since else None)
-    elif runs and not all_runs and not since:
+        moment = parse_time_or_age(since, datetime.now(UTC)) if since else None
+        chunks = app.queries.audit.export_all(moment, await app.queries.selections.parse(filters))
+    elif runs and not (all_runs or since or filters):
         streams = [await find_stream(app.queries.runs, run) for run in runs]
         chunks = app.queries.audit.export(streams)
     else:
-        raise InputError("give either some runs, or --all with an optional --since.")
+        raise InputError("give either some runs, or --all with an optional --since and filters.")
     async for lines in chunks:
         print_json_lines(lines)
 
@@ -135,14 +142,6 @@ async def _verify_run_or_file(
     with _as_regular_file(file) as (path, name):
         for result in app.queries.verification.verify_file(path, run, head, name):
             yield result
-
-
-def _parse_since(text: str) -> datetime:
-    """Parse a time, or a duration before now such as `2h`. A duration must end in a unit."""
-    if text[-1].isalpha():
-        with suppress(InputError):  # A time may also end in a letter: Z.
-            return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
-    return parse_time(text)
 
 
 @contextmanager

@@ -1,17 +1,17 @@
 """The commands that keep and forget: `retain`, `backup`, `restore` and `erase`."""
 
-import sys
 from pathlib import Path
 
 import click
 
-from ....domain.errors import InputError, RefusedError
 from ....domain.wording import count, listing
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
+from ..filter_options import Bulk, FilteredCommand, bulk_options, require_run_or_all
 from ..gc_tuning import tune_gc_for_work
 from ..options import FILE
 from ..output import print_message, print_record
+from ..questions import confirm
 
 _MAX_RUNS_LISTED = 4
 
@@ -101,12 +101,12 @@ async def restore(app: App, file: str | None, from_history: bool, resume: bool) 
     return EXIT_FAILED if report.damaged else EXIT_OK
 
 
-@click.command()
-@click.argument("runs", metavar="RUN...", nargs=-1, required=True)
+@click.command(cls=FilteredCommand)
+@click.argument("runs", metavar="RUN...", nargs=-1)
 @click.option("--reason", metavar="TEXT", required=True, help="Why. It is kept for good.")
-@click.option("--yes", "-y", is_flag=True, help="Do not ask.")
+@bulk_options()
 @pass_app
-async def erase(app: App, runs: tuple[str, ...], reason: str, yes: bool) -> None:
+async def erase(app: App, runs: tuple[str, ...], reason: str, bulk: Bulk) -> int:
     """Remove the data of ended runs from both stores, for good.
 
     Their children go too. Their ids, workflows, times and head hashes remain.
@@ -114,20 +114,21 @@ async def erase(app: App, runs: tuple[str, ...], reason: str, yes: bool) -> None
     \b
     Example:
       wakeline erase 5f3a --reason "request 2041"
+      wakeline erase --all --where customer=c-17 --reason "request 2041"
     """
+    from ..bulk import act_on_all
     from ..views.retention import erase_lines
 
+    require_run_or_all(runs, bulk.all_runs)
+    if not runs:
+        return await act_on_all(app, bulk, "erase", reason=reason)
     ids = [(await app.queries.runs.find_stored(run)).id for run in runs]
-    if not yes and (family := await app.commands.erase.preview(ids, reason)):
-        _confirm(f"{count(len(family), 'run')} for good: {listing(family, _MAX_RUNS_LISTED)}")
+    if not bulk.yes and (family := await app.commands.erase.preview(ids, reason)):
+        confirm(
+            "erase", f"{count(len(family), 'run')} for good: {listing(family, _MAX_RUNS_LISTED)}"
+        )
     print_record(await app.commands.erase.erase(ids, reason, app.actor), erase_lines)
-
-
-def _confirm(subject: str) -> None:
-    if not (sys.stdin and sys.stdin.isatty()):
-        raise InputError(f"this would erase {subject}. There is no terminal to ask at: add --yes.")
-    if not click.confirm(f"Erase {subject}?", err=True):
-        raise RefusedError("nothing was erased.")
+    return EXIT_OK
 
 
 COMMANDS = [retain, backup, restore, erase]

@@ -1,17 +1,15 @@
-"""The commands that read runs: `show`, `wait`, `history` and `runs`."""
+"""The commands that read one run: `show`, `wait`, `history` and `logs`."""
 
 from functools import partial
 
 import click
 
-from ....domain.errors import WaitTimeoutError
+from ....domain.errors import InputError, WaitTimeoutError
 from ....domain.statuses import RunStatus
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
-from ..options import Duration, at_option, complete_with, run_argument, wants_json
+from ..options import Duration, at_option, run_argument, wants_json
 from ..output import print_json, print_json_lines, print_lines, print_message, print_record
-
-_DEFAULT_RUN_LIMIT = 20
 
 
 @click.command()
@@ -55,7 +53,7 @@ async def wait(app: App, run: str, timeout: float | None) -> int:
 
     run_ref = await app.queries.runs.find(run)
     try:
-        async with progress_display(app.queries.runs) as show_progress:
+        async with progress_display(app.queries) as show_progress:
             if run_ref.is_stored:
                 await _warn_if_paused(app, run_ref.id)
                 show_progress(run_ref)
@@ -106,46 +104,31 @@ async def history(app: App, run: str, follow: bool) -> None:
 
 
 @click.command()
-@click.option("--workflow", metavar="NAME", help="List only runs of this workflow.")
-@click.option(
-    "--status",
-    metavar="STATUS",
-    shell_complete=complete_with(*map(str, RunStatus)),
-    help="List only runs that are pending, running, failed, …",
-)
-@click.option(
-    "--limit",
-    type=click.IntRange(min=0),
-    metavar="N",
-    help=f"List at most N runs. Default: {_DEFAULT_RUN_LIMIT}, or all with --json.",
-)
+@run_argument
+@click.argument("task", required=False)
+@click.option("--follow", "-f", is_flag=True, help="Keep printing until the run or task has ended.")
 @pass_app
-async def runs(app: App, workflow: str | None, status: str | None, limit: int | None) -> None:
-    """List runs, newest first.
+async def logs(app: App, run: str, task: str | None, follow: bool) -> None:
+    """Print what a run's tasks, or one of them, have logged.
 
     \b
     Example:
-      wakeline runs --workflow orders --status failed
+      wakeline logs last charge --follow
     """
-    from ..views.runs import run_table
+    from ..views.operations import log_line
 
-    if wants_json():
-        async for summary in app.queries.search.newest(workflow, status, limit):
-            print_json(summary.to_json())
-        return
-    if limit is None:
-        limit = _DEFAULT_RUN_LIMIT
-    # One extra run tells us whether there are more.
-    summaries = [row async for row in app.queries.search.newest(workflow, status, limit + 1)]
-    if summaries:
-        print_lines(run_table(summaries[:limit]))
-    elif workflow or status:
-        print_message("No run matches.")
-    else:
-        await app.queries.search.require_none_hidden()
-        print_message('No runs yet. Try "wakeline run FILE".')
-    if len(summaries) > limit:
-        print_message("There are more. --limit shows them.")
+    run_ref = await app.queries.runs.find(run)
+    if not run_ref.is_stored:
+        raise InputError("an export holds only events. Logs stay with the stored run.")
+    task_width = 0
+    async for lines in app.queries.output.logs(run_ref.id, task, follow):
+        task_width = max(task_width, *(len(line.task) for line in lines))
+        if wants_json():
+            print_json(*(line.to_json() for line in lines))
+        else:
+            print_lines(log_line(line, task_width) for line in lines)
+    if not task_width and not wants_json():
+        print_message('Nothing was logged. ctx.log is kept, and with "logs: all" so is print.')
 
 
-COMMANDS = [show, wait, history, runs]
+COMMANDS = [show, wait, history, logs]

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ....domain.wording import count
 from ..app import App, pass_app
 from ..options import wants_json
-from ..output import print_json, print_line, print_lines, print_message
+from ..output import print_json, print_line, print_lines, print_message, print_record
 
 if TYPE_CHECKING:
     from ....projections.source_state import SourceState
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 @click.group(invoke_without_command=True)
 @pass_app
 async def sources(app: App) -> None:
-    """List the sources of runs, or enable, disable or fire one.
+    """List the sources of runs, or enable, disable, fire or backfill one.
 
     \b
     Example:
@@ -70,6 +71,26 @@ async def fire(app: App, name: str, title: str | None, body: str | None) -> None
         print_json({"id": run_id})
     else:
         print_line(run_id)
+
+
+@sources.command()
+@click.argument("name")
+@click.option("--from", "start", metavar="TIME", required=True, help="The first time, or 2d ago.")
+@click.option("--to", "end", metavar="TIME", required=True, help="The last time. It is included.")
+@pass_app
+async def backfill(app: App, name: str, start: str, end: str) -> None:
+    """Start a schedule's runs for times that have passed, each once.
+
+    \b
+    Example:
+      wakeline sources backfill nightly --from 2030-01-01 --to 2030-01-08
+    """
+    report = await app.commands.backfill.backfill(name, start, end, app.actor)
+    had_runs = report.ticks - len(report.runs)
+    line = f"{count(len(report.runs), 'run')} added. {count(had_runs, 'time')} had one already."
+    if not report.ticks:
+        line = "The schedule has no tick in that time. A date alone stands for 00:00 UTC."
+    print_record(report, lambda _: [line])
 
 
 @sources.command()

@@ -1,12 +1,11 @@
 """The commands that start a run: `run` and `start`."""
 
-import os
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import click
 
-from ....domain.errors import NotFoundError, StoreError
+from ....domain.errors import StoreError
 from ....domain.statuses import RUN_ACTIVE, RunStatus
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
@@ -16,7 +15,6 @@ from ..output import print_json, print_line, print_message, print_record
 
 if TYPE_CHECKING:
     from ....application.worker.options import WorkerOptions
-    from ....domain.definitions.plan import Plan
     from ....projections.run_state import RunSummary
 
 
@@ -31,6 +29,7 @@ async def run_here(
     source: str | None,
     pairs: tuple[str, ...],
     key: str | None,
+    tags: tuple[str, ...],
     options: "WorkerOptions",
 ) -> int:
     """Start a run, and work on it until it ends or pauses.
@@ -43,7 +42,7 @@ async def run_here(
     """
     from ....application.queries.run_ref import RunRef
     from ...workflows.bundles import load_plan_and_bundle
-    from ..inputs import read_input
+    from ..inputs import read_input, read_tags
     from ..signals import on_stop_signal
     from ..views.progress import progress_display
     from ..views.runs import state_lines
@@ -54,11 +53,13 @@ async def run_here(
     tune_gc_for_work()
     on_stop_signal(worker.stop)
 
-    async with progress_display(app.queries.runs) as show_progress:
+    async with progress_display(app.queries) as show_progress:
 
         async def start_run() -> str:
             await app.commands.workflows.register_named_children(plan, bundle)
-            started = await app.commands.starts.start(plan, values, app.actor, key=key)
+            started = await app.commands.starts.start(
+                plan, values, app.actor, key=key, tags=read_tags(tags)
+            )
             # If the key belongs to an archived run, this raises an error that names the archive.
             run = await app.queries.runs.find_stored(started.run.id)
             show_progress(run)
@@ -79,7 +80,12 @@ async def run_here(
 @input_options
 @pass_app
 async def start(
-    app: App, workflow: str, source: str | None, pairs: tuple[str, ...], key: str | None
+    app: App,
+    workflow: str,
+    source: str | None,
+    pairs: tuple[str, ...],
+    key: str | None,
+    tags: tuple[str, ...],
 ) -> None:
     """Start a run for workers to execute, and print its id.
 
@@ -89,11 +95,14 @@ async def start(
     Example:
       wakeline start orders --set sku=A1 --set quantity=2
     """
-    from ..inputs import read_input
+    from ..inputs import read_input, read_tags
+    from ..references import find_plan
 
     values = read_input(source, pairs, app.settings.max_payload)
-    plan = await _find_plan(app, workflow)
-    started = await app.commands.starts.start(plan, values, app.actor, key=key)
+    plan = await find_plan(app.queries.workflows, workflow)
+    started = await app.commands.starts.start(
+        plan, values, app.actor, key=key, tags=read_tags(tags)
+    )
     run_id = started.run.id
     if not wants_json():
         print_line(run_id)
@@ -107,22 +116,6 @@ async def _summary_of(app: App, run: str) -> "RunSummary | None":
     with suppress(StoreError):  # The start has succeeded, whatever the history database says.
         return await app.queries.search.find_summary(run)
     return None
-
-
-async def _find_plan(app: App, reference: str) -> "Plan":
-    """Return the plan that `FILE|NAME` names. For a bare word, a registered name comes first."""
-    from ...files.modules import is_importable
-    from ...workflows.finding import is_file_reference
-    from ..references import load_plan
-
-    if is_file_reference(reference) or ":" in reference:
-        return load_plan(reference)
-    try:
-        return await app.queries.workflows.plan(reference)
-    except NotFoundError:
-        if os.path.isfile(reference) or is_importable(reference):
-            return load_plan(reference)
-        raise
 
 
 COMMANDS = [run_here, start]

@@ -1,7 +1,7 @@
 """The commands that explain, compare, fork, debug and replay recorded runs."""
 
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,11 +9,13 @@ from ....domain.errors import InputError
 from ....domain.wording import quote
 from ..app import App, pass_app, run_with_app
 from ..errors import EXIT_FAILED, EXIT_OK
+from ..filter_options import Bulk, FilteredCommand, bulk_options, filter_options, require_run_or_all
 from ..options import (
     FILE,
     at_option,
     global_option,
     global_options,
+    optional_run_argument,
     run_argument,
     set_option,
     wants_json,
@@ -30,20 +32,41 @@ _with_option = click.option(
 )
 
 
-@click.command()
-@run_argument
+@click.command(cls=FilteredCommand)
+@optional_run_argument
 @click.argument("task", required=False)
 @at_option
+@click.option("--all", "all_runs", is_flag=True, help="Say what the filtered runs have in common.")
+@filter_options()
 @pass_app
-async def why(app: App, run: str, task: str | None, at: str | None) -> None:
-    """Explain why a task ran, was skipped, failed or still waits.
+async def why(
+    app: App,
+    run: str | None,
+    task: str | None,
+    at: str | None,
+    all_runs: bool,
+    filters: dict[str, Any],
+) -> None:
+    """Explain a task, a run, or what many runs have in common.
 
-    Without TASK, explain why the run has its status, and where its time went.
+    With TASK, explain why it ran, was skipped, failed or still waits. Without, explain why the run
+    has its status, and where its time went. With --all, group runs by their root error, and name
+    the inputs, tags, versions, hosts and times that set each group apart.
 
     \b
     Example:
       wakeline why last review
+      wakeline why --all --workflow orders --status failed --since 1d
     """
+    require_run_or_all(run, all_runs)
+    if all_runs and at:
+        raise InputError("--at is for one RUN. Leave it out with --all.")
+    if filters and not all_runs:
+        raise InputError("filters need --all, in place of a run.")
+    if not run:
+        findings = await app.queries.selections.why(await app.queries.selections.parse(filters))
+        print_record(findings, lambda findings: [str(findings)])
+        return
     runs = app.queries.runs
     run_ref = await runs.find(run)
     if task is None:
@@ -101,27 +124,44 @@ async def fork(
     await _print_new_run(app, new_run)
 
 
-@click.command()
-@run_argument
+@click.command(cls=FilteredCommand)
+@optional_run_argument
 @set_option
 @_with_option
+@click.option("--again", is_flag=True, help="Make a new retry even if an equal one has not failed.")
+@bulk_options()
 @pass_app
-async def retry(app: App, run: str, pairs: tuple[str, ...], file: str | None) -> None:
+async def retry(
+    app: App, run: str | None, pairs: tuple[str, ...], file: str | None, again: bool, bulk: Bulk
+) -> int:
     """Fork a failed or cancelled run from where it went wrong.
 
-    The idempotency keys stay the same, so a charge that timed out is not made twice.
+    The idempotency keys stay the same, so a charge that timed out is not made twice. If an equal
+    retry is under way or has completed, that one is printed.
 
     \b
     Example:
       wakeline retry last
+      wakeline retry --all --error http_402 --since 1d --unresolved --rate 50/s
     """
+    from ..bulk import act_on_all, is_bulk, work_on_bulk
     from ..inputs import read_pairs
 
+    require_run_or_all(run, bulk.all_runs)
     values = read_pairs(pairs)
     plan = _load_changed_plan(file)
+    if not run:
+        return await act_on_all(app, bulk, "retry", set=values, to=plan, again=again)
     origin = await app.queries.runs.find(run)
-    new_run = await app.commands.starts.retry(origin, app.actor, values=values, workflow=plan)
+    new_run, is_new = await app.commands.retries.retry(
+        origin, app.actor, values=values, workflow=plan, again=again
+    )
+    if await is_bulk(app, new_run):
+        return await work_on_bulk(app, new_run)
+    if not is_new:
+        print_message("It has been retried already, as this run. --again makes another retry.")
     await _print_new_run(app, new_run)
+    return EXIT_OK
 
 
 @click.command()
@@ -157,14 +197,17 @@ def debug(run: str, task: str, file: str, pdb: bool) -> int:
     return _call_and_print(call, task, settings.max_payload)
 
 
-@click.command()
+@click.command(cls=FilteredCommand)
 @click.argument("run", required=False)
 @_with_option
 @click.option(
     "--last", type=click.IntRange(min=1), metavar="N", help="Try FILE on its last N ended runs."
 )
+@filter_options()
 @pass_app
-async def replay(app: App, run: str | None, file: str | None, last: int | None) -> int:
+async def replay(
+    app: App, run: str | None, file: str | None, last: int | None, filters: dict[str, Any]
+) -> int:
     """Check a run against the rules, or try changed rules on it.
 
     No task is run. With --with, print which tasks would have run or been skipped.
@@ -173,15 +216,17 @@ async def replay(app: App, run: str | None, file: str | None, last: int | None) 
     Example:
       wakeline replay last
       wakeline replay --with orders.yaml --last 1000
+      wakeline replay --with orders.yaml --status failed --since 1d
     """
     from ..views.time_travel import replay_lines, what_if_lines, what_if_summary_lines
 
     plan = _load_changed_plan(file)
-    if run is None and plan is not None and last:
-        print_record(await app.queries.workflows.what_if(plan, last), what_if_summary_lines)
+    if run is None and plan is not None and (last or filters):
+        wanted = await app.queries.selections.parse(filters)
+        print_record(await app.queries.workflows.what_if(plan, last, wanted), what_if_summary_lines)
         return EXIT_OK
-    if run is None or last:
-        raise InputError("give either a RUN, or both --with FILE and --last N.")
+    if run is None or last or filters:
+        raise InputError("give either a RUN, or --with FILE and then --last N or some filters.")
     run_ref = await app.queries.runs.find(run)
     if plan is not None:
         print_record(await app.queries.runs.what_if(run_ref, plan), what_if_lines)

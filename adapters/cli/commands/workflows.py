@@ -1,4 +1,4 @@
-"""The command `workflows`, and its subcommand."""
+"""The command `workflows`, and its subcommands."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ import click
 
 from ..app import App, pass_app
 from ..options import wants_json
-from ..output import print_json, print_lines, print_message
+from ..output import print_json, print_line, print_lines, print_message
 
 if TYPE_CHECKING:
     from ....application.queries.definitions import DefinitionSummary
@@ -38,6 +38,43 @@ async def show(app: App, name: str) -> None:
       wakeline workflows show orders
     """
     _print_definitions(await app.queries.definitions.of_workflow(name))
+
+
+@workflows.command()
+@click.argument("name")
+@pass_app
+async def pause(app: App, name: str) -> None:
+    """Begin none of a workflow's tasks. Starts are accepted, and wait.
+
+    \b
+    Example:
+      wakeline workflows pause orders
+    """
+    await app.commands.workflows.pause(name, app.actor)
+    _print_state(name, is_paused=True)
+
+
+@workflows.command()
+@click.argument("name")
+@pass_app
+async def resume(app: App, name: str) -> None:
+    """Let a paused workflow go on.
+
+    \b
+    Example:
+      wakeline workflows resume orders
+    """
+    await app.commands.workflows.resume(name)
+    _print_state(name, is_paused=False)
+
+
+def _print_state(name: str, is_paused: bool) -> None:
+    if wants_json():
+        print_json({"name": name, "paused": is_paused})
+    else:
+        print_line(
+            f"{name} is paused. Its running tasks finish." if is_paused else f"{name} goes on."
+        )
 
 
 def _print_definitions(definitions: "list[DefinitionSummary]") -> None:

@@ -1,7 +1,8 @@
 name: hello
 output: greet
 # A task that a deploy or a crash interrupts is begun again, up to three times.
-defaults: {interruptions: 3}
+# What a function prints or logs is kept with its run, for "wakeline logs".
+defaults: {interruptions: 3, logs: all}
 tasks:
   greet:
     call: steps:greet

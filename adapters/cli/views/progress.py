@@ -3,7 +3,7 @@
 import sys
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
 
@@ -12,12 +12,15 @@ import anyio
 from ....application.concurrency import task_group
 from ....application.queries.run_ref import RunRef
 from ....application.queries.runs import RunQueries
+from ....application.services import Queries
+from ....domain.errors import StoreError
 from ....domain.events import StoredEvent
 from ....domain.failures import Error
 from ....domain.runs.state import FoldedRun
 from ....domain.statuses import TaskStatus
 from ....domain.times import format_duration
 from ....domain.values import decode
+from ....projections.run_state import Progress
 from ..output import Line, Styled, print_message, render, table
 from .formatting import format_counts, format_error, status_label
 
@@ -32,22 +35,22 @@ _FAILURE_VERBS = {"task.retrying": "will be retried", "task.failed": "failed"}
 
 
 @asynccontextmanager
-async def progress_display(runs: RunQueries) -> AsyncIterator[Callable[[RunRef], object]]:
+async def progress_display(queries: Queries) -> AsyncIterator[Callable[[RunRef], object]]:
     """Yield a function that starts to show a run's progress. The display ends with the block."""
     async with task_group() as group:
-        yield lambda run: group.start_soon(_show_progress, runs, run)
+        yield lambda run: group.start_soon(_show_progress, queries, run)
         group.cancel_scope.cancel()
 
 
-async def _show_progress(runs: RunQueries, run: RunRef) -> None:
+async def _show_progress(queries: Queries, run: RunRef) -> None:
     with suppress(Exception):  # An error in the display must not interrupt the work on the run.
         if sys.stderr.isatty():
-            await _show_live(runs, run)
+            await _show_live(queries, run)
         else:
-            await _print_failures(runs, run)
+            await _print_failures(queries.runs, run)
 
 
-async def _show_live(runs: RunQueries, run: RunRef) -> None:
+async def _show_live(queries: Queries, run: RunRef) -> None:
     from rich.console import Console
     from rich.live import Live
     from rich.text import Text
@@ -56,7 +59,7 @@ async def _show_live(runs: RunQueries, run: RunRef) -> None:
 
     async def follow_run() -> None:
         nonlocal state
-        async for latest in runs.watch(run):
+        async for latest in queries.runs.watch(run):
             state = latest
             await anyio.sleep(_READ_PAUSE_SECONDS)
 
@@ -67,7 +70,9 @@ async def _show_live(runs: RunQueries, run: RunRef) -> None:
             while True:
                 delay = _FRAME_SECONDS
                 if state is not None:
-                    lines = _frame(state, elapsed=time.monotonic() - started_at)
+                    progress = await _progress_of(queries, state)
+                    elapsed = time.monotonic() - started_at
+                    lines = [_progress_bar(state, elapsed), *_task_table(state, progress)]
                     ansi = "\n".join(render(line, colour=True) for line in lines)
                     text = Text.from_ansi(ansi, no_wrap=True, overflow="ellipsis")
                     live.update(text, refresh=True)
@@ -75,8 +80,11 @@ async def _show_live(runs: RunQueries, run: RunRef) -> None:
                 await anyio.sleep(delay)
 
 
-def _frame(state: FoldedRun, elapsed: float) -> list[Line]:
-    return [_progress_bar(state, elapsed), *_task_table(state)]
+async def _progress_of(queries: Queries, state: FoldedRun) -> dict[str, Progress]:
+    with suppress(StoreError):
+        progress = await queries.output.of_running_tasks(state)
+        return dict(islice(progress.items(), _MAX_TASK_ROWS))
+    return {}
 
 
 def _progress_bar(state: FoldedRun, elapsed: float) -> Line:
@@ -96,17 +104,17 @@ def _progress_bar(state: FoldedRun, elapsed: float) -> Line:
     ]
 
 
-def _task_table(state: FoldedRun) -> list[Line]:
+def _task_table(state: FoldedRun, progress: Mapping[str, Progress]) -> list[Line]:
     """Return a table of all tasks or, if there are too many, of the running ones."""
     if len(state.plan.nodes) <= _MAX_TASK_ROWS:
-        names = list(state.plan.nodes)
+        names = list(dict.fromkeys([*state.plan.nodes, *progress]))  # Those may be elements.
     else:
         names = list(islice(state.readiness.running, _MAX_TASK_ROWS))
     rows = []
     for name in names:
         task = state.tasks[name]
         error = format_error(task.error, 60) if task.error else ""
-        rows.append((status_label(task.status), task.id, error))
+        rows.append((status_label(task.status), task.id, str(progress.get(name, error))))
     return table(rows)
 
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ....domain.statuses import RunStatus, TaskStatus
+from ....domain.tags import Tags
 from ....domain.wording import quote
 from ....projections.run_state import RunState, RunSummary, TaskState
 from ..output import Cell, Line, Styled, table
@@ -41,7 +42,15 @@ def state_lines(state: RunState, all_tasks: bool = False) -> Iterator[Line]:
 
 def run_table(runs: Sequence[RunSummary]) -> list[Line]:
     """Return a table of runs."""
-    return table([_run_row(run) for run in runs], _RUN_HEADING)
+    if not any(run.tags for run in runs):
+        return table([_run_row(run) for run in runs], _RUN_HEADING)
+    return table(
+        [[*_run_row(run), _format_tags(run.tags)] for run in runs], (*_RUN_HEADING, "TAGS")
+    )
+
+
+def _format_tags(tags: Tags) -> str:
+    return " ".join(f"{name}={value}" for name, value in tags.items())
 
 
 def _run_fields(state: RunState) -> list[tuple[str, Cell]]:
@@ -57,6 +66,8 @@ def _run_fields(state: RunState) -> list[tuple[str, Cell]]:
         ("key", state.key or ""),
         ("parent", state.parent or ""),
         ("origin", state.origin or ""),
+        ("retried as", state.retried_as or ""),
+        ("tags", _format_tags(state.tags)),
         ("created", format_short_time(state.created_at)),
         ("position", str(state.position)),
         ("input", quote(state.input, 200)),
@@ -83,8 +94,11 @@ def _task_row(name: str, task: TaskState) -> list[Cell]:
 
 
 def _task_outcome(task: TaskState) -> Cell:
+    if task.progress and task.status is TaskStatus.RUNNING:
+        return Styled(str(task.progress), "cyan")
     if task.error:
-        return Styled(format_error(task.error), "red")
+        reached = f" (at {task.progress})" if task.progress else ""
+        return Styled(format_error(task.error) + reached, "red")
     if task.result is not None:
         return quote(task.result, 60)
     if task.child:

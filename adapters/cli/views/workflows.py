@@ -29,7 +29,7 @@ def _row(summary: DefinitionSummary) -> list[Cell]:
 
 def _note(summary: DefinitionSummary) -> Cell:
     if summary.current:
-        return Styled("current", "green")
+        return Styled("current, paused", "yellow") if summary.paused else Styled("current", "green")
     if not summary.unfinished:
         return Styled("its code may go", "dim")
     if summary.pinned and not summary.workers:

@@ -2,8 +2,8 @@
 -- Appends events to many streams of one partition, each with its changes to derived data.
 -- commit_batch.py builds the keys and the argument.
 --
--- KEYS: tombstones, definitions, feed, settings, the keys that steps refer to by index, each
---       commit's stream, and each commit's next-writer key
+-- KEYS: tombstones, definitions, feed, settings, paused workflows, the keys that steps refer to by
+--       index, each commit's stream, and each commit's next-writer key
 -- ARGV: the batch as JSON. It is one argument, since some services allow only a few thousand
 --
 -- Users' data is only in the events' fields, which pass through as opaque text. cjson would
@@ -12,12 +12,13 @@
 -- Returns the server's time, and then an outcome for each commit: a word, or a word and a detail.
 
 local WAIT_MARKER_TTL_MS = 60000
-local SHARED_KEYS = 4
+local SHARED_KEYS = 5
 
 local tombstones = KEYS[1]
 local definitions = KEYS[2]
 local feed = KEYS[3]
 local settings = KEYS[4]
+local paused_workflows = KEYS[5]
 local batch = cjson.decode(ARGV[1])
 local commits = batch.commits
 local streams_offset = #batch.key_types
@@ -111,6 +112,7 @@ if #commits > 0 then
   next_writers = redis.call('MGET', unpack(KEYS, next_writers_offset + 1))
 end
 local time = redis.call('TIME')
+local is_any_paused = redis.call('EXISTS', paused_workflows) == 1
 local feed_pointers = {}
 local is_size_known = true
 
@@ -142,7 +144,7 @@ end
 
 -- Stores one commit if its stream ends at the expected position and hash. Returns its outcome.
 local function try_commit(index, run, expected_position, expected_hash, reserve_ms, events, steps,
-                          feed_pointer, is_restore, is_urgent, lacks_room)
+                          feed_pointer, is_restore, is_urgent, lacks_room, unless_paused)
   local stream = KEYS[streams_offset + index]
   local next_writer_key = KEYS[next_writers_offset + index]
   local next_writer = next_writers[index]
@@ -202,6 +204,10 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
     return { 'behind', missed }
   end
 
+  if unless_paused and is_any_paused
+    and redis.call('HEXISTS', paused_workflows, unless_paused) == 1 then
+    return 'paused'
+  end
   if lacks_room then
     return 'full'
   end

@@ -5,6 +5,7 @@
 -- dropped. So a reader who has passed the horizon finds all the rest in Redis.
 --
 -- KEYS: the nine below, the lists that the groups refer to by index, and then each run's stream
+--       and output
 -- ARGV: the request as JSON. retention.py builds it
 --
 -- Returns how many runs were dropped.
@@ -51,13 +52,14 @@ local function note_newest_creation(time, time_ms)
 end
 
 local function drop_group(group, streams_offset)
-  local ids, streams, members, markers = {}, {}, {}, {}
+  local ids, streams, outputs, members, markers = {}, {}, {}, {}, {}
   for index, run in ipairs(group.runs) do
     local id, head, created_at, marker = unpack(run)
-    local stream = KEYS[streams_offset + index]
+    local stream = KEYS[streams_offset + 2 * index - 1]
     if hash_of(redis.pcall('XREVRANGE', stream, '+', '-', 'COUNT', '1')[1]) == head then
       ids[#ids + 1] = id
       streams[#ids] = stream
+      outputs[#ids] = KEYS[streams_offset + 2 * index]
       members[#ids] = created_at .. id
       if marker then
         markers[#markers + 1] = id
@@ -70,6 +72,7 @@ local function drop_group(group, streams_offset)
   end
   if #ids > 0 then
     redis.call('UNLINK', unpack(streams))
+    redis.call('UNLINK', unpack(outputs))
     redis.call('HDEL', summaries, unpack(ids))
     redis.call('ZREM', run_ids, unpack(ids))
     for _, list in ipairs(group.lists) do
@@ -109,6 +112,6 @@ local dropped = 0
 local streams_offset = #request.key_types
 for _, group in ipairs(request.groups) do
   dropped = dropped + drop_group(group, streams_offset)
-  streams_offset = streams_offset + #group.runs
+  streams_offset = streams_offset + 2 * #group.runs
 end
 return dropped

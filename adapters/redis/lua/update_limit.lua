@@ -14,6 +14,7 @@ local holding = KEYS[3] -- set of the claims that have a place
 local unstarted = KEYS[4] -- set of those among them whose task is not known to have started
 local recent_starts = KEYS[5] -- sorted set of the claims that started in the period, by time
 local outbox = KEYS[6]
+local overrides = KEYS[7] -- hash of JSON objects, whose fields take the place of those of `bounds`
 
 local claim = ARGV[1]
 local status = ARGV[2] -- a ClaimStatus, or '' only to grant places
@@ -21,17 +22,19 @@ local refill_timer = ARGV[3] -- the outbox message that has this script run agai
 local timer_channel = ARGV[4]
 local clock_skew_ms = tonumber(ARGV[5])
 local outbox_grace_ms = tonumber(ARGV[6])
--- ARGV[7] to ARGV[9] are the bounds, if the caller knows them.
+local declared_name = ARGV[7]
+-- ARGV[8] to ARGV[10] are the bounds, if the caller knows them.
 
 local now = to_milliseconds(redis.call('TIME')) + clock_skew_ms
 
-if ARGV[7] then
-  redis.call('HSET', bounds, 'most', ARGV[7], 'starts', ARGV[8], 'period', ARGV[9])
+local override = cjson.decode(redis.call('HGET', overrides, declared_name) or '{}')
+if ARGV[8] then
+  redis.call('HSET', bounds, 'most', ARGV[8], 'starts', ARGV[9], 'period', ARGV[10])
 end
 local stored_bounds = redis.call('HMGET', bounds, 'most', 'starts', 'period')
-local max_concurrency = tonumber(stored_bounds[1] or 0)
-local max_starts = tonumber(stored_bounds[2] or 0)
-local period_ms = tonumber(stored_bounds[3] or 0)
+local max_concurrency = override.most or tonumber(stored_bounds[1] or 0)
+local max_starts = override.starts or tonumber(stored_bounds[2] or 0)
+local period_ms = override.period or tonumber(stored_bounds[3] or 0)
 
 local function grant_place(granted_claim)
   redis.call('ZREM', waiting, granted_claim)

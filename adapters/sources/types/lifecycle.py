@@ -99,7 +99,7 @@ class DispatchResult:
                 "status": status,
                 "timestamp": ending.time.isoformat(),
             },
-            input={"run_id": state.id, "output": output_of(state)},
+            input={"run_id": state.id, "output": output_of(state)} | _failure_of(state.run),
             depth=(created.cause or {}).get("depth", 0) + 1,
         )
         return [work]
@@ -113,6 +113,10 @@ class DispatchResult:
         if wanted == created.workflow:
             return True
         return not created.parent and wanted in (None, started_by)
+
+
+def _failure_of(run: WorkflowRun) -> JsonObject:
+    return {"error": run.error.to_json(), "failed_task": run.failed_task} if run.error else {}
 
 
 TYPES = {"agent_lifecycle": AgentLifecycle, "dispatch_result": DispatchResult}

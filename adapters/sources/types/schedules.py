@@ -1,6 +1,7 @@
 """The `cron`, `delay` and `manual` sources."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import islice, takewhile
 from typing import Annotated, Any, Literal
@@ -64,6 +65,11 @@ class Cron:
             due = [self._latest_tick(now)]
         self._handled_until = due[-1] if due else now
         return [self._to_work(tick) for tick in due]
+
+    def work_between(self, start: datetime, end: datetime) -> Iterator[Work]:
+        """Yield the work of the ticks from `start` to `end`. It leaves the cursor where it is."""
+        for tick in self._ticks_between(start - timedelta.resolution, end):
+            yield replace(self._to_work(tick), cursor=None)
 
     async def _wait_for_tick(self) -> datetime:
         """Wait until a tick is due, and return the time by then."""

@@ -1,0 +1,1 @@
+"""What attempts say while they run: logs, progress and streams."""

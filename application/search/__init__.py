@@ -1,0 +1,1 @@
+"""Finding runs, in Redis and in the history database."""
