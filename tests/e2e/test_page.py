@@ -7,36 +7,13 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.harness.command_line import ROOT, write
-from tests.harness.service import chromium, chromium_path, serve
+from tests.harness.page import press, task
+from tests.harness.service import serve
 
 pytestmark = pytest.mark.slow
 
 ORDERS = ROOT / "examples/orders.yaml"
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-def page():
-    if not chromium_path():
-        pytest.skip("Chromium is not installed")
-    with chromium() as browser:
-        tab = browser.new_page(viewport={"width": 1360, "height": 860})
-        tab.errors = []
-        tab.on(
-            "console", lambda message: message.type == "error" and tab.errors.append(message.text)
-        )
-        tab.on("pageerror", lambda error: tab.errors.append(str(error)))
-        yield tab
-    assert tab.errors == []
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def task(page, name, status):
-    return page.get_by_role("button", name=f"{name}: {status}", exact=True)
 
 
 def test_a_newcomer_starts_watches_travels_forks_and_compares(cli, page):
@@ -79,9 +56,9 @@ def test_a_newcomer_starts_watches_travels_forks_and_compares(cli, page):
     page.get_by_text("Compare with origin").click()
     expect(page.get_by_text("They part at review.")).to_be_visible()
     expect(task(page, "review", "skipped")).to_be_visible()
-    page.get_by_role("link", name="Runs").click()
+    page.get_by_role("link", name="Runs", exact=True).click()
     expect(page.locator("tbody tr")).to_have_count(2)
-    page.get_by_role("link", name="Workers").click()
+    page.get_by_role("link", name="Workers", exact=True).click()
     expect(page.locator("tbody tr").first).to_contain_text("orders")
 
 
@@ -92,7 +69,7 @@ def test_markup_in_an_input_a_result_or_an_error_shows_as_text(cli, page):
     body = {"workflow": "flow", "input": {MARKUP: MARKUP}}
     run = api.post("runs?wait=60s", json=body, headers={"Idempotency-Key": MARKUP}).json()["id"]
     for query, place in [
-        ("", "td"),
+        ("view=runs", "td"),
         (f"run={run}", "dt"),
         (f"run={run}&task=good", "pre"),
         (f"run={run}&task=bad", "pre.error"),
@@ -120,7 +97,7 @@ def test_a_run_is_steered_after_signing_in(cli, page, monkeypatch):
             press(page, button)
         expect(page.locator("[data-role=status]")).to_contain_text(status)
     page.get_by_role("dialog").get_by_role("button", name="Retry").click()
-    expect(page.get_by_text("forked from")).to_be_visible()
+    expect(page.get_by_text("retry of")).to_be_visible()
     page.goto(f"{api.root}/?run=abc")
     expect(page.get_by_text("no run has the id abc")).to_be_visible()
     statuses = [re.search(r"status of (\d+)", error)[1] for error in page.errors]

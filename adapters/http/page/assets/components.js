@@ -2,10 +2,11 @@
 
 import { h, setChildren } from "./dom.js";
 import { formatDuration, MINUTE_MS, shortId } from "./format.js";
-import { pageUrl } from "./navigation.js";
+import { pageUrl, runsUrl } from "./navigation.js";
 import { session } from "./session.js";
 
 const MAX_BLOCK_LENGTH = 20000;
+const COLOUR_BY_LEVEL = { ok: "completed", warning: "paused", problem: "failed" };
 
 export const STATUS_ICONS = {
   pending: "·",
@@ -34,8 +35,22 @@ export function runLink(id) {
   return h("a", { class: "mono", href: pageUrl({ run: id }) }, shortId(id));
 }
 
+/** Returns a link for each tag, which leads to the runs that have it. */
+export function tagLinks(tags) {
+  return Object.entries(tags).map(([name, value]) => {
+    const pair = `${name}=${value}`;
+    return h("a", { class: "tag", href: runsUrl({ where: pair }) }, pair);
+  });
+}
+
+/** Returns a bar that is filled to a share from 0 to 1. It only repeats a number beside it. */
+export function shareBar(share, className = "") {
+  const filled = h("i", { style: { width: `${100 * share}%` } });
+  return h("span", { class: `share ${className}`, "aria-hidden": "true" }, filled);
+}
+
 export function linkButton(label, onclick) {
-  return h("button", { class: "link", onclick }, label);
+  return h("button", { class: "link", type: "button", onclick }, label);
 }
 
 /** Returns a button that changes something. It is disabled for a token that may only read. */
@@ -87,17 +102,24 @@ export function section(title, ...content) {
 /** Returns a table. Each row is an array of cells, and `headings` may be null. */
 export function table(headings, rows) {
   const head = headings && h("thead", {}, tableRow("th", headings));
-  const bodyRows = rows.map((cells) => tableRow("td", cells));
+  const bodyRows = rows.map((cells) => tableRow("td", cells, headings));
   return h("table", {}, head, h("tbody", {}, bodyRows));
 }
 
-function tableRow(cellTag, contents) {
-  const cells = contents.map((content) => h(cellTag, {}, content));
-  return h("tr", {}, cells);
+/** A cell knows its heading, which a narrow screen may show beside it. */
+function tableRow(cellTag, contents, headings) {
+  const cell = (content, index) => h(cellTag, { "data-heading": headings?.[index] }, content);
+  return h("tr", {}, contents.map(cell));
 }
 
 export function tableCard(headings, rows) {
   return h("div", { class: "card flush" }, table(headings, rows));
+}
+
+/** Returns the cells for one of `doctor`'s findings. */
+export function findingRow({ check, level, detail, cure }) {
+  const advice = cure && h("div", { class: "muted" }, cure);
+  return [check, badge(COLOUR_BY_LEVEL[level], level), [detail, advice]];
 }
 
 export function emptyState(title, ...advice) {

@@ -1,10 +1,11 @@
-// The buttons that pause, resume, signal, cancel, retry, fork and compare a run.
+// The buttons that pause, resume, signal, migrate, cancel, retry, fork and compare a run.
 
-import { get, post } from "./api.js";
-import { actionButton, mutedParagraph } from "./components.js";
-import { field, jsonObjectText, jsonTextarea, openDialog } from "./dialog.js";
+import { get, post, sendJson } from "./api.js";
+import { actionButton, errorParagraph, mutedParagraph } from "./components.js";
+import { checkbox, field, openDialog, valuesField } from "./dialog.js";
 import { h } from "./dom.js";
 import { navigate, pageUrl } from "./navigation.js";
+import { openSignalDialog, signalSchemas } from "./signals.js";
 
 /** Returns the buttons for a run's latest status. `getSelection` gives `{ position, task }`. */
 export function renderControls(run, getSelection) {
@@ -18,8 +19,9 @@ export function renderControls(run, getSelection) {
     buttons.push(commandButton(run, "Resume and retry", "resume", '{"retry": true}'));
   }
   if (!run.hasEnded) {
-    const signals = signalNames(run.definition);
-    if (signals.length) buttons.push(actionButton("Signal", () => openSignalDialog(run, signals)));
+    const takesSignals = signalSchemas(run.definition).size > 0;
+    if (takesSignals) buttons.push(actionButton("Signal", () => openSignalDialog(run)));
+    buttons.push(actionButton("Migrate", () => openMigrateDialog(run)));
     buttons.push(actionButton("Cancel", () => openCancelDialog(run)));
   }
   if (status === "failed" || status === "cancelled") {
@@ -28,11 +30,6 @@ export function renderControls(run, getSelection) {
   const fork = () => openForkDialog(run, getSelection());
   buttons.push(actionButton("Fork from here", fork, "primary"));
   return buttons;
-}
-
-function signalNames(definition) {
-  const names = Object.values(definition.tasks).map((task) => task.wait_for);
-  return [...new Set(names.filter(Boolean))];
 }
 
 function compareButton(run) {
@@ -93,41 +90,37 @@ function openForkDialog(run, { position, task }) {
 
 function openRetryDialog(run) {
   const values = valuesField();
+  const again = checkbox("Even if an equal retry is under way or has completed");
   const note = "A new run repeats what failed or was cancelled, with the same idempotency keys.";
   openDialog({
     title: "Retry this run",
-    content: [mutedParagraph(note), values.element],
+    content: [mutedParagraph(note), values.element, again.element],
     submitLabel: "Retry",
     async onSubmit() {
-      const newRun = await post(`runs/${run.id}/retry`, `{"set": ${values.text()}}`);
+      const body = `{"set": ${values.text()}, "again": ${again.input.checked}}`;
+      const newRun = await post(`runs/${run.id}/retry`, body);
       navigate({ run: newRun.id });
     },
   });
 }
 
-/** Returns the field for the values that a fork or a retry sets, and a function that reads it. */
-function valuesField() {
-  const textarea = jsonTextarea('{"total": 2000}');
-  const hint = "Optional. Every task and rule that is still to come sees them.";
-  return {
-    element: field("Values to set", textarea, hint),
-    text: () => jsonObjectText(textarea, "What is set"),
-  };
+async function openMigrateDialog(run) {
+  const migrate = (dry_run) =>
+    sendJson("POST", `runs/${run.id}/migrate`, { to: run.definition.name, dry_run });
+  const describeRefusal = (error) => errorParagraph(error.message);
+  const outcome = await migrate(true).then(describeMigration, describeRefusal);
+  openDialog({
+    title: "Migrate this run",
+    content: [mutedParagraph("It goes on under its workflow's current definition."), outcome],
+    submitLabel: "Migrate",
+    onSubmit: () => migrate(false),
+  });
 }
 
-function openSignalDialog(run, signals) {
-  const options = signals.map((signal) => h("option", {}, signal));
-  const name = h("select", {}, options);
-  const payload = jsonTextarea('{"approved": true}');
-  openDialog({
-    title: "Send a signal",
-    content: [field("Signal", name), field("Payload", payload, "Optional. Any JSON value.")],
-    submitLabel: "Send",
-    onSubmit() {
-      const path = `runs/${run.id}/signals/${encodeURIComponent(name.value)}`;
-      return post(path, payload.value.trim());
-    },
-  });
+function describeMigration(migration) {
+  if (migration.definition === migration.from_definition) return h("p", {}, "It does so already.");
+  const changes = ["added", "removed", "changed"].filter((kind) => migration[kind].length);
+  return changes.map((kind) => h("p", {}, `Tasks ${kind}: ${migration[kind].join(", ")}`));
 }
 
 function openCompareDialog(run) {

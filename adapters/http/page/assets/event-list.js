@@ -1,7 +1,7 @@
 // The list of a run's events, below the slider.
 
 import { h, setChildren } from "./dom.js";
-import { formatDuration, formatError, previewJson } from "./format.js";
+import { formatDuration, formatError, previewJson, shortId } from "./format.js";
 
 const ROW_HEIGHT = 26; // This must match `.event` in run.css.
 const MAX_LIST_HEIGHT = 8e6; // Browsers limit an element's height.
@@ -76,6 +76,7 @@ export class EventList {
 function summarise({ data, actor, task }) {
   if (data.error) return formatError(data.error).slice(0, MAX_SUMMARY_LENGTH);
   if ("result" in data) return previewJson(data.result, MAX_SUMMARY_LENGTH);
+  if (data.texts) return `to definition ${shortId(data.definition)} by ${actor}`;
   if (data.limit) return `limit ${data.limit.split(":")[0]}`;
   if (data.name) return summariseSignal(data, actor);
   if (data.attempt && data.worker) return `attempt ${data.attempt} on ${data.worker}`;

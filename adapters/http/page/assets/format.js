@@ -4,6 +4,7 @@ export const SECOND_MS = 1000;
 export const MINUTE_MS = 60 * SECOND_MS;
 const HOUR_MS = 60 * MINUTE_MS;
 const DAY_MS = 24 * HOUR_MS;
+export const PERIOD_MS = { minute: MINUTE_MS, hour: HOUR_MS, day: DAY_MS };
 const SHORT_ID_LENGTH = 8;
 
 export function shortId(runId) {
@@ -43,4 +44,17 @@ export function previewJson(value, maxLength = 80) {
 
 export function formatError({ code, message }) {
   return `${code}: ${message}`;
+}
+
+/** Returns a time to the minute, in the browser's time zone. */
+export function formatMoment(time) {
+  const options = { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" };
+  return new Date(time).toLocaleString([], { ...options, hourCycle: "h23" });
+}
+
+/** Returns a share in whole percent. Only none gives 0%, and only all gives 100%. */
+export function formatShare(share) {
+  const percent = Math.round(100 * share);
+  if (percent === 0 && share > 0) return "<1%";
+  return `${percent === 100 && share < 1 ? 99 : percent}%`;
 }

@@ -11,6 +11,7 @@ import {
   statusBadge,
   table,
   textBlock,
+  timeAgo,
   toolbar,
 } from "./components.js";
 import { h } from "./dom.js";
@@ -22,6 +23,7 @@ import {
   SECOND_MS,
   shortId,
 } from "./format.js";
+import { loadLog, loadProgress } from "./output.js";
 
 const MAX_ROWS = 200;
 const MAX_VALUE_LENGTH = 300;
@@ -37,9 +39,11 @@ const CONDITION_STYLES = new Map([
 /** Returns the panel's content for a task. `onSelect` gets a task's name, or null for the run. */
 export async function loadTaskDetails(run, name, at, signal, onSelect) {
   const path = `runs/${run.id}/tasks/${encodeURIComponent(name)}`;
-  const [why, task] = await Promise.all([
+  const [why, task, progress, log] = await Promise.all([
     get(`${path}/why`, { at }, signal),
     get(path, { at }, signal),
+    loadProgress(run, name, at, signal),
+    loadLog(run, name, at, signal),
   ]);
   const taskLink = (other) => linkButton(other, () => onSelect(other));
   const writerOf = (key) => renderWriter(task.writers[key], taskLink);
@@ -48,14 +52,18 @@ export async function loadTaskDetails(run, name, at, signal, onSelect) {
     { class: "link", "aria-label": "Back to the run", onclick: () => onSelect(null) },
     "✕",
   );
-  const description = run.definition.tasks[name]?.description;
+  const description = run.definitionAt(task.position).tasks[name]?.description;
+  const answer = task.status === "completed" && run.signalTakenBy(name);
   const hasStarted = task.attempts.length > 0;
   return [
     toolbar(h("h2", {}, name), statusBadge(task.status), spacer(), closeButton),
     description && mutedParagraph(description),
     renderWhy(why, name, taskLink),
+    answer && h("p", {}, "Answered by ", h("b", {}, answer.actor), ", ", timeAgo(answer.time), "."),
+    progress,
     renderSubtasks(run, name, task.position, taskLink),
     task.error && renderError(task.error),
+    log,
     task.status === "completed" && section("Result", jsonBlock(task.result)),
     hasStarted && task.arguments && section("Arguments", renderValues(task.arguments)),
     hasStarted && section("Attempts", table(null, task.attempts.map(attemptRow))),
@@ -66,17 +74,19 @@ export async function loadTaskDetails(run, name, at, signal, onSelect) {
 /** Returns the panel's content for the run as a whole. */
 export async function loadRunDetails(run, at, signal, onSelect) {
   const path = `runs/${run.id}`;
-  const [why, state] = await Promise.all([
+  const [why, state, progress] = await Promise.all([
     get(`${path}/why`, { at }, signal),
     get(path, { at }, signal),
+    loadProgress(run, null, at, signal),
   ]);
   const reason = why.reason.replace(run.id, shortId(run.id));
   return [
     toolbar(h("h2", {}, "This run"), statusBadge(state.status)),
     mutedParagraph("Click a task to ask why it ran, was skipped or waits."),
     section("Why", h("p", { class: "reason" }, reason), why.notes.map(mutedParagraph)),
-    section("Context", renderValues(state.context)),
+    progress,
     state.output != null && section("Output", jsonBlock(state.output)),
+    section("Context", renderValues(state.context)),
     section("Input", renderValues(state.input)),
     renderCriticalPath(why.critical_path, onSelect),
   ];

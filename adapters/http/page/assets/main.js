@@ -7,18 +7,25 @@ import { RETRY_MS } from "./api.js";
 import { showComparison } from "./compare.js";
 import { emptyState } from "./components.js";
 import { h, setChildren } from "./dom.js";
+import { readFilters } from "./filters.js";
+import { showHome } from "./home.js";
+import { showInbox } from "./inbox.js";
 import { showItems } from "./items.js";
-import { pageUrl } from "./navigation.js";
+import { pageUrl, runsUrl } from "./navigation.js";
 import { showReactors } from "./reactors.js";
 import { showRun } from "./run.js";
 import { showRuns } from "./runs.js";
 import { loadSession, session } from "./session.js";
 import { showSources } from "./sources.js";
 import { showWorkers } from "./workers.js";
+import { showWorkflows } from "./workflows.js";
 
-const DEFAULT_SECTION = "runs";
+const DEFAULT_SECTION = "home";
 const SECTIONS = {
+  home: { title: "Home", show: showHome },
   runs: { title: "Runs", show: showRuns },
+  inbox: { title: "Inbox", show: showInbox },
+  workflows: { title: "Workflows", show: showWorkflows },
   items: { title: "Items", show: showItems },
   sources: { title: "Sources", show: showSources },
   reactors: { title: "Reactors", show: showReactors },
@@ -33,7 +40,7 @@ async function route() {
   const { signal } = viewController;
 
   const params = Object.fromEntries(new URLSearchParams(location.search));
-  const sectionName = Object.hasOwn(SECTIONS, params.view) ? params.view : DEFAULT_SECTION;
+  const sectionName = chooseSection(params);
   renderNavigation(sectionName);
   document.title = `${SECTIONS[sectionName].title} · wakeline`;
 
@@ -43,12 +50,20 @@ async function route() {
     renderSession();
     const show = chooseView(params, sectionName);
     await show(container, params, signal);
+    // If what had the focus is gone, the keyboard goes on from the top of the new view.
+    if (document.activeElement === document.body) container.focus({ preventScroll: true });
   } catch (error) {
     if (signal.aborted) return;
     renderError(container, error);
     const isOutage = error.status === 0 || error.status === 503;
     if (isOutage) routeAgainLater(signal);
   }
+}
+
+function chooseSection(params) {
+  if (Object.hasOwn(SECTIONS, params.view)) return params.view;
+  const isAboutRuns = params.run || params.cursor || Object.keys(readFilters()).length;
+  return isAboutRuns ? "runs" : DEFAULT_SECTION;
 }
 
 function chooseView(params, sectionName) {
@@ -74,11 +89,13 @@ function renderNavigation(currentName) {
 function renderSession() {
   const parts = [session.namespace, session.actor];
   if (!session.may_write) parts.push("read only");
-  setChildren(document.getElementById("session"), parts.join(" · "));
+  const button = h("button", { class: "link" }, "Sign out");
+  const signOut = session.signed_in && h("form", { method: "post", action: "/sign-out" }, button);
+  setChildren(document.getElementById("session"), h("span", {}, parts.join(" · ")), signOut);
 }
 
 function renderError(container, error) {
-  const homeLink = h("a", { href: "/" }, "All runs");
+  const homeLink = h("a", { href: runsUrl() }, "All runs");
   setChildren(container, emptyState("This cannot be shown", h("p", {}, error.message), homeLink));
 }
 

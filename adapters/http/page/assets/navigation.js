@@ -11,3 +11,8 @@ export function navigate(params) {
   history.pushState(null, "", pageUrl(params));
   dispatchEvent(new PopStateEvent("popstate")); // main.js listens for it.
 }
+
+/** Returns the address of the list of the runs that pass some filters. */
+export function runsUrl(filters = {}) {
+  return pageUrl({ view: "runs", ...filters });
+}

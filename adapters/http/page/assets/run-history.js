@@ -3,12 +3,14 @@
 // Each event implies a status, so moving the slider needs no request. Whatever depends on the
 // workflow's rules (explanations, contexts and arguments) comes from the server.
 
-import { get, RETRY_MS } from "./api.js";
+import { DONE, get, keepPolling } from "./api.js";
 import { parseTime } from "./format.js";
 
 export const ENDED_STATUSES = new Set(["completed", "failed", "cancelled", "skipped"]);
 
 const EVENTS_PER_PAGE = 2000;
+const FOLLOW_MS = 400;
+const VERBS_WITHOUT_STATUS = new Set(["signalled", "delivered", "migrated"]);
 // By the part of an event's type after the dot. Any other verb is itself a status.
 const STATUS_BY_VERB = {
   created: "pending",
@@ -26,7 +28,7 @@ const STATUS_BY_VERB = {
 
 function statusAfter(event, previousStatus) {
   const verb = event.type.split(".")[1];
-  if (verb === "signalled" || verb === "delivered") return previousStatus;
+  if (VERBS_WITHOUT_STATUS.has(verb)) return previousStatus;
   if (verb === "kept") return event.data.status;
   return STATUS_BY_VERB[verb] ?? verb;
 }
@@ -36,21 +38,25 @@ export class RunHistory {
   events = [];
   /** The events of each task. Those of the run itself are under `null`. */
   eventsByTask = new Map();
-  definition = null;
+  /** Each definition that the run has followed, with the position from which it did. */
+  #definitions = [];
 
   /** Loads the run that an id, a prefix of one or "last" names. */
   static async load(reference, signal) {
     const run = new RunHistory();
-    let cursor = 0;
-    while (cursor != null) {
-      // Later pages use the id, because "last" may have become another run.
-      const path = `runs/${encodeURIComponent(run.id ?? reference)}/events`;
-      const page = await get(path, { cursor, limit: EVENTS_PER_PAGE }, signal);
-      for (const event of page.items) run.#add(event);
-      cursor = page.next;
-    }
-    run.definition = await get(`runs/${run.id}/definition`, {}, signal);
+    await run.#loadEvents(reference, signal);
+    const definition = await get(`runs/${run.id}/definition`, { at: 1 }, signal);
+    run.#definitions.unshift({ since: 1, definition });
     return run;
+  }
+
+  /** The definition that the run follows now. */
+  get definition() {
+    return this.definitionAt(this.head);
+  }
+
+  definitionAt(position) {
+    return this.#definitions.findLast(({ since }) => since <= position).definition;
   }
 
   get id() {
@@ -83,29 +89,42 @@ export class RunHistory {
     return [...this.eventsByTask.keys()].filter(isSubtask);
   }
 
-  /** Adds new events until the run has ended, and calls `onChange` at most once a frame. */
-  follow(signal, onChange) {
-    if (this.hasEnded || signal.aborted) return;
-    const source = new EventSource(`/api/v1/runs/${this.id}/events?cursor=${this.head}`);
-    let isFrameRequested = false;
+  /** Returns the `run.signalled` event whose signal a task took, if the run has it. */
+  signalTakenBy(task) {
+    const ofRun = this.eventsByTask.get(null);
+    const deliveries = ofRun.filter(({ type }) => type === "run.delivered");
+    const delivery = deliveries.findLast(({ data }) => data.task === task);
+    if (!delivery) return null;
+    // Signals of one name are taken in order, and a fork begins with those that it inherited.
+    const hasName = ({ name }) => name === delivery.data.name;
+    const { signals = [] } = this.events[0].data;
+    const inherited = signals.filter((one) => hasName(one) && !one.task);
+    const number = deliveries.filter(({ data }) => hasName(data)).indexOf(delivery);
+    const sent = ofRun.filter(({ type, data }) => type === "run.signalled" && hasName(data));
+    return sent[number - inherited.length];
+  }
 
-    source.onmessage = (message) => {
-      this.#add(JSON.parse(message.data));
-      if (this.hasEnded) source.close();
-      if (isFrameRequested) return;
-      isFrameRequested = true;
-      requestAnimationFrame(() => {
-        isFrameRequested = false;
-        if (!signal.aborted) onChange();
-      });
+  /** Adds new events until the run has ended, and calls `onChange` after each batch. */
+  follow(signal, onChange) {
+    if (this.hasEnded) return;
+    const refresh = async () => {
+      const previousHead = this.head;
+      await this.#loadEvents(this.id, signal);
+      if (this.head > previousHead) onChange();
+      return this.hasEnded && DONE;
     };
-    // A browser reconnects after a lost connection, but not after a status such as 503.
-    source.onerror = () => {
-      if (source.readyState === EventSource.CLOSED) {
-        setTimeout(() => this.follow(signal, onChange), RETRY_MS);
-      }
-    };
-    signal.addEventListener("abort", () => source.close());
+    keepPolling(signal, refresh, FOLLOW_MS);
+  }
+
+  async #loadEvents(reference, signal) {
+    let hasMore = true;
+    while (hasMore) {
+      // Later pages use the id, because "last" may have become another run.
+      const path = `runs/${encodeURIComponent(this.id ?? reference)}/events`;
+      const page = await get(path, { cursor: this.head, limit: EVENTS_PER_PAGE }, signal);
+      for (const event of page.items) this.#add(event);
+      hasMore = page.next != null;
+    }
   }
 
   #add(event) {
@@ -116,5 +135,9 @@ export class RunHistory {
     event.timeMs = parseTime(event.time);
     taskEvents.push(event);
     this.events.push(event);
+    if (event.type === "run.migrated") {
+      const { workflow } = JSON.parse(event.data.texts[event.data.definition]);
+      this.#definitions.push({ since: event.position, definition: workflow });
+    }
   }
 }

@@ -1,12 +1,13 @@
 // The view of one run: its graph, its side panel, and the slider that moves both through time.
 
-import { RETRY_MS } from "./api.js";
+import { get, RETRY_MS } from "./api.js";
 import {
   errorParagraph,
   PositionSlider,
   runLink,
   spacer,
   statusBadge,
+  tagLinks,
   timeAgo,
   toolbar,
 } from "./components.js";
@@ -16,7 +17,7 @@ import { EventList } from "./event-list.js";
 import { shortId } from "./format.js";
 import { Graph } from "./graph.js";
 import { loadRunDetails, loadTaskDetails } from "./inspector.js";
-import { pageUrl } from "./navigation.js";
+import { pageUrl, runsUrl } from "./navigation.js";
 import { RunHistory } from "./run-history.js";
 import { Timeline } from "./timeline.js";
 
@@ -39,12 +40,15 @@ class RunView {
   #selectedTask = null;
 
   #graph;
+  /** The definition that the graph was made from. */
+  #graphDefinition;
   /** The `EventList` and the `Timeline`, by the label of their tab. */
   #tabs;
   #activeTab;
   #tabButtons;
   #tabPanel = h("div", { class: "tab-panel" });
   #status = h("span", { "data-role": "status" });
+  #retry = h("span", { class: "muted" });
   #controls = h("div", { class: "buttons" });
   #sidePanel = h("aside", { "aria-label": "Details" });
   #slider = new PositionSlider((position) => this.#stopAndSeek(position));
@@ -66,7 +70,7 @@ class RunView {
     if (position >= 1 && position < run.head) this.#pinnedPosition = position;
     if (hasTask(run, params.task)) this.#selectedTask = params.task;
 
-    this.#graph = new Graph(run.definition, (task) => this.#toggleSelection(task));
+    this.#makeGraph();
     this.#tabs = {
       Events: new EventList(run, (event) => this.#goToEvent(event)),
       Timeline: new Timeline(run, (task) => this.#select(task)),
@@ -96,6 +100,23 @@ class RunView {
     return this.#pinnedPosition ?? this.#run.head;
   }
 
+  #makeGraph() {
+    this.#graphDefinition = this.#run.definitionAt(this.#position);
+    this.#graph = new Graph(this.#graphDefinition, (task) => this.#toggleSelection(task));
+  }
+
+  /** Shows the other graph once the position has crossed a migration. */
+  #followMigration() {
+    if (this.#graphDefinition === this.#run.definitionAt(this.#position)) return;
+    const oldElement = this.#graph.element;
+    this.#makeGraph();
+    oldElement.replaceWith(this.#graph.element);
+    this.#graph.fit();
+    const task = this.#selectedTask;
+    const isStillThere = task && Object.hasOwn(this.#graphDefinition.tasks, declaredName(task));
+    this.#select(isStillThere ? task : null);
+  }
+
   #renderLayout() {
     const playbackToolbar = toolbar(
       this.#playButton,
@@ -105,7 +126,7 @@ class RunView {
       h("div", { class: "tabs" }, this.#tabButtons),
     );
     const playback = h("div", { class: "playback" }, playbackToolbar, this.#tabPanel);
-    const heading = renderHeading(this.#run, this.#status, this.#controls);
+    const heading = renderHeading(this.#run, this.#status, this.#retry, this.#controls);
     return h("div", { class: "run" }, heading, this.#graph.element, this.#sidePanel, playback);
   }
 
@@ -154,6 +175,7 @@ class RunView {
     const run = this.#run;
     const position = this.#position;
     const event = run.events[position - 1];
+    this.#followMigration();
     this.#graph.setStatuses((task) => run.statusAt(task, position));
     setChildren(this.#status, statusBadge(run.statusAt(null, position)));
     this.#updateControls();
@@ -171,6 +193,12 @@ class RunView {
     this.#controlsStatus = this.#run.status;
     const getSelection = () => ({ position: this.#position, task: this.#selectedTask });
     setChildren(this.#controls, renderControls(this.#run, getSelection));
+    if (this.#run.status === "failed" || this.#run.status === "cancelled") this.#showRetry();
+  }
+
+  async #showRetry() {
+    const state = await get(`runs/${this.#run.id}`, {}, this.#signal).catch(() => ({}));
+    setChildren(this.#retry, state.retried_as && ["retried as ", runLink(state.retried_as)]);
   }
 
   #scheduleDetailsUpdate() {
@@ -213,7 +241,7 @@ class RunView {
     const run = this.#run;
     const task = this.#selectedTask;
     // With no position, the server also says whether a live worker serves the run.
-    const at = run.hasEnded ? this.#position : this.#pinnedPosition;
+    const at = this.#pinnedPosition;
     const onSelect = (other) => this.#revealAndSelect(other);
     if (task) return loadTaskDetails(run, task, at, this.#signal, onSelect);
     return loadRunDetails(run, at, this.#signal, onSelect);
@@ -287,20 +315,22 @@ class RunView {
   }
 }
 
-function renderHeading(run, status, controls) {
+function renderHeading(run, status, retry, controls) {
   const { data, time } = run.events[0];
-  const href = pageUrl({ workflow: data.workflow });
+  const href = runsUrl({ workflow: data.workflow });
   const title = h("h1", {}, h("a", { class: "plain", href }, data.workflow));
   const id = h("span", { class: "mono muted", title: run.id }, shortId(run.id));
+  const relation = data.origin?.retry ? " · retry of " : " · forked from ";
   const details = h(
     "span",
     { class: "muted" },
     timeAgo(time),
-    data.key && ` · key ${data.key}`,
+    data.key && [" · key ", h("bdi", {}, data.key)],
     data.parent && [" · child of ", runLink(data.parent.run)],
-    data.origin && [" · forked from ", runLink(data.origin.run)],
+    data.origin && [relation, runLink(data.origin.run)],
   );
-  return h("div", { class: "toolbar heading" }, title, id, status, details, spacer(), controls);
+  const facts = [title, id, status, details, retry, tagLinks(data.tags ?? {})];
+  return h("div", { class: "toolbar heading" }, facts, spacer(), controls);
 }
 
 function hasTask(run, name) {

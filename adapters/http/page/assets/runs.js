@@ -1,152 +1,238 @@
-// The list of runs, and the dialog that starts one.
+// The list of runs: its filters, its groups, what its runs have in common, and actions on them.
 
-import { get, post, startPolling } from "./api.js";
+import { get, startPolling } from "./api.js";
+import { renderBulkActions } from "./bulk.js";
 import {
   actionButton,
   emptyState,
-  emptyStateWithExample,
+  errorParagraph,
+  mutedParagraph,
   runLink,
   spacer,
   statusBadge,
   tableCard,
+  tagLinks,
   timeAgo,
   toolbar,
 } from "./components.js";
-import { field, jsonObjectText, jsonTextarea, openDialog } from "./dialog.js";
-import { h, setChildren } from "./dom.js";
+import { field, openDialog, textInput } from "./dialog.js";
+import { h, renderer, setChildren } from "./dom.js";
+import { readFilters, renderActiveFilters, renderFilterForm } from "./filters.js";
 import { formatElapsed, MINUTE_MS, pluralise } from "./format.js";
-import { navigate, pageUrl } from "./navigation.js";
+import { GROUPINGS, renderFindings, renderGroups } from "./groups.js";
+import { navigate, pageUrl, runsUrl } from "./navigation.js";
+import { openStartDialog, renderWelcome, workflowOptions } from "./start.js";
+
+const STATUSES = ["pending", "running", "paused", "completed", "failed", "cancelled"];
+const ASK_FOR_KEY = "…";
 
 export async function showRuns(container, params, signal) {
-  const { workflow, status, cursor } = params;
   const { items: workflows } = await get("workflows", {}, signal);
-  const filters = h("nav", { class: "chips", "aria-label": "Status" });
-  const content = h("div");
-  let renderedKey = "";
+  const list = new RunList(workflows, params, signal);
+  await list.load();
+  setChildren(container, list.element);
+}
 
-  async function refresh() {
-    const page = await get("runs", { workflow, status, cursor }, signal);
-    // Rendering takes away the keyboard's focus, so unchanged runs are rendered only once a
-    // minute, to update their ages.
-    const key = JSON.stringify([page, Math.floor(Date.now() / MINUTE_MS)]);
-    if (key === renderedKey) return;
-    renderedKey = key;
+class RunList {
+  #workflows;
+  #signal;
+  #filters = readFilters();
+  /** The parts of the address that stay when a filter changes. */
+  #mode;
+  #cursor;
+  #selected = new Set();
+  #counts = {};
+  #statusChips = h("nav", { class: "chips", "aria-label": "Status" });
+  #summary = h("b");
+  #actions = h("div", { class: "buttons" });
+  #findings = h("div", { class: "findings", role: "region", "aria-label": "In common" });
+  #content = h("div");
 
-    const total = Object.values(page.counts).reduce((sum, count) => sum + count);
-    setChildren(filters, total > 0 && renderStatusFilters(page.counts, total, params));
-    setChildren(content, total || workflow ? renderPage(page, params) : renderWelcome(workflows));
+  constructor(workflows, params, signal) {
+    this.#workflows = workflows;
+    this.#signal = signal;
+    this.#mode = { group_by: params.group_by, why: params.why };
+    this.#cursor = params.cursor;
+    const form = renderFilterForm(this.#filters, this.#mode);
+    const active = h("div", { class: "chips" }, renderActiveFilters(this.#filters, this.#mode));
+    const tools = toolbar(this.#summary, this.#renderModes(), spacer(), this.#actions);
+    const parts = [this.#statusChips, active, form, tools, this.#findings, this.#content];
+    this.element = h("div", { class: "page" }, this.#renderHeading(form), parts);
   }
 
-  await startPolling(signal, refresh);
-  const heading = renderHeading(workflows, params);
-  setChildren(container, h("div", { class: "page" }, heading, filters, content));
-}
-
-function renderHeading(workflows, { workflow, status }) {
-  const workflowMenu = h(
-    "select",
-    {
-      "aria-label": "Workflow",
-      onchange: (event) => navigate({ workflow: event.target.value, status }),
-    },
-    h("option", { value: "" }, "All workflows"),
-    workflowOptions(workflows, workflow),
-  );
-  const start = () => openStartDialog(workflows, workflow);
-  const controls = [workflowMenu, actionButton("Start a run", start, "primary")];
-  return toolbar(h("h1", {}, "Runs"), spacer(), workflows.length > 0 && controls);
-}
-
-function workflowOptions(workflows, selectedName) {
-  return workflows.map(({ name }) => h("option", { selected: name === selectedName }, name));
-}
-
-function renderStatusFilters(counts, total, params) {
-  function chip(label, status, count) {
-    const attributes = {
-      href: pageUrl({ workflow: params.workflow, status }),
-      "aria-current": status === params.status && "true",
-    };
-    return h("a", attributes, label, h("b", {}, count.toLocaleString()));
+  /** Loads the runs, and keeps them up to date. A bad filter is shown, so that it can be mended. */
+  async load() {
+    const signal = this.#signal;
+    try {
+      await Promise.all([
+        startPolling(signal, this.#countsRefresher()),
+        startPolling(signal, this.#contentRefresher()),
+      ]);
+    } catch (error) {
+      if (error.status !== 422) throw error;
+      setChildren(this.#content, errorParagraph(error.message));
+      return;
+    }
+    if (this.#mode.why) this.#loadFindings();
   }
 
-  const statusChips = Object.entries(counts).map(([status, count]) => chip(status, status, count));
-  return [chip("all", undefined, total), statusChips];
-}
+  #url(changes) {
+    return runsUrl({ ...this.#filters, ...this.#mode, ...changes });
+  }
 
-function renderPage(page, { workflow, status, cursor }) {
-  const newestUrl = pageUrl({ workflow, status });
-  const olderUrl = pageUrl({ workflow, status, cursor: page.next });
-  const pager = h(
-    "p",
-    { class: "pager" },
-    cursor && h("a", { href: newestUrl }, "← Newest"),
-    page.next && h("a", { href: olderUrl }, "Older →"),
-  );
-  return [renderTable(page.items), pager];
-}
+  #go(changes) {
+    navigate({ view: "runs", ...this.#filters, ...this.#mode, ...changes });
+  }
 
-function renderTable(runs) {
-  if (!runs.length) return emptyState("No run matches", h("a", { href: "/" }, "Show all runs"));
-  const rows = runs.map((run) => [
-    runLink(run.id),
-    h("a", { class: "plain", href: pageUrl({ run: run.id }), tabindex: -1 }, run.workflow),
-    statusBadge(run.status),
-    timeAgo(run.created_at),
-    run.ended_at && formatElapsed(run.created_at, run.ended_at),
-    run.key ?? (run.parent && ["child of ", runLink(run.parent)]),
-  ]);
-  return tableCard(["Run", "Workflow", "Status", "Created", "Took", "Key"], rows);
-}
-
-function renderWelcome(workflows) {
-  if (!workflows.length) {
-    return emptyStateWithExample(
-      "No workflow is registered yet",
-      "Give the server a workflow file, or start a worker on one:",
-      "wakeline serve orders.yaml",
+  #renderHeading(form) {
+    const [chosen] = this.#filters.workflow?.length === 1 ? this.#filters.workflow : [];
+    const names = new Set([...this.#workflows.map(({ name }) => name), chosen].filter(Boolean));
+    const menu = h(
+      "select",
+      { "aria-label": "Workflow", onchange: (event) => this.#go({ workflow: event.target.value }) },
+      h("option", { value: "" }, "All workflows"),
+      workflowOptions([...names], chosen),
     );
+    form.hidden = true;
+    const toggle = h("button", { "aria-expanded": "false", onclick: toggleForm }, "Filter");
+
+    function toggleForm() {
+      form.hidden = !form.hidden;
+      toggle.setAttribute("aria-expanded", !form.hidden);
+      if (!form.hidden) form.elements[0].focus();
+    }
+
+    const start = () => openStartDialog(this.#workflows, chosen);
+    const startButton = this.#workflows.length > 0 && actionButton("Start a run", start, "primary");
+    return toolbar(h("h1", {}, "Runs"), spacer(), menu, toggle, startButton);
   }
-  const advice =
-    "Start one. Then drag the slider to travel through it, and click a task to ask why.";
-  const cards = workflows.map((workflow) => renderWorkflowCard(workflow, workflows));
-  return emptyState("No runs yet", h("p", {}, advice), h("div", { class: "cards" }, cards));
-}
 
-function renderWorkflowCard({ name, description, tasks, workers }, workflows) {
-  return h(
-    "article",
-    { class: "card" },
-    h("h3", {}, name),
-    h("p", {}, description),
-    h("small", {}, `${pluralise(tasks, "task")} · ${pluralise(workers, "worker")}`),
-    actionButton(`Start ${name}`, () => openStartDialog(workflows, name), "primary"),
-  );
-}
+  #renderModes() {
+    const { group_by, why } = this.#mode;
+    const choose = ({ target }) => {
+      if (target.value !== ASK_FOR_KEY) return this.#go({ group_by: target.value });
+      target.value = group_by ?? "";
+      const key = textInput({ required: true });
+      openDialog({
+        title: "Group by a tag or an input",
+        content: field("Name", key, "A tag, or a key at the top of the input."),
+        submitLabel: "Group",
+        onSubmit: () => this.#go({ group_by: key.value }),
+      });
+    };
+    const groupings = [...new Set([...GROUPINGS, group_by].filter(Boolean))];
+    const menu = h(
+      "select",
+      { "aria-label": "Group by", onchange: choose },
+      h("option", { value: "" }, "Not grouped"),
+      groupings.map((by) => h("option", { value: by, selected: by === group_by }, `By ${by}`)),
+      h("option", { value: ASK_FOR_KEY }, "By a tag or an input…"),
+    );
+    const onclick = () => this.#go({ why: why ? null : 1 });
+    const attributes = { "aria-pressed": String(Boolean(why)), onclick };
+    return [menu, h("button", attributes, "What do these have in common?")];
+  }
 
-function openStartDialog(workflows, selectedName) {
-  const workflow = h("select", {}, workflowOptions(workflows, selectedName));
-  const input = jsonTextarea("{}", 5);
-  const key = h("input", { autocomplete: "off" });
-  openDialog({
-    title: "Start a run",
-    content: [
-      field("Workflow", workflow),
-      field("Input", input, "A JSON object. It may be left empty."),
-      field("Key", key, "Optional. A repeat with the same key gives the same run."),
-    ],
-    submitLabel: "Start",
-    async onSubmit() {
-      const inputText = jsonObjectText(input, "The input");
-      const body = `{"workflow": ${JSON.stringify(workflow.value)}, "input": ${inputText}}`;
-      const headers = key.value ? { "Idempotency-Key": encodeHeader(key.value) } : {};
-      const run = await post("runs", body, headers);
-      navigate({ run: run.id });
-    },
+  #countsRefresher() {
+    const { status, ...others } = this.#filters;
+    const render = renderer(this.#statusChips, (counts) => this.#renderStatusChips(counts));
+    // The counts that come with a page cost the server nothing, but heed only the workflow.
+    const isPlain = Object.keys(others).every((name) => name === "workflow");
+    return async () => {
+      const query = isPlain ? { limit: 1 } : { group_by: "status" };
+      const reply = await get("runs", { ...others, ...query }, this.#signal);
+      const pairs = reply.items.map(({ group, count }) => [group, count]);
+      this.#counts = isPlain ? reply.counts : Object.fromEntries(pairs);
+      render(this.#counts);
+      this.#updateActions();
+    };
+  }
+
+  #contentRefresher() {
+    const { group_by } = this.#mode;
+    const filters = this.#filters;
+    const render = renderer(this.#content, (reply) => {
+      return group_by ? renderGroups(reply, group_by, filters) : this.#renderPage(reply);
+    });
+    return async () => {
+      const query = group_by ? { group_by, limit: 100 } : { cursor: this.#cursor };
+      const { items, next, total } = await get("runs", { ...filters, ...query }, this.#signal);
+      // The minute is part of what is rendered, since the ages change with it.
+      render({ items, next, total }, Math.floor(Date.now() / MINUTE_MS));
+    };
+  }
+
+  async #loadFindings() {
+    setChildren(this.#findings, mutedParagraph("Comparing them with the other runs…"));
+    try {
+      const findings = await get("why", this.#filters, this.#signal);
+      setChildren(this.#findings, renderFindings(findings, this.#filters));
+    } catch (error) {
+      setChildren(this.#findings, errorParagraph(error.message));
+    }
+  }
+
+  #updateActions() {
+    const wanted = this.#filters.status ?? STATUSES;
+    const present = STATUSES.filter((status) => wanted.includes(status) && this.#counts[status]);
+    const total = present.reduce((sum, status) => sum + this.#counts[status], 0);
+    const selected = [...this.#selected];
+    const selection = selected.length ? `, ${selected.length.toLocaleString()} selected` : "";
+    setChildren(this.#summary, pluralise(total, "run") + selection);
+    this.#renderActions(present, selected);
+  }
+
+  #renderActions = renderer(this.#actions, (statuses, selected) => {
+    return renderBulkActions(this.#filters, statuses, selected);
   });
-}
 
-/** Returns a character for each UTF-8 byte, because `fetch` sends a header as Latin-1. */
-function encodeHeader(text) {
-  return String.fromCharCode(...new TextEncoder().encode(text));
+  #renderStatusChips(counts) {
+    const chosen = this.#filters.status ?? [undefined];
+    const chip = (label, status, count = 0) => {
+      const attributes = {
+        href: this.#url({ status }),
+        "aria-current": chosen.includes(status) && "true",
+        "data-key": label,
+        class: count ? "" : "none",
+      };
+      return h("a", attributes, label, h("b", {}, count.toLocaleString()));
+    };
+    const total = Object.values(counts).reduce((sum, count) => sum + count, 0);
+    return [chip("all", undefined, total), STATUSES.map((one) => chip(one, one, counts[one]))];
+  }
+
+  #renderPage({ items, next }) {
+    if (!items.length) {
+      const isFiltered = this.#cursor || Object.keys(this.#filters).length;
+      if (!isFiltered) return renderWelcome(this.#workflows);
+      return emptyState("No run matches", h("a", { href: runsUrl() }, "Show all runs"));
+    }
+    const pager = h(
+      "p",
+      { class: "pager" },
+      this.#cursor && h("a", { href: this.#url({}) }, "← Newest"),
+      next && h("a", { href: this.#url({ cursor: next }) }, "Older →"),
+    );
+    const headings = ["", "Run", "Workflow", "Status", "Created", "Took", "Key and tags"];
+    const rows = items.map((run) => this.#runRow(run));
+    return h("div", { class: "run-list" }, tableCard(headings, rows), pager);
+  }
+
+  #runRow(run) {
+    const onchange = ({ target }) => {
+      this.#selected[target.checked ? "add" : "delete"](run.id);
+      this.#updateActions();
+    };
+    const checked = this.#selected.has(run.id);
+    const key = run.key ? h("bdi", {}, run.key) : run.parent && ["child of ", runLink(run.parent)];
+    return [
+      h("input", { type: "checkbox", "aria-label": `Select ${run.id}`, checked, onchange }),
+      runLink(run.id),
+      h("a", { class: "plain", href: pageUrl({ run: run.id }), tabindex: -1 }, run.workflow),
+      statusBadge(run.status),
+      timeAgo(run.created_at),
+      run.ended_at && formatElapsed(run.created_at, run.ended_at),
+      [key, " ", tagLinks(run.tags)],
+    ];
+  }
 }

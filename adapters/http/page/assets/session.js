@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 
-/** The caller's `actor`, `namespace` and `may_write`, once `loadSession` has returned. */
+/** The caller's `actor`, `namespace`, `may_write` and `signed_in`, after `loadSession`. */
 export const session = { may_write: true };
 
 export async function loadSession(signal) {

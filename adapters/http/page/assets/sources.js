@@ -1,6 +1,6 @@
-// The list of sources, with buttons to fire, enable and disable them.
+// The list of sources, with buttons to fire, backfill, enable and disable them.
 
-import { get, post, startPolling } from "./api.js";
+import { get, post, sendJson, startPolling } from "./api.js";
 import {
   actionButton,
   badge,
@@ -10,32 +10,26 @@ import {
   tableCard,
   toolbar,
 } from "./components.js";
-import { field, openDialog } from "./dialog.js";
-import { h, setChildren } from "./dom.js";
-import { pageUrl } from "./navigation.js";
+import { field, openDialog, textInput } from "./dialog.js";
+import { h, renderer, setChildren } from "./dom.js";
+import { runsUrl } from "./navigation.js";
 
 const HEADINGS = ["Source", "Workflow", "State", "Next", "Waiting", "Last run", ""];
 
 export async function showSources(container, params, signal) {
   const content = h("div");
   const errorMessage = errorAlert();
-  let renderedJson = "";
-
-  async function refresh() {
-    const { items: sources } = await get("sources", {}, signal);
-    // Rendering the same data again would take away the keyboard's focus.
-    const json = JSON.stringify(sources);
-    if (json === renderedJson) return;
-    renderedJson = json;
-
+  const render = renderer(content, (sources) => {
     const rows = sources.map((source) => sourceRow(source, renderButtons(source)));
-    setChildren(content, rows.length ? tableCard(HEADINGS, rows) : renderNoSources());
-  }
+    return rows.length ? tableCard(HEADINGS, rows) : renderNoSources();
+  });
+  const refresh = async () => render((await get("sources", {}, signal)).items);
 
   function renderButtons(source) {
     if (!source.enabled) return actionButton("Enable", () => sendCommand(source, "enable"));
     return [
       actionButton("Fire", () => openFireDialog(source, refresh)),
+      source.type === "cron" && actionButton("Backfill", () => openBackfillDialog(source, refresh)),
       actionButton("Disable", () => sendCommand(source, "disable")),
     ];
   }
@@ -62,7 +56,7 @@ function sourcePath(source) {
 function sourceRow(source, buttons) {
   return [
     [h("b", {}, source.name), h("div", { class: "muted" }, source.type)],
-    h("a", { href: pageUrl({ workflow: source.workflow }) }, source.workflow),
+    h("a", { href: runsUrl({ workflow: source.workflow }) }, source.workflow),
     [sourceBadge(source), h("div", { class: "error-message" }, source.last_error)],
     source.next_time && new Date(source.next_time).toLocaleString(),
     source.waiting > 0 && source.waiting,
@@ -94,6 +88,21 @@ function openFireDialog(source, onFired) {
     async onSubmit() {
       await post(`${sourcePath(source)}/fire`, JSON.stringify({ title: title.value }));
       await onFired();
+    },
+  });
+}
+
+function openBackfillDialog(source, onAdded) {
+  const from = textInput({ required: true });
+  const to = textInput({ required: true, value: "0s" });
+  const hint = "A time in UTC, such as 2030-01-02 15:00, or 2d before now.";
+  openDialog({
+    title: "Start the runs of past times",
+    content: [field("From", from, hint), field("To", to, "A time that has had its run gets none.")],
+    submitLabel: "Backfill",
+    async onSubmit() {
+      await sendJson("POST", `${sourcePath(source)}/backfill`, { from: from.value, to: to.value });
+      await onAdded();
     },
   });
 }

@@ -1,11 +1,9 @@
 // The view of the live workers, their packages, and the health of the store.
 
 import { get, startPolling } from "./api.js";
-import { badge, emptyStateWithExample, runLink, tableCard, toolbar } from "./components.js";
+import { emptyStateWithExample, findingRow, runLink, tableCard, toolbar } from "./components.js";
 import { h, setChildren } from "./dom.js";
 import { formatDuration, SECOND_MS } from "./format.js";
-
-const COLOUR_BY_LEVEL = { ok: "completed", warning: "paused", problem: "failed" };
 
 export async function showWorkers(container, params, signal) {
   const workerList = h("div");
@@ -53,9 +51,4 @@ function renderPackages(packages) {
 function packageRow({ name, version, contents, error }) {
   const declared = Object.values(contents).flat().join(", ");
   return [h("b", {}, name), version, declared, h("span", { class: "error-message" }, error)];
-}
-
-function findingRow({ check, level, detail, cure }) {
-  const advice = cure && h("div", { class: "muted" }, cure);
-  return [check, badge(COLOUR_BY_LEVEL[level], level), [detail, advice]];
 }
