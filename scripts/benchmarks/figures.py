@@ -19,6 +19,7 @@ from dataflow import graphs
 from flows import flow
 from history import copier, million, worker_start
 from rig import Row, engine, finish, idle_share, many, timed
+from search import search
 from service import http, items, page
 from slow_log import slowlog
 from waits import maps, sleepers
@@ -263,6 +264,7 @@ MEASURES = {
         copier,
         million,
         worker_start,
+        search,
     )
 }
 

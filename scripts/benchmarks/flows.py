@@ -86,6 +86,10 @@ def flow(name: str) -> Workflow | Reactor:
         else:
             built.add("each", sleep="30d")
         return built
+    if shape == "wait":
+        built = Workflow(name)
+        built.add("review", wait_for="approval")
+        return built
     if shape == "nodes":
         built = Workflow(name, output="graph")
         built.add("graph", invokes=chain_of_nodes(int(size), bool(sync)))
