@@ -1,6 +1,5 @@
 """Finds and counts runs by a filter."""
 
-import sys
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -14,8 +13,6 @@ from .backend import Transaction
 from .rows import find_rows, last_ending
 from .selections import Selection, ended_runs, unfinished_runs
 from .session import SqlPort, searches
-
-_LAST_CHARACTER = chr(sys.maxunicode)
 
 
 class SqlHistorySearch(SqlPort):
@@ -118,7 +115,7 @@ def _count_terms(
 
     used = []
     for prefix in grouping.term_prefixes:
-        rows = terms.where("t.term BETWEEN ? AND ?", prefix, prefix + _LAST_CHARACTER)
+        rows = terms.beginning_with("t.term", prefix)
         query = f"SELECT t.term, count(*) FROM {rows.source} GROUP BY 1"
         if found := transaction.select(query, *rows.parameters):
             used.append(rows)

@@ -16,7 +16,6 @@ _MAX_KEYS_TO_SORT = 20_000
 # More keys are looked for in order of time, if they are so common among the next runs.
 _NEXT_RUNS = 5000
 _MIN_KEYS_IN_NEXT_RUNS = 50
-_LAST_CHARACTER = chr(sys.maxunicode)
 _HAS_NO_RETRY = (
     "(r.next_retry IS NULL OR (NOT EXISTS (SELECT 1 FROM {runs} n WHERE n.id = r.next_retry) "
     "AND NOT EXISTS (SELECT 1 FROM {unended} n WHERE n.id = r.next_retry)))"
@@ -51,6 +50,10 @@ class Selection:
         if not values:
             return self
         return self.where(f"{column} IN ({', '.join('?' * len(values))})", *sorted(values))
+
+    def beginning_with(self, column: str, prefix: str) -> "Selection":
+        """Return the rows whose text has a prefix, as one range of an index."""
+        return self.where(f"{column} BETWEEN ? AND ?", prefix, prefix + chr(sys.maxunicode))
 
     def during(self, wanted: RunFilter) -> "Selection":
         """Return the rows that were created in a filter's time."""
@@ -130,7 +133,7 @@ def _in_key_range(dialect: Dialect, key: StartKey) -> Selection:
     start = key.text[:INDEXED_KEY_LENGTH]
     if not key.is_prefix:
         return rows.where(f"{INDEXED_KEY} = ?", start)
-    return rows.where(f"{INDEXED_KEY} BETWEEN ? AND ?", start, start + _LAST_CHARACTER)
+    return rows.beginning_with(INDEXED_KEY, start)
 
 
 def _are_few(transaction: Transaction, key: StartKey) -> bool:

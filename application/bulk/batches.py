@@ -8,7 +8,7 @@ import anyio
 
 from ...domain.definitions.limits import parse_rate
 from ...domain.definitions.plan import Plan
-from ...domain.errors import HistoryError, InputError, RefusedError, StoreError
+from ...domain.errors import InputError, StoreError
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
 from ...domain.values import Json, JsonObject
@@ -21,8 +21,8 @@ from ..concurrency import map_concurrently
 from ..plans import PlanCache
 from ..queries.run_ref import RunRef
 from ..queries.streams import StreamQueries
+from .requests import REFUSALS
 
-_REFUSALS = (HistoryError, InputError, RefusedError)
 # Repeating any other action is harmless in itself. These would undo what somebody has done since.
 _EVENT_TYPES = {"pause": "run.paused", "resume": "run.resumed"}
 
@@ -107,7 +107,7 @@ class BatchBody:
         async def act(run: str) -> None:
             try:
                 await self._act(batch, run)
-            except _REFUSALS as refusal:
+            except REFUSALS as refusal:
                 batch.refused[run] = str(refusal)
             else:
                 batch.done += 1
@@ -179,7 +179,7 @@ class BatchBody:
         """Erase a batch in one go, which is far quicker. Return False if any run refuses."""
         try:
             await self._erase_runs(batch, runs)
-        except _REFUSALS:
+        except REFUSALS:
             return False
         batch.done = len(runs)
         return True

@@ -9,7 +9,7 @@ from ...domain.batching import batched
 from ...domain.definitions.input_schema import check_payload
 from ...domain.definitions.limits import parse_rate
 from ...domain.definitions.plan import Plan
-from ...domain.errors import HistoryError, InputError, RefusedError
+from ...domain.errors import InputError
 from ...domain.ids import BULK_WORKFLOW
 from ...domain.runs.commands import CreateRun
 from ...domain.values import JsonObject
@@ -28,7 +28,7 @@ from ..queries.run_ref import RunRef
 from ..search.finder import ALL, RunFinder
 from ..search.redis_rows import Detail
 from ..session import StoreSession
-from .requests import BulkRequest
+from .requests import REFUSALS, BulkRequest
 from .workflow import BulkReport, bulk_plan
 
 _MAX_RUNS = 250_000
@@ -127,7 +127,7 @@ class BulkCommands:
             assert prepared.target
             try:
                 tried = await self._runs.migrate(RunRef(run), prepared.target, actor, dry_run=True)
-            except (HistoryError, InputError, RefusedError) as refusal:
+            except REFUSALS as refusal:
                 report.add(0, {run: str(refusal)})
             else:
                 report.add(1, {}, int(tried.definition == tried.from_definition))

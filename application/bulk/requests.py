@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 from ...domain.definitions.limits import checked_rate
 from ...domain.definitions.plan import Plan
-from ...domain.errors import InputError
+from ...domain.errors import HistoryError, InputError, RefusedError
 from ...domain.ids import check_key
 from ...domain.statuses import RUN_ACTIVE, RUN_ENDED, RUN_RETRYABLE, RUN_UNFINISHED, RunStatus
 from ...domain.wording import choices, quote
+
+REFUSALS = (HistoryError, InputError, RefusedError)
+"""The errors by which one run refuses an action. They hold up no other run."""
 
 
 class _Action(NamedTuple):
