@@ -28,6 +28,14 @@ def new_loop() -> asyncio.AbstractEventLoop:
     return loop
 
 
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    """Return the loop that is running in this thread, if any is."""
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None
+
+
 def run_to_end(loop: asyncio.AbstractEventLoop, main: Coroutine[Any, Any, _T]) -> _T:
     """Run `main` on a loop and return its result, without waiting for the loop's other tasks.
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..domain.errors import InputError
 from ..domain.values import DEFAULT_MAX_PAYLOAD
@@ -56,6 +56,10 @@ class Settings:
     history: HistoryUrl | None = None
 
 
+configured: dict[str, Any] = {}
+"""The arguments for `read_settings` that `wakeline.configure` has given this process."""
+
+
 def read_settings(
     url: str | None = None,
     namespace: str | None = None,
@@ -64,11 +68,18 @@ def read_settings(
     credential_provider: CredentialProvider | None = None,
     history_url: str | None = None,
 ) -> Settings:
-    """Return the settings. An argument overrides its environment variable."""
+    """Return the settings: from the arguments, else as configured, else from the environment."""
+    if url in (None, configured.get("url")):  # Another server is not to be given the credentials.
+        credential_provider = credential_provider or configured.get("credential_provider")
+    url = url or configured.get("url")
+    namespace = namespace or configured.get("namespace")
+    actor = configured.get("actor") if actor is None else actor
+    config = config or configured.get("config")
+    history_url = configured.get("history_url") if history_url is None else history_url
     namespace = namespace or _read_variable("WAKELINE_NAMESPACE") or "default"
     _check_namespace(namespace)
     if actor is not None:
-        _check_actor(actor)
+        check_actor(actor)
     if credential_provider is not None:
         _check_credential_provider(credential_provider)
     password_file = _read_variable("WAKELINE_PASSWORD_FILE")
@@ -113,7 +124,8 @@ def _check_namespace(namespace: str) -> None:
         )
 
 
-def _check_actor(actor: object) -> None:
+def check_actor(actor: object) -> None:
+    """Raise `InputError` unless a name can be recorded as the actor of events."""
     if isinstance(actor, str) and 1 <= len(actor) <= _MAX_ACTOR_LENGTH and actor.isprintable():
         return
     raise InputError(

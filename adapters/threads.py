@@ -9,14 +9,15 @@ asyncio's executor is both bounded and joined at exit.
 import asyncio
 import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
-from .gevent_support import start_daemon_thread, unpatched
+from ..application.background import BackgroundTasks
+from .gevent_support import ThreadEvent, start_daemon_thread, unpatched
 
 _T = TypeVar("_T")
 _Job = tuple[Callable[[], Any], "asyncio.Future[Any]"]
@@ -29,6 +30,7 @@ _idle_inboxes: list["SimpleQueue[_Job]"] = []
 _running: set["asyncio.Future[Any]"] = set()
 _abandoned_calls: set["Future[Any]"] = set()
 _abandoned_in_children: dict[int, int] = {}
+_calls_for_threads = BackgroundTasks()
 
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the list, but none of the threads.
@@ -51,6 +53,42 @@ def in_thread(function: Callable[[], _T]) -> "asyncio.Future[_T]":
     _running.add(future)
     inbox.put((call, future))
     return future
+
+
+async def call_in_thread(function: Callable[[], _T]) -> _T:
+    """Do the same for users' code, which may raise what a future cannot carry."""
+
+    def outcome_of_call() -> Callable[[], _T]:
+        try:
+            value = function()
+        except BaseException as error:
+            return partial(_raise, error)
+        return lambda: value
+
+    return (await in_thread(outcome_of_call))()
+
+
+def wait_for_loop(loop: asyncio.AbstractEventLoop, function: Callable[[], Awaitable[_T]]) -> _T:
+    """Make an async call on the loop of another thread, and block until it has ended."""
+    ended = ThreadEvent()
+    outcome: list[Callable[[], _T]] = []
+
+    async def call() -> None:
+        try:
+            value = await function()
+            outcome.append(lambda: value)
+        except BaseException as error:
+            outcome.append(partial(_raise, error))
+        finally:
+            ended.set()
+
+    loop.call_soon_threadsafe(lambda: _calls_for_threads.adopt(loop.create_task(call())))
+    ended.wait()
+    return outcome[0]()
+
+
+def _raise(error: BaseException) -> NoReturn:
+    raise error
 
 
 def count_abandoned_threads() -> int:

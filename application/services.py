@@ -13,6 +13,7 @@ from .commands.erase import EraseCommands
 from .commands.imports import ImportCommands
 from .commands.items import ItemCommands
 from .commands.limits import LimitCommands
+from .commands.publications import PublicationCommands
 from .commands.reactors import ReactorCommands
 from .commands.rebuild import RebuildCommands
 from .commands.retries import RetryCommands
@@ -53,6 +54,7 @@ class Commands:
     starts: StartCommands
     runs: RunCommands
     retries: RetryCommands
+    publications: PublicationCommands
     bulk: BulkCommands
     limits: LimitCommands
     workflows: WorkflowCommands

@@ -30,7 +30,7 @@ class StoreSession:
         return range(self._namespace.partitions)
 
     def now(self, partition: int = 0) -> datetime:
-        """Return the time by the store's clock. All streams but runs are in partition 0."""
+        """Return the time by the clock of a partition's server."""
         return self._namespace.now(partition)
 
     async def open(self, writing: bool = False) -> None:

@@ -8,6 +8,7 @@ WakelineError
 │       └── ArchivedError
 │           └── ErasedError
 ├── RefusedError           the request is valid, but does not apply to this run
+│   ├── ConcurrencyLimitError
 │   ├── DeniedError
 │   ├── KeyTakenError
 │   └── PositionConflictError
@@ -18,12 +19,14 @@ WakelineError
 │   └── StoreUnavailableError  try again later
 ├── ClosedError
 ├── WaitTimeoutError
+├── RunFailedError         a run has no result, because it failed or was cancelled
 └── TaskError              raised by a task's body, to choose its error code
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from .failures import Error
 from .wording import quote
 
 Place = tuple[str | int, ...]
@@ -112,6 +115,10 @@ class RefusedError(WakelineError):
     """A command does not apply to the run in its current state. Nothing was stored."""
 
 
+class ConcurrencyLimitError(RefusedError):
+    """A workflow has as many runs as its `concurrency` allows, and rejects further starts."""
+
+
 class DeniedError(RefusedError):
     """Triggers have refused a command to a run. `messages` are their denials."""
 
@@ -188,6 +195,18 @@ class ClosedError(WakelineError):
 
 class WaitTimeoutError(WakelineError, TimeoutError):
     """Waiting for a run timed out before the run ended. The run continues."""
+
+
+class RunFailedError(WakelineError):
+    """A run has failed or been cancelled, and so has no result. `error` says why."""
+
+    def __init__(self, run_id: str, error: Error) -> None:
+        super().__init__(run_id, error)
+        self.run_id = run_id
+        self.error = error
+
+    def __str__(self) -> str:
+        return f"run {self.run_id} did not complete: {self.error}"
 
 
 class TaskError(WakelineError):

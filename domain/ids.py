@@ -17,23 +17,54 @@ RUN_ID = re.compile(rf"[0-9a-f]{{{RUN_ID_LENGTH}}}")
 REACTOR_PREFIX = "reactor."
 """The id of a reactor's stream is this prefix and the reactor's name."""
 
+EVENT_PREFIX = "event."
+"""The id of the stream of a published event is this prefix and the event's name."""
+
+GROUP_PREFIX = "group."
+"""The id of the stream of a group of runs is this prefix and a digest."""
+
 BULK_WORKFLOW = "wakeline.bulk"
 """The built-in workflow whose runs carry out bulk actions."""
 
 SINGLETON_STREAMS = ("items", "sources", "packages")
 
+_KEYED_PREFIXES = (EVENT_PREFIX, GROUP_PREFIX)
+_SHARED_PREFIXES = (REACTOR_PREFIX, *_KEYED_PREFIXES)
+
 
 def is_shared_stream(stream: str) -> bool:
-    """Tell whether a stream does not belong to a run. Such streams are in the first partition."""
-    return stream in SINGLETON_STREAMS or stream.startswith(REACTOR_PREFIX)
+    """Tell whether a stream does not belong to a run."""
+    return stream in SINGLETON_STREAMS or stream.startswith(_SHARED_PREFIXES)
+
+
+def is_keyed_stream(stream: str) -> bool:
+    """Tell whether a shared stream is one of many, which are spread over the partitions."""
+    return stream.startswith(_KEYED_PREFIXES)
+
+
+def is_transient_stream(stream: str) -> bool:
+    """Tell whether a stream only coordinates runs, whose own events say all that it does.
+
+    Such a stream is derived data. It is in no feed, export or backup, and goes once it is empty.
+    """
+    return stream.startswith(GROUP_PREFIX)
+
+
+def partition_number(stream: str) -> int:
+    """Return the number that, modulo the number of partitions, says where a stream is."""
+    if is_shared_stream(stream):
+        if not is_keyed_stream(stream):
+            return 0
+        stream = derive_id(stream)
+    return int(stream[:PARTITION_DIGITS].ljust(PARTITION_DIGITS, "0"), 16)
 
 
 def is_stream_id(text: str) -> bool:
-    """Tell whether `text` is a valid id for a stream of any kind."""
-    if not text.startswith(REACTOR_PREFIX):
+    """Tell whether `text` is a valid id for a stream of any kind that is kept."""
+    if not text.startswith((REACTOR_PREFIX, EVENT_PREFIX)):
         return text in SINGLETON_STREAMS or RUN_ID.fullmatch(text) is not None
     try:
-        check_name(text.removeprefix(REACTOR_PREFIX))
+        check_name(text.partition(".")[2])
     except ValueError:
         return False
     return True
@@ -70,7 +101,7 @@ def child_run_id(parent: str, task: str, attempt: int) -> str:
 
 
 def check_key(key: object) -> None:
-    """Raise `InputError` unless the key of a start, a signal or an emit is valid, or is None."""
+    """Raise `InputError` unless the key of a start, a signal or an event is valid or None."""
     if key is None:
         return
     if not (isinstance(key, str) and 0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):

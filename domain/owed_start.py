@@ -1,4 +1,4 @@
-"""The start of a run that a source, a reactor or a trigger has recorded, and still owes."""
+"""The start of a run that a source, a reactor, a trigger or a publication still owes."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ class OwedStart(ABC):
     """None if it is not known."""
     fallback_workflow: str | None = None
     """The workflow to start if `workflow` is no longer registered."""
+    may_debounce: bool = False
+    """Whether the start may go into another run, so that none ever has its id."""
 
     @abstractmethod
     def acknowledge(self, state: Any, refusal: str | None) -> None:

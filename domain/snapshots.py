@@ -1,4 +1,4 @@
-"""Snapshots of the streams that never end: items, sources, packages and reactors.
+"""Snapshots of the streams that are no runs, and so never end.
 
 A snapshot is an event that holds the whole state. A fold, an export or a check can begin at it, so
 their cost depends on what is alive, and the events before it can leave Redis.

@@ -74,6 +74,11 @@ class StreamState:
                 cause = self._describe_damage(event, error)
                 raise damaged_stream_error(self.id, self.position + 1, cause) from None
 
+    def is_followed_by(self, event: StoredEvent) -> bool:
+        """Return whether a stored event is the next link of this stream's hash chain."""
+        text = hashed_text(self.id, *event[:-1])
+        return chain_hash(self.head, text, self._audit_key) == event.hash
+
     def required_format(self) -> int:
         """Return the format that a namespace needs in order to take in the whole stream."""
         return self.format

@@ -1,9 +1,11 @@
 """Which class holds the state of which stream."""
 
-from .ids import REACTOR_PREFIX
+from .groups.group import FoldedGroup
+from .ids import EVENT_PREFIX, GROUP_PREFIX, REACTOR_PREFIX
 from .items.schema import ITEMS
 from .items.state import ItemsState
 from .packages.state import PACKAGES, PackagesState
+from .published.state import FoldedTopic
 from .reactors.state import FoldedReactor
 from .runs.state import FoldedRun
 from .sources.definition import SOURCES
@@ -21,4 +23,8 @@ def empty_state(stream_id: str, audit_key: bytes | None = None) -> StreamState:
         return PackagesState(audit_key)
     if stream_id.startswith(REACTOR_PREFIX):
         return FoldedReactor(stream_id, audit_key)
+    if stream_id.startswith(EVENT_PREFIX):
+        return FoldedTopic(stream_id, audit_key)
+    if stream_id.startswith(GROUP_PREFIX):
+        return FoldedGroup(stream_id, audit_key)
     return FoldedRun(stream_id, audit_key)

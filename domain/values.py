@@ -1,6 +1,7 @@
 """Users' JSON values: encoding, copying and comparing them."""
 
 import json
+from collections.abc import Iterable
 from hashlib import sha256
 from json.encoder import encode_basestring
 from typing import Any, Final
@@ -74,6 +75,25 @@ def copy(value: Json) -> Json:
     if value_type is list:
         return [copy(item) for item in value]
     return value
+
+
+def value_at(values: JsonObject, key: str) -> Json:
+    """Look a key up literally, and then as a dotted path. Return `MISSING` if it is not there."""
+    return values[key] if key in values else follow_path(values, key.split("."))
+
+
+def follow_path(value: Json, path: Iterable[str]) -> Json:
+    """Return what some keys lead to inside a value, or `MISSING`."""
+    for step in path:
+        if not isinstance(value, dict):
+            return MISSING
+        value = value.get(step, MISSING)
+    return value
+
+
+def as_text(value: Json) -> str:
+    """Return text as it is, and any other value as JSON."""
+    return value if isinstance(value, str) else encode(value)
 
 
 def is_number(value: Json) -> bool:

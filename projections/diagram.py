@@ -53,8 +53,12 @@ def _label_lines(node: TaskNode, status: TaskStatus | None) -> list[str]:
         lines.append(f"join {definition.join}")
     if definition.for_each:
         lines.append(f"for each {definition.for_each}")
-    if definition.signal:
-        lines.append(f"wait for {definition.signal}")
+    if definition.wait_for:
+        lines.append(f"wait for {definition.signal or definition.event}")
+    elif definition.sleep_until:
+        lines.append(f"wait until {definition.sleep_until}")
+    elif isinstance(definition.sleep, str):
+        lines.append(f"wait for {definition.sleep}")
     elif definition.sleep:
         lines.append(f"wait for {format_duration(definition.sleep)}")
     if definition.when:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from ..domain.errors import RunFailedError
 from ..domain.failures import Error
+from ..domain.headers import Headers
 from ..domain.runs.state import FoldedRun
-from ..domain.runs.task import Task
+from ..domain.runs.task import CANCELLED, Task
 from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..domain.tags import Tags
 from ..domain.values import Json, JsonObject, copy
@@ -70,6 +72,10 @@ class RunState(JsonRecord):
     tags: Tags = field(default_factory=dict)
     retried_as: str | None = field(default=None, compare=False)
     """The id of the run's latest retry. It is no event, so an earlier moment has none."""
+    priority: int = 0
+    headers: Headers = field(default_factory=dict)
+    not_before: datetime | None = None
+    """While the run is delayed or debounced: when that ends."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,7 +148,22 @@ def state_of(state: FoldedRun) -> RunState:
         started_at=run.started_at,
         ended_at=run.ended_at,
         tags=dict(created.tags or {}),
+        priority=run.priority,
+        headers=dict(created.headers or {}),
+        not_before=run.not_before,
     )
+
+
+def result_in(state: RunState) -> Json:
+    """Return the output of a run that has ended, or raise `RunFailedError`."""
+    if state.status is RunStatus.COMPLETED:
+        return state.output
+    raise RunFailedError(state.id, failure_of_run(state))
+
+
+def failure_of_run(state: RunState) -> Error:
+    """Return why a run has ended without completing."""
+    return state.error or Error(CANCELLED, "the run was cancelled")
 
 
 def tasks_in_declared_order(state: FoldedRun) -> list[Task]:

@@ -162,6 +162,8 @@ def advance(row: StreamRow, events: Sequence[StoredEvent], plans: Mapping[str, P
                 notes.note(event)
             elif event.type in _STATUS_AFTER:
                 _change_status(row, event)
+            elif event.type == "run.debounced":
+                notes.replace_input(decode_data(event.data)["input"])
             elif event.type == "run.migrated":
                 migrated = decode(event.data)
                 _follow_plan(row, notes, plan_from_texts(migrated["definition"], migrated["texts"]))
@@ -206,7 +208,9 @@ def _follow_plan(row: StreamRow, notes: TaskNotes, plan: Plan) -> None:
 def _marker_of(created: JsonObject, own_keys: Period | None) -> Marker | None:
     """Return the marker that a run would leave if it ended at the time 0."""
     cause = created.get("cause", {})
-    came_through_outbox = "parent" in created or bool(cause.keys() - {"tracestate"})
+    # A debounced run's id is handed out by its group, which may not yet have heard of its end.
+    has_given_id = "parent" in created or "debounces" in created
+    came_through_outbox = has_given_id or bool(cause.keys() - {"tracestate"})
     shortest = OUTBOX_MARKER_SECONDS if came_through_outbox else 0
     if "key" not in created:
         return Marker(MarkerRule.AT_ITS_TIME, shortest) if came_through_outbox else None
@@ -224,6 +228,8 @@ def _marker_of(created: JsonObject, own_keys: Period | None) -> Marker | None:
 
 def _change_status(row: StreamRow, event: StoredEvent) -> None:
     row.status = _STATUS_AFTER[event.type]
+    if event.type == "run.resumed" and decode(event.data).get("pending"):
+        row.status = "pending"
     if event.type not in RUN_END_EVENT_TYPES:
         return
     row.ended_at = to_microseconds(datetime.fromisoformat(event.time))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from ..domain.definitions.plan import Plan, split_task_name
 from ..domain.events import StoredEvent
 from ..domain.failures import WORKER_CRASHED
-from ..domain.values import decode, encode
-from .terms import WAITING, failed_task_term, split_terms, waiting_term
+from ..domain.values import JsonObject, decode, encode
+from .terms import WAITING, failed_task_term, split_terms, tags_in, terms_at_start, waiting_term
 
 _MAX_TASKS_WITH_HOSTS = 100
 
@@ -31,6 +31,10 @@ class TaskNotes:
     def add_terms(self, terms: Sequence[str]) -> None:
         """Let the run be found by more terms."""
         self._terms += terms
+
+    def replace_input(self, values: JsonObject) -> None:
+        """Let a run that has yet to start be found by another input."""
+        self._terms = list(terms_at_start(values, tags_in("\n".join(self._terms))))
 
     def follow_plan(self, plan: Plan) -> None:
         """Note which tasks wait for which signals."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from ..domain.secrets import SealedSecret
 from ..domain.tags import Tags
-from ..domain.values import Json, JsonObject, decode, encode, fingerprint
+from ..domain.values import Json, JsonObject, as_text, decode, encode, fingerprint
 
 INPUT = "input:"
 TAG = "tag:"
@@ -46,11 +46,6 @@ def terms_at_start(values: JsonObject, tags: Mapping[str, str]) -> Iterator[str]
             yield input_term(name, value)
     for name, text in tags.items():
         yield tag_term(name, text)
-
-
-def as_text(value: Json) -> str:
-    """Return a scalar as a tag would hold it."""
-    return value if isinstance(value, str) else encode(value)
 
 
 def split_terms(terms: str) -> list[str]:

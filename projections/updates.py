@@ -1,28 +1,32 @@
 """The changes to derived data that are stored atomically with a stream's new events.
 
 They cover the queues, leases, timers, outbox and index. All of them follow from the stream's
-state, which is why `rebuild` can make them again.
+state, which is why `rebuild` can make them again. `run_updates.py` and `stream_updates.py` do that.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from ..domain.aggregate import Aggregate
-from ..domain.reactors.reactor import REMOVED
-from ..domain.reactors.state import FoldedReactor
-from ..domain.runs.state import FoldedRun
-from ..domain.runs.task import Task
-from ..domain.snapshots import SnapshotStream
-from ..domain.statuses import RUN_ENDED, RunStatus, TaskStatus
-from ..domain.stream import Attributes, StreamState
-from .run_state import RunSummary, summary_of
+from ..domain.statuses import RunStatus
+from .run_state import RunSummary
 
-# Looking a member up in an enum is slow enough to show in every commit.
-_ENQUEUED = TaskStatus.ENQUEUED
-_RUNNING = TaskStatus.RUNNING
-_SKIPPED = TaskStatus.SKIPPED
+MessageKind = Literal[
+    "wake",
+    "child",
+    "parent",
+    "watch",
+    "claim",
+    "admit",
+    "refill",
+    "join",
+    "place",
+    "listen",
+    "publication",
+]
+
+_LIMIT_KINDS = ("claim", "admit", "refill")
 
 
 class OutboxMessage(NamedTuple):
@@ -37,19 +41,44 @@ class OutboxMessage(NamedTuple):
     | `child` | starts, pauses, resumes or cancels an attempt's child run, to match its parent |
     | `parent` | reports a child's end to its parent |
     | `watch` | does both of those periodically, in case one partition loses data in a fail-over |
-    | `claim` | tells `limit` where a blocked task stands |
-    | `admit` | gives a blocked task the place that `limit` has granted |
-    | `refill` | fires the timer of `limit` itself |
+    | `claim` | tells the limit `subject` where a blocked task stands |
+    | `admit` | gives a blocked task the place that the limit has granted |
+    | `refill` | fires the timer of the limit itself |
+    | `join` | tells the group `subject` where a run stands |
+    | `place` | releases or cancels a run, as the group has decided |
+    | `listen` | adds or removes a task's wait for an event. `subject` is the stream and a digest |
+    | `publication` | gives what is at position `attempt` of the stream `subject` to its takers |
     """
 
-    kind: Literal["wake", "child", "parent", "watch", "claim", "admit", "refill"]
+    kind: MessageKind
     run: str
     task: str = ""
     attempt: int = 0
-    """The attempt's number or, for a limit, the position of the `task.blocked` event."""
+    """The attempt's number, or the position of the `task.blocked` or `task.started` event."""
     position: int = 0
-    """Tells the message from an earlier one that is still being delivered. 0 after a rebuild."""
-    limit: str = ""
+    """Tells the message from an earlier one that is still being delivered.
+
+    It is 0 after a rebuild, and in a message that comes due periodically.
+    """
+    subject: str = ""
+
+    @property
+    def is_for_limit(self) -> bool:
+        """Return whether `subject` is a limit."""
+        return self.kind in _LIMIT_KINDS
+
+    @property
+    def sender(self) -> str:
+        """Return the stream in whose partition the message is. A limit's own are elsewhere."""
+        return self.subject if self.kind in ("place", "publication") else self.run
+
+
+class IndexEntry(NamedTuple):
+    """Lets an event of a keyed stream be found by a digest."""
+
+    digest: str
+    time: str
+    position: int
 
 
 class ReactorRow(NamedTuple):
@@ -84,6 +113,8 @@ class ProjectionUpdates:
     previous_status: RunStatus | None = None
     offers: dict[str, bool] = field(default_factory=dict)
     """For each of these queues, whether the run must now have an entry in it."""
+    priority: int = 0
+    """That of the run's entries."""
     parked: dict[str, Parking] = field(default_factory=dict)
     """For each of these queues, what the run's entry is now to wait for."""
     unparked: set[str] = field(default_factory=set)
@@ -103,126 +134,15 @@ class ProjectionUpdates:
     """Whether a body is running whose result is no longer wanted."""
     listing: ReactorRow | None = None
     snapshot: int = 0
-    """The position of the latest snapshot of the items, the sources or the packages."""
-
-
-def updates_since(
-    state: FoldedRun, previous: Mapping[Aggregate, Attributes], previous_queues: Set[str]
-) -> ProjectionUpdates:
-    """Return the updates for a run whose aggregates and queues with work were as given."""
-    updates = ProjectionUpdates()
-    queues = state.queues_with_work()
-    if queues != previous_queues:
-        updates.offers = {queue: queue in queues for queue in queues ^ previous_queues}
-    former_holders: set[str] = set()
-    for aggregate, old in previous.items():
-        if type(aggregate) is Task:
-            if old.get("status") is _RUNNING and old["worker"]:
-                former_holders.add(old["worker"])
-                updates.interrupts |= aggregate.status is _SKIPPED
-            if aggregate.status is _ENQUEUED:
-                queue = state.plan.nodes[aggregate.id].queue
-                if queue in previous_queues:
-                    updates.unparked.add(queue)
-            _add_task_updates(updates, state, aggregate, old)
-    for worker in former_holders:
-        # The worker is listed as a holder already, so only its leaving needs an update.
-        still_holds = updates.holders.pop(worker, False) or state.running_on(worker)
-        if not still_holds:
-            updates.holders[worker] = False
-    if state.run in previous:
-        _add_run_updates(updates, state, previous[state.run])
-    return updates
-
-
-def all_updates(state: StreamState) -> ProjectionUpdates:
-    """Return all the derived data that a stream should have."""
-    if isinstance(state, FoldedReactor):
-        reactor = state.reactor
-        names = [] if reactor.status == REMOVED else list(reactor.inputs.definition.accumulators)
-        return ProjectionUpdates(listing=ReactorRow(reactor.snapshot_position, names))
-    if isinstance(state, SnapshotStream):
-        return ProjectionUpdates(snapshot=state.snapshot_position)
-    assert isinstance(state, FoldedRun)
-    aggregates: list[Aggregate] = [state.run, *state.tasks.values()]
-    updates = updates_since(state, {aggregate: {} for aggregate in aggregates}, set())
-    updates.outbox = list(dict.fromkeys(message._replace(position=0) for message in updates.outbox))
-    updates.watches = {message: True for message, is_kept in updates.watches.items() if is_kept}
-    return updates
+    """The position of the latest snapshot of a stream that is neither a run nor a reactor."""
+    index_entries: Sequence[IndexEntry] = ()
+    index_expiry: str = ""
+    """The time before which the stream's index entries may go."""
+    drops_before: int = 0
+    """For a transient stream: the position before which its events go."""
+    drops_stream: bool = False
 
 
 def wake_message(run: str, task: str = "") -> OutboxMessage:
     """Return the message that is the timer of a task or, with no task, of the run."""
     return OutboxMessage("wake", run, task)
-
-
-def _add_task_updates(
-    updates: ProjectionUpdates, state: FoldedRun, task: Task, old: Attributes
-) -> None:
-    if task.status is _RUNNING and task.worker:
-        updates.holders[task.worker] = True
-    if task.due != old.get("due"):
-        updates.timers[wake_message(state.id, task.id)] = state.wake_time(task.id)
-    if task.blocked_position:
-        updates.outbox += _claim_messages(state, task, old)
-    if task.child:
-        updates.watches[OutboxMessage("watch", state.id, task.id)] = task.status is _RUNNING
-        updates.outbox += _child_messages(state, task, old)
-
-
-def _claim_messages(state: FoldedRun, task: Task, old: Attributes) -> list[OutboxMessage]:
-    """Return the messages that tell a task's limit what has become of its claims."""
-    old_claim = old.get("blocked_position")
-    if old_claim == task.blocked_position and task.status is _ENQUEUED:
-        return []  # The limit has itself just granted this place.
-    if task.has_ended and old.get("status", TaskStatus.PENDING) is TaskStatus.PENDING:
-        return []  # The limit has never heard of the claim.
-    claims = {old_claim or task.blocked_position, task.blocked_position}
-    return [
-        OutboxMessage("claim", state.id, task.id, claim, state.position, task.limit)
-        for claim in claims
-    ]
-
-
-def _child_messages(state: FoldedRun, task: Task, old: Attributes) -> list[OutboxMessage]:
-    """Return a message for the child of each attempt that has started or been cut short."""
-    first = old.get("attempts", 0)
-    if old.get("status") is not _RUNNING:
-        first += 1
-    last = task.attempts
-    if task.status is TaskStatus.COMPLETED:  # That child has ended by itself.
-        last -= 1
-    return [
-        OutboxMessage("child", state.id, task.id, attempt, state.position)
-        for attempt in range(first, last + 1)
-    ]
-
-
-def _add_run_updates(updates: ProjectionUpdates, state: FoldedRun, old: Attributes) -> None:
-    run = state.run
-    if run.status is not old.get("status"):
-        updates.summary = summary_of(state)
-        updates.previous_status = old.get("status")
-    if run.due:
-        updates.timers[wake_message(state.id)] = state.wake_time("")
-    if run.status in RUN_ENDED:
-        if run.created.parent:
-            updates.outbox.append(OutboxMessage("parent", state.id))
-        return
-    was_paused = run.paused_position != old.get("paused_position", 0)
-    was_resumed = run.resumed_position != old.get("resumed_position", 0)
-    # A cancel that compensates ends a pause, too.
-    is_cancelling = run.cancelling_position != old.get("cancelling_position", 0)
-    if was_paused or was_resumed or is_cancelling:
-        _add_pause_updates(updates, state)
-
-
-def _add_pause_updates(updates: ProjectionUpdates, state: FoldedRun) -> None:
-    """Stop or restart the retry timers, and pass the pause or resume on to the children."""
-    for task in state.tasks.values():
-        if task.due:
-            updates.timers[wake_message(state.id, task.id)] = state.wake_time(task.id)
-        if task.child and task.status is _RUNNING:
-            message = OutboxMessage("child", state.id, task.id, task.attempts, state.position)
-            updates.outbox.append(message)
-            updates.watches[OutboxMessage("watch", state.id, task.id)] = True

@@ -7,10 +7,9 @@ from datetime import datetime
 from ..domain.definitions.placeholders import CONTEXT_KEY
 from ..domain.runs.state import FoldedRun
 from ..domain.runs.task import Task
-from ..domain.values import MISSING, JsonObject
+from ..domain.values import MISSING, JsonObject, as_text
 from ..domain.wording import shortened
 from .record import JsonRecord
-from .terms import as_text
 
 _MAX_VALUE_LENGTH = 2000
 
@@ -40,6 +39,7 @@ def waiting_in(state: FoldedRun) -> list[Waiting]:
 def _waiting(state: FoldedRun, task: Task) -> Waiting:
     wait = state.plan.nodes[task.id].definition.wait
     assert wait
+    assert wait.signal
     return Waiting(
         run=state.id,
         workflow=state.plan.name,

@@ -17,16 +17,17 @@ if TYPE_CHECKING:
 
 def main() -> None:
     """Run the command line, and exit."""
-    run_command_line(_open_server)
+    run_command_line(open_server)
 
 
-def _open_server(
+def open_server(
     services: "Services", settings: "Settings", metrics: "Metrics", host: str, port: int
 ) -> AbstractContextManager["Server"]:
+    """Return the HTTP server of `wakeline serve`."""
     # FastAPI is slow to import, and only `wakeline serve` needs it.
-    from .adapters.http.server import open_server
+    from .adapters.http.server import open_server as open_http_server
 
-    return open_server(services, settings, metrics, host, port)
+    return open_http_server(services, settings, metrics, host, port)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,15 @@ from .adapters.api.async_client import AsyncClient, connect_async
 from .adapters.api.async_run import AsyncRun
 from .adapters.api.sync_client import Client, connect
 from .adapters.api.sync_run import Run
+from .adapters.bodies.depends import Depends
 from .adapters.graphs.graph import Graph, Route
 from .adapters.graphs.reactor import Accumulator, Reactor
 from .adapters.history.application import Follower, open_history
+from .adapters.hosts import asgi, worker_lifespan
+from .adapters.jobs.decorator import job
+from .adapters.jobs.default_client import configure, default_client
+from .adapters.jobs.job import Job
+from .adapters.jobs.starter import JobStarter
 from .adapters.workflows.loading import load
 from .adapters.workflows.retry import Retry
 from .adapters.workflows.rules import (
@@ -23,6 +29,7 @@ from .adapters.workflows.workflow import Workflow
 from .application.backups.backup import BackedUp
 from .application.backups.streams import Restored
 from .application.code.context import Context
+from .application.code.middleware import Middleware, Start, add_middleware
 from .application.commands.archive import Archived
 from .application.commands.backfill import Backfilled
 from .application.commands.erase import Erased
@@ -41,6 +48,7 @@ from .domain.definitions.rules import Rule
 from .domain.errors import (
     ArchivedError,
     ClosedError,
+    ConcurrencyLimitError,
     DefinitionError,
     DeniedError,
     ErasedError,
@@ -48,6 +56,7 @@ from .domain.errors import (
     InputError,
     NotFoundError,
     RefusedError,
+    RunFailedError,
     StatementError,
     StoreError,
     StoreUnavailableError,
@@ -71,6 +80,7 @@ from .projections.replay.what_if import WhatIf, WhatIfSummary
 from .projections.run_state import Progress, RunState, RunSummary, TaskState
 from .projections.search.findings import WhyAll
 from .projections.search.grouping import Group
+from .projections.source_state import SourceState
 from .projections.task_detail import TaskDetail
 from .projections.waiting import Waiting
 from .projections.why.run import WhyRun
@@ -86,9 +96,11 @@ __all__ = [
     "Backfilled",
     "Client",
     "ClosedError",
+    "ConcurrencyLimitError",
     "Context",
     "DefinitionError",
     "DeniedError",
+    "Depends",
     "Diff",
     "Erased",
     "ErasedError",
@@ -100,8 +112,11 @@ __all__ = [
     "HistoryError",
     "Imported",
     "InputError",
+    "Job",
+    "JobStarter",
     "LimitState",
     "LogLine",
+    "Middleware",
     "Migration",
     "NewAttempt",
     "NotFoundError",
@@ -121,10 +136,13 @@ __all__ = [
     "Route",
     "Rule",
     "Run",
+    "RunFailedError",
     "RunState",
     "RunStatus",
     "RunSummary",
     "SourceContext",
+    "SourceState",
+    "Start",
     "StatementError",
     "StoreError",
     "StoreUnavailableError",
@@ -145,16 +163,22 @@ __all__ = [
     "Work",
     "WorkSource",
     "Workflow",
+    "add_middleware",
     "all_of",
     "always",
     "any_of",
+    "asgi",
+    "configure",
     "connect",
     "connect_async",
     "context_value",
+    "default_client",
+    "job",
     "load",
     "none_of",
     "open_history",
     "task_failed",
     "task_skipped",
     "task_success",
+    "worker_lifespan",
 ]

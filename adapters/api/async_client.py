@@ -17,10 +17,12 @@ from ...application.commands.erase import Erased
 from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
+from ...application.commands.start_options import StartOptions
 from ...application.history.retainer import Retained
 from ...application.queries.limits import LimitState
 from ...application.queries.run_ref import RunRef
 from ...application.worker.options import WorkerOptions
+from ...domain.definitions.plan import Plan
 from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
@@ -39,15 +41,17 @@ from ...projections.search.filter_options import (
 from ...projections.search.filters import RunFilter
 from ...projections.search.findings import WhyAll
 from ...projections.search.grouping import Group
+from ...projections.source_state import SourceState
 from ...projections.waiting import Waiting
 from ..configuration import read_configuration
 from ..settings import CredentialProvider
 from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
 from ..workflows.loading import assemble_workflow
-from ..workflows.workflow import Workflow
+from ..workflows.workflow import WorkflowLike
 from .async_run import AsyncRun, plan_or_name
 from .connection import Connection, checked_settings
+from .source_keys import SourceKeys, changed_source, new_source
 
 Input = Mapping[str, Any] | BaseModel | None
 Tagging = Mapping[str, str | int] | None
@@ -98,28 +102,37 @@ class AsyncClient:
 
     async def start(
         self,
-        workflow: Workflow | str,
+        workflow: WorkflowLike | str,
         input: Input = None,
         *,
         key: str | None = None,
         tags: Tagging = None,
+        priority: int | None = None,
+        delay: DurationLike | None = None,
+        at: datetime | str | None = None,
     ) -> AsyncRun:
         """Start a run of a workflow or a registered name, for workers to take up.
 
         A repeat with the same `key` gives the same run, or is refused if its input differs.
-        `tags` are short texts by which it can be found.
+        `tags` are short texts by which it can be found. A free slot takes the highest `priority`.
+        With `delay` or `at`, the run is pending until then.
         """
-        plan = workflow if isinstance(workflow, str) else assemble_workflow(workflow).plan
-        started = await self._commands.starts.start(plan, input, self._actor, key=key, tags=tags)
+        options = StartOptions.checked(key=key, tags=tags, priority=priority, delay=delay, at=at)
+        started = await self._commands.starts.start(
+            plan_or_name(workflow), input, self._actor, options
+        )
         return AsyncRun(self._connection, started.run)
 
     async def run(
         self,
-        workflow: Workflow,
+        workflow: WorkflowLike,
         input: Input = None,
         *,
         key: str | None = None,
         tags: Tagging = None,
+        priority: int | None = None,
+        delay: DurationLike | None = None,
+        at: datetime | str | None = None,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
         queues: Sequence[str] = (),
@@ -129,7 +142,10 @@ class AsyncClient:
         assemble_workflow(workflow)  # It raises for anything but a valid workflow.
 
         async def start() -> str:
-            return (await self.start(workflow, input, key=key, tags=tags)).id
+            run = await self.start(
+                workflow, input, key=key, tags=tags, priority=priority, delay=delay, at=at
+            )
+            return run.id
 
         worker = self._services.new_worker(bundle_of([workflow]), options)
         return AsyncRun(self._connection, RunRef(await worker.finish(start)))
@@ -152,6 +168,38 @@ class AsyncClient:
             concurrency, parse_duration(lease), parse_duration(grace), queues, only_queues
         )
         await self._services.new_worker(bundle_of(workflows), options).serve(until_idle)
+
+    async def publish(self, name: str, payload: Input = None, *, key: str | None = None) -> None:
+        """Announce an event to the runs that wait for it, and the workflows that it starts.
+
+        It is stored when this returns. For a day, one `key` counts once.
+        """
+        await self._commands.publications.publish(name, payload, self._actor, key)
+
+    async def sources(self) -> list[SourceState]:
+        """Return each source, with its next time, its last run and its last error."""
+        return await self._queries.sources.all()
+
+    async def create_source(
+        self, name: str, workflow: WorkflowLike | str, **keys: Unpack[SourceKeys]
+    ) -> SourceState:
+        """Create a source of runs: a `schedule`, or a `trigger` as in `workflow.yaml`."""
+        plan = plan_or_name(workflow)
+        definition = new_source(name, plan if isinstance(plan, str) else plan.name, keys)
+        if not isinstance(plan, str):
+            await self._commands.workflows.register(plan, replace=False)
+        await self._commands.sources.create(name, definition, self._actor)
+        return await self._queries.sources.state(name)
+
+    async def update_source(self, name: str, **keys: Unpack[SourceKeys]) -> SourceState:
+        """Change these keys of a source, and keep its others."""
+        definition = changed_source(await self._queries.sources.state(name), keys)
+        await self._commands.sources.update(name, definition, self._actor)
+        return await self._queries.sources.state(name)
+
+    async def delete_source(self, name: str) -> None:
+        """Delete a source. Work that it has already found is still started."""
+        await self._commands.sources.delete(name, self._actor)
 
     async def emit(self, name: str, value: Any, *, key: str | None = None) -> None:
         """Give a value to the accumulators of that name. It is stored when this returns.
@@ -210,7 +258,7 @@ class AsyncClient:
         *,
         rate: str | None = None,
         set: Mapping[str, Any] | None = None,
-        to: Workflow | str | None = None,
+        to: WorkflowLike | str | None = None,
         again: bool = False,
         force: bool = False,
         retry: bool = False,
@@ -225,7 +273,12 @@ class AsyncClient:
         `resume` (`retry`), `signal` (`signal`, `payload`), `migrate` (`to`) and `erase` (`reason`).
         If this call is interrupted, any worker carries the action on.
         """
-        options = {"set": set, "to": plan_or_name(to), "again": again, "force": force}
+        options = {
+            "set": set,
+            "to": None if to is None else plan_or_name(to),
+            "again": again,
+            "force": force,
+        }
         options |= {"retry": retry, "signal": signal, "payload": payload, "reason": reason}
         request = BulkRequest(action, options, rate)
         require_no_blanks(filters)
@@ -261,7 +314,7 @@ class AsyncClient:
         return await self._commands.backfill.backfill(source, start, end, self._actor)
 
     async def replay(
-        self, workflow: Workflow, *, last: int | None = None, **filters: Unpack[ReplayFilters]
+        self, workflow: WorkflowLike, *, last: int | None = None, **filters: Unpack[ReplayFilters]
     ) -> WhatIfSummary:
         """Try a definition on ended runs of its name, or the `last` so many, and sum up."""
         plan = assemble_workflow(workflow).plan
@@ -394,3 +447,11 @@ async def find_run(
     if reference is None and isinstance(workflow, str) and key is not None:
         return await runs.find_by_key(workflow, key)
     raise InputError("give either a run, or the name of a workflow and a key.")
+
+
+async def store_start(
+    workflow: Plan | str, input: Input, options: StartOptions, connection: Connection
+) -> RunRef:
+    """Make a start whose caller has run the middleware in its own thread."""
+    starts = connection.services.commands.starts
+    return (await starts.start_unwrapped(workflow, input, connection.settings.actor, options)).run

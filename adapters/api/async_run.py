@@ -1,8 +1,10 @@
 """A handle on one run, for async callers."""
 
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import aclosing
-from typing import IO, Any, NamedTuple, overload
+from typing import IO, Any, Generic, NamedTuple, cast, overload
+
+from typing_extensions import TypeVar
 
 from ...application.code.facades import unwrap
 from ...application.queries.run_ref import RunRef
@@ -10,6 +12,7 @@ from ...domain.definitions.plan import Plan
 from ...domain.events import Event, decode_event
 from ...domain.runs.state import FoldedRun
 from ...domain.times import DurationLike, parse_duration
+from ...domain.values import Json
 from ...projections.audit.verification import Verification
 from ...projections.diff import Diff, diff
 from ...projections.history import Moment
@@ -17,14 +20,19 @@ from ...projections.migration import Migration
 from ...projections.output import LogLine, Streamed
 from ...projections.replay.replay import Replay
 from ...projections.replay.what_if import WhatIf
-from ...projections.run_state import RunState
+from ...projections.run_state import RunState, result_in
 from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
 from ..workflows.debugging import debug_call
 from ..workflows.loading import assemble_workflow
-from ..workflows.workflow import Workflow
+from ..workflows.workflow import WorkflowLike
 from .connection import Connection
+
+ResultT = TypeVar("ResultT", default=Any, covariant=True)
+"""What a run's `result` returns. For a job, it is what the function does."""
+
+ReadResult = Callable[[Json], Any]
 
 
 class _ConnectedRun(NamedTuple):
@@ -35,10 +43,13 @@ class _ConnectedRun(NamedTuple):
         return await self.connection.services.queries.runs.fold(self.run)
 
 
-class AsyncRun:
+class AsyncRun(Generic[ResultT]):
     """One run. Each call sees it as it is then, or `at` a position or a time."""
 
-    def __init__(self, connection: Connection, run: RunRef) -> None:
+    def __init__(
+        self, connection: Connection, run: RunRef, read_result: ReadResult | None = None
+    ) -> None:
+        self._read_result = read_result
         self._connection = connection
         self._commands = connection.services.commands
         self._queries = connection.services.queries
@@ -100,6 +111,17 @@ class AsyncRun:
         seconds = None if timeout is None else parse_duration(timeout)
         return await self._queries.runs.wait(self._run, seconds)
 
+    async def result(self, timeout: DurationLike | None = None) -> ResultT:
+        """Return the run's output once it has completed, or raise `RunFailedError`.
+
+        If it has not ended within `timeout`, raise `WaitTimeoutError`.
+        """
+        seconds = None if timeout is None else parse_duration(timeout)
+        if driver := self._connection.driver:
+            seconds = await driver.work_until_ended(self.id, seconds)
+        output = result_in(await self._queries.runs.wait(self._run, seconds))
+        return cast("ResultT", self._read_result(output) if self._read_result else output)
+
     async def pause(self) -> None:
         """Start no more tasks. Running ones finish and are recorded."""
         await self._commands.runs.pause(self._run, self._actor)
@@ -147,8 +169,8 @@ class AsyncRun:
         *,
         from_task: str | None = None,
         set: Mapping[str, Any] | None = None,
-        workflow: Workflow | None = None,
-    ) -> "AsyncRun":
+        workflow: WorkflowLike | None = None,
+    ) -> "AsyncRun[ResultT]":
         """Start a new run from this one as it stood, for workers to take up.
 
         Ended tasks are kept, but for `from_task` and all that depends on it. What is still to
@@ -162,15 +184,15 @@ class AsyncRun:
             values=set,
             workflow=_plan_of(workflow),
         )
-        return AsyncRun(self._connection, fork)
+        return AsyncRun(self._connection, fork, self._read_result)
 
     async def retry(
         self,
         *,
         set: Mapping[str, Any] | None = None,
-        workflow: Workflow | None = None,
+        workflow: WorkflowLike | None = None,
         again: bool = False,
-    ) -> "AsyncRun":
+    ) -> "AsyncRun[ResultT]":
         """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys.
 
         If an equal retry is under way or has completed, that is returned, unless `again` is set.
@@ -178,15 +200,15 @@ class AsyncRun:
         retry = await self._commands.retries.retry(
             self._run, self._actor, values=set, workflow=_plan_of(workflow), again=bool(again)
         )
-        return AsyncRun(self._connection, retry.run)
+        return AsyncRun(self._connection, retry.run, self._read_result)
 
-    async def migrate(self, to: Workflow | str, *, dry_run: bool = False) -> Migration:
+    async def migrate(self, to: WorkflowLike | str, *, dry_run: bool = False) -> Migration:
         """Let the unfinished run follow another definition, unless that would change its past."""
         return await self._commands.runs.migrate(
-            self._run, plan_or_name(to) or "", self._actor, dry_run=bool(dry_run)
+            self._run, plan_or_name(to), self._actor, dry_run=bool(dry_run)
         )
 
-    async def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
+    async def debug(self, task: str, workflow: WorkflowLike, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""
         return await debug_call(await unwrap(self).fold(), task, [workflow], pdb).call()
 
@@ -194,9 +216,9 @@ class AsyncRun:
     async def replay(self, workflow: None = None) -> Replay: ...
 
     @overload
-    async def replay(self, workflow: Workflow) -> WhatIf: ...
+    async def replay(self, workflow: WorkflowLike) -> WhatIf: ...
 
-    async def replay(self, workflow: Workflow | None = None) -> Replay | WhatIf:
+    async def replay(self, workflow: WorkflowLike | None = None) -> Replay | WhatIf:
         """Check each recorded decision against the rules, or try another definition on the run."""
         if workflow is None:
             return await self._queries.runs.replay(self._run)
@@ -212,10 +234,10 @@ class AsyncRun:
         return await self._queries.verification.verify(self._run, head)
 
 
-def plan_or_name(workflow: Workflow | str | None) -> Plan | str | None:
+def plan_or_name(workflow: WorkflowLike | str) -> Plan | str:
     """Return a workflow's plan. A registered name stays as it is."""
-    return workflow if isinstance(workflow, str) else _plan_of(workflow)
+    return workflow if isinstance(workflow, str) else assemble_workflow(workflow).plan
 
 
-def _plan_of(workflow: Workflow | None) -> Plan | None:
+def _plan_of(workflow: WorkflowLike | None) -> Plan | None:
     return None if workflow is None else assemble_workflow(workflow).plan

@@ -3,18 +3,18 @@
 import asyncio
 import os
 import threading
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Generic, TypeVar
 
 import anyio
 
-from ...domain.errors import ClosedError
+from ...domain.errors import ClosedError, InputError
 from ..gevent_support import ThreadEvent, real_lock, start_daemon_thread, unpatched
-from ..loops import new_loop, run_to_end
+from ..loops import new_loop, run_to_end, running_loop
 from ..settings import Settings
-from .connection import Connection
+from .connection import Connection, Driver
 
 _T = TypeVar("_T")
 
@@ -28,10 +28,10 @@ class _Call(Generic[_T]):
 
     _result: _T
 
-    def __init__(self, function: Callable[[], Awaitable[_T]]) -> None:
+    def __init__(self, function: Callable[[], Awaitable[_T]], on_end: Callable[[], object]) -> None:
         self._function = function
+        self._on_end = on_end
         self._error: BaseException | None = None
-        self._ended = ThreadEvent()
         self._scope: anyio.CancelScope | None = None
         self._is_cancelled = False
 
@@ -48,7 +48,7 @@ class _Call(Generic[_T]):
         except BaseException as error:
             self._error = error
         finally:
-            self._ended.set()
+            self._on_end()
 
     def cancel(self) -> None:
         """Cancel the call, from the loop."""
@@ -57,8 +57,7 @@ class _Call(Generic[_T]):
             self._scope.cancel()
 
     def result(self) -> _T:
-        """Wait for the call's end, and return its result or raise its error."""
-        self._ended.wait()
+        """Return the result of the call, which has ended, or raise its error."""
         if self._error:
             raise self._error
         return self._result
@@ -71,9 +70,9 @@ class _LoopThread:
     waits for a body that ignores its cancellation, and gevent replaces the locks of its futures.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, driver: Driver | None = None) -> None:
         self.pid = os.getpid()
-        self.connection = Connection.to(settings)
+        self.connection = Connection.to(settings, driver)
         # A signal handler may use the client while its own thread holds this.
         self._lock = unpatched("_thread", "RLock")()
         self._is_closed = False
@@ -85,7 +84,37 @@ class _LoopThread:
 
     def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
         """Return what `function` gives. Ctrl-C cancels it."""
-        call = _Call(partial(function, self.connection))
+        if running_loop() is self._loop:
+            raise InputError(
+                "a sync call would block the event loop that has to answer it. In an async "
+                "function, use start_async and await."
+            )
+        ended = ThreadEvent()
+        with self._submitted(function, ended.set) as call:
+            ended.wait()
+        return call.result()
+
+    async def call_async(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+        """Do the same from any event loop, without blocking it."""
+        loop = asyncio.get_running_loop()
+        if loop is self._loop:
+            return await function(self.connection)
+        ended = asyncio.Event()
+
+        def wake_caller() -> None:
+            with suppress(RuntimeError):  # The caller's loop has closed.
+                loop.call_soon_threadsafe(ended.set)
+
+        with self._submitted(function, wake_caller) as call:
+            await ended.wait()
+        return call.result()
+
+    @contextmanager
+    def _submitted(
+        self, function: Callable[[Connection], Awaitable[_T]], on_end: Callable[[], object]
+    ) -> Iterator[_Call[_T]]:
+        """Start a call on the loop, and cancel it if the block that waits for it raises."""
+        call = _Call(partial(function, self.connection), on_end)
         # A call either starts before the close, and is cancelled by it, or is refused.
         with self._lock:
             if self._is_closed:
@@ -95,7 +124,7 @@ class _LoopThread:
             except RuntimeError:  # A signal handler has just closed the client.
                 raise ClosedError from None
         try:
-            return call.result()
+            yield call
         except BaseException:
             with suppress(RuntimeError):  # The loop has closed.
                 self._loop.call_soon_threadsafe(call.cancel)
@@ -135,9 +164,10 @@ class Portal:
     It works even where the caller's own event loop is running.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._shared = _LoopThread(settings)
+    def __init__(self, settings: Settings, driver: Driver | None = None) -> None:
+        self.settings = settings
+        self.driver = driver
+        self._shared = _LoopThread(settings, driver)
         self._workers: set[_LoopThread] = set()
         self._locks: dict[int, threading.Lock] = {}
         self._is_closed = False
@@ -146,6 +176,15 @@ class Portal:
         """Make a call on the connection that all threads of this process share."""
         return self._shared_thread().call(function)
 
+    async def call_async(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+        """Do the same from any event loop, without blocking it."""
+        return await self._shared_thread().call_async(function)
+
+    @property
+    def connection(self) -> Connection:
+        """Return the shared connection, whose calls may be awaited only on its own loop."""
+        return self._shared_thread().connection
+
     def call_as_worker(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
         """Make a call on a loop of its own, so that bodies on that loop may use the shared one."""
         # Once the shared connection is open, it keeps an embedded server up after the worker.
@@ -153,7 +192,7 @@ class Portal:
         with self._lock():
             if self._is_closed:
                 raise ClosedError
-            worker = _LoopThread(self._settings)
+            worker = _LoopThread(self.settings)
             self._workers.add(worker)
         try:
             return worker.call(function)
@@ -164,7 +203,7 @@ class Portal:
         self, function: Callable[[Connection], AsyncGenerator[_T, None]]
     ) -> Generator[_T, None, None]:
         """Return a generator of what an async generator yields. Bad arguments raise at once."""
-        return self._iterate(function(self._shared_thread().connection))
+        return self._iterate(function(self.connection))
 
     def close(self) -> None:
         """Close the threads of this process."""
@@ -203,5 +242,5 @@ class Portal:
                 raise ClosedError
             if self._shared.pid != os.getpid():
                 _inherited_threads.append(self._shared)
-                self._shared = _LoopThread(self._settings)
+                self._shared = _LoopThread(self.settings)
             return self._shared

@@ -12,6 +12,7 @@ from collections.abc import (
 )
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import IO, Any, Self, TypeVar, Unpack
 
 from ...application.backups.backup import BackedUp
@@ -22,6 +23,7 @@ from ...application.commands.erase import Erased
 from ...application.commands.imports import Imported
 from ...application.commands.items import Outcome
 from ...application.commands.rebuild import Rebuilt
+from ...application.commands.start_options import StartOptions, WrappedStart
 from ...application.history.retainer import Retained
 from ...application.queries.limits import LimitState
 from ...application.queries.run_ref import RunRef
@@ -37,13 +39,16 @@ from ...projections.run_state import RunSummary
 from ...projections.search.filter_options import Filters, FiltersOrShort, ReplayFilters
 from ...projections.search.findings import WhyAll
 from ...projections.search.grouping import Group
+from ...projections.source_state import SourceState
 from ...projections.waiting import Waiting
 from ..settings import CredentialProvider
 from ..workflows.finding import Declared
-from ..workflows.workflow import Workflow
-from .async_client import AsyncClient, Input, Tagging, find_run
+from ..workflows.workflow import WorkflowLike
+from .async_client import AsyncClient, Input, Tagging, find_run, store_start
+from .async_run import plan_or_name
 from .connection import checked_settings
 from .portal import Portal
+from .source_keys import SourceKeys
 from .sync_run import Run
 
 _T = TypeVar("_T")
@@ -88,27 +93,38 @@ class Client:
 
     def start(
         self,
-        workflow: Workflow | str,
+        workflow: WorkflowLike | str,
         input: Input = None,
         *,
         key: str | None = None,
         tags: Tagging = None,
+        priority: int | None = None,
+        delay: DurationLike | None = None,
+        at: datetime | str | None = None,
     ) -> Run:
         """Start a run of a workflow or a registered name, for workers to take up.
 
         A repeat with the same `key` gives the same run, or is refused if its input differs.
-        `tags` are short texts by which it can be found.
+        `tags` are short texts by which it can be found. A free slot takes the highest `priority`.
+        With `delay` or `at`, the run is pending until then.
         """
-        run = self._call(lambda client: client.start(workflow, input, key=key, tags=tags))
-        return Run(self._portal, RunRef(run.id))
+        options = StartOptions.checked(key=key, tags=tags, priority=priority, delay=delay, at=at)
+        plan = plan_or_name(workflow)
+        with WrappedStart(plan, input, options) as start:
+            run = self._portal.call(partial(store_start, plan, input, start.options))
+            start.note_run(run.id)
+        return Run(self._portal, run)
 
     def run(
         self,
-        workflow: Workflow,
+        workflow: WorkflowLike,
         input: Input = None,
         *,
         key: str | None = None,
         tags: Tagging = None,
+        priority: int | None = None,
+        delay: DurationLike | None = None,
+        at: datetime | str | None = None,
         concurrency: int = WorkerOptions.concurrency,
         lease: DurationLike = WorkerOptions.lease,
         queues: Sequence[str] = (),
@@ -120,6 +136,9 @@ class Client:
                 input,
                 key=key,
                 tags=tags,
+                priority=priority,
+                delay=delay,
+                at=at,
                 concurrency=concurrency,
                 lease=lease,
                 queues=queues,
@@ -150,6 +169,31 @@ class Client:
                     only_queues=only_queues,
                 )
             )
+
+    def publish(self, name: str, payload: Input = None, *, key: str | None = None) -> None:
+        """Announce an event to the runs that wait for it, and the workflows that it starts.
+
+        It is stored when this returns. For a day, one `key` counts once.
+        """
+        self._call(lambda client: client.publish(name, payload, key=key))
+
+    def sources(self) -> list[SourceState]:
+        """Return each source, with its next time, its last run and its last error."""
+        return self._call(AsyncClient.sources)
+
+    def create_source(
+        self, name: str, workflow: WorkflowLike | str, **keys: Unpack[SourceKeys]
+    ) -> SourceState:
+        """Create a source of runs: a `schedule`, or a `trigger` as in `workflow.yaml`."""
+        return self._call(lambda client: client.create_source(name, workflow, **keys))
+
+    def update_source(self, name: str, **keys: Unpack[SourceKeys]) -> SourceState:
+        """Change these keys of a source, and keep its others."""
+        return self._call(lambda client: client.update_source(name, **keys))
+
+    def delete_source(self, name: str) -> None:
+        """Delete a source. Work that it has already found is still started."""
+        self._call(lambda client: client.delete_source(name))
 
     def emit(self, name: str, value: Any, *, key: str | None = None) -> None:
         """Give a value to the accumulators of that name. It is stored when this returns.
@@ -208,7 +252,7 @@ class Client:
         *,
         rate: str | None = None,
         set: Mapping[str, Any] | None = None,
-        to: Workflow | str | None = None,
+        to: WorkflowLike | str | None = None,
         again: bool = False,
         force: bool = False,
         retry: bool = False,
@@ -267,7 +311,7 @@ class Client:
         return self._call(lambda client: client.backfill(source, start, end))
 
     def replay(
-        self, workflow: Workflow, *, last: int | None = None, **filters: Unpack[ReplayFilters]
+        self, workflow: WorkflowLike, *, last: int | None = None, **filters: Unpack[ReplayFilters]
     ) -> WhatIfSummary:
         """Try a definition on ended runs of its name, or the `last` so many, and sum up."""
         return self._call(lambda client: client.replay(workflow, last=last, **filters))

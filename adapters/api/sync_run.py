@@ -1,7 +1,7 @@
 """A handle on one run, for sync callers."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Mapping
-from typing import IO, Any, NamedTuple, TypeVar, cast, overload
+from typing import IO, Any, Generic, NamedTuple, TypeVar, cast, overload
 
 from ...application.code.facades import unwrap
 from ...application.queries.run_ref import RunRef
@@ -20,8 +20,8 @@ from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
 from ..workflows.debugging import debug_call
-from ..workflows.workflow import Workflow
-from .async_run import AsyncRun
+from ..workflows.workflow import WorkflowLike
+from .async_run import AsyncRun, ReadResult, ResultT
 from .portal import Portal
 
 _T = TypeVar("_T")
@@ -35,10 +35,11 @@ class _ConnectedRun(NamedTuple):
         return self.portal.call(lambda connection: connection.services.queries.runs.fold(self.run))
 
 
-class Run:
+class Run(Generic[ResultT]):
     """One run. Each call sees it as it is then, or `at` a position or a time."""
 
-    def __init__(self, portal: Portal, run: RunRef) -> None:
+    def __init__(self, portal: Portal, run: RunRef, read_result: ReadResult | None = None) -> None:
+        self._read_result = read_result
         self._portal = portal
         self._run = run
         self.__wakeline__ = _ConnectedRun(portal, run)
@@ -95,6 +96,14 @@ class Run:
         """Return the state once the run has ended, however it did, or raise `WaitTimeoutError`."""
         return self._call(lambda run: run.wait(timeout))
 
+    def result(self, timeout: DurationLike | None = None) -> ResultT:
+        """Return the run's output once it has completed, or raise `RunFailedError`.
+
+        If it has not ended within `timeout`, raise `WaitTimeoutError`.
+        """
+        output = self._call(lambda run: run.result(timeout))
+        return cast("ResultT", self._read_result(output) if self._read_result else output)
+
     def pause(self) -> None:
         """Start no more tasks. Running ones finish and are recorded."""
         self._call(AsyncRun.pause)
@@ -139,35 +148,35 @@ class Run:
         *,
         from_task: str | None = None,
         set: Mapping[str, Any] | None = None,
-        workflow: Workflow | None = None,
-    ) -> "Run":
+        workflow: WorkflowLike | None = None,
+    ) -> "Run[ResultT]":
         """Start a new run from this one as it stood, for workers to take up.
 
         Ended tasks are kept, but for `from_task` and all that depends on it. What is still to
         come sees the values in `set`, and follows the definition in `workflow`.
         """
         fork = self._call(lambda run: run.fork(at, from_task=from_task, set=set, workflow=workflow))
-        return Run(self._portal, RunRef(fork.id))
+        return Run(self._portal, RunRef(fork.id), self._read_result)
 
     def retry(
         self,
         *,
         set: Mapping[str, Any] | None = None,
-        workflow: Workflow | None = None,
+        workflow: WorkflowLike | None = None,
         again: bool = False,
-    ) -> "Run":
+    ) -> "Run[ResultT]":
         """Fork a failed or cancelled run from what went wrong, keeping its idempotency keys.
 
         If an equal retry is under way or has completed, that is returned, unless `again` is set.
         """
         retry = self._call(lambda run: run.retry(set=set, workflow=workflow, again=again))
-        return Run(self._portal, RunRef(retry.id))
+        return Run(self._portal, RunRef(retry.id), self._read_result)
 
-    def migrate(self, to: Workflow | str, *, dry_run: bool = False) -> Migration:
+    def migrate(self, to: WorkflowLike | str, *, dry_run: bool = False) -> Migration:
         """Let the unfinished run follow another definition, unless that would change its past."""
         return self._call(lambda run: run.migrate(to, dry_run=dry_run))
 
-    def debug(self, task: str, workflow: Workflow, *, pdb: bool = False) -> Any:
+    def debug(self, task: str, workflow: WorkflowLike, *, pdb: bool = False) -> Any:
         """Call a task's function here, with the arguments that it had, and record nothing."""
         return debug_call(unwrap(self).fold(), task, [workflow], pdb).call_here()
 
@@ -175,9 +184,9 @@ class Run:
     def replay(self, workflow: None = None) -> Replay: ...
 
     @overload
-    def replay(self, workflow: Workflow) -> WhatIf: ...
+    def replay(self, workflow: WorkflowLike) -> WhatIf: ...
 
-    def replay(self, workflow: Workflow | None = None) -> Replay | WhatIf:
+    def replay(self, workflow: WorkflowLike | None = None) -> Replay | WhatIf:
         """Check each recorded decision against the rules, or try another definition on the run."""
         return cast("Replay | WhatIf", self._call(lambda run: run.replay(workflow)))
 

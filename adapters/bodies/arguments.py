@@ -13,6 +13,7 @@ from ...domain.values import Json, JsonObject, copy, escape_surrogates
 from ...domain.wording import format_path, suggestion
 from ..values.annotations import base_type, class_of
 from ..values.decoding import Decoder, DecodingError
+from .depends import dependency_of, fastapi_dependency_of
 from .signatures import EMPTY, DeclaredParameter, read_signature
 
 Arguments = tuple[list[Any], dict[str, Any]]
@@ -36,6 +37,8 @@ class Parameter:
             self.is_context = base_type(declared.annotation) is Context
         else:
             self.is_context = self.name == "ctx"
+        self.dependency = dependency_of(declared)
+        self.fastapi_dependency = fastapi_dependency_of(declared)
         self._is_result = class_of(base_type(declared.annotation)) is Result
         self.decoder = Decoder(_value_type(declared.annotation))
 
@@ -69,11 +72,16 @@ class Signature:
         declared = read_signature(function)
         self.takes_kwargs = declared.takes_kwargs
         self.parameters = {one.name: Parameter(one) for one in declared.parameters}
+        self.dependencies = {
+            name: one.dependency for name, one in self.parameters.items() if one.dependency
+        }
         self.returns = Any if declared.returns is EMPTY else declared.returns
         self.value_names = [
-            name for name, parameter in self.parameters.items() if not parameter.is_context
+            name
+            for name, parameter in self.parameters.items()
+            if not (parameter.is_context or parameter.dependency)
         ]
-        """The names of the parameters that take a value, as opposed to the `Context`."""
+        """The names of the parameters that take a value, and not the `Context` or a dependency."""
 
     def bind(
         self,
@@ -85,7 +93,8 @@ class Signature:
         """Return the arguments for a call, or raise `AttemptError`.
 
         A parameter is filled from the first of these that has its name: `overrides`, which are not
-        validated, `args_from`, `with_`, the context, and the parameter's default.
+        validated, `args_from`, `with_`, the context, the parameter's default, and the default in
+        the input's schema. `overrides` must hold the dependencies.
         """
         inputs = unwrap(context)
         args: list[Any] = []
@@ -107,6 +116,8 @@ class Signature:
                 value = parameter.validate_from_context(context[name])
             elif parameter.has_default:
                 value = parameter.default
+            elif name in inputs.defaults:
+                value = parameter.validate(copy(inputs.defaults[name]))
             elif parameter.is_decorated:
                 continue  # The decorator may fill it. If not, `explain_failed_call` says so.
             else:

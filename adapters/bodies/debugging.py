@@ -3,23 +3,27 @@
 import asyncio
 import inspect
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from types import CodeType, FrameType
 from typing import Any
 
 from ...application.code.bodies import AttemptError, WorkflowCode
 from ...application.code.context import Context
 from ...application.code.graphs import GraphBody
+from ...application.code.resources import WorkerResources
 from ...domain.errors import InputError, NotFoundError, TaskError
 from ...domain.runs.state import FoldedRun
 from ...domain.secrets import MASK
 from ...domain.statuses import TaskStatus
-from ...domain.values import encode
+from ...domain.values import JsonObject, encode
 from ...projections.task_detail import body_of, has_context
+from ..threads import call_in_thread
 from .arguments import Arguments
 from .functions import FunctionBody
+from .surroundings import Surroundings
 
 
 class DebugCall:
@@ -27,29 +31,48 @@ class DebugCall:
 
     def __init__(self, state: FoldedRun, name: str, code: WorkflowCode, pdb: bool) -> None:
         body = _find_body(state, name, code)
-        self._function = body.function.target
-        self._args, self._kwargs = _recorded_arguments(state, name, body)
+        self._function = body.function
+        self._context = Context(state, name, max(state.tasks[name].attempts, 1))
+        self._bind = partial(_recorded_arguments, body_of(state, name), body, self._context)
         self._use_pdb = pdb
 
     async def call(self) -> Any:
         """Return what the function returns, or raise what it raises."""
-        with self._debugger():
-            value = self._function(*self._args, **self._kwargs)
-            if inspect.isawaitable(value):
-                return await value
-            return value
+        dependencies = self._function.signature.dependencies
+        resources = WorkerResources()
+        loop = asyncio.get_running_loop()
+        surroundings = Surroundings(self._context, dependencies, resources, loop, is_attempt=False)
+
+        def call_in_own_thread() -> Any:
+            with surroundings.opened() as values:
+                return self._call(values)
+
+        try:
+            if dependencies and not self._function.is_async:
+                return await call_in_thread(call_in_own_thread)
+            async with surroundings.opened_async() as values:
+                args, kwargs = self._bind(values)
+                with self._debugger():
+                    value = self._function.target(*args, **kwargs)
+                    return await value if inspect.isawaitable(value) else value
+        finally:
+            await resources.close()
 
     def call_here(self) -> Any:
         """Like `call`, but for a synchronous caller."""
+        if self._function.signature.dependencies:
+            return _run_coroutine(self.call())
+        return self._call({})
+
+    def _call(self, dependencies: Mapping[str, Any]) -> Any:
+        args, kwargs = self._bind(dependencies)
         with self._debugger():
-            value = self._function(*self._args, **self._kwargs)
-            if inspect.iscoroutine(value):
-                return _run_coroutine(value)
-            return value
+            value = self._function.target(*args, **kwargs)
+            return _run_coroutine(value) if inspect.iscoroutine(value) else value
 
     def _debugger(self) -> AbstractContextManager[None]:
         if self._use_pdb:
-            return _break_on_entry(_code_object(self._function))
+            return _break_on_entry(_code_object(self._function.target))
         return nullcontext()
 
 
@@ -71,16 +94,16 @@ def _find_body(state: FoldedRun, name: str, code: WorkflowCode) -> FunctionBody:
     return body
 
 
-def _recorded_arguments(state: FoldedRun, name: str, own: FunctionBody) -> Arguments:
-    context = Context(state, name, max(state.tasks[name].attempts, 1))
-    body = body_of(state, name)
+def _recorded_arguments(
+    body: JsonObject, own: FunctionBody, context: Context, dependencies: Mapping[str, Any]
+) -> Arguments:
     # The secrets in `with` were never stored, so they come from today's file.
     with_ = {
         key: own.with_.get(key, value) if MASK in encode(value) else value
         for key, value in body.get("with", {}).items()
     }
     try:
-        return own.function.signature.bind(context, with_, body.get("args_from", {}))
+        return own.function.signature.bind(context, with_, body.get("args_from", {}), dependencies)
     except AttemptError as failure:
         raise TaskError(failure.error.code, failure.error.message) from None
 

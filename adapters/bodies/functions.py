@@ -5,10 +5,12 @@ import inspect
 import traceback
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, SupportsIndex
 
-from ...application.code.bodies import AttemptError
+from ...application.code import middleware
+from ...application.code.bodies import AttemptError, Body
 from ...application.code.context import Context
+from ...application.code.resources import current_resources
 from ...application.output.attempt_output import current_output
 from ...domain.conversion import as_json
 from ...domain.errors import InputError, TaskError
@@ -17,12 +19,14 @@ from ...domain.runs.requeue import Requeue
 from ...domain.runs.results import Result
 from ...domain.values import Json, JsonObject, escape_surrogates
 from ...domain.wording import shortened
-from ..threads import in_thread
+from ..threads import in_thread, wait_for_loop
 from ..values.secret_keys import seal_if_keyed
 from .arguments import Arguments, Signature
+from .factories import check_dependency
 from .readers import Readers
+from .surroundings import Surroundings
 
-_INTERNAL_MODULE_PREFIXES = ("wakeline.", "asyncio.")
+_INTERNAL_MODULE_PREFIXES = ("wakeline.", "asyncio.", "contextlib")
 _MAX_CODE_LENGTH = 200
 _MAX_MESSAGE_LENGTH = 4000
 _MAX_TRACEBACK_LENGTH = 16_000
@@ -30,6 +34,12 @@ _MAX_TRACEBACK_LENGTH = 16_000
 
 def _as_it_is(value: Any) -> Any:
     return value
+
+
+class FunctionFacade:
+    """The base of a callable that only passes its calls on to a function, as a job does."""
+
+    __wrapped__: Callable[..., Any]
 
 
 class UserFunction:
@@ -40,9 +50,51 @@ class UserFunction:
     """
 
     def __init__(self, target: Callable[..., Any]) -> None:
-        self.target = target
-        self.signature = Signature(target)
-        self.is_async = _is_async(target)
+        self._facade = target if isinstance(target, FunctionFacade) else None
+        self.target = self._facade.__wrapped__ if self._facade else target
+        self.signature = Signature(self.target)
+        self.is_async = _is_async(self.target)
+        for dependency in self.signature.dependencies.values():
+            check_dependency(dependency)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        # The function's name in its module stands for the facade, so only that can be looked up.
+        return (UserFunction, (self._facade,)) if self._facade else super().__reduce_ex__(protocol)
+
+    async def call_in_context(
+        self,
+        context: Context,
+        bind: Callable[[Mapping[str, Any]], Arguments],
+        finish: Callable[[Any], Any] = _as_it_is,
+        *,
+        is_attempt: bool,
+    ) -> Any:
+        """Do what `call` does, inside the middleware. `bind` is given the dependencies."""
+        dependencies = self.signature.dependencies
+        if not (dependencies or (is_attempt and middleware.installed)):
+            return await self.call(partial(bind, {}), finish)
+        resources = current_resources.get()
+        assert resources
+        loop = asyncio.get_running_loop()
+        surroundings = Surroundings(context, dependencies, resources, loop, is_attempt)
+
+        # The result is converted inside, so that one which cannot be stored rolls back too.
+        async def call_async() -> Any:
+            async with surroundings.opened_async() as values:
+                args, kwargs = bind(values)
+                return finish(await self.target(*args, **kwargs))
+
+        def call_sync() -> Any:
+            with surroundings.opened() as values:
+                args, kwargs = bind(values)
+                value = self.target(*args, **kwargs)
+                if inspect.isawaitable(value):
+                    return finish(wait_for_loop(loop, lambda: value))
+                return finish(value)
+
+        if self.is_async:
+            return await await_user_code(call_async())
+        return await await_user_code(in_thread(partial(_call_user_code, call_sync)))
 
     async def call(
         self, bind: Callable[[], Arguments], finish: Callable[[Any], Any] = _as_it_is
@@ -70,14 +122,12 @@ class UserFunction:
 
     def call_directly(self, bind: Callable[[], Arguments]) -> Any:
         """Call the function in the current thread. Raise `AttemptError` if it fails."""
-        try:
+
+        def call() -> Any:
             args, kwargs = bind()
             return self.target(*args, **kwargs)
-        except AttemptError:
-            raise
-        except BaseException as error:
-            # Convert the error here, because a future cannot carry StopIteration out of a thread.
-            raise failure_of(error) from None
+
+        return _call_user_code(call)
 
 
 class FunctionBody:
@@ -106,7 +156,9 @@ class FunctionBody:
         signature = self.function.signature
         bind = partial(signature.bind, context, self.with_, self._args_from)
         try:
-            return await self.function.call(bind, partial(self._as_result, max_payload))
+            return await self.function.call_in_context(
+                context, bind, partial(self._as_result, max_payload), is_attempt=True
+            )
         except AttemptError as failure:
             raise signature.explain_failed_call(failure, context) from None
 
@@ -133,8 +185,39 @@ class FunctionCallback:
             "attempt": context.attempt,
         }
         signature = self._function.signature
-        bind = partial(signature.bind, context, with_={}, args_from={}, overrides=details)
-        await self._function.call(bind)
+
+        def bind(dependencies: Mapping[str, Any]) -> Arguments:
+            return signature.bind(context, {}, {}, overrides={**details, **dependencies})
+
+        await self._function.call_in_context(context, bind, is_attempt=False)
+
+
+class WrappedBody:
+    """A body that is no function, such as a command, inside the middleware."""
+
+    def __init__(self, body: Body) -> None:
+        self._body = body
+
+    async def __call__(self, context: Context, max_payload: int) -> Json:
+        """Return the body's result."""
+        if not middleware.installed:
+            return await self._body(context, max_payload)
+
+        async def call() -> Json:
+            async with middleware.around_attempt(context):
+                return await self._body(context, max_payload)
+
+        return await await_user_code(call())
+
+
+def _call_user_code(call: Callable[[], Any]) -> Any:
+    try:
+        return call()
+    except AttemptError:
+        raise
+    except BaseException as error:
+        # Convert the error here, because a future cannot carry StopIteration out of a thread.
+        raise failure_of(error) from None
 
 
 async def await_user_code(awaitable: Awaitable[Any]) -> Any:

@@ -127,7 +127,10 @@ class Readers:
 
 def _readers_in(name: str, task: TaskDefinition, signature: Signature) -> Iterator[_Reader]:
     for parameter in signature.parameters.values():
-        if not (parameter.is_context or parameter.decoder.is_plain or parameter.name in task.with_):
+        is_filled_otherwise = (
+            parameter.name not in signature.value_names or parameter.name in task.with_
+        )
+        if not (is_filled_otherwise or parameter.decoder.is_plain):
             yield _Reader(name, parameter.name, parameter.decoder)
 
 

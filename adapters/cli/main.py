@@ -1,5 +1,6 @@
 """The `wakeline` command and its subcommands."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -84,11 +85,26 @@ def wakeline() -> None:
     """
 
 
-def main(open_server: "OpenServer") -> None:
-    """Run the command line, and exit. `wakeline serve` gets its HTTP server from `open_server`."""
+def main(
+    open_server: "OpenServer",
+    arguments: Sequence[str] | None = None,
+    program: str = "wakeline",
+    files: Sequence[str] = (),
+) -> None:
+    """Run the command line, and exit. `wakeline serve` gets its HTTP server from `open_server`.
+
+    `files` are for `worker` and `serve`, if those are given none.
+    """
     restart_in_utf8_mode()
     tune_gc_for_imports()
-    run = partial(wakeline.main, prog_name="wakeline", standalone_mode=False, obj=open_server)
+    run = partial(
+        wakeline.main,
+        arguments,
+        prog_name=program,
+        standalone_mode=False,
+        obj=open_server,
+        default_map={name: {"files": files} for name in ("worker", "serve")},
+    )
     try:
         exit_process(exit_status_of(run))
     except RestartError as restart:

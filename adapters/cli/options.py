@@ -100,12 +100,40 @@ set_option = click.option(
     help="""Set one value: JSON if it parses, else text. 'id="17"' gives text.""",
 )
 
-input_options = _combine(
+_start_options = _combine(
     click.option("--input", "source", metavar="JSON|@FILE|-", help="The run's input, an object."),
     set_option,
     click.option("--key", metavar="KEY", help="A repeat with the same key gives the same run."),
     click.option("--tag", "tags", multiple=True, metavar="KEY=VALUE", help="A tag to find it by."),
+    click.option("--priority", type=int, metavar="N", help="From -100 to 100. Higher goes first."),
+    click.option("--delay", type=Duration(), help="Let the run begin after this long."),
+    click.option("--at", metavar="TIME", help="Let the run begin at this time."),
 )
+
+
+def start_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options of a start to a command, which gets `source`, `pairs` and `start`."""
+
+    @_start_options
+    @functools.wraps(command)
+    def callback(
+        key: str | None,
+        tags: tuple[str, ...],
+        priority: int | None,
+        delay: float | None,
+        at: str | None,
+        **arguments: Any,
+    ) -> Any:
+        from ...application.commands.start_options import StartOptions
+        from .inputs import read_tags
+
+        start = StartOptions.checked(
+            key=key, tags=read_tags(tags), priority=priority, delay=delay, at=at
+        )
+        return command(start=start, **arguments)
+
+    return callback
+
 
 _worker_options = _combine(
     click.option(

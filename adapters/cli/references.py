@@ -8,6 +8,7 @@ from ...application.queries.runs import RunQueries
 from ...application.queries.workflows import WorkflowQueries
 from ...domain.definitions.plan import Plan
 from ...domain.errors import NotFoundError
+from ...domain.ids import EVENT_PREFIX
 from ...domain.items.schema import ITEMS
 from ...domain.sources.definition import SOURCES
 
@@ -46,9 +47,10 @@ def parse_item_id(reference: str) -> str | None:
 
 
 async def find_stream(runs: RunQueries, reference: str) -> RunRef:
-    """Return the stream of a run, of `sources` or of `items`. All items share one stream."""
+    """Return the stream of a run, `sources`, `event.NAME` or `items`, which all items share."""
     if reference.strip().lower() == ITEMS or parse_item_id(reference):
         return RunRef(ITEMS)
-    if reference == SOURCES:
-        return RunRef(SOURCES)
+    is_event = reference.startswith(EVENT_PREFIX) and "/" not in reference
+    if reference == SOURCES or (is_event and not os.path.isfile(reference.partition(":")[0])):
+        return RunRef(reference)
     return await runs.find(reference)

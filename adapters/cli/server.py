@@ -20,7 +20,7 @@ from ..configuration import read_configuration
 from ..metrics import Metrics
 from ..settings import Settings
 from ..workflows.bundles import load_bundle
-from .app import App, run_with_app
+from .app import App, StoreOptions, run_with_app
 from .exits import RestartError
 from .gc_tuning import tune_gc_for_work
 from .options import wants_json
@@ -55,9 +55,13 @@ class _WorkerThread:
     """A worker with its own thread and event loop, so that a blocking body delays no request."""
 
     def __init__(
-        self, settings: Settings, bundle: CodeBundle, options: WorkerOptions, metrics: Metrics
+        self,
+        store_options: StoreOptions,
+        bundle: CodeBundle,
+        options: WorkerOptions,
+        metrics: Metrics,
     ) -> None:
-        self._settings = settings
+        self._store_options = store_options
         self._bundle = bundle
         self._options = options
         self._metrics = metrics
@@ -76,7 +80,7 @@ class _WorkerThread:
     async def run(self) -> None:
         """Run the worker until it stops, and raise its error if it fails."""
         try:
-            await to_thread.run_sync(run_with_app, self._settings, self._work)
+            await to_thread.run_sync(run_with_app, self._store_options, self._work)
         except KeyboardInterrupt:
             # A body has cancelled the worker's main task. This exception would halt the server's
             # loop before anyio has ended its thread, and the process could then never exit.
@@ -117,6 +121,7 @@ async def run_server(
     folder = os.getcwd()
     configuration = read_configuration(app.settings.config)
     bundle = load_bundle([*files, *configuration.workflow_files()])
+    await app.follow_configure()
     # These raise if a trigger or a source is invalid, before anything is stored.
     configuration.triggers()
     configuration.sources()
@@ -130,7 +135,7 @@ async def run_server(
         )
         tune_gc_for_work()
         if runs_tasks and has_code:
-            worker = _WorkerThread(app.settings, bundle, options, metrics)
+            worker = _WorkerThread(app.store_options, bundle, options, metrics)
             await _serve_with_worker(server, worker)
             if worker.wants_restart:
                 raise RestartError(folder)

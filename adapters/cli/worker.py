@@ -19,12 +19,15 @@ class WorkerArguments(NamedTuple):
     until_idle: bool
     metrics_host: str
     metrics_port: int | None
+    reloads: bool
 
 
 async def run_worker(app: App, arguments: WorkerArguments) -> None:
     """Run a worker until a signal stops it, or until it is idle if that was asked for."""
     folder = os.getcwd()
-    worker = app.services.new_worker(load_bundle(arguments.files), arguments.options)
+    bundle = load_bundle(arguments.files)
+    await app.follow_configure()
+    worker = app.services.new_worker(bundle, arguments.options)
     tune_gc_for_work()
     if arguments.metrics_port:
         _serve_metrics(app, arguments.metrics_host, arguments.metrics_port)

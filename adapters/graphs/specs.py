@@ -56,9 +56,14 @@ class GraphSpec:
         workflow = None
         if starts is not None:
             workflow = valid_name(getattr(starts, "name", starts))
+        user_function = UserFunction(function)
+        if user_function.signature.dependencies:
+            raise definition_error(
+                f"the node {quote(name)} has a Depends, which only a task can have. Make it a task."
+            )
         self.nodes[name] = NodeSpec(
             name=name,
-            function=UserFunction(function),
+            function=user_function,
             needs=self._node_names(needs),
             routes=self._node_names(routes),
             starts=workflow,

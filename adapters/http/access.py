@@ -25,6 +25,7 @@ class Token(NamedTuple):
 
     name: str
     secret: bytes
+    """It is empty for somebody whom a host application has let in."""
     may_write: bool
 
     @property
@@ -64,7 +65,9 @@ def read_tokens(configuration: Configuration) -> list[Token]:
 
 def read_only_refusal(token: Token) -> Response:
     """Return the response to a change that a token may not make."""
-    return problem_response(403, f'the token "{token.name}" may only read.')
+    return problem_response(
+        403, f'{"the token " if token.secret else ""}"{token.name}" may only read.'
+    )
 
 
 def is_loopback(host: str) -> bool:
@@ -89,7 +92,7 @@ class AccessControl:
                 return token
         return None
 
-    def check(self, request: Request) -> AccessDecision:
+    async def check(self, request: Request) -> AccessDecision:
         """Return the request's token, or the response that refuses the request."""
         if not self.requires_token:
             return _check_without_tokens(request)
@@ -108,15 +111,11 @@ class AccessControl:
             detail = "this needs a valid token, as: Authorization: Bearer TOKEN"
             refusal = problem_response(401, detail, {"WWW-Authenticate": "Bearer"})
             return AccessDecision(refusal=refusal)
-        may_change = (
-            request.method not in _READ_METHODS and request.scope["path"] != _STATEMENT_PATH
-        )
-        if may_change and not token.may_write:
-            return AccessDecision(refusal=read_only_refusal(token))
+        decision = check_role(request, token)
         # A browser sends the cookie even when another site's page makes the request.
-        if uses_cookie and not _is_same_origin(request):
-            return _forbid("a page of another origin may not use this session.")
-        return AccessDecision(token)
+        if decision.token and uses_cookie and not is_same_origin(request):
+            return forbid("a page of another origin may not use this session.")
+        return decision
 
     def _find_token_by_cookie(self, request: Request) -> Token | None:
         cookie = request.cookies.get(SESSION_COOKIE, "").encode(errors="replace")
@@ -126,6 +125,14 @@ class AccessControl:
         return None
 
 
+def check_role(request: Request, token: Token) -> AccessDecision:
+    """Refuse a request that may change something, unless its token may write."""
+    may_change = request.method not in _READ_METHODS and request.scope["path"] != _STATEMENT_PATH
+    if may_change and not token.may_write:
+        return AccessDecision(refusal=read_only_refusal(token))
+    return AccessDecision(token)
+
+
 def _read_secret(variable: str) -> bytes:
     return os.fsencode(os.environ.get(variable, "").strip())
 
@@ -133,12 +140,13 @@ def _read_secret(variable: str) -> bytes:
 def _check_without_tokens(request: Request) -> AccessDecision:
     # Any site that is open in a local browser can reach a loopback port. Its requests have that
     # site as their Origin or, after DNS rebinding, as their Host.
-    if is_loopback(_host_name(request)) and _is_same_origin(request):
+    if is_loopback(_host_name(request)) and is_same_origin(request):
         return AccessDecision()
-    return _forbid("with no token set, only pages of this server itself may call it.")
+    return forbid("with no token set, only pages of this server itself may call it.")
 
 
-def _forbid(detail: str) -> AccessDecision:
+def forbid(detail: str) -> AccessDecision:
+    """Return the refusal of a request, whatever token it might bring."""
     return AccessDecision(refusal=problem_response(403, detail))
 
 
@@ -150,6 +158,7 @@ def _host_name(request: Request) -> str:
         return ""
 
 
-def _is_same_origin(request: Request) -> bool:
+def is_same_origin(request: Request) -> bool:
+    """Return whether a request comes from a page of this server, or from no page."""
     host = request.headers.get("host", "")
     return request.headers.get("origin") in (None, f"http://{host}", f"https://{host}")

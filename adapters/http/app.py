@@ -13,6 +13,7 @@ from . import (
     output,
     pages,
     probes,
+    published,
     reactors,
     runs,
     search,
@@ -31,6 +32,7 @@ ROUTERS = [
     limits.router,
     items.router,
     sources.router,
+    published.router,
     reactors.router,
     workflows.router,
     namespace.router,
@@ -40,7 +42,7 @@ ROUTERS = [
 
 
 def build_app(requires_token: bool) -> FastAPI:
-    """Return the application. Its routes need a `ServerContext` in `app.state.context`."""
+    """Return the application. Its routes work only behind `RequestMiddleware`."""
     app = FastAPI(
         title="wakeline",
         version=version("wakeline"),

@@ -36,7 +36,7 @@ class ServerContext:
 
 
 def _context_of(request: Request) -> ServerContext:
-    context: ServerContext = request.app.state.context
+    context: ServerContext = request.state.context  # `RequestMiddleware` has set it.
     return context
 
 

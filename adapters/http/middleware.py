@@ -5,7 +5,7 @@ from fastapi import Request, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..files.json_text import JsonError, parse_json
-from .access import AccessControl
+from .dependencies import ServerContext
 from .pages import CONTENT_SECURITY_POLICY, sign_in_page
 from .problems import problem_response
 
@@ -29,10 +29,9 @@ class _RejectedError(Exception):
 class RequestMiddleware:
     """Checks access and then reads the whole body, so that no route can forget either check."""
 
-    def __init__(self, app: ASGIApp, access: AccessControl, max_body_bytes: int) -> None:
+    def __init__(self, app: ASGIApp, context: ServerContext) -> None:
         self._app = app
-        self._access = access
-        self._max_body_bytes = max_body_bytes
+        self._context = context
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Serve one request."""
@@ -43,8 +42,9 @@ class RequestMiddleware:
             await send(message)
 
         request = Request(scope)
+        request.state.context = self._context
         try:
-            self._check_access(request)
+            await self._check_access(request)
             body = await self._read_body(request, receive)
             if body and scope["path"].startswith("/api/"):
                 _check_json(body)
@@ -54,8 +54,8 @@ class RequestMiddleware:
         else:
             await self._app(scope, _replay_body(body, receive), send_with_headers)
 
-    def _check_access(self, request: Request) -> None:
-        decision = self._access.check(request)
+    async def _check_access(self, request: Request) -> None:
+        decision = await self._context.access.check(request)
         request.state.access = decision
         if decision.refusal is None:
             return
@@ -68,7 +68,7 @@ class RequestMiddleware:
 
     async def _read_body(self, request: Request, receive: Receive) -> bytes:
         is_sign_in = request.scope["path"] == "/sign-in"
-        max_bytes = _MAX_SIGN_IN_BYTES if is_sign_in else self._max_body_bytes
+        max_bytes = _MAX_SIGN_IN_BYTES if is_sign_in else self._context.settings.max_payload
         _check_size(int(request.headers.get("content-length") or 0), max_bytes)
         body = bytearray()
         while True:

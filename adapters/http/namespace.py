@@ -89,7 +89,7 @@ async def show_session(context: ContextDep, access: AccessDep, actor: Actor) -> 
     """Return who the caller is, and whether it may make changes."""
     may_write = access.token is None or access.token.may_write
     session = {"actor": actor, "may_write": may_write, "namespace": context.settings.namespace}
-    return json_response(session | {"signed_in": access.token is not None})
+    return json_response(session | {"signed_in": bool(access.token and access.token.secret)})
 
 
 @router.get("/doctor", response_model=HealthReport)

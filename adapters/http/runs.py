@@ -4,11 +4,13 @@ from contextlib import suppress
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Header, Query, Request, Response
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictFloat, StrictInt
 
+from ...application.commands.start_options import StartOptions
 from ...application.queries.run_ref import RunRef
 from ...application.services import Queries
 from ...application.tracing import parse_trace_headers
+from ...domain.definitions.start_policies import MAX_PRIORITY, MIN_PRIORITY
 from ...domain.errors import InputError, WaitTimeoutError
 from ...domain.times import parse_duration
 from ...projections.migration import Migration
@@ -37,11 +39,14 @@ class _RequestBody(BaseModel):
 
 
 class Start(_RequestBody):
-    """The name of a registered workflow, and the run's input and tags."""
+    """The name of a registered workflow, the run's input and tags, and when it is to begin."""
 
     workflow: str = Field(examples=["orders"])
     input: dict[str, Any] | None = None
     tags: dict[str, Any] | None = None
+    priority: StrictInt | None = Field(None, ge=MIN_PRIORITY, le=MAX_PRIORITY)
+    delay: StrictInt | StrictFloat | str | None = Field(None, examples=["10m"])
+    at: str | None = Field(None, examples=["2030-01-01T09:00:00Z"])
 
 
 class Resume(_RequestBody):
@@ -118,8 +123,11 @@ async def start_run(
     """Start a run. A repeat with the same `Idempotency-Key` returns the same run."""
     wait_seconds = _parse_wait(wait)
     caller_trace = parse_trace_headers(traceparent, tracestate or ())
+    options = StartOptions.checked(
+        key=key, tags=body.tags, priority=body.priority, delay=body.delay, at=body.at
+    )
     started = await commands.starts.start(
-        body.workflow, body.input, actor, key=key, tags=body.tags, caller_trace=caller_trace
+        body.workflow, body.input, actor, options, caller_trace=caller_trace
     )
     state = await _state_after_wait(queries, started.run, wait_seconds)
     return _state_response(state, created=started.is_new)

@@ -9,7 +9,6 @@ import anyio
 import uvicorn
 from starlette.types import ASGIApp
 
-from ...application.concurrency import task_group
 from ...application.logs import logger
 from ...application.services import Services
 from ...domain.errors import InputError
@@ -18,9 +17,8 @@ from ..metrics import Metrics
 from ..settings import Settings
 from .access import AccessControl, is_loopback, read_tokens
 from .app import build_app
-from .dependencies import ServerContext
+from .context import server_context
 from .middleware import RequestMiddleware
-from .watchers import RunWatchers
 
 _SHUTDOWN_GRACE_SECONDS = 3
 
@@ -58,45 +56,30 @@ class HttpServer:
         self._socket = bound_socket
         self._stopping = anyio.Event()
         self._app = build_app(access.requires_token)
-        self._uvicorn = _Uvicorn(RequestMiddleware(self._app, access, settings.max_payload))
+        self._uvicorn = _Uvicorn()
         self.url = _url_of(bound_socket)
 
     async def run(self, on_started: Callable[[], None]) -> None:
         """Serve until `stop` is called. Call `on_started` once connections are accepted."""
         _forward_uvicorn_logs()
-        queries = self._services.queries
-        async with task_group() as tasks:
-            self._app.state.context = ServerContext(
-                commands=self._services.commands,
-                queries=queries,
-                settings=self._settings,
-                access=self._access,
-                metrics=self._metrics,
-                watchers=RunWatchers(queries.runs, queries.streams, tasks),
-                work_on_bulk=lambda run: tasks.start_soon(self._work_on_bulk, run),
-                stopping=self._stopping,
-            )
-            await self._uvicorn.serve_on(self._socket, on_started)
-            tasks.cancel_scope.cancel()
+        async with server_context(
+            self._services, self._settings, self._access, self._metrics, self._stopping
+        ) as context:
+            app = RequestMiddleware(self._app, context)
+            await self._uvicorn.serve_on(self._socket, app, on_started)
 
     def stop(self) -> None:
         """Accept no more requests, and end the open streams. Call it on the event loop."""
         self._uvicorn.should_exit = True
         self._stopping.set()
 
-    async def _work_on_bulk(self, run: str) -> None:
-        try:
-            await self._services.new_bulk_worker().finish_run(run)
-        except Exception:  # It must not stop the server, and any worker will take the run over.
-            logger().exception("cannot work on a bulk action", run=run)
-
 
 class _Uvicorn(uvicorn.Server):
     """uvicorn's server, with a callback after start-up and without its signal handlers."""
 
-    def __init__(self, app: ASGIApp) -> None:
+    def __init__(self) -> None:
         config = uvicorn.Config(
-            app,
+            app="",  # `serve_on` gives it.
             interface="asgi3",
             lifespan="off",
             ws="none",
@@ -107,7 +90,10 @@ class _Uvicorn(uvicorn.Server):
         )
         super().__init__(config)
 
-    async def serve_on(self, bound_socket: socket.socket, on_started: Callable[[], None]) -> None:
+    async def serve_on(
+        self, bound_socket: socket.socket, app: ASGIApp, on_started: Callable[[], None]
+    ) -> None:
+        self.config.app = app
         self._on_started = on_started
         await self.serve([bound_socket])
 

@@ -29,7 +29,7 @@ class _PackageServer(RequestServer):
         super().__init__()
         self._folder = folder
         self._bundle = CodeBundle()
-        self._pool = ProcessPool(sets_apart=False)
+        self._pool = ProcessPool(sets_apart=False, resources=self.resources)
 
     def load(self) -> JsonObject:
         """Load the package, and return its description or the failure as a reply."""

@@ -29,7 +29,12 @@ class RedisCatalog:
         script_keys = ScriptKeys()
         steps = self._steps_to_store(plan, script_keys)
         workflows = script_keys.add(self._namespace.keys[0].workflows, "hash")
+        listeners = script_keys.add(self._namespace.keys[0].listeners, "hash")
         steps.append((_set_command(replace), workflows, plan.name, plan.digest))
+        if events := plan.definition.on:
+            steps.append((_set_command(replace), listeners, plan.name, " ".join(events)))
+        elif replace:
+            steps.append(("HDEL", listeners, plan.name))
         await self._namespace.apply(0, script_keys, steps)
 
     async def store(self, plan: Plan) -> None:
@@ -51,13 +56,22 @@ class RedisCatalog:
         return registrations
 
     async def unregister(self, name: str) -> None:
-        await self._set_field(self._namespace.keys[0].workflows, name, None)
+        keys = self._namespace.keys[0]
+        script_keys = ScriptKeys()
+        steps = [
+            ("HDEL", script_keys.add(key, "hash"), name) for key in (keys.workflows, keys.listeners)
+        ]
+        await self._namespace.apply(0, script_keys, steps)
 
     async def registered(self, name: str) -> str | None:
         return await self._get_field(0, self._namespace.keys[0].workflows, escape_surrogates(name))
 
     async def names(self) -> dict[str, str]:
         return dict(sorted((await self._get_all(self._namespace.keys[0].workflows)).items()))
+
+    async def listeners(self, event: str) -> list[str]:
+        listeners = await self._get_all(self._namespace.keys[0].listeners)
+        return sorted(name for name, events in listeners.items() if event in events.split())
 
     async def paused(self) -> list[str]:
         return list(await self._get_all(self._namespace.keys[0].paused_workflows))

@@ -10,6 +10,7 @@ from ...application.ports.feed import pointer_to
 from ...domain.definitions.plan import Plan
 from ...domain.events import StoredEvent
 from ...domain.formats import LATEST_FORMAT
+from ...domain.ids import is_transient_stream
 from ...domain.statuses import STOPPING_EVENT_TYPES
 from .event_reader import MAX_PAGE_EVENTS
 from .keys import Keys
@@ -118,10 +119,8 @@ class CommitBatch:
             if commit.is_restore:
                 steps += self._step_builder.restore_run(commit.run, updates)
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
-        elif updates.listing:
-            steps += self._step_builder.update_reactor(commit.run, updates.listing)
-        elif updates.snapshot:
-            steps += self._step_builder.note_snapshot(commit.run, updates.snapshot)
+        else:
+            steps += self._step_builder.update_shared_stream(commit.run, updates)
         return steps
 
 
@@ -133,7 +132,9 @@ def needs_room(commit: Commit) -> bool:
 
 def feed_pointer(run: str, events: Sequence[StoredEvent]) -> str | Literal[False]:
     """Return the text by which the feed points to some events, if there are any."""
-    return pointer_to(run, events[0].position, events[-1].position) if events else False
+    if not events or is_transient_stream(run):
+        return False
+    return pointer_to(run, events[0].position, events[-1].position)
 
 
 def _begun_workflow(commit: Commit) -> str | Literal[False]:

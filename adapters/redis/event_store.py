@@ -16,7 +16,7 @@ from ...application.ports.event_store import (
 )
 from ...domain.errors import HistoryError
 from ...domain.events import StoredEvent
-from ...domain.ids import REACTOR_PREFIX, is_shared_stream
+from ...domain.ids import REACTOR_PREFIX, is_shared_stream, is_transient_stream
 from ...domain.values import decode
 from ...projections.updates import ReactorRow
 from .commit_batch import CommitBatch, needs_room
@@ -84,12 +84,12 @@ class RedisEventStore:
         return await self._reader.small_ranges(ranges)
 
     async def latest_snapshot(self, stream: str) -> int:
-        keys = self._namespace.keys[0]
+        keys = self._namespace.keys_of(stream)
         if stream.startswith(REACTOR_PREFIX):
             name = stream.removeprefix(REACTOR_PREFIX)
             row = await self._router.execute(keys.prefix, "HGET", keys.reactors, name)
             return ReactorRow(*decode(row)).snapshot if row else 0
-        if is_shared_stream(stream):
+        if is_shared_stream(stream) and not is_transient_stream(stream):
             return int(await self._router.execute(keys.prefix, "HGET", keys.snapshots, stream) or 0)
         return 0
 

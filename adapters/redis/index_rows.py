@@ -7,6 +7,7 @@ from ...domain.statuses import RunStatus
 from ...domain.times import format_time
 from ...domain.values import decode, encode
 from ...projections.run_state import RunSummary
+from ...projections.updates import IndexEntry
 
 
 def run_in_sort_key(key: str) -> str:
@@ -34,3 +35,19 @@ def decode_summary(run: str, row: str) -> RunSummary:
 def moved_count_field(workflow: str, status: str) -> str:
     """Return the field under which the runs that have left Redis are counted."""
     return f"{status}:{workflow}"
+
+
+def member_by_digest(entry: IndexEntry) -> str:
+    """Return the member by which a keyed stream's index finds an event. Members sort as text."""
+    return f"{entry.digest} {entry.time} {entry.position:015}"
+
+
+def member_by_time(entry: IndexEntry) -> str:
+    """Return the member by which that entry expires. `lua/common.lua` reads it."""
+    return f"~{entry.time} {member_by_digest(entry)}"
+
+
+def parse_member(member: str) -> IndexEntry:
+    """Parse what `member_by_digest` returned."""
+    digest, time, position = member.split()
+    return IndexEntry(digest, time, int(position))

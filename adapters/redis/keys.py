@@ -3,6 +3,7 @@
 The text of each name is part of the stored format, so some differ from their attribute's name.
 """
 
+from ...domain.ids import GROUP_PREFIX, is_transient_stream
 from ...domain.statuses import RunStatus
 
 CONSUMER_GROUP = "workers"
@@ -12,22 +13,22 @@ _NAMES_BY_TYPE = {
     "stream": "run queue feed",
     "hash": "settings definitions workflows registrations archived triggers secrets cursors "
     "offers summaries reactors workers worker_details checkpoints pieces bounds "
-    "history readers restored moved snapshots paused overrides output",
-    "zset": "agenda ids leases list waiting starts",
+    "history readers restored moved snapshots paused overrides output listeners",
+    "zset": "agenda ids leases list waiting starts ranked index waiters",
     "set": "held holding unstarted",
 }
 _PRIMARY_NAMES = frozenset(
     {"run", "settings", "definitions", "workflows", "registrations", "archived", "triggers"}
     | {"secrets", "cursors", "checkpoints", "history", "readers", "restored"}
-    | {"paused", "overrides", "output"}
+    | {"paused", "overrides", "output", "listeners"}
 )
 _TYPE_BY_NAME = {name: kind for kind, names in _NAMES_BY_TYPE.items() for name in names.split()}
 
 
 def holds_primary_data(key: str) -> bool:
     """Return whether a key holds data that a rebuild cannot make again."""
-    name, *_ = key.partition("}:")[2].split(":")
-    return name in _PRIMARY_NAMES
+    name, _, rest = key.partition("}:")[2].partition(":")
+    return name in _PRIMARY_NAMES and not (name == "run" and is_transient_stream(rest))
 
 
 class Keys:
@@ -45,6 +46,7 @@ class Keys:
         self.settings = f"{prefix}settings"
         self.definitions = f"{prefix}definitions"  # digest -> text
         self.workflows = f"{prefix}workflows"  # registered name -> digest
+        self.listeners = f"{prefix}listeners"  # registered name -> the events of its `on`
         self.registrations = f"{prefix}registrations"  # name and digest -> time of the first
         self.tombstones = f"{prefix}archived"  # run -> tombstone
         self.triggers = f"{prefix}triggers"
@@ -60,6 +62,8 @@ class Keys:
         self.feed = f"{prefix}feed"  # stream with an entry for each group commit
         self.outbox = f"{prefix}agenda"  # sorted set of messages, by due time
         self.queue_entries = f"{prefix}offers"  # hash: run -> id of its entry in a queue
+        # A sorted set of the entries that have a priority. Its channel has the same name.
+        self.ranked = f"{prefix}ranked"
         self.summaries = f"{prefix}summaries"  # hash: run -> summary
         self.run_ids = f"{prefix}ids"  # sorted set, for lookups by prefix
         self.reactors = f"{prefix}reactors"  # hash: name -> row
@@ -86,6 +90,7 @@ class Keys:
         return [
             self.outbox,
             self.queue_entries,
+            self.ranked,
             self.summaries,
             self.run_ids,
             self.reactors,
@@ -94,7 +99,8 @@ class Keys:
 
     def derived_patterns(self) -> list[str]:
         """Return the SCAN patterns of the other keys that a rebuild drops."""
-        return [f"{self.prefix}{kind}:*" for kind in ("queue", "list", "held", "limit")]
+        kinds = ("queue", "list", "held", "limit", "index", "waiters")
+        return [*(f"{self.prefix}{kind}:*" for kind in kinds), self.run(f"{GROUP_PREFIX}*")]
 
     def type_of(self, key: str) -> str | None:
         """Return the Redis type that one of these keys must have, or None if any will do."""
@@ -105,6 +111,14 @@ class Keys:
     def run(self, run: str) -> str:
         """Return the stream of a run's events. The channel of its commits has the same name."""
         return f"{self.prefix}run:{run}"
+
+    def index(self, stream: str) -> str:
+        """Return the sorted set by which the events of a keyed stream are found."""
+        return f"{self.prefix}index:{stream}"
+
+    def waiters(self, stream: str) -> str:
+        """Return the sorted set of the waits for the event that a stream is of."""
+        return f"{self.prefix}waiters:{stream}"
 
     def checkpoints(self, run: str) -> str:
         """Return the hash of the latest checkpoint of each task of an unfinished run."""

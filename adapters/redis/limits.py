@@ -33,9 +33,9 @@ class RedisLimits:
     async def update(
         self, claim: OutboxMessage, status: ClaimStatus | None, bounds: LimitBounds | None
     ) -> list[OutboxMessage]:
-        partition = self.partition_of(claim.limit)
+        partition = self.partition_of(claim.subject)
         keys = self._namespace.keys[partition]
-        refill_timer = OutboxMessage("refill", run="", limit=claim.limit)
+        refill_timer = OutboxMessage("refill", run="", subject=claim.subject)
         arguments: list[str | int] = [
             encode(claim),
             status or "",
@@ -43,7 +43,7 @@ class RedisLimits:
             keys.timer_channel,
             self._namespace.skew_ms,
             OUTBOX_GRACE_MS,
-            declared_name(claim.limit),
+            declared_name(claim.subject),
         ]
         if bounds:
             arguments += [bounds.concurrency, bounds.starts, _milliseconds(bounds.period)]
@@ -51,7 +51,7 @@ class RedisLimits:
         granted = await self._namespace.run_script(
             "update_limit",
             partition,
-            keys=[*keys.limit(claim.limit), keys.outbox, keys.limit_overrides],
+            keys=[*keys.limit(claim.subject), keys.outbox, keys.limit_overrides],
             arguments=arguments,
             wait_for_replicas=True,
         )

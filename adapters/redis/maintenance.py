@@ -24,10 +24,10 @@ class RedisMaintenance:
         self._namespace = namespace
         self._router = namespace.router
 
-    async def streams(self, partition: int) -> AsyncIterator[list[str]]:
+    async def streams(self, partition: int, prefix: str = "") -> AsyncIterator[list[str]]:
         keys = self._namespace.keys[partition]
         stream_prefix = keys.run("")
-        async for names in scan_keys(self._router, keys, f"{stream_prefix}*"):
+        async for names in scan_keys(self._router, keys, f"{stream_prefix}{prefix}*"):
             stream_ids = [name.removeprefix(stream_prefix) for name in names]
             yield list(filter(is_stream_id, stream_ids))
 

@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import Any, NamedTuple
 
 from ...domain.errors import StoreUnavailableError
-from ...domain.ids import PARTITION_DIGITS, is_shared_stream
+from ...domain.ids import partition_number
 from ...domain.values import encode
 from ...domain.wording import count
 from ..settings import Settings
@@ -64,10 +64,7 @@ class RedisNamespace:
 
     def partition_of(self, run: str) -> int:
         """Return the partition that holds a stream."""
-        if is_shared_stream(run):
-            return 0
-        leading_digits = run[:PARTITION_DIGITS].ljust(PARTITION_DIGITS, "0")
-        return int(leading_digits, 16) % len(self.keys)
+        return partition_number(run) % len(self.keys)
 
     def keys_of(self, run: str) -> Keys:
         """Return the keys of the partition that holds a stream."""

@@ -177,6 +177,9 @@ class RedisNotifications:
     def on_parked(self, partition: int) -> AbstractContextManager[_Subscription]:
         return self._subscribe(partition, self._namespace.keys[partition].parked_channel)
 
+    def on_priority(self, partition: int) -> AbstractContextManager[_Subscription]:
+        return self._subscribe(partition, self._namespace.keys[partition].ranked)
+
     def on_interrupt(self, partition: int) -> AbstractContextManager[_Subscription]:
         return self._subscribe(partition, self._namespace.keys[partition].interrupt_channel)
 

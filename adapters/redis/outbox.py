@@ -13,6 +13,7 @@ from .steps import WATCH_INTERVAL_MS
 # How long a claimed message is hidden from other workers.
 _VISIBILITY_TIMEOUT_MS = 5000
 _MAX_MESSAGES_PER_CLAIM = 256
+_MAX_WATCH_INTERVAL_MS = 3_600_000
 
 
 class RedisOutbox:
@@ -39,9 +40,10 @@ class RedisOutbox:
         texts = await scan_members(self._router, keys, "ZSCAN", keys.outbox, f'*"{run}"*')
         return await self._parse_messages(partition, texts)
 
-    async def defer(self, partition: int, message: OutboxMessage) -> None:
+    async def defer(self, partition: int, message: OutboxMessage, age: float = 0) -> None:
         keys = self._namespace.keys[partition]
-        due_ms = self._namespace.now_ms(partition) + WATCH_INTERVAL_MS
+        interval_ms = min(max(int(age * 1000), WATCH_INTERVAL_MS), _MAX_WATCH_INTERVAL_MS)
+        due_ms = self._namespace.now_ms(partition) + interval_ms
         await self._router.execute(keys.prefix, "ZADD", keys.outbox, "XX", due_ms, encode(message))
 
     async def finish(self, partition: int, message: OutboxMessage) -> None:

@@ -7,7 +7,7 @@ import anyio
 
 from ...application.concurrency import map_concurrently
 from ...application.logs import logger
-from ...application.ports.work_queue import ParkedRuns, QueueEntry, queue_name
+from ...application.ports.work_queue import ParkedRuns, QueueEntry, Taken, queue_name
 from ...domain.ids import RUN_ID
 from ...domain.wording import quote
 from .connection import Command
@@ -30,16 +30,17 @@ class RedisQueue:
 
     async def take(
         self, partition: int, workflows: Sequence[str], worker: str, limit: int
-    ) -> list[QueueEntry]:
+    ) -> Taken:
+        keys = self._namespace.keys[partition]
         queues = self._queue_keys(partition, workflows)
-        taken, damaged = await self._namespace.run_script(
-            "take_entries", partition, queues, [worker, limit]
+        taken, damaged, next_priority = await self._namespace.run_script(
+            "take_entries", partition, [keys.queue_entries, keys.ranked, *queues], [worker, limit]
         )
         if damaged or self._damaged_queues:
             for queue in set(damaged) - self._damaged_queues:
                 logger().error("cannot take from a queue", cause=str(damaged_key_error(queue)))
             self._damaged_queues = self._damaged_queues.difference(queues).union(damaged)
-        return _sound_entries(taken)
+        return Taken(_sound_entries(taken), next_priority)
 
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
         routing_key = self._namespace.keys[partition].prefix
@@ -88,11 +89,11 @@ class RedisQueue:
     async def sweep(
         self, partition: int, workflows: Sequence[str], idle: float, leaving_worker: str = ""
     ) -> None:
-        queue_entries = self._namespace.keys[partition].queue_entries
+        keys = self._namespace.keys[partition]
         await self._namespace.run_script(
             "sweep_queues",
             partition,
-            keys=[queue_entries, *self._queue_keys(partition, workflows)],
+            keys=[keys.queue_entries, keys.ranked, *self._queue_keys(partition, workflows)],
             arguments=[int(idle * 1000), leaving_worker],
         )
 
@@ -100,18 +101,34 @@ class RedisQueue:
         keys = self._namespace.keys[partition]
         queue = keys.queue(workflow)
         now = self._namespace.now(partition).timestamp()
-        commands: list[Command] = [("XLEN", queue), ("XRANGE", queue, "-", "+", "COUNT", 1)]
+        commands: list[Command] = [
+            ("XLEN", queue),
+            ("XRANGE", queue, "-", "+", "COUNT", 1),
+            ("ZLEXCOUNT", keys.ranked, f"[{workflow} ", f"({workflow}!"),
+        ]
         try:
-            length, oldest = await self._router.pipeline(keys.prefix, commands)
+            length, oldest, ranked = await self._router.pipeline(keys.prefix, commands)
         except ReplyError as error:
             if error.code != "WRONGTYPE":
                 raise
             return 0, 0  # `doctor` names the key.
-        if not oldest:
-            return length, 0
-        [(entry_id, _)] = oldest
-        enqueued_ms = int(entry_id.partition("-")[0])
-        return length, max(0, now - enqueued_ms / 1000)
+        times = [int(entry_id.partition("-")[0]) / 1000 for entry_id, _ in oldest]
+        if ranked:
+            times += await self._oldest_of_each_priority(partition, workflow)
+        return length + ranked, max(0, now - min(times, default=now))
+
+    async def _oldest_of_each_priority(self, partition: int, workflow: str) -> list[float]:
+        """Return when those entries were made. `lua/common.lua` describes the members."""
+        keys = self._namespace.keys[partition]
+        times = []
+        lower_bound = f"[{workflow} "
+        while members := await self._router.execute(
+            keys.prefix, "ZRANGE", keys.ranked, lower_bound, f"({workflow}!", "BYLEX", "LIMIT", 0, 1
+        ):
+            _, rank, time, _ = members[0].split()
+            times.append(float(time))
+            lower_bound = f"({workflow} {rank}!"
+        return times
 
     def _queue_keys(self, partition: int, workflows: Sequence[str]) -> list[str]:
         keys = self._namespace.keys[partition]

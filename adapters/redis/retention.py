@@ -188,12 +188,12 @@ class RedisRetention:
             )
         return outcome == "cut"
 
-    async def snapshots(self) -> dict[str, int]:
-        keys = self._namespace.keys[0]
-        singletons, reactors = await self._router.pipeline(
+    async def snapshots(self, partition: int) -> dict[str, int]:
+        keys = self._namespace.keys[partition]
+        others, reactors = await self._router.pipeline(
             keys.prefix, [("HGETALL", keys.snapshots), ("HGETALL", keys.reactors)]
         )
-        positions = {stream: int(text) for stream, text in pairs_to_dict(singletons).items()}
+        positions = {stream: int(text) for stream, text in pairs_to_dict(others).items()}
         for name, row in pairs_to_dict(reactors).items():
             if position := ReactorRow(*decode(row)).snapshot:
                 positions[REACTOR_PREFIX + name] = position

@@ -14,8 +14,8 @@ from ...domain.ids import REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import encode
 from ...projections.run_state import RunSummary
-from ...projections.updates import ProjectionUpdates, ReactorRow
-from .index_rows import encode_summary, moved_count_field
+from ...projections.updates import IndexEntry, ProjectionUpdates
+from .index_rows import encode_summary, member_by_digest, member_by_time, moved_count_field
 from .keys import Keys
 from .parking import consumer_for
 
@@ -30,6 +30,7 @@ WATCH_INTERVAL_MS = 15_000
 # A worker whose lease was deleted can still start a task. It gets a lease of this length, so that
 # the task is recovered if the worker never renews.
 _RESTORED_LEASE_MS = 15_000
+_EXTRA_EXPIRIES = 16
 
 
 class ScriptKeys:
@@ -81,24 +82,50 @@ class StepBuilder:
             steps += self._update_held_runs(run, updates)
         if updates.timers:
             steps += self._update_timers(updates)
-        if updates.outbox:
-            steps += self._add_outbox_messages(updates)
         if updates.watches and self._store_watches:
             steps += self._update_watches(updates)
+        if updates.outbox:  # After a rebuild, a message can be its own watch, and is due sooner.
+            steps += self._add_outbox_messages(updates)
         if updates.summary:
             steps += self._update_index(updates.summary, updates.previous_status)
         if updates.interrupts:
             steps.append(("SPUBLISH", self._keys.interrupt_channel, run))
         return steps
 
-    def update_reactor(self, stream: str, row: ReactorRow) -> list[Step]:
-        """Return the steps that store a reactor's row."""
-        reactors = self.script_keys.add(self._keys.reactors, "hash")
-        return [("HSET", reactors, stream.removeprefix(REACTOR_PREFIX), encode(row))]
+    def update_shared_stream(self, stream: str, updates: ProjectionUpdates) -> list[Step]:
+        """Return the steps for the derived data of a stream that is no run."""
+        keys = self._keys
+        add_key = self.script_keys.add
+        steps: list[Step] = []
+        if updates.listing:
+            name = stream.removeprefix(REACTOR_PREFIX)
+            steps.append(("HSET", add_key(keys.reactors, "hash"), name, encode(updates.listing)))
+        if updates.snapshot:
+            steps.append(("HSET", add_key(keys.snapshots, "hash"), stream, str(updates.snapshot)))
+        if updates.timers:
+            steps += self._update_timers(updates)
+        if updates.outbox:
+            steps += self._add_outbox_messages(updates)
+        if updates.index_entries:
+            steps += self.add_to_index(stream, updates.index_entries)
+            # More may go than come, so that the index shrinks again after a busy day.
+            most = str(2 * len(updates.index_entries) + _EXTRA_EXPIRIES)
+            index = add_key(keys.index(stream), "zset")
+            steps.append(("expire_index", index, updates.index_expiry, most))
+        if updates.drops_stream:
+            steps.append(("UNLINK", add_key(keys.run(stream), "any")))
+        elif updates.drops_before:
+            position = str(updates.drops_before)
+            steps.append(("XTRIM", add_key(keys.run(stream), "any"), "MINID", position))
+        return steps
 
-    def note_snapshot(self, stream: str, position: int) -> list[Step]:
-        """Return the steps that store where the latest snapshot of any other stream is."""
-        return [("HSET", self.script_keys.add(self._keys.snapshots, "hash"), stream, str(position))]
+    def add_to_index(self, stream: str, entries: Iterable[IndexEntry]) -> list[Step]:
+        """Return the steps that add entries to a keyed stream's index."""
+        index = self.script_keys.add(self._keys.index(stream), "zset")
+        return [
+            ("ZADD", index, "0", member_by_digest(entry), "0", member_by_time(entry))
+            for entry in entries
+        ]
 
     def restore_run(self, run: str, updates: ProjectionUpdates) -> list[Step]:
         """Return the steps that must come before `update_run`'s in a rebuild or an import."""
@@ -162,27 +189,31 @@ class StepBuilder:
         return steps
 
     def _update_queues(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:
-        steps: list[Step] = []
-        for name, has_work in updates.offers.items():
-            queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
-            queue_entries = self.script_keys.add(self._keys.queue_entries, "hash")
-            operation = "enqueue" if has_work else "dequeue"
-            steps.append((operation, queue, queue_entries, queue_name(run, name)))
-        return steps
+        priority = str(updates.priority)
+        return [
+            ("enqueue" if has_work else "dequeue", *self._entry(run, workflow, name), priority)
+            for name, has_work in updates.offers.items()
+        ]
 
     def _update_parking(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:
-        queue_entries = self.script_keys.add(self._keys.queue_entries, "hash")
         steps: list[Step] = []
         for name, parking in updates.parked.items():
-            queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
-            consumer = consumer_for(parking)
-            steps.append(("park", queue, queue_entries, queue_name(run, name), consumer))
+            steps.append(("park", *self._entry(run, workflow, name), consumer_for(parking)))
             steps.append(("SPUBLISH", self._keys.parked_channel, queue_name(workflow, name)))
         # This comes second, since the new tasks may not have been there when it was parked.
         for name in updates.unparked:
-            queue = self.script_keys.add(self._keys.queue(queue_name(workflow, name)), "stream")
-            steps.append(("unpark", queue, queue_entries, queue_name(run, name)))
+            steps.append(("unpark", *self._entry(run, workflow, name), str(updates.priority)))
         return steps
+
+    def _entry(self, run: str, workflow: str, queue: str) -> tuple[int, int, int, str]:
+        """Return the keys and the name by which the scripts know a run's entry in a queue."""
+        add_key = self.script_keys.add
+        return (
+            add_key(self._keys.queue(queue_name(workflow, queue)), "stream"),
+            add_key(self._keys.queue_entries, "hash"),
+            add_key(self._keys.ranked, "zset"),
+            queue_name(run, queue),
+        )
 
     def _store_checkpoints(self, run: str, updates: ProjectionUpdates) -> list[Step]:
         checkpoints = self.script_keys.add(self._keys.checkpoints(run), "hash")

@@ -21,6 +21,7 @@ from .namespace import RedisNamespace
 from .notifications import RedisNotifications
 from .outbox import RedisOutbox
 from .output import RedisOutputs
+from .publications import RedisStreamIndex, RedisWaiters
 from .queue import RedisQueue
 from .records import RedisRecords
 from .retention import RedisRetention
@@ -43,6 +44,8 @@ class RedisStore:
         self.queue = RedisQueue(self.namespace)
         self.outbox = RedisOutbox(self.namespace)
         self.limits = RedisLimits(self.namespace)
+        self.stream_index = RedisStreamIndex(self.namespace)
+        self.waiters = RedisWaiters(self.namespace)
         self.leases = RedisLeases(self.namespace)
         self.notifications = RedisNotifications(self.namespace)
         self.feed = RedisFeed(self.namespace)

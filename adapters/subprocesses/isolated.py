@@ -4,6 +4,7 @@ import base64
 import pickle
 import sys
 
+from ...application.code import middleware
 from ...application.code.bodies import Body
 from ...domain.values import Json, JsonObject
 from ..files.modules import import_aliases
@@ -23,16 +24,19 @@ class _IsolatedServer(RequestServer):
 
     async def execute(self, request: JsonObject) -> Json:
         if request["type"] == RequestType.LOAD:
-            self._bodies[request["body"]] = _unpickle(request)
+            self._load_body(request)
             return None
         return await self.call_body(self._bodies[request["body"]], request)
 
-
-def _unpickle(request: JsonObject) -> Body:
-    sys.path[:] = request["path"]
-    import_aliases(request["aliases"])
-    body: Body = pickle.loads(base64.b64decode(request["pickle"]))
-    return body
+    def _load_body(self, request: JsonObject) -> None:
+        sys.path[:] = request["path"]
+        import_aliases(request["aliases"])
+        # The middleware comes first, since loading Django's is what sets Django up.
+        installed, overrides, settings, body = pickle.loads(base64.b64decode(request["pickle"]))
+        middleware.installed[:] = installed
+        self.resources.overrides = overrides
+        self.resources.settings = settings
+        self._bodies[request["body"]] = body
 
 
 if __name__ == "__main__":

@@ -10,16 +10,18 @@ import os
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import anyio
 
 from ...application.background import BackgroundTasks
+from ...application.code import middleware
 from ...application.code.bodies import AttemptError, Body
 from ...application.code.context import Context, context_to_json
 from ...application.code.facades import unwrap
+from ...application.code.resources import WorkerResources
 from ...domain.failures import ISOLATION_FAILED, PROCESS_CRASHED, WORKER_CRASHED, Error, is_built_in
 from ...domain.values import Json, escape_surrogates
 from ..bodies.functions import FunctionBody
@@ -55,8 +57,9 @@ class ProcessPool:
     them is then as good as the worker. A user's own program may have set up anything else.
     """
 
-    def __init__(self, sets_apart: bool) -> None:
+    def __init__(self, sets_apart: bool, resources: WorkerResources) -> None:
         self._sets_apart = sets_apart
+        self._resources = resources
         self._pickled: dict[Body, _Pickled | Error] = {}
         self._unloadable: set[Body] = set()
         self._children: set[_Child] = set()
@@ -98,11 +101,22 @@ class ProcessPool:
 
         if body not in self._pickled:
             try:
-                text = base64.b64encode(cloudpickle.dumps(body)).decode()
+                text = base64.b64encode(cloudpickle.dumps(self._with_surroundings(body))).decode()
                 self._pickled[body] = _Pickled(len(self._pickled), text)
             except Exception as error:  # A user's own `__reduce__` may raise anything.
                 self._pickled[body] = _isolation_error(f"cannot be pickled ({error})")
         return self._pickled[body]
+
+    def _with_surroundings(self, body: FunctionBody) -> tuple[object, ...]:
+        """Return what `isolated.py` loads."""
+        import cloudpickle
+
+        settings = self._resources.settings
+        try:
+            cloudpickle.dumps(settings)
+        except Exception:  # Only a body that starts a job would miss the provider.
+            settings = replace(settings, credential_provider=None)
+        return middleware.installed, self._resources.overrides, settings, body
 
     @asynccontextmanager
     async def _borrow(self, body: FunctionBody, max_idle: float) -> AsyncIterator[Body]:

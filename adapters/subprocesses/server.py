@@ -16,6 +16,7 @@ import anyio
 from ...application.code.bodies import AttemptError, Body
 from ...application.code.context import RemoteContext
 from ...application.code.control import AttemptControl
+from ...application.code.resources import WorkerResources, current_resources
 from ...application.output.attempt_output import AttemptOutput
 from ...application.output.capture import begin_capture
 from ...application.payloads import PayloadValidator
@@ -88,6 +89,7 @@ class RequestServer(ABC):
         self._calls: dict[int, asyncio.Task[JsonObject]] = {}
         self._controls: dict[int, AttemptControl] = {}
         self._channel = _Channel()
+        self.resources = WorkerResources()
 
     @abstractmethod
     def load(self) -> JsonObject:
@@ -148,6 +150,7 @@ class RequestServer(ABC):
         )
 
     async def _handle(self, request: JsonObject) -> JsonObject:
+        current_resources.set(self.resources)
         if control := self._controls.get(request["id"]):
             begin_capture(control.output)
         try:

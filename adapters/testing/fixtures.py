@@ -16,7 +16,9 @@ __all__ = ["_wakeline_store", "wakeline_harness"]
 def _wakeline_store(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Path]:
     from .harness import Harness
 
-    with Harness(folder := tmp_path_factory.mktemp("wakeline")):  # It keeps the server up.
+    folder = tmp_path_factory.mktemp("wakeline")
+    # This keeps the server up. It is not entered, since it would then get the jobs of every test.
+    with Harness(folder).client:
         yield folder
 
 

@@ -35,12 +35,15 @@ class TaskStubs:
         """
         self._outcomes[workflow, task] = itertools.chain(outcomes, itertools.repeat(outcomes[-1]))
 
-    def apply(self, bundle: CodeBundle) -> CodeBundle:
-        """Return a bundle with the tasks replaced. Raise `NotFoundError` if one does not exist."""
-        originals = cast("list[AssembledWorkflow]", list(bundle.workflows.values()))
+    def require_tasks_in(self, bundles: Sequence[CodeBundle]) -> None:
+        """Raise `NotFoundError` if a replaced task is in none of these."""
+        originals = [original for bundle in bundles for original in _workflows_in(bundle)]
         for workflow, task in self._outcomes:
             _check_task_exists(originals, workflow, task)
-        stubbed = [self._with_stubs(original) for original in originals]
+
+    def apply(self, bundle: CodeBundle) -> CodeBundle:
+        """Return a bundle with the tasks replaced."""
+        stubbed = [self._with_stubs(original) for original in _workflows_in(bundle)]
         return replace(bundle, workflows=with_descendants(stubbed))
 
     def _with_stubs(self, original: AssembledWorkflow) -> AssembledWorkflow:
@@ -63,6 +66,10 @@ class TaskStubs:
         return replace(
             original, plan=plan, bodies=original.bodies | stubs, invokes=invokes, children=children
         )
+
+
+def _workflows_in(bundle: CodeBundle) -> list[AssembledWorkflow]:
+    return cast("list[AssembledWorkflow]", list(bundle.workflows.values()))
 
 
 def _check_task_exists(

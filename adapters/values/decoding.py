@@ -1,10 +1,12 @@
 """Turns a stored JSON value into the type that an annotation names."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
-from pydantic.json_schema import GenerateJsonSchema
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
 from ...application.output.attempt_output import mask_in_logs
 from ...domain.definitions.secret_fields import SECRET_FORMAT, ConvertSecret, convert_secret_fields
@@ -47,7 +49,7 @@ class Decoder:
             text = encode(value)
             if MASK in text and self._secret_schemas:
                 return self._validate_opened(self.convert_secrets(value, _open_secret))
-            return self._adapter.validate_json(text)
+            return self.adapter.validate_json(text)
         except ValidationError as error:
             detail = error.errors()[0]
             given = "not valid" if self._secret_schemas else quote(detail["input"])
@@ -59,7 +61,7 @@ class Decoder:
     def accepts_unchanged(self, value: Any) -> bool:
         """Return whether a Python value already is of the annotated type."""
         try:
-            validated = self._adapter.validate_python(value, strict=True)
+            validated = self.adapter.validate_python(value, strict=True)
             return validated is value or bool(validated == value)
         except Exception:  # A user's validator, or `__eq__`, may raise anything.
             return False
@@ -71,7 +73,8 @@ class Decoder:
         return value
 
     @cached_property
-    def _adapter(self) -> TypeAdapter[Any]:
+    def adapter(self) -> TypeAdapter[Any]:
+        """Return pydantic's validator, or raise `PydanticUserError` if it can make none."""
         return TypeAdapter(self.annotation)
 
     @cached_property
@@ -85,7 +88,7 @@ class Decoder:
             return []
         try:
             schemas = [
-                self._adapter.json_schema(by_alias=by_alias, schema_generator=_LenientSchema)
+                self.adapter.json_schema(by_alias=by_alias, schema_generator=_LenientSchema)
                 for by_alias in (True, False)
             ]
         except PydanticUserError:
@@ -96,12 +99,23 @@ class Decoder:
         try:
             text = encode(value)
         except TypeError:  # A secret holds bytes that are not text.
-            return self._adapter.validate_python(value, strict=False)
-        return self._adapter.validate_json(text)
+            return self.adapter.validate_python(value, strict=False)
+        return self.adapter.validate_json(text)
+
+
+def object_schema(members: Mapping[str, Decoder]) -> JsonObject:
+    """Return the JSON Schema of an object with these members. What it cannot describe is free."""
+    described: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
+    for name, decoder in members.items():
+        with suppress(PydanticUserError):
+            described.append((name, "validation", decoder.adapter))
+    schemas, definitions = TypeAdapter.json_schemas(described, schema_generator=_LenientSchema)
+    properties = {name: schemas.get((name, "validation"), {}) for name in members}
+    return {"type": "object", "properties": properties, **definitions}
 
 
 class _LenientSchema(GenerateJsonSchema):
-    """Leaves out what JSON Schema cannot describe, since only the secrets matter here."""
+    """Leaves out what JSON Schema cannot describe."""
 
     def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> JsonObject:
         return {}

@@ -15,7 +15,7 @@ from ...domain.errors import DefinitionError, InputError, Place, Problem
 from ...domain.secrets import MASK
 from ...domain.wording import listing, quote, suggestion
 from ..bodies.commands import CommandBody
-from ..bodies.functions import FunctionBody, FunctionCallback, UserFunction
+from ..bodies.functions import FunctionBody, FunctionCallback, UserFunction, WrappedBody
 from ..bodies.http import HttpBody
 from ..bodies.readers import Readers
 from ..files.modules import find_function, find_member
@@ -24,6 +24,7 @@ from ..graphs.graph import Graph
 from ..graphs.specs import GraphSpec
 from .assembled import AssembledWorkflow
 from .finding import find_one, is_file_reference
+from .schedules import check_schedule
 from .spec import WorkflowSpec
 
 
@@ -87,6 +88,7 @@ class _Assembler:
             if len(self._problems) >= MAX_PROBLEMS:
                 break
             tasks[name] = self._assemble_task(name, task)
+        self._check_schedule(definition)
         if self._problems:
             raise self._error()
         assembled = self._build(definition.model_copy(update={"tasks": tasks}))
@@ -114,6 +116,8 @@ class _Assembler:
     def _data_with_models(self) -> Any:
         """Return the workflow's data, with each schema of `module:Model` replaced by the model."""
         data = self._with_model(self._spec.data, "input", ())
+        if self._spec.derive_input:
+            data = {**data, "input": self._spec.derive_input()}
         if not (isinstance(data, Mapping) and isinstance(data.get("tasks"), Mapping)):
             return data
         tasks = dict(data["tasks"])
@@ -133,6 +137,12 @@ class _Assembler:
             model = None
         return {**data, key: model}
 
+    def _check_schedule(self, definition: WorkflowDefinition) -> None:
+        try:
+            check_schedule(definition)
+        except ValueError as error:
+            self._problems.append(self._spec.locate(Problem(f'"schedule": {error}', ("schedule",))))
+
     def _assemble_task(self, name: str, task: TaskDefinition) -> TaskDefinition:
         """Build a task's code, and return the task's definition as it is to be stored."""
         self._add_callbacks(name, task)
@@ -140,9 +150,9 @@ class _Assembler:
         if task.call is not None:
             self._add_call(name, task, task.call)
         elif task.http:
-            self._bodies[name] = HttpBody(task.http)
+            self._bodies[name] = WrappedBody(HttpBody(task.http))
         elif task.run is not None:
-            self._bodies[name] = CommandBody(task.run, self._spec.folder)
+            self._bodies[name] = WrappedBody(CommandBody(task.run, self._spec.folder))
         elif task.workflow is not None:
             child = self._add_child(name, task.workflow)
             if child:
@@ -221,7 +231,7 @@ class _Assembler:
 
     def _warn_of_unresolved_annotations(self, task: str, key: str, function: UserFunction) -> None:
         for parameter in function.signature.parameters.values():
-            if parameter.unresolved:
+            if parameter.unresolved and not parameter.dependency:
                 message = (
                     f'task "{task}" has the parameter "{parameter.name}", whose annotation '
                     f"{quote(parameter.unresolved)} cannot be resolved, so it gets plain JSON. "

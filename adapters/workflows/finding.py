@@ -18,9 +18,9 @@ from ..files.modules import import_file, import_module
 from ..graphs.graph import Graph
 from ..graphs.reactor import Reactor
 from .spec import WorkflowSpec
-from .workflow import Workflow, wrap_workflow
+from .workflow import WorkflowLike, wrap_workflow
 
-Declared = Workflow | Graph | Reactor
+Declared = WorkflowLike | Graph | Reactor
 """An object that a user's file can declare at its top level."""
 
 _SLASH = re.compile(r"[/\\]")
@@ -39,7 +39,7 @@ def declared_in(reference: str, folder: Path = Path()) -> list[Declared]:
     members = _load_members(source, folder)
     workflows = _workflow_specs(members)
     others: list[Declared] = [
-        member for member in members.values() if not isinstance(member, Workflow)
+        member for member in members.values() if not isinstance(member, WorkflowLike)
     ]
     if others and not workflows:
         return others
@@ -53,8 +53,9 @@ def find_one(reference: str, folder: Path = Path()) -> tuple[WorkflowSpec, list[
     members = _load_members(source, folder)
     candidates = _pick_workflows(source, name, _workflow_specs(members))
     if len(candidates) > 1:
-        # A file with a workflow and its children means the parent.
+        # A file with a workflow and its children, or the jobs that it calls, means the parent.
         children = {child for spec in candidates for child in spec.children.values()}
+        children |= {job for spec in candidates for job in _jobs_in(spec) if job is not spec}
         parents = [spec for spec in candidates if spec not in children]
         candidates = parents or candidates
     if len(candidates) > 1:
@@ -63,6 +64,11 @@ def find_one(reference: str, folder: Path = Path()) -> tuple[WorkflowSpec, list[
             f"{reference} has several workflows: {listing(names)}. Pick one: {reference}:{names[0]}"
         )
     return candidates[0], list(members.values())
+
+
+def _jobs_in(spec: WorkflowSpec) -> list[WorkflowSpec]:
+    functions: list[object] = list(spec.functions.values())
+    return [unwrap(one) for one in functions if isinstance(one, WorkflowLike)]
 
 
 def _split_reference(reference: str, folder: Path) -> tuple[str, str]:
@@ -78,7 +84,7 @@ def _workflow_specs(members: dict[str, Declared]) -> dict[str, WorkflowSpec]:
     return {
         variable: unwrap(member)
         for variable, member in members.items()
-        if isinstance(member, Workflow)
+        if isinstance(member, WorkflowLike)
     }
 
 
@@ -88,7 +94,7 @@ def _pick_workflows(
     """Return the workflow with this name or in this variable, or all of them if `name` is empty."""
     if not by_variable:
         raise NotFoundError(
-            f'{source} has no workflow. Make one at its top level: Workflow("name")'
+            f'{source} has no workflow. Make one at its top level: Workflow("name"), or @job'
         )
     specs = list(dict.fromkeys(by_variable.values()))
     if not name:

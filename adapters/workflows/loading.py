@@ -12,7 +12,7 @@ from .assembled import AssembledWorkflow
 from .assembly import assemble
 from .finding import find_one
 from .spec import WorkflowSpec
-from .workflow import Workflow, wrap_workflow
+from .workflow import Workflow, WorkflowLike, wrap_workflow
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Workflow:
@@ -27,8 +27,8 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Workflow:
     return wrap_workflow(spec)
 
 
-def assemble_workflow(workflow: Workflow) -> AssembledWorkflow:
+def assemble_workflow(workflow: WorkflowLike) -> AssembledWorkflow:
     """Validate a user's `Workflow` and return it ready to run, or raise `InputError`."""
-    if not isinstance(workflow, Workflow):
+    if not isinstance(workflow, WorkflowLike):
         raise InputError(f"expected a Workflow, not {quote(workflow)}. wakeline.load reads a file.")
     return assemble(unwrap(workflow))

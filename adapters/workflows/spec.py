@@ -55,6 +55,10 @@ class WorkflowSpec:
     """The graphs that were given as objects, by task name."""
     locations: dict[str, Location] = field(default_factory=dict)
     """The line of the program that added each task."""
+    task_options: Mapping[str, Any] = field(default_factory=dict)
+    """For a job: the options of its one task."""
+    derive_input: Callable[[], Json] | None = None
+    """For a job: gives the input's schema, once the types in its annotations all exist."""
     assembled: AssembledWorkflow | None = None
     """Caches the result of `assemble`, until a task is added."""
     _tasks_by_function: dict[object, list[str]] = field(default_factory=dict)

@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, TypedDict, TypeVar, Unpack, overload
 
@@ -27,9 +28,10 @@ class TaskOptions(TypedDict, total=False):
 
     description: str
     run: str | Sequence[str]
-    workflow: "Workflow | str | os.PathLike[str]"
+    workflow: "WorkflowLike | str | os.PathLike[str]"
     http: str | Mapping[str, Any]
     sleep: DurationLike
+    sleep_until: datetime | str
     wait_for: str | Mapping[str, Any]
     invokes: Graph | str
     with_: Mapping[str, Any]
@@ -43,7 +45,7 @@ class TaskOptions(TypedDict, total=False):
     timeout: DurationLike
     for_each: str
     max_parallel: int
-    limit: Mapping[str, Any]
+    limit: Mapping[str, Any] | Sequence[Mapping[str, Any]]
     queue: str
     compensate: Callable[..., Any] | str | Mapping[str, Any]
     on_success: Callable[..., Any] | str
@@ -55,7 +57,18 @@ class TaskOptions(TypedDict, total=False):
     logs: Literal["all", "default", "none"]
 
 
-class Workflow:
+class WorkflowLike:
+    """The base of `Workflow` and `Job`: what a client can start, and a worker can serve."""
+
+    __wakeline__: WorkflowSpec
+
+    @property
+    def name(self) -> str:
+        """Return the name by which it is registered and started."""
+        return self.__wakeline__.name
+
+
+class Workflow(WorkflowLike):
     """A named graph of tasks. The arguments are the keys of a workflow file.
 
     Each task is validated when it is added, and the graph as a whole when it is first used.
@@ -77,6 +90,12 @@ class Workflow:
         pinned: bool = False,
         compensate_on: Sequence[Literal["failure", "cancel"]] = ("failure",),
         retention: Mapping[str, DurationLike] | None = None,
+        priority: int = 0,
+        concurrency: int | Mapping[str, Any] | None = None,
+        debounce: DurationLike | Mapping[str, Any] | None = None,
+        schedule: str | None = None,
+        timezone: str | None = None,
+        on: str | Sequence[str] = (),
     ) -> None:
         data: dict[str, Any] = {
             "name": name,
@@ -92,20 +111,14 @@ class Workflow:
             "pinned": pinned,
             "compensate_on": compensate_on,
             "retention": retention,
-            "tasks": {},
+            "priority": priority,
+            "concurrency": concurrency,
+            "debounce": debounce,
+            "schedule": schedule,
+            "timezone": timezone,
+            "on": on,
         }
-        location = _caller_location()
-        problems = field_problems(WorkflowDefinition, data, ())
-        if problems:
-            raise location.error(problems)
-        self.__wakeline__ = WorkflowSpec(
-            data, _folder_of(location), locations={WHOLE_WORKFLOW: location}
-        )
-
-    @property
-    def name(self) -> str:
-        """Return the name by which the workflow is registered and started."""
-        return self.__wakeline__.name
+        self.__wakeline__ = new_spec(data, caller_location())
 
     def __repr__(self) -> str:
         return f"Workflow({self.name!r})"
@@ -140,13 +153,15 @@ class Workflow:
     ) -> None:
         """Add a task. A task with nothing to execute only joins its dependencies."""
         fields: dict[str, Any] = {"call": function, **options}
+        if isinstance(function, WorkflowLike):  # A job brings its own options for a task.
+            fields = {**unwrap(function).task_options, **fields}
         if "with_" in fields:
             fields["with"] = fields.pop("with_")
-        if isinstance(fields.get("workflow"), Workflow):
+        if isinstance(fields.get("workflow"), WorkflowLike):
             fields["workflow"] = unwrap(fields["workflow"])
         if isinstance(fields.get("invokes"), Graph):
             fields["invokes"] = unwrap(fields["invokes"])
-        self.__wakeline__.add_task(name, fields, _caller_location())
+        self.__wakeline__.add_task(name, fields, caller_location())
 
 
 def wrap_workflow(spec: WorkflowSpec) -> Workflow:
@@ -156,11 +171,20 @@ def wrap_workflow(spec: WorkflowSpec) -> Workflow:
     return workflow
 
 
-def _caller_location() -> Location:
-    """Return the line that called into this module."""
+def new_spec(keys: Mapping[str, Any], location: Location) -> WorkflowSpec:
+    """Return a workflow that has no task yet, or raise `DefinitionError`."""
+    data = {**keys, "tasks": {}}
+    problems = field_problems(WorkflowDefinition, data, ())
+    if problems:
+        raise location.error(problems)
+    return WorkflowSpec(data, _folder_of(location), locations={WHOLE_WORKFLOW: location})
+
+
+def caller_location() -> Location:
+    """Return the line that called into wakeline."""
     frame = inspect.currentframe()
     assert frame
-    while frame.f_back and frame.f_code.co_filename == __file__:
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("wakeline."):
         frame = frame.f_back
     return Location(frame.f_code.co_filename, frame.f_lineno)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from ...domain.batching import batched
 from ...domain.errors import ErasedError, HistoryError
 from ...domain.events import StoredEvent
-from ...domain.ids import REACTOR_PREFIX, SINGLETON_STREAMS, is_shared_stream
+from ...domain.ids import EVENT_PREFIX, REACTOR_PREFIX, SINGLETON_STREAMS, is_shared_stream
 from ...domain.values import JsonObject
 from ...projections.audit.erasure import Erasure
 from ...projections.record import JsonRecord
@@ -112,6 +112,9 @@ class BackupCommands:
         await self._write_live(
             job, [*SINGLETON_STREAMS, *(REACTOR_PREFIX + one for one in reactors)]
         )
+        for partition in self._session.partitions:
+            async for topics in self._maintenance.streams(partition, EVENT_PREFIX):
+                await self._write_live(job, topics)
         for partition in self._session.partitions:
             async for streams in self._maintenance.streams(partition):
                 for run in await self._session.read(self._outputs.with_output, streams):

@@ -16,8 +16,8 @@ from ...domain.statuses import RUN_ACTIVE
 from ...domain.stream import StreamState
 from ...domain.stream_kinds import empty_state
 from ...projections.record import JsonRecord
-from ...projections.updates import all_updates
-from ..outbox.limits import LimitClaims
+from ...projections.stream_updates import all_updates
+from ..outbox.restoration import Restoration
 from ..plans import PlanCache
 from ..ports.event_store import Commit, EventStore
 from ..ports.records import Records
@@ -59,13 +59,13 @@ class StreamRestorer:
         events: EventStore,
         records: Records,
         plans: PlanCache,
-        limits: LimitClaims,
+        restoration: Restoration,
     ) -> None:
         self._session = session
         self._events = events
         self._records = records
         self._plans = plans
-        self._limits = limits
+        self._restoration = restoration
 
     async def restore(
         self,
@@ -100,9 +100,7 @@ class StreamRestorer:
         plan = state.first_plan if isinstance(state, FoldedRun) else None
         events = [*last.events, *state.confirm()]
         await self._store(replace(last, events=events, plan=plan, updates=updates))
-        for message in updates.outbox:
-            if message.limit:
-                await self._limits.restore(message, arrival.actor)
+        await self._restoration.complete(state, updates, arrival.actor)
 
     async def _fold(
         self, arrival: Arrival, state: StreamState, page: list[StoredEvent]

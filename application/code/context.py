@@ -43,6 +43,16 @@ class Context(Mapping[str, Any]):
         return self.__wakeline__.idempotency_key()
 
     @property
+    def workflow(self) -> str:
+        """Return the name of the run's workflow."""
+        return self.__wakeline__.workflow
+
+    @property
+    def headers(self) -> Mapping[str, str]:
+        """Return what middleware put on the run, or on its parent, when it was started."""
+        return dict(self.__wakeline__.headers)
+
+    @property
     def stopping(self) -> bool:
         """Return whether the body should stop: its worker is stopping, or the attempt is over."""
         control = self.__wakeline__.control

@@ -16,7 +16,16 @@ from .control import AttemptControl
 class TaskInputs(ABC):
     """A task's context values, its dependencies' results and its idempotency key."""
 
-    __slots__ = ("control", "last_checkpoint", "results_from", "upstream", "view")
+    __slots__ = (
+        "control",
+        "defaults",
+        "headers",
+        "last_checkpoint",
+        "results_from",
+        "upstream",
+        "view",
+        "workflow",
+    )
 
     view: ContextView
     """The context values. They are shared with other tasks, and must not be changed."""
@@ -25,6 +34,10 @@ class TaskInputs(ABC):
     results_from: Sequence[str] | None
     """The task's `results_from` option."""
     last_checkpoint: Json
+    workflow: str
+    headers: Mapping[str, str]
+    defaults: JsonObject
+    """Those of the input's schema."""
     control: AttemptControl | None
     """None outside an attempt, as in a callback."""
 
@@ -56,6 +69,9 @@ class TaskInputs(ABC):
             "idempotency_key": self.idempotency_key(),
             "values": self.view.to_json(),
             "last_checkpoint": self.last_checkpoint,
+            "workflow": self.workflow,
+            "headers": self.headers,
+            "defaults": self.defaults,
             "results_from": self.results_from,
             "results": {name: result_to_json(result) for name, result in results.items()},
         }
@@ -75,6 +91,9 @@ class LocalInputs(TaskInputs):
         self.upstream = contexts.upstream(task)
         self.results_from = state.plan.nodes[task].definition.results_from
         self.last_checkpoint = state.tasks[task].setbacks.checkpoint
+        self.workflow = state.plan.name
+        self.headers = state.run.created.headers or {}
+        self.defaults = state.plan.input_defaults
         self._task = task
         self._run = state.run
         self._tasks = state.tasks
@@ -101,6 +120,9 @@ class RemoteInputs(TaskInputs):
         self.upstream = list(self._results)
         self.results_from = data["results_from"]
         self.last_checkpoint = data["last_checkpoint"]
+        self.workflow = data["workflow"]
+        self.headers = data["headers"]
+        self.defaults = data["defaults"]
 
     def idempotency_key(self) -> str:
         """Return the key that the worker derived."""

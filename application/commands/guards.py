@@ -6,6 +6,7 @@ from ...domain.items.schema import ITEMS, Row
 from ...domain.items.state import ItemsState
 from ...domain.items.triggers import TriggerSet
 from ...domain.runs.commands import CreateRun
+from ...domain.runs.holds import effective_input
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ..commit.shared_streams import SharedStreams
 from ..queries.items import ItemQueries
@@ -37,14 +38,11 @@ class RunGuards:
             return
         if await self._search.was_started(run):
             return  # A repeat of a start that has passed is no new start.
-        values = dict(command.input)
-        for changed in command.changes or ():  # What a fork sets must not get round a guard.
-            values |= changed
         new = {
             "id": run,
             "workflow": command.plan.name,
             "status": str(RunStatus.PENDING),
-            "input": values,
+            "input": effective_input(command),  # What a fork sets must not get round a guard.
             "key": command.key or "",
         }
         await self._check(triggers, None, new, actor)

@@ -8,18 +8,24 @@ from pathlib import Path
 from ...domain.errors import ErasedError, HistoryError, StoreError
 from ...domain.events import NO_HASH
 from ...domain.ids import is_shared_stream
+from ...domain.published.state import FoldedTopic
 from ...domain.runs.commands import PauseRun
 from ...domain.runs.decision import decide
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED
 from ...projections.record import JsonRecord
-from ...projections.updates import all_updates
+from ...projections.stream_updates import all_updates
 from ..concurrency import map_concurrently
 from ..history.events import AllEvents
+from ..history.publications import PublicationReader
 from ..ports.event_store import Commit, CommitStatus, EventStore
 from ..ports.exports import ExportFiles, ImportedStream
 from ..queries.streams import StreamQueries
 from ..session import StoreSession
+
+# A run's children come from the export. A resume starts any that does not, and only then does the
+# run take a place from others, or an event.
+_SENT_BY_A_RESUME = ("child", "join", "listen")
 
 _MAX_BATCH_STREAMS = 128
 _MAX_BATCH_EVENTS = 4096
@@ -50,12 +56,14 @@ class ImportCommands:
         all_events: AllEvents,
         files: ExportFiles,
         streams: StreamQueries,
+        publications: PublicationReader,
     ) -> None:
         self._session = session
         self._events = events
         self._all_events = all_events
         self._files = files
         self._streams = streams
+        self._publications = publications
 
     async def import_file(self, path: Path, actor: str, name: str | None = None) -> Imported:
         """Verify a whole export, then store its streams. Messages call the file by `name`."""
@@ -88,6 +96,9 @@ class ImportCommands:
                 commits[state.id] = self._commit_of(stream, actor)
         for partition, commits in by_partition.items():
             await self._store(partition, list(commits.values()), report)
+        for state, _ in new:
+            if isinstance(state, FoldedTopic) and state.id not in report.conflicts:
+                await self._publications.reindex(state)
 
     async def _is_stored(self, stream: ImportedStream) -> bool:
         state, _ = stream
@@ -120,8 +131,7 @@ class ImportCommands:
             state.abandon_work("it was imported")
         events = events + state.confirm()
         updates = all_updates(state)
-        # A run's children come from the export. A resume starts any that does not.
-        updates.outbox = [message for message in updates.outbox if message.kind != "child"]
+        updates.outbox = [one for one in updates.outbox if one.kind not in _SENT_BY_A_RESUME]
         updates.watches = {}
         return Commit(state.id, 0, NO_HASH, events, plan, updates, is_restore=True)
 

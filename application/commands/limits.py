@@ -42,7 +42,7 @@ class LimitCommands:
     async def _store(self, name: str, override: LimitOverride | None, actor: str) -> None:
         await self._session.write(self._limits.set_override, name, override)
         refills = [
-            OutboxMessage("refill", run="", limit=use.limit)
+            OutboxMessage("refill", run="", subject=use.limit)
             for use in await self._session.read(self._limits.in_use)
             if use.waiting and declared_name(use.limit) == name
         ]

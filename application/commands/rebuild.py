@@ -5,12 +5,13 @@ from functools import partial
 
 from ...domain.errors import HistoryError, NotFoundError
 from ...domain.ids import is_shared_stream
+from ...domain.stream import StreamState
 from ...domain.stream_kinds import empty_state
 from ...projections.record import JsonRecord
-from ...projections.updates import ProjectionUpdates, all_updates
+from ...projections.stream_updates import all_updates
 from ..concurrency import map_concurrently
 from ..history.counts import MovedRunCounter
-from ..outbox.limits import LimitClaims
+from ..outbox.restoration import Restoration
 from ..ports.event_store import Commit, CommitStatus, EventStore
 from ..ports.maintenance import Maintenance
 from ..queries.run_reader import RunReader
@@ -31,14 +32,14 @@ class Rebuilt(JsonRecord):
 
 
 class RebuildCommands:
-    """Rebuilds the queues, timers, outbox, limits, index and feed."""
+    """Rebuilds the queues, timers, outbox, limits, groups, indexes and feed."""
 
     def __init__(
         self,
         session: StoreSession,
         events: EventStore,
         maintenance: Maintenance,
-        limits: LimitClaims,
+        restoration: Restoration,
         streams: StreamQueries,
         reader: RunReader,
         counter: MovedRunCounter,
@@ -46,7 +47,7 @@ class RebuildCommands:
         self._session = session
         self._events = events
         self._maintenance = maintenance
-        self._limits = limits
+        self._restoration = restoration
         self._streams = streams
         self._reader = reader
         self._counter = counter
@@ -72,28 +73,23 @@ class RebuildCommands:
     ) -> list[str]:
         """Store the derived data of some streams, and return those that got events meanwhile."""
         prepared = await map_concurrently(partial(self._prepare, report=report), streams)
-        commits = [commit for commit in prepared if commit]
+        rebuilt = [one for one in prepared if one]
+        commits = [commit for _, commit in rebuilt]
         results = await self._session.write(self._events.commit, partition, commits)
         moved = []
-        for commit, result in zip(commits, results, strict=True):
+        for (state, commit), result in zip(rebuilt, results, strict=True):
             if result.error:
                 report.damaged.append(str(result.error))
             elif result.status is not CommitStatus.STORED:
                 moved.append(commit.run)
-            elif commit.updates and commit.updates.summary:
-                await self._restore_places(commit.updates, actor)
-                report.runs += 1
-                if not commit.updates.summary.ended_at:
-                    report.unfinished += 1
+            elif commit.updates:
+                await self._restoration.complete(state, commit.updates, actor)
+                if summary := commit.updates.summary:
+                    report.runs += 1
+                    report.unfinished += not summary.ended_at
         return moved
 
-    async def _restore_places(self, updates: ProjectionUpdates, actor: str) -> None:
-        """Give tasks their places in limits back, before any worker can grant them to others."""
-        for message in updates.outbox:
-            if message.limit:
-                await self._limits.restore(message, actor)
-
-    async def _prepare(self, stream: str, report: Rebuilt) -> Commit | None:
+    async def _prepare(self, stream: str, report: Rebuilt) -> tuple[StreamState, Commit] | None:
         plan = None
         first = 1
         try:
@@ -113,7 +109,7 @@ class RebuildCommands:
             message = str(error)
             report.damaged.append(message if stream in message else f"run {stream}: {message}")
             return None
-        return Commit(
+        return state, Commit(
             stream,
             state.position,
             state.head,

@@ -18,8 +18,9 @@ from ..queries.retries import RetryQueries
 from ..queries.run_ref import RunRef
 from ..queries.runs import RunQueries
 from ..renewals import find_renewals
+from .creation import Started
 from .positions import require_position
-from .starts import StartCommands, Started
+from .starts import StartCommands
 
 
 class RetryCommands:

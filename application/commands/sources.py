@@ -1,16 +1,19 @@
 """The commands that define, enable, disable and delete sources."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 
 from ...domain.conversion import as_json
+from ...domain.definitions.plan import Plan
 from ...domain.errors import InputError, NotFoundError, RefusedError
-from ...domain.sources.definition import SOURCES, SourceDefinition
+from ...domain.ids import derive_id
+from ...domain.sources.definition import SOURCES, SourceDefinition, check_tick_input, schedule_of
 from ...domain.sources.state import SourcesState
 from ...domain.values import JsonObject
 from ...domain.wording import quote
 from ..commit.shared_streams import SharedStreams
 from ..fleet import sources_subject
+from ..logs import logger
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
@@ -48,6 +51,7 @@ class SourceCommands:
         self._factory = factory
         self._sources = sources
         self._read_own = read_own
+        self._names_in_conflict: set[str] = set()
 
     async def create(self, name: str, definition: SourceDefinition, actor: str) -> None:
         """Create a source, or raise `RefusedError` if the name is taken."""
@@ -121,11 +125,35 @@ class SourceCommands:
         for name, definition in declared.definitions.items():
             await self._define(name, definition, declared.origin, lambda _: None, actor)
 
+    async def publish_schedules(self, plans: Sequence[Plan], actor: str) -> None:
+        """Give each workflow with a `schedule` its source, and delete that of each without."""
+        sources = {
+            source.id: source for source in await self._sources.aggregates() if source.exists
+        }
+        for plan in plans:
+            source = sources.get(plan.name)
+            definition = schedule_of(plan)
+            origin = _origin_of_schedule(plan.name)
+            if source and source.origin != origin:
+                if definition and plan.name not in self._names_in_conflict:
+                    self._names_in_conflict.add(plan.name)
+                    cure = "rename or delete that source"
+                    logger().error("a source has the name of a schedule", name=plan.name, cure=cure)
+            elif definition != (source.definition if source else None):
+                declared = {plan.name: definition} if definition else {}
+                await self.publish(OwnSources(declared, origin), actor)
+
+    async def delete_schedule(self, workflow: str, actor: str) -> None:
+        """Delete the source of a workflow's `schedule`, if it has one."""
+        await self.publish(OwnSources({}, _origin_of_schedule(workflow)), actor)
+
     async def _check(self, name: str, definition: SourceDefinition) -> None:
         self._factory.check(name, definition)
         try:
-            await self._plans.named(definition.workflow)
-        except NotFoundError as error:
+            plan = await self._plans.named(definition.workflow)
+            if definition.plain_input and definition.trigger["type"] == "cron":
+                check_tick_input(plan.definition, definition.input)
+        except InputError as error:
             raise InputError(f"source {quote(name)}: {error}") from None
 
     async def _define(
@@ -159,6 +187,10 @@ class SourceCommands:
         """Drop the source's cursor in the feed, which would hold runs back from the archive."""
         for partition in self._session.partitions:
             await self._session.write(self._feed.delete_cursor, partition, subscriber_of(name))
+
+
+def _origin_of_schedule(workflow: str) -> str:
+    return derive_id("schedule", workflow)
 
 
 def _take_literal_secret(fields: JsonObject) -> str | None:

@@ -3,19 +3,16 @@
 import secrets
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...domain.definitions.input_schema import check_input
 from ...domain.definitions.plan import Plan
-from ...domain.errors import ArchivedError, KeyTakenError, StoreError
-from ...domain.ids import RUN_ID_LENGTH, check_key, derive_id, keyed_run_id
+from ...domain.errors import ArchivedError, InputError, KeyTakenError, StoreError
+from ...domain.ids import RUN_ID_LENGTH, derive_id, keyed_run_id
 from ...domain.retention import Marker, input_digest
 from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
-from ...domain.tags import as_tags
 from ...projections.history import Moment
-from ..commit.committer import Committer
-from ..commit.unit_of_work import UnitOfWork
 from ..history.key_generations import KeyGenerations
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
@@ -26,15 +23,12 @@ from ..queries.runs import RunQueries
 from ..queries.search import RunSearch
 from ..session import StoreSession
 from ..tracing import TraceContext, start_span
+from .creation import RunCreation, Started
 from .guards import RunGuards
 from .positions import require_position
+from .start_options import StartOptions, WrappedStart
 
-
-class Started(NamedTuple):
-    """The run that a start stands for, and whether this start created it."""
-
-    run: RunRef
-    is_new: bool
+_NO_OPTIONS = StartOptions()
 
 
 class StartCommands:
@@ -44,7 +38,7 @@ class StartCommands:
         self,
         session: StoreSession,
         catalog: Catalog,
-        committer: Committer,
+        creation: RunCreation,
         plans: PlanCache,
         payloads: PayloadValidator,
         guards: RunGuards,
@@ -54,7 +48,7 @@ class StartCommands:
     ) -> None:
         self._session = session
         self._catalog = catalog
-        self._committer = committer
+        self._creation = creation
         self._plans = plans
         self._payloads = payloads
         self._guards = guards
@@ -68,37 +62,68 @@ class StartCommands:
         workflow: Plan | str,
         input: object,
         actor: str,
+        options: StartOptions = _NO_OPTIONS,
         *,
-        key: str | None = None,
-        tags: object = None,
         caller_trace: TraceContext | None = None,
     ) -> Started:
-        """Start a run. A repeat with the same `key` gives the same run, if its input is equal."""
+        """Start a run. A repeat with the same key gives the same run, if its input is equal."""
+        with WrappedStart(workflow, input, options) as start:
+            started = await self.start_unwrapped(
+                workflow, input, actor, start.options, caller_trace=caller_trace
+            )
+            start.note_run(started.run.id)
+        return started
+
+    async def start_unwrapped(
+        self,
+        workflow: Plan | str,
+        input: object,
+        actor: str,
+        options: StartOptions,
+        *,
+        caller_trace: TraceContext | None = None,
+        fits_schema: bool = False,
+    ) -> Started:
+        """Do the same for a caller that runs the middleware itself, in its own thread.
+
+        `fits_schema` says that the caller has validated the input, as a job does.
+        """
         values = self._payloads.mapping({} if input is None else input, "the input")
-        check_key(key)
-        checked_tags = None if tags is None else as_tags(tags)
         plan = await self._plans.resolve(workflow)
+        debounces = plan.definition.debounce is not None
+        if debounces:
+            _require_options_suit_debounce(plan, options)
+        if not fits_schema:
+            check_input(plan.name, plan.definition.input, values)
+        key = options.key
         run = keyed_run_id(plan.name, key) if key else new_run_id()
+        await self._session.open(writing=True)
         try:
             with start_span(plan.name, run, caller_trace) as trace:
                 command = CreateRun(
                     plan=plan,
                     input=values,
                     key=key,
-                    tags=checked_tags,
+                    tags=options.tags,
+                    headers=options.headers,
+                    priority=options.priority,
+                    not_before=self._not_before(run, options),
+                    debounces=debounces,
                     trace=trace.traceparent,
                     cause=trace.as_cause(),
                 )
-                is_new = await self.create(run, command, actor)
+                started = await self._create_checked(run, command, actor)
         except ArchivedError:
-            is_new = False
+            started = Started(RunRef(run), is_new=False)
             sealed = self._payloads.seal_fields(plan.definition.input, values)
             tombstone = await self._search.tombstone(run)
             if _had_other_input(tombstone, self._payloads.fingerprints(sealed)):
                 raise KeyTakenError(key or "", run) from None
         if plan is workflow and plan.name not in self._registered_names:
-            await self._register_unless_taken(plan)
-        return Started(RunRef(run), is_new)
+            self._registered_names.add(plan.name)
+            with suppress(StoreError):  # The run is stored, and its worker registers the name too.
+                await self._catalog.register(plan, replace=False)
+        return started
 
     async def fork(
         self,
@@ -123,21 +148,10 @@ class StartCommands:
 
     async def create(self, run: str, command: CreateRun, actor: str) -> bool:
         """Check and store a run's first events unless it exists, and return whether it is new."""
-
-        def decide(unit: UnitOfWork) -> bool:
-            is_new = not unit.state.position
-            unit.decide(command)
-            return is_new
-
         if not command.origin:  # A fork's input was checked when its origin started.
             check_input(command.plan.name, command.plan.definition.input, command.input)
         await self._session.open(writing=True)
-        await self._guards.check_creation(run, command, actor)
-        command = self.with_sealed_input(command)
-        if command.key and (generation := await self._key_generations.current()):
-            command = command.model_copy(update={"key_seed": derive_id(run, generation)})
-        self._plans.remember(command.plan)
-        return await self._committer.submit(run, decide, actor, creates=True)
+        return (await self._create_checked(run, command, actor)).is_new
 
     def with_sealed_input(self, command: CreateRun) -> CreateRun:
         """Return a command as it is stored: with the secret fields of its input sealed."""
@@ -148,10 +162,30 @@ class StartCommands:
         values = self._payloads.seal_fields(schema, command.input)
         return command.model_copy(update={"input": values, "changes": changes or None})
 
-    async def _register_unless_taken(self, plan: Plan) -> None:
-        self._registered_names.add(plan.name)
-        with suppress(StoreError):  # The run is stored, and its worker registers the name too.
-            await self._catalog.register(plan, replace=False)
+    async def _create_checked(self, run: str, command: CreateRun, actor: str) -> Started:
+        await self._guards.check_creation(run, command, actor)
+        command = self.with_sealed_input(command)
+        if command.key and (generation := await self._key_generations.current()):
+            command = command.model_copy(update={"key_seed": derive_id(run, generation)})
+        self._plans.remember(command.plan)
+        return await self._creation.store(run, command, actor)
+
+    def _not_before(self, run: str, options: StartOptions) -> str | None:
+        if options.delay is None and options.at is None:
+            return None
+        return options.not_before(self._session.now(self._session.partition_of(run)))
+
+
+def _require_options_suit_debounce(plan: Plan, options: StartOptions) -> None:
+    if options.key:
+        raise InputError(
+            f'"{plan.name}" has "debounce", so several starts share a run, and no key can name it. '
+            'Leave the key out, and tell runs apart with "per".'
+        )
+    if options.delay or options.at:
+        raise InputError(
+            f'"{plan.name}" has "debounce", which says when its run begins. Leave the delay out.'
+        )
 
 
 def _had_other_input(tombstone: Tombstone | None, fingerprints: set[str]) -> bool:

@@ -70,11 +70,11 @@ class WorkflowCommands:
             if not fleet.declarations_of([workflow_subject(name)]):
                 await self.register(bundle.workflows[name].plan)
 
-    async def register(self, plan: Plan) -> None:
-        """Let a workflow's name stand for this definition."""
+    async def register(self, plan: Plan, replace: bool = True) -> None:
+        """Let a workflow's name stand for this definition. Without `replace`, only a free name."""
         self._plans.remember(plan)
         await self._session.require_format(plan.format)
-        await self._session.write(partial(self._catalog.register, plan, replace=True))
+        await self._session.write(partial(self._catalog.register, plan, replace=replace))
 
     async def unregister(self, name: str) -> None:
         """Let a name stand for nothing. Runs keep the definitions that they pin."""

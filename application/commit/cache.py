@@ -3,7 +3,8 @@
 from collections import OrderedDict
 from collections.abc import Iterable
 
-from ...domain.ids import is_shared_stream
+from ...domain.groups.group import FoldedGroup
+from ...domain.ids import is_keyed_stream, is_shared_stream
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, RunStatus
 from .writer import StreamWriter
@@ -55,6 +56,8 @@ class WriterCache:
 
     def _is_worth_keeping(self, writer: StreamWriter) -> bool:
         """Return whether this process is likely to decide on a stream again."""
+        if isinstance(writer.state, FoldedGroup):
+            return writer.state.size > 0
         if not isinstance(writer.state, FoldedRun):
             return True
         status = writer.state.run.status
@@ -67,8 +70,9 @@ class WriterCache:
             if self._weight <= _MAX_WEIGHT:
                 return
             oldest = next(iter(self._writers.values()))
-            # The streams that are not runs never end, so folding one again would be slow.
-            if oldest.is_busy or is_shared_stream(oldest.stream_id):
+            # There are few such streams, and folding one again would be slow.
+            stays = is_shared_stream(oldest.stream_id) and not is_keyed_stream(oldest.stream_id)
+            if oldest.is_busy or stays:
                 self._writers.move_to_end(oldest.stream_id)
             else:
                 self._remove(oldest)

@@ -15,7 +15,10 @@ import anyio
 
 from ...domain.backoff import Backoff
 from ...domain.errors import ArchivedError, ClosedError, MissingHistoryError, StoreError
+from ...domain.events import StoredEvent
+from ...domain.ids import is_transient_stream
 from ...domain.runs.state import FoldedRun
+from ...domain.stream import StreamState
 from ..background import BackgroundTasks
 from ..history.events import AllEvents
 from ..paused_workflows import PausedWorkflows
@@ -229,13 +232,16 @@ class Committer:
         if commit.events:
             self._writers.grow(writer, len(commit.events), state.pending_size)
             state.confirm()
-            if isinstance(state, FoldedRun):
-                self._observers.notify(state, commit)
+            self._observers.notify(state, commit)
         writer.finish()
 
     async def _catch_up(self, writer: StreamWriter, result: CommitResult) -> None:
         """Fold in the events that a commit had missed, so that its requests can be tried again."""
         state = writer.state
+        if result.missed and _has_been_replaced(state, result.missed[0]):
+            writer.reset()
+            self._release(writer)
+            return
         try:
             if missed := result.missed:
                 if isinstance(state, FoldedRun) and not state.position:
@@ -313,3 +319,9 @@ class Committer:
         writer.is_busy = False
         writer.is_current = False
         self._writers.release(writer)
+
+
+def _has_been_replaced(state: StreamState, missed: StoredEvent) -> bool:
+    """Return whether a transient stream was deleted and begun again just before it was read."""
+    is_next = state.position > 0 and missed.position == state.position + 1
+    return is_next and is_transient_stream(state.id) and not state.is_followed_by(missed)

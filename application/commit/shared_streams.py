@@ -1,4 +1,4 @@
-"""Decisions on the streams that are not runs: items, sources, packages and reactors."""
+"""Decisions on the streams that are not runs, such as the items, a reactor or a group."""
 
 import time
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 from ...domain.errors import OldWorkersError, StoreError
+from ...domain.ids import is_transient_stream
 from ...domain.snapshots import SnapshotStream
 from ..session import StoreSession
 from .committer import Committer
@@ -45,7 +46,11 @@ class SharedStreams:
             return value
 
         await self._session.open(writing=True)
-        value = await self._committer.submit(stream_id, decide, actor, forever=forever)
+        # Such a stream is mostly new, so the first try is made without reading it.
+        creates = is_transient_stream(stream_id)
+        value = await self._committer.submit(
+            stream_id, decide, actor, creates=creates, forever=forever
+        )
         if lacks_format and time.monotonic() >= self._next_format_try:
             self._next_format_try = time.monotonic() + _FORMAT_RETRY_SECONDS
             with suppress(StoreError):  # The change is stored, and a later one tries again.

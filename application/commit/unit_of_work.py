@@ -8,7 +8,8 @@ from ...domain.runs.arrival import expire_if_overdue, receive
 from ...domain.runs.commands import Command
 from ...domain.runs.state import FoldedRun
 from ...domain.stream import StreamState
-from ...projections.updates import Parking, ProjectionUpdates, updates_since, wake_message
+from ...projections.run_updates import updates_since
+from ...projections.updates import Parking, ProjectionUpdates, wake_message
 
 
 class UnitOfWork:

@@ -5,7 +5,7 @@ from datetime import datetime
 from ...domain.errors import NotFoundError, StoreError, WakelineError
 from ...domain.runs.state import FoldedRun
 from ...domain.stream_kinds import empty_state
-from ...projections.updates import ProjectionUpdates, all_updates
+from ...projections.stream_updates import pending_updates
 from ..ports.event_store import MAX_COMMIT_BYTES, Commit
 from .request import Request
 from .unit_of_work import UnitOfWork
@@ -91,7 +91,7 @@ class StreamWriter:
             if not state.position:
                 return Commit(self.stream_id, state.position, state.head)
             plan = None
-            updates = all_updates(state) if state.pending else ProjectionUpdates()
+            updates = pending_updates(state)
         position, head = state.expected
         turn = 0.0
         # A caller that only created the stream, or only looked, has nothing to lose in a conflict.

@@ -68,8 +68,7 @@ class Mover:
             move_due = partial(self._move_runs, link, read_by_all, cutoff)
             async for _ in self._ended_runs.sweep(cutoff, move_due, is_thorough):
                 pass
-        if self._partition == 0:
-            await self._cut_streams(link, read_by_all)
+        await self._cut_streams(link, read_by_all)
         await self._trim_feed(link, min(read_by_all, cursor_at(cutoff), key=cursor_order))
 
     async def _read_by_all(self) -> str:
@@ -111,7 +110,7 @@ class Mover:
         return [row for row in rows if row.parent not in unfinished and row.id not in waited_for]
 
     async def _cut_streams(self, link: HistoryLink, read_by_all: str) -> None:
-        for stream, snapshot in (await self._retention.snapshots()).items():
+        for stream, snapshot in (await self._retention.snapshots(self._partition)).items():
             if self._cut_at.get(stream) == snapshot:
                 continue
             row = (await self._database.index.rows([stream])).get(stream)

@@ -10,6 +10,7 @@ from ..ports.records import FIRST_PAGE, RecordKind, Records
 
 COPIED_KINDS: tuple[RecordKind, ...] = (
     "workflows",
+    "listeners",
     "registrations",
     "triggers",
     "cursors",

@@ -55,7 +55,7 @@ class LimitClaims:
             await self._fail_if_deadlocked(message, claim, actor)
         if message.kind == "admit":
             # It comes due again while the place is held, in case a fail-over takes the run back.
-            await self._outbox.defer(self._limits.partition_of(message.limit), message)
+            await self._outbox.defer(self._limits.partition_of(message.subject), message)
         else:
             await self._outbox.finish(self._session.partition_of(message.run), message)
         return granted
@@ -73,14 +73,14 @@ class LimitClaims:
         link = claim.parent
         with suppress(NotFoundError):  # An ancestor has been archived, and so holds nothing.
             while link and held < places:
-                inspect = partial(_inspect_ancestor, link["task"], message.limit)
+                inspect = partial(_inspect_ancestor, link["task"], message.subject)
                 holds_a_place, link = await self._committer.submit(link["run"], inspect, actor)
                 held += holds_a_place
         # An operator who has overridden the limit can make more room in the same way.
         if (
             places
             and held == places
-            and declared_name(message.limit) not in await self._limits.overrides()
+            and declared_name(message.subject) not in await self._limits.overrides()
         ):
             command = DeadlockTask(task=message.task, blocked_position=message.attempt)
             await self._committer.submit(message.run, lambda unit: unit.decide(command), actor)
@@ -91,7 +91,8 @@ def _inspect_ancestor(
 ) -> tuple[bool, JsonObject | None]:
     """Return whether a task holds a place in a limit, and the link to its run's own parent."""
     task = unit.state.tasks[task_name]
-    return task.status is TaskStatus.RUNNING and task.limit == limit, unit.state.run.created.parent
+    has_claim = any(claim.limit == limit for claim in task.claims)
+    return task.status is TaskStatus.RUNNING and has_claim, unit.state.run.created.parent
 
 
 def _admission(message: OutboxMessage) -> OutboxMessage:
@@ -106,12 +107,16 @@ def _inspect(message: OutboxMessage, unit: UnitOfWork) -> _Claim:
     if message.kind == "admit":
         unit.decide(AdmitTask(task=message.task, blocked_position=blocked_position))
     task = state.tasks[message.task]
-    limit = state.plan.nodes[message.task].limit
-    bounds = limit.bounds if limit else None
-    is_latest_claim = task.blocked_position == blocked_position
-    if is_latest_claim and task.is_blocked(state.run):
+    name = declared_name(message.subject)
+    limits = state.plan.nodes[message.task].limits
+    bounds = next((limit.bounds for limit in limits if limit.name == name), None)
+    is_blocked = task.is_blocked(state.run)
+    if is_blocked and task.blocked_position == blocked_position:
         return _Claim("waiting", bounds, state.run.created.parent)
-    holds_a_place = is_latest_claim and task.status in (TaskStatus.ENQUEUED, TaskStatus.RUNNING)
+    is_current = any(claim.position == blocked_position for claim in task.claims)
+    # A task that is blocked by a later limit of its list keeps the places that it has.
+    is_under_way = is_blocked or task.status in (TaskStatus.ENQUEUED, TaskStatus.RUNNING)
+    holds_a_place = is_current and is_under_way
     if not holds_a_place:
         return _Claim("ended" if task.started_position > blocked_position else "unused")
     if message.kind == "claim" and not message.position:

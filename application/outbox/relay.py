@@ -7,7 +7,7 @@ from functools import partial
 
 from ...domain.errors import HistoryError, NotFoundError, StoreError, StoreUnavailableError
 from ...domain.runs.commands import WakeRun, WakeTask
-from ...domain.runs.state import FoldedRun
+from ...projections.run_updates import listen_message
 from ...projections.updates import OutboxMessage
 from ..background import BackgroundTasks
 from ..commit.committer import Committer
@@ -21,7 +21,10 @@ from ..renewals import StillCompensatingError
 from ..retrying import retry_forever
 from ..session import StoreSession
 from .children import ChildRuns
+from .event_waits import EventWaits
+from .groups import GroupPlaces
 from .limits import LimitClaims
+from .publications import PublicationRelay
 
 _CLOSE_SECONDS = 2
 
@@ -37,6 +40,9 @@ class OutboxRelay:
         committer: Committer,
         children: ChildRuns,
         limits: LimitClaims,
+        groups: GroupPlaces,
+        waits: EventWaits,
+        publications: PublicationRelay,
     ) -> None:
         self._session = session
         self._outbox = outbox
@@ -44,21 +50,24 @@ class OutboxRelay:
         self._committer = committer
         self._children = children
         self._limits = limits
+        self._groups = groups
+        self._waits = waits
+        self._publications = publications
         self.deliveries = BackgroundTasks()
         """The deliveries that this process has started without waiting for them."""
         self._deliveries_by_run: defaultdict[str, set[asyncio.Task[None]]] = defaultdict(set)
 
-    def on_commit(self, state: FoldedRun, commit: Commit) -> None:
+    def on_commit(self, commit: Commit) -> None:
         """Start to deliver the messages that this process has just stored."""
         if not commit.updates:
             return
         for message in commit.updates.outbox:
             task = self.deliveries.start(self.deliver(message, commit.events[-1].actor))
-            self._deliveries_by_run[state.id].add(task)
-            task.add_done_callback(partial(self._on_delivered, state.id))
+            self._deliveries_by_run[commit.run].add(task)
+            task.add_done_callback(partial(self._on_delivered, commit.run))
 
     async def wait_until_delivered(self, run: str) -> None:
-        """Wait for the deliveries that this process's commits to a run have started."""
+        """Wait for the deliveries that this process's commits to a stream have started."""
         if tasks := self._deliveries_by_run.get(run):
             await asyncio.wait(tasks)
 
@@ -85,15 +94,23 @@ class OutboxRelay:
     async def deliver(self, message: OutboxMessage, actor: str) -> None:
         """Deliver a message. If that fails, it stays in the outbox and comes due again."""
         try:
-            if message.limit:
+            if message.is_for_limit:
                 for granted in await self._limits.handle(message, actor):
                     self.deliveries.start(self.deliver(granted, actor))
+            elif message.kind in ("join", "place"):
+                await self._groups.handle(message, actor)
+            elif message.kind == "listen":
+                await self._waits.handle(message, actor)
+            elif message.kind == "publication":
+                await self._publications.handle(message, actor)
             else:
                 await self._deliver_for_run(message, actor)
         except (StoreUnavailableError, StillCompensatingError):
             return
         except (HistoryError, StoreError) as error:
-            logger().error("cannot act for a run", run=message.run, cause=str(error))
+            logger().error(
+                "cannot act for a run", run=message.run or message.subject, cause=str(error)
+            )
 
     async def close(self) -> None:
         """Give deliveries under way a moment to finish. A worker will repeat any that does not."""
@@ -104,8 +121,7 @@ class OutboxRelay:
         partition = self._session.partition_of(message.run)
         try:
             if message.kind == "wake":
-                # The commit itself resets or deletes the timer.
-                await self._committer.submit(message.run, partial(_wake, message.task), actor)
+                await self._fire_timer(message, actor)
                 return
             if message.kind == "parent":
                 await self._children.report_to_parent(message.run, actor)
@@ -118,6 +134,13 @@ class OutboxRelay:
         except NotFoundError:
             pass  # The run was archived, or lost in a fail-over.
         await self._outbox.finish(partition, message)
+
+    async def _fire_timer(self, message: OutboxMessage, actor: str) -> None:
+        """The commit itself resets or deletes the timer."""
+        wake = partial(_wake_unless_listening, message.task)
+        if listening := await self._committer.submit(message.run, wake, actor):
+            await self._waits.take_what_came_in_time(listening, actor)
+            await self._committer.submit(message.run, partial(_wake, message.task), actor)
 
     async def _sleep_until_due(
         self, partition: int, seconds: float | None, new_timers: Subscription
@@ -135,6 +158,16 @@ class OutboxRelay:
         self._deliveries_by_run[run].discard(task)
         if not self._deliveries_by_run[run]:
             del self._deliveries_by_run[run]
+
+
+def _wake_unless_listening(task: str, unit: UnitOfWork) -> OutboxMessage | None:
+    """Fire a timer, or return the message of the wait for an event that it would end."""
+    state = unit.state
+    if task in state.readiness.running and state.plan.nodes[task].definition.event:
+        message = listen_message(state, task, state.tasks[task].started_position)
+        return message._replace(position=state.position)
+    _wake(task, unit)
+    return None
 
 
 def _wake(task: str, unit: UnitOfWork) -> None:

@@ -1,4 +1,4 @@
-"""Delivers the starts that sources, reactors and triggers owe.
+"""Delivers the starts that sources, reactors, triggers and publications owe.
 
 The owing stream is the outbox: one event records a start, and another acknowledges it. Any process
 may deliver a start any number of times, because the run's id derives from the request.
@@ -45,7 +45,7 @@ class StartRelay:
         streams: SharedStreams,
         events: AllEvents,
         plans: PlanCache,
-        create_run: Callable[[str, CreateRun, str], Awaitable[bool]],
+        create_run: Callable[[str, CreateRun, str], Awaitable[object]],
     ) -> None:
         self._session = session
         self._streams = streams
@@ -97,7 +97,13 @@ class StartRelay:
         ):
             return None
         key = start.key[:MAX_KEY_LENGTH] if start.key else None
-        command = CreateRun(plan=plan, input=start.input, key=key, cause=start.cause)
+        command = CreateRun(
+            plan=plan,
+            input=start.input,
+            key=key,
+            cause=start.cause,
+            debounces=start.may_debounce and plan.definition.debounce is not None,
+        )
         try:
             await self._create_run(start.run, command, actor)
         except (ArchivedError, KeyTakenError):

@@ -91,6 +91,7 @@ class PackagePublisher:
     async def unregister(self, workflows: Iterable[str]) -> None:
         """Let workflows no longer be started by name."""
         for name in workflows:
+            await retry_forever(self._source_commands.delete_schedule, name, self._worker)
             await retry_forever(self._workflows.unregister, name)
 
 

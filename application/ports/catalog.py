@@ -32,6 +32,9 @@ class Catalog(Protocol):
     async def names(self) -> dict[str, str]:
         """Return the registered names, in order, each with its digest."""
 
+    async def listeners(self, event: str) -> list[str]:
+        """Return the registered workflows that a published event starts, in order."""
+
     async def paused(self) -> list[str]:
         """Return the names of the workflows that are paused."""
 

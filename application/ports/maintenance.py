@@ -51,7 +51,7 @@ class Removal(NamedTuple):
 class Maintenance(Protocol):
     """Scans and deletes."""
 
-    def streams(self, partition: int) -> AsyncIterator[list[str]]:
+    def streams(self, partition: int, prefix: str = "") -> AsyncIterator[list[str]]:
         """Yield the ids of all stored streams, in batches. An id may come twice."""
 
     async def drop_derived(self, partition: int) -> None:

@@ -35,5 +35,8 @@ class Notifications(Protocol):
     def on_parked(self, partition: int) -> AbstractContextManager[Subscription]:
         """Notify when a queue entry is parked. The message is the name of its queue."""
 
+    def on_priority(self, partition: int) -> AbstractContextManager[Subscription]:
+        """Notify of an entry that may outrank those which wait, as `PRIORITY QUEUE`."""
+
     def on_interrupt(self, partition: int) -> AbstractContextManager[Subscription]:
         """Notify when running bodies must be interrupted. The message is their run's id."""

@@ -17,8 +17,11 @@ class Outbox(Protocol):
     async def messages_for(self, partition: int, run: str) -> list[OutboxMessage]:
         """Return all messages about a run, whether or not they are due."""
 
-    async def defer(self, partition: int, message: OutboxMessage) -> None:
-        """Make a periodic message come due again later, unless it has been deleted."""
+    async def defer(self, partition: int, message: OutboxMessage, age: float = 0) -> None:
+        """Make a periodic message come due again later, unless it has been deleted.
+
+        What it watches over has lasted for `age` seconds. The older, the less often it comes.
+        """
 
     async def finish(self, partition: int, message: OutboxMessage) -> None:
         """Delete a message that has been delivered."""

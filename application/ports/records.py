@@ -7,6 +7,7 @@ RecordKind = Literal[
     "settings",
     "definitions",
     "workflows",
+    "listeners",
     "registrations",
     "triggers",
     "cursors",

@@ -95,7 +95,7 @@ class Retention(Protocol):
     async def cut(self, stream: str, snapshot: int, snapshot_hash: str) -> bool:
         """Drop the events before a snapshot, if that has this hash. Return whether it has."""
 
-    async def snapshots(self) -> dict[str, int]:
+    async def snapshots(self, partition: int) -> dict[str, int]:
         """Return the position of the latest snapshot of each stream that has one."""
 
     async def moved_counts(self) -> RunCounts:

@@ -28,6 +28,14 @@ class ParkedRuns(NamedTuple):
     size: int
 
 
+class Taken(NamedTuple):
+    """What one `take` gave."""
+
+    entries: list[QueueEntry]
+    next_priority: int
+    """The highest priority that may still be waiting in those queues."""
+
+
 class WorkQueue(Protocol):
     """Holds one entry for each run that has work. The run's next commit acknowledges the entry.
 
@@ -36,11 +44,11 @@ class WorkQueue(Protocol):
 
     async def take(
         self, partition: int, workflows: Sequence[str], worker: str, limit: int
-    ) -> list[QueueEntry]:
-        """Take up to `limit` entries, without waiting."""
+    ) -> Taken:
+        """Take up to `limit` entries, highest priority first, without waiting."""
 
     async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
-        """Take an entry as soon as there is one, or return none after a few seconds."""
+        """Take an entry of priority 0 once there is one, or return none after a few seconds."""
 
     async def parked(self, partition: int, workflows: Sequence[str]) -> list[ParkedRuns]:
         """Return the entries that workers have left to others, which `take` never gives."""

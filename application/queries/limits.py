@@ -55,7 +55,7 @@ class LimitQueries:
             for root in await self._workflows.plans()
             for plan in root.family().values()
             for task in plan.definition.tasks.values()
-            if (limit := task.limit)
+            for limit in task.limits
         }
         overrides = await self._session.read(self._limits.overrides)
         uses: defaultdict[str, list[LimitUse]] = defaultdict(list)

@@ -22,6 +22,7 @@ from ..background import BackgroundTasks, start_task
 from ..code.bodies import COMMAND_STOP_SECONDS, AttemptError, Body, GraphResult
 from ..code.context import Context
 from ..code.control import AttemptControl
+from ..code.resources import WorkerResources, current_resources
 from ..commit.unit_of_work import UnitOfWork
 from ..output.attempt_output import AttemptOutput
 from ..output.capture import begin_capture
@@ -44,6 +45,7 @@ class BodyHost:
     outputs: Outputs
     isolation: Isolation
     crash_report: CrashReport
+    resources: WorkerResources
     interrupted_bodies: BackgroundTasks = field(default_factory=BackgroundTasks)
     """The bodies that have outlived their attempts."""
 
@@ -56,6 +58,7 @@ class Attempt:
     ) -> None:
         task = state.tasks[task_name]
         self.run = state.id
+        self.priority = state.run.priority
         self.was_cut_short = False
         """Whether the body was still running when the attempt ended."""
         self._task = task_name
@@ -138,6 +141,7 @@ class Attempt:
 
     async def _prepare_and_call(self, output: AttemptOutput) -> None:
         begin_capture(output)
+        current_resources.set(self._host.resources)
         try:
             if self._number > 1:
                 self._state = await self._host.checkpoints.restore(self.id) or self._state

@@ -143,7 +143,7 @@ class Dispatcher:
                 if attempt.has_enqueued_siblings:
                     held += slots.take(_EXTRA_SLOTS_PER_OUTCOME)
                 is_wide_run = len(self.attempts[attempt.run]) > 1
-                keeps = may_go_on and slots.may_keep(is_wide_run)
+                keeps = may_go_on and slots.may_keep(is_wide_run, attempt.priority)
                 decision = partial(self._decide_outcome, attempt, held if keeps else 0)
                 started = await self._committer.submit(
                     attempt.run, decision, self._worker, forever=True

@@ -11,6 +11,7 @@ from ..background import BackgroundTasks
 from ..code.bodies import AttemptError, Callback
 from ..code.context import Context
 from ..code.registry import CodeRegistry, ServedWorkflow
+from ..code.resources import WorkerResources, current_resources
 from ..logs import logger
 from ..ports.event_store import Commit
 
@@ -27,9 +28,10 @@ _FAILURES = frozenset(
 class PostCommitHooks:
     """Observes the commits of a worker's process."""
 
-    def __init__(self, worker: str, code: CodeRegistry) -> None:
+    def __init__(self, worker: str, code: CodeRegistry, resources: WorkerResources) -> None:
         self._worker = worker
         self._code = code
+        self._resources = resources
         self.logs_failures = False
         self.callbacks = BackgroundTasks()
         """The callbacks that are running."""
@@ -58,7 +60,8 @@ class PostCommitHooks:
         data = decode_data(event.data)
         error = Error(**data["error"]) if "error" in data else None
         context = Context(state, event.task, _attempt_number(state, event.task, data["started"]))
-        self.callbacks.start(_call(callback, context, Result(data.get("result"), error)))
+        outcome = Result(data.get("result"), error)
+        self.callbacks.start(_call(callback, context, outcome, self._resources))
 
 
 def _attempt_number(state: FoldedRun, name: str, started_position: int) -> int:
@@ -67,7 +70,10 @@ def _attempt_number(state: FoldedRun, name: str, started_position: int) -> int:
     return task.attempts if task.started_position == started_position else task.attempts - 1
 
 
-async def _call(callback: Callback, context: Context, outcome: Result[Any]) -> None:
+async def _call(
+    callback: Callback, context: Context, outcome: Result[Any], resources: WorkerResources
+) -> None:
+    current_resources.set(resources)
     try:
         await callback(context, outcome)
     except AttemptError as failure:

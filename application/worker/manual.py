@@ -1,5 +1,7 @@
 """A worker for tests: it acts only when it is asked to, on a clock that it can put forward."""
 
+import math
+
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_UNFINISHED
 from ..code.registry import CodeBundle, CodeRegistry, check_bundles
@@ -8,11 +10,11 @@ from ..commands.workflows import WorkflowCommands
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..outbox.relay import OutboxRelay
-from ..ports.body_hosting import Isolation
 from ..ports.clock import AdjustableClock
 from ..ports.leases import Leases, Member, WorkerDetails, WorkerInfo
 from ..queries.search import RunSearch
 from ..session import StoreSession
+from .attempt import BodyHost
 from .dispatcher import Dispatcher
 from .hooks import PostCommitHooks
 from .options import WorkerOptions
@@ -40,7 +42,7 @@ class ManualWorker:
         committer: Committer,
         dispatcher: Dispatcher,
         hooks: PostCommitHooks,
-        isolation: Isolation,
+        host: BodyHost,
     ) -> None:
         self._actor = actor
         self._code = code
@@ -54,7 +56,8 @@ class ManualWorker:
         self._committer = committer
         self._dispatcher = dispatcher
         self._hooks = hooks
-        self._isolation = isolation
+        self._isolation = host.isolation
+        self.resources = host.resources
         self._bundles: list[CodeBundle] = []
 
     async def serve(self, bundle: CodeBundle) -> None:
@@ -80,8 +83,13 @@ class ManualWorker:
         await self._leases.renew(0, Member(info, WorkerDetails(self._code.names_by_digest())))
 
     async def close(self) -> None:
-        """End the processes of isolated bodies."""
+        """End the processes of isolated bodies, and close the dependencies."""
         await self._isolation.close()
+        await self.resources.close()
+
+    async def work_on_beside_a_body(self, run: str) -> None:
+        """Start a run that a running body waits for, since no time can pass until that ends."""
+        await self._work_on(run)
 
     async def skip(self, seconds: float) -> None:
         """Let so much time pass, going from timer to timer."""
@@ -95,13 +103,14 @@ class ManualWorker:
             else:
                 self._clock.skew = min(self._clock.skew + to_next_timer, end)
 
-    async def skip_until_ended(self, run: str) -> None:
-        """Go from timer to timer, until a run has ended or no timer is left."""
+    async def skip_until_ended(self, run: str, seconds: float | None) -> None:
+        """Go from timer to timer, until a run has ended, no timer is left or the time is up."""
+        end = math.inf if seconds is None else self._clock.skew + seconds
         while True:
             unfinished, to_next_timer = await self._do_all_due_work()
-            if run not in unfinished or to_next_timer is None:
+            if run not in unfinished or to_next_timer is None or self._clock.skew >= end:
                 return
-            self._clock.skew += to_next_timer
+            self._clock.skew = min(self._clock.skew + to_next_timer, end)
 
     async def _do_all_due_work(self) -> tuple[set[str], float | None]:
         """Return the ids of the unfinished runs, and the seconds to just past the next timer."""
@@ -110,7 +119,7 @@ class ManualWorker:
             delivered, to_next_message = await self._relay.deliver_due(0, MANUAL_WORKER_ID)
             runs = await self._unfinished_runs()
             has_worked = delivered > 0
-            for run in runs:
+            for run in sorted(runs, key=lambda run: run.run.priority, reverse=True):
                 if run.queues_with_work():
                     has_worked |= await self._work_on(run.id)
             if not has_worked:
@@ -153,5 +162,4 @@ def _state_of(unit: UnitOfWork) -> FoldedRun:
 
 def _waits_for_a_rate(run: FoldedRun) -> bool:
     blocked = [name for name, task in run.tasks.items() if task.is_blocked(run.run)]
-    limits = (run.plan.nodes[name].limit for name in blocked)
-    return any(limit and limit.rate for limit in limits)
+    return any(run.awaited_limit(name).rate for name in blocked)

@@ -1,5 +1,6 @@
 """Takes runs from the queues of a worker's workflows, no more than there are free slots for."""
 
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -7,6 +8,7 @@ from itertools import count
 
 import anyio
 
+from ...domain.definitions.start_policies import MIN_PRIORITY
 from ...domain.errors import StoreError
 from ...domain.ids import BULK_WORKFLOW
 from ..code.registry import CodeRegistry
@@ -26,8 +28,8 @@ _SLOT_WAIT_SECONDS = 0.05
 # that it does not always displace the same queue of the rotation.
 _TAKES_PER_LOOK_FOR_BULK = 17
 _NO_WORKFLOW_SECONDS = 0.5
-# Nothing is checked when this wait ends. Each read of the fleet makes up for a lost notification.
-_PARKED_WAIT_SECONDS = 3600
+# Nothing is checked when this wait ends. Periodic reads make up for a lost notification.
+_NOTIFICATION_WAIT_SECONDS = 3600
 
 
 class QueueConsumer:
@@ -50,11 +52,16 @@ class QueueConsumer:
         self._fleet = fleet
         self._routing = routing
         self._dispatcher = dispatcher
+        self._priorities: defaultdict[int, int] = defaultdict(int)
+        """For each partition, the highest priority that may be waiting there."""
+        self._ranked_arrivals: defaultdict[int, anyio.Event] = defaultdict(anyio.Event)
 
     async def consume(self, partition: int) -> None:
         """Take from one partition until cancelled."""
         async with task_group() as group:
             group.start_soon(self._consume_queues, partition)
+            group.start_soon(self._watch_priorities, partition)
+            group.start_soon(self._consume_ranked, partition)
             group.start_soon(self._consume_newly_parked, partition)
             # Runs that were parked earlier may be for this worker once another has gone.
             await self._fleet.follow(lambda: self._take_parked(partition, self._queues(0)))
@@ -66,7 +73,7 @@ class QueueConsumer:
             try:
                 if not self._code.workflows:
                     await anyio.sleep(_NO_WORKFLOW_SECONDS)
-                elif await self._fill_free_slots(take):
+                elif await self._fill_free_slots(partition, take):
                     await self._wait_for_entry(partition, rotation)
             except StoreError as error:
                 await delay.wait(error)
@@ -75,12 +82,48 @@ class QueueConsumer:
 
     async def _take(self, partition: int, rotation: int, limit: int) -> list[QueueEntry]:
         queues = self._queues(rotation, with_bulk=rotation % _TAKES_PER_LOOK_FOR_BULK == 0)
-        return await self._queue.take(partition, queues, self._worker, limit) if queues else []
+        if not queues:
+            return []
+        # The reply may be older than a notification that comes meanwhile, so the higher counts.
+        self._priorities[partition] = MIN_PRIORITY
+        next_priority = 0
+        try:
+            entries, next_priority = await self._queue.take(partition, queues, self._worker, limit)
+        finally:
+            self._note_priority(partition, next_priority)
+        return entries
+
+    async def _watch_priorities(self, partition: int) -> None:
+        with self._notifications.on_priority(partition) as arrivals:
+            while True:
+                messages = set(await arrivals.wait(_NOTIFICATION_WAIT_SECONDS))
+                queues = set(self._queues(0))
+                for message in messages:
+                    priority, _, queue = message.partition(" ")
+                    if queue in queues or not message:
+                        self._note_priority(partition, int(priority or 0))
+                        if priority != "0":
+                            self._ranked_arrivals[partition].set()
+
+    async def _consume_ranked(self, partition: int) -> None:
+        """Take the entries that have a priority as they come, since no blocking read sees them."""
+        rotations = count()
+        while True:
+            await self._ranked_arrivals[partition].wait()
+            del self._ranked_arrivals[partition]
+            with suppress(StoreError):  # `_consume_queues` looks again within seconds.
+                has_more = bool(self._code.workflows)
+                while has_more:
+                    take = partial(self._take, partition, next(rotations))
+                    has_more = not await self._fill_free_slots(partition, take)
+
+    def _note_priority(self, partition: int, priority: int) -> None:
+        self._priorities[partition] = max(self._priorities[partition], priority)
 
     async def _consume_newly_parked(self, partition: int) -> None:
         with self._notifications.on_parked(partition) as parkings:
             while True:
-                names = set(await parkings.wait(_PARKED_WAIT_SECONDS))
+                names = set(await parkings.wait(_NOTIFICATION_WAIT_SECONDS))
                 with suppress(StoreError):
                     await self._take_parked(
                         partition, [one for one in self._queues(0) if one in names]
@@ -95,12 +138,14 @@ class QueueConsumer:
                 return
             for parked in wanted:
                 take = partial(self._queue.take_parked, partition, parked, self._worker)
-                await self._fill_free_slots(take)
+                await self._fill_free_slots(partition, take)
 
-    async def _fill_free_slots(self, take: Callable[[int], Awaitable[list[QueueEntry]]]) -> bool:
+    async def _fill_free_slots(
+        self, partition: int, take: Callable[[int], Awaitable[list[QueueEntry]]]
+    ) -> bool:
         """Take an entry for each free slot, and return whether there were too few."""
         slots = self._dispatcher.slots
-        await slots.acquire()
+        await slots.acquire(lambda: self._priorities[partition])
         held = 1 + slots.take(_MAX_ENTRIES_PER_TAKE - 1)
         entries: list[QueueEntry] = []
         try:

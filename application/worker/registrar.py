@@ -124,6 +124,13 @@ class Registrar:
             is_due = registered.get(plan.name) != plan.digest and self._is_newest(declaration)
             if is_due and plan in self._code.plans:  # Its package may have just been unloaded.
                 await self._workflows.register(plan)
+        newest_plans = [
+            plan
+            for plan, declaration in self._plans.items()
+            if self._is_newest(declaration) and plan in self._code.plans
+        ]
+        with damage_logged():
+            await self._sources.publish_schedules(newest_plans, self._actor)
 
     async def _store_settings(self) -> None:
         for declaration, store in self._settings:

@@ -198,6 +198,7 @@ class Worker:
             await self.host.interrupted_bodies.stop()
             await self.host.isolation.close()
             await self.hooks.callbacks.stop()
+            await self.host.resources.close()
             await self.reactors.close()
 
     async def _wait_for_running_work(self) -> None:

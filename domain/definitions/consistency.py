@@ -45,16 +45,19 @@ def consistency_problems(
     for index, case in enumerate(success.cases):
         place = ("success", "cases", index, "required")
         yield from unknown_tasks(case.required, place, "a success case requires")
+    if workflow.timezone is not None and workflow.schedule is None:
+        yield Problem('the workflow has a "timezone", but no "schedule".', ("timezone",))
     yield from _signal_problems(workflow)
     yield from _cycle_problems(workflow)
 
 
 def _signal_problems(workflow: WorkflowDefinition) -> Iterator[Problem]:
     """A signal is checked when it arrives, which may be before it is known who will take it."""
-    waits = {name: task.wait for name, task in workflow.tasks.items() if task.wait_for}
+    waits = {name: task.wait for name, task in workflow.tasks.items() if task.signal}
     first_takers: dict[str, tuple[str, object]] = {}
     for name, wait in waits.items():
         assert wait
+        assert wait.signal
         first_name, first_schema = first_takers.setdefault(wait.signal, (name, wait.schema_))
         if wait.schema_ != first_schema:
             message = (
@@ -82,10 +85,10 @@ def _task_problems(task: TaskDefinition, limits_by_name: dict[str, Limit]) -> It
     yield from _kind_problems(task)
     yield from _argument_problems(task)
     yield from _dependency_problems(task)
-    if task.limit:
-        first_limit = limits_by_name.setdefault(task.limit.name, task.limit)
-        if task.limit != first_limit:
-            conflict = f"has the limit {task.limit}, and another has {first_limit}."
+    for limit in task.limits:
+        first_limit = limits_by_name.setdefault(limit.name, limit)
+        if limit != first_limit:
+            conflict = f"has the limit {limit}, and another has {first_limit}."
             yield "limit", f"{conflict} Make them the same, or rename one."
 
 
@@ -102,6 +105,8 @@ def _kind_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
                 yield key, f'has "{key}" and "{kind}", which no worker runs. Remove one.'
     if task.sleep is not None and task.timeout:
         yield "timeout", 'has "sleep" and "timeout". Keep the shorter, as "sleep".'
+    if task.sleep_until is not None and task.timeout:
+        yield "timeout", 'has "sleep_until" and "timeout". Bound the run with its own "timeout".'
     if task.max_parallel and task.for_each is None:
         yield "max_parallel", 'has "max_parallel", which bounds elements, but no "for_each".'
     if task.failures != "wait" and task.for_each is None:

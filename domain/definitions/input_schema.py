@@ -66,6 +66,19 @@ def check_payload(signal: str, schema: JsonObject | None, payload: Json) -> None
         raise InputError(f'the payload does not fit the signal "{signal}". {" ".join(problems)}')
 
 
+def defaults_in(schema: JsonObject) -> JsonObject:
+    """Return the default of each property of an object's schema that has one."""
+    # The schema of a recursive model is only a reference to its definition.
+    if reference := str(schema.get("$ref", "")).removeprefix("#/$defs/"):
+        schema = schema.get("$defs", {}).get(reference, schema)
+    properties = schema.get("properties", {}) if isinstance(schema, dict) else {}
+    return {
+        name: member["default"]
+        for name, member in properties.items()
+        if isinstance(member, dict) and "default" in member
+    }
+
+
 def _problems(schema: JsonObject, value: Json, name: str) -> list[str]:
     from referencing import Registry
     from referencing.exceptions import Unresolvable

@@ -1,9 +1,9 @@
 """Concurrency and rate limits that tasks share across runs and workers."""
 
 import re
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from ..errors import InputError
 from ..fields import Count, Model, Name, Text
@@ -111,3 +111,28 @@ class Limit(Model):
         if self.per:
             summary += f" for each {self.per}"
         return f'"{self.name}" ({summary})'
+
+
+def in_claiming_order(limits: tuple[Limit, ...]) -> tuple[Limit, ...]:
+    """Return limits in the one order in which all tasks take them, which rules out a deadlock.
+
+    Those with `per` come first, so that a task whose own value is full holds no shared place.
+    """
+    return tuple(sorted(limits, key=lambda limit: (limit.per is None, limit.name)))
+
+
+def _parse_limits(value: Any) -> Limit | tuple[Limit, ...] | None:
+    # Choosing the branch of the union here gives one clear error, not one for each branch.
+    if not isinstance(value, list | tuple):
+        return None if value is None else Limit.model_validate(value)
+    limits = TypeAdapter(tuple[Limit, ...]).validate_python(value)
+    names = [limit.name for limit in limits]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f'it lists "{name}" twice. Give each limit its own name')
+    if len(limits) > 1:
+        return limits
+    return limits[0] if limits else None  # This is the form that every release reads.
+
+
+LimitField = Annotated[Limit | tuple[Limit, ...] | None, BeforeValidator(_parse_limits)]

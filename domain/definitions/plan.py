@@ -11,6 +11,7 @@ from ..errors import HistoryError, InputError, NotFoundError
 from ..formats import FORMAT_1, FORMAT_2
 from ..values import JsonObject, decode, encode
 from ..wording import QUOTED_NAME_WIDTH, quote, suggestion
+from .input_schema import defaults_in
 from .limits import Limit
 from .retry import STORED_DEFINITION, RetryPolicy
 from .rules import Always
@@ -33,8 +34,13 @@ _ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
 _DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one very large commit.
 _DEFAULT_HTTP_TIMEOUT_SECONDS = 300.0
 _NO_RETRY = RetryPolicy.model_construct()
-_FORMAT_2_WORKFLOW_KEYS = frozenset({"version", "pinned", "compensate_on", "retention"})
-_FORMAT_2_TASK_KEYS = frozenset({"interruptions", "isolate", "failures", "cancel_losers", "logs"})
+_FORMAT_2_WORKFLOW_KEYS = frozenset(
+    {"version", "pinned", "compensate_on", "retention"}
+    | {"priority", "concurrency", "debounce", "schedule", "timezone", "on"}
+)
+_FORMAT_2_TASK_KEYS = frozenset(
+    {"interruptions", "isolate", "failures", "cancel_losers", "logs", "sleep_until"}
+)
 
 
 def element_name(task: str, index: int) -> str:
@@ -80,7 +86,8 @@ class TaskNode:
     """Whether the task executes something, and so needs a worker's slot."""
     queue: str
     """The task's queue, or `""` for the default one."""
-    limit: Limit | None
+    limits: tuple[Limit, ...]
+    """In the order in which the task takes their places."""
     logs: str
     """What is kept of what an attempt writes: `all`, `default` or `none`."""
     dependants: list["TaskNode"] = field(default_factory=list)
@@ -225,6 +232,16 @@ class Plan:
         return dict(sorted(takers.items()))
 
     @cached_property
+    def awaits_events(self) -> bool:
+        """Return whether any task waits for a published event."""
+        return any(task.event for task in self.definition.tasks.values())
+
+    @cached_property
+    def input_defaults(self) -> JsonObject:
+        """Return the defaults that the input's schema gives for its keys."""
+        return defaults_in(self.definition.input or {})
+
+    @cached_property
     def bodies(self) -> frozenset[str]:
         """Return the names of the tasks and compensations that a worker needs code for."""
         nodes = [node.element or node for node in self.order]
@@ -281,6 +298,8 @@ def _has_format_2_keys(document: JsonObject) -> bool:
         or "also_if_failed" in task.get("compensate", ())
         or "response" in task.get("http", ())
         or isinstance(task.get("wait_for"), dict)
+        or isinstance(task.get("sleep"), str)
+        or isinstance(task.get("limit"), list)
         for task in (document.get("defaults", {}), *document["tasks"].values())
     )
 
@@ -312,7 +331,7 @@ def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -
         awaited=frozenset(task.results_from or ()),
         has_body=any(getattr(task, key) for key in (*BODY_KINDS, "invokes")),
         queue=task.queue or "",
-        limit=task.limit,
+        limits=task.limits,
         logs=task.logs or workflow.defaults.logs,
     )
     # The compensation comes first: the element's node copies it, and `_add_elements` clears the
@@ -366,7 +385,7 @@ def _add_compensation(node: TaskNode, compensation: Compensation, defaults: Defa
         retry=compensation.retry or node.definition.retry or defaults.retry or _NO_RETRY,
         timeout=compensation.timeout or inherited_timeout,
         has_body=True,
-        limit=None,
+        limits=(),
     )
 
 
@@ -377,7 +396,7 @@ def _add_elements(node: TaskNode) -> None:
     node.element = _owned_node(node, node.name, element_definition)
     node.width = _max_parallel(task)
     node.has_body = False
-    node.limit = None
+    node.limits = ()
     node.retry = _NO_RETRY
     node.timeout = None
 
@@ -386,7 +405,7 @@ def _max_parallel(task: TaskDefinition) -> int:
     if task.max_parallel:
         return task.max_parallel
     # An element that waits, or that a limit of its own blocks, must not hold up the others.
-    if task.only_waits or (task.limit and task.limit.per):
+    if task.only_waits or any(limit.per for limit in task.limits):
         return MAX_ELEMENTS
     return _DEFAULT_MAX_PARALLEL
 

@@ -20,13 +20,13 @@ from ..conversion import as_json
 from ..fields import (
     Count,
     CountOrZero,
-    Duration,
     Model,
     Name,
     Names,
     PositiveDuration,
     Text,
     as_list,
+    check_name,
     lower_case,
     shorthand_for,
 )
@@ -35,19 +35,20 @@ from ..secrets import UnstoredSecret
 from ..wording import quote, suggestion
 from .http_call import HttpCall
 from .input_schema import SchemaField
-from .limits import Limit
+from .limits import Limit, LimitField, in_claiming_order
 from .retry import RetryPolicy
 from .rule_parser import parse_rule
 from .rules import Rule
+from .start_policies import ConcurrencyField, DebounceField, Priority
 from .versions import Version
-from .waits import Wait, WaitField
+from .waits import SleepField, SleepUntilField, Wait, WaitField
 
 MAX_TASKS = 100_000
 MAX_ELEMENTS = 100_000
 """How many elements one `for_each` task may have."""
 MAX_CHILD_NESTING = 32
 MAX_FILE_BYTES = 16 * 1024 * 1024
-TASK_KINDS = ("call", "run", "workflow", "http", "sleep", "wait_for")
+TASK_KINDS = ("call", "run", "workflow", "http", "sleep", "sleep_until", "wait_for")
 """The keys that say what a task does. A task has at most one of them."""
 BODY_KINDS = ("call", "run", "http")
 """The kinds that a worker executes. The decision itself starts and ends the others."""
@@ -92,6 +93,10 @@ def _parse_command(value: Any) -> str | tuple[str, ...]:
 
 def _arguments_as_json(arguments: dict[str, Any]) -> Any:
     return as_json(arguments, MAX_FILE_BYTES, UnstoredSecret)
+
+
+def _check_names(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(map(check_name, names))
 
 
 def _expand_retry_shorthand(value: Any) -> Any:
@@ -147,8 +152,13 @@ class TaskDefinition(Model):
         None, description="A child workflow: a file or a registered name."
     )
     http: HttpField | None = Field(None, description="An HTTP request to send.")
-    sleep: Duration | None = Field(None, description="Complete after this duration.")
-    wait_for: WaitField | None = Field(None, description="Complete when this signal arrives.")
+    sleep: SleepField | None = Field(None, description="Complete after a duration, or a {{key}}.")
+    sleep_until: SleepUntilField | None = Field(
+        None, description="Complete at a time, or at that of a {{key}}."
+    )
+    wait_for: WaitField | None = Field(
+        None, description="Complete when this signal arrives, or this event is published."
+    )
     invokes: Text | None = Field(
         None, description="A graph to run after any body: module:graph, or a loaded graph's name."
     )
@@ -171,7 +181,9 @@ class TaskDefinition(Model):
     max_parallel: Count | None = Field(
         None, description="How many elements may be in progress at once."
     )
-    limit: Limit | None = Field(None, description="A limit that is shared across runs and workers.")
+    limit: LimitField = Field(
+        None, description="One or more limits, shared across runs and workers."
+    )
     queue: Name | None = Field(None, description="Run only on workers that serve this queue.")
     compensate: CompensationField | None = Field(
         None, description="A function that undoes the task if the run fails."
@@ -200,13 +212,30 @@ class TaskDefinition(Model):
     def wait(self) -> Wait | None:
         """Return `wait_for` in its long form."""
         if isinstance(self.wait_for, str):
-            return Wait(signal=self.wait_for, schema=None, prompt=None)
+            return Wait.model_construct(signal=self.wait_for)
         return self.wait_for
 
     @property
+    def limits(self) -> tuple[Limit, ...]:
+        """Return the task's limits, in the order in which it takes their places."""
+        if isinstance(self.limit, Limit):
+            return (self.limit,)
+        return in_claiming_order(self.limit) if self.limit else ()
+
+    @property
+    def sleeps(self) -> bool:
+        """Return whether the task has a `sleep` or a `sleep_until`."""
+        return self.sleep is not None or self.sleep_until is not None
+
+    @property
     def only_waits(self) -> bool:
-        """Return whether the task is a sleep or a wait for a signal."""
-        return self.sleep is not None or self.wait_for is not None
+        """Return whether the task is a sleep, or a wait for a signal or an event."""
+        return self.sleeps or self.wait_for is not None
+
+    @property
+    def event(self) -> str | None:
+        """Return the name of the published event that the task waits for."""
+        return self.wait_for.event if isinstance(self.wait_for, Wait) else None
 
     @property
     def signal(self) -> str | None:
@@ -268,6 +297,18 @@ class WorkflowDefinition(Model):
     )
     retention: WorkflowRetention | None = Field(
         None, description="How long this workflow's ended runs and their start keys are kept."
+    )
+    priority: Priority = Field(0, description="From -100 to 100. A free slot takes the highest.")
+    concurrency: ConcurrencyField | None = Field(
+        None, description="How many runs may be under way at once."
+    )
+    debounce: DebounceField | None = Field(
+        None, description="Make one run of the starts that follow each other closely."
+    )
+    schedule: Text | None = Field(None, description="A cron expression: start a run at each tick.")
+    timezone: Text | None = Field(None, description="The time zone of the schedule.")
+    on: Annotated[Names, AfterValidator(_check_names)] = Field(
+        (), description="Start a run for each published event of this name, or of these."
     )
     tasks: dict[Name, TaskDefinition]
 

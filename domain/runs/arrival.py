@@ -21,7 +21,9 @@ def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: s
     """Let overdue deadlines pass, and then decide on a command, or raise `RefusedError`."""
     if state.run.due:
         expire_if_overdue(state, now, actor)
-    if type(command) is commands.SignalRun:
+    if type(command) is commands.DebounceRun:
+        decide(state, commands.WakeRun(), now, actor)
+    elif type(command) is commands.SignalRun:
         _end_overdue_waits(state, command.name, now, actor)
         _require_a_taker(state, command)
         _require_its_task_waits(state, command, now, actor)

@@ -57,6 +57,8 @@ class WantedChild(NamedTuple):
             trace=parent.run.trace,
             cause=parent.run.created.cause,
             tags=parent.run.created.tags,
+            headers=parent.run.created.headers,
+            priority=parent.run.created.priority,
         )
 
     def failure_to_start(self, cause: InputError) -> FailTask:

@@ -8,6 +8,7 @@ from pydantic import InstanceOf, SkipValidation
 from ..definitions.plan import Plan
 from ..failures import Error
 from ..fields import Model
+from ..headers import Headers
 from ..tags import Tags
 from ..values import JsonObject
 
@@ -36,12 +37,27 @@ class CreateRun(Command):
     signals: SkipValidation[list[JsonObject] | None] = None
     renewed: SkipValidation[JsonObject | None] = None
     tags: SkipValidation[Tags | None] = None
+    headers: SkipValidation[Headers | None] = None
+    priority: int | None = None
+    """None stands for the workflow's own."""
+    not_before: str | None = None
+    debounces: bool = False
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
     """For a fork: the data of a `Task.Kept` event, for each task that does not run again."""
 
 
 class StartRun(Command):
     """Start a pending run."""
+
+
+class DebounceRun(Command):
+    """Give a run that is still collecting starts the input of a later one, and put it off."""
+
+    input: SkipValidation[JsonObject]
+
+
+class AdmitRun(Command):
+    """Release a blocked run, because its workflow's `concurrency` has a place for it."""
 
 
 class PauseRun(Command):
@@ -83,11 +99,11 @@ class MigrateRun(Command):
 
 
 class WakeRun(Command):
-    """Act on the run's timeout, if it has passed."""
+    """Act on the run's timer, if it is due: the end of its delay, or its timeout."""
 
 
 class AdmitTask(Command):
-    """Enqueue a blocked task, because its limit has granted it a place."""
+    """Let a blocked task go on, because its limit has granted it a place."""
 
     task: str
     blocked_position: int
@@ -108,6 +124,17 @@ class StartTask(Command):
     worker: str
     body: JsonObject | None = None
     """What the worker will execute, if its files differ from the pinned definition."""
+
+
+class ReceiveEvent(Command):
+    """Complete a task that waits for a published event, unless the run has taken that one."""
+
+    task: str
+    started_position: int
+    publication: int
+    """Its position in the event's stream."""
+    published_at: str
+    payload: Any
 
 
 class RestoreCheckpoint(Command):

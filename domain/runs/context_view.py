@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rpds import HashTrieMap
 
-from ..values import MISSING, Json, JsonObject, copy
+from ..values import MISSING, Json, JsonObject, copy, follow_path
 
 
 class ContextEntry(NamedTuple):
@@ -74,12 +74,7 @@ class ContextView:
             return key, entry.value
         top_key, *path = key.split(".")
         entry = self.entries.get(top_key)
-        value = entry.value if entry else MISSING
-        for step in path:
-            if not isinstance(value, dict):
-                return top_key, MISSING
-            value = value.get(step, MISSING)
-        return top_key, value
+        return top_key, follow_path(entry.value if entry else MISSING, path)
 
     def in_order(self) -> list[tuple[str, ContextEntry]]:
         """Return the keys and their entries, in the order in which they were written."""

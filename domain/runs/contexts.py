@@ -50,7 +50,7 @@ class Contexts:
 
     def __init__(self, plan: Plan, created: WorkflowRun.Created, tasks: Mapping[str, Task]) -> None:
         self._plan = plan
-        self._created = created
+        self.created = created
         self._tasks = tasks
         self._input = ContextView().plus(created.input, created.position)
         self._contexts: dict[str, ContextView] = {}
@@ -100,19 +100,19 @@ class Contexts:
     def of_run(self) -> ContextView:
         """Return the run's context: what a task after all others would see if the run ended now."""
         # An unfinished task's context can still change, so it must not get into this cache.
-        scratch = Contexts(self._plan, self._created, self._tasks)
+        scratch = Contexts(self._plan, self.created, self._tasks)
         return scratch.after(self._plan.leaves)
 
     def after(self, sources: Sequence[str]) -> ContextView:
         """Return what a task would see if it ran in this run, and needed exactly these tasks."""
         for source in sources:
             self.seen_by(source)  # This fills the cache that `_merge_sources` reads.
-        return self._merge_sources(sources, len(self._created.changes))
+        return self._merge_sources(sources, len(self.created.changes))
 
     def generation(self, name: str) -> int:
         """Return how many entries of the run's `changes` a task sees."""
         kept_generation = self._tasks[name].generation
-        return len(self._created.changes) if kept_generation is None else kept_generation
+        return len(self.created.changes) if kept_generation is None else kept_generation
 
     def identity(self, name: str) -> str:
         """Return what the idempotency key of a task, and of its compensation, derives from.
@@ -215,6 +215,6 @@ class Contexts:
         self, context: ContextView, from_generation: int, to_generation: int
     ) -> ContextView:
         """Return a context with the values that forks set between two generations."""
-        for values in self._created.changes[from_generation:to_generation]:
-            context = context.plus(values, self._created.position, set_by_fork=True)
+        for values in self.created.changes[from_generation:to_generation]:
+            context = context.plus(values, self.created.position, set_by_fork=True)
         return context

@@ -24,7 +24,7 @@ from ..statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..times import format_duration
 from ..values import json_equal
 from ..wording import listing, quote, suggestion
-from . import commands, maps, scheduling
+from . import commands, holds, maps, scheduling
 from .migration import require_migratable
 from .state import FoldedRun
 from .task import CANCELLED, EXPIRED, Task, skip_unfinished
@@ -55,10 +55,21 @@ def _create_run(state: FoldedRun, command: commands.CreateRun) -> None:
     run.create(command)
     for name, outcome in command.kept.items():
         state.tasks[name].keep(outcome)
+    if not run.not_before:
+        holds.ask_for_place(state)
+
+
+def _debounce_run(state: FoldedRun, command: commands.DebounceRun) -> None:
+    holds.debounce(state, command.input)
+
+
+def _admit_run(state: FoldedRun, _: commands.AdmitRun) -> None:
+    if state.run.blocked_at:
+        state.run.release()
 
 
 def _start_run(state: FoldedRun, _: commands.StartRun) -> None:
-    if state.run.status is not RunStatus.PENDING:
+    if state.run.status is not RunStatus.PENDING or state.run.is_held:
         return
     state.run.start(state.plan.definition.timeout)
     # A fork may have kept any of its tasks, so any other may be the first to run.
@@ -67,7 +78,7 @@ def _start_run(state: FoldedRun, _: commands.StartRun) -> None:
 
 
 def _pause_run(state: FoldedRun, command: commands.PauseRun) -> None:
-    if state.run.status is RunStatus.PENDING:
+    if state.run.status is RunStatus.PENDING and not state.run.is_held:
         state.run.start(state.plan.definition.timeout)
     if state.run.pause(relayed=command.relayed):
         scheduling.requeue_all(state)
@@ -114,6 +125,7 @@ def _migrate_run(state: FoldedRun, command: commands.MigrateRun) -> None:
 
 def _wake_run(state: FoldedRun, _: commands.WakeRun) -> None:
     run = state.run
+    holds.end_delay_if_due(state)
     if run.due and run.due <= state.now and state.can_expire():
         run.expire()
         skip_unfinished(state.all_tasks(), EXPIRED)
@@ -149,7 +161,7 @@ def _require_signal_is_accepted(state: FoldedRun, name: str) -> None:
 def _admit_task(state: FoldedRun, command: commands.AdmitTask) -> None:
     task = state.tasks[command.task]
     if task.blocked_position == command.blocked_position and task.is_blocked(state.run):
-        scheduling.enqueue(state, state.plan.nodes[task.id], task)
+        scheduling.admit(state, state.plan.nodes[task.id], task)
         scheduling.advance_from(state, task)
 
 
@@ -157,7 +169,7 @@ def _deadlock_task(state: FoldedRun, command: commands.DeadlockTask) -> None:
     task = state.tasks[command.task]
     if task.blocked_position == command.blocked_position and task.is_blocked(state.run):
         message = (
-            f"every place in the limit {state.plan.nodes[task.id].limit} is held by a parent run "
+            f"every place in the limit {state.awaited_limit(task.id)} is held by a parent run "
             "that waits for this one. Give the parent's task and the child's different limits."
         )
         task.fail_with(Error(LIMIT_DEADLOCK, message))
@@ -168,6 +180,17 @@ def _start_task(state: FoldedRun, command: commands.StartTask) -> None:
     task = state.tasks[command.task]
     if task.status is TaskStatus.ENQUEUED:
         task.start(worker=command.worker, body=command.body)
+
+
+def _receive_event(state: FoldedRun, command: commands.ReceiveEvent) -> None:
+    task = state.tasks[command.task]
+    event = state.plan.nodes[task.id].definition.event
+    if not event or not task.is_held(command.started_position, None):
+        return
+    if not state.run.has_taken(event, command.publication, command.published_at):
+        state.run.receive_event(event, command)
+        task.complete(command.payload)
+        scheduling.advance_from(state, task)
 
 
 def _restore_checkpoint(state: FoldedRun, command: commands.RestoreCheckpoint) -> None:
@@ -227,11 +250,12 @@ def _wake_task(state: FoldedRun, command: commands.WakeTask) -> None:
     if task.status is not TaskStatus.RUNNING:  # Its retry is due.
         scheduling.release_if_due(state, task)
         scheduling.advance_from(state, task)
-    elif node.definition.sleep is not None:
+    elif node.definition.sleeps:
         task.complete(None)
         scheduling.advance_from(state, task)
-    elif signal := node.definition.signal:
-        message = f'the signal "{signal}" did not come within {format_duration(node.timeout or 0)}'
+    elif wait := node.definition.wait:
+        awaited = f'the signal "{wait.signal}"' if wait.signal else f'the event "{wait.event}"'
+        message = f"{awaited} did not come within {format_duration(node.timeout or 0)}"
         _fail_attempt_with(state, task, Error(TIMEOUT, message))
     else:
         _fail_attempt_with(state, task, timeout_error(node.timeout or 0))
@@ -272,6 +296,8 @@ def _is_interruption(failure: commands.FailTask) -> bool:
 
 _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
     commands.CreateRun: _create_run,
+    commands.DebounceRun: _debounce_run,
+    commands.AdmitRun: _admit_run,
     commands.StartRun: _start_run,
     commands.PauseRun: _pause_run,
     commands.ResumeRun: _resume_run,
@@ -282,6 +308,7 @@ _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
     commands.AdmitTask: _admit_task,
     commands.DeadlockTask: _deadlock_task,
     commands.StartTask: _start_task,
+    commands.ReceiveEvent: _receive_event,
     commands.RestoreCheckpoint: _restore_checkpoint,
     commands.CompleteTask: _complete_task,
     commands.FailTask: _fail_task,

@@ -169,6 +169,8 @@ def _create_command(
         changes=changes or None,
         signals=_inherited_signals(origin, kept) or None,
         tags=origin.run.created.tags,
+        headers=origin.run.created.headers,
+        priority=origin.run.created.priority,
         kept=kept,
     )
 

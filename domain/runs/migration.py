@@ -6,6 +6,7 @@ from ..definitions.input_schema import check_input, check_payload
 from ..definitions.plan import Plan, TaskNode
 from ..errors import InputError, RefusedError
 from ..statuses import TaskStatus
+from ..values import encode
 from ..wording import listing
 from .joins import DependencyCounts, Verdict, judge
 from .state import FoldedRun
@@ -55,7 +56,7 @@ def _change_to_past(state: FoldedRun, task: Task, new: TaskNode | None) -> str |
         return f"its needs would change from {_needs_of(old)} to {_needs_of(new)}"
     if _kind_of(new) != _kind_of(old):
         return f"it would change from {_kind_of(old)} to {_kind_of(new)}"
-    if _limit_of(new) != _limit_of(old) and _has_claim(state, old):
+    if _limits_of(new) != _limits_of(old) and _has_claim(state, old):
         return "it holds or awaits a place in its limit, and that would change"
     if _conditions_of(new) != _conditions_of(old):
         return _change_of_verdict(state, task, new)
@@ -111,10 +112,12 @@ def _kind_of(node: TaskNode) -> str:
         kind = "a task that a worker executes"
     elif definition.signal:
         kind = f'a wait for "{definition.signal}"'
+    elif definition.wait:
+        kind = f'a wait for the event "{definition.event}" with {encode(definition.wait.match)}'
     elif definition.workflow is not None:
         kind = "a child run"
     else:
-        kind = "a task that does nothing" if definition.sleep is None else "a sleep"
+        kind = "a sleep" if definition.sleeps else "a task that does nothing"
     return f'{kind} for each of "{definition.for_each}"' if node.element else kind
 
 
@@ -123,9 +126,8 @@ def _conditions_of(node: TaskNode) -> tuple[object, ...]:
     return definition.join, str(definition.when), node.required, node.waits_for_all, node.awaited
 
 
-def _limit_of(node: TaskNode) -> tuple[str, str | None] | None:
-    limit = node.definition.limit
-    return (limit.name, limit.per) if limit else None
+def _limits_of(node: TaskNode) -> list[tuple[str, str | None]]:
+    return [(limit.name, limit.per) for limit in node.definition.limits]
 
 
 def _has_claim(state: FoldedRun, node: TaskNode) -> bool:

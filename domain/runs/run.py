@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
+import attrs
 from rpds import HashTrieMap
 
-from ..aggregate import Aggregate
+from ..aggregate import Aggregate, IllegalTransitionError
 from ..definitions.embedded_plans import plan_from_texts, texts_of
 from ..definitions.plan import Plan, compensation_name
 from ..errors import RefusedError
@@ -15,11 +16,13 @@ from ..fifo import Fifo
 from ..formats import FORMAT_2
 from ..ids import child_run_id, derive_id
 from ..statuses import RUN_ENDED, RUN_UNFINISHED, RunStatus
+from ..times import format_time
 from ..values import Json, JsonObject
-from .commands import CreateRun
+from .commands import CreateRun, ReceiveEvent
 from .retry_chain import RetryChain
 
 _UNFINISHED = frozenset(RUN_UNFINISHED)
+_NOT_RUNNING = frozenset({RunStatus.PENDING, RunStatus.PAUSED})
 _EMPTY: "HashTrieMap[Any, Any]" = HashTrieMap()
 
 
@@ -28,6 +31,12 @@ class WorkflowRun(Aggregate):
 
     status: RunStatus | None = None
     created: "WorkflowRun.Created" = None  # type: ignore[assignment]  # The first event sets it.
+    not_before: datetime | None = None
+    """While the run is delayed or debounced: when that ends."""
+    group: str | None = None
+    """The stream of the runs with which it shares its workflow's `concurrency`."""
+    blocked_at: datetime | None = None
+    """While the run waits for a place there: since when."""
     started_at: datetime | None = None
     ended_at: datetime | None = None
     due: datetime | None = None
@@ -49,7 +58,10 @@ class WorkflowRun(Aggregate):
     inbox: "HashTrieMap[str, Fifo[JsonObject]]" = _EMPTY
     """The signals that no task has taken, by name."""
     signal_keys: "HashTrieMap[tuple[str, str], str | None]" = _EMPTY
-    """The name and key of each signal that had a key, with the task that took it."""
+    """The name and key of each signal that had a key, with the task that took it.
+
+    The publications that tasks have taken are among them, under a `publication_key`.
+    """
     migrations: tuple[tuple[int, Plan], ...] = ()
     """The position of each migration, with the plan that it led to."""
 
@@ -80,20 +92,69 @@ class WorkflowRun(Aggregate):
         trace: str | None = None
         """The W3C `traceparent` of whatever started the run."""
         cause: JsonObject | None = None
-        """The `trigger`, `source` or `reactor` that started it, with any `depth` and `position`."""
+        """The `trigger`, `source`, `reactor` or `event` behind it, with `depth` and `position`."""
         signals: Sequence[JsonObject] = ()
         """For a fork: the untaken signals, and the keys of the signals that kept tasks took."""
         renewed: JsonObject | None = None
         """For a retry or a child: how often each task was compensated, and so got a new key."""
         tags: dict[str, str] | None = None
+        headers: dict[str, str] | None = None
+        priority: int | None = None
+        not_before: str | None = None
+        debounces: bool = False
+        """Whether later starts put the run off, and replace its input."""
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.PENDING
             run.created = self
-            if self.tags or (self.key and self.key_seed):
+            if self.not_before:
+                run.not_before = datetime.fromisoformat(self.not_before)
+            has_options = self.tags or self.headers or self.not_before or self.priority is not None
+            if has_options or (self.key and self.key_seed):
                 run.require_format(FORMAT_2)
             for signal in self.signals:
                 _file_signal(run, signal)
+
+    class Debounced(Event):
+        """A later start has replaced the run's input, and put the run off."""
+
+        TOPIC = "run.debounced"
+        allowed_from = _NOT_RUNNING
+
+        input: JsonObject
+        not_before: str
+
+        def apply(self, run: "WorkflowRun") -> None:
+            _require(run.is_debouncing, self.TOPIC, "has stopped taking starts")
+            created = run.created
+            run.created = attrs.evolve(created, input=self.input)
+            run.not_before = datetime.fromisoformat(self.not_before)
+
+    class Blocked(Event):
+        """The run waits for a place among the runs of a `group`."""
+
+        TOPIC = "run.blocked"
+        allowed_from = frozenset({RunStatus.PENDING})
+
+        group: str
+
+        def apply(self, run: "WorkflowRun") -> None:
+            _require(run.group is None, self.TOPIC, "has asked for a place before")
+            run.require_format(FORMAT_2)
+            run.not_before = None
+            run.group = self.group
+            run.blocked_at = self.timestamp
+
+    class Released(Event):
+        """The run's time has come and it has any place that it needs, so workers may take it."""
+
+        TOPIC = "run.released"
+        allowed_from = _NOT_RUNNING
+
+        def apply(self, run: "WorkflowRun") -> None:
+            _require(run.is_held, self.TOPIC, "is not held back")
+            run.not_before = None
+            run.blocked_at = None
 
     class Started(Event):
         """A worker took the run up. `due` is when its timeout passes."""
@@ -104,6 +165,7 @@ class WorkflowRun(Aggregate):
         due: str | None = None
 
         def apply(self, run: "WorkflowRun") -> None:
+            _require(not run.is_held, self.TOPIC, "is held back")
             run.status = RunStatus.RUNNING
             run.started_at = self.timestamp
             if self.due:
@@ -140,6 +202,22 @@ class WorkflowRun(Aggregate):
             _file_signal(run, signals.oldest | {"task": self.task})
             run.inbox = run.inbox.insert(self.name, signals.without_oldest())
 
+    class Received(Event):
+        """A task took the publication at a position of an event's stream."""
+
+        TOPIC = "run.received"
+        allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+
+        event: str
+        publication: int
+        published_at: str
+        task: str
+
+        def apply(self, run: "WorkflowRun") -> None:
+            key = publication_key(self.event, self.publication, self.published_at)
+            _require(key not in run.signal_keys, self.TOPIC, "has taken that publication before")
+            run.signal_keys = run.signal_keys.insert(key, self.task)
+
     class Expired(Event):
         """The timeout passed. Even a paused run goes on, but only to compensate and to fail."""
 
@@ -159,17 +237,20 @@ class WorkflowRun(Aggregate):
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.RUNNING
             run.cancelling_position = self.position
+            run.not_before = None
+            run.blocked_at = None
 
     class Paused(Event):
         """No task becomes ready or starts until the run is resumed."""
 
         TOPIC = "run.paused"
-        allowed_from = frozenset({RunStatus.RUNNING})
+        allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PENDING})
 
         task: str | None = None
         relayed: int | None = None
 
         def apply(self, run: "WorkflowRun") -> None:
+            _require(run.is_held or run.status is RunStatus.RUNNING, self.TOPIC, "is pending")
             run.status = RunStatus.PAUSED
             run.paused_position = self.position
             run.paused_by = self.task
@@ -184,9 +265,12 @@ class WorkflowRun(Aggregate):
 
         retry: bool = False
         relayed: int | None = None
+        pending: bool = False
+        """Whether the run was paused while it was held back, and so has yet to start."""
 
         def apply(self, run: "WorkflowRun") -> None:
-            run.status = RunStatus.RUNNING
+            _require(self.pending or not run.is_held, self.TOPIC, "is held back")
+            run.status = RunStatus.PENDING if self.pending else RunStatus.RUNNING
             run.resumed_position = self.position
             run.resumed_with_retry = self.retry
             if self.relayed:
@@ -241,7 +325,24 @@ class WorkflowRun(Aggregate):
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.CANCELLED
+            run.not_before = None
+            run.blocked_at = None
             run.ended_at = self.timestamp
+
+    @property
+    def is_held(self) -> bool:
+        """Return whether the run may not start yet, because it waits for a time or a place."""
+        return self.not_before is not None or self.blocked_at is not None
+
+    @property
+    def is_debouncing(self) -> bool:
+        """Return whether later starts still go into this run."""
+        return self.not_before is not None and self.created.debounces
+
+    @property
+    def priority(self) -> int:
+        """Return the priority of the run's tasks."""
+        return self.created.priority or 0
 
     @property
     def key_seed(self) -> str:
@@ -283,6 +384,8 @@ class WorkflowRun(Aggregate):
 
     def create(self, command: CreateRun) -> None:
         """Create the run."""
+        own_priority = command.plan.definition.priority
+        priority = own_priority if command.priority is None else command.priority
         self.trigger_event(
             self.Created,
             workflow=command.plan.name,
@@ -298,7 +401,23 @@ class WorkflowRun(Aggregate):
             signals=command.signals or (),
             renewed=command.renewed,
             tags=command.tags or None,
+            headers=command.headers or None,
+            priority=priority if priority or own_priority else None,
+            not_before=command.not_before,
+            debounces=command.debounces,
         )
+
+    def debounce(self, input: JsonObject, not_before: datetime) -> None:
+        """Take the input of a later start, and wait longer."""
+        self.trigger_event(self.Debounced, input=input, not_before=format_time(not_before))
+
+    def block(self, group: str) -> None:
+        """Ask for a place among the runs of a group."""
+        self.trigger_event(self.Blocked, group=group)
+
+    def release(self) -> None:
+        """Let workers take the run up."""
+        self.trigger_event(self.Released)
 
     def start(self, timeout: float | None) -> None:
         """Start the run, and with it the clock of its timeout."""
@@ -314,6 +433,20 @@ class WorkflowRun(Aggregate):
         self.trigger_event(self.Delivered, name=name, task=task)
         return payload
 
+    def has_taken(self, event: str, publication: int, published_at: str) -> bool:
+        """Return whether a task has taken a publication, here or in the run that was forked."""
+        return publication_key(event, publication, published_at) in self.signal_keys
+
+    def receive_event(self, event: str, command: ReceiveEvent) -> None:
+        """Record that a task takes a publication."""
+        self.trigger_event(
+            self.Received,
+            event=event,
+            publication=command.publication,
+            published_at=command.published_at,
+            task=command.task,
+        )
+
     def pause(self, task: str | None = None, relayed: int | None = None) -> bool:
         """Pause the run, and return whether that changed anything."""
         if self.status is RunStatus.PAUSED or self._is_stale(relayed):
@@ -327,7 +460,8 @@ class WorkflowRun(Aggregate):
         self.require_unfinished("resumed")
         if self.status is not RunStatus.PAUSED or self._is_stale(relayed):
             return False
-        self.trigger_event(self.Resumed, retry=retry, relayed=relayed)
+        pending = not (self.started_at or self.cancelling_position)
+        self.trigger_event(self.Resumed, retry=retry, relayed=relayed, pending=pending)
         return True
 
     def migrate(self, plan: Plan) -> None:
@@ -357,6 +491,16 @@ class WorkflowRun(Aggregate):
     def _is_stale(self, relayed: int | None) -> bool:
         """Return whether a parent's pause or resume is one that has arrived before."""
         return relayed is not None and relayed <= self.relayed_position
+
+
+def publication_key(event: str, position: int, time: str) -> tuple[str, str]:
+    """Return a name that no signal has, and a key that holds even if a position is reissued."""
+    return f"event:{event}", f"{position} {time}"
+
+
+def _require(is_possible: bool, topic: str, otherwise: str) -> None:
+    if not is_possible:
+        raise IllegalTransitionError(f"{topic} cannot happen to a run that {otherwise}")
 
 
 def _file_signal(run: WorkflowRun, signal: JsonObject) -> None:

@@ -3,10 +3,13 @@
 from collections import deque
 from collections.abc import Iterable
 
+from ..definitions.limits import Limit
 from ..definitions.plan import TaskNode
+from ..errors import InputError
+from ..failures import BAD_ARGUMENTS, Error
 from ..statuses import RunStatus, TaskStatus
 from ..values import MISSING, fingerprint
-from . import maps
+from . import maps, waits
 from .ending import end_run
 from .joins import Verdict, judge
 from .losers import skip_losers
@@ -79,11 +82,20 @@ def enqueue(state: FoldedRun, node: TaskNode, task: Task) -> None:
     elif definition.signal is not None:
         task.start(timer=node.timeout)
         take_signal(state, task, definition.signal)
-    elif definition.sleep:
-        task.start(timer=definition.sleep)
+    elif definition.only_waits:
+        _start_wait(state, node, task)
     else:
         task.start()
         task.complete(None)
+
+
+def admit(state: FoldedRun, node: TaskNode, task: Task) -> None:
+    """Ask the next of a task's limits for a place or, once all have granted one, enqueue it."""
+    granted = len(task.claims)
+    if granted < len(node.limits):
+        task.block(_limit_name(state, task, node.limits[granted]), keeps_places=True)
+    else:
+        enqueue(state, node, task)
 
 
 def take_signal(state: FoldedRun, task: Task, signal: str) -> None:
@@ -108,16 +120,36 @@ def _decide_on_pending(state: FoldedRun, node: TaskNode, task: Task) -> None:
 
 
 def _release(state: FoldedRun, node: TaskNode, task: Task) -> None:
-    """Enqueue a ready task or, if it has a limit, ask that for a place."""
-    limit = node.limit
-    if limit is None:
-        enqueue(state, node, task)
-    elif limit.per is None:
-        task.block(limit.name)
+    """Enqueue a ready task or, if it has limits, ask the first of them for a place."""
+    if node.limits:
+        task.block(_limit_name(state, task, node.limits[0]))
     else:
-        value = state.facts(task.id).value(limit.per)
-        digest = fingerprint(None if value is MISSING else value)
-        task.block(f"{limit.name}:{digest}")
+        enqueue(state, node, task)
+
+
+def _limit_name(state: FoldedRun, task: Task, limit: Limit) -> str:
+    if limit.per is None:
+        return limit.name
+    value = state.facts(task.id).value(limit.per)
+    return f"{limit.name}:{fingerprint(None if value is MISSING else value)}"
+
+
+def _start_wait(state: FoldedRun, node: TaskNode, task: Task) -> None:
+    """Start a sleep or a wait for an event. It fails if the context lacks what it needs."""
+    sleeps = node.definition.sleeps
+    try:
+        if sleeps:
+            timer: float | None = waits.sleep_seconds(state, task.id)
+        else:
+            waits.event_wait(state, task.id)
+            timer = node.timeout
+    except InputError as error:
+        task.start()
+        task.fail_with(Error(BAD_ARGUMENTS, f"it cannot wait: {str(error).removesuffix('.')}."))
+        return
+    task.start(timer=timer)
+    if sleeps and not timer:
+        task.complete(None)
 
 
 def _pause_on_failure(state: FoldedRun, task: Task) -> bool:

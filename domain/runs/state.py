@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from ..aggregate import EVENT_TYPES, Aggregate, Stream
+from ..definitions.limits import Limit
 from ..definitions.plan import Plan, TaskNode, compensation_name, element_name, split_task_name
 from ..errors import HistoryError, NotFoundError
 from ..events import StoredEvent
@@ -57,7 +58,8 @@ class FoldedRun(StreamState):
     @property
     def contexts(self) -> Contexts:
         """Return the contexts of the run's tasks."""
-        if self._contexts is None:
+        # A debounced run's input changes, and with it all contexts.
+        if self._contexts is None or self._contexts.created is not self.run.created:
             self._contexts = Contexts(self.plan, self.run.created, self.tasks)
         return self._contexts
 
@@ -186,8 +188,12 @@ class FoldedRun(StreamState):
     def queues_with_work(self) -> set[str]:
         """Return the queues whose workers could do something for the run, given a free slot."""
         if self.run.status is RunStatus.PENDING:
-            return {""}
+            return set() if self.run.is_held else {""}
         return {queue for queue, tasks in self.readiness.enqueued.items() if tasks}
+
+    def awaited_limit(self, task: str) -> Limit:
+        """Return the limit that a blocked task waits for."""
+        return self.plan.nodes[task].limits[len(self.tasks[task].claims) - 1]
 
     def has_interruptions_left(self, task: str) -> bool:
         """Return whether a task would begin again at no cost if its attempt were interrupted."""
@@ -205,6 +211,8 @@ class FoldedRun(StreamState):
 
     def wake_time(self, name: str) -> datetime | None:
         """Return when a task's timer is due or, if `name` is empty, the run's."""
+        if not name and self.run.not_before:
+            return self.run.not_before if self.run.status is RunStatus.PENDING else None
         if not name:
             return self.run.due if self.can_expire() else None
         task = self.tasks[name]
@@ -246,8 +254,6 @@ class FoldedRun(StreamState):
 
     def _on_undo(self, aggregate: Aggregate, undone_status: Any) -> None:
         if aggregate is self.run:
-            if aggregate.status is None:
-                self._contexts = None
             return
         self._on_change(aggregate, undone_status)
         if aggregate.status is TaskStatus.ENQUEUED:  # It was taken from the front of its queue.

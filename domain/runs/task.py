@@ -50,6 +50,14 @@ class Setbacks(NamedTuple):
     """The latest checkpoint that an attempt received."""
 
 
+class Claim(NamedTuple):
+    """A task's request for a place in one limit."""
+
+    limit: str
+    position: int
+    """That of its `task.blocked` event."""
+
+
 _NO_SETBACKS = Setbacks()
 
 
@@ -62,7 +70,7 @@ class Task(Aggregate):
     decided_position: int = 0
     """Where the task first became ready, or was skipped."""
     blocked_position: int = 0
-    """Where the task last asked for a place in `limit`."""
+    """Where the task last asked for a place in a limit."""
     started_position: int = 0
     """Where the latest attempt started."""
     ended_position: int = 0
@@ -90,7 +98,8 @@ class Task(Aggregate):
     """For an element that a fork kept: the fingerprint of its item."""
     renewed: JsonObject | None = None
     """How often each task of its child runs has been compensated."""
-    limit: str = ""
+    claims: tuple[Claim, ...] = ()
+    """The claims for the latest attempt. All but the last have been granted."""
 
     class Event(Aggregate.Event):
         """An event of a task."""
@@ -115,9 +124,12 @@ class Task(Aggregate):
         allowed_from = frozenset({TaskStatus.READY})
 
         limit: str
+        keeps_places: bool = False
+        """Whether the task holds places in earlier limits of its list meanwhile."""
 
         def apply(self, task: "Task") -> None:
-            task.limit = self.limit
+            granted = task.claims if self.keeps_places else ()
+            task.claims = (*granted, Claim(self.limit, self.position))
             task.blocked_position = self.position
             task.due = None
 
@@ -394,9 +406,9 @@ class Task(Aggregate):
         """Make the task ready. Its context is fixed from the dependencies in `after`, or all."""
         self.trigger_event(self.Ready, after=after)
 
-    def block(self, limit: str) -> None:
+    def block(self, limit: str, keeps_places: bool = False) -> None:
         """Ask for a place in a limit."""
-        self.trigger_event(self.Blocked, limit=limit)
+        self.trigger_event(self.Blocked, limit=limit, keeps_places=keeps_places)
 
     def enqueue(self) -> None:
         """Let workers take the task."""

@@ -7,6 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer
 
+from ..definitions.input_schema import check_input
+from ..definitions.plan import Plan
+from ..definitions.workflow import WorkflowDefinition
 from ..errors import InputError
 from ..fields import Count, Model, Name, PositiveDuration, Text, lower_case
 from ..formats import FORMAT_1, FORMAT_2
@@ -54,12 +57,14 @@ class SourceDefinition(Model):
     max_active: Count | None = None
     enabled: bool = True
     fetch_timeout: PositiveDuration = DEFAULT_FETCH_TIMEOUT_SECONDS
+    plain_input: bool = False
+    """Whether a run's input is only `input` and the work's metadata, with no title or prompt."""
 
     @property
     def format(self) -> int:
         """Return the lowest format that can store this definition."""
         lists_events = self.trigger["type"] == "webhook" and self.trigger.get("events") is not None
-        if lists_events or self._sets_fetch_timeout:
+        if lists_events or self._sets_fetch_timeout or self.plain_input:
             return FORMAT_2
         if self.trigger["type"] == "cron":
             return cron_format(str(self.trigger.get("expression")))
@@ -75,6 +80,8 @@ class SourceDefinition(Model):
         fields: JsonObject = serialize_fields(self)
         if not self._sets_fetch_timeout:
             fields.pop("fetch_timeout", None)
+        if not self.plain_input:
+            fields.pop("plain_input", None)
         return fields
 
 
@@ -104,6 +111,30 @@ def source_run_id(source: str, source_id: str) -> str:
     return derive_id("source", source, source_id)
 
 
+def schedule_source(
+    workflow: str, schedule: str, timezone: str | None, input: JsonObject | None = None
+) -> JsonObject:
+    """Return the fields of the source that a `schedule` stands for."""
+    trigger = {"type": "cron", "expression": schedule}
+    if timezone is not None:
+        trigger["timezone"] = timezone
+    return {"workflow": workflow, "trigger": trigger, "input": input or {}, "plain_input": True}
+
+
+def schedule_of(plan: Plan) -> SourceDefinition | None:
+    """Return the source of a workflow's own `schedule`, if it has one."""
+    workflow = plan.definition
+    if workflow.schedule is None:
+        return None
+    return SourceDefinition(**schedule_source(plan.name, workflow.schedule, workflow.timezone))
+
+
+def check_tick_input(workflow: WorkflowDefinition, input: JsonObject) -> None:
+    """Raise `InputError` unless a schedule with this `input` could start runs of a workflow."""
+    tick = {"fire_time": "2030-01-01T00:00:00+00:00", "cron_expression": "* * * * *"}
+    check_input(workflow.name, workflow.input, tick | input)
+
+
 def check_prompt(template: str, variables: Collection[str]) -> None:
     """Raise `InputError` unless a prompt template uses only common variables and `variables`."""
     known = [*_COMMON_VARIABLES, *variables]
@@ -123,6 +154,8 @@ def check_prompt(template: str, variables: Collection[str]) -> None:
 
 def input_of(name: str, definition: SourceDefinition, work: Work) -> JsonObject:
     """Return the input of the run that the source called `name` starts for `work`."""
+    if definition.plain_input:
+        return {**work.metadata, **work.input, **definition.input}
     return {
         **definition.input,
         "source_id": work.source_id,

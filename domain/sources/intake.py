@@ -61,7 +61,7 @@ def take_in(source: Source, batch: Sequence[PreparedWork], existing_runs: Collec
         elif work.problem:
             source.skip(work.source_id, work.problem)
         elif not has_run:
-            source.queue(work.run, work.input or {}, work.depth, work.cursor)
+            source.queue(work.run, work.input or {}, work.depth, work.cursor, work.source_id)
     if any(work.is_last for work in batch):
         source.set_enabled(False)
     return True

@@ -118,6 +118,8 @@ class Source(Aggregate):
         input: JsonObject
         depth: int = 0
         cursor: Any = None
+        source_id: str | None = None
+        """The work's id, unless the input holds it."""
         erased: bool = False
         """Whether `erase` has blanked the input."""
 
@@ -219,7 +221,9 @@ class Source(Aggregate):
         """Delete the source."""
         self.trigger_event(self.Deleted)
 
-    def queue(self, run: str, input: JsonObject, depth: int, cursor: Json) -> None:
+    def queue(
+        self, run: str, input: JsonObject, depth: int, cursor: Json, source_id: str = ""
+    ) -> None:
         """Store a piece of work, unless it is waiting already or has only just been started."""
         if run in self.waiting or run == self.last_run:
             return
@@ -230,6 +234,7 @@ class Source(Aggregate):
             input=input,
             depth=depth or 0,
             cursor=cursor,
+            source_id=source_id if self.definition.plain_input else None,
         )
 
     def skip(self, source_id: str, reason: str) -> None:

@@ -104,7 +104,7 @@ def next_starts(source: Source, ended_runs: Sequence[str], batch_size: int) -> l
             # An upgrade may have renamed the workflow since the work was stored.
             fallback_workflow=source.definition.workflow,
             input=work.input,
-            key=f"{source.id}:{work.input['source_id']}",
+            key=f"{source.id}:{work.source_id or work.input['source_id']}",
             cause={"source": source.id, "depth": work.depth, "position": work.position},
             requested_at=work.timestamp,
             source=source.id,

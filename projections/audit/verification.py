@@ -11,6 +11,7 @@ from typing_extensions import TypedDict
 
 from ...domain.aggregate import EVENT_TYPES
 from ...domain.definitions.plan import Plan
+from ...domain.definitions.start_policies import MAX_PRIORITY, MIN_PRIORITY
 from ...domain.errors import HistoryError, InputError
 from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
@@ -231,6 +232,8 @@ def _has_valid_creation(state: FoldedRun) -> bool:
         if related_run is not None and not RUN_ID.fullmatch(str(related_run.get("run"))):
             return False
     if not (_has_valid_tags(created.tags) and _is_valid_chain(state.run.retry_chain)):
+        return False
+    if not MIN_PRIORITY <= state.run.priority <= MAX_PRIORITY:
         return False
     if created.parent:
         return all(key in created.parent for key in ("task", "attempt", "depth"))

@@ -39,6 +39,12 @@ def command_behind(
         return _create_command(history, data)
     if event.type == WorkflowRun.Started.TOPIC:
         return start_command(history, event)
+    if event.type == WorkflowRun.Debounced.TOPIC:
+        return commands.DebounceRun(input=data["input"])
+    if event.type in (WorkflowRun.Blocked.TOPIC, WorkflowRun.Released.TOPIC):
+        return commands.AdmitRun() if state.run.blocked_at else commands.WakeRun()
+    if event.type == WorkflowRun.Received.TOPIC:
+        return _receive_command(history, event, state)
     if event.type == WorkflowRun.Migrated.TOPIC:
         return commands.MigrateRun(plan=plan_from_texts(data["definition"], data["texts"]))
     if event.type == Task.Started.TOPIC:
@@ -63,6 +69,22 @@ def _command_to_task(event: StoredEvent, state: FoldedRun) -> commands.Command:
     return commands.WakeTask(task=task.id)
 
 
+def _receive_command(
+    history: History, received: StoredEvent, state: FoldedRun
+) -> commands.Command | None:
+    """The payload is in the next event, as the result of the task that took it."""
+    if received.position == len(history.events):
+        return None
+    data = decode_data(received.data)
+    return commands.ReceiveEvent(
+        task=data["task"],
+        started_position=state.tasks[data["task"]].started_position,
+        publication=data["publication"],
+        published_at=data["published_at"],
+        payload=decode_data(history.events[received.position].data).get("result"),
+    )
+
+
 def start_command(history: History, started: StoredEvent) -> commands.Command:
     """Return the command behind a `run.started` event. Pausing a pending run starts it too."""
     if started.position < len(history.events):
@@ -81,7 +103,8 @@ def control_command(event: StoredEvent, plan: Plan) -> commands.Command | None:
                 return None
             return commands.PauseRun(**data)
         case WorkflowRun.Resumed.TOPIC:
-            return commands.ResumeRun(**decode_data(event.data))
+            data = decode_data(event.data)
+            return commands.ResumeRun(retry=data.get("retry", False), relayed=data.get("relayed"))
         case WorkflowRun.Signalled.TOPIC:
             return commands.SignalRun(**decode_data(event.data))
         case WorkflowRun.Expired.TOPIC:

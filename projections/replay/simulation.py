@@ -147,6 +147,7 @@ class Simulation:
             signals=list(created.signals) or None,
         )
         self._decide(command)
+        self._decide(commands.AdmitRun())  # It starts when the record says that it did.
 
     def _read_event(self, event: StoredEvent) -> None:
         """Take from a recorded event whatever came from outside the decision."""
@@ -160,7 +161,7 @@ class Simulation:
             self._answer_claim(event.task, commands.AdmitTask)
         elif event.type == WorkflowRun.Started.TOPIC:
             self._decide(start_command(self._history, event))
-        elif self._follows_from_a_cancel(event):
+        elif self._follows_from_a_cancel(event) or self._steers_a_held_run(event):
             return
         elif command := control_command(event, self._recorded.plan_at(event.position)):
             self._apply_control_command(command)
@@ -169,6 +170,11 @@ class Simulation:
         """Return whether an event is the work of a cancel that has been given to the simulation."""
         is_of_a_cancel = event.type in (Task.Skipped.TOPIC, WorkflowRun.Cancelled.TOPIC)
         return is_of_a_cancel and self.state.run.cancelling_position > 0
+
+    def _steers_a_held_run(self, event: StoredEvent) -> bool:
+        """Return whether a pause or a resume came before the start, and so changed no task."""
+        is_steering = event.type in (WorkflowRun.Paused.TOPIC, WorkflowRun.Resumed.TOPIC)
+        return is_steering and self.state.run.status is RunStatus.PENDING
 
     def _is_usable_outcome(self, event: StoredEvent) -> bool:
         """Return whether an outcome came from a worker, a child run or a timer, and still applies.
@@ -183,7 +189,10 @@ class Simulation:
             return False  # The outcome of a task with `for_each` follows from its elements'.
         if recorded_node.definition.signal:
             return event.type != Task.Completed.TOPIC  # The recorded signal completes the wait.
-        return bool(self._recorded.tasks[name].holder or recorded_node.definition.sleep)
+        if recorded_node.definition.event:
+            return self._plan.nodes[name].definition.wait == recorded_node.definition.wait
+        is_timed = recorded_node.definition.sleep or recorded_node.definition.sleep_until
+        return bool(self._recorded.tasks[name].holder or is_timed)
 
     def _apply_control_command(self, command: commands.Command) -> None:
         if isinstance(command, commands.WakeRun):
@@ -268,7 +277,9 @@ class Simulation:
         """Admit a blocked task at once, unless the record shows that it had to wait for longer."""
         name = blocked.task
         self._unanswered_claims[name] = blocked.position
-        if not self._recorded.tasks[name].blocked_position:
+        # The record's `task.enqueued` says when the last of a task's limits granted its place.
+        is_last_limit = len(self.state.tasks[name].claims) >= len(self._plan.nodes[name].limits)
+        if not (is_last_limit and self._recorded.tasks[name].blocked_position):
             self._answer_claim(name, commands.AdmitTask)
         elif self._unused_answers[name]:
             self._answer_claim(name, self._unused_answers[name].popleft())

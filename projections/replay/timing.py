@@ -38,6 +38,8 @@ def sleeps_may_cross_deadline(history: History, plan: Plan) -> bool:
     if deadline is None or run.ended_at is None:
         return False
     changes = _sleep_changes(history, plan)
+    if changes is None:
+        return True
     if run.expired_position or run.ended_at > deadline:
         # The run was too late, and any shorter sleep might have saved it.
         return any(change < 0 for change in changes)
@@ -58,16 +60,24 @@ def _would_end_differently(
     return (attempt.ended_at - attempt.started_at).total_seconds() > new_timeout
 
 
-def _sleep_changes(history: History, plan: Plan) -> list[float]:
-    """Return how many seconds longer each recorded sleep is in `plan`. Shorter is negative."""
+def _sleep_changes(history: History, plan: Plan) -> list[float] | None:
+    """Return how many seconds longer each recorded sleep is in `plan`. Shorter is negative.
+
+    Return None if a sleep has changed whose length depends on the context or on the time.
+    """
     changes = []
     for name in history.attempts:
         if not plan.nodes.has(name):
             continue
         old_node = history.state.plan.nodes[name]
         # With `for_each`, it is the elements that sleep, and they have attempts of their own.
-        if old_node.definition.sleep is None or old_node.element:
+        if not old_node.definition.sleeps or old_node.element:
             continue
-        new_sleep = plan.nodes[name].definition.sleep or 0
-        changes.append(new_sleep - old_node.definition.sleep)
+        old, new = old_node.definition, plan.nodes[name].definition
+        if (old.sleep, old.sleep_until) == (new.sleep, new.sleep_until):
+            continue
+        new_sleep = new.sleep_until or new.sleep or 0.0
+        if not isinstance(old.sleep, float) or isinstance(new_sleep, str):
+            return None
+        changes.append(new_sleep - old.sleep)
     return changes

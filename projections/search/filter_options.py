@@ -10,10 +10,10 @@ from typing import Any, TypedDict
 from ...domain.errors import InputError
 from ...domain.statuses import parse_status
 from ...domain.times import parse_time_or_age
-from ...domain.values import Json, decode, escape_surrogates
+from ...domain.values import Json, as_text, decode, escape_surrogates
 from ...domain.wording import choices, quote
 from ..stream_row import storable, to_microseconds
-from ..terms import as_text, input_term, tag_term
+from ..terms import input_term, tag_term
 from .filters import ALL_STATUSES, RunFilter, StartKey
 
 _MAX_VALUES = 100

@@ -14,6 +14,7 @@ from .critical_path import PathStep, critical_path, round_seconds
 from .missing_worker import MissingWorker
 from .sentences import (
     MAX_LISTED_TASKS,
+    describe_hold,
     describe_missing_worker,
     describe_task,
     short_id,
@@ -125,6 +126,8 @@ def _reason(history: History, causes: list[str], missing: MissingWorker | None) 
         return f"{_cancel_reason(history)}{_compensations_clause(state)}"
     if status is RunStatus.PAUSED:
         return f"was paused at position {state.run.paused_position} {_pause_reason(history)}"
+    if state.run.is_held:
+        return f"is pending: it {describe_hold(state)}"
     if missing:
         return f"is {status}: {describe_missing_worker(state, missing)}"
     if state.compensations.under_way:

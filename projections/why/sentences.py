@@ -7,9 +7,11 @@ if they lack nothing, or if that is not known, as for a past moment or an export
 from ...domain.runs.joins import Verdict
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import CANCELLED, ELEMENT_FAILED, EXPIRED, LOST_RACE, RESULTS_TOO_LARGE
+from ...domain.runs.waits import event_wait
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_time
-from ...domain.wording import count, listing
+from ...domain.values import encode
+from ...domain.wording import count, listing, shortened
 from .causes import skip_causes, wait_causes
 from .conditions import describe_ending
 from .missing_worker import MissingWorker
@@ -17,6 +19,7 @@ from .missing_worker import MissingWorker
 MAX_LISTED_TASKS = 4
 """How many tasks a sentence lists before it only counts the rest."""
 
+_MAX_MATCH_LENGTH = 200
 _RUN_ENDINGS = {"failure": "fails", "cancel": "is cancelled"}
 
 
@@ -39,6 +42,18 @@ def describe_task(state: FoldedRun, name: str, missing: MissingWorker | None) ->
     if node.owner and node is node.owner.element and state.tasks[node.name].has_ended:
         return f"{name} never began: {node.name} ended before it came to it."
     return f"{name} is waiting: {_wait_reason(state, name, missing)}."
+
+
+def describe_hold(state: FoldedRun) -> str:
+    """Return what a run that is held back waits for, as the rest of a sentence about it."""
+    run = state.run
+    if run.not_before is None:
+        concurrency = state.plan.definition.concurrency
+        bound = f" ({concurrency})" if concurrency else ""
+        return f'waits for a place in the "concurrency" of its workflow{bound}'
+    if run.is_debouncing:
+        return f"begins at {format_time(run.not_before)}, unless another start comes first"
+    return f"is delayed until {format_time(run.not_before)}"
 
 
 def describe_missing_worker(state: FoldedRun, missing: MissingWorker) -> str:
@@ -74,7 +89,11 @@ def _activity(state: FoldedRun, name: str) -> str:
         return f"running its elements ({progress.ended:,} ended, {progress.under_way:,} under way)"
     if node.definition.signal:
         return f'waiting for the signal "{node.definition.signal}"{until}'
-    if node.definition.sleep is not None:
+    if node.definition.event:
+        wait = event_wait(state, name)
+        match = f" with {shortened(encode(wait.match), _MAX_MATCH_LENGTH)}" if wait.match else ""
+        return f'waiting for the event "{wait.event}"{match}{until}'
+    if node.definition.sleeps:
         return f"sleeping{until}"
     if task.child:
         return f"running as child run {task.child}"
@@ -140,9 +159,8 @@ def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> 
         return reason
 
     if task.is_blocked(run):
-        return (
-            f"the limit {node.limit} has had no place for it since position {task.blocked_position}"
-        )
+        limit = state.awaited_limit(name)
+        return f"the limit {limit} has had no place for it since position {task.blocked_position}"
 
     if node.owner and task.status is TaskStatus.PENDING:
         if node is node.owner.element:
@@ -155,6 +173,9 @@ def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> 
     if unfinished:
         verb = "has" if len(unfinished) == 1 else "have"
         return f"{listing(unfinished, MAX_LISTED_TASKS)} {verb} not ended"
+
+    if run.is_held:
+        return f"the run {describe_hold(state)}"
 
     if run.status is RunStatus.PENDING or task.status is TaskStatus.ENQUEUED:
         if missing and (not missing.tasks or node.name in missing.tasks):

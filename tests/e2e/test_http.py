@@ -21,7 +21,7 @@ from wakeline.adapters.http.app import ROUTERS
 from wakeline.adapters.http.workflows import list_workflows
 from wakeline.adapters.redis.catalog import RedisCatalog
 from wakeline.adapters.settings import read_settings
-from wakeline.adapters.wiring import build_services
+from wakeline.adapters.wiring.services import build_services
 
 ORDERS = ROOT / "examples/orders.yaml"
 START = {"workflow": "orders"}

@@ -18,7 +18,7 @@ from tests.harness.service import serve
 from tests.harness.waiting import until
 from wakeline.adapters.redis.notifications import RedisNotifications
 from wakeline.adapters.settings import read_settings
-from wakeline.adapters.wiring import build_services
+from wakeline.adapters.wiring.services import build_services
 from wakeline.domain.sources.definition import SourceDefinition
 
 FLOWS = """

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from wakeline import SourceContext
 from wakeline.adapters.settings import read_settings
 from wakeline.adapters.sources.discovery import source_types
-from wakeline.adapters.wiring import build_services
+from wakeline.adapters.wiring.services import build_services
 from wakeline.application.sources.factory import build
 from wakeline.domain.sources.definition import SourceDefinition
 

@@ -12,7 +12,7 @@ from tests.harness.waiting import until
 from wakeline import Work
 from wakeline.adapters.settings import read_settings
 from wakeline.adapters.sources.discovery import source_types
-from wakeline.adapters.wiring import build_services
+from wakeline.adapters.wiring.services import build_services
 from wakeline.application.sources import strategies
 from wakeline.domain.backoff import Backoff
 from wakeline.domain.sources.definition import SourceDefinition

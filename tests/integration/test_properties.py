@@ -14,7 +14,7 @@ from wakeline.adapters.redis.locators import UrlLocator
 from wakeline.adapters.redis.store import RedisStore
 from wakeline.adapters.redis.urls import parse_url
 from wakeline.adapters.settings import read_settings
-from wakeline.adapters.wiring import build_services
+from wakeline.adapters.wiring.services import build_services
 from wakeline.application.commit.committer import Committer
 from wakeline.application.commit.observers import CommitObservers
 from wakeline.application.paused_workflows import PausedWorkflows

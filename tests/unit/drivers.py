@@ -18,7 +18,7 @@ from wakeline.domain.times import parse_duration
 from wakeline.domain.values import decode
 from wakeline.projections.history import History
 from wakeline.projections.run_state import state_of
-from wakeline.projections.updates import updates_since
+from wakeline.projections.run_updates import updates_since
 
 START = datetime(2030, 1, 1, tzinfo=UTC)
 RUN_ID = "a" * 24

@@ -11,7 +11,7 @@ from wakeline.domain.errors import RefusedError
 from wakeline.domain.runs import commands
 from wakeline.domain.runs.decision import decide
 from wakeline.projections.run_state import state_of
-from wakeline.projections.updates import all_updates
+from wakeline.projections.stream_updates import all_updates
 
 
 def random_run(seed, before_each_command=lambda run: None, after_each_command=lambda run: None):

@@ -10,7 +10,7 @@ from wakeline.domain.reactors.definition import ReactorDefinition
 from wakeline.domain.reactors.state import FoldedReactor, starts_owed_by
 from wakeline.projections.audit.verification import StreamVerifier
 from wakeline.projections.reactor_state import reactor_state_of
-from wakeline.projections.updates import all_updates
+from wakeline.projections.stream_updates import all_updates
 
 WINDOW = {"kind": "state", "size": 2}
 START_OF_ALERT = {"b" * 24: {"workflow": "alert", "input": {"n": 1}, "key": "k"}}

@@ -19,7 +19,7 @@ from wakeline.projections.audit.erasure import blanked, is_blanked
 from wakeline.projections.audit.verification import StreamVerifier
 from wakeline.projections.package_state import package_state_of
 from wakeline.projections.source_state import source_state_of
-from wakeline.projections.updates import all_updates
+from wakeline.projections.stream_updates import all_updates
 
 MANUAL = {"workflow": "flow", "trigger": {"type": "manual"}, "max_active": 2}
 RUN_ROW = {"id": "a" * 24, "workflow": "flow", "status": "failed", "key": "", "input": {}}

@@ -4,12 +4,9 @@ from tests.unit.drivers import RUN_ID, Run, after, create, start, workflow
 from wakeline.domain.runs import commands
 from wakeline.domain.runs.decision import decide
 from wakeline.domain.stream_kinds import empty_state
-from wakeline.projections.updates import (
-    OutboxMessage,
-    ProjectionUpdates,
-    all_updates,
-    updates_since,
-)
+from wakeline.projections.run_updates import updates_since
+from wakeline.projections.stream_updates import all_updates
+from wakeline.projections.updates import OutboxMessage, ProjectionUpdates
 
 CHAIN = {"a": {}, "b": {"needs": "a"}}
 LIMITED = {"a": {"limit": {"name": "api", "concurrency": 1}, "retry": {"attempts": 2, "delay": 0}}}

@@ -28,7 +28,7 @@ async def doctor(app: App, repair: bool) -> int:
     Example:
       wakeline doctor --url redis://127.0.0.1:6379
     """
-    from ...wiring import repair_embedded_store
+    from ...wiring.services import repair_embedded_store
     from ..views.maintenance import health_lines, repair_lines
 
     if repair:

@@ -1,4 +1,4 @@
-"""The commands that start a run: `run` and `start`."""
+"""The commands that start runs: `run`, `start` and `publish`."""
 
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -10,17 +10,18 @@ from ....domain.statuses import RUN_ACTIVE, RunStatus
 from ..app import App, pass_app
 from ..errors import EXIT_FAILED, EXIT_OK
 from ..gc_tuning import tune_gc_for_work
-from ..options import FILE, input_options, wants_json, worker_options
+from ..options import FILE, set_option, start_options, wants_json, worker_options
 from ..output import print_json, print_line, print_message, print_record
 
 if TYPE_CHECKING:
+    from ....application.commands.start_options import StartOptions
     from ....application.worker.options import WorkerOptions
     from ....projections.run_state import RunSummary
 
 
 @click.command("run")
 @click.argument("file", type=FILE)
-@input_options
+@start_options
 @worker_options
 @pass_app
 async def run_here(
@@ -28,8 +29,7 @@ async def run_here(
     file: str,
     source: str | None,
     pairs: tuple[str, ...],
-    key: str | None,
-    tags: tuple[str, ...],
+    start: "StartOptions",
     options: "WorkerOptions",
 ) -> int:
     """Start a run, and work on it until it ends or pauses.
@@ -42,13 +42,14 @@ async def run_here(
     """
     from ....application.queries.run_ref import RunRef
     from ...workflows.bundles import load_plan_and_bundle
-    from ..inputs import read_input, read_tags
+    from ..inputs import read_input
     from ..signals import on_stop_signal
     from ..views.progress import progress_display
     from ..views.runs import state_lines
 
     values = read_input(source, pairs, app.settings.max_payload)
     plan, bundle = load_plan_and_bundle(file)
+    await app.follow_configure()
     worker = app.services.new_worker(bundle, options)
     tune_gc_for_work()
     on_stop_signal(worker.stop)
@@ -57,9 +58,7 @@ async def run_here(
 
         async def start_run() -> str:
             await app.commands.workflows.register_named_children(plan, bundle)
-            started = await app.commands.starts.start(
-                plan, values, app.actor, key=key, tags=read_tags(tags)
-            )
+            started = await app.commands.starts.start(plan, values, app.actor, start)
             # If the key belongs to an archived run, this raises an error that names the archive.
             run = await app.queries.runs.find_stored(started.run.id)
             show_progress(run)
@@ -77,15 +76,14 @@ async def run_here(
 
 @click.command()
 @click.argument("workflow", metavar="FILE|NAME", type=FILE)
-@input_options
+@start_options
 @pass_app
 async def start(
     app: App,
     workflow: str,
     source: str | None,
     pairs: tuple[str, ...],
-    key: str | None,
-    tags: tuple[str, ...],
+    start: "StartOptions",
 ) -> None:
     """Start a run for workers to execute, and print its id.
 
@@ -95,14 +93,13 @@ async def start(
     Example:
       wakeline start orders --set sku=A1 --set quantity=2
     """
-    from ..inputs import read_input, read_tags
+    from ..inputs import read_input
     from ..references import find_plan
 
     values = read_input(source, pairs, app.settings.max_payload)
     plan = await find_plan(app.queries.workflows, workflow)
-    started = await app.commands.starts.start(
-        plan, values, app.actor, key=key, tags=read_tags(tags)
-    )
+    await app.follow_configure()
+    started = await app.commands.starts.start(plan, values, app.actor, start)
     run_id = started.run.id
     if not wants_json():
         print_line(run_id)
@@ -118,4 +115,31 @@ async def _summary_of(app: App, run: str) -> "RunSummary | None":
     return None
 
 
-COMMANDS = [run_here, start]
+@click.command()
+@click.argument("name")
+@click.argument("source", metavar="[JSON|@FILE|-]", required=False)
+@set_option
+@click.option("--key", metavar="KEY", help="For a day, a repeat with the same key is ignored.")
+@pass_app
+async def publish(
+    app: App, name: str, source: str | None, pairs: tuple[str, ...], key: str | None
+) -> None:
+    """Publish an event, for the runs that wait for it or start on it.
+
+    Its payload is an object.
+
+    \b
+    Example:
+      wakeline publish order.paid --set order_id=17
+    """
+    from ..inputs import read_input
+
+    payload = read_input(source, pairs, app.settings.max_payload)
+    is_new = await app.commands.publications.publish(name, payload, app.actor, key)
+    if wants_json():
+        print_json({"event": name, "is_new": is_new})
+    elif not is_new:
+        print_message("That key has been published already.")
+
+
+COMMANDS = [run_here, start, publish]

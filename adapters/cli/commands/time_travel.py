@@ -7,13 +7,12 @@ import click
 
 from ....domain.errors import InputError
 from ....domain.wording import quote
-from ..app import App, pass_app, run_with_app
+from ..app import App, given_store_options, pass_app, run_with_app
 from ..errors import EXIT_FAILED, EXIT_OK
 from ..filter_options import Bulk, FilteredCommand, bulk_options, filter_options, require_run_or_all
 from ..options import (
     FILE,
     at_option,
-    global_option,
     global_options,
     optional_run_argument,
     run_argument,
@@ -179,22 +178,21 @@ def debug(run: str, task: str, file: str, pdb: bool) -> int:
     Example:
       wakeline debug last charge orders.yaml --pdb
     """
-    from ...settings import read_settings
     from ...workflows.debugging import debug_call
     from ...workflows.finding import declared_in
     from ...workflows.workflow import Workflow
 
     reserve_stdout()
-    settings = read_settings(url=global_option("url"), namespace=global_option("namespace"))
     workflows = [declared for declared in declared_in(file) if isinstance(declared, Workflow)]
 
-    async def prepare_call(app: App) -> "DebugCall":
+    async def prepare_call(app: App) -> tuple["DebugCall", int]:
+        await app.follow_configure()
         state = await app.queries.runs.fold(await app.queries.runs.find(run))
-        return debug_call(state, task, workflows, pdb)
+        return debug_call(state, task, workflows, pdb), app.settings.max_payload
 
     # The function is called after the event loop has ended, since it may start one of its own.
-    call = run_with_app(settings, prepare_call)
-    return _call_and_print(call, task, settings.max_payload)
+    call, max_payload = run_with_app(given_store_options(), prepare_call)
+    return _call_and_print(call, task, max_payload)
 
 
 @click.command(cls=FilteredCommand)

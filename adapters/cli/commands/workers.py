@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     help="The address to serve metrics on.",
 )
 @click.option("--until-idle", is_flag=True, help="Stop once every run has ended or is paused.")
+@click.option("--reload", is_flag=True, help="Restart when a source file changes. For development.")
 @pass_app
 async def worker(
     app: App,
@@ -47,6 +48,7 @@ async def worker(
     metrics_port: int | None,
     metrics_host: str,
     until_idle: bool,
+    reload: bool,
 ) -> None:
     """Work on the runs of these files' workflows, until stopped.
 
@@ -68,15 +70,17 @@ async def worker(
     print_warnings(configuration.warnings)
     if not files and not any(configured):
         raise InputError("a worker needs a FILE, or a workflow.yaml with work for it.")
-    arguments = WorkerArguments(files, options, until_idle, metrics_host, metrics_port)
-    if processes == 1:
+    arguments = WorkerArguments(files, options, until_idle, metrics_host, metrics_port, reload)
+    if processes == 1 and not reload:
         await run_worker(app, arguments)
         return
-    # Fail here on a bad file or store. The supervisor would restart failing workers for ever.
-    load_bundle(files)
-    await app.commands.workflows.prepare()
-    print_message(f"Starting {processes} workers.")
-    await Supervisor(app.settings, arguments).run(processes)
+    if not reload:
+        # Fail here on a bad file or store. The supervisor would restart failing workers for ever.
+        load_bundle(files)
+        await app.follow_configure()
+        await app.commands.workflows.prepare()
+        print_message(f"Starting {processes} workers.")
+    await Supervisor(app.store_options, arguments).run(processes)
 
 
 @click.command()

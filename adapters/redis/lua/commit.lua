@@ -36,6 +36,8 @@ local function check_permissions()
     { 'XPENDING', key, 'a' },
     { 'ZADD', key, '0', 'a' },
     { 'ZREM', key, 'a' },
+    { 'ZRANGE', key, '0', '0' },
+    { 'XTRIM', key, 'MINID', '0' },
     { 'HSET', key, 'a', 'a' },
     { 'HGET', key, 'a' },
     { 'HDEL', key, 'a' },

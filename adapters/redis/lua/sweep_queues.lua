@@ -1,12 +1,13 @@
 #!lua flags=allow-oom
 -- Requeues the entries that were taken and never acknowledged, and deletes idle consumers.
 --
--- KEYS: queue_entries, and then the queues
+-- KEYS: queue_entries, ranked, and then the queues
 
 local MAX_ENTRIES_PER_CONSUMER = 1000
 local RUN_ID_LENGTH = 24
 
 local queue_entries = KEYS[1]
+local ranked = KEYS[2]
 local min_idle_ms = tonumber(ARGV[1])
 local leaving_worker = ARGV[2] -- Its entries are requeued however recently it took them.
 
@@ -17,7 +18,8 @@ local function requeue(queue, entry_id)
   local run = entry and entry[2][2]
   -- An entry that does not begin with a run's id was written by something else, and is dropped.
   if run and #string.match(run, '^[0-9a-f]*') == RUN_ID_LENGTH then
-    enqueue(queue, queue_entries, run)
+    local priority = entry[2][4] or '0'
+    enqueue(queue, queue_entries, ranked, run, priority)
   end
 end
 
@@ -47,7 +49,7 @@ local function sweep_consumer(queue, consumer)
   end
 end
 
-for index = 2, #KEYS do
+for index = 3, #KEYS do
   local queue = KEYS[index]
   -- If the queue or its group does not exist, this is an error table, in which ipairs finds nothing.
   local consumers = redis.pcall('XINFO', 'CONSUMERS', queue, CONSUMER_GROUP)

@@ -35,7 +35,7 @@ async function request(path, options) {
 async function fetchChecked(path, options) {
   let response;
   try {
-    response = await fetch(`/api/v1/${path}`, options);
+    response = await fetch(`api/v1/${path}`, options);
   } catch (error) {
     if (error.name === "AbortError") throw error;
     setConnectionError("The server does not answer. Trying again…");

@@ -200,8 +200,8 @@ class TaskShape {
 /** Returns the word that a label shows for a special kind of task, or null for a plain task. */
 function kindOf(task) {
   if (task.for_each) return "each";
-  if (task.wait_for) return "signal";
-  if (task.sleep) return "sleep";
+  if (task.wait_for) return task.wait_for.event ? "event" : "signal";
+  if (task.sleep || task.sleep_until) return "sleep";
   if (task.workflow) return "child";
   if (task.join === "any") return "any";
   if (task.join) return `quorum ${task.join.quorum}`;

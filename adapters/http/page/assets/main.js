@@ -90,7 +90,7 @@ function renderSession() {
   const parts = [session.namespace, session.actor];
   if (!session.may_write) parts.push("read only");
   const button = h("button", { class: "link" }, "Sign out");
-  const signOut = session.signed_in && h("form", { method: "post", action: "/sign-out" }, button);
+  const signOut = session.signed_in && h("form", { method: "post", action: "sign-out" }, button);
   setChildren(document.getElementById("session"), h("span", {}, parts.join(" · ")), signOut);
 }
 
@@ -103,7 +103,7 @@ function renderError(container, error) {
 function interceptLinkClick(event) {
   const link = event.target.closest("a[href]");
   const opensElsewhere = event.ctrlKey || event.metaKey || event.shiftKey;
-  if (link?.pathname !== "/" || opensElsewhere) return;
+  if (link?.pathname !== location.pathname || opensElsewhere) return;
   event.preventDefault();
   history.pushState(null, "", link.href);
   route();

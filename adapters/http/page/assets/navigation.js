@@ -1,9 +1,10 @@
-// The page has one path, and its query string says which view is shown.
+// The page has one path, and its query string says which view is shown. Every other address is
+// relative to that path, since an application may mount the page under any prefix.
 
 import { queryString } from "./api.js";
 
 export function pageUrl(params) {
-  return `/${queryString(params)}`;
+  return `${location.pathname}${queryString(params)}`;
 }
 
 /** Opens another view without loading the page again. */

@@ -18,7 +18,7 @@ export async function loadLog(run, task, at, signal) {
   const note = h("small");
   const element = section("Log", box, note);
   const render = renderer(box, renderLines);
-  const wholeLog = h("a", { href: `/api/v1/${path}${queryString({ task })}` }, "All, as JSON");
+  const wholeLog = h("a", { href: `api/v1/${path}${queryString({ task })}` }, "All, as JSON");
 
   async function refresh() {
     const untilMs = at ? run.events[at - 1].timeMs : Infinity;

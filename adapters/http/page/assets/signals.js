@@ -22,7 +22,8 @@ export function openAnswerDialog({ run, task, signal, prompt, schema }, onSent) 
 /** Returns the schema of each signal that a definition waits for, by name. */
 export function signalSchemas(definition) {
   const waits = Object.values(definition.tasks).flatMap((task) => task.wait_for ?? []);
-  return new Map(waits.map((wait) => [wait.signal ?? wait, wait.schema]));
+  const signals = waits.filter((wait) => !wait.event);
+  return new Map(signals.map((wait) => [wait.signal ?? wait, wait.schema]));
 }
 
 /** Opens the form for any signal of a run, whether or not a task waits for it yet. */

@@ -2,30 +2,30 @@
 
 from collections.abc import Callable
 
-from ..application.history.binding import HistoryBinding
-from ..application.history.copier import Copier
-from ..application.history.counts import MovedRunCounter
-from ..application.history.ended_runs import EndedRuns
-from ..application.history.events import AllEvents
-from ..application.history.expiry import Expiry
-from ..application.history.feed import WholeFeed
-from ..application.history.key_generations import KeyGenerations
-from ..application.history.mover import Mover
-from ..application.history.policy import RetentionPolicies
-from ..application.history.reconciler import Reconciler
-from ..application.history.records import RecordCopier
-from ..application.history.removal import RunRemover
-from ..application.history.retainer import PartitionParts, Retainer
-from ..application.history.runs import AllRuns
-from ..application.plans import PlanCache
-from ..application.search.finder import RunFinder
-from ..application.search.lag import LagReader
-from ..application.search.redis_rows import RedisRows
-from ..application.session import StoreSession
-from ..domain.retention import RetentionPolicy
-from .history.database import SqlHistoryDatabase
-from .redis.store import RedisStore
-from .settings import Settings
+from ...application.history.binding import HistoryBinding
+from ...application.history.copier import Copier
+from ...application.history.counts import MovedRunCounter
+from ...application.history.ended_runs import EndedRuns
+from ...application.history.events import AllEvents
+from ...application.history.expiry import Expiry
+from ...application.history.feed import WholeFeed
+from ...application.history.key_generations import KeyGenerations
+from ...application.history.mover import Mover
+from ...application.history.policy import RetentionPolicies
+from ...application.history.reconciler import Reconciler
+from ...application.history.records import RecordCopier
+from ...application.history.removal import RunRemover
+from ...application.history.retainer import PartitionParts, Retainer
+from ...application.history.runs import AllRuns
+from ...application.plans import PlanCache
+from ...application.search.finder import RunFinder
+from ...application.search.lag import LagReader
+from ...application.search.redis_rows import RedisRows
+from ...application.session import StoreSession
+from ...domain.retention import RetentionPolicy
+from ..history.database import SqlHistoryDatabase
+from ..redis.store import RedisStore
+from ..settings import Settings
 
 
 class HistoryWiring:

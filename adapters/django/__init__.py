@@ -1,0 +1,1 @@
+"""What `wakeline.django` is made of."""

@@ -1,0 +1,1 @@
+"""Jobs: functions that are workflows of one task, and the default client that starts them."""

@@ -1,0 +1,108 @@
+"""A job's parameters: the input that a call's arguments make, and the schema of that input."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from ...domain.conversion import as_json
+from ...domain.errors import InputError
+from ...domain.secrets import UnstoredSecret
+from ...domain.values import Json, JsonObject
+from ...domain.wording import format_path, listing, quote, suggestion
+from ..bodies.arguments import Parameter, Signature
+from ..values.decoding import Decoder, DecodingError, object_schema
+
+
+class JobParameters:
+    """The parameters of one job. It raises `InputError` if no start could fill them."""
+
+    def __init__(self, job: str, function: Callable[..., Any]) -> None:
+        self._job = job
+        self._signature = signature = Signature(function)
+        self._values = {name: signature.parameters[name] for name in signature.value_names}
+        self._required = [name for name, one in self._values.items() if _is_required(one)]
+        self._result = Decoder(signature.returns)
+        kinds = {name: one.kind for name, one in inspect.signature(function).parameters.items()}
+        self._positional = [
+            name
+            for name, one in signature.parameters.items()
+            if not one.is_context and kinds.get(name) is not inspect.Parameter.KEYWORD_ONLY
+        ]
+        # A decorator without `functools.wraps` shows its own *args, round named parameters.
+        is_decorated = any(one.is_decorated for one in signature.parameters.values())
+        if inspect.Parameter.VAR_POSITIONAL in kinds.values() and not is_decorated:
+            raise InputError("its arguments are stored by name, so it cannot take *args.")
+        for index, one in enumerate(signature.parameters.values()):
+            _check_parameter(one, index)
+
+    def input_of(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], max_bytes: int
+    ) -> JsonObject:
+        """Return a call's arguments by name, or raise `InputError` if the job would refuse them."""
+        arguments = self._by_name(args, kwargs)
+        try:
+            stored = as_json(arguments, max_bytes, UnstoredSecret)
+        except InputError as error:
+            raise self._error(f"its arguments cannot be stored: {error}") from None
+        for name in arguments.keys() & self._values.keys():
+            try:
+                self._values[name].decoder.decode(stored[name])
+            except DecodingError as error:
+                raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
+        return arguments
+
+    def schema(self, with_defaults: Collection[str]) -> JsonObject:
+        """Return the JSON Schema for starts that do not go through the job, as by its name.
+
+        Other defaults than those asked for are left out, so that the running code's own apply.
+        """
+        schema = object_schema({name: one.decoder for name, one in self._values.items()})
+        for name in self._values.keys() & set(with_defaults):
+            if self._values[name].has_default:
+                schema["properties"][name]["default"] = as_json(self._values[name].default)
+        return {**schema, "required": self._required}
+
+    def read_result(self, output: Json) -> Any:
+        """Return a run's output as the type that the function says it returns."""
+        try:
+            return self._result.decode(output)
+        except DecodingError as error:
+            raise InputError(
+                f'the {format_path(("result", *error.path))} of "{self._job}" {error.cause}. '
+                "Mend the return annotation. run.state().output has the value as it is."
+            ) from None
+
+    def _by_name(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+        if len(args) > len(self._positional):
+            raise self._error(f"it takes {len(self._positional)} by position, not {len(args)}")
+        arguments = dict(zip(self._positional, args, strict=False))
+        for name, value in kwargs.items():
+            if name in arguments:
+                raise self._error(f'"{name}" is given twice')
+            arguments[name] = value
+        for name in arguments.keys() - self._values.keys():
+            if name in self._signature.parameters:
+                raise self._error(f'the worker fills "{name}". Give the others by name')
+            if not self._signature.takes_kwargs:
+                hint = (
+                    suggestion(name, self._values)
+                    or f" It takes {listing(self._values) or 'none'}."
+                )
+                raise InputError(f'cannot start "{self._job}": it takes no {quote(name)}.{hint}')
+        if missing := [name for name in self._required if name not in arguments]:
+            raise self._error(f"it needs {listing(missing)}")
+        return arguments
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f'cannot start "{self._job}": {cause}.')
+
+
+def _is_required(parameter: Parameter) -> bool:
+    return not (parameter.has_default or parameter.is_decorated)
+
+
+def _check_parameter(parameter: Parameter, index: int) -> None:
+    if parameter.is_context and index > 0:
+        raise InputError(f'"{parameter.name}" must be its first parameter. Move it.')
+    if parameter.fastapi_dependency:
+        raise InputError(f'"{parameter.name}" has the Depends of FastAPI. Use wakeline.Depends.')

@@ -1,0 +1,180 @@
+"""The ways to start a job."""
+
+import asyncio
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from copy import deepcopy
+from datetime import datetime
+from functools import cached_property, partial
+from typing import Any, Generic, ParamSpec, TypeVar, cast
+
+from ...application.commands.start_options import StartOptions, WrappedStart
+from ...application.queries.run_ref import RunRef
+from ...domain.errors import DefinitionError, InputError, Problem
+from ...domain.times import DurationLike
+from ...domain.values import JsonObject
+from ...domain.wording import quote
+from ..api.async_client import Tagging
+from ..api.async_run import AsyncRun
+from ..api.connection import Connection
+from ..api.forwarding import forwarding_connection
+from ..api.portal import Portal
+from ..api.sync_run import Run
+from ..workflows.assembly import assemble
+from ..workflows.spec import WorkflowSpec
+from .default_client import default_portal
+from .parameters import JobParameters
+
+P = ParamSpec("P")
+R_co = TypeVar("R_co", covariant=True)
+
+_BATCH_SIZE = 500
+
+_Starts = Sequence[tuple[JsonObject, StartOptions]]
+
+
+class JobSpec:
+    """The internal object behind a job: its workflow, and its parameters."""
+
+    def __init__(self, workflow: WorkflowSpec, function: Any) -> None:
+        self.workflow = workflow
+        self._function = function
+
+    @cached_property
+    def parameters(self) -> JobParameters:
+        """Return the parameters. They are read on first use, when the annotated types exist."""
+        try:
+            return JobParameters(self.workflow.name, self._function)
+        except InputError as error:
+            problem = Problem(f'job "{self.workflow.name}": {error}')
+            raise DefinitionError([self.workflow.locate(problem)]) from None
+
+
+class JobStarter(Generic[P, R_co]):
+    """A job with the options for its starts. `Job.options` returns one."""
+
+    def __init__(self, job: JobSpec, given: Mapping[str, Any]) -> None:
+        self._job = job
+        self._given = given
+        self._options = StartOptions.checked(**given)
+
+    def options(
+        self,
+        *,
+        key: str | None = None,
+        tags: Tagging = None,
+        priority: int | None = None,
+        delay: DurationLike | None = None,
+        at: datetime | str | None = None,
+    ) -> "JobStarter[P, R_co]":
+        """Return what starts this job with these options, which are those of `Client.start`."""
+        given = {"key": key, "tags": tags, "priority": priority, "delay": delay, "at": at}
+        changes = {name: value for name, value in given.items() if value is not None}
+        return JobStarter(self._job, {**self._given, **changes})
+
+    def start(self, /, *args: P.args, **kwargs: P.kwargs) -> Run[R_co]:
+        """Store a run with these arguments, for a worker to take up."""
+        portal = default_portal()
+        return self._start(portal, [self._input_of(portal, args, kwargs)])[0]
+
+    async def start_async(self, /, *args: P.args, **kwargs: P.kwargs) -> AsyncRun[R_co]:
+        """Do the same without blocking the event loop."""
+        portal = default_portal()
+        return (await self._start_async(portal, [self._input_of(portal, args, kwargs)]))[0]
+
+    def start_many(self, inputs: Iterable[Mapping[str, Any]]) -> list[Run[R_co]]:
+        """Start a run for each mapping of arguments, many to a commit, and return them in order.
+
+        If any is not valid, none is started.
+        """
+        portal = default_portal()
+        return [
+            run for batch in self._batches(portal, inputs) for run in self._start(portal, batch)
+        ]
+
+    async def start_many_async(self, inputs: Iterable[Mapping[str, Any]]) -> list[AsyncRun[R_co]]:
+        """Do the same without blocking the event loop."""
+        portal = default_portal()
+        batches = self._batches(portal, inputs)
+        return [run for batch in batches for run in await self._start_async(portal, batch)]
+
+    def start_on_commit(self, /, *args: P.args, **kwargs: P.kwargs) -> None:
+        """Start a run once Django's transaction has committed, and none if it rolls back."""
+        try:
+            from django.db import transaction
+        except ImportError:
+            raise InputError(
+                'start_on_commit needs Django: pip install "wakeline[django]"'
+            ) from None
+        portal = default_portal()
+        values = deepcopy(self._input_of(portal, args, kwargs))
+        transaction.on_commit(lambda: self._start(portal, [values]))
+
+    def _input_of(
+        self, portal: Portal, args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> JsonObject:
+        assemble(self._job.workflow)  # It raises for a job that is not valid.
+        return self._job.parameters.input_of(args, kwargs, portal.settings.max_payload)
+
+    def _batches(self, portal: Portal, inputs: Iterable[object]) -> list[list[JsonObject]]:
+        if self._options.key:
+            raise InputError("a key names one run, so start_many takes none. Use start for each.")
+        checked = []
+        for index, arguments in enumerate(inputs):
+            try:
+                if not isinstance(arguments, Mapping):
+                    raise InputError(f"expected the arguments by name, not {quote(arguments)}.")
+                checked.append(self._input_of(portal, (), arguments))
+            except DefinitionError:
+                raise
+            except InputError as error:
+                raise InputError(f"input {index}: {error}") from None
+        return [
+            checked[first : first + _BATCH_SIZE] for first in range(0, len(checked), _BATCH_SIZE)
+        ]
+
+    def _start(self, portal: Portal, inputs: Sequence[JsonObject]) -> list[Run[R_co]]:
+        with self._wrapped(inputs) as (starts, runs):
+            runs += portal.call(partial(_store, self._job.workflow, starts))
+        return [Run(portal, run, self._job.parameters.read_result) for run in runs]
+
+    async def _start_async(
+        self, portal: Portal, inputs: Sequence[JsonObject]
+    ) -> list[AsyncRun[R_co]]:
+        with self._wrapped(inputs) as (starts, runs):
+            runs += await portal.call_async(partial(_store, self._job.workflow, starts))
+        connection = forwarding_connection(portal)
+        return [AsyncRun(connection, run, self._job.parameters.read_result) for run in runs]
+
+    @contextmanager
+    def _wrapped(self, inputs: Sequence[JsonObject]) -> Iterator[tuple[_Starts, list[RunRef]]]:
+        """Enter the middleware for each start. The block fills in the list of their runs."""
+        name = self._job.workflow.name
+        with ExitStack() as stack:
+            wrapped = [
+                stack.enter_context(WrappedStart(name, one, self._options)) for one in inputs
+            ]
+            runs: list[RunRef] = []
+            yield [(one, start.options) for one, start in zip(inputs, wrapped, strict=True)], runs
+            for start, run in zip(wrapped, runs, strict=True):
+                start.note_run(run.id)
+
+
+async def _store(job: WorkflowSpec, starts: _Starts, connection: Connection) -> list[RunRef]:
+    plan = await connection.driver.serve_job(job) if connection.driver else assemble(job).plan
+
+    async def store(input: JsonObject, options: StartOptions) -> RunRef:
+        started = await connection.services.commands.starts.start_unwrapped(
+            plan, input, connection.settings.actor, options, fits_schema=True
+        )
+        return started.run
+
+    order_matters = plan.definition.concurrency or plan.definition.debounce
+    if order_matters or len(starts) == 1:
+        return [await store(*start) for start in starts]
+    # No start is left under way when the first error is raised.
+    outcomes = await asyncio.gather(*(store(*start) for start in starts), return_exceptions=True)
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome
+    return cast("list[RunRef]", outcomes)

@@ -1,0 +1,126 @@
+"""Builds what all services stand on: the store, the commit path and the outbox."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import anyio
+
+from ...application.commit.committer import Committer
+from ...application.commit.observers import CommitObservers
+from ...application.commit.run_decisions import RunDecisions
+from ...application.commit.shared_streams import SharedStreams
+from ...application.history.publications import PublicationReader
+from ...application.outbox.children import ChildRuns
+from ...application.outbox.event_waits import EventWaits
+from ...application.outbox.groups import GroupPlaces
+from ...application.outbox.limits import LimitClaims
+from ...application.outbox.publications import PublicationRelay
+from ...application.outbox.relay import OutboxRelay
+from ...application.outbox.restoration import Restoration
+from ...application.outbox.starts import StartRelay
+from ...application.paused_workflows import PausedWorkflows
+from ...application.payloads import PayloadValidator
+from ...application.plans import PlanCache
+from ...application.session import StoreSession
+from ...application.trigger_registry import TriggerRegistry
+from ...domain.runs.commands import CreateRun
+from ..configuration import read_configuration
+from ..embedded.server import EmbeddedLocator
+from ..files.export_files import LocalExportFiles
+from ..redis.credentials import password_file_reader
+from ..redis.locators import Locator, UrlLocator
+from ..redis.store import RedisStore
+from ..redis.urls import parse_url
+from ..settings import Settings
+from ..values.secret_keys import secret_keys
+from .history import HistoryWiring
+
+
+class CoreWiring:
+    """Only the wiring sees this."""
+
+    create_run: Callable[[str, CreateRun, str], Awaitable[object]]
+    """It is set once the commands are built, since those need the outbox in turn."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.read_configuration = partial(read_configuration, settings.config)
+        self._locator = _locator_for(settings)
+        self.store = RedisStore(settings, self._locator)
+        self.files = LocalExportFiles(settings.audit_key)
+        self.payloads = PayloadValidator(settings.max_payload, secret_keys())
+        self._wire_commit_path()
+        self._wire_outbox()
+
+    async def close(self) -> None:
+        """Finish what is on its way, close the connections, and let the embedded server go."""
+        try:
+            with anyio.CancelScope(shield=True):
+                await self.relay.close()
+                await self.committer.close()
+                await self.store.close()
+        finally:
+            self.history.close()
+            self._locator.release()
+
+    def _wire_commit_path(self) -> None:
+        store = self.store
+        session = self.session = StoreSession(store)
+        self.observers = CommitObservers()
+        self.plans = PlanCache(session, store.catalog)
+        self.paused = PausedWorkflows(session, store.catalog)
+        self.triggers = TriggerRegistry(
+            session, store.catalog, store.feed, lambda: self.read_configuration().triggers()
+        )
+        history = self.history = HistoryWiring(
+            self.settings,
+            store,
+            session,
+            self.plans,
+            lambda: self.read_configuration().retention(),
+        )
+        committer = self.committer = Committer(
+            session, store.events, history.events, self.plans, self.paused, self.observers
+        )
+        self.run_decisions = RunDecisions(session, committer, history.events, self.plans)
+        self.shared = SharedStreams(session, committer)
+
+    def _wire_outbox(self) -> None:
+        store = self.store
+        session = self.session
+        committer = self.committer
+        shared = self.shared
+        events = self.history.events
+        self.publications = PublicationReader(session, events, store.stream_index)
+        self.groups = GroupPlaces(session, store.outbox, committer, shared)
+        self.owed_starts = StartRelay(
+            session, shared, events, self.plans, lambda *start: self.create_run(*start)
+        )
+        limits = LimitClaims(session, store.limits, store.outbox, committer)
+        waits = EventWaits(
+            session, store.outbox, store.waiters, self.publications, committer, shared
+        )
+        self.relay = OutboxRelay(
+            session,
+            store.outbox,
+            store.notifications,
+            committer,
+            ChildRuns(session, self.run_decisions, events, self.plans),
+            limits,
+            self.groups,
+            waits,
+            PublicationRelay(
+                session, store.outbox, self.publications, shared, self.owed_starts, waits
+            ),
+        )
+        self.restoration = Restoration(limits, self.groups, self.publications)
+        self.observers.on_commit.append(self.relay.on_commit)
+
+
+def _locator_for(settings: Settings) -> Locator:
+    if not settings.url:
+        return EmbeddedLocator(settings.data)
+    provider = settings.credential_provider
+    if provider is None and settings.password_file:
+        provider = password_file_reader(settings.password_file)
+    return UrlLocator(parse_url(settings.url, provider))

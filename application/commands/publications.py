@@ -1,0 +1,71 @@
+"""The command that publishes an event."""
+
+from functools import partial
+
+from ...domain.ids import check_key
+from ...domain.published.matching import LOOK_BACK, key_digest
+from ...domain.published.state import FoldedTopic, topic_stream
+from ...domain.values import JsonObject
+from ..commit.shared_streams import SharedStreams
+from ..history.publications import PublicationReader
+from ..payloads import PayloadValidator
+from ..ports.catalog import Catalog
+from ..session import StoreSession
+
+
+class PublicationCommands:
+    """A publication is one append, whoever waits for it. The outbox delivers it."""
+
+    def __init__(
+        self,
+        session: StoreSession,
+        catalog: Catalog,
+        shared: SharedStreams,
+        publications: PublicationReader,
+        payloads: PayloadValidator,
+    ) -> None:
+        self._session = session
+        self._catalog = catalog
+        self._shared = shared
+        self._publications = publications
+        self._payloads = payloads
+
+    async def publish(self, name: str, payload: object, actor: str, key: str | None = None) -> bool:
+        """Store a publication, and return whether it is new. For a day, one `key` counts once."""
+        stream = topic_stream(name)
+        values = self._payloads.mapping({} if payload is None else payload, "the payload")
+        check_key(key)
+        await self._session.open(writing=True)
+        workflows = await self._session.read(self._catalog.listeners, name)
+        while True:
+            snapshot = None
+            if key:
+                # The state has the keys since its snapshot, and the index all those before.
+                snapshot = await self._shared.read(stream, _snapshot_position, actor)
+                if snapshot and await self._is_indexed(stream, key):
+                    return False
+            decision = partial(_publish, values, key, workflows, snapshot)
+            is_new = await self._shared.change(stream, decision, actor)
+            if is_new is not None:
+                return is_new
+
+    async def _is_indexed(self, stream: str, key: str) -> bool:
+        since = self._session.now(self._session.partition_of(stream)) - LOOK_BACK
+        return bool([_ async for _ in self._publications.indexed(stream, key_digest(key), since)])
+
+
+def _snapshot_position(state: FoldedTopic) -> int:
+    return state.snapshot_position
+
+
+def _publish(
+    payload: JsonObject,
+    key: str | None,
+    workflows: list[str],
+    snapshot: int | None,
+    state: FoldedTopic,
+) -> bool | None:
+    """Return None if a newer snapshot may have taken the key out of the state."""
+    if snapshot is not None and snapshot != state.snapshot_position:
+        return None
+    return state.topic.publish(payload, key, workflows)

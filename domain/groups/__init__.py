@@ -1,0 +1,1 @@
+"""Groups of runs that share places: those of one workflow, with one value of its `per`."""
