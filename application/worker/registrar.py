@@ -14,23 +14,25 @@ import anyio
 from ...domain.conversion import as_json
 from ...domain.definitions.plan import Plan
 from ...domain.definitions.workflow import MAX_FILE_BYTES
-from ...domain.errors import InputError
+from ...domain.errors import InputError, StoreError
 from ...domain.formats import FORMAT_1
 from ...domain.values import fingerprint
 from ..code.registry import CodeRegistry
 from ..commands.reactors import ReactorCommands
 from ..commands.sources import SourceCommands
 from ..commands.workflows import WorkflowCommands
+from ..concurrency import race
 from ..fleet import newest, sources_subject
 from ..history.policy import RETENTION_SUBJECT, RetentionPolicies
 from ..logs import logger
 from ..ports.leases import Declaration
-from ..retrying import damage_logged
+from ..retrying import damage_logged, retry_forever
 from ..trigger_registry import TriggerRegistry
 from .fleet_view import FleetView
 from .lease import Lease
 
 _TRIGGERS = "triggers"
+_RETRY_SECONDS = 5.0
 
 
 class _Setting(NamedTuple):
@@ -64,6 +66,7 @@ class Registrar:
         self._sources = sources
         self._triggers = triggers
         self._retention = retention
+        self._owes_schedules = False
         self._lock = anyio.Lock()
         self._plans: dict[Plan, Declaration] = {}
         self._settings: list[_Setting] = []
@@ -96,7 +99,13 @@ class Registrar:
 
     async def run(self) -> None:
         """Take over whenever a newer release has gone, until cancelled."""
-        await self._fleet.follow(self._take_over)
+        await race(partial(self._fleet.follow, self._take_over), self._retry_schedules)
+
+    async def _retry_schedules(self) -> None:
+        while True:
+            await anyio.sleep(_RETRY_SECONDS)
+            if self._owes_schedules:
+                await retry_forever(self._take_over)
 
     async def _take_over(self) -> None:
         async with self._lock:
@@ -129,8 +138,14 @@ class Registrar:
             for plan, declaration in self._plans.items()
             if self._is_newest(declaration) and plan in self._code.plans
         ]
-        with damage_logged():
-            await self._sources.publish_schedules(newest_plans, self._actor)
+        try:
+            with damage_logged():
+                await self._sources.publish_schedules(newest_plans, self._actor)
+            self._owes_schedules = False
+        except StoreError as error:  # A full store must not keep a worker from emptying it.
+            if not self._owes_schedules:
+                logger().warning("cannot register the schedules yet", cause=str(error))
+            self._owes_schedules = True
 
     async def _store_settings(self) -> None:
         for declaration, store in self._settings:

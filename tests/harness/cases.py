@@ -27,4 +27,5 @@ def with_later_fields(stored):
     if "tasks" in stored:
         tasks = {name: task | {"progress": None} for name, task in stored["tasks"].items()}
         today |= {"tasks": tasks, "retried_as": None}
+        today |= {"priority": 0, "headers": {}, "not_before": None}
     return today

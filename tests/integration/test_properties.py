@@ -9,11 +9,11 @@ import pytest
 from tests.harness.reference import check_transitions, expected_context
 from tests.harness.simulation import plan_of, random_command, random_values, random_workflow
 from wakeline import RefusedError
-from wakeline.adapters.history_wiring import HistoryWiring
 from wakeline.adapters.redis.locators import UrlLocator
 from wakeline.adapters.redis.store import RedisStore
 from wakeline.adapters.redis.urls import parse_url
 from wakeline.adapters.settings import read_settings
+from wakeline.adapters.wiring.history import HistoryWiring
 from wakeline.adapters.wiring.services import build_services
 from wakeline.application.commit.committer import Committer
 from wakeline.application.commit.observers import CommitObservers

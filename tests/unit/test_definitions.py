@@ -193,7 +193,7 @@ def test_a_child_that_is_included_twice_counts_once_in_a_family():
     ],
 )
 def test_a_rate_is_read_as_people_write_it(limit, bounds):
-    assert workflow({"a": {"limit": {"name": "api", **limit}}}).node("a").limit.bounds == bounds
+    assert workflow({"a": {"limit": {"name": "api", **limit}}}).node("a").limits[0].bounds == bounds
 
 
 def test_the_file_schema_takes_the_short_forms_and_no_unknown_key():

@@ -113,7 +113,7 @@ def test_a_limit_hears_of_each_claim_and_of_its_release():
     run = start(LIMITED)
     first = run["a"].blocked_position
     assert messages(run.updates) == [("claim", "a", first)]
-    assert run.updates.outbox[0].limit == "api"
+    assert run.updates.outbox[0].subject == "api"
     run.admit("a")
     assert messages(run.updates) == []
     run.fail("a")

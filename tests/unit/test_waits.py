@@ -99,7 +99,7 @@ def test_a_pause_withdraws_a_claim_and_a_resume_makes_a_new_one():
 
 def test_a_limit_per_key_is_shared_by_equal_values_only():
     def limit_for(input):
-        return start({"a": {"limit": ONE_AT_ONCE | {"per": "customer"}}}, input)["a"].limit
+        return start({"a": {"limit": ONE_AT_ONCE | {"per": "customer"}}}, input)["a"].claims
 
     assert limit_for({"customer": 1}) == limit_for({"customer": 1.0})
     assert limit_for({"customer": 1}) != limit_for({"customer": 2})
