@@ -42,7 +42,7 @@ def configure(
     read_settings(**arguments)  # It raises for a bad one.
     if arguments != configured:
         configured.update(arguments)
-        _close()
+        close_default()
 
 
 def default_client() -> Client:
@@ -73,7 +73,8 @@ class _SharedClient(Client):
 
 
 @atexit.register
-def _close() -> None:
+def close_default() -> None:
+    """Close the process's client. The next use makes another."""
     global _portal
     portal, _portal = _portal, None
     if portal:

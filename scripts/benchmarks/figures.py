@@ -22,6 +22,7 @@ from rig import Row, engine, finish, idle_share, many, timed
 from search import search
 from service import http, items, page
 from slow_log import slowlog
+from starts import priority, publish
 from waits import maps, sleepers
 
 import wakeline
@@ -261,6 +262,8 @@ MEASURES = {
         maps,
         slowlog,
         sleepers,
+        priority,
+        publish,
         copier,
         million,
         worker_start,

@@ -90,6 +90,10 @@ def flow(name: str) -> Workflow | Reactor:
         built = Workflow(name)
         built.add("review", wait_for="approval")
         return built
+    if shape == "listen":
+        built = Workflow(name)
+        built.add("paid", wait_for={"event": "paid", "match": {"id": "{{id}}"}})
+        return built
     if shape == "nodes":
         built = Workflow(name, output="graph")
         built.add("graph", invokes=chain_of_nodes(int(size), bool(sync)))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import wakeline
 from tests.chaos import __doc__ as description
-from tests.chaos import checker, sources
+from tests.chaos import checker, policies, sources
 from tests.chaos.faults import LEASE, Faults
 from tests.chaos.history import History
 from tests.chaos.store import Store
@@ -44,6 +44,8 @@ async def emit(client, rng, seconds, rate):
         what = workflow.name if workflow is renamed else workflow
         run = await until_acknowledged(lambda: client.start(what, {"n": n}, key=f"k{n}"))
         starts[run.id] = (n, GAINS.get(workflow))
+        if workflow.name == "listener":
+            await until_acknowledged(lambda: client.publish("paid", {"n": n}, key=f"k{n}"))
         with suppress(wakeline.RefusedError, wakeline.NotFoundError):
             if workflow.name == "waiting":
                 await until_acknowledged(lambda: run.signal("go", {"items": [1, 2]}, key="k"))
@@ -66,13 +68,16 @@ async def emit(client, rng, seconds, rate):
 
 
 async def repeat_lost_commands(client):
-    """Do what an operator would after a fail-over that may have lost a signal or a resume."""
+    """Do what an operator would, since a fail-over may have lost a signal, an event or a resume."""
     for row in [row for row in await until_acknowledged(client.runs) if not row.ended_at]:
         run = await until_acknowledged(partial(client.get, row.id))
         with suppress(wakeline.RefusedError):
             await until_acknowledged(run.resume)
             if row.workflow == "waiting":
                 await until_acknowledged(partial(run.signal, "go", {"items": [1, 2]}, key="k"))
+            if row.workflow == "listener":
+                payload = {"n": int(row.key[1:])}
+                await until_acknowledged(partial(client.publish, "paid", payload, key=row.key))
 
 
 async def settle(server, has_database):
@@ -99,8 +104,11 @@ async def chaos(options, folder, store, history):
         emitting = emit(client, random.Random(options.seed), seconds, options.rate)
         rng = random.Random(options.seed)
         delivering = sources.deliver(rng, faults.ports, seconds, options.deliveries)
-        (starts, cancels), deliveries, _ = await asyncio.gather(
-            emitting, delivering, faults.inflict(seconds)
+        (starts, cancels), deliveries, debounced, _ = await asyncio.gather(
+            emitting,
+            delivering,
+            policies.debounce(client, random.Random(options.seed), seconds),
+            faults.inflict(seconds),
         )
         await sources.stop_clock(rng, faults.ports)
         if not is_durable:
@@ -117,6 +125,7 @@ async def chaos(options, folder, store, history):
     effects = [line.split() for line in lines_of(folder / "effects")]
     broken = list(checker.violations(store.primary, histories, witness.fed))
     broken += sources.violations(histories, deliveries, is_durable)
+    broken += policies.violations(histories, debounced, is_durable)
     if is_durable:
         broken += checker.violations_of_durability(histories, effects, starts, cancels)
     if history:

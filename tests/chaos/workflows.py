@@ -79,6 +79,26 @@ saga = Workflow("saga", version=RELEASE, defaults=DEFAULTS)
 saga.add("book", quick, compensate=quick)
 saga.add("expire", wait_for="never", timeout="50ms", needs="book")
 
+PLACES = 4
+queued = Workflow("queued", version=RELEASE, defaults=DEFAULTS, concurrency=PLACES, priority=5)
+queued.add("a", quick)
+
+debounced = Workflow(
+    "debounced",
+    version=RELEASE,
+    defaults=DEFAULTS,
+    debounce={"period": "300ms", "per": "lane", "max_wait": "1s"},
+)
+debounced.add("a", quick)
+
+# One publication ends the wait of a listener, and starts a follower.
+listener = Workflow("listener", version=RELEASE, defaults=DEFAULTS)
+listener.add("ask", wait_for={"event": "paid", "match": {"n": "{{n}}"}})
+listener.add("after", quick, needs="ask")
+
+follower = Workflow("follower", version=RELEASE, defaults=DEFAULTS, on="paid")
+follower.add("a", quick)
+
 
 def in_dollars(ctx: Context):
     return effect(ctx) | {"dollars": 1}
@@ -111,3 +131,4 @@ poison.add("crash", segfault, retry=Retry(ATTEMPTS, delay="20ms"))
 
 # Each workflow, and what a completed run of it adds to `n`.
 GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4, waiting: 1, saga: None, renamed: 2}
+GAINS |= {queued: 1, listener: 1}

@@ -17,6 +17,9 @@ from tests.harness.databases import Postgres, SQLiteDatabase, postgres_programs
 from tests.harness.real_graphs import FOLDER
 from tests.harness.servers import Server
 from tests.harness.service import chromium, chromium_path
+from wakeline.adapters import settings
+from wakeline.adapters.jobs import default_client
+from wakeline.application.code import middleware
 from wakeline.application.history import retainer
 
 __all__ = [
@@ -55,6 +58,10 @@ def _own_place(server, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.chdir(tmp_path)
     structlog.reset_defaults()  # `capture_logs` leaves it configured.
+    yield
+    middleware.installed.clear()
+    settings.configured.clear()
+    default_client.close_default()
 
 
 @pytest.fixture

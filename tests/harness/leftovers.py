@@ -1,4 +1,10 @@
-_OF_UNFINISHED_RUNS = ("agenda", "offers", "held", "limit", "checkpoints", "pieces")
+import re
+
+_OF_UNFINISHED_RUNS = (
+    *("agenda", "offers", "held", "limit", "checkpoints", "pieces"),
+    *("ranked", "waiters"),
+)
+_LISTS_AND_GROUPS = re.compile(r":list:(pending|running)$|:run:group\.")
 
 
 def leftovers(server, namespace):
@@ -6,7 +12,11 @@ def leftovers(server, namespace):
     found = []
     for key in server.client.scan_iter(f"wakeline:{{{namespace}:*", count=1000):
         family = key.partition("}:")[2].partition(":")[0]
-        if family in _OF_UNFINISHED_RUNS or key.endswith(("list:pending", "list:running")):
+        if (
+            family in _OF_UNFINISHED_RUNS
+            or key.endswith(("list:pending", "list:running"))
+            or ":run:group." in key
+        ):
             found.append(key)
         elif family == "queue":
             groups = server.client.xinfo_groups(key)

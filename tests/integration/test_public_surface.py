@@ -9,14 +9,17 @@ import click
 import pytest
 
 import wakeline
+import wakeline.django
 import wakeline.testing
+from wakeline.adapters.api.source_keys import SourceKeys
 from wakeline.adapters.cli.main import wakeline as group
 from wakeline.adapters.http.app import build_app
-from wakeline.adapters.workflows.workflow import TaskOptions
+from wakeline.adapters.jobs.job import JobOptions
+from wakeline.adapters.workflows.workflow import TaskOptions, WorkflowLike
 
 PINNED = Path(__file__).parents[1] / "fixtures" / "surface.txt"
 # Their constructors take private objects, so no program can call them.
-MADE_BY_WAKELINE = {"AsyncClient", "AsyncRun", "Client", "Context", "Run"}
+MADE_BY_WAKELINE = {"AsyncClient", "AsyncRun", "Client", "Context", "Job", "JobStarter", "Run"}
 
 
 def commands(command=group, path="wakeline"):
@@ -39,6 +42,12 @@ def has_public_constructor(name, kind):
     return inspect.isfunction(vars(kind).get("__init__"))
 
 
+def members_of(kind):
+    """Return a class's own members, and those of `Workflow` and `Job` that a base class holds."""
+    bases = kind.__mro__ if issubclass(kind, WorkflowLike) else [kind]
+    return {name: member for base in bases for name, member in vars(base).items()}
+
+
 def python_names():
     public = {name: getattr(wakeline, name) for name in wakeline.__all__}
     for name, value in (public | {"testing.Harness": wakeline.testing.Harness}).items():
@@ -51,11 +60,14 @@ def python_names():
             )
         elif has_public_constructor(name, value):
             yield f"{name}{parameters(value.__init__)}"
-        for member, one in vars(value).items():
+        for member, one in members_of(value).items():
             if member[0] != "_" and isinstance(one, types.FunctionType | classmethod | property):
                 call = getattr(value, member)
                 yield f"{name}.{member}{parameters(call) if callable(call) else ''}"
     yield from (f"Workflow.add({name}=)" for name in TaskOptions.__annotations__)
+    yield from (f"job({name}=)" for name in JobOptions.__annotations__)
+    yield from (f"Client.create_source({name}=)" for name in SourceKeys.__annotations__)
+    yield from (f"django.{name}" for name in wakeline.django.__all__)
 
 
 def options():
