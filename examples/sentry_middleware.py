@@ -1,4 +1,4 @@
-"""Reports each failed attempt to Sentry, in the trace of the request that started its run.
+"""Reports each attempt that fails or is cut short to Sentry, in the trace of its run's start.
 
 After `sentry_sdk.init(…)`, call `wakeline.add_middleware(SentryMiddleware())` in every process.
 """
@@ -25,6 +25,6 @@ class SentryMiddleware(wakeline.Middleware):
                 yield
             except wakeline.Requeue:  # The task is given back, and has not failed.
                 raise
-            except Exception:
+            except BaseException:  # A timeout or a cancel comes as `CancelledError`.
                 sentry_sdk.capture_exception()
                 raise

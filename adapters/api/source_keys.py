@@ -9,7 +9,7 @@ from ...domain.errors import InputError
 from ...domain.sources.definition import SourceDefinition, schedule_source
 from ...domain.times import DurationLike
 from ...domain.values import JsonObject
-from ...domain.wording import quote
+from ...domain.wording import quote, suggestion
 from ...projections.source_state import SourceState
 
 
@@ -29,6 +29,7 @@ class SourceKeys(TypedDict, total=False):
 
 def new_source(name: str, workflow: str, keys: Mapping[str, Any]) -> SourceDefinition:
     """Return the definition of a new source, or raise `InputError`."""
+    _require_known(keys)
     if ("schedule" in keys) == ("trigger" in keys):
         raise InputError(f'give the source {quote(name)} either a "schedule" or a "trigger".')
     if "schedule" in keys:
@@ -38,7 +39,15 @@ def new_source(name: str, workflow: str, keys: Mapping[str, Any]) -> SourceDefin
 
 def changed_source(source: SourceState, keys: Mapping[str, Any]) -> SourceDefinition:
     """Return a source's definition with some keys changed, or raise `InputError`."""
+    _require_known(keys)
     return _with_keys(source.name, {**source.definition, "enabled": source.enabled}, keys)
+
+
+def _require_known(keys: Mapping[str, Any]) -> None:
+    known = SourceKeys.__annotations__
+    for key in keys.keys() - known.keys():
+        hint = suggestion(key, known) or ' The settings of its type go inside a "trigger".'
+        raise InputError(f"a source has no key {quote(key)}.{hint}")
 
 
 def _with_keys(name: str, fields: JsonObject, keys: Mapping[str, Any]) -> SourceDefinition:

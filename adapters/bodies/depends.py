@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, NamedTuple, get_origin
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, get_origin
 
 from ...domain.errors import InputError
 from ...domain.wording import quote
@@ -11,7 +12,8 @@ from .signatures import DeclaredParameter
 Scope = Literal["attempt", "worker"]
 
 
-class Dependency(NamedTuple):
+@dataclass(frozen=True)
+class Dependency:
     """What `Depends` returns."""
 
     factory: Callable[..., Any]

@@ -89,12 +89,18 @@ class UserFunction:
                 args, kwargs = bind(values)
                 value = self.target(*args, **kwargs)
                 if inspect.isawaitable(value):
-                    return finish(wait_for_loop(loop, lambda: value))
+                    value = wait_for_loop(loop, lambda: value)
+                if is_abandoned:  # The attempt has failed, so its transaction must not commit.
+                    raise asyncio.CancelledError
                 return finish(value)
 
         if self.is_async:
             return await await_user_code(call_async())
-        return await await_user_code(in_thread(partial(_call_user_code, call_sync)))
+        is_abandoned = False
+        try:
+            return await await_user_code(in_thread(partial(_call_user_code, call_sync)))
+        finally:
+            is_abandoned = True
 
     async def call(
         self, bind: Callable[[], Arguments], finish: Callable[[Any], Any] = _as_it_is

@@ -125,6 +125,12 @@ class Readers:
         return writer in ancestors
 
 
+def change_on_the_way(parameter: str, decoder: Decoder, value: Any, stored: Json) -> str | None:
+    """Return how a job's argument would arrive changed, if it would."""
+    difference = _first_difference(_Reader("", parameter, decoder), _Part(value, stored, [Any]))
+    return _describe(difference) if difference else None
+
+
 def _readers_in(name: str, task: TaskDefinition, signature: Signature) -> Iterator[_Reader]:
     for parameter in signature.parameters.values():
         is_filled_otherwise = (
@@ -182,12 +188,14 @@ def _first_difference(reader: _Reader, part: _Part) -> Difference | None:
 
 
 def _changed_error(reader: _Reader, difference: Difference) -> AttemptError:
+    message = f'the result would reach task "{reader.task}" changed: {_describe(difference)}.'
+    return AttemptError(Error(BAD_RESULT, printable(message)))
+
+
+def _describe(difference: Difference) -> str:
     # The message is stored, so it names only types: the value may be a secret or be excluded.
     sent = type(difference.sent).__name__
     arrived = type(difference.arrived).__name__
     change = "with another value" if sent == arrived else f"as {arrived}, and not as {sent}"
-    message = (
-        f'the result would reach task "{reader.task}" changed: {format_path(difference.path)} '
-        f"would arrive {change}. Use a type that JSON can give back, or convert it."
-    )
-    return AttemptError(Error(BAD_RESULT, printable(message)))
+    cure = "Use a type that JSON can give back, or convert it"
+    return f"{format_path(difference.path)} would arrive {change}. {cure}"

@@ -1,6 +1,7 @@
 """A backend for Django's own tasks API. Each task is a job, for each queue that it can go to."""
 
 import socket
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,6 +39,9 @@ class Backend(BaseTaskBackend):  # type: ignore[misc]
         super().validate_task(task)
         if self._job_name(task, task.queue_name) in _tasks:
             return
+        defined = getattr(sys.modules.get(task.func.__module__), task.name, None)
+        if isinstance(defined, Task) and defined.backend != self.alias:
+            raise InvalidTask(f"Workers know {task.name} only for its backend {defined.backend!r}.")
         if any(
             known.func is task.func and known.backend == self.alias for known, _ in _tasks.values()
         ):

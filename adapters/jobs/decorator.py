@@ -7,7 +7,8 @@ from ...application.code.context import Context
 from ...domain.errors import Problem
 from ...domain.wording import quote
 from ..workflows.workflow import caller_location
-from .job import Job, JobOptions
+from .job import Job
+from .spec import JobOptions
 from .starter import P, R_co
 
 _R = TypeVar("_R")

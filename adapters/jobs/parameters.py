@@ -4,12 +4,15 @@ import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from pydantic.fields import FieldInfo
+
 from ...domain.conversion import as_json
 from ...domain.errors import InputError
 from ...domain.secrets import UnstoredSecret
 from ...domain.values import Json, JsonObject
 from ...domain.wording import format_path, listing, quote, suggestion
 from ..bodies.arguments import Parameter, Signature
+from ..bodies.readers import change_on_the_way
 from ..values.decoding import Decoder, DecodingError, object_schema
 
 
@@ -45,21 +48,23 @@ class JobParameters:
         except InputError as error:
             raise self._error(f"its arguments cannot be stored: {error}") from None
         for name in arguments.keys() & self._values.keys():
-            try:
-                self._values[name].decoder.decode(stored[name])
-            except DecodingError as error:
-                raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
+            self._check_value(name, arguments[name], stored[name])
         return arguments
 
-    def schema(self, with_defaults: Collection[str]) -> JsonObject:
+    def schema(self, grouping_keys: Collection[str]) -> JsonObject:
         """Return the JSON Schema for starts that do not go through the job, as by its name.
 
-        Other defaults than those asked for are left out, so that the running code's own apply.
+        Only `grouping_keys` get their defaults. For the others, the running code's own apply.
         """
         schema = object_schema({name: one.decoder for name, one in self._values.items()})
-        for name in self._values.keys() & set(with_defaults):
-            if self._values[name].has_default:
-                schema["properties"][name]["default"] = as_json(self._values[name].default)
+        for key in grouping_keys:
+            name = key.partition(".")[0]
+            parameter = self._values.get(name)
+            if parameter is None and not self._signature.takes_kwargs:
+                hint = suggestion(name, self._values)
+                raise InputError(f'"per" is {quote(key)}, which is no parameter.{hint}')
+            if parameter and parameter.has_default:
+                schema["properties"][name]["default"] = as_json(parameter.default)
         return {**schema, "required": self._required}
 
     def read_result(self, output: Json) -> Any:
@@ -67,10 +72,20 @@ class JobParameters:
         try:
             return self._result.decode(output)
         except DecodingError as error:
+            place = format_path(("result", *error.path))
             raise InputError(
-                f'the {format_path(("result", *error.path))} of "{self._job}" {error.cause}. '
-                "Mend the return annotation. run.state().output has the value as it is."
+                f'"{self._job}" has completed, but its {place} {error.cause.removesuffix(".")}. '
+                "run.state().output has it as it is stored."
             ) from None
+
+    def _check_value(self, name: str, value: Any, stored: Json) -> None:
+        decoder = self._values[name].decoder
+        try:
+            decoder.decode(stored)
+        except DecodingError as error:
+            raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
+        if not decoder.is_plain and (change := change_on_the_way(name, decoder, value, stored)):
+            raise self._error(change)
 
     def _by_name(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         if len(args) > len(self._positional):
@@ -106,3 +121,5 @@ def _check_parameter(parameter: Parameter, index: int) -> None:
         raise InputError(f'"{parameter.name}" must be its first parameter. Move it.')
     if parameter.fastapi_dependency:
         raise InputError(f'"{parameter.name}" has the Depends of FastAPI. Use wakeline.Depends.')
+    if isinstance(parameter.default, FieldInfo):
+        raise InputError(f'"{parameter.name}" has a Field as its default. Put that in Annotated.')

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from datetime import datetime
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 from ...application.commands.start_options import StartOptions, WrappedStart
 from ...application.queries.run_ref import RunRef
-from ...domain.errors import DefinitionError, InputError, Problem
+from ...domain.errors import DefinitionError, InputError
 from ...domain.times import DurationLike
 from ...domain.values import JsonObject
 from ...domain.wording import quote
@@ -23,7 +23,7 @@ from ..api.sync_run import Run
 from ..workflows.assembly import assemble
 from ..workflows.spec import WorkflowSpec
 from .default_client import default_portal
-from .parameters import JobParameters
+from .spec import JobSpec
 
 P = ParamSpec("P")
 R_co = TypeVar("R_co", covariant=True)
@@ -31,23 +31,6 @@ R_co = TypeVar("R_co", covariant=True)
 _BATCH_SIZE = 500
 
 _Starts = Sequence[tuple[JsonObject, StartOptions]]
-
-
-class JobSpec:
-    """The internal object behind a job: its workflow, and its parameters."""
-
-    def __init__(self, workflow: WorkflowSpec, function: Any) -> None:
-        self.workflow = workflow
-        self._function = function
-
-    @cached_property
-    def parameters(self) -> JobParameters:
-        """Return the parameters. They are read on first use, when the annotated types exist."""
-        try:
-            return JobParameters(self.workflow.name, self._function)
-        except InputError as error:
-            problem = Problem(f'job "{self.workflow.name}": {error}')
-            raise DefinitionError([self.workflow.locate(problem)]) from None
 
 
 class JobStarter(Generic[P, R_co]):

@@ -23,6 +23,10 @@ class RedisOutbox:
         self._namespace = namespace
         self._router = namespace.router
 
+    @property
+    def disruptions(self) -> int:
+        return self._router.disruptions
+
     async def claim(self, partition: int) -> tuple[list[OutboxMessage], float | None]:
         due, next_due_in_ms = await self._namespace.run_script_and_sync_clock(
             "claim_outbox",

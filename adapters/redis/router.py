@@ -108,6 +108,8 @@ class ConnectionRouter:
 
     def __init__(self, locator: Locator) -> None:
         self.locator = locator
+        self.disruptions = 0
+        """How often a primary has been lost sight of, and so may have been replaced."""
         self._background = BackgroundTasks()
         self._discovery_lock = anyio.Lock()
         self._slot_ranges: list[SlotRange] = []
@@ -180,6 +182,7 @@ class ConnectionRouter:
 
     def forget_primaries(self) -> None:
         """Make the next command look for its primary again."""
+        self.disruptions += 1
         self._slot_ranges = []
         self._primary_by_key = {}
         self._is_discovery_outdated = True

@@ -52,7 +52,16 @@ class QueryWiring:
         )
         self.queries = Queries(
             runs=RunQueries(
-                session, staffing, core.files, streams, search, reader, retries, output, plans
+                session,
+                staffing,
+                core.files,
+                streams,
+                search,
+                reader,
+                retries,
+                output,
+                plans,
+                shared,
             ),
             search=search,
             selections=SelectionQueries(session, finder, reader, streams),

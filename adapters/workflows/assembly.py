@@ -48,8 +48,10 @@ def with_descendants(workflows: Iterable[AssembledWorkflow]) -> dict[str, Assemb
             by_name[name] = workflow
             stack += workflow.children
         elif by_name[name].origin != workflow.origin:
-            message = f'two different workflows are named "{name}". Rename one.'
-            raise DefinitionError([Problem(message)])
+            problem = Problem(f'two different workflows are named "{name}". Rename one.')
+            origins = (by_name[name].origin, workflow.origin)
+            located = [one.locate(problem) for one in origins if isinstance(one, WorkflowSpec)]
+            raise DefinitionError(dict.fromkeys(located or [problem]))
     return by_name
 
 

@@ -19,5 +19,5 @@ def check_schedule(workflow: WorkflowDefinition) -> None:
     except InputError as error:
         raise ValueError(
             f"a tick gives only fire_time and cron_expression, and {error} "
-            "Give the other keys defaults."
+            "Allow those two, and give the other keys defaults."
         ) from None

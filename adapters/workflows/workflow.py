@@ -148,7 +148,7 @@ class Workflow(WorkflowLike):
     def add(
         self,
         name: str,
-        function: Callable[..., Any] | str | None = None,
+        function: Callable[..., Any] | WorkflowLike | str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
         """Add a task. A task with nothing to execute only joins its dependencies."""

@@ -40,6 +40,8 @@ class StartOptions:
         check_key(key)
         if delay is not None and at is not None:
             raise InputError('give a start either "delay" or "at", not both.')
+        if isinstance(at, datetime) and at.tzinfo is None:
+            raise InputError('"at" has no time zone. Use datetime.now(UTC), or .astimezone().')
         return cls(
             key=key,
             tags=None if tags is None else as_tags(tags),
@@ -59,7 +61,7 @@ class WrappedStart:
 
     def __init__(self, workflow: Plan | str, input: object, options: StartOptions) -> None:
         name = workflow if isinstance(workflow, str) else workflow.name
-        self._start = Start(name, input, options.key)
+        self._start = Start(name, {} if input is None else input, options.key)
         self._options = options
         self._wrappers = around_start(self._start) if installed else nullcontext()
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from ...domain.definitions.plan import Plan
+from ...domain.errors import RefusedError
 from ...domain.formats import FORMAT_2
 from ..code.registry import CodeBundle
 from ..fleet import Fleet, workflow_subject
@@ -75,6 +76,13 @@ class WorkflowCommands:
         self._plans.remember(plan)
         await self._session.require_format(plan.format)
         await self._session.write(partial(self._catalog.register, plan, replace=replace))
+
+    async def require_removable(self, name: str) -> None:
+        """Raise unless a name is registered, and no live process would register it again."""
+        await self._plans.named(name)
+        fleet = Fleet(await self._session.read(self._leases.members))
+        if fleet.declarations_of([workflow_subject(name)]):
+            raise RefusedError(f'a live worker or server still has "{name}". Stop it first.')
 
     async def unregister(self, name: str) -> None:
         """Let a name stand for nothing. Runs keep the definitions that they pin."""

@@ -12,9 +12,10 @@ from typing import Literal, NamedTuple
 from ...domain.definitions.start_policies import Concurrency
 from ...domain.errors import NotFoundError, RefusedError
 from ...domain.groups.group import FoldedGroup
-from ...domain.groups.member import ADMITTED, EVICTED
+from ...domain.groups.member import ADMITTED, EVICTED, WAITING
 from ...domain.runs.commands import AdmitRun, CancelRun, Command
 from ...domain.runs.holds import debounce_group
+from ...domain.runs.run import WorkflowRun
 from ...projections.stream_updates import FIRST_CHECK_OF_A_PLACE
 from ...projections.updates import OutboxMessage
 from ..commit.committer import Committer
@@ -35,6 +36,7 @@ class _Standing(NamedTuple):
     status: Literal["absent", "waiting", "holding", "gone"]
     policy: Concurrency = _ONE_PLACE
     since: datetime = datetime.min
+    parent: str | None = None
 
 
 class _Verdict(NamedTuple):
@@ -112,6 +114,10 @@ class GroupPlaces:
         standing = await self._standing(message, actor)
         decision = partial(_decide, message, standing)
         verdict = await self._shared.change(message.subject, decision, actor)
+        if verdict.status == WAITING and await self._is_behind_its_ancestors(
+            message, standing, actor
+        ):
+            await self._command(message.run, CancelRun(), "concurrency:deadlock")
         if verdict.is_news:
             return verdict
         if verdict.status == ADMITTED and standing.status == "waiting":
@@ -121,6 +127,21 @@ class GroupPlaces:
         elif verdict.status == _REJECTED:
             await self._command(message.run, CancelRun(), "concurrency:reject")
         return verdict
+
+    async def _is_behind_its_ancestors(
+        self, message: OutboxMessage, standing: _Standing, actor: str
+    ) -> bool:
+        """Return whether runs that wait for this one hold every place."""
+        if standing.policy.when_full != "wait":
+            return False
+        held = 0
+        ancestor = standing.parent
+        with suppress(NotFoundError):  # An ancestor has ended and left Redis.
+            while ancestor and held < standing.policy.limit:
+                inspect = partial(_inspect_ancestor, message.subject)
+                holds_a_place, ancestor = await self._committer.submit(ancestor, inspect, actor)
+                held += holds_a_place
+        return held == standing.policy.limit
 
     async def _standing(self, message: OutboxMessage, actor: str) -> _Standing:
         try:
@@ -145,8 +166,17 @@ def _standing_in(group: str, unit: UnitOfWork) -> _Standing:
     plans = [state.first_plan, *(plan for _, plan in run.migrations)]
     *_, policy = filter(None, (plan.definition.concurrency for plan in plans))
     if run.blocked_at:
-        return _Standing("waiting", policy, run.blocked_at)
+        return _Standing("waiting", policy, run.blocked_at, _parent_of(run))
     return _Standing("holding", policy, run.created.timestamp)
+
+
+def _inspect_ancestor(group: str, unit: UnitOfWork) -> tuple[bool, str | None]:
+    run = unit.state.run
+    return run.group == group and not run.ended_at, _parent_of(run)
+
+
+def _parent_of(run: WorkflowRun) -> str | None:
+    return run.created.parent["run"] if run.created.parent else None
 
 
 def _decide(message: OutboxMessage, standing: _Standing, group: FoldedGroup) -> _Verdict:

@@ -94,17 +94,11 @@ class OutboxRelay:
     async def deliver(self, message: OutboxMessage, actor: str) -> None:
         """Deliver a message. If that fails, it stays in the outbox and comes due again."""
         try:
-            if message.is_for_limit:
-                for granted in await self._limits.handle(message, actor):
-                    self.deliveries.start(self.deliver(granted, actor))
-            elif message.kind in ("join", "place"):
-                await self._groups.handle(message, actor)
-            elif message.kind == "listen":
-                await self._waits.handle(message, actor)
-            elif message.kind == "publication":
-                await self._publications.handle(message, actor)
-            else:
-                await self._deliver_for_run(message, actor)
+            disruptions = None
+            # Across a fail-over, the effect may be lost and the message deleted all the same.
+            while disruptions != self._outbox.disruptions:
+                disruptions = self._outbox.disruptions
+                await self._hand_to_handler(message, actor)
         except (StoreUnavailableError, StillCompensatingError):
             return
         except (HistoryError, StoreError) as error:
@@ -116,6 +110,19 @@ class OutboxRelay:
         """Give deliveries under way a moment to finish. A worker will repeat any that does not."""
         await self.deliveries.drain(_CLOSE_SECONDS)
         await self.deliveries.stop()
+
+    async def _hand_to_handler(self, message: OutboxMessage, actor: str) -> None:
+        if message.is_for_limit:
+            for granted in await self._limits.handle(message, actor):
+                self.deliveries.start(self.deliver(granted, actor))
+        elif message.kind in ("join", "place"):
+            await self._groups.handle(message, actor)
+        elif message.kind == "listen":
+            await self._waits.handle(message, actor)
+        elif message.kind == "publication":
+            await self._publications.handle(message, actor)
+        else:
+            await self._deliver_for_run(message, actor)
 
     async def _deliver_for_run(self, message: OutboxMessage, actor: str) -> None:
         partition = self._session.partition_of(message.run)

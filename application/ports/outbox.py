@@ -8,6 +8,10 @@ from ...projections.updates import OutboxMessage
 class Outbox(Protocol):
     """Takes messages out of the outbox. Commits put them in."""
 
+    @property
+    def disruptions(self) -> int:
+        """Return how often this process may have passed from one primary to another."""
+
     async def claim(self, partition: int) -> tuple[list[OutboxMessage], float | None]:
         """Return the due messages, and the seconds until the next is due.
 

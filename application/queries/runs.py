@@ -6,6 +6,7 @@ from contextlib import suppress
 from ...domain.definitions.plan import Plan
 from ...domain.errors import StoreError
 from ...domain.events import Event, StoredEvent, decode_event
+from ...domain.groups.group import FoldedGroup
 from ...domain.ids import split_keyed_reference
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, RUN_RETRYABLE
@@ -21,6 +22,7 @@ from ...projections.waiting import Waiting, waiting_in
 from ...projections.why.missing_worker import MissingWorker
 from ...projections.why.run import WhyRun, explain_run
 from ...projections.why.task import Why, explain_task
+from ..commit.shared_streams import SharedStreams
 from ..logs import logger
 from ..plans import PlanCache
 from ..ports.exports import ExportFiles
@@ -48,7 +50,9 @@ class RunQueries:
         retries: RetryQueries,
         output: OutputQueries,
         plans: PlanCache,
+        shared: SharedStreams,
     ) -> None:
+        self._shared = shared
         self._session = session
         self._staffing = staffing
         self._files = files
@@ -148,6 +152,10 @@ class RunQueries:
     async def why_run(self, run: RunRef, at: Moment = None) -> WhyRun:
         """Explain why a run has its status, and where its time went."""
         history = await self.history(run, at)
+        group = history.state.run.blocked_at and history.state.run.group
+        if group and at is None and not run.exported_history:
+            holders = await self._shared.read(group, _holders_of)
+            return explain_run(history, holders=[one for one in holders if one != run.id])
         if at is not None or not _needs_workers(run, history.state):
             return explain_run(history)
         return explain_run(history, await self._missing_worker(history.state), self._session.now())
@@ -197,3 +205,7 @@ class RunQueries:
 
 def _needs_workers(run: RunRef, state: FoldedRun) -> bool:
     return run.is_stored and state.run.status not in RUN_ENDED
+
+
+def _holders_of(group: FoldedGroup) -> list[str]:
+    return [member.id for member in group.holders()]

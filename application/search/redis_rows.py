@@ -80,6 +80,8 @@ class RedisRows:
     async def _from_first_event(self, listed: StreamRow) -> StreamRow:
         row = StreamRow(listed.id)
         [first] = await self._events.read_small_ranges([(row.id, 1, 1)])
+        if first and '"debounces":true' in first[0].data:  # Later events may replace its input.
+            return await self._from_all_events(listed, None)
         if first:
             plan = await self._plans.pinned_by(row.id, first[0])
             advance(row, first, {plan.digest: plan})

@@ -7,6 +7,7 @@ import anyio
 
 from ...domain.errors import NotFoundError
 from ...domain.statuses import RUN_ENDED, RunStatus
+from ...projections.why.sentences import describe_hold
 from ..commit.committer import Committer
 from ..commit.run_decisions import RunDecisions
 from ..commit.unit_of_work import UnitOfWork
@@ -21,6 +22,8 @@ class _RunView(NamedTuple):
     status: RunStatus | None
     queues_with_work: set[str]
     children: list[str]
+    hold: str | None = None
+    """What keeps the run from starting, if anything does."""
 
 
 class RunFollower:
@@ -48,6 +51,7 @@ class RunFollower:
         has_ended = anyio.Event()
         followed: set[str] = set()
         was_paused = False
+        hold = None
         async with task_group() as children:
             with self._notifications.on_commit(run) as commits:
                 while True:
@@ -61,6 +65,9 @@ class RunFollower:
                         cure = "wakeline resume RUN"
                         logger().warning("a child run is paused", run=run, cure=cure)
                     was_paused = is_paused
+                    if view.hold and view.hold != hold:
+                        logger().warning(f"the run {view.hold}", see=f"wakeline why {run}")
+                    hold = view.hold
                     for child in view.children:
                         if child not in followed:
                             followed.add(child)
@@ -104,5 +111,9 @@ class RunFollower:
 def _view_of(unit: UnitOfWork) -> _RunView:
     state = unit.state
     return _RunView(
-        state.plan.name, state.run.status, state.queues_with_work(), state.running_children()
+        state.plan.name,
+        state.run.status,
+        state.queues_with_work(),
+        state.running_children(),
+        describe_hold(state) if state.run.is_held else None,
     )

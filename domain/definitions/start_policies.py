@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
 
 from ..errors import InputError
 from ..fields import Count, Model, PositiveDuration, Text, lower_case
@@ -27,11 +34,20 @@ def check_priority(priority: object) -> int:
     )
 
 
+def _require_bare_key(key: str) -> str:
+    if "{{" in key:
+        raise ValueError(f"it is the key itself, so write {quote(key.strip('{} '))}")
+    return key
+
+
+_InputKey = Annotated[Text, AfterValidator(_require_bare_key)]
+
+
 class Concurrency(Model):
     """How many runs of a workflow may be under way at once, and what becomes of the others."""
 
     limit: Count
-    per: Text | None = Field(None, description=_PER)
+    per: _InputKey | None = Field(None, description=_PER)
     when_full: Annotated[WhenFull, BeforeValidator(lower_case)] = Field(
         "wait", description="Whether a further run waits, cancels the oldest, or is refused."
     )
@@ -44,7 +60,7 @@ class Debounce(Model):
     """Starts that follow each other within `period` give one run, with the last input."""
 
     period: PositiveDuration
-    per: Text | None = Field(None, description=_PER)
+    per: _InputKey | None = Field(None, description=_PER)
     max_wait: PositiveDuration | None = Field(
         None, description="The run begins this long after its first start, at the latest."
     )

@@ -52,7 +52,7 @@ class FoldedTopic(SnapshotStream):
                 workflow=workflow,
                 input=publication.payload,
                 key=None,
-                cause={"event": self.topic.id, "position": position},
+                cause={"event": self.topic.id, "position": position, "published_at": time},
                 requested_at=publication.timestamp,
                 may_debounce=True,
             )

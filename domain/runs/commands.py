@@ -42,6 +42,7 @@ class CreateRun(Command):
     """None stands for the workflow's own."""
     not_before: str | None = None
     debounces: bool = False
+    listens_since: str | None = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
     """For a fork: the data of a `Task.Kept` event, for each task that does not run again."""
 

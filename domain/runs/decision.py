@@ -151,6 +151,8 @@ def _require_signal_is_accepted(state: FoldedRun, name: str) -> None:
     if name in known and state.run.status not in RUN_ENDED:
         return
     hint = f"Its signals are {listing(known, 20)}." if known else 'No task of it has "wait_for".'
+    if any(node.definition.event == name for node in state.plan.order):
+        hint = f"It waits for an event of that name: wakeline publish {name}"
     if name not in known:
         raise RefusedError(
             f"run {state.id} never waits for {quote(name)}.{suggestion(name, known)} {hint}"

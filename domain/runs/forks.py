@@ -12,11 +12,14 @@ from collections.abc import Collection
 from ..definitions.plan import Plan, TaskNode, compensation_name, split_task_name
 from ..errors import InputError, RefusedError
 from ..statuses import RUN_RETRYABLE, RunStatus, TaskStatus
+from ..times import format_time
 from ..values import JsonObject, fingerprint
 from .commands import CreateRun
 from .renewals import renewals_after
+from .run import BY_THE_START
 from .state import FoldedRun
 from .task import LOST_RACE, Task
+from .waits import listening_since
 
 
 def fork(
@@ -169,6 +172,7 @@ def _create_command(
         changes=changes or None,
         signals=_inherited_signals(origin, kept) or None,
         tags=origin.run.created.tags,
+        listens_since=format_time(listening_since(origin)) if plan.awaits_events else None,
         headers=origin.run.created.headers,
         priority=origin.run.created.priority,
         kept=kept,
@@ -235,7 +239,7 @@ def _inherited_signals(origin: FoldedRun, kept: Collection[str]) -> list[JsonObj
         if task is None:
             continue
         declared, _, _ = split_task_name(task)
-        if task in kept or declared in kept:
+        if task in kept or declared in kept or task == BY_THE_START:
             taken.append((name, key, task))
     # Both maps are unordered, and the list is stored in an event, so both are sorted.
     signals = [{"name": name, "key": key, "task": task} for name, key, task in sorted(taken)]

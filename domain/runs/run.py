@@ -25,6 +25,9 @@ _UNFINISHED = frozenset(RUN_UNFINISHED)
 _NOT_RUNNING = frozenset({RunStatus.PENDING, RunStatus.PAUSED})
 _EMPTY: "HashTrieMap[Any, Any]" = HashTrieMap()
 
+BY_THE_START = ""
+"""Stands for the task that took a publication, if that started the run."""
+
 
 class WorkflowRun(Aggregate):
     """One execution of a workflow. Its status is None until it is created."""
@@ -103,6 +106,8 @@ class WorkflowRun(Aggregate):
         not_before: str | None = None
         debounces: bool = False
         """Whether later starts put the run off, and replace its input."""
+        listens_since: str | None = None
+        """For a fork that waits for events: when the first of its origins was created."""
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.PENDING
@@ -114,6 +119,10 @@ class WorkflowRun(Aggregate):
                 run.require_format(FORMAT_2)
             for signal in self.signals:
                 _file_signal(run, signal)
+            if self.cause and "event" in self.cause:  # No wait takes the event that started it.
+                cause = self.cause
+                key = publication_key(cause["event"], cause["position"], cause["published_at"])
+                run.signal_keys = run.signal_keys.insert(key, BY_THE_START)
 
     class Debounced(Event):
         """A later start has replaced the run's input, and put the run off."""

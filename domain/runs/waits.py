@@ -52,11 +52,17 @@ def event_wait(state: FoldedRun, task: str) -> EventWait:
     return EventWait(wait.event, match)
 
 
+def listening_since(state: FoldedRun) -> datetime:
+    """Return when a run was created. A fork or a retry carries on for its origin."""
+    created = state.run.created
+    return parse_time(created.listens_since) if created.listens_since else created.timestamp
+
+
 def earliest_publication(state: FoldedRun, task: str) -> datetime:
     """Return the time from which publications count for a task's running attempt."""
     started_at = state.tasks[task].attempt_started_at
     assert started_at
-    return max(state.run.created.timestamp - _CLOCK_DIFFERENCE, started_at - LOOK_BACK)
+    return max(listening_since(state) - _CLOCK_DIFFERENCE, started_at - LOOK_BACK)
 
 
 def _filled(state: FoldedRun, task: str, template: Json) -> Json:

@@ -1,3 +1,5 @@
+"""Run `migrate`, and then `runserver` beside `wakeline worker`. POST an `email` to /orders."""
+
 import os
 import sys
 

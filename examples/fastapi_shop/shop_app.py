@@ -1,4 +1,7 @@
-"""A shop with a worker inside it, and wakeline's page at /wakeline. Run `uvicorn shop_app:app`."""
+"""A shop with a worker inside it, and wakeline's page at /wakeline.
+
+Run `STAFF_SESSION=s3cret uvicorn shop_app:app`. The page then needs the cookie `session=s3cret`.
+"""
 
 import os
 import secrets

@@ -1,5 +1,6 @@
 """Why a run has its status, and where its time went."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -73,11 +74,15 @@ class WhyRun(JsonRecord):
 
 
 def explain_run(
-    history: History, missing: MissingWorker | None = None, now: datetime | None = None
+    history: History,
+    missing: MissingWorker | None = None,
+    now: datetime | None = None,
+    holders: Sequence[str] = (),
 ) -> WhyRun:
     """Explain a run's status.
 
-    An unfinished run is timed up to `now` or, without that, up to its last event.
+    An unfinished run is timed up to `now` or, without that, up to its last event. `holders`
+    are the runs that have the places for which it waits.
     """
     state = history.state
     causes = _causes(state)
@@ -86,13 +91,13 @@ def explain_run(
     return WhyRun(
         run=state.id,
         status=status_of(state),
-        reason=f"Run {state.id} {_reason(history, causes, missing)}.",
+        reason=f"Run {state.id} {_reason(history, causes, missing)}{_holders_clause(holders)}.",
         causes=causes,
         notes=[describe_task(state, name, missing) for name in causes[:_MAX_NOTES]],
         critical_path=path,
         waiting=round_seconds(sum(step.waiting for step in path)),
         working=round_seconds(sum(step.working for step in path)),
-        next=_next_command(state, missing),
+        next=f"wakeline why {short_id(holders[0])}" if holders else _next_command(state, missing),
     )
 
 
@@ -139,6 +144,10 @@ def _reason(history: History, causes: list[str], missing: MissingWorker | None) 
         return "is pending: no worker has taken it up yet"
     total = len(state.plan.nodes)
     return f"is running: {state.readiness.ended_count:,} of {total:,} tasks have ended"
+
+
+def _holders_clause(holders: Sequence[str]) -> str:
+    return f", behind {listing(map(short_id, holders), MAX_LISTED_TASKS)}" if holders else ""
 
 
 def _completion_reason(state: FoldedRun, failed_tasks: list[str]) -> str:

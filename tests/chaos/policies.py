@@ -32,14 +32,11 @@ def violations(histories, debounced_starts, is_durable):
     by_workflow = defaultdict(list)
     for events in histories.values():
         by_workflow[events[0]["data"]["workflow"]].append(events)
-    yield from _of_concurrency(by_workflow["queued"])
-    yield from _of_debounce(by_workflow["debounced"])
     yield from _of_events(by_workflow["listener"], by_workflow["follower"], is_durable)
-    for run, n in debounced_starts if is_durable else ():
-        if n not in [
-            one["data"]["input"]["n"] for one in histories.get(run, ()) if "input" in one["data"]
-        ]:
-            yield "lost", f"the acknowledged start {n} of {run}"
+    if is_durable:  # A fail-over may lose a group's decision just as it is being acted on.
+        yield from _of_concurrency(by_workflow["queued"])
+        yield from _of_debounce(by_workflow["debounced"])
+        yield from _of_debounced_starts(histories, debounced_starts)
     for workflow in ("queued", "debounced", "listener", "follower"):
         if not by_workflow[workflow]:
             yield "lost", f"every run of {workflow}"
@@ -66,6 +63,17 @@ def _of_debounce(runs):
     for lane, periods in lanes.items():
         if any(opened < closed for (_, closed), (opened, _) in pairwise(sorted(periods))):
             yield "doubled", f"two runs collected the starts of lane {lane} at once"
+
+
+def _of_debounced_starts(histories, acknowledged):
+    unrecorded = Counter()
+    for run, n in acknowledged:
+        inputs = [event["data"].get("input", {}) for event in histories.get(run, ())]
+        unrecorded[run] += n not in [one.get("n") for one in inputs]
+    for run, starts in unrecorded.items():
+        # The start that chose a run's id may be overtaken by a later one, which creates the run.
+        if starts > 1 or run not in histories:
+            yield "lost", f"an acknowledged start of {run}"
 
 
 def _of_events(listeners, followers, is_durable):

@@ -129,7 +129,7 @@ def fail():
 SCRIPT = """
 import datetime, wakeline
 from django.tasks import default_task_backend
-from django.tasks.exceptions import TaskResultDoesNotExist
+from django.tasks.exceptions import InvalidTask, TaskResultDoesNotExist
 from shop import tasks
 
 def ended(result):
@@ -159,6 +159,12 @@ for other in ("last", "manage.py", "0" * 24, tasks.count_orders.start().id):
     except TaskResultDoesNotExist:
         continue
     raise AssertionError(other)
+for change in ({"backend": "other"}, {"queue_name": "unlisted"}):
+    try:
+        tasks.add.using(**change)
+    except InvalidTask:
+        continue
+    raise AssertionError(change)
 print("all is well")
 """
 
@@ -168,7 +174,8 @@ def test_the_backend_runs_the_tasks_of_django_6():
         pytest.skip("Django 6 is not installed")
     options = {"retry": {"attempts": 2, "delay": 0}}
     backend = {"BACKEND": "wakeline.django.Backend", "QUEUES": ["default", "mail"]}
-    add_to("project/settings.py", f"TASKS = { {'default': backend | {'OPTIONS': options}} }")
+    backends = {"default": backend | {"OPTIONS": options}, "other": backend}
+    add_to("project/settings.py", f"TASKS = {backends}")
     add_to("shop/tasks.py", TASKS)
     with Programs(WITH_DJANGO_6) as programs:
         programs.start("manage.py", "wakeline", "worker", "--queue", "mail")

@@ -97,3 +97,17 @@ def test_a_sync_start_that_would_block_the_harness_says_so(wakeline_harness):
 
     with pytest.raises(wakeline.RunFailedError, match="use start_async"):
         blocking.start().result()
+
+
+def test_a_removed_workflow_is_started_by_no_event_and_no_schedule(cli, client):
+    write("jobs.py", JOBS.format(1).replace('on="asked"', 'on="asked", schedule="0 7 1 1 *"'))
+    worker = cli.start("worker", "jobs")
+    until(lambda: "worker started" in worker.log())
+    assert "Stop it first" in cli("workflows", "remove", "answer", status=1).stderr
+    worker.terminate()
+    worker.wait()
+    client.create_source("other", "answer", schedule="0 8 1 1 *")
+    cli("sources", "delete", "other")
+    cli("workflows", "remove", "answer")
+    cli("publish", "asked")
+    assert (client.runs(), client.sources()) == ([], [])

@@ -101,7 +101,8 @@ def test_the_policies_and_events_hold_with_racing_processes(cli, client):
     }
     assert sorted(given) == sorted((one.input["key"], one.id) for one in states("debounced"))
     assert len(given) == 2
-    assert sum(one.position for one in states("debounced")) == starts
+    # Each start is an event, but for one that was overtaken while it created its run.
+    assert starts - 2 <= sum(one.position for one in states("debounced")) <= starts
 
     until(lambda: client.count(workflow="cancel_oldest", status="running") == 3)
     until(lambda: client.count(workflow="cancel_oldest", status="cancelled") == starts - 3)

@@ -56,6 +56,7 @@ async def main(client: wakeline.Client, run: wakeline.Run, ctx: wakeline.Context
     assert_type(await send(17, "a"), str)
     assert_type(count(ctx, []), int)
     client.work(send, count)
+    wakeline.Workflow("flow").add("later", later)
     run.result()
 
     send.start("17", to="a")  # wrong

@@ -12,11 +12,7 @@ def leftovers(server, namespace):
     found = []
     for key in server.client.scan_iter(f"wakeline:{{{namespace}:*", count=1000):
         family = key.partition("}:")[2].partition(":")[0]
-        if (
-            family in _OF_UNFINISHED_RUNS
-            or key.endswith(("list:pending", "list:running"))
-            or ":run:group." in key
-        ):
+        if family in _OF_UNFINISHED_RUNS or _LISTS_AND_GROUPS.search(key):
             found.append(key)
         elif family == "queue":
             groups = server.client.xinfo_groups(key)

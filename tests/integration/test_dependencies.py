@@ -14,6 +14,7 @@ from sentry_sdk.transport import Transport
 
 import wakeline
 from tests.harness.command_line import ROOT
+from tests.harness.waiting import until
 from wakeline import Context, DefinitionError, Depends, InputError, Middleware, Workflow
 
 tenant = ContextVar("tenant", default="nobody")
@@ -105,6 +106,23 @@ def test_a_dependency_is_closed_when_its_attempt_times_out(client):
 
     assert client.run(one_task(hang, timeout="50ms")).state().error.code == "timeout"
     assert closed.wait(60)
+
+
+def test_a_sync_function_that_outlives_its_timeout_does_not_commit(client, gate):
+    endings = []
+
+    def transaction():
+        try:
+            yield
+        except BaseException as error:
+            endings.append(type(error))
+        else:
+            endings.append("commit")
+
+    flow = one_task(lambda db=Depends(transaction): gate.wait(), timeout="50ms")
+    assert client.run(flow).state().error.code == "timeout"
+    gate.set()
+    assert until(lambda: endings) == [asyncio.CancelledError]
 
 
 def test_a_dependency_that_could_not_be_made_is_refused_at_load(client):

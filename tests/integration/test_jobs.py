@@ -9,7 +9,7 @@ from datetime import date
 from pathlib import Path
 
 import pytest
-from pydantic import BaseModel, SecretStr
+from pydantic import BaseModel, Field, SecretStr
 
 import wakeline
 from tests.harness.cases import read_json_lines
@@ -76,7 +76,10 @@ def test_a_job_that_no_start_could_call_is_refused_at_load():
 
     def with_late_context(n, ctx): ...
 
-    for function, cause in ((with_args, r"\*args"), (with_late_context, "first parameter")):
+    def with_field(n: int = Field(5, gt=0)): ...
+
+    causes = {with_args: r"\*args", with_late_context: "first parameter", with_field: "Annotated"}
+    for function, cause in causes.items():
         with pytest.raises(DefinitionError, match=cause):
             wakeline.job(function).start(1)
     with pytest.raises(DefinitionError, match='Did you mean "retry"'):
@@ -203,3 +206,17 @@ def test_a_secret_argument_is_sealed(monkeypatch, work):
         run = log_in.start(password)
         assert run.result(60) == 7
         assert "hunter2" not in str([event.to_json() for event in run.history()])
+
+
+def test_an_argument_that_would_arrive_changed_is_refused():
+    class Rush(Order):
+        fee: int
+
+    @wakeline.job
+    def plan(order: Order, when: str | date = "") -> None: ...
+
+    order = Order(id=1, due=date(2030, 1, 2))
+    for arguments in ((Rush(fee=1, **order.model_dump()),), (order, order.due)):
+        with pytest.raises(InputError, match="would arrive as"):
+            plan.start(*arguments)
+    assert plan.start(order.model_dump()).state().status == "pending"

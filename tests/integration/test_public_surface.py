@@ -14,7 +14,7 @@ import wakeline.testing
 from wakeline.adapters.api.source_keys import SourceKeys
 from wakeline.adapters.cli.main import wakeline as group
 from wakeline.adapters.http.app import build_app
-from wakeline.adapters.jobs.job import JobOptions
+from wakeline.adapters.jobs.spec import JobOptions
 from wakeline.adapters.workflows.workflow import TaskOptions, WorkflowLike
 
 PINNED = Path(__file__).parents[1] / "fixtures" / "surface.txt"

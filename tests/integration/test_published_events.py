@@ -119,3 +119,23 @@ def test_a_bad_publication_stores_nothing(client, stored_keys, name, payload):
     with pytest.raises(InputError):
         client.publish(name, payload)
     assert not [key for key in stored_keys() if "event." in key]
+
+
+def test_a_retry_takes_the_event_that_came_too_late_for_its_original(wakeline_harness):
+    run = wakeline_harness.start(paying(timeout="1h"), {"id": 1})
+    wakeline_harness.finish(run)
+    wakeline_harness.client.publish("paid", {"order": 1})
+    wakeline_harness.skip("1h")
+    assert run.retry().result() == {"order": 1}
+
+
+def test_a_run_and_its_retry_do_not_take_the_event_that_started_it(wakeline_harness):
+    flow = Workflow("flow", on="tick", output="next")
+    flow.add("next", wait_for={"event": "tick"}, timeout="1h")
+    wakeline_harness.serve(flow)
+    wakeline_harness.client.publish("tick", {"n": 1})
+    wakeline_harness.skip("2h")
+    retry = wakeline_harness.client.get("last").retry()
+    wakeline_harness.skip("1m")
+    wakeline_harness.client.publish("tick", {"n": 2})
+    assert retry.result() == {"n": 2}

@@ -183,7 +183,7 @@ def test_a_schedule_in_code_fires_and_goes_with_the_release_that_drops_it(client
 
 def test_a_schedule_whose_ticks_could_start_no_run_is_refused(client):
     job = wakeline.job(name="job", schedule="0 7 * * *")(lambda customer: None)
-    with pytest.raises(InputError, match="Give the other keys defaults"):
+    with pytest.raises(InputError, match="give the other keys defaults"):
         client.work(job)
 
 
@@ -228,3 +228,37 @@ def test_a_parameter_without_a_value_takes_the_schemas_default(client):
     )
     flow.add("both", lambda a, b=3: [a, b])
     assert client.run(flow).result() == [1, 3]
+
+
+def test_why_names_the_run_that_holds_the_place(client):
+    flow = waiting(concurrency=1)
+    holder, run = client.start(flow), client.start(flow)
+    assert f"behind {holder.id[:8]}" in run.why().reason
+    assert run.why().next == f"wakeline why {holder.id[:8]}"
+
+
+def test_a_child_whose_ancestors_hold_every_place_does_not_wait_for_ever(client, work):
+    flow = Workflow("flow", concurrency=2)
+    flow.add("again", workflow="flow")
+    work(flow)
+    assert client.start(flow).wait(60).error.code == "subworkflow_failed"
+    [cancelled] = client.runs(status="cancelled")
+    assert client.get(cancelled.id).history()[-1].actor == "concurrency:deadlock"
+
+
+def test_a_search_sees_the_latest_input_of_a_debounced_run(client):
+    flow = waiting(debounce="1h")
+    for revision in (1, 2):
+        client.start(flow, {"revision": revision})
+    assert [client.count(where={"revision": revision}) for revision in (1, 2)] == [0, 1]
+
+
+@pytest.mark.parametrize(("per", "cure"), [("pgae", 'Did you mean "page"'), ("{{page}}", "write")])
+def test_a_per_that_would_tell_no_runs_apart_is_refused(per, cure):
+    with pytest.raises(InputError, match=cure):
+        wakeline.job(name="job", debounce={"period": 1, "per": per})(lambda page: None).start(1)
+
+
+def test_a_time_without_a_zone_is_refused(client):
+    with pytest.raises(InputError, match="no time zone"):
+        client.start(waiting(), at=datetime(2030, 1, 1))

@@ -76,13 +76,15 @@ EXPORT = read_export((FIXTURES / "format-1.jsonl").read_text(encoding="utf-8"))
 EXPORT_2 = read_export((FIXTURES / "format-2.jsonl").read_text(encoding="utf-8"))
 SNAPSHOTS = read_export((FIXTURES / "format-2-history/export.jsonl").read_text())
 MIGRATED = read_export((FIXTURES / "format-2-migrated.jsonl").read_text())
+# A group's stream is in no export, so its events were added to this one in the same form.
+STARTS = read_export((FIXTURES / "format-2-starts.jsonl").read_text())
 ARCHIVE = read_export(gzip.decompress((NAMESPACE / "archive.jsonl.gz").read_bytes()).decode())
 RELEASED = read_namespace()
 
 
 @pytest.fixture(
-    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED],
-    ids=["export", "namespace", "archive", "format 2", "snapshots", "migrated"],
+    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS],
+    ids=["export", "namespace", "archive", "format 2", "snapshots", "migrated", "starts"],
 )
 def stored(request):
     assert request.param.streams
@@ -103,7 +105,7 @@ def test_every_stored_event_rebuilt_as_its_class_gives_back_the_same_bytes(store
 
 
 def test_the_exports_have_an_event_of_every_type():
-    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED)
+    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS)
     streams = [events for export in exports for events in export.streams.values()]
     assert {event.type for events in streams for event in events} == EVENT_TYPES.keys()
 

@@ -56,6 +56,21 @@ async def disable(app: App, name: str) -> None:
 
 @sources.command()
 @click.argument("name")
+@pass_app
+async def delete(app: App, name: str) -> None:
+    """Delete a source. One that a file declares comes back with the next worker.
+
+    \b
+    Example:
+      wakeline sources delete nightly
+    """
+    await app.commands.sources.delete(name, app.actor)
+    if wants_json():
+        print_json({"name": name, "deleted": True})
+
+
+@sources.command()
+@click.argument("name")
 @click.option("--title", help="The work's title.")
 @click.option("--body", help="The work's body.")
 @pass_app

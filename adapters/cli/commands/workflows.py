@@ -68,6 +68,25 @@ async def resume(app: App, name: str) -> None:
     _print_state(name, is_paused=False)
 
 
+@workflows.command()
+@click.argument("name")
+@pass_app
+async def remove(app: App, name: str) -> None:
+    """Forget a workflow whose code has gone, with its schedule and its "on".
+
+    Its runs stay as they are.
+
+    \b
+    Example:
+      wakeline workflows remove orders
+    """
+    await app.commands.workflows.require_removable(name)
+    await app.commands.sources.delete_schedule(name, app.actor)
+    await app.commands.workflows.unregister(name)
+    if wants_json():
+        print_json({"name": name, "removed": True})
+
+
 def _print_state(name: str, is_paused: bool) -> None:
     if wants_json():
         print_json({"name": name, "paused": is_paused})
