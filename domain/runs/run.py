@@ -414,6 +414,7 @@ class WorkflowRun(Aggregate):
             priority=priority if priority or own_priority else None,
             not_before=command.not_before,
             debounces=command.debounces,
+            listens_since=command.listens_since,
         )
 
     def debounce(self, input: JsonObject, not_before: datetime) -> None:

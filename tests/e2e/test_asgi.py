@@ -40,6 +40,7 @@ def hosting(**options):
     return TestClient(host, base_url="http://shop.test/ops/wake%20line/")
 
 
+@pytest.mark.slow
 def test_the_example_works_in_its_server_and_stops_with_it(shop, client):
     assert shop.post("/orders/1/receipt?to=a").json() == "sent to a: thank you for order 1"
     for path in ("/orders/2?to=b", "/orders/2?to=b", "/orders/2/payment"):
@@ -54,6 +55,7 @@ def test_the_example_works_in_its_server_and_stops_with_it(shop, client):
     assert "Traceback" not in shop.process.log()
 
 
+@pytest.mark.slow
 def test_the_examples_own_test_passes(programs):
     assert "1 passed" in programs.run("-m", "pytest", "-q", "test_shop_app.py")
 

@@ -19,6 +19,7 @@ def answer(n: int = 0) -> int:
 """
 
 
+@pytest.mark.slow
 def test_reload_follows_each_change_and_outlives_one_that_does_not_load(cli, client):
     write("jobs.py", JOBS.format(1))
     worker = cli.start("worker", "jobs", "--reload")
@@ -32,6 +33,7 @@ def test_reload_follows_each_change_and_outlives_one_that_does_not_load(cli, cli
     assert worker.wait(60) == 0
 
 
+@pytest.mark.slow
 def test_a_command_follows_the_configure_of_its_file_unless_it_has_its_own_option(cli, client):
     configured, given = secrets.token_hex(4), secrets.token_hex(4)
     write("jobs.py", JOBS.format(1) + f"wakeline.configure(namespace={configured!r})")
@@ -99,6 +101,7 @@ def test_a_sync_start_that_would_block_the_harness_says_so(wakeline_harness):
         blocking.start().result()
 
 
+@pytest.mark.slow
 def test_a_removed_workflow_is_started_by_no_event_and_no_schedule(cli, client):
     write("jobs.py", JOBS.format(1).replace('on="asked"', 'on="asked", schedule="0 7 1 1 *"'))
     worker = cli.start("worker", "jobs")
