@@ -69,15 +69,15 @@ class EventWaits:
         self._committer = committer
         self._shared = shared
 
-    async def handle(self, message: OutboxMessage, actor: str) -> None:
-        """Deliver a `listen` message."""
+    async def handle(self, message: OutboxMessage, actor: str) -> bool:
+        """Deliver a `listen` message, and return whether it is done with."""
         wanted = await self._sync(message, actor)
         partition = self._session.partition_of(message.run)
         if wanted and not message.position and len(self._session.partitions) > 1:
             age = self._session.now(partition) - wanted.started_at
             await self._outbox.defer(partition, message, age.total_seconds())
-        else:
-            await self._outbox.finish(partition, message)
+            return False
+        return True
 
     async def take_what_came_in_time(self, message: OutboxMessage, actor: str) -> None:
         """Let a wait that is about to time out have any publication that is still on its way."""

@@ -59,15 +59,15 @@ class GroupPlaces:
         self._committer = committer
         self._shared = shared
 
-    async def handle(self, message: OutboxMessage, actor: str) -> None:
-        """Deliver a `join` or a `place` message."""
+    async def handle(self, message: OutboxMessage, actor: str) -> bool:
+        """Deliver a `join` or a `place` message, and return whether it is done with."""
         verdict = await self._sync(message, actor)
         partition = self._session.partition_of(message.sender)
         is_periodic = message.kind == "place" or len(self._session.partitions) > 1
         if is_periodic and not message.position and verdict.status not in (None, _REJECTED):
             await self._outbox.defer(partition, message, verdict.age.total_seconds())
-        else:
-            await self._outbox.finish(partition, message)
+            return False
+        return True
 
     async def restore(self, message: OutboxMessage, actor: str) -> None:
         """After a rebuild, tell a group of a run only if that holds a place."""

@@ -56,8 +56,6 @@ class LimitClaims:
         if message.kind == "admit":
             # It comes due again while the place is held, in case a fail-over takes the run back.
             await self._outbox.defer(self._limits.partition_of(message.subject), message)
-        else:
-            await self._outbox.finish(self._session.partition_of(message.run), message)
         return granted
 
     async def restore(self, message: OutboxMessage, actor: str) -> None:

@@ -33,14 +33,13 @@ class PublicationRelay:
         self._starts = starts
         self._waits = waits
 
-    async def handle(self, message: OutboxMessage, actor: str) -> None:
-        """Deliver a `publication` message."""
+    async def handle(self, message: OutboxMessage, actor: str) -> bool:
+        """Deliver a `publication` message, and return whether it is done with."""
         stream = message.subject
         partition = self._session.partition_of(stream)
         publication = await self._publications.at(stream, message.attempt)
         if publication is None:
-            await self._outbox.finish(partition, message)
-            return
+            return True
 
         def inspect(state: FoldedTopic) -> tuple[list[EventStart], list[str]]:
             digests = digests_of(publication.payload, state.topic.indexed)
@@ -56,8 +55,8 @@ class PublicationRelay:
         if len(delivery.acknowledged) < len(starts):
             age = self._session.now(partition) - datetime.fromisoformat(publication.time)
             await self._outbox.defer(partition, message, age.total_seconds())
-        else:
-            await self._outbox.finish(partition, message)
+            return False
+        return True
 
     async def _end_waits(
         self, message: OutboxMessage, digest: str, publication: Publication, actor: str

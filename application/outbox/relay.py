@@ -94,11 +94,11 @@ class OutboxRelay:
     async def deliver(self, message: OutboxMessage, actor: str) -> None:
         """Deliver a message. If that fails, it stays in the outbox and comes due again."""
         try:
-            disruptions = None
-            # Across a fail-over, the effect may be lost and the message deleted all the same.
-            while disruptions != self._outbox.disruptions:
-                disruptions = self._outbox.disruptions
-                await self._hand_to_handler(message, actor)
+            disruptions = self._outbox.disruptions
+            is_done = await self._hand_to_handler(message, actor)
+            # Across a fail-over, the effect may have been lost, and the message may be a new one.
+            if is_done and disruptions == self._outbox.disruptions:
+                await self._outbox.finish(self._session.partition_of(message.sender), message)
         except (StoreUnavailableError, StillCompensatingError):
             return
         except (HistoryError, StoreError) as error:
@@ -111,36 +111,36 @@ class OutboxRelay:
         await self.deliveries.drain(_CLOSE_SECONDS)
         await self.deliveries.stop()
 
-    async def _hand_to_handler(self, message: OutboxMessage, actor: str) -> None:
+    async def _hand_to_handler(self, message: OutboxMessage, actor: str) -> bool:
+        """Return whether the message is to be deleted. Otherwise its handler has seen to it."""
         if message.is_for_limit:
             for granted in await self._limits.handle(message, actor):
                 self.deliveries.start(self.deliver(granted, actor))
-        elif message.kind in ("join", "place"):
-            await self._groups.handle(message, actor)
-        elif message.kind == "listen":
-            await self._waits.handle(message, actor)
-        elif message.kind == "publication":
-            await self._publications.handle(message, actor)
-        else:
-            await self._deliver_for_run(message, actor)
-
-    async def _deliver_for_run(self, message: OutboxMessage, actor: str) -> None:
-        partition = self._session.partition_of(message.run)
+            return message.kind == "claim"
+        if message.kind in ("join", "place"):
+            return await self._groups.handle(message, actor)
+        if message.kind == "listen":
+            return await self._waits.handle(message, actor)
+        if message.kind == "publication":
+            return await self._publications.handle(message, actor)
         try:
-            if message.kind == "wake":
-                await self._fire_timer(message, actor)
-                return
-            if message.kind == "parent":
-                await self._children.report_to_parent(message.run, actor)
-            else:
-                child = await self._children.sync_with_parent(message, actor)
-                await self.wait_until_delivered(child)  # So that a cancel reaches grandchildren.
-            if message.kind == "watch":
-                await self._outbox.defer(partition, message)
-                return
+            return await self._deliver_for_run(message, actor)
         except NotFoundError:
-            pass  # The run was archived, or lost in a fail-over.
-        await self._outbox.finish(partition, message)
+            return True  # The run was archived, or lost in a fail-over.
+
+    async def _deliver_for_run(self, message: OutboxMessage, actor: str) -> bool:
+        if message.kind == "wake":
+            await self._fire_timer(message, actor)
+            return False
+        if message.kind == "parent":
+            await self._children.report_to_parent(message.run, actor)
+        else:
+            child = await self._children.sync_with_parent(message, actor)
+            await self.wait_until_delivered(child)  # So that a cancel reaches grandchildren.
+        if message.kind == "watch":
+            await self._outbox.defer(self._session.partition_of(message.run), message)
+            return False
+        return True
 
     async def _fire_timer(self, message: OutboxMessage, actor: str) -> None:
         """The commit itself resets or deletes the timer."""
