@@ -55,7 +55,7 @@ def worker_lifespan(
             await harness_portals[-1].call_async(partial(_serve_in_harness, workflows))
             yield
             return
-        services = Connection.to(checked_settings(None, None, None, None, None, None)).services
+        services = Connection.to(checked_settings()).services
         try:
             async with _running(services.new_worker(bundle, options)):
                 yield

@@ -41,12 +41,12 @@ class Connection(NamedTuple):
 
 
 def checked_settings(
-    url: str | None,
-    namespace: str | None,
-    actor: str | None,
-    config: str | os.PathLike[str] | None,
-    credential_provider: CredentialProvider | None,
-    history_url: str | None,
+    url: str | None = None,
+    namespace: str | None = None,
+    actor: str | None = None,
+    config: str | os.PathLike[str] | None = None,
+    credential_provider: CredentialProvider | None = None,
+    history_url: str | None = None,
 ) -> Settings:
     """Return a client's settings, or raise `InputError`. One bad trigger stops start-up."""
     settings = read_settings(url, namespace, actor, config, credential_provider, history_url)

@@ -14,7 +14,7 @@ from django.utils import timezone
 from django.utils.json import normalize_json
 
 from ...application.code.context import Context
-from ...domain.errors import ArchivedError, NotFoundError
+from ...domain.errors import NotFoundError
 from ...domain.ids import RUN_ID
 from ..jobs.default_client import default_client
 from ..jobs.job import Job
@@ -71,7 +71,7 @@ class Backend(BaseTaskBackend):  # type: ignore[misc]
         try:
             run = default_client().get(result_id)
             state = run.state()
-        except (ArchivedError, NotFoundError):
+        except NotFoundError:
             raise TaskResultDoesNotExist(result_id) from None
         if state.workflow not in _tasks:
             raise TaskResultDoesNotExist(result_id)

@@ -1,7 +1,6 @@
 """The API and the page as an ASGI application, which another mounts under a prefix."""
 
 import asyncio
-import contextvars
 from collections.abc import Callable
 from urllib.parse import quote
 
@@ -9,6 +8,7 @@ import anyio
 from fastapi.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from ...application.background import BackgroundTasks
 from ...application.code.registry import CodeBundle
 from ...application.logs import logger
 from ...application.services import Services
@@ -45,7 +45,7 @@ class Mount:
         self._app = build_app(self._access.requires_token)
         self._app.openapi()["servers"] = [{"url": "."}]  # It is relative to the document.
         self._by_loop: dict[asyncio.AbstractEventLoop, asyncio.Future[ASGIApp]] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._background = BackgroundTasks()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Serve one request."""
@@ -77,12 +77,7 @@ class Mount:
             settings = self._read_settings()
             services = build_services(settings)
             ready = self._by_loop[loop] = loop.create_future()
-            # It outlives this request, and so must not see the request's context variables.
-            task = loop.create_task(
-                self._hold(settings, services, ready), context=contextvars.Context()
-            )
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            self._background.start(self._hold(settings, services, ready))
         return await asyncio.shield(self._by_loop[loop])
 
     async def _hold(

@@ -63,7 +63,7 @@ def default_portal() -> Portal:
             resources.portal = portal
             return portal
         if _portal is None:
-            _portal = Portal(checked_settings(None, None, None, None, None, None))
+            _portal = Portal(checked_settings())
         return _portal
 
 

@@ -10,6 +10,7 @@ from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 from ...application.commands.start_options import StartOptions, WrappedStart
 from ...application.queries.run_ref import RunRef
+from ...domain.batching import batched
 from ...domain.errors import DefinitionError, InputError
 from ...domain.times import DurationLike
 from ...domain.values import JsonObject
@@ -112,9 +113,7 @@ class JobStarter(Generic[P, R_co]):
                 raise
             except InputError as error:
                 raise InputError(f"input {index}: {error}") from None
-        return [
-            checked[first : first + _BATCH_SIZE] for first in range(0, len(checked), _BATCH_SIZE)
-        ]
+        return batched(checked, _BATCH_SIZE)
 
     def _start(self, portal: Portal, inputs: Sequence[JsonObject]) -> list[Run[R_co]]:
         with self._wrapped(inputs) as (starts, runs):

@@ -15,7 +15,6 @@ from ...domain.groups.group import FoldedGroup
 from ...domain.groups.member import ADMITTED, EVICTED, WAITING
 from ...domain.runs.commands import AdmitRun, CancelRun, Command
 from ...domain.runs.holds import debounce_group
-from ...domain.runs.run import WorkflowRun
 from ...projections.stream_updates import FIRST_CHECK_OF_A_PLACE
 from ...projections.updates import OutboxMessage
 from ..commit.committer import Committer
@@ -166,17 +165,13 @@ def _standing_in(group: str, unit: UnitOfWork) -> _Standing:
     plans = [state.first_plan, *(plan for _, plan in run.migrations)]
     *_, policy = filter(None, (plan.definition.concurrency for plan in plans))
     if run.blocked_at:
-        return _Standing("waiting", policy, run.blocked_at, _parent_of(run))
+        return _Standing("waiting", policy, run.blocked_at, run.parent_id)
     return _Standing("holding", policy, run.created.timestamp)
 
 
 def _inspect_ancestor(group: str, unit: UnitOfWork) -> tuple[bool, str | None]:
     run = unit.state.run
-    return run.group == group and not run.ended_at, _parent_of(run)
-
-
-def _parent_of(run: WorkflowRun) -> str | None:
-    return run.created.parent["run"] if run.created.parent else None
+    return run.group == group and not run.ended_at, run.parent_id
 
 
 def _decide(message: OutboxMessage, standing: _Standing, group: FoldedGroup) -> _Verdict:

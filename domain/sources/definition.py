@@ -111,14 +111,12 @@ def source_run_id(source: str, source_id: str) -> str:
     return derive_id("source", source, source_id)
 
 
-def schedule_source(
-    workflow: str, schedule: str, timezone: str | None, input: JsonObject | None = None
-) -> JsonObject:
+def schedule_source(workflow: str, schedule: str, timezone: str | None) -> JsonObject:
     """Return the fields of the source that a `schedule` stands for."""
     trigger = {"type": "cron", "expression": schedule}
     if timezone is not None:
         trigger["timezone"] = timezone
-    return {"workflow": workflow, "trigger": trigger, "input": input or {}, "plain_input": True}
+    return {"workflow": workflow, "trigger": trigger, "input": {}, "plain_input": True}
 
 
 def schedule_of(plan: Plan) -> SourceDefinition | None:
