@@ -3,7 +3,8 @@
 import re
 from collections.abc import Mapping
 
-from ..domain.definitions.plan import Plan, TaskNode
+from ..domain.definitions.graph import TaskNode
+from ..domain.definitions.plan import Plan
 from ..domain.definitions.workflow import Quorum
 from ..domain.statuses import TaskStatus
 from ..domain.times import format_duration

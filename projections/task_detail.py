@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..domain.definitions.plan import Plan, split_task_name
+from ..domain.definitions.plan import Plan
+from ..domain.definitions.task_names import split_task_name
 from ..domain.failures import Error
 from ..domain.runs.context_view import ContextEntry
 from ..domain.runs.results import source_result

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..domain.definitions.plan import Plan, split_task_name
+from ..domain.definitions.plan import Plan
+from ..domain.definitions.task_names import split_task_name
 from ..domain.events import StoredEvent
 from ..domain.failures import WORKER_CRASHED
 from ..domain.values import JsonObject, decode, encode

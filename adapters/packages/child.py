@@ -10,7 +10,7 @@ from ...application.code.context import RemoteContext
 from ...application.code.graphs import GraphBody
 from ...application.code.inputs import result_from_json
 from ...application.code.registry import CodeBundle, ReactorCode
-from ...domain.definitions.plan import split_task_name
+from ...domain.definitions.task_names import split_task_name
 from ...domain.errors import InputError
 from ...domain.failures import PACKAGE_UNAVAILABLE, Error
 from ...domain.values import Json, JsonObject, escape_surrogates

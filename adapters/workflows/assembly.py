@@ -8,7 +8,8 @@ from typing import Any
 from ...application.code.bodies import Body, Callback
 from ...application.code.facades import unwrap
 from ...application.code.graphs import GraphBody
-from ...domain.definitions.plan import Plan, compensation_name
+from ...domain.definitions.plan import Plan
+from ...domain.definitions.task_names import compensation_name
 from ...domain.definitions.validation import MAX_PROBLEMS, validate
 from ...domain.definitions.workflow import MAX_CHILD_NESTING, TaskDefinition, WorkflowDefinition
 from ...domain.errors import DefinitionError, InputError, Place, Problem

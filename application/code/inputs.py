@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...domain.definitions.plan import split_task_name
+from ...domain.definitions.task_names import split_task_name
 from ...domain.failures import Error
 from ...domain.runs.context_view import ContextView
 from ...domain.runs.results import Result, Results, copy_result, pending_result, result_of

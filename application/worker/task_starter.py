@@ -5,7 +5,8 @@ from enum import Enum, auto
 from itertools import islice
 from typing import NamedTuple
 
-from ...domain.definitions.plan import Plan, TaskNode
+from ...domain.definitions.graph import TaskNode
+from ...domain.definitions.plan import Plan
 from ...domain.runs.commands import StartRun, StartTask
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus

@@ -13,7 +13,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
-from ..definitions.plan import Plan, element_name, split_task_name
+from ..definitions.plan import Plan
+from ..definitions.task_names import element_name, split_task_name
 from ..statuses import TaskStatus
 from ..values import Json, JsonObject, fingerprint
 from .context_view import ContextView, merge

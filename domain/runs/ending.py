@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..definitions.plan import compensation_name
+from ..definitions.task_names import compensation_name
 from ..failures import SUCCESS_NOT_MET, TIMEOUT, Error
 from ..statuses import TaskStatus
 from ..times import format_duration

@@ -9,7 +9,9 @@ only the rest. If it runs "from scratch", all of its elements run again as well.
 
 from collections.abc import Collection
 
-from ..definitions.plan import Plan, TaskNode, compensation_name, split_task_name
+from ..definitions.graph import TaskNode
+from ..definitions.plan import Plan
+from ..definitions.task_names import compensation_name, split_task_name
 from ..errors import InputError, RefusedError
 from ..statuses import RUN_RETRYABLE, RunStatus, TaskStatus
 from ..times import format_time

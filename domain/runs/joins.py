@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
-from ..definitions.plan import TaskNode
+from ..definitions.graph import TaskNode
 from ..definitions.rules import Facts, Trace
 
 

@@ -1,6 +1,6 @@
 """The part of the decision for `cancel_losers`: which dependencies nobody waits for any more."""
 
-from ..definitions.plan import TaskNode
+from ..definitions.graph import TaskNode
 from ..statuses import TaskStatus
 from .state import FoldedRun
 from .task import LOST_RACE, skip_unfinished

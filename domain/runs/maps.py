@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..definitions.plan import TaskNode, element_name
+from ..definitions.graph import TaskNode
+from ..definitions.task_names import element_name
 from ..definitions.workflow import MAX_ELEMENTS
 from ..failures import BAD_ARGUMENTS, BAD_RESULT, Error
 from ..statuses import TaskStatus

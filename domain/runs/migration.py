@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from ..definitions.graph import TaskNode
 from ..definitions.input_schema import check_input, check_payload
-from ..definitions.plan import Plan, TaskNode
+from ..definitions.plan import Plan
 from ..errors import InputError, RefusedError
 from ..statuses import TaskStatus
 from ..values import encode

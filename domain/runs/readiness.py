@@ -4,7 +4,8 @@ import heapq
 from collections import OrderedDict, defaultdict
 from dataclasses import dataclass, field
 
-from ..definitions.plan import TaskNode, split_task_name
+from ..definitions.graph import TaskNode
+from ..definitions.task_names import split_task_name
 from ..statuses import TASK_ENDED, TaskStatus
 from ..values import encode
 from .joins import DependencyCounts

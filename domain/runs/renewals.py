@@ -9,7 +9,7 @@ A renewal table has two kinds of entry:
 - `identity/` maps to the renewal table of the task's child run.
 """
 
-from ..definitions.plan import split_task_name
+from ..definitions.task_names import split_task_name
 from ..statuses import TaskStatus
 from ..values import JsonObject
 from .state import FoldedRun

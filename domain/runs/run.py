@@ -9,7 +9,8 @@ from rpds import HashTrieMap
 
 from ..aggregate import Aggregate, IllegalTransitionError
 from ..definitions.embedded_plans import plan_from_texts, texts_of
-from ..definitions.plan import Plan, compensation_name
+from ..definitions.plan import Plan
+from ..definitions.task_names import compensation_name
 from ..errors import RefusedError
 from ..failures import Error
 from ..fifo import Fifo

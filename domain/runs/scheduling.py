@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Iterable
 
+from ..definitions.graph import TaskNode
 from ..definitions.limits import Limit
-from ..definitions.plan import TaskNode
 from ..errors import InputError
 from ..failures import BAD_ARGUMENTS, Error
 from ..statuses import RunStatus, TaskStatus

@@ -5,8 +5,10 @@ from datetime import datetime
 from typing import Any
 
 from ..aggregate import EVENT_TYPES, Aggregate, Stream
+from ..definitions.graph import TaskNode
 from ..definitions.limits import Limit
-from ..definitions.plan import Plan, TaskNode, compensation_name, element_name, split_task_name
+from ..definitions.plan import Plan
+from ..definitions.task_names import compensation_name, element_name, split_task_name
 from ..errors import HistoryError, NotFoundError
 from ..events import StoredEvent
 from ..statuses import RUN_ENDED, RunStatus, TaskStatus

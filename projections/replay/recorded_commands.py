@@ -5,7 +5,8 @@ holds all that the command carried.
 """
 
 from ...domain.definitions.embedded_plans import plan_from_texts
-from ...domain.definitions.plan import Plan, split_task_name
+from ...domain.definitions.plan import Plan
+from ...domain.definitions.task_names import split_task_name
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
 from ...domain.runs import commands

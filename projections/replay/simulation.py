@@ -11,7 +11,8 @@ from collections import defaultdict, deque
 from contextlib import suppress
 from datetime import datetime
 
-from ...domain.definitions.plan import Plan, TaskNode
+from ...domain.definitions.graph import TaskNode
+from ...domain.definitions.plan import Plan
 from ...domain.definitions.rules import ContextValue
 from ...domain.errors import RefusedError
 from ...domain.events import StoredEvent

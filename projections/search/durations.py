@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from ...domain.definitions.plan import split_task_name
+from ...domain.definitions.task_names import split_task_name
 from ...domain.events import StoredEvent
 from ..record import JsonRecord
 

@@ -3,7 +3,8 @@
 import shlex
 from dataclasses import dataclass
 
-from ...domain.definitions.plan import TaskNode, compensation_name
+from ...domain.definitions.graph import TaskNode
+from ...domain.definitions.task_names import compensation_name
 from ...domain.definitions.workflow import Quorum
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus, TaskStatus

@@ -6,7 +6,8 @@ import pytest
 
 from tests.unit.drivers import workflow
 from wakeline.domain.definitions.input_schema import check_input
-from wakeline.domain.definitions.plan import Plan, split_task_name
+from wakeline.domain.definitions.plan import Plan
+from wakeline.domain.definitions.task_names import split_task_name
 from wakeline.domain.definitions.validation import field_problems, validate
 from wakeline.domain.definitions.workflow import TaskDefinition, file_schema
 from wakeline.domain.errors import HistoryError, InputError, NotFoundError

@@ -1,0 +1,29 @@
+"""The names of the tasks that no definition declares: elements, compensations and steps."""
+
+import re
+
+_COMPENSATION_SUFFIX = ":compensate"
+_ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
+
+
+def element_name(task: str, index: int) -> str:
+    """Return the name of one element of a `for_each` task. No declared task can have this name."""
+    return f"{task}[{index}]"
+
+
+def compensation_name(task: str) -> str:
+    """Return the name of the task that compensates a task or an element."""
+    return task + _COMPENSATION_SUFFIX
+
+
+def split_task_name(name: str) -> tuple[str, int | None, bool]:
+    """Split a name into the declared task, the element's index, and whether it is a compensation.
+
+    For example, `ship[2]:compensate` gives `("ship", 2, True)`.
+    """
+    base_name = name.removesuffix(_COMPENSATION_SUFFIX)
+    is_compensation = base_name != name
+    match = _ELEMENT_NAME.fullmatch(base_name)
+    if match:
+        return match[1], int(match[2]), is_compensation
+    return base_name, None, is_compensation
