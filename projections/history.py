@@ -60,7 +60,7 @@ class History:
     def state(self) -> FoldedRun:
         """Return the state after the last event."""
         state = FoldedRun(self.run)
-        state.plan = self.plan
+        state.follow(self.plan)
         state.apply(self.events)
         return state
 

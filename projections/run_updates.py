@@ -34,7 +34,7 @@ def updates_since(
                 former_holders.add(old["worker"])
                 updates.interrupts |= aggregate.status is _SKIPPED
             if aggregate.status is _ENQUEUED:
-                queue = state.plan.nodes[aggregate.id].queue
+                queue = state.nodes[aggregate.id].queue
                 if queue in previous_queues:
                     updates.unparked.add(queue)
             _add_task_updates(updates, state, aggregate, old)
@@ -81,7 +81,7 @@ def _add_wait_updates(
     updates: ProjectionUpdates, state: FoldedRun, task: Task, old: Attributes
 ) -> None:
     """Tell an event's stream of a wait that has begun or ended."""
-    node = state.plan.nodes[task.id]
+    node = state.nodes[task.id]
     if node.element or not node.definition.event:
         return
     waits = {}

@@ -126,7 +126,7 @@ def _arguments(state: FoldedRun, name: str, context: JsonObject) -> JsonObject |
         error = result.error.to_json() if result.error else None
         available[parameter] = {"ok": result.ok, "value": result.value, "error": error}
 
-    signature = _plan_of(state, name).parameters.get(state.plan.nodes[name].name, ())
+    signature = _plan_of(state, name).parameters.get(state.nodes[name].name, ())
     parameters = [*signature, *constants, *result_sources]
     if "**" in parameters:  # The function takes any keyword.
         return available

@@ -37,7 +37,7 @@ def waiting_in(state: FoldedRun) -> list[Waiting]:
 
 
 def _waiting(state: FoldedRun, task: Task) -> Waiting:
-    wait = state.plan.nodes[task.id].definition.wait
+    wait = state.nodes[task.id].definition.wait
     assert wait
     assert wait.signal
     return Waiting(

@@ -108,7 +108,7 @@ class StreamRestorer:
         """Return the state after a page, or None if the stream is damaged."""
         try:
             if isinstance(state, FoldedRun) and not state.position:
-                state.plan = await self._plans.pinned_by(state.id, page[0])
+                state.follow(await self._plans.pinned_by(state.id, page[0]))
             state.apply(page)
         except HistoryError as error:
             arrival.report.damaged.append(f"{state.id}: {error}")

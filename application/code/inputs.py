@@ -89,7 +89,7 @@ class LocalInputs(TaskInputs):
         self._identity = contexts.identity(task)
         self.view = contexts.seen_by(task)
         self.upstream = contexts.upstream(task)
-        self.results_from = state.plan.nodes[task].definition.results_from
+        self.results_from = state.nodes[task].definition.results_from
         self.last_checkpoint = state.tasks[task].setbacks.checkpoint
         self.workflow = state.plan.name
         self.headers = state.run.created.headers or {}

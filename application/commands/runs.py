@@ -114,7 +114,7 @@ class RunCommands:
             state = unit.state
             require_position(run_id, state.position, expected_position)
             require_fitting_payload(state, SignalRun(name=name, payload=checked, key=key))
-            sealed = self._payloads.seal_fields(state.plan.signal_schema(name), checked)
+            sealed = self._payloads.seal_fields(state.signal_schema(name), checked)
             unit.decide(SignalRun(name=name, payload=sealed, key=key, to=to))
 
         await self._session.open(writing=True)

@@ -245,7 +245,7 @@ class Committer:
         try:
             if missed := result.missed:
                 if isinstance(state, FoldedRun) and not state.position:
-                    state.plan = await self._plans.pinned_by(state.id, missed[0])
+                    state.follow(await self._plans.pinned_by(state.id, missed[0]))
                 state.apply(missed)
                 self._writers.grow(writer, len(missed), sum(len(event.data) for event in missed))
             writer.is_current = result.status is CommitStatus.BEHIND

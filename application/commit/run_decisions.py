@@ -53,6 +53,6 @@ class RunDecisions:
         state = FoldedRun(run)
         async for page in pages_of(self._events.read, run):
             if not state.position:
-                state.plan = await self._plans.pinned_by(run, page[0])
+                state.follow(await self._plans.pinned_by(run, page[0]))
             state.apply(page)
         return state

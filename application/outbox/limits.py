@@ -106,7 +106,7 @@ def _inspect(message: OutboxMessage, unit: UnitOfWork) -> _Claim:
         unit.decide(AdmitTask(task=message.task, blocked_position=blocked_position))
     task = state.tasks[message.task]
     name = declared_name(message.subject)
-    limits = state.plan.nodes[message.task].limits
+    limits = state.nodes[message.task].limits
     bounds = next((limit.bounds for limit in limits if limit.name == name), None)
     is_blocked = task.is_blocked(state.run)
     if is_blocked and task.blocked_position == blocked_position:

@@ -170,7 +170,7 @@ class OutboxRelay:
 def _wake_unless_listening(task: str, unit: UnitOfWork) -> OutboxMessage | None:
     """Fire a timer, or return the message of the wait for an event that it would end."""
     state = unit.state
-    if task in state.readiness.running and state.plan.nodes[task].definition.event:
+    if task in state.readiness.running and state.nodes[task].definition.event:
         message = listen_message(state, task, state.tasks[task].started_position)
         return message._replace(position=state.position)
     _wake(task, unit)

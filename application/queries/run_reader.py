@@ -151,5 +151,5 @@ class RunReader:
 
     async def _apply(self, state: FoldedRun, page: list[StoredEvent]) -> None:
         if not state.position:
-            state.plan = await self._plans.pinned_by(state.id, page[0])
+            state.follow(await self._plans.pinned_by(state.id, page[0]))
         state.apply(page)

@@ -189,7 +189,7 @@ class RunQueries:
         runs = {None, *await self._with_ancestors(state)}
         workers = [worker for worker in await self._staffing.workers() if worker.info.run in runs]
         for queue in sorted(state.queues_with_work()):
-            tasks = {state.plan.nodes[name].name for name in state.readiness.enqueued[queue]}
+            tasks = {state.nodes[name].name for name in state.readiness.enqueued[queue]}
             if missing := await self._staffing.missing(workers, state.plan, queue, tasks):
                 return missing
         return await self._staffing.missing(workers, state.plan, queue=None, tasks=())

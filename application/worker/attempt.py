@@ -69,7 +69,7 @@ class Attempt:
         self._is_isolated = is_isolated
         self._worker = task.worker
         self._number = task.attempts
-        self._node = state.plan.nodes[task_name]
+        self._node = state.nodes[task_name]
         self._control: AttemptControl | None = None
         self._output_writer: OutputWriter | None = None
         self._outcome: asyncio.Future[AttemptOutcome] = asyncio.Future()

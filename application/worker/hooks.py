@@ -53,7 +53,7 @@ class PostCommitHooks:
     def _start_callback(
         self, workflow: ServedWorkflow, state: FoldedRun, event: StoredEvent
     ) -> None:
-        node = state.plan.nodes[event.task]
+        node = state.nodes[event.task]
         callback = workflow.callbacks.get((node.name, _CALLBACK_KEYS[event.type]))
         if callback is None or node.element:  # A map's callbacks are for its elements.
             return

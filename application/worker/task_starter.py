@@ -136,7 +136,7 @@ class TaskStarter:
                 own_body = None
         unit.decide(StartTask(task=name, worker=self._worker, body=own_body))
         unit.begins_work = True
-        is_isolated = state.plan.nodes[name].definition.isolate is not None or (
+        is_isolated = state.nodes[name].definition.isolate is not None or (
             state.tasks[name].must_run_apart and self._host.isolation.can_set_apart(body)
         )
         return Attempt(state, name, body, self._host, is_isolated)

@@ -113,6 +113,12 @@ def _kind_problems(task: TaskDefinition) -> Iterator[_KeyProblem]:
         yield "failures", 'has "failures", which is about elements, but no "for_each".'
     if task.isolate and task.call is None:
         yield "isolate", 'has "isolate", which is for a function, but no "call".'
+    if task.durable and task.call is None:
+        yield "durable", 'has "durable", which is for a function, but no "call".'
+    if task.durable and task.isolate:
+        yield "isolate", 'has "durable" and "isolate". Give "isolate" to its steps instead.'
+    if task.durable and task.invokes is not None:
+        yield "durable", 'has "durable" and "invokes". Invoke the graph in a task of its own.'
     if task.isolate and task.invokes is not None:
         yield "isolate", 'has "isolate" and "invokes". Invoke the graph in a task of its own.'
 

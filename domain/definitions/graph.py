@@ -19,6 +19,7 @@ from .workflow import (
 _DEFAULT_MAX_PARALLEL = 1000  # Releasing all elements at once would make one very large commit.
 _DEFAULT_HTTP_TIMEOUT_SECONDS = 300.0
 _NO_RETRY = RetryPolicy.model_construct()
+_MIN_DURABLE_INTERRUPTIONS = 3
 
 
 @dataclass(slots=True, eq=False)
@@ -53,6 +54,12 @@ class TaskNode:
     compensation: "TaskNode | None" = None
     owner: "TaskNode | None" = None
     """For an element or a compensation: the node of the declared task."""
+    is_declared: bool = True
+    """Whether the definition has the task. It has no element, compensation or step."""
+    is_durable: bool = False
+    """Whether the body is a durable function."""
+    is_inline: bool = False
+    """Whether the task is a step that runs in its function's process, and is in no queue."""
 
 
 class TaskNodes(dict[str, TaskNode]):
@@ -95,12 +102,23 @@ def build_graph(workflow: WorkflowDefinition) -> TaskNodes:
     return nodes
 
 
+def build_step_node(name: str, task: TaskDefinition) -> TaskNode:
+    """Return the node of a step. A workflow's defaults do not apply to it."""
+    workflow = WorkflowDefinition.model_construct(name=name, tasks={name: task})
+    node = _build_node(name, task, workflow)
+    node.is_declared = False
+    node.is_inline = node.has_body and not node.queue
+    return node
+
+
 def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -> TaskNode:
     required, waits_for_all = _join_requirement(task, workflow)
     retry, timeout = _retry_and_timeout(task, workflow.defaults)
     interruptions = task.interruptions
     if interruptions is None:
         interruptions = workflow.defaults.interruptions
+        if task.durable:
+            interruptions = max(interruptions, _MIN_DURABLE_INTERRUPTIONS)
     node = TaskNode(
         name,
         task,
@@ -114,6 +132,7 @@ def _build_node(name: str, task: TaskDefinition, workflow: WorkflowDefinition) -
         queue=task.queue or "",
         limits=task.limits,
         logs=task.logs or workflow.defaults.logs,
+        is_durable=task.durable,
     )
     # The compensation comes first: the element's node copies it, and `_add_elements` clears the
     # timeout that it inherits.
@@ -166,6 +185,7 @@ def _add_compensation(node: TaskNode, compensation: Compensation, defaults: Defa
         retry=compensation.retry or node.definition.retry or defaults.retry or _NO_RETRY,
         timeout=compensation.timeout or inherited_timeout,
         has_body=True,
+        is_durable=False,
         limits=(),
     )
 
@@ -177,6 +197,7 @@ def _add_elements(node: TaskNode) -> None:
     node.element = _owned_node(node, node.name, element_definition)
     node.width = _max_parallel(task)
     node.has_body = False
+    node.is_durable = False
     node.limits = ()
     node.retry = _NO_RETRY
     node.timeout = None
@@ -193,4 +214,12 @@ def _max_parallel(task: TaskDefinition) -> int:
 
 def _owned_node(owner: TaskNode, name: str, definition: TaskDefinition) -> TaskNode:
     """Return a copy of `owner` for its elements or its compensation, with no edges of its own."""
-    return replace(owner, name=name, definition=definition, owner=owner, dependants=[], required=0)
+    return replace(
+        owner,
+        name=name,
+        definition=definition,
+        owner=owner,
+        dependants=[],
+        required=0,
+        is_declared=False,
+    )

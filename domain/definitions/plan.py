@@ -12,7 +12,7 @@ from ..wording import QUOTED_NAME_WIDTH, quote, suggestion
 from .graph import TaskNode, build_graph
 from .input_schema import defaults_in
 from .retry import STORED_DEFINITION
-from .task_names import split_task_name
+from .task_names import element_name, split_step_name, split_task_name
 from .validation import validate
 from .workflow import (
     BODY_KINDS,
@@ -27,7 +27,7 @@ _FORMAT_2_WORKFLOW_KEYS = frozenset(
     | {"priority", "concurrency", "debounce", "schedule", "timezone", "on"}
 )
 _FORMAT_2_TASK_KEYS = frozenset(
-    {"interruptions", "isolate", "failures", "cancel_losers", "logs", "sleep_until"}
+    {"interruptions", "isolate", "failures", "cancel_losers", "logs", "sleep_until", "durable"}
 )
 
 
@@ -52,6 +52,8 @@ class Plan:
         self.included: dict[str, Plan] = {}
         """The plans of `children`, by digest. The code that builds or loads a plan adds them."""
         self.nodes = build_graph(definition)
+        self.is_durable = any(task.durable for task in definition.tasks.values())
+        """Whether any task is a durable function, and so may have steps."""
 
     @classmethod
     def from_text(cls, text: str) -> Self:
@@ -135,8 +137,8 @@ class Plan:
 
     @cached_property
     def awaits_events(self) -> bool:
-        """Return whether any task waits for a published event."""
-        return any(task.event for task in self.definition.tasks.values())
+        """Return whether any task, or any step, may wait for a published event."""
+        return self.is_durable or any(task.event for task in self.definition.tasks.values())
 
     @cached_property
     def input_defaults(self) -> JsonObject:
@@ -154,6 +156,26 @@ class Plan:
     def compensated(self) -> list[TaskNode]:
         """Return the tasks that have a compensation, each one before its dependencies."""
         return [node for node in reversed(self.order) if node.compensation]
+
+    @cached_property
+    def is_durable_job(self) -> bool:
+        """Return whether the workflow is one durable function of its own name, and nothing else."""
+        return list(self.nodes) == [self.name] and self.nodes[self.name].is_durable
+
+    def step_name(self, function: str, name: str, index: int) -> str:
+        """Return the name of the task that is one call of a step by a durable function."""
+        call = element_name(name, index)
+        return call if self.is_durable_job else f"{function}:{call}"
+
+    def function_of(self, step: str) -> str | None:
+        """Return the durable function whose step could have this name, if there is one."""
+        parts = split_step_name(step) if self.is_durable else None
+        if parts is None:
+            return None
+        function, _, _ = parts
+        if self.is_durable_job:
+            return None if ":" in step else self.name
+        return function if self.nodes.has(function) and self.nodes[function].is_durable else None
 
     def signal_schema(self, signal: str) -> JsonObject | None:
         """Return the schema of a signal's payload. All tasks that wait for it have the same."""

@@ -27,3 +27,13 @@ def split_task_name(name: str) -> tuple[str, int | None, bool]:
     if match:
         return match[1], int(match[2]), is_compensation
     return base_name, None, is_compensation
+
+
+def split_step_name(name: str) -> tuple[str, str, int] | None:
+    """Split `checkout:charge[2]` into `("checkout", "charge", 2)`. A job's steps have no prefix.
+
+    Return None if no step can have the name.
+    """
+    function, _, call = name.rpartition(":")
+    match = _ELEMENT_NAME.fullmatch(call)
+    return (function, match[1], int(match[2])) if match else None

@@ -207,6 +207,9 @@ class TaskDefinition(Model):
     logs: LogsField | None = Field(
         None, description="What is kept of each attempt: all adds logging and print to ctx.log."
     )
+    durable: bool = Field(
+        False, description="Record the steps that the function calls, and resume after them."
+    )
 
     @property
     def wait(self) -> Wait | None:

@@ -32,7 +32,7 @@ def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: s
         _wake_if_overdue(state, state.tasks[command.task], command.ended_at, actor)
     decide(state, command, now, actor)
     if type(command) is commands.CompleteTask:
-        owner = state.plan.nodes[command.task].owner
+        owner = state.nodes[command.task].owner
         if owner and maps.has_too_large_results(state, owner.name):
             decide(state, commands.CheckMapSize(task=owner.name), now, actor)
 
@@ -43,7 +43,7 @@ def require_fitting_payload(state: FoldedRun, signal: commands.SignalRun) -> Non
     This comes before the payload's secrets are sealed, and so before `receive`.
     """
     if (signal.name, signal.key) not in state.run.signal_keys and not state.run.ended_at:
-        check_payload(signal.name, state.plan.signal_schema(signal.name), signal.payload)
+        check_payload(signal.name, state.signal_schema(signal.name), signal.payload)
 
 
 def expire_if_overdue(state: FoldedRun, now: datetime, actor: str) -> None:
@@ -69,7 +69,7 @@ def _require_a_taker(state: FoldedRun, signal: commands.SignalRun) -> None:
     # In a paused run, `resume --retry` may yet reopen a wait.
     if state.run.status is RunStatus.PAUSED or (signal.name, signal.key) in state.run.signal_keys:
         return
-    if state.task_waiting_for(signal.name):
+    if state.task_waiting_for(signal.name) or state.plan.is_durable:
         return
     takers = [state.tasks[name] for name in state.plan.signals.get(signal.name, ())]
     if state.run.ended_at or not takers or not all(task.has_ended for task in takers):

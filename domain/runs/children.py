@@ -127,9 +127,10 @@ def outcome_of(child: FoldedRun, output: Json) -> ChildOutcome:
     run = child.run
     link = run.created.parent
     assert link
+    # The parent knows a child that has restarted by the id of its first run.
     if run.status is RunStatus.COMPLETED:
         if len(encode(output)) <= MAX_COMBINED_BYTES:
-            return ChildOutcome(child.id, link["run"], link["task"], run.ended_at, output)
+            return ChildOutcome(run.first_id, link["run"], link["task"], run.ended_at, output)
         ending = f"has an output that {_TOO_LARGE}"
     elif run.error and run.failed_task:
         ending = f'failed at task "{run.failed_task}": {run.error}'
@@ -142,5 +143,5 @@ def outcome_of(child: FoldedRun, output: Json) -> ChildOutcome:
         error = run.error  # It names the root cause. Each level between would only repeat itself.
     renewed = renewals_after(child) or None
     return ChildOutcome(
-        child.id, link["run"], link["task"], run.ended_at, error=error, renewed=renewed
+        run.first_id, link["run"], link["task"], run.ended_at, error=error, renewed=renewed
     )

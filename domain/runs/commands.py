@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import InstanceOf, SkipValidation
 
 from ..definitions.plan import Plan
+from ..definitions.steps import StepCall
 from ..failures import Error
 from ..fields import Model
 from ..headers import Headers
@@ -43,6 +44,7 @@ class CreateRun(Command):
     not_before: str | None = None
     debounces: bool = False
     listens_since: str | None = None
+    restart: JsonObject | None = None
     kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
     """For a fork: the data of a `Task.Kept` event, for each task that does not run again."""
 
@@ -178,6 +180,10 @@ class FailTask(AttemptOutcome):
     """The shortest wait before a retry, if a service asked for one."""
     renewed: SkipValidation[JsonObject | None] = None
     """For a child run: how often each of its tasks has been compensated."""
+    step: str | None = None
+    """For a durable function: the step whose error it has let through."""
+    exception: SkipValidation[JsonObject | None] = None
+    """For a step: what its function makes the exception from, if that is in its `raises`."""
 
 
 class AbandonTask(AttemptOutcome):
@@ -204,3 +210,60 @@ class WakeTask(Command):
     """Act on a task's timer, if it is due."""
 
     task: str
+
+
+class CallStep(Command):
+    """Add a step to the durable function `task`, which a worker must have."""
+
+    task: str
+    name: str
+    call: SkipValidation[StepCall]
+    value: Any = None
+    """For a step that only records a value: that."""
+
+
+class DropStep(Command):
+    """End a step that its function has cancelled."""
+
+    task: str
+
+
+class CancelFunction(Command):
+    """Let the run's cancellation reach a durable function that a worker has."""
+
+    task: str
+
+
+class ReportStatus(Command):
+    """Set what the run shows as its `status_detail`."""
+
+    detail: Any
+
+
+class SuspendTask(AttemptOutcome):
+    """Report that a durable function only waits, and has been unloaded."""
+
+
+class WakeFunction(Command):
+    """Let a suspended function run again, because it has not seen all of its journal."""
+
+    task: str
+
+
+class DivergeTask(AttemptOutcome):
+    """Report that a durable function's replay has departed from its journal."""
+
+    divergence: SkipValidation[JsonObject]
+    """The fields of a `Divergence`."""
+
+
+class UnwindTask(AttemptOutcome):
+    """Report that a durable function has let the run's cancellation pass through it."""
+
+
+class RestartRun(AttemptOutcome):
+    """Report that a durable job wants its run to end, and a successor to start with `input`."""
+
+    input: SkipValidation[JsonObject]
+    unread: tuple[str, ...] = ()
+    """The steps that have taken a signal which the function has not seen."""

@@ -68,6 +68,9 @@ class Contexts:
         if name in self._contexts:
             return self._contexts[name]
         if name not in self._plan.nodes:
+            step = self._tasks[name]
+            if step.call:
+                return ContextView().plus(step.call.arguments, step.decided_position)
             return self._seen_by_element_or_compensation(name)
         # This does not recurse, because a chain of tasks can be deeper than Python's stack.
         stack = [name]
@@ -86,9 +89,11 @@ class Contexts:
         """Return the dependencies that a task's context comes from.
 
         They are those that had ended when the task was decided on. An element or a compensation
-        has those of its declared task.
+        has those of its declared task, and a step has none.
         """
         if name not in self._plan.nodes:
+            if self._tasks[name].call:
+                return ()
             name, _, _ = split_task_name(name)
         after = self._tasks[name].after
         return self._plan.nodes[name].definition.needs if after is None else after
@@ -119,10 +124,16 @@ class Contexts:
         """Return what the idempotency key of a task, and of its compensation, derives from.
 
         An element is identified by its item, and not by its index. If a retry has a different
-        list, no item can then get the key that another item has used.
+        list, no item can then get the key that another item has used. Likewise a step is
+        identified by its arguments, since a retry may call its steps in another order.
         """
         if name in self._plan.nodes:
             return name
+        if call := self._tasks[name].call:
+            function = self.identity(self._plan.function_of(name) or "")
+            renewals = (self.created.renewed or {}).get(function, 0)
+            step, _, _ = name.rpartition(":")[2].partition("[")
+            return f"{function}#{renewals}:{step}[{call.digest}#{call.occurrence}]"
         declared, index, _ = split_task_name(name)
         if index is None:
             return declared

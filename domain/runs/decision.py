@@ -13,21 +13,19 @@ from ..definitions.retry import next_wait
 from ..errors import KeyTakenError, RefusedError
 from ..failures import (
     LIMIT_DEADLOCK,
-    PROCESS_CRASHED,
     TIMEOUT,
     WORKER_CRASHED,
     WORKER_STOPPED,
     Error,
-    is_built_in,
 )
 from ..statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..times import format_duration
 from ..values import json_equal
 from ..wording import listing, quote, suggestion
-from . import commands, holds, maps, scheduling
+from . import attempts, commands, durable, holds, maps, scheduling
 from .migration import require_migratable
 from .state import FoldedRun
-from .task import CANCELLED, EXPIRED, Task, skip_unfinished
+from .task import CANCELLED, EXPIRED, skip_unfinished
 
 
 def decide(state: FoldedRun, command: commands.Command, now: datetime, actor: str) -> None:
@@ -51,7 +49,7 @@ def _create_run(state: FoldedRun, command: commands.CreateRun) -> None:
         if command.key is not None and not json_equal(run.created.input, command.input):
             raise KeyTakenError(command.key, run.id)
         return
-    state.plan = command.plan
+    state.follow(command.plan)
     run.create(command)
     for name, outcome in command.kept.items():
         state.tasks[name].keep(outcome)
@@ -101,7 +99,8 @@ def _cancel_run(state: FoldedRun, command: commands.CancelRun) -> None:
     if run.status is RunStatus.CANCELLED:
         return
     run.require_unfinished("cancelled")
-    if command.force or "cancel" not in state.plan.definition.compensate_on:
+    unwinding = [] if command.force else durable.functions_to_unwind(state)
+    if command.force or not (unwinding or "cancel" in state.plan.definition.compensate_on):
         skip_unfinished(state.all_tasks(), CANCELLED)
         run.cancel()
     elif not run.cancelling_position:
@@ -111,7 +110,9 @@ def _cancel_run(state: FoldedRun, command: commands.CancelRun) -> None:
             for task in state.all_tasks():
                 scheduling.release_if_due(state, task)
         else:
-            skip_unfinished(state.all_tasks(), CANCELLED)
+            spared = set(state.with_steps(unwinding))
+            skip_unfinished((task for task in state.all_tasks() if task not in spared), CANCELLED)
+            durable.begin_unwinding(state, unwinding)
         scheduling.advance(state, ())
 
 
@@ -148,8 +149,12 @@ def _signal_run(state: FoldedRun, command: commands.SignalRun) -> None:
 
 def _require_signal_is_accepted(state: FoldedRun, name: str) -> None:
     known = state.plan.signals
-    if name in known and state.run.status not in RUN_ENDED:
+    # Which signals a durable function will wait for is not known beforehand.
+    is_known = name in known or state.plan.is_durable
+    if is_known and state.run.status not in RUN_ENDED:
         return
+    if state.plan.is_durable:
+        raise RefusedError(f"run {state.id} takes no more signals: it is {state.run.status}.")
     hint = f"Its signals are {listing(known, 20)}." if known else 'No task of it has "wait_for".'
     if any(node.definition.event == name for node in state.plan.order):
         hint = f"It waits for an event of that name: wakeline publish {name}"
@@ -163,7 +168,7 @@ def _require_signal_is_accepted(state: FoldedRun, name: str) -> None:
 def _admit_task(state: FoldedRun, command: commands.AdmitTask) -> None:
     task = state.tasks[command.task]
     if task.blocked_position == command.blocked_position and task.is_blocked(state.run):
-        scheduling.admit(state, state.plan.nodes[task.id], task)
+        scheduling.admit(state, state.nodes[task.id], task)
         scheduling.advance_from(state, task)
 
 
@@ -181,12 +186,16 @@ def _deadlock_task(state: FoldedRun, command: commands.DeadlockTask) -> None:
 def _start_task(state: FoldedRun, command: commands.StartTask) -> None:
     task = state.tasks[command.task]
     if task.status is TaskStatus.ENQUEUED:
+        has_failed = task.error is not None
+        failed_step = task.setbacks.failed_step
         task.start(worker=command.worker, body=command.body)
+        if has_failed and state.nodes[task.id].is_durable:
+            durable.reopen_steps(state, task, failed_step)
 
 
 def _receive_event(state: FoldedRun, command: commands.ReceiveEvent) -> None:
     task = state.tasks[command.task]
-    event = state.plan.nodes[task.id].definition.event
+    event = state.nodes[task.id].definition.event
     if not event or not task.is_held(command.started_position, None):
         return
     if not state.run.has_taken(event, command.publication, command.published_at):
@@ -205,13 +214,14 @@ def _complete_task(state: FoldedRun, command: commands.CompleteTask) -> None:
     task = state.tasks[command.task]
     if task.is_held(command.started_position, command.holder):
         task.complete(command.result, command.nodes)
+        attempts.end_steps_of(state, task)
         scheduling.advance_from(state, task)
 
 
 def _fail_task(state: FoldedRun, command: commands.FailTask) -> None:
     task = state.tasks[command.task]
     if task.is_held(command.started_position, command.holder):
-        _fail_attempt(state, task, command)
+        attempts.fail(state, task, command)
 
 
 def _abandon_task(state: FoldedRun, command: commands.AbandonTask) -> None:
@@ -221,20 +231,21 @@ def _abandon_task(state: FoldedRun, command: commands.AbandonTask) -> None:
     fate = "was stopped" if command.stopped else "was lost"
     classes = (WORKER_STOPPED,) if command.stopped else ()
     message = f"worker {command.holder} {fate} while it ran this task, so the body may have run."
-    node = state.plan.nodes[task.id]
+    node = state.nodes[task.id]
     wait = next_wait(node.retry, task.counted_attempts, WORKER_CRASHED, classes, seed="")
     if wait is None and not state.has_interruptions_left(task.id):
         message += (
             f' To let it run again, set "interruptions" to more than {node.interruptions}, '
             'or give "retry" more attempts.'
         )
-    _fail_attempt_with(state, task, Error(WORKER_CRASHED, message), classes)
+    attempts.fail_with(state, task, Error(WORKER_CRASHED, message), classes)
 
 
 def _requeue_task(state: FoldedRun, command: commands.RequeueTask) -> None:
     task = state.tasks[command.task]
     if task.is_held(command.started_position, command.holder):
         task.give_back(command.after, command.reason)
+        attempts.end_steps_of(state, task)
         scheduling.release_if_due(state, task)
 
 
@@ -246,7 +257,7 @@ def _check_map_size(state: FoldedRun, command: commands.CheckMapSize) -> None:
 
 def _wake_task(state: FoldedRun, command: commands.WakeTask) -> None:
     task = state.tasks[command.task]
-    node = state.plan.nodes[command.task]
+    node = state.nodes[command.task]
     if task.due is None or task.due > state.now:
         return
     if task.status is not TaskStatus.RUNNING:  # Its retry is due.
@@ -258,42 +269,9 @@ def _wake_task(state: FoldedRun, command: commands.WakeTask) -> None:
     elif wait := node.definition.wait:
         awaited = f'the signal "{wait.signal}"' if wait.signal else f'the event "{wait.event}"'
         message = f"{awaited} did not come within {format_duration(node.timeout or 0)}"
-        _fail_attempt_with(state, task, Error(TIMEOUT, message))
+        attempts.fail_with(state, task, Error(TIMEOUT, message))
     else:
-        _fail_attempt_with(state, task, timeout_error(node.timeout or 0))
-
-
-def _fail_attempt_with(
-    state: FoldedRun, task: Task, error: Error, classes: tuple[str, ...] = ()
-) -> None:
-    failure = commands.FailTask(
-        task=task.id, started_position=task.started_position, error=error, classes=classes
-    )
-    _fail_attempt(state, task, failure)
-
-
-def _fail_attempt(state: FoldedRun, task: Task, failure: commands.FailTask) -> None:
-    """End the running attempt, and the task too unless its policies allow another."""
-    wait = next_wait(
-        state.plan.nodes[task.id].retry,
-        task.counted_attempts,
-        failure.error.code,
-        failure.classes,
-        seed=f"{state.id} {task.id}",
-    )
-    if _is_interruption(failure) and state.has_interruptions_left(task.id):
-        task.interrupt(failure)
-    elif wait is None:
-        task.fail(failure)
-    else:
-        task.retry(failure, wait)
-    scheduling.release_if_due(state, task)
-    scheduling.advance_from(state, task)
-
-
-def _is_interruption(failure: commands.FailTask) -> bool:
-    """Return whether the worker ended first. The crash of a task's own process is its own fault."""
-    return is_built_in(failure.error, WORKER_CRASHED) and PROCESS_CRASHED not in failure.classes
+        attempts.fail_with(state, task, timeout_error(node.timeout or 0))
 
 
 _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
@@ -318,4 +296,13 @@ _HANDLERS: dict[type[commands.Command], Callable[[FoldedRun, Any], None]] = {
     commands.RequeueTask: _requeue_task,
     commands.CheckMapSize: _check_map_size,
     commands.WakeTask: _wake_task,
+    commands.CallStep: durable.call_step,
+    commands.DropStep: durable.drop_step,
+    commands.CancelFunction: durable.cancel_function,
+    commands.ReportStatus: durable.report_status,
+    commands.SuspendTask: durable.suspend,
+    commands.WakeFunction: durable.wake,
+    commands.DivergeTask: durable.diverge,
+    commands.UnwindTask: durable.unwind,
+    commands.RestartRun: durable.restart,
 }

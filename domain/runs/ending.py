@@ -22,7 +22,7 @@ def end_run(state: FoldedRun) -> None:
     """End a run whose tasks have all ended. One that does not complete is first compensated."""
     run = state.run
     if run.cancelling_position:
-        if _compensate(state):
+        if "cancel" not in state.plan.definition.compensate_on or _compensate(state):
             run.cancel()
         return
     outcome = _apply_success_policy(state)

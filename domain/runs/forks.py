@@ -5,9 +5,11 @@ differ in which tasks run again, and in that a retry reuses the origin's idempot
 
 A task with `for_each` can run again in two ways. Usually it keeps its completed elements, and runs
 only the rest. If it runs "from scratch", all of its elements run again as well.
+
+A durable function that runs again keeps its steps up to a "cut": see `kept_steps.py`.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from ..definitions.graph import TaskNode
 from ..definitions.plan import Plan
@@ -17,6 +19,7 @@ from ..statuses import RUN_RETRYABLE, RunStatus, TaskStatus
 from ..times import format_time
 from ..values import JsonObject, fingerprint
 from .commands import CreateRun
+from .kept_steps import kept_steps, retry_cut
 from .renewals import renewals_after
 from .run import BY_THE_START
 from .state import FoldedRun
@@ -34,24 +37,37 @@ def fork(
     """
     plan = plan or origin.plan
     rerun = _compensated_tasks(origin)
+    from_step = None
     if from_task is not None:
         origin.node(from_task)  # This raises if there is no such task.
-        rerun.add(_without_compensation_suffix(from_task))
+        if origin.tasks[from_task].call:
+            from_step = origin.tasks[from_task]
+        else:
+            rerun.add(_without_compensation_suffix(from_task))
     from_scratch = {name for name in rerun if name in origin.plan.nodes}
+    cuts = dict.fromkeys(rerun, 0)
+    if from_step:
+        function = origin.function_of(from_step)
+        cuts.setdefault(function.id, from_step.ended_position or origin.position + 1)
+        rerun.add(function.id)
     rerun |= _declared_tasks(rerun)
     # A dependency in either definition is enough to make a task run again.
     for node in (*origin.plan.order, *plan.order):
         if not rerun.isdisjoint(node.definition.needs):
             rerun.add(node.name)
             from_scratch.add(node.name)
-    rerun |= _with_elements(origin, from_scratch)
-    return _create_command(origin, rerun, values, plan)
+    from_scratch = _with_elements(origin, from_scratch)
+    cuts |= dict.fromkeys(from_scratch, 0)
+    steps = {from_step.id} if from_step else set()
+    return _create_command(origin, rerun | from_scratch | steps, cuts, values, plan)
 
 
 def retry(origin: FoldedRun, values: JsonObject, plan: Plan | None) -> CreateRun:
     """Return the command that creates a run which repeats what failed, was cancelled or undone."""
     _require_retryable(origin)
     rerun = _compensated_tasks(origin)
+    cuts = {function: retry_cut(origin, function) for function in origin.steps.journals}
+    cuts |= dict.fromkeys(rerun, 0)
     rerun |= _declared_tasks(rerun)
     from_scratch = set()
     for node in origin.plan.order:
@@ -60,8 +76,9 @@ def retry(origin: FoldedRun, values: JsonObject, plan: Plan | None) -> CreateRun
             from_scratch.add(node.name)
         elif _went_wrong(origin, node):
             rerun.add(node.name)
-    rerun |= _with_elements(origin, from_scratch)
-    command = _create_command(origin, rerun, values, plan or origin.plan)
+    from_scratch = _with_elements(origin, from_scratch)
+    cuts |= dict.fromkeys(from_scratch, 0)
+    command = _create_command(origin, rerun | from_scratch, cuts, values, plan or origin.plan)
     return command.model_copy(
         update={"key_seed": origin.run.key_seed, "renewed": renewals_after(origin) or None}
     )
@@ -154,16 +171,23 @@ def _with_elements(origin: FoldedRun, declared: Collection[str]) -> set[str]:
     names: set[str] = set()
     for name in declared:
         if name in origin.plan.nodes:
-            names.update(task.id for task in origin.tasks_of(origin.plan.nodes[name]))
+            names.update(task.id for task in origin.tasks_of(origin.nodes[name]))
     return names
 
 
 def _create_command(
-    origin: FoldedRun, rerun: Collection[str], values: JsonObject, plan: Plan
+    origin: FoldedRun,
+    rerun: Collection[str],
+    cuts: Mapping[str, int],
+    values: JsonObject,
+    plan: Plan,
 ) -> CreateRun:
     kept = kept_tasks(origin, rerun, plan)
     if plan is not origin.plan:
         _require_new_dependencies_are_kept(origin.plan, plan, kept)
+    for function in origin.steps.journals:
+        if function not in kept and origin.declared_name(function) not in kept:
+            kept |= kept_steps(origin, function, cuts.get(function), rerun, plan)
     changes = list(origin.run.created.changes)
     if values:
         changes.append(values)
@@ -212,7 +236,7 @@ def _kept_elements(
         if node.name in kept_declared and not new_node.compensation:
             continue
         for task in origin.tasks_of(node):
-            is_element = origin.plan.nodes[task.id] is node.element
+            is_element = origin.nodes[task.id] is node.element
             if is_element and task.status is TaskStatus.COMPLETED and task.id not in rerun:
                 kept[task.id] = _kept_element(origin, task)
     return kept
@@ -240,8 +264,13 @@ def _inherited_signals(origin: FoldedRun, kept: Collection[str]) -> list[JsonObj
     for (name, key), task in origin.run.signal_keys.items():
         if task is None:
             continue
-        declared, _, _ = split_task_name(task)
-        if task in kept or declared in kept or task == BY_THE_START:
+        function = origin.plan.function_of(task)
+        if (
+            task in kept
+            or function in kept
+            or origin.declared_name(task) in kept
+            or task == BY_THE_START
+        ):
             taken.append((name, key, task))
     # Both maps are unordered, and the list is stored in an event, so both are sorted.
     signals = [{"name": name, "key": key, "task": task} for name, key, task in sorted(taken)]

@@ -8,7 +8,7 @@ from .task import LOST_RACE, skip_unfinished
 
 def skip_losers(state: FoldedRun, join: TaskNode) -> None:
     """Skip the unfinished dependencies of a task that is ready, unless another task needs them."""
-    candidates = [state.plan.nodes[name] for name in join.definition.needs]
+    candidates = [state.nodes[name] for name in join.definition.needs]
     # Skipping one loser can free another that only it needed.
     while losers := [node for node in candidates if _is_loser(state, node)]:
         for node in losers:
@@ -38,5 +38,5 @@ def _skip(state: FoldedRun, node: TaskNode) -> None:
     task = state.tasks[node.name]
     after = state.ended_dependencies(node) if task.status is TaskStatus.PENDING else None
     task.skip(LOST_RACE, after)
-    if node.element:
-        skip_unfinished(state.elements(node), LOST_RACE)
+    parts = state.with_steps(state.elements(node)) if node.element else state.steps.of(task.id)
+    skip_unfinished(parts, LOST_RACE)

@@ -53,7 +53,7 @@ def stop_if_too_large(state: FoldedRun, task: Task) -> bool:
     """Fail the task if its results so far are too large to combine, and return whether they are."""
     if not (has_too_large_results(state, task.id) and state.map_progress(task.id).under_way):
         return False
-    skip_unfinished(state.elements(state.plan.nodes[task.id]), RESULTS_TOO_LARGE)
+    skip_unfinished(state.with_steps(state.elements(state.nodes[task.id])), RESULTS_TOO_LARGE)
     task.fail_with(_TOO_LARGE)
     return True
 
@@ -65,7 +65,7 @@ def _stop(state: FoldedRun, node: TaskNode, task: Task) -> bool:
     if not in_this_attempt:
         return False
     first = min(in_this_attempt, key=lambda element: element.ended_position)
-    skip_unfinished(state.elements(node), ELEMENT_FAILED)
+    skip_unfinished(state.with_steps(state.elements(node)), ELEMENT_FAILED)
     assert first.error
     message = f"{first.id} failed, so the other elements were stopped: {first.error.message}"
     task.fail_with(Error(first.error.code, message))

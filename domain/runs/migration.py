@@ -44,12 +44,14 @@ def _obstacles(state: FoldedRun, plan: Plan) -> Iterator[str]:
         has_events = any(one.version for one in state.tasks_of(old))
         if has_events and (change := _change_to_past(state, task, plan.nodes.get(old.name))):
             yield f'"{task.id}" {_describe_status(task)}, but {change}'
+    if state.steps and plan.is_durable_job != state.plan.is_durable_job:
+        yield "the names of its steps would change, since it would gain or lose its other tasks"
     yield from _values_that_do_not_fit(state, plan)
 
 
 def _change_to_past(state: FoldedRun, task: Task, new: TaskNode | None) -> str | None:
     """Return how a new node contradicts what has happened to a task, if it does."""
-    old = state.plan.nodes[task.id]
+    old = state.nodes[task.id]
     if new is None:
         return "the new definition does not have it"
     if new.definition.needs != old.definition.needs:
@@ -109,7 +111,9 @@ def _needs_of(node: TaskNode) -> str:
 def _kind_of(node: TaskNode) -> str:
     """Return what the task does, as far as its events depend on that."""
     definition = node.definition
-    if (node.element or node).has_body:
+    if definition.durable:
+        kind = "a durable function"
+    elif (node.element or node).has_body:
         kind = "a task that a worker executes"
     elif definition.signal:
         kind = f'a wait for "{definition.signal}"'

@@ -67,7 +67,7 @@ class Readiness:
         self._waits: defaultdict[str, list[tuple[int, str]]] = defaultdict(list)
         """By signal, a heap of the waits by where they started. Some of them may have ended."""
         self.ended_count = 0
-        """How many declared tasks have ended. Elements and compensations do not count."""
+        """How many declared tasks have ended. Elements, compensations and steps do not count."""
         self.maps: defaultdict[str, MapProgress] = defaultdict(MapProgress)
         self.compensations = Progress()
 
@@ -85,18 +85,22 @@ class Readiness:
         """Note a task's change of status. Moving it back undoes that exactly."""
         name = task.id
         new = task.status
+        if old is new and new is _ENQUEUED:
+            return  # It keeps its place in the queue.
         if old is _ENQUEUED:
-            del self.enqueued[node.queue][name]
+            if not node.is_inline:
+                del self.enqueued[node.queue][name]
         elif old is _RUNNING:
             del self.running[name]
             self.on_workers.pop(name, None)
             self.with_children.pop(name, None)
             self.wait_positions.pop(name, None)
-        elif old in TASK_ENDED and not node.owner:
+        elif old in TASK_ENDED and node.is_declared:
             self._count_ended(node, old, -1)
 
         if new is _ENQUEUED:
-            self.enqueued[node.queue][name] = None
+            if not node.is_inline:
+                self.enqueued[node.queue][name] = None
         elif new is _RUNNING:
             self.running[name] = None
             if task.worker:
@@ -106,7 +110,7 @@ class Readiness:
             elif node.definition.signal and not node.element:
                 self.wait_positions[name] = task.started_position
                 heapq.heappush(self._waits[node.definition.signal], (task.started_position, name))
-        elif new in TASK_ENDED and not node.owner:
+        elif new in TASK_ENDED and node.is_declared:
             self._count_ended(node, new, 1)
 
         if node.owner:

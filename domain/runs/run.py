@@ -15,7 +15,7 @@ from ..errors import RefusedError
 from ..failures import Error
 from ..fifo import Fifo
 from ..formats import FORMAT_2
-from ..ids import child_run_id, derive_id
+from ..ids import child_run_id, derive_id, derive_id_beside
 from ..statuses import RUN_ENDED, RUN_UNFINISHED, RunStatus
 from ..times import format_time
 from ..values import Json, JsonObject
@@ -27,7 +27,10 @@ _NOT_RUNNING = frozenset({RunStatus.PENDING, RunStatus.PAUSED})
 _EMPTY: "HashTrieMap[Any, Any]" = HashTrieMap()
 
 BY_THE_START = ""
-"""Stands for the task that took a publication, if that started the run."""
+"""Stands for the task that took a publication, if that started the run.
+
+It also stands for a step that took a signal or a publication before a restart.
+"""
 
 
 class WorkflowRun(Aggregate):
@@ -68,6 +71,8 @@ class WorkflowRun(Aggregate):
     """
     migrations: tuple[tuple[int, Plan], ...] = ()
     """The position of each migration, with the plan that it led to."""
+    status_detail: Json = None
+    restarting: "WorkflowRun.Restarting | None" = None
 
     class Event(Aggregate.Event):
         """An event of a run."""
@@ -109,6 +114,8 @@ class WorkflowRun(Aggregate):
         """Whether later starts put the run off, and replace its input."""
         listens_since: str | None = None
         """For a fork that waits for events: when the first of its origins was created."""
+        restart: JsonObject | None = None
+        """For a successor: the `run` that restarted, and the `first` of their chain."""
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.PENDING
@@ -239,7 +246,7 @@ class WorkflowRun(Aggregate):
             run.expired_position = self.position
 
     class Cancelling(Event):
-        """Somebody cancelled the run. Even a paused run goes on, but only to compensate."""
+        """Somebody cancelled the run. Even a paused one goes on, to unwind and to compensate."""
 
         TOPIC = "run.cancelling"
         allowed_from = _UNFINISHED
@@ -299,6 +306,29 @@ class WorkflowRun(Aggregate):
             run.require_format(FORMAT_2)
             run.migrations = (*run.migrations, (self.position, plan))
 
+    class Reported(Event):
+        """A durable function said what callers are to see as the run's `status_detail`."""
+
+        TOPIC = "run.reported"
+        allowed_from = frozenset({RunStatus.RUNNING, RunStatus.PAUSED})
+
+        detail: Any = None
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.status_detail = self.detail
+
+    class Restarting(Event):
+        """The run's durable function asked for a successor. `RestartRun` describes the fields."""
+
+        TOPIC = "run.restarting"
+        allowed_from = frozenset({RunStatus.RUNNING})
+
+        input: JsonObject
+        unread: Sequence[str] = ()
+
+        def apply(self, run: "WorkflowRun") -> None:
+            run.restarting = self
+
     class Completed(Event):
         """All tasks have ended, and the success policy is met."""
 
@@ -306,6 +336,8 @@ class WorkflowRun(Aggregate):
         allowed_from = frozenset({RunStatus.RUNNING})
 
         case: str | None = None
+        restart: JsonObject | None = None
+        """If it has restarted: the successor's `run`, and the `first` of their chain."""
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.COMPLETED
@@ -374,6 +406,19 @@ class WorkflowRun(Aggregate):
         """Return the id of the run that this one is a child of."""
         return self.created.parent["run"] if self.created.parent else None
 
+    @property
+    def first_id(self) -> str:
+        """Return the id of the run that has led to this one by restarts, or else its own."""
+        first: str = self.created.restart["first"] if self.created.restart else self.id
+        return first
+
+    @property
+    def successor_id(self) -> str | None:
+        """Return the id of the run that this one has restarted as."""
+        if self.restarting is None:
+            return None
+        return derive_id_beside(self.id, "restart", self.id, self.key_seed)
+
     def child_id(self, task: str, attempt: int) -> str:
         """Return the id of the child run that one attempt of a task starts."""
         # A start key that was freed gives the same id again, and only the seed differs.
@@ -416,6 +461,7 @@ class WorkflowRun(Aggregate):
             not_before=command.not_before,
             debounces=command.debounces,
             listens_since=command.listens_since,
+            restart=command.restart,
         )
 
     def debounce(self, input: JsonObject, not_before: datetime) -> None:
@@ -479,12 +525,20 @@ class WorkflowRun(Aggregate):
         """Follow another plan from here on."""
         self.trigger_event(self.Migrated, definition=plan.digest, texts=texts_of(plan))
 
+    def report(self, detail: Json) -> None:
+        """Set the `status_detail`."""
+        self.trigger_event(self.Reported, detail=detail)
+
+    def begin_restart(self, input: JsonObject, unread: Sequence[str]) -> None:
+        """Record that the run is to have a successor, once it has completed."""
+        self.trigger_event(self.Restarting, input=input, unread=list(unread) or ())
+
     def expire(self) -> None:
         """Record that the run's timeout has passed."""
         self.trigger_event(self.Expired)
 
     def begin_cancel(self) -> None:
-        """Record a cancel that takes effect once the run has been compensated."""
+        """Record a cancel that takes effect once the run has unwound and been compensated."""
         self.trigger_event(self.Cancelling)
 
     def cancel(self) -> None:
@@ -493,7 +547,8 @@ class WorkflowRun(Aggregate):
 
     def complete(self, case: str | None) -> None:
         """End the run as completed, naming the success case that it met, if it has cases."""
-        self.trigger_event(self.Completed, case=case)
+        restart = {"run": self.successor_id, "first": self.first_id} if self.restarting else None
+        self.trigger_event(self.Completed, case=case, restart=restart)
 
     def fail(self, error: Error, task: str | None) -> None:
         """End the run as failed, naming the task that caused that, if one did."""
@@ -507,6 +562,11 @@ class WorkflowRun(Aggregate):
 def publication_key(event: str, position: int, time: str) -> tuple[str, str]:
     """Return a name that no signal has, and a key that holds even if a position is reissued."""
     return f"event:{event}", f"{position} {time}"
+
+
+def publication_time(name: str, key: str) -> str | None:
+    """Return the time in a `publication_key`, or None for the name and key of a signal."""
+    return key.partition(" ")[2] if name.startswith("event:") else None
 
 
 def _require(is_possible: bool, topic: str, otherwise: str) -> None:

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 
 from ..definitions.graph import TaskNode
 from ..definitions.limits import Limit
+from ..definitions.steps import StepKind
 from ..errors import InputError
 from ..failures import BAD_ARGUMENTS, Error
 from ..statuses import RunStatus, TaskStatus
 from ..values import MISSING, fingerprint
-from . import maps, waits
+from . import maps, step_events, waits
 from .ending import end_run
 from .joins import Verdict, judge
 from .losers import skip_losers
@@ -36,14 +37,17 @@ def advance(state: FoldedRun, candidates: Iterable[TaskNode]) -> None:
                 _release(state, node.element, element)
         if task.has_ended and not _pause_on_failure(state, task):
             queue.extend(node.dependants)
-    if state.run.status is _RUN_RUNNING and state.all_ended():
+    if state.run.status is _RUN_RUNNING and state.all_ended() and not state.is_unwinding():
         end_run(state)
 
 
 def advance_from(state: FoldedRun, task: Task) -> None:
     """Decide on whatever may follow from a change to one task."""
-    node = state.plan.nodes[task.id]
-    if not task.has_ended:
+    node = state.nodes[task.id]
+    if task.call:
+        if task.has_ended:
+            wake(state, state.function_of(task))
+    elif not task.has_ended:
         # A task with `for_each` that has just started must now release its elements.
         advance(state, [node] if node.element else ())
     elif node.owner:
@@ -65,28 +69,23 @@ def release_if_due(state: FoldedRun, task: Task) -> None:
         return
     is_due = task.due is None or task.due <= state.now
     if is_due and not task.is_blocked(state.run):
-        _release(state, state.plan.nodes[task.id], task)
+        _release(state, state.nodes[task.id], task)
 
 
 def enqueue(state: FoldedRun, node: TaskNode, task: Task) -> None:
     """Enqueue a task. A kind of task that needs no worker is started at once."""
     task.enqueue()
-    if node.has_body:
-        return
-    definition = node.definition
-    if node.element:
-        task.start()
-    elif definition.workflow is not None:
-        child = state.run.child_id(task.id, task.attempts + 1)
-        task.start(child=child, timer=node.timeout)
-    elif definition.signal is not None:
-        task.start(timer=node.timeout)
-        take_signal(state, task, definition.signal)
-    elif definition.only_waits:
-        _start_wait(state, node, task)
-    else:
-        task.start()
-        task.complete(None)
+    if not node.has_body:
+        _start_without_worker(state, node, task)
+    if node.is_inline or (task.call and task.has_ended):
+        wake(state, state.function_of(task))
+
+
+def wake(state: FoldedRun, function: Task) -> None:
+    """Let a durable function run again, if it is suspended."""
+    if state.is_suspended(function):
+        function.trigger_event(step_events.Woken)
+        release_if_due(state, function)
 
 
 def admit(state: FoldedRun, node: TaskNode, task: Task) -> None:
@@ -134,6 +133,23 @@ def _limit_name(state: FoldedRun, task: Task, limit: Limit) -> str:
     return f"{limit.name}:{fingerprint(None if value is MISSING else value)}"
 
 
+def _start_without_worker(state: FoldedRun, node: TaskNode, task: Task) -> None:
+    definition = node.definition
+    if node.element or (task.call and task.call.kind is StepKind.START):
+        task.start()
+    elif definition.workflow is not None:
+        child = state.run.child_id(task.id, task.attempts + 1)
+        task.start(child=child, timer=node.timeout)
+    elif definition.signal is not None:
+        task.start(timer=node.timeout)
+        take_signal(state, task, definition.signal)
+    elif definition.only_waits:
+        _start_wait(state, node, task)
+    else:
+        task.start()
+        task.complete(None)
+
+
 def _start_wait(state: FoldedRun, node: TaskNode, task: Task) -> None:
     """Start a sleep or a wait for an event. It fails if the context lacks what it needs."""
     sleeps = node.definition.sleeps
@@ -155,6 +171,8 @@ def _start_wait(state: FoldedRun, node: TaskNode, task: Task) -> None:
 def _pause_on_failure(state: FoldedRun, task: Task) -> bool:
     """Pause the run if the task has failed and `on_error` says so. Return whether it does."""
     if state.plan.definition.on_error != "pause" or task.status is not TaskStatus.FAILED:
+        return False
+    if state.run.cancelling_position:  # A durable function has failed while it unwound.
         return False
     if state.run.pause(task=task.id):
         requeue_all(state)

@@ -1,25 +1,31 @@
 """A run's events, folded: its aggregates, its readiness and its contexts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import datetime
+from itertools import islice
 from typing import Any
 
 from ..aggregate import EVENT_TYPES, Aggregate, Stream
 from ..definitions.graph import TaskNode
 from ..definitions.limits import Limit
 from ..definitions.plan import Plan
+from ..definitions.steps import StepKind
 from ..definitions.task_names import compensation_name, element_name, split_task_name
 from ..errors import HistoryError, NotFoundError
 from ..events import StoredEvent
 from ..statuses import RUN_ENDED, RunStatus, TaskStatus
 from ..stream import StreamState
-from ..values import Json, decode
-from ..wording import count, quote
+from ..values import Json, JsonObject, decode
+from ..wording import QUOTED_NAME_WIDTH, count, quote, suggestion
 from .contexts import Contexts
 from .joins import DependencyCounts
+from .journal import Entry, OutcomeEntry
 from .readiness import MapProgress, Progress, Readiness
 from .run import WorkflowRun
+from .steps import NO_STEPS, Steps
 from .task import Task
+
+_MAX_HINTED_STEPS = 1000
 
 
 class _Tasks(dict[str, Task]):
@@ -37,13 +43,16 @@ class FoldedRun(StreamState):
     """All that the decision knows of a run. `RunState` is the copy of it that users get."""
 
     plan: Plan
-    """The plan in effect. It must be set before the first stored event is applied."""
+    """The plan in effect. `follow` must set it before the first stored event is applied."""
+    nodes: Mapping[str, TaskNode]
+    """Indexing gives the node of any task: declared, an element, a compensation or a step."""
 
     def __init__(self, run_id: str, audit_key: bytes | None = None) -> None:
         super().__init__(run_id, audit_key)
         self.run = self._root = self._new(WorkflowRun, run_id)
         self.tasks: dict[str, Task] = _Tasks(self._weak_self)
-        """The declared tasks, their elements and their compensations, by name."""
+        """The declared tasks, their elements, their compensations and their steps, by name."""
+        self.steps = NO_STEPS
         self.readiness = Readiness()
         self._contexts: Contexts | None = None
         self._compensable: list[str] | None = None
@@ -82,6 +91,16 @@ class FoldedRun(StreamState):
         """Return how far the run's compensations have come."""
         return self.readiness.compensations
 
+    def follow(self, plan: Plan) -> None:
+        """Take on a plan."""
+        self.plan = plan
+        self.nodes = plan.nodes
+        if plan.is_durable:
+            if self.steps is NO_STEPS:
+                self.steps = Steps()
+            self.steps.nodes.plan = plan
+            self.nodes = self.steps.nodes
+
     def required_format(self) -> int:
         """Return the format of the events, or of the definition if that is higher."""
         return max(self.format, self.plan.format)
@@ -101,9 +120,13 @@ class FoldedRun(StreamState):
             self.previous = {}
             self._change_plan()
         super().undo()
+        for step in self.steps.forget_after(self.position):
+            del self.tasks[step]
 
     def node(self, name: str) -> TaskNode:
         """Return the node of a task that a user named, or raise `NotFoundError`."""
+        if self.plan.is_durable and isinstance(name, str) and not self.plan.nodes.has(name):
+            return self._step_node(name)
         node = self.plan.node(name)
         declared, index, _ = split_task_name(name)
         if index is None or not self.tasks[declared].decided_position or self.tasks[name].version:
@@ -134,23 +157,68 @@ class FoldedRun(StreamState):
 
     def map_items(self, task: str) -> Json:
         """Return the value that a task's `for_each` names, which may be `MISSING` or no list."""
-        return self.facts(task).value(self.plan.nodes[task].definition.for_each or "")
+        return self.facts(task).value(self.nodes[task].definition.for_each or "")
 
     def facts(self, task: str) -> "TaskFacts":
         """Return what a task's rule may look at."""
         return TaskFacts(self, task)
 
     def tasks_of(self, node: TaskNode) -> list[Task]:
-        """Return a declared task, then those of its elements and compensations that have events."""
+        """Return a declared task, and then its elements, steps and compensations with events."""
         tasks = [self.tasks[node.name]]
         if node.element:
             tasks += self.elements(node)
+        compensations = []
         if node.compensation:
-            tasks += self._with_events([compensation_name(task.id) for task in tasks])
-        return tasks
+            compensations = self._with_events([compensation_name(task.id) for task in tasks])
+        return self.with_steps(tasks) + compensations
+
+    def with_steps(self, tasks: list[Task]) -> list[Task]:
+        """Return some tasks, each followed by its steps."""
+        if not self.steps:
+            return tasks
+        return [one for task in tasks for one in (task, *self.steps.of(task.id))]
+
+    def function_of(self, step: Task) -> Task:
+        """Return the durable function that called a step."""
+        return self.tasks[self.steps.journal_of[step.id].function]
+
+    def declared_name(self, name: str) -> str:
+        """Return the declared task that any task belongs to."""
+        declared, _, _ = split_task_name(self.plan.function_of(name) or name)
+        return declared
+
+    def is_suspended(self, task: Task) -> bool:
+        """Return whether a task is a durable function that waits, and is on no worker."""
+        is_off_workers = task.status is TaskStatus.RUNNING and not task.worker
+        return is_off_workers and self.nodes[task.id].is_durable
+
+    def is_unwinding(self) -> bool:
+        """Return whether the run has been cancelled, and a durable function has yet to end."""
+        if not self.run.cancelling_position:
+            return False
+        functions = (self.tasks[name] for name in self.steps.journals)
+        return any(function.attempts and not function.has_ended for function in functions)
+
+    def journal_since(self, function: str, count: int) -> list[Entry]:
+        """Return a journal after its first entries, but for the outcomes of reopened steps."""
+        return [
+            entry
+            for entry in self.steps.journal(function).entries[count:]
+            if type(entry) is not OutcomeEntry
+            or self.tasks[entry.step].ended_position == entry.position
+        ]
+
+    def signal_schema(self, signal: str) -> JsonObject | None:
+        """Return the schema of a signal's payload, as far as a task or a step has given one."""
+        definition = self.steps.latest_definition(signal, StepKind.SIGNAL)
+        if signal in self.plan.signals or not definition:
+            return self.plan.signal_schema(signal)
+        wait = definition["wait_for"]
+        return wait.get("schema") if isinstance(wait, dict) else None
 
     def all_tasks(self) -> Iterator[Task]:
-        """Yield all tasks, elements and compensations, in an order that only the events decide."""
+        """Yield all tasks, with their parts, in an order that only the events decide."""
         for node in self.plan.order:
             yield from self.tasks_of(node)
 
@@ -170,7 +238,7 @@ class FoldedRun(StreamState):
     def awaits(self, task: str, signal: str) -> bool:
         """Return whether a task is waiting for a signal."""
         is_waiting = task in self.readiness.wait_positions
-        return is_waiting and self.plan.nodes[task].definition.signal == signal
+        return is_waiting and self.nodes[task].definition.signal == signal
 
     def waiting_tasks(self) -> list[Task]:
         """Return the tasks that wait for a signal, those that have waited longest first."""
@@ -195,11 +263,17 @@ class FoldedRun(StreamState):
 
     def awaited_limit(self, task: str) -> Limit:
         """Return the limit that a blocked task waits for."""
-        return self.plan.nodes[task].limits[len(self.tasks[task].claims) - 1]
+        return self.nodes[task].limits[len(self.tasks[task].claims) - 1]
 
     def has_interruptions_left(self, task: str) -> bool:
         """Return whether a task would begin again at no cost if its attempt were interrupted."""
-        return self.tasks[task].setbacks.interruptions < self.plan.nodes[task].interruptions
+        is_counted = self.tasks[task].setbacks.interruptions < self.nodes[task].interruptions
+        return is_counted or self.has_progressed(task)
+
+    def has_progressed(self, task: str) -> bool:
+        """Return whether a task is a durable function whose steps have moved in this attempt."""
+        journal = self.steps.journals.get(task)
+        return journal is not None and journal.has_moved_since(self.tasks[task].started_position)
 
     def can_expire(self) -> bool:
         """Return whether the run's timeout still applies. It does not cut compensations short."""
@@ -227,6 +301,16 @@ class FoldedRun(StreamState):
         size = self.map_progress(node.name).size
         return self._with_events([element_name(node.name, index) for index in range(size)])
 
+    def _step_node(self, name: str) -> TaskNode:
+        if name not in self.steps.journal_of:
+            hint = suggestion(
+                name, [*self.plan.nodes, *islice(self.steps.journal_of, _MAX_HINTED_STEPS)]
+            )
+            raise NotFoundError(
+                f"run {self.id} has no task or step {quote(name, QUOTED_NAME_WIDTH)}.{hint}"
+            )
+        return self.nodes[name]
+
     def _with_events(self, names: list[str]) -> list[Task]:
         tasks = map(self.tasks.get, names)
         return [task for task in tasks if task and task.version]
@@ -236,7 +320,9 @@ class FoldedRun(StreamState):
 
     def _on_change(self, aggregate: Aggregate, previous_status: Any) -> None:
         if type(aggregate) is Task:
-            self.readiness.move(aggregate, self.plan.nodes[aggregate.id], previous_status)
+            if self.plan.is_durable:
+                self.steps.note(aggregate, previous_status)
+            self.readiness.move(aggregate, self.nodes[aggregate.id], previous_status)
         elif self.run.migrations is not self._migrations:
             self._change_plan()
 
@@ -244,23 +330,25 @@ class FoldedRun(StreamState):
         """Take on the plan of the latest migration, and index the tasks by that."""
         self._first_plan = self.first_plan
         self._migrations = self.run.migrations
-        self.plan = self._migrations[-1][1] if self._migrations else self._first_plan
+        self.follow(self._migrations[-1][1] if self._migrations else self._first_plan)
         self._contexts = None
         self._compensable = None
         self.readiness = Readiness()
         for task in sorted(self.tasks.values(), key=lambda task: task.decided_position):
             if task.version:
-                self.readiness.move(task, self.plan.nodes[task.id], TaskStatus.PENDING)
+                self.readiness.move(task, self.nodes[task.id], TaskStatus.PENDING)
             elif not self.plan.nodes.has(task.id) and task not in self.previous:
                 del self.tasks[task.id]
 
     def _on_undo(self, aggregate: Aggregate, undone_status: Any) -> None:
-        if aggregate is self.run:
+        if not isinstance(aggregate, Task):
             return
-        self._on_change(aggregate, undone_status)
-        if aggregate.status is TaskStatus.ENQUEUED:  # It was taken from the front of its queue.
-            queue = self.plan.nodes[aggregate.id].queue
-            self.readiness.enqueued[queue].move_to_end(aggregate.id, last=False)
+        node = self.nodes[aggregate.id]
+        self.steps.note_status(aggregate)
+        self.readiness.move(aggregate, node, undone_status)
+        if aggregate.status is TaskStatus.ENQUEUED and not node.is_inline:
+            # It was taken from the front of its queue.
+            self.readiness.enqueued[node.queue].move_to_end(aggregate.id, last=False)
         declared, index, compensates = split_task_name(aggregate.id)
         if not compensates:
             self._compensable = None
@@ -270,8 +358,10 @@ class FoldedRun(StreamState):
             self._contexts.forget(aggregate.id)
 
     def _describe_damage(self, event: StoredEvent, error: Exception) -> str:
-        if event.type in EVENT_TYPES and event.task and not self.plan.nodes.has(event.task):
-            return f"the workflow has no task {quote(event.task)}"
+        if event.type in EVENT_TYPES and event.task:
+            plan = self.plan
+            if not (plan.nodes.has(event.task) or plan.function_of(event.task)):
+                return f"the workflow has no task {quote(event.task)}"
         return super()._describe_damage(event, error)
 
 

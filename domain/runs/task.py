@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from ..aggregate import Aggregate, IllegalTransitionError
+from ..definitions.steps import StepCall
 from ..failures import (
     LIMIT_DEADLOCK,
     PACKAGE_UNAVAILABLE,
@@ -26,6 +27,13 @@ EXPIRED = "expired"
 ELEMENT_FAILED = "element_failed"
 LOST_RACE = "lost_race"
 RESULTS_TOO_LARGE = "results_too_large"
+UNWOUND = "unwound"
+"""A durable function has let the run's cancellation pass through it."""
+DROPPED = "dropped"
+"""The step's function has cancelled it."""
+FUNCTION_ENDED = "function_ended"
+
+_REOPENED_SKIPS = (ELEMENT_FAILED, RESULTS_TOO_LARGE, DROPPED, FUNCTION_ENDED)
 
 _LOSSES_BEFORE_ISOLATION = 2
 
@@ -48,6 +56,12 @@ class Setbacks(NamedTuple):
     """How many attempts in a row were lost with the process that ran them."""
     checkpoint: Json = None
     """The latest checkpoint that an attempt received."""
+    failed_step: str | None = None
+    """For a durable function: the step whose error ended the latest attempt."""
+    divergence: JsonObject | None = None
+    """For a durable function: how the latest attempt's replay differed from the record."""
+    cancel_position: int = 0
+    """For a durable function: where, among its steps, the run's cancellation reaches it."""
 
 
 class Claim(NamedTuple):
@@ -100,9 +114,11 @@ class Task(Aggregate):
     """How often each task of its child runs has been compensated."""
     claims: tuple[Claim, ...] = ()
     """The claims for the latest attempt. All but the last have been granted."""
+    call: StepCall | None = None
+    """For a step: what its function asked for."""
 
     class Event(Aggregate.Event):
-        """An event of a task."""
+        """An event of a task. Those of steps and durable functions are in `step_events.py`."""
 
     class Ready(Event):
         """The task's join and rule let it run."""
@@ -156,7 +172,7 @@ class Task(Aggregate):
 
         def apply(self, task: "Task") -> None:
             if task.status is _RUNNING:
-                _require_running_attempt(self.TOPIC, self.started, task)
+                require_running_attempt(self.TOPIC, self.started, task)
                 task.require_format(FORMAT_2)
                 task.uncounted_attempts += 1
                 if self.reason == REQUESTED:
@@ -190,6 +206,8 @@ class Task(Aggregate):
             task.body = self.body
             task.started_at = task.started_at or self.timestamp
             task.attempt_started_at = self.timestamp
+            if task.setbacks is not _NO_SETBACKS:
+                task.setbacks = task.setbacks._replace(failed_step=None, divergence=None)
             if self.due:
                 task.due = datetime.fromisoformat(self.due)
 
@@ -208,7 +226,7 @@ class Task(Aggregate):
         checkpoint: Any = None
 
         def apply(self, task: "Task") -> None:
-            _require_running_attempt(self.TOPIC, self.started, task)
+            require_running_attempt(self.TOPIC, self.started, task)
             task.require_format(FORMAT_2)
             task.setbacks = task.setbacks._replace(checkpoint=self.checkpoint)
 
@@ -221,7 +239,7 @@ class Task(Aggregate):
         nodes: list[str] | None = None
 
         def apply(self, task: "Task") -> None:
-            _require_running_attempt(self.TOPIC, self.started, task)
+            require_running_attempt(self.TOPIC, self.started, task)
             task.status = _COMPLETED
             task.result = self.result
             task.nodes = self.nodes or None
@@ -236,10 +254,16 @@ class Task(Aggregate):
         classes: list[str] | None = None
         nodes: list[str] | None = None
         renewed: JsonObject | None = None
+        step: str | None = None
+        exception: JsonObject | None = None
 
         def apply(self, task: "Task") -> None:
-            _require_running_attempt(self.TOPIC, self.started, task)
+            require_running_attempt(self.TOPIC, self.started, task)
             task.error = Error(**self.error)
+            if self.step:
+                task.setbacks = task.setbacks._replace(failed_step=self.step)
+            if task.call:
+                task.call = task.call._replace(exception=self.exception)
             task.nodes = self.nodes or None
             if self.renewed:
                 task.renewed = self.renewed
@@ -253,10 +277,15 @@ class Task(Aggregate):
 
         TOPIC = "task.interrupted"
 
+        progressed: bool = False
+        """Whether a durable function had come further, so that it begins to count anew."""
+
         def apply(self, task: "Task") -> None:
             super().apply(task)
             task.status = _READY
             task.setbacks = task.setbacks._replace(interruptions=task.setbacks.interruptions + 1)
+            if self.progressed:
+                task.setbacks = task.setbacks._replace(interruptions=0, losses=0)
             task.uncounted_attempts += 1
 
     class Retrying(AttemptFailed):
@@ -295,8 +324,7 @@ class Task(Aggregate):
         allowed_from = TASK_ENDED
 
         def apply(self, task: "Task") -> None:
-            was_stopped = task.skip_reason in (ELEMENT_FAILED, RESULTS_TOO_LARGE)
-            if not (task.error or task.item or was_stopped):
+            if not (task.error or task.item or task.skip_reason in _REOPENED_SKIPS):
                 raise IllegalTransitionError(
                     f'"{task.id}" is {task.status}, and cannot be reopened'
                 )
@@ -344,6 +372,8 @@ class Task(Aggregate):
         error: JsonObject | None = None
         reason: str | None = None
         item: str | None = None
+        call: JsonObject | None = None
+        """For a step: the stored fields of its `StepCall`."""
 
         def apply(self, task: "Task") -> None:
             if self.status not in TASK_ENDED:
@@ -358,6 +388,7 @@ class Task(Aggregate):
             task.error = Error(**self.error) if self.error else None
             task.skip_reason = self.reason
             task.item = self.item
+            task.call = StepCall.of(**self.call) if self.call else None
 
     @property
     def has_ended(self) -> bool:
@@ -367,7 +398,7 @@ class Task(Aggregate):
     @property
     def was_cancelled(self) -> bool:
         """Return whether a cancel or the run's timeout skipped the task, not its join or rule."""
-        return self.skip_reason in (CANCELLED, EXPIRED)
+        return self.skip_reason in (CANCELLED, EXPIRED, UNWOUND)
 
     @property
     def must_run_apart(self) -> bool:
@@ -463,9 +494,9 @@ class Task(Aggregate):
         """End the task with an error that no body or retry policy has a say in."""
         self.trigger_event(self.Failed, started=self.started_position, error=error.to_json())
 
-    def interrupt(self, failure: FailTask) -> None:
+    def interrupt(self, failure: FailTask, progressed: bool = False) -> None:
         """End the running attempt, and let another start at once, at the cost of no retry."""
-        self.trigger_event(self.Interrupted, **self._failure_fields(failure))
+        self.trigger_event(self.Interrupted, **self._failure_fields(failure), progressed=progressed)
 
     def retry(self, failure: FailTask, wait: float) -> None:
         """End the running attempt, and let another start after `wait` seconds."""
@@ -495,6 +526,8 @@ class Task(Aggregate):
             "classes": list(failure.classes) or None,
             "nodes": failure.nodes,
             "renewed": failure.renewed,
+            "step": failure.step,
+            "exception": failure.exception,
         }
 
 
@@ -505,7 +538,8 @@ def skip_unfinished(tasks: Iterable[Task], reason: str) -> None:
             task.skip(reason)
 
 
-def _require_running_attempt(topic: str, started: int | None, task: Task) -> None:
+def require_running_attempt(topic: str, started: int | None, task: Task) -> None:
+    """Raise `IllegalTransitionError` unless an event answers the task's latest start."""
     if started != task.started_position:
         raise IllegalTransitionError(
             f'{topic} answers position {started}, but "{task.id}" '

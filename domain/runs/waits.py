@@ -36,7 +36,7 @@ class EventWait(NamedTuple):
 
 def sleep_seconds(state: FoldedRun, task: str) -> float:
     """Return how long a task sleeps if it starts now, or raise `InputError`."""
-    definition = state.plan.nodes[task].definition
+    definition = state.nodes[task].definition
     if definition.sleep_until is None:
         return parse_duration(_filled(state, task, definition.sleep))
     time = parse_time(_filled(state, task, definition.sleep_until))
@@ -45,9 +45,11 @@ def sleep_seconds(state: FoldedRun, task: str) -> float:
 
 def event_wait(state: FoldedRun, task: str) -> EventWait:
     """Return what a task with a `wait_for` of an event waits for, or raise `InputError`."""
-    wait = state.plan.nodes[task].definition.wait
+    wait = state.nodes[task].definition.wait
     assert wait
     assert wait.event
+    if call := state.tasks[task].call:
+        return EventWait(wait.event, call.arguments)
     match = {field: _filled(state, task, value) for field, value in wait.match.items()}
     return EventWait(wait.event, match)
 

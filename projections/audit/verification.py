@@ -109,7 +109,7 @@ class StreamVerifier:
         state = self.state
         if isinstance(state, FoldedRun):
             if plan:
-                state.plan = plan
+                state.follow(plan)
             self._check_against_run(state, event)
         self._check_time(event)
         if not _data_has_declared_types(event):

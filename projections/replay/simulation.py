@@ -185,7 +185,7 @@ class Simulation:
         name = event.task
         if not self._plan.nodes.has(name) or name in self._tasks_with_void_outcomes:
             return False
-        recorded_node = self._recorded.plan.nodes[name]
+        recorded_node = self._recorded.nodes[name]
         if recorded_node.element or self._plan.nodes[name].element:
             return False  # The outcome of a task with `for_each` follows from its elements'.
         if recorded_node.definition.signal:

@@ -13,7 +13,7 @@ def tasks_affected_by_timeouts(history: History, plan: Plan) -> set[str]:
     for name, attempts in history.attempts.items():
         if not plan.nodes.has(name):
             continue
-        old_timeout = history.state.plan.nodes[name].timeout
+        old_timeout = history.state.nodes[name].timeout
         new_timeout = plan.nodes[name].timeout
         if old_timeout == new_timeout:
             continue
@@ -69,7 +69,7 @@ def _sleep_changes(history: History, plan: Plan) -> list[float] | None:
     for name in history.attempts:
         if not plan.nodes.has(name):
             continue
-        old_node = history.state.plan.nodes[name]
+        old_node = history.state.nodes[name]
         # With `for_each`, it is the elements that sleep, and they have attempts of their own.
         if not old_node.definition.sleeps or old_node.element:
             continue

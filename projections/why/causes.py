@@ -40,13 +40,13 @@ def wait_causes(state: FoldedRun, name: str) -> list[str]:
     """Return the dependencies that a pending task is waiting for."""
     if state.tasks[name].status is not TaskStatus.PENDING:
         return []
-    needs = state.plan.nodes[name].definition.needs
+    needs = state.nodes[name].definition.needs
     return [needed for needed in needs if not state.tasks[needed].has_ended]
 
 
 def _tasks_tested_by_rule(state: FoldedRun, name: str) -> list[str]:
     """Return the tasks whose status was tested when a task's rule was evaluated."""
-    when = state.plan.nodes[name].definition.when
+    when = state.nodes[name].definition.when
     if when is None:
         return []
     tested = []

@@ -32,7 +32,7 @@ def counts_when_decided(state: FoldedRun, name: str) -> DependencyCounts:
     """Return a task's dependency counts when it was decided on or, if it has not been, now."""
     if name not in state.plan.nodes or not has_context(state, name):
         return state.dependency_counts(name)
-    awaited = state.plan.nodes[name].awaited
+    awaited = state.nodes[name].awaited
     return DependencyCounts(
         ended=len(state.contexts.upstream(name)),
         completed=len(completed_upstream(state, name)),
@@ -51,7 +51,7 @@ def conditions_of(state: FoldedRun, name: str) -> list[Condition]:
 
     Events do not record that, so the task is judged again, exactly as the run judged it.
     """
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     if node.definition.when is None:
         return []
     # The key is the condition's `id`: a rule can have two equal conditions, and evaluate only one.

@@ -34,7 +34,7 @@ def critical_path(history: History, now: datetime) -> list[PathStep]:
         end = task.modified_on if task.has_ended else max(now, task.modified_on)
         attempts = history.attempts[task.id]
         working: float = 0
-        for attempt in () if state.plan.nodes[task.id].definition.only_waits else attempts:
+        for attempt in () if state.nodes[task.id].definition.only_waits else attempts:
             attempt_end = attempt.ended_at or end
             working += (attempt_end - attempt.started_at).total_seconds()
         elapsed = (end - previous_end).total_seconds()

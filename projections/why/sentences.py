@@ -38,7 +38,7 @@ def describe_task(state: FoldedRun, name: str, missing: MissingWorker | None) ->
     if task.status is TaskStatus.RUNNING:
         attempt = f"attempt {task.attempts} began at position {task.started_position}"
         return f"{name} is {_activity(state, name)}: {attempt}."
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     if node.owner and node is node.owner.element and state.tasks[node.name].has_ended:
         return f"{name} never began: {node.name} ended before it came to it."
     return f"{name} is waiting: {_wait_reason(state, name, missing)}."
@@ -81,7 +81,7 @@ def _named_queues_with_work(state: FoldedRun) -> list[str]:
 
 def _activity(state: FoldedRun, name: str) -> str:
     """Return what a running task is doing."""
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     task = state.tasks[name]
     until = f" until {format_time(task.due)}" if task.due else ""
     if node.element:
@@ -104,7 +104,7 @@ def _activity(state: FoldedRun, name: str) -> str:
 
 
 def _run_reason(state: FoldedRun, name: str) -> str:
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     if node.owner:
         if node is node.owner.element:
             return f"it is an element of {node.name}"
@@ -128,7 +128,7 @@ def _skip_reason(state: FoldedRun, name: str) -> str:
     if reason == RESULTS_TOO_LARGE:
         return "the results of the other elements had passed 100 MiB"
     if reason == LOST_RACE:
-        node = state.plan.nodes[name]
+        node = state.nodes[name]
         joins = [
             one.name for one in (node.owner or node).dependants if one.definition.cancel_losers
         ]
@@ -144,7 +144,7 @@ def _skip_reason(state: FoldedRun, name: str) -> str:
 
 def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> str:
     run = state.run
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     task = state.tasks[name]
     if run.status is RunStatus.PAUSED:
         return f"the run was paused at position {run.paused_position}"

@@ -81,7 +81,7 @@ def explain_task(state: FoldedRun, name: str, missing: MissingWorker | None = No
 def _notes(
     state: FoldedRun, name: str, cause_paths: list[list[str]], missing: MissingWorker | None
 ) -> list[str]:
-    definition = state.plan.nodes[name].definition
+    definition = state.nodes[name].definition
     task = state.tasks[name]
     notes = []
 
@@ -117,7 +117,7 @@ def _notes(
 
 
 def _join_note(state: FoldedRun, name: str) -> str:
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     join = node.definition.join
     completed = counts_when_decided(state, name).completed
 
@@ -159,7 +159,7 @@ def _next_command(
 ) -> str | None:
     """Return the command that tells more about a task, or that lets it go on."""
     run_id = short_id(state.id)
-    node = state.plan.nodes[name]
+    node = state.nodes[name]
     task = state.tasks[name]
     is_running = task.status is TaskStatus.RUNNING
 
@@ -186,7 +186,7 @@ def _next_command(
 
 def _first_incomplete_element(state: FoldedRun, node: TaskNode) -> str | None:
     for task in state.tasks_of(node):
-        is_element = state.plan.nodes[task.id] is node.element
+        is_element = state.nodes[task.id] is node.element
         if is_element and task.status is not TaskStatus.COMPLETED:
             return task.id
     return None
