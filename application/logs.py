@@ -33,6 +33,17 @@ def logger(**context: Any) -> Any:
     )
 
 
+def silent_logger() -> Any:
+    """Return a logger that drops all that it is given."""
+    import structlog
+
+    return structlog.wrap_logger(
+        structlog.ReturnLogger(),
+        [lambda *_: ""],
+        wrapper_class=structlog.make_filtering_bound_logger("critical"),
+    )
+
+
 class _StandardError:
     """Where lines go by default. A log that cannot be written must not stop any work."""
 

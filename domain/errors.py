@@ -21,6 +21,7 @@ WakelineError
 ├── WaitTimeoutError
 ├── RunFailedError         a run has no result, because it failed or was cancelled
 └── TaskError              raised by a task's body, to choose its error code
+    └── StepError          raised in a durable function, by a step that has failed
 """
 
 from collections.abc import Iterable
@@ -219,3 +220,12 @@ class TaskError(WakelineError):
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}" if self.message else str(self.code)
+
+
+class StepError(TaskError):
+    """A step has failed, after all its attempts. `code` and `message` are those of its error."""
+
+    def __init__(self, code: str, message: str = "", step: str = "") -> None:
+        super().__init__(code, message)
+        self.step = step
+        """The name of its task, such as `charge[0]`."""

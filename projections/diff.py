@@ -22,7 +22,10 @@ class Diff(JsonRecord):
     """The values that forks set."""
     definition: dict[str, Sides]
     tasks: dict[str, Sides]
-    """The status, result and error of each task for which any of those differs."""
+    """The status, result and error of each task for which any of those differs.
+
+    A step has its arguments too.
+    """
     first: str | None
     """The first task that differs, in graph order."""
 
@@ -42,7 +45,11 @@ def diff(was: FoldedRun, now: FoldedRun) -> Diff:
 
 
 def _task_differences(was: FoldedRun, now: FoldedRun) -> dict[str, Sides]:
-    names = dict.fromkeys(node.name for node in (*was.plan.order, *now.plan.order))
+    names: dict[str, None] = {}
+    for node in (*was.plan.order, *now.plan.order):
+        # Steps come first, since a function's outcome follows from theirs.
+        names |= dict.fromkeys(_steps_to_compare(was, now, node.name))
+        names[node.name] = None
     differences = {}
     for name in names:
         old_outcome = _task_outcome(was, name)
@@ -52,14 +59,23 @@ def _task_differences(was: FoldedRun, now: FoldedRun) -> dict[str, Sides]:
     return differences
 
 
+def _steps_to_compare(was: FoldedRun, now: FoldedRun, name: str) -> list[str]:
+    """Return a declared task's steps in either run. A fork that kept the task has none of them."""
+    runs = [state for state in (was, now) if name in state.plan.nodes]
+    if any(state.tasks[name].generation is not None for state in runs):
+        return []
+    return [task.id for state in runs for task in state.tasks_of(state.nodes[name]) if task.call]
+
+
 def _task_outcome(state: FoldedRun, name: str) -> Json:
-    if name not in state.plan.nodes:
+    if name not in state.plan.nodes and name not in state.steps.journal_of:
         return MISSING
     task = state.tasks[name]
     error = None
     if task.error:
         error = {"code": task.error.code, "message": task.error.message}
-    return {"status": str(task.status), "result": task.result, "error": error}
+    outcome = {"status": str(task.status), "result": task.result, "error": error}
+    return outcome | {"arguments": task.call.arguments} if task.call else outcome
 
 
 def _values_set_by_forks(state: FoldedRun) -> JsonObject:

@@ -10,6 +10,7 @@ from ..domain.definitions.plan import Plan
 from ..domain.errors import InputError
 from ..domain.events import StoredEvent
 from ..domain.failures import Error
+from ..domain.runs import step_events
 from ..domain.runs.state import FoldedRun
 from ..domain.runs.task import Task
 from ..domain.times import format_time, parse_moment
@@ -24,6 +25,8 @@ _ATTEMPT_END_TOPICS = _FAILURE_TOPICS | {
     Task.Completed.TOPIC,
     Task.Requeued.TOPIC,
     Task.Skipped.TOPIC,
+    step_events.Suspended.TOPIC,
+    step_events.Diverged.TOPIC,
 }
 
 

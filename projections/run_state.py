@@ -76,6 +76,11 @@ class RunState(JsonRecord):
     headers: Headers = field(default_factory=dict)
     not_before: datetime | None = None
     """While the run is delayed or debounced: when that ends."""
+    status_detail: Json = None
+    """What a durable function last gave `ctx.set_status`."""
+    restarted_as: str | None = None
+    """The id of the run's successor, if it has ended with `ctx.restart`."""
+    restarted_from: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -151,6 +156,9 @@ def state_of(state: FoldedRun) -> RunState:
         priority=run.priority,
         headers=dict(created.headers or {}),
         not_before=run.not_before,
+        status_detail=copy(run.status_detail),
+        restarted_as=run.successor_id,
+        restarted_from=created.restart["run"] if created.restart else None,
     )
 
 
@@ -167,7 +175,7 @@ def failure_of_run(state: RunState) -> Error:
 
 
 def tasks_in_declared_order(state: FoldedRun) -> list[Task]:
-    """Return the tasks in the definition's order, each with its elements and compensations."""
+    """Return the tasks in the definition's order, each followed by its parts."""
     tasks = []
     for node in state.plan.nodes.values():
         tasks += state.tasks_of(node)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Set
 
 from ..domain.aggregate import Aggregate
+from ..domain.definitions.steps import StepKind
 from ..domain.published.state import topic_stream
 from ..domain.runs.holds import debounce_group
 from ..domain.runs.state import FoldedRun
-from ..domain.runs.task import Task
+from ..domain.runs.task import DROPPED, Task
 from ..domain.runs.waits import event_wait
 from ..domain.statuses import RUN_ENDED, TaskStatus
 from ..domain.stream import Attributes
@@ -34,9 +35,9 @@ def updates_since(
                 former_holders.add(old["worker"])
                 updates.interrupts |= aggregate.status is _SKIPPED
             if aggregate.status is _ENQUEUED:
-                queue = state.nodes[aggregate.id].queue
-                if queue in previous_queues:
-                    updates.unparked.add(queue)
+                node = state.nodes[aggregate.id]
+                if node.queue in previous_queues and not node.is_inline:
+                    updates.unparked.add(node.queue)
             _add_task_updates(updates, state, aggregate, old)
     for worker in former_holders:
         # The worker is listed as a holder already, so only its leaving needs an update.
@@ -60,8 +61,28 @@ def _add_task_updates(
     if task.child:
         updates.watches[OutboxMessage("watch", state.id, task.id)] = task.status is _RUNNING
         updates.outbox += _child_messages(state, task, old)
+    if task.call:
+        _add_step_updates(updates, state, task, old)
     if state.plan.awaits_events:
         _add_wait_updates(updates, state, task, old)
+
+
+def _add_step_updates(
+    updates: ProjectionUpdates, state: FoldedRun, step: Task, old: Attributes
+) -> None:
+    """Start a step's run, and tell a function's worker what it has not recorded itself."""
+    assert step.call
+    old_status = old.get("status", TaskStatus.PENDING)
+    if step.call.kind is StepKind.START and step.status is _RUNNING:
+        updates.outbox.append(OutboxMessage("start", state.id, step.id, position=state.position))
+    if old_status is TaskStatus.PENDING or step.skip_reason == DROPPED:
+        return
+    if state.nodes[step.id].is_inline:
+        has_failed_to_start = step.has_ended and old_status is TaskStatus.READY
+        is_news = has_failed_to_start or (step.status is _ENQUEUED and old_status is not _ENQUEUED)
+    else:
+        is_news = step.has_ended
+    updates.interrupts |= is_news and state.function_of(step).id in state.readiness.on_workers
 
 
 def _claim_messages(state: FoldedRun, task: Task, old: Attributes) -> list[OutboxMessage]:
@@ -125,8 +146,10 @@ def _add_run_updates(updates: ProjectionUpdates, state: FoldedRun, old: Attribut
         updates.timers[wake_message(state.id)] = state.wake_time("")
     if run.group or run.created.debounces:
         _add_group_updates(updates, state, old)
+    if run.created.restart and updates.summary and not run.restarting:
+        updates.restart_chain = (run.first_id, run.status not in RUN_ENDED)
     if run.status in RUN_ENDED:
-        if run.created.parent:
+        if run.created.parent and not run.restarting:
             updates.outbox.append(OutboxMessage("parent", state.id))
         return
     was_paused = run.paused_position != old.get("paused_position", 0)
@@ -135,6 +158,8 @@ def _add_run_updates(updates: ProjectionUpdates, state: FoldedRun, old: Attribut
     is_cancelling = run.cancelling_position != old.get("cancelling_position", 0)
     if was_paused or was_resumed or is_cancelling:
         _add_pause_updates(updates, state)
+    if is_cancelling and state.plan.is_durable and state.readiness.on_workers:
+        updates.interrupts = True
 
 
 def _add_group_updates(updates: ProjectionUpdates, state: FoldedRun, old: Attributes) -> None:

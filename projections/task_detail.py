@@ -69,7 +69,10 @@ def detail_of(history: History, name: str) -> TaskDetail:
     context = None
     writers = {}
     arguments = None
-    if has_context(state, name):
+    if task.call:
+        context = {}
+        arguments = copy(task.call.arguments)
+    elif has_context(state, name):
         view = state.contexts.seen_by(name)
         context = view.to_json()
         writers = {key: Writer.of(entry) for key, entry in view.in_order()}
@@ -90,6 +93,8 @@ def detail_of(history: History, name: str) -> TaskDetail:
 
 def has_context(state: FoldedRun, name: str) -> bool:
     """Return whether a task's context is fixed, which happens when its join is decided on."""
+    if state.tasks[name].call:
+        return True
     if name not in state.plan.nodes:
         # The context of an element or a compensation builds on that of its declared task.
         declared, _, _ = split_task_name(name)
@@ -104,6 +109,8 @@ def has_context(state: FoldedRun, name: str) -> bool:
 
 def body_of(state: FoldedRun, name: str) -> JsonObject:
     """Return what a task executed: the pinned body, or its worker's own if that was different."""
+    if state.tasks[name].call:
+        return {}  # A step's arguments are all in its context.
     return state.tasks[name].body or _plan_of(state, name).body(name)
 
 

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 from ..domain.definitions.plan import Plan
-from ..domain.definitions.task_names import split_task_name
+from ..domain.definitions.task_names import split_step_name, split_task_name
 from ..domain.events import StoredEvent
 from ..domain.failures import WORKER_CRASHED
 from ..domain.values import JsonObject, decode, encode
 from .terms import WAITING, failed_task_term, split_terms, tags_in, terms_at_start, waiting_term
 
 _MAX_TASKS_WITH_HOSTS = 100
+_SIGNAL_STEP = '{"kind":"signal"'
 
 
 def hosts_by_task(hosts: str) -> dict[str, str]:
@@ -39,7 +40,9 @@ class TaskNotes:
 
     def follow_plan(self, plan: Plan) -> None:
         """Note which tasks wait for which signals."""
+        of_steps = {task: name for task, name in self._signals.items() if plan.function_of(task)}
         self._signals = {task: name for name, tasks in plan.signals.items() for task in tasks}
+        self._signals |= of_steps
 
     def note(self, event: StoredEvent) -> None:
         """Take in an event of a task."""
@@ -50,6 +53,10 @@ class TaskNotes:
                 self._waiting.append(event.task)
         elif event.task in self._waiting:
             self._waiting.remove(event.task)
+            if split_step_name(event.task):  # Otherwise a loop's waits would pile up here.
+                del self._signals[event.task]
+        elif event.type == "task.called" and event.data.startswith(_SIGNAL_STEP):
+            self._note_signal_step(event.task)
         if event.type == "task.failed":
             self._note_failure(event)
 
@@ -63,6 +70,10 @@ class TaskNotes:
             return "\n".join(self._terms), hosts, None
         awaited = sorted({waiting_term(self._signals[task]) for task in self._waiting})
         return "\n".join(self._terms + awaited), hosts, encode([self._signals, self._waiting])
+
+    def _note_signal_step(self, step: str) -> None:
+        if parts := split_step_name(step):  # Such a step has the name of its signal.
+            _, self._signals[step], _ = parts
 
     def _note_host(self, event: StoredEvent) -> None:
         task = event.task

@@ -16,6 +16,7 @@ MessageKind = Literal[
     "wake",
     "child",
     "parent",
+    "start",
     "watch",
     "claim",
     "admit",
@@ -41,6 +42,7 @@ class OutboxMessage(NamedTuple):
     | `child` | starts, pauses, resumes or cancels an attempt's child run, to match its parent |
     | `parent` | reports a child's end to its parent |
     | `watch` | does both of those periodically, in case one partition loses data in a fail-over |
+    | `start` | creates the run that a step starts and does not wait for |
     | `claim` | tells the limit `subject` where a blocked task stands |
     | `admit` | gives a blocked task the place that the limit has granted |
     | `refill` | fires the timer of the limit itself |
@@ -131,7 +133,9 @@ class ProjectionUpdates:
     begins_work: bool = False
     """Whether the commit is to be refused while its workflow is paused."""
     interrupts: bool = False
-    """Whether a body is running whose result is no longer wanted."""
+    """Whether a worker must read the run: to end a body, or to tell a durable function."""
+    restart_chain: tuple[str, bool] | None = None
+    """For a successor: the first run of its chain, and whether this is its unfinished run."""
     listing: ReactorRow | None = None
     snapshot: int = 0
     """The position of the latest snapshot of a stream that is neither a run nor a reactor."""

@@ -5,12 +5,15 @@ from .adapters.api.async_run import AsyncRun
 from .adapters.api.sync_client import Client, connect
 from .adapters.api.sync_run import Run
 from .adapters.bodies.depends import Depends
+from .adapters.durable.context import DurableContext, SyncDurableContext
+from .adapters.durable.step import Step, step
 from .adapters.graphs.graph import Graph, Route
 from .adapters.graphs.reactor import Accumulator, Reactor
 from .adapters.history.application import Follower, open_history
 from .adapters.hosts import asgi, worker_lifespan
 from .adapters.jobs.decorator import job
 from .adapters.jobs.default_client import configure, default_client
+from .adapters.jobs.durable_decorator import durable
 from .adapters.jobs.job import Job
 from .adapters.jobs.starter import JobStarter
 from .adapters.workflows.loading import load
@@ -58,6 +61,7 @@ from .domain.errors import (
     RefusedError,
     RunFailedError,
     StatementError,
+    StepError,
     StoreError,
     StoreUnavailableError,
     TaskError,
@@ -72,6 +76,7 @@ from .domain.sources.definition import Work
 from .domain.statuses import RunStatus, TaskStatus
 from .projections.audit.verification import Verification
 from .projections.diff import Diff
+from .projections.divergence import Divergence
 from .projections.migration import Migration
 from .projections.output import LogLine, NewAttempt
 from .projections.reactor_state import ReactorState
@@ -102,6 +107,8 @@ __all__ = [
     "DeniedError",
     "Depends",
     "Diff",
+    "Divergence",
+    "DurableContext",
     "Erased",
     "ErasedError",
     "Error",
@@ -144,8 +151,11 @@ __all__ = [
     "SourceState",
     "Start",
     "StatementError",
+    "Step",
+    "StepError",
     "StoreError",
     "StoreUnavailableError",
+    "SyncDurableContext",
     "TaskDetail",
     "TaskError",
     "TaskState",
@@ -173,10 +183,12 @@ __all__ = [
     "connect_async",
     "context_value",
     "default_client",
+    "durable",
     "job",
     "load",
     "none_of",
     "open_history",
+    "step",
     "task_failed",
     "task_skipped",
     "task_success",

@@ -44,6 +44,7 @@ from ...projections.search.grouping import Group
 from ...projections.source_state import SourceState
 from ...projections.waiting import Waiting
 from ..configuration import read_configuration
+from ..debugging import code_check
 from ..settings import CredentialProvider
 from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
@@ -317,8 +318,9 @@ class AsyncClient:
         self, workflow: WorkflowLike, *, last: int | None = None, **filters: Unpack[ReplayFilters]
     ) -> WhatIfSummary:
         """Try a definition on ended runs of its name, or the `last` so many, and sum up."""
-        plan = assemble_workflow(workflow).plan
-        return await self._queries.workflows.what_if(plan, last, await self._parse(filters))
+        code = assemble_workflow(workflow)
+        wanted = await self._parse(filters)
+        return await self._queries.workflows.what_if(code.plan, last, wanted, code_check(code))
 
     async def export(
         self, file: IO[str], *, since: datetime | str | None = None, **filters: Unpack[Filters]

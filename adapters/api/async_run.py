@@ -24,7 +24,7 @@ from ...projections.run_state import RunState, result_in
 from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
-from ..workflows.debugging import debug_call
+from ..debugging import code_check, debug_call
 from ..workflows.loading import assemble_workflow
 from ..workflows.workflow import WorkflowLike
 from .connection import Connection
@@ -114,12 +114,13 @@ class AsyncRun(Generic[ResultT]):
     async def result(self, timeout: DurationLike | None = None) -> ResultT:
         """Return the run's output once it has completed, or raise `RunFailedError`.
 
-        If it has not ended within `timeout`, raise `WaitTimeoutError`.
+        If it has not ended within `timeout`, raise `WaitTimeoutError`. A run that restarts gives
+        the output of its last successor.
         """
         seconds = None if timeout is None else parse_duration(timeout)
         if driver := self._connection.driver:
             seconds = await driver.work_until_ended(self.id, seconds)
-        output = result_in(await self._queries.runs.wait(self._run, seconds))
+        output = result_in(await self._queries.runs.wait_through_restarts(self._run, seconds))
         return cast("ResultT", self._read_result(output) if self._read_result else output)
 
     async def pause(self) -> None:
@@ -209,7 +210,10 @@ class AsyncRun(Generic[ResultT]):
         )
 
     async def debug(self, task: str, workflow: WorkflowLike, *, pdb: bool = False) -> Any:
-        """Call a task's function here, with the arguments that it had, and record nothing."""
+        """Call a task's function here, with the arguments that it had, and record nothing.
+
+        A durable function is given its steps' recorded outcomes, and none of those steps runs.
+        """
         return await debug_call(await unwrap(self).fold(), task, [workflow], pdb).call()
 
     @overload
@@ -222,7 +226,8 @@ class AsyncRun(Generic[ResultT]):
         """Check each recorded decision against the rules, or try another definition on the run."""
         if workflow is None:
             return await self._queries.runs.replay(self._run)
-        return await self._queries.runs.what_if(self._run, assemble_workflow(workflow).plan)
+        code = assemble_workflow(workflow)
+        return await self._queries.runs.what_if(self._run, code.plan, code_check(code))
 
     async def export(self, file: IO[str]) -> None:
         """Write the run, its children and their definitions as JSON Lines."""

@@ -19,7 +19,7 @@ from ...projections.run_state import RunState
 from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
-from ..workflows.debugging import debug_call
+from ..debugging import debug_call
 from ..workflows.workflow import WorkflowLike
 from .async_run import AsyncRun, ReadResult, ResultT
 from .portal import Portal
@@ -99,7 +99,8 @@ class Run(Generic[ResultT]):
     def result(self, timeout: DurationLike | None = None) -> ResultT:
         """Return the run's output once it has completed, or raise `RunFailedError`.
 
-        If it has not ended within `timeout`, raise `WaitTimeoutError`.
+        If it has not ended within `timeout`, raise `WaitTimeoutError`. A run that restarts gives
+        the output of its last successor.
         """
         output = self._call(lambda run: run.result(timeout))
         return cast("ResultT", self._read_result(output) if self._read_result else output)
@@ -177,7 +178,10 @@ class Run(Generic[ResultT]):
         return self._call(lambda run: run.migrate(to, dry_run=dry_run))
 
     def debug(self, task: str, workflow: WorkflowLike, *, pdb: bool = False) -> Any:
-        """Call a task's function here, with the arguments that it had, and record nothing."""
+        """Call a task's function here, with the arguments that it had, and record nothing.
+
+        A durable function is given its steps' recorded outcomes, and none of those steps runs.
+        """
         return debug_call(unwrap(self).fold(), task, [workflow], pdb).call_here()
 
     @overload

@@ -34,9 +34,12 @@ class Parameter:
         self.unresolved = declared.unresolved
         self.is_annotated = declared.annotation is not EMPTY
         if self.is_annotated:
-            self.is_context = base_type(declared.annotation) is Context
+            annotated = base_type(declared.annotation)
+            self.is_context = isinstance(annotated, type) and Context in annotated.__mro__
+            self.needs_durable = self.is_context and annotated is not Context
         else:
             self.is_context = self.name == "ctx"
+            self.needs_durable = False
         self.dependency = dependency_of(declared)
         self.fastapi_dependency = fastapi_dependency_of(declared)
         self._is_result = class_of(base_type(declared.annotation)) is Result

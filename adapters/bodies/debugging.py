@@ -10,30 +10,28 @@ from functools import partial
 from types import CodeType, FrameType
 from typing import Any
 
-from ...application.code.bodies import AttemptError, WorkflowCode
+from ...application.code.bodies import AttemptError
 from ...application.code.context import Context
-from ...application.code.graphs import GraphBody
 from ...application.code.resources import WorkerResources
-from ...domain.errors import InputError, NotFoundError, TaskError
+from ...domain.errors import TaskError
 from ...domain.runs.state import FoldedRun
 from ...domain.secrets import MASK
-from ...domain.statuses import TaskStatus
 from ...domain.values import JsonObject, encode
-from ...projections.task_detail import body_of, has_context
+from ...projections.task_detail import body_of
 from ..threads import call_in_thread
 from .arguments import Arguments
-from .functions import FunctionBody
+from .functions import FunctionBody, UserFunction
 from .surroundings import Surroundings
 
 
 class DebugCall:
     """The current version of a task's function, with the arguments that it had in a run."""
 
-    def __init__(self, state: FoldedRun, name: str, code: WorkflowCode, pdb: bool) -> None:
-        body = _find_body(state, name, code)
+    def __init__(self, state: FoldedRun, name: str, body: FunctionBody, pdb: bool) -> None:
+        self.task = name
         self._function = body.function
         self._context = Context(state, name, max(state.tasks[name].attempts, 1))
-        self._bind = partial(_recorded_arguments, body_of(state, name), body, self._context)
+        self._bind = partial(recorded_arguments, body_of(state, name), body, self._context)
         self._use_pdb = pdb
 
     async def call(self) -> Any:
@@ -61,42 +59,23 @@ class DebugCall:
     def call_here(self) -> Any:
         """Like `call`, but for a synchronous caller."""
         if self._function.signature.dependencies:
-            return _run_coroutine(self.call())
+            return run_coroutine(self.call())
         return self._call({})
 
     def _call(self, dependencies: Mapping[str, Any]) -> Any:
         args, kwargs = self._bind(dependencies)
         with self._debugger():
             value = self._function.target(*args, **kwargs)
-            return _run_coroutine(value) if inspect.iscoroutine(value) else value
+            return run_coroutine(value) if inspect.iscoroutine(value) else value
 
     def _debugger(self) -> AbstractContextManager[None]:
-        if self._use_pdb:
-            return _break_on_entry(_code_object(self._function.target))
-        return nullcontext()
+        return break_on_entry(self._function) if self._use_pdb else nullcontext()
 
 
-def _find_body(state: FoldedRun, name: str, code: WorkflowCode) -> FunctionBody:
-    """Return the body of a task, or raise if the task cannot be debugged."""
-    node = state.node(name)
-    if not has_context(state, name):
-        is_pending = state.tasks[name].status is TaskStatus.PENDING
-        reason = "is pending" if is_pending else "was cancelled"
-        raise InputError(f'task "{name}" {reason}, and never had any arguments.')
-    body = code.bodies.get(node.name)
-    if isinstance(body, GraphBody):
-        body = body.body
-    if not isinstance(body, FunctionBody):
-        raise NotFoundError(
-            f'task "{name}" of "{code.plan.name}" calls no Python function. '
-            f'"wakeline show {state.id[:8]} --task {name}" prints its context.'
-        )
-    return body
-
-
-def _recorded_arguments(
+def recorded_arguments(
     body: JsonObject, own: FunctionBody, context: Context, dependencies: Mapping[str, Any]
 ) -> Arguments:
+    """Return the arguments that a task had, given the recorded form of its body."""
     # The secrets in `with` were never stored, so they come from today's file.
     with_ = {
         key: own.with_.get(key, value) if MASK in encode(value) else value
@@ -116,9 +95,11 @@ def _code_object(function: Callable[..., Any]) -> CodeType:
 
 
 @contextmanager
-def _break_on_entry(code: CodeType) -> Iterator[None]:
-    """Start pdb at the first line of `code` when it is called."""
+def break_on_entry(function: UserFunction) -> Iterator[None]:
+    """Start pdb at the first line of a function when it is called in this thread."""
     import pdb
+
+    code = _code_object(function.target)
 
     def trace(frame: FrameType, event: str, argument: object) -> Any:
         if frame.f_code is not code:
@@ -135,7 +116,8 @@ def _break_on_entry(code: CodeType) -> Iterator[None]:
         sys.settrace(previous_trace)
 
 
-def _run_coroutine(coroutine: Coroutine[Any, Any, Any]) -> Any:
+def run_coroutine(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    """Run a coroutine to its end, from sync code."""
     # This uses asyncio because anyio can neither run a coroutine object nor detect a bare loop.
     if not _is_loop_running():
         return asyncio.run(coroutine)

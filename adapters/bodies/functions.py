@@ -2,15 +2,19 @@
 
 import asyncio
 import inspect
+import sys
 import traceback
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from functools import partial
+from operator import attrgetter
 from typing import Any, SupportsIndex
 
 from ...application.code import middleware
 from ...application.code.bodies import AttemptError, Body
 from ...application.code.context import Context
 from ...application.code.resources import current_resources
+from ...application.durable.calls import Unloaded
 from ...application.output.attempt_output import current_output
 from ...domain.conversion import as_json
 from ...domain.errors import InputError, TaskError
@@ -42,6 +46,16 @@ class FunctionFacade:
     __wrapped__: Callable[..., Any]
 
 
+def importable_name(facade: FunctionFacade) -> str | None:
+    """Return the name under which another process finds a facade in its module, if it does."""
+    name: str = getattr(facade, "__qualname__", "")
+    with suppress(AttributeError, KeyError):
+        module = facade.__module__
+        if module != "__main__" and attrgetter(name)(sys.modules[module]) is facade:
+            return name
+    return None
+
+
 class UserFunction:
     """A user's function, inspected once.
 
@@ -60,6 +74,12 @@ class UserFunction:
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         # The function's name in its module stands for the facade, so only that can be looked up.
         return (UserFunction, (self._facade,)) if self._facade else super().__reduce_ex__(protocol)
+
+    def around(self, wrapper: Callable[..., Any]) -> "UserFunction":
+        """Return a function that has this one's parameters, and calls `wrapper` in its place."""
+        wrapped = UserFunction.__new__(UserFunction)
+        vars(wrapped).update(vars(self), target=wrapper, is_async=_is_async(wrapper))
+        return wrapped
 
     async def call_in_context(
         self,
@@ -159,10 +179,14 @@ class FunctionBody:
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
         """Return the function's value as JSON."""
-        signature = self.function.signature
+        return await self.call(self.function, context, max_payload)
+
+    async def call(self, function: UserFunction, context: Context, max_payload: int) -> Json:
+        """Do the same with a function that stands `around` the body's own."""
+        signature = function.signature
         bind = partial(signature.bind, context, self.with_, self._args_from)
         try:
-            return await self.function.call_in_context(
+            return await function.call_in_context(
                 context, bind, partial(self._as_result, max_payload), is_attempt=True
             )
         except AttemptError as failure:
@@ -250,6 +274,8 @@ def as_result(value: object, max_payload: int) -> Json:
 
 def failure_of(error: BaseException) -> AttemptError:
     """Describe an exception as the failure of an attempt, in text that can be stored."""
+    if isinstance(error, Unloaded):  # It is never stored, and a traceback is slow to format.
+        return AttemptError(Error(type(error).__name__, ""))
     # A subclass of TaskError has no code if its constructor does not call the base class's.
     if isinstance(error, TaskError) and hasattr(error, "code"):
         code = _safe_str(error.code)
@@ -268,6 +294,7 @@ def failure_of(error: BaseException) -> AttemptError:
     classes = tuple(cls.__name__ for cls in type(error).__mro__ if cls is not object)
     failure = AttemptError(description, classes)
     failure.requeue_after = _requeue_delay(error)
+    failure.raised = error
     return failure
 
 

@@ -163,7 +163,7 @@ def _resolve(annotation: Any, namespace: dict[str, Any]) -> tuple[Any, str | Non
     try:
         return get_type_hints(holder, namespace, include_extras=True)["value"], None
     except Exception:  # The annotation uses a name that is imported only for type checking.
-        if str(annotation).endswith(".Context"):
+        if str(annotation).endswith((".Context", "DurableContext")):
             return Context, None
         return Any, str(annotation)
 

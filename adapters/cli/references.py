@@ -3,6 +3,7 @@
 import os
 import re
 
+from ...application.code.bodies import WorkflowCode
 from ...application.queries.run_ref import RunRef
 from ...application.queries.runs import RunQueries
 from ...application.queries.workflows import WorkflowQueries
@@ -17,12 +18,17 @@ _ITEM_ID = re.compile(r"item-\w{6}", re.IGNORECASE)
 
 def load_plan(reference: str) -> Plan:
     """Return the plan of the workflow that `FILE[:NAME]` names."""
+    return load_code(reference).plan
+
+
+def load_code(reference: str) -> WorkflowCode:
+    """Return that workflow with its code."""
     # Commands that only read a stream should not pay for these imports.
     from ..workflows.assembly import assemble
     from ..workflows.finding import find_one
 
     spec, _ = find_one(reference)
-    return assemble(spec).plan
+    return assemble(spec)
 
 
 async def find_plan(workflows: WorkflowQueries, reference: str) -> Plan:

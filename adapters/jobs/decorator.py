@@ -4,12 +4,10 @@ from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeVar, Unpack, overload
 
 from ...application.code.context import Context
-from ...domain.errors import Problem
-from ...domain.wording import quote
-from ..workflows.workflow import caller_location
+from ..workflows.decorating import decorated
+from ..workflows.workflow import P, R_co, caller_location
 from .job import Job
 from .spec import JobOptions
-from .starter import P, R_co
 
 _R = TypeVar("_R")
 _Async = Coroutine[Any, Any, _R]
@@ -66,11 +64,4 @@ def job(function: Any = None, /, **options: Any) -> Any:
     If its worker dies, it is run again, up to `interruptions` times: 3 unless that is given.
     """
     location = caller_location()
-
-    def decorate(function: Any) -> Any:
-        if not callable(function):
-            message = f"job decorates a function, not {quote(function)}. Give a name as name=."
-            raise location.error([Problem(message)])
-        return Job(function, options, location)
-
-    return decorate if function is None else decorate(function)
+    return decorated("job", function, location, lambda function: Job(function, options, location))

@@ -1,24 +1,21 @@
 """The public `Job` class."""
 
-import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import update_wrapper
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Generic, cast
 
 from typing_extensions import TypeVar
 
-from ..bodies.functions import FunctionFacade
+from ..bodies.functions import FunctionFacade, importable_name
 from ..workflows.spec import Location
-from ..workflows.workflow import WorkflowLike
+from ..workflows.workflow import P, R_co, TypedWorkflow
 from .spec import JobSpec
-from .starter import JobStarter, P, R_co
+from .starter import JobStarter
 
 _F_co = TypeVar("_F_co", covariant=True, default=Callable[..., Any])
 
 
-class Job(WorkflowLike, FunctionFacade, JobStarter[P, R_co], Generic[P, R_co, _F_co]):
+class Job(TypedWorkflow[P, R_co], FunctionFacade, JobStarter[P, R_co], Generic[P, R_co, _F_co]):
     """A function that can also be started, as a workflow of one task. `job` makes one."""
 
     def __init__(self, function: Any, options: Mapping[str, Any], location: Location) -> None:
@@ -44,11 +41,4 @@ class Job(WorkflowLike, FunctionFacade, JobStarter[P, R_co], Generic[P, R_co, _F
         return f"Job({self.name!r})"
 
     def __reduce__(self) -> str | tuple[Any, ...]:
-        name: str = getattr(self, "__qualname__", "")
-        with suppress(AttributeError, KeyError):
-            if (
-                self.__module__ != "__main__"
-                and attrgetter(name)(sys.modules[self.__module__]) is self
-            ):
-                return name  # Another process can import it.
-        return Job, self._arguments
+        return importable_name(self) or (Job, self._arguments)

@@ -9,11 +9,11 @@ from ...domain.definitions.retry import RetryPolicy
 from ...domain.errors import InputError, Problem
 from ...domain.times import DurationLike
 from ...domain.values import JsonObject
-from ...domain.wording import quote, suggestion
+from ..bodies.parameters import CallParameters
 from ..bodies.signatures import name_of
+from ..workflows.decorating import require_known_options, with_limit_named
 from ..workflows.spec import Location, WorkflowSpec
 from ..workflows.workflow import new_spec
-from .parameters import JobParameters
 
 _INTERRUPTIONS = 3
 _HINTS_FOR_CELERY = {
@@ -62,12 +62,13 @@ class JobSpec:
         self._location = location
         self.workflow = _workflow_of(job, options, location)
         self.workflow.derive_input = self._input_schema
+        self.workflow.find_parameters = lambda: self.parameters
 
     @cached_property
-    def parameters(self) -> JobParameters:
+    def parameters(self) -> CallParameters:
         """Return the parameters, or raise `DefinitionError`."""
         with self._reporting_problems():
-            return JobParameters(self.workflow.name, self._function)
+            return CallParameters(self.workflow.name, self._function)
 
     def _input_schema(self) -> JsonObject:
         parameters = self.parameters
@@ -83,19 +84,16 @@ class JobSpec:
 
 
 def _workflow_of(job: Any, options: Mapping[str, Any], location: Location) -> WorkflowSpec:
-    known = list(JobOptions.__annotations__)
-    for key in options.keys() - known:
-        hint = _HINTS_FOR_CELERY.get(key) or suggestion(key, known)
-        raise location.error([Problem(f"a job has no option {quote(key)}.{hint}")])
+    known = [*JobOptions.__annotations__, "durable"]
+    require_known_options("job", options, known, location, _HINTS_FOR_CELERY)
     name = options.get("name") or getattr(job, "__name__", "") or name_of(job.__wrapped__)
-    task = {key: value for key, value in options.items() if key in _TaskKeys.__annotations__}
+    task_keys = [*_TaskKeys.__annotations__, "durable"]
+    task = {key: value for key, value in options.items() if key in task_keys}
     keys = {key: value for key, value in options.items() if key not in task}
     keys["timeout"] = keys.pop("run_timeout", None)
-    if isinstance(task.get("limit"), Mapping):
-        task["limit"] = {"name": name, **task["limit"]}
 
     workflow = new_spec({**keys, "name": name, "output": name}, location)
-    workflow.task_options = {"interruptions": _INTERRUPTIONS, **task}
+    workflow.task_options = {"interruptions": _INTERRUPTIONS, **with_limit_named(task, name)}
     workflow.add_task(name, {**workflow.task_options, "call": job}, location)
     return workflow
 

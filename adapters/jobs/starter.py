@@ -6,9 +6,10 @@ from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from datetime import datetime
 from functools import partial
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, cast
 
 from ...application.commands.start_options import StartOptions, WrappedStart
+from ...application.durable.execution import current_execution
 from ...application.queries.run_ref import RunRef
 from ...domain.batching import batched
 from ...domain.errors import DefinitionError, InputError
@@ -23,11 +24,9 @@ from ..api.portal import Portal
 from ..api.sync_run import Run
 from ..workflows.assembly import assemble
 from ..workflows.spec import WorkflowSpec
+from ..workflows.workflow import P, R_co
 from .default_client import default_portal
 from .spec import JobSpec
-
-P = ParamSpec("P")
-R_co = TypeVar("R_co", covariant=True)
 
 _BATCH_SIZE = 500
 
@@ -97,6 +96,11 @@ class JobStarter(Generic[P, R_co]):
     def _input_of(
         self, portal: Portal, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> JsonObject:
+        if current_execution.get() and not self._options.key:
+            raise InputError(
+                f'each replay of this durable function would start "{self._job.workflow.name}" '
+                "again. Use ctx.start, or start it in a step."
+            )
         assemble(self._job.workflow)  # It raises for a job that is not valid.
         return self._job.parameters.input_of(args, kwargs, portal.settings.max_payload)
 

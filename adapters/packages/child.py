@@ -80,7 +80,14 @@ def _load_bundle(folder: Path) -> CodeBundle:
         matches = sorted(glob.glob(pattern, root_dir=folder, recursive=True))
         # With no match, load the pattern itself, which reports that the file is missing.
         files += matches or [pattern]
-    return load_bundle(files, folder)
+    bundle = load_bundle(files, folder)
+    for name, code in bundle.workflows.items():
+        if code.plan.is_durable:
+            raise InputError(
+                f'"{name}" has a durable function, which must run in the worker\'s own process. '
+                "Give its file to the worker, and not in a package."
+            )
+    return bundle
 
 
 def _describe_bundle(bundle: CodeBundle) -> JsonObject:

@@ -57,12 +57,13 @@ class CommitBatch:
         self._step_builder = step_builder
         self.step_keys = step_builder.script_keys
 
-        # The script expects these as its first five keys.
+        # The script expects these as its first six keys.
         self.step_keys.add(keys.tombstones, "hash")
         self.step_keys.add(keys.definitions, "hash")
         self.step_keys.add(keys.feed, "stream")
         self.step_keys.add(keys.settings, "hash")
         self.step_keys.add(keys.paused_workflows, "hash")
+        self.step_keys.add(keys.restart_chains, "hash")
 
         self.rows = [self._row_of(commit) for commit in commits]
         self._wait_marker_index: int | Literal[False] = False
@@ -96,6 +97,8 @@ class CommitBatch:
         is_new_run = commit.position == 0
         if is_new_run and commit.plan and commit.updates and not lacks_room:
             self.pinned_plans.update(commit.plan.family())
+        if commit.successor and commit.successor.plan and not lacks_room:
+            self.pinned_plans.update(commit.successor.plan.family())
         return CommitRow(
             commit.run,
             commit.position,
@@ -121,6 +124,9 @@ class CommitBatch:
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
         else:
             steps += self._step_builder.update_shared_stream(commit.run, updates)
+        if successor := commit.successor:
+            steps += self._step_builder.append_events(successor.run, successor.events)
+            steps += self._steps_of(successor)
         return steps
 
 
@@ -148,4 +154,7 @@ def _pointer_of(commit: Commit) -> str | Literal[False]:
     if commit.announced_from is None:
         return feed_pointer(commit.run, commit.events)
     last = commit.events[-1].position if commit.events else commit.position
-    return commit.announced_from <= last and pointer_to(commit.run, commit.announced_from, last)
+    pointer = commit.announced_from <= last and pointer_to(commit.run, commit.announced_from, last)
+    if commit.successor:
+        return f"{pointer} {_pointer_of(commit.successor)}"
+    return pointer

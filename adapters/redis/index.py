@@ -48,6 +48,13 @@ class RedisRunIndex:
         await map_concurrently(read, by_partition)
         return [summary for run in runs if (summary := found[run])]
 
+    async def unfinished_successor(self, first: str) -> str | None:
+        keys = self._namespace.keys_of(first)
+        run: str | None = await self._router.execute(
+            keys.prefix, "HGET", keys.restart_chains, first
+        )
+        return run
+
     async def matching(self, prefix: str, limit: int) -> list[str]:
         lower_bound = f"[{prefix}"
         upper_bound = f"({prefix}g"  # Ids are hexadecimal, and "g" sorts after every hex digit.

@@ -13,7 +13,7 @@ _NAMES_BY_TYPE = {
     "stream": "run queue feed",
     "hash": "settings definitions workflows registrations archived triggers secrets cursors "
     "offers summaries reactors workers worker_details checkpoints pieces bounds "
-    "history readers restored moved snapshots paused overrides output listeners",
+    "history readers restored moved snapshots paused overrides output listeners restarts",
     "zset": "agenda ids leases list waiting starts ranked index waiters",
     "set": "held holding unstarted",
 }
@@ -66,6 +66,7 @@ class Keys:
         self.ranked = f"{prefix}ranked"
         self.summaries = f"{prefix}summaries"  # hash: run -> summary
         self.run_ids = f"{prefix}ids"  # sorted set, for lookups by prefix
+        self.restart_chains = f"{prefix}restarts"  # hash: first run -> its unfinished successor
         self.reactors = f"{prefix}reactors"  # hash: name -> row
         self.snapshots = f"{prefix}snapshots"  # hash: other stream -> its latest snapshot
         self.moved_counts = f"{prefix}moved"  # hash: status and workflow -> runs that have left
@@ -93,6 +94,7 @@ class Keys:
             self.ranked,
             self.summaries,
             self.run_ids,
+            self.restart_chains,
             self.reactors,
             self.snapshots,
         ]

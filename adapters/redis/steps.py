@@ -6,10 +6,12 @@ A step is a Redis command in which the key is replaced by its index in the scrip
 
 import math
 from collections.abc import Iterable
+from itertools import chain
 
 from ...application.ports.maintenance import SET_ASIDE, Removal, tombstone_text
 from ...application.ports.run_index import sort_key
 from ...application.ports.work_queue import queue_name
+from ...domain.events import StoredEvent
 from ...domain.ids import REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import encode
@@ -88,8 +90,21 @@ class StepBuilder:
             steps += self._add_outbox_messages(updates)
         if updates.summary:
             steps += self._update_index(updates.summary, updates.previous_status)
+        if updates.restart_chain:
+            first, is_unfinished = updates.restart_chain
+            chains = self.script_keys.add(self._keys.restart_chains, "hash")
+            steps.append(("HSET" if is_unfinished else "hdel_if_equal", chains, first, run))
         if updates.interrupts:
             steps.append(("SPUBLISH", self._keys.interrupt_channel, run))
+        return steps
+
+    def append_events(self, run: str, events: Iterable[StoredEvent]) -> list[Step]:
+        """Return the steps that store a new run's events, as `lua/commit.lua` itself would."""
+        stream = self.script_keys.add(self._keys.run(run), "stream")
+        steps: list[Step] = []
+        for event in events:
+            fields = zip(StoredEvent._fields[1:], event[1:], strict=True)
+            steps.append(("XADD", stream, str(event.position), *chain.from_iterable(fields)))
         return steps
 
     def update_shared_stream(self, stream: str, updates: ProjectionUpdates) -> list[Step]:

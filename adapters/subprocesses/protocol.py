@@ -61,6 +61,7 @@ def failure_to_reply(failure: AttemptError) -> JsonObject:
         "nodes": failure.nodes,
         "retry_after": failure.retry_after,
         "requeue_after": failure.requeue_after,
+        "exception": failure.exception,
     }
 
 
@@ -70,4 +71,5 @@ def failure_from_reply(reply: JsonObject) -> AttemptError:
     failure.nodes = reply["nodes"]
     failure.retry_after = reply["retry_after"]
     failure.requeue_after = reply["requeue_after"]
+    failure.exception = reply["exception"]
     return failure

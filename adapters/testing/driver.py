@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Sequence
 
+from ...application.durable.calls import ChildCode
 from ...application.queries.run_ref import RunRef
 from ...application.worker.manual import ManualWorker
 from ...domain.definitions.plan import Plan
@@ -23,6 +24,7 @@ class HarnessDriver:
         self.stubs = TaskStubs()
         self._served: list[Declared] = []
         self._job_plans: dict[WorkflowSpec, Plan] = {}
+        self._child_plans: dict[Plan, Plan] = {}
         self._is_working = False
 
     async def open(self, connection: Connection) -> None:
@@ -30,11 +32,14 @@ class HarnessDriver:
         await connection.services.commands.workflows.prepare()
         self._runs = connection.services.queries.runs
         self.worker = connection.services.new_manual_worker()
+        self.worker.children.adopt = self._adopt_child
 
     async def replace(self, workflow: str | None, task: str, outcomes: Sequence[object]) -> None:
         """Replace a task, in what is served already too."""
         self.stubs.add(workflow, task, outcomes)
+        self.worker.resources.replaced_steps = self.stubs.of_steps()
         self._job_plans.clear()
+        self._child_plans.clear()
         for declared in self._served:
             await self.worker.serve(self.stubs.apply(bundle_of([declared])))
 
@@ -68,11 +73,23 @@ class HarnessDriver:
             await self.worker.work_on_beside_a_body(run)
             return seconds
         await self._work(self.worker.skip_until_ended(run, seconds))
-        if (await self._runs.state(RunRef(run))).ended_at:
+        latest = await self._runs.latest(RunRef(run))
+        if (await self._runs.state(latest)).ended_at:
             return None
         time = "no amount of time" if seconds is None else f"{seconds:g}s"
         verb = "would end" if seconds is None else "did not end"
-        raise WaitTimeoutError(f"{time} {verb} this run. {await self._runs.why_run(RunRef(run))}")
+        raise WaitTimeoutError(f"{time} {verb} this run. {await self._runs.why_run(latest)}")
+
+    async def _adopt_child(self, child: ChildCode) -> Plan:
+        if child.plan not in self._child_plans:
+            bundle = self.stubs.apply(child.bundle)
+            await self.worker.serve(bundle)
+            self._child_plans[child.plan] = bundle.workflows[child.plan.name].plan
+        return self._child_plans[child.plan]
+
+    async def latest(self, run: str) -> str:
+        """Return the last run that a run has led to by restarts."""
+        return (await self._runs.latest(RunRef(run))).id
 
     async def _work(self, work: Awaitable[None]) -> None:
         self._is_working = True

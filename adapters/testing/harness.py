@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from ...application.queries.run_ref import RunRef
 from ...domain.errors import ClosedError
 from ...domain.times import DurationLike, parse_duration
 from ...projections.run_state import RunState
@@ -63,7 +64,7 @@ class Harness:
     def replace(self, task: str, *outcomes: object, workflow: str | None = None) -> None:
         """Let a task's attempts give these results or raise these errors, in runs still to start.
 
-        The last outcome repeats. With no `workflow`, it applies to every task of that name.
+        The last outcome repeats. With no `workflow`, it applies to every task or step of that name.
         """
         self._portal.call(lambda _: self._driver.replace(workflow, task, outcomes or (None,)))
 
@@ -81,9 +82,13 @@ class Harness:
         self._portal.call(lambda _: self._driver.skip(parse_duration(time)))
 
     def finish(self, run: Run) -> RunState:
-        """Skip time until a run has ended, or raise `WaitTimeoutError` if it never would."""
+        """Skip time until a run has ended, or raise `WaitTimeoutError` if it never would.
+
+        If it restarts, the state is that of its last successor.
+        """
         self._portal.call(lambda _: self._driver.work_until_ended(run.id, None))
-        return run.state()
+        latest = self._portal.call(lambda _: self._driver.latest(run.id))
+        return Run(self._portal, RunRef(latest)).state()
 
     def run(self, workflow: WorkflowLike, input: Input = None) -> RunState:
         """Start a run, and finish it."""

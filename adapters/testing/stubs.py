@@ -15,11 +15,15 @@ from ...domain.errors import NotFoundError
 from ...domain.values import Json
 from ...domain.wording import quote, suggestion
 from ..bodies.functions import as_result, failure_of
+from ..durable.step_spec import imported_steps
 from ..workflows.assembled import AssembledWorkflow
 from ..workflows.assembly import with_descendants
 
 # A stub is a plain function call, whatever kind of task it replaces.
-_STUB_FIELDS = dict.fromkeys((*TASK_KINDS, "invokes")) | {"call": "wakeline.testing:replaced"}
+_STUB_FIELDS = dict.fromkeys((*TASK_KINDS, "invokes")) | {
+    "call": "wakeline.testing:replaced",
+    "durable": False,
+}
 
 
 class TaskStubs:
@@ -34,6 +38,14 @@ class TaskStubs:
         Each attempt takes the next outcome, and the last outcome repeats.
         """
         self._outcomes[workflow, task] = itertools.chain(outcomes, itertools.repeat(outcomes[-1]))
+
+    def of_steps(self) -> dict[str, Body]:
+        """Return the stubs that may stand for steps, by name."""
+        return {
+            task: partial(_next_outcome, outcomes)
+            for (workflow, task), outcomes in self._outcomes.items()
+            if workflow is None
+        }
 
     def require_tasks_in(self, bundles: Sequence[CodeBundle]) -> None:
         """Raise `NotFoundError` if a replaced task is in none of these."""
@@ -75,7 +87,7 @@ def _workflows_in(bundle: CodeBundle) -> list[AssembledWorkflow]:
 def _check_task_exists(
     candidates: Sequence[AssembledWorkflow], workflow: str | None, task: str
 ) -> None:
-    names: list[str] = []
+    names = [step.name for step in imported_steps.values()] if workflow is None else []
     for candidate in candidates:
         if workflow in (None, candidate.plan.name):
             names += candidate.plan.nodes

@@ -78,6 +78,14 @@ class Decoder:
         return TypeAdapter(self.annotation)
 
     @cached_property
+    def schema(self) -> JsonObject:
+        """Return the JSON Schema of the annotation. What it cannot describe is free."""
+        try:
+            return self.adapter.json_schema(schema_generator=_LenientSchema)
+        except PydanticUserError:
+            return {}
+
+    @cached_property
     def _has_one_way_keys(self) -> bool:
         return has_one_way_keys(self.annotation)
 

@@ -61,6 +61,7 @@ class CommandWiring:
             queries.search,
             queries.runs,
             history.key_generations,
+            core.successors,
         )
         core.create_run = starts.create
         self.effects = TriggerEffects(shared, triggers, run_script, core.owed_starts)
@@ -80,7 +81,14 @@ class CommandWiring:
             session, store.maintenance, core.committer, core.relay, queries.search
         )
         runs = RunCommands(
-            session, core.run_decisions, core.relay, plans, payloads, guards, damaged
+            session,
+            core.run_decisions,
+            core.relay,
+            plans,
+            payloads,
+            guards,
+            damaged,
+            core.successors,
         )
         source_work = SourceWorkCommands(
             shared,

@@ -10,6 +10,7 @@ from ...application.commit.observers import CommitObservers
 from ...application.commit.run_decisions import RunDecisions
 from ...application.commit.shared_streams import SharedStreams
 from ...application.history.publications import PublicationReader
+from ...application.history.successors import Successors
 from ...application.outbox.children import ChildRuns
 from ...application.outbox.event_waits import EventWaits
 from ...application.outbox.groups import GroupPlaces
@@ -83,6 +84,7 @@ class CoreWiring:
             session, store.events, history.events, self.plans, self.paused, self.observers
         )
         self.run_decisions = RunDecisions(session, committer, history.events, self.plans)
+        self.successors = Successors(session, store.index, history.events)
         self.shared = SharedStreams(session, committer)
 
     def _wire_outbox(self) -> None:
@@ -105,7 +107,7 @@ class CoreWiring:
             store.outbox,
             store.notifications,
             committer,
-            ChildRuns(session, self.run_decisions, events, self.plans),
+            ChildRuns(session, self.run_decisions, events, self.successors, self.plans),
             limits,
             self.groups,
             waits,

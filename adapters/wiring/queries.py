@@ -46,7 +46,9 @@ class QueryWiring:
         )
         staffing = Staffing(session, store.leases, plans, paused)
         output = OutputQueries(session, store.outputs, history.binding, reader)
-        retries = self.retries = RetryQueries(session, history.runs, finder, search, streams)
+        retries = self.retries = RetryQueries(
+            session, history.runs, finder, search, streams, core.successors
+        )
         self.source_factory = SourceFactory(
             session, store.catalog, source_types, feed.subscribe_internally, reader.fold
         )
@@ -62,6 +64,7 @@ class QueryWiring:
                 output,
                 plans,
                 shared,
+                core.successors,
             ),
             search=search,
             selections=SelectionQueries(session, finder, reader, streams),

@@ -25,6 +25,7 @@ from ...application.runners.sources import SourceRunner
 from ...application.runners.triggers import TriggerRunner
 from ...application.worker.attempt import BodyHost
 from ...application.worker.checkpoints import CheckpointKeeper
+from ...application.worker.child_definitions import ChildDefinitions
 from ...application.worker.dispatcher import Dispatcher
 from ...application.worker.fleet_view import FleetView
 from ...application.worker.heartbeat import Heartbeat
@@ -41,11 +42,13 @@ from ...application.worker.registrar import Registrar
 from ...application.worker.routing import Routing
 from ...application.worker.run_follower import RunFollower
 from ...application.worker.shutdown import Shutdown
+from ...application.worker.step_runner import StepHost
 from ...application.worker.task_starter import TaskStarter
 from ...application.worker.thread_limit import ThreadLimit
 from ...application.worker.worker import Worker
 from ..configuration import read_configuration
 from ..crash_report import NoCrashReport, WatchedCrashReport
+from ..durable.bodies import DurableFunctions
 from ..packages.folder import LocalPackageFolder
 from ..subprocesses.pool import ProcessPool
 from ..threads import count_abandoned_threads, in_thread
@@ -160,8 +163,11 @@ class WorkerWiring:
             workflows=self._commands.workflows,
             reactors=self._commands.reactors,
             search=self._queries.search,
+            successors=core.successors,
             committer=core.committer,
-            dispatcher=self._new_dispatcher(MANUAL_WORKER_ID, code, options, routing, host),
+            dispatcher=self._new_dispatcher(
+                MANUAL_WORKER_ID, code, options, routing, host, lingers=False
+            ),
             hooks=hooks,
             host=host,
         )
@@ -226,6 +232,8 @@ class WorkerWiring:
             isolation=ProcessPool(options.owns_process, resources),
             crash_report=crash_report,
             resources=resources,
+            durable_code=DurableFunctions(resources),
+            children=ChildDefinitions(core.store.catalog, core.plans),
         )
 
     def _new_dispatcher(
@@ -235,10 +243,16 @@ class WorkerWiring:
         options: WorkerOptions,
         routing: Routing,
         host: BodyHost,
+        lingers: bool = True,
     ) -> Dispatcher:
         committer = self._core.committer
         committer.expect_worker()
-        starter = TaskStarter(worker, code, options.served_queues, routing, self._core.paused, host)
+        step_host = StepHost(
+            worker, committer, self._core.session.now, options.concurrency, lingers
+        )
+        starter = TaskStarter(
+            worker, code, options.served_queues, routing, self._core.paused, host, step_host
+        )
         return Dispatcher(worker, options.concurrency, starter, routing, committer)
 
     def _new_automation(self, actor: str) -> Automation:

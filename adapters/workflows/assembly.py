@@ -201,6 +201,10 @@ class _Assembler:
         function = self._find_function(name, "call", reference)
         if function:
             self._check_argument_names(name, task, function)
+            parameters = function.signature.parameters.values()
+            if not task.durable and any(one.needs_durable for one in parameters):
+                cure = 'Give it "durable: true", or use @wakeline.durable.'
+                self._report(name, f"takes a DurableContext, but is not durable. {cure}", "call")
             self._readers.add_function(name, task, function.signature)
             body = FunctionBody(name, function, task.with_, task.args_from, self._readers)
             self._add_function_body(name, body)

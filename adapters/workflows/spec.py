@@ -13,6 +13,7 @@ from ...domain.definitions.workflow import TaskDefinition
 from ...domain.errors import DefinitionError, Problem
 from ...domain.values import Json
 from ...domain.wording import quote
+from ..bodies.parameters import CallParameters
 from ..files.documents import Document
 from ..graphs.specs import GraphSpec
 from .assembled import AssembledWorkflow
@@ -59,6 +60,8 @@ class WorkflowSpec:
     """For a job: the options of its one task."""
     derive_input: Callable[[], Json] | None = None
     """For a job: gives the input's schema, once the types in its annotations all exist."""
+    find_parameters: Callable[[], CallParameters] | None = None
+    """For a job: gives its parameters, likewise."""
     assembled: AssembledWorkflow | None = None
     """Caches the result of `assemble`, until a task is added."""
     _tasks_by_function: dict[object, list[str]] = field(default_factory=dict)
@@ -142,7 +145,9 @@ class WorkflowSpec:
         if not names:  # The function may be added later, under its own name.
             return getattr(task, "__name__", "?")
         if len(names) > 1:
-            message = f"{_reference(task)} is the body of several tasks. Give the task's name."
+            message = (
+                f"{function_reference(task)} is the body of several tasks. Give the task's name."
+            )
             raise location.error([Problem(message)])
         return names[0]
 
@@ -153,13 +158,13 @@ def _extract_functions(fields: dict[str, Any]) -> dict[str, Callable[..., Any]]:
     for key in ("call", "on_success", "on_failure"):
         if callable(fields.get(key)):
             functions[key] = fields[key]
-            fields[key] = _reference(fields[key])
+            fields[key] = function_reference(fields[key])
     compensate = fields.get("compensate")
     if callable(compensate):
         compensate = {"call": compensate}
     if isinstance(compensate, Mapping) and callable(compensate.get("call")):
         functions["compensate"] = compensate["call"]
-        fields["compensate"] = {**compensate, "call": _reference(compensate["call"])}
+        fields["compensate"] = {**compensate, "call": function_reference(compensate["call"])}
     return functions
 
 
@@ -170,7 +175,7 @@ def _identity(function: Any) -> object:
     return id(underlying), id(instance)
 
 
-def _reference(function: Any) -> str:
+def function_reference(function: Any) -> str:
     """Return the `module:name` of a function, or of a callable object's class."""
     named = function if hasattr(function, "__qualname__") else type(function)
     return f"{getattr(named, '__module__', '')}:{named.__qualname__}"

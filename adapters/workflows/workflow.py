@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, TypedDict, TypeVar, Unpack, overload
+from typing import Any, Generic, Literal, ParamSpec, TypedDict, TypeVar, Unpack, overload
 
 from pydantic import BaseModel
 
@@ -20,6 +20,8 @@ from ..graphs.graph import Graph
 from .rules import TaskRef
 from .spec import WHOLE_WORKFLOW, Location, WorkflowSpec
 
+P = ParamSpec("P")
+R_co = TypeVar("R_co", covariant=True)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -55,6 +57,7 @@ class TaskOptions(TypedDict, total=False):
     failures: Literal["wait", "stop", "keep"]
     cancel_losers: bool
     logs: Literal["all", "default", "none"]
+    durable: bool
 
 
 class WorkflowLike:
@@ -66,6 +69,10 @@ class WorkflowLike:
     def name(self) -> str:
         """Return the name by which it is registered and started."""
         return self.__wakeline__.name
+
+
+class TypedWorkflow(WorkflowLike, Generic[P, R_co]):
+    """The base of `Job`. It tells type checkers what a start takes, and what the run gives."""
 
 
 class Workflow(WorkflowLike):

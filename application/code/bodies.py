@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from ...domain.definitions.plan import Plan
 from ...domain.failures import Error
 from ...domain.runs.results import Result
-from ...domain.values import Json
+from ...domain.values import Json, JsonObject
 from .context import Context
 
 CLEAN_UP_SECONDS = 5.0
@@ -30,6 +30,10 @@ class AttemptError(Exception):
         """How many seconds a server asked us to wait before the next attempt."""
         self.requeue_after: float | None = None
         """The wait in seconds, if the body did not fail but gave its task back."""
+        self.step: str | None = None
+        self.exception: JsonObject | None = None
+        self.raised: BaseException | None = None
+        """What a user's function raised, if it ran in this process. It is not stored."""
 
 
 class GraphResult(NamedTuple):

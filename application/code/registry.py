@@ -60,6 +60,7 @@ class CodeRegistry:
         """wakeline's own workflows. They are served, but neither registered nor published."""
         self.own = own
         """The bundle of the worker's own files."""
+        self._included: list[CodeBundle] = []
         self.set_bundles([own])
 
     def set_bundles(
@@ -80,11 +81,19 @@ class CodeRegistry:
         self.retired: list[Plan] = []
         for bundle in retiring:
             self._add_tasks(bundle, is_retiring=True)
+        for bundle in self._included:
+            self._add_tasks(bundle, is_retiring=False)
         for bundle in current:
             self._add_tasks(bundle, is_retiring=False)
             self.plans += [code.plan for code in bundle.workflows.values()]
             self.graphs.update(bundle.graphs)
             self.reactors.update(bundle.reactors)
+
+    def include(self, bundle: CodeBundle) -> None:
+        """Take on workflows that have turned out to be children, without registering them."""
+        if any(code.plan.digest not in self.definitions for code in bundle.workflows.values()):
+            self._included.append(bundle)
+            self._add_tasks(bundle, is_retiring=False)
 
     def names_by_digest(self) -> dict[str, str]:
         """Return the workflow's name of each served definition. Any thread may call this."""

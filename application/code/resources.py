@@ -76,6 +76,8 @@ class WorkerResources:
         """The connection through which bodies start those, once one has."""
         self.overrides: dict[Callable[..., Any], Callable[..., Any]] = {}
         """The factories that a test has put in the place of others."""
+        self.replaced_steps: dict[str, Any] = {}
+        """The bodies that a test has put in the place of steps, by name."""
         self.values: dict[Hashable, Any] = {}
         """What is open, in the order in which it became so."""
         self._held: dict[Hashable, HeldContext] = {}

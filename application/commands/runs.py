@@ -1,10 +1,12 @@
 """The commands to a run that exists: pause, resume, cancel, signal and migrate."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from ...domain.definitions.plan import Plan
-from ...domain.errors import HistoryError, NotFoundError, RefusedError
+from ...domain.errors import HistoryError, NotFoundError, RefusedError, StoreError
 from ...domain.ids import check_key
 from ...domain.runs.arrival import require_fitting_payload
 from ...domain.runs.commands import CancelRun, Command, MigrateRun, PauseRun, ResumeRun, SignalRun
@@ -14,6 +16,7 @@ from ...projections.migration import Migration, migration_between
 from ..commit.run_decisions import RunDecisions
 from ..commit.unit_of_work import UnitOfWork
 from ..concurrency import map_concurrently
+from ..history.successors import Successors
 from ..outbox.relay import OutboxRelay
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
@@ -23,11 +26,14 @@ from .damaged_runs import DamagedRuns, SetAside
 from .guards import RunGuards
 from .positions import require_position
 
+_T = TypeVar("_T")
+
 
 class RunCommands:
     """Steers runs. With an `expected_position`, a command is refused unless the run is there.
 
-    A pause, a resume and a cancel return once they have reached the run's children too.
+    A pause, a resume and a cancel return once they have reached the run's children too. A command
+    to a run that has restarted goes to its latest successor.
     """
 
     def __init__(
@@ -39,7 +45,9 @@ class RunCommands:
         payloads: PayloadValidator,
         guards: RunGuards,
         damaged: DamagedRuns,
+        successors: Successors,
     ) -> None:
+        self._successors = successors
         self._session = session
         self._runs = runs
         self._relay = relay
@@ -118,7 +126,8 @@ class RunCommands:
             unit.decide(SignalRun(name=name, payload=sealed, key=key, to=to))
 
         await self._session.open(writing=True)
-        await self._runs.submit(run_id, decide, actor)
+        submit = partial(self._runs.submit, decision=decide, actor=actor)
+        await self._on_latest(run_id, submit, expected_position)
 
     async def migrate(
         self,
@@ -157,7 +166,8 @@ class RunCommands:
             ]
 
         try:
-            children = await self._runs.submit(run, decide, actor)
+            submit = partial(self._runs.submit, decision=decide, actor=actor)
+            children = await self._on_latest(run, submit, expected_position=None)
         except (NotFoundError, RefusedError):
             return  # It has ended in another way.
         except HistoryError:
@@ -185,10 +195,29 @@ class RunCommands:
             unit.decide(command)
             return unit.state.running_children()
 
-        run_id = run.stored_id()
+        async def change(run_id: str) -> list[str]:
+            await self._guards.check_transition(run_id, status, actor)
+            stops_work = status is not RunStatus.RUNNING
+            children = await self._runs.submit(run_id, decide, actor, urgent=stops_work)
+            await self._relay.wait_until_delivered(run_id)
+            return children
+
+        first_id = run.stored_id()
         await self._session.open(writing=True)
-        await self._guards.check_transition(run_id, status, actor)
-        stops_work = status is not RunStatus.RUNNING
-        children = await self._runs.submit(run_id, decide, actor, urgent=stops_work)
-        await self._relay.wait_until_delivered(run_id)
-        return children
+        return await self._on_latest(first_id, change, expected_position)
+
+    async def _on_latest(
+        self, run: str, command: Callable[[str], Awaitable[_T]], expected_position: int | None
+    ) -> _T:
+        """Give a command to a run and, if that refuses it, to any run that it has restarted as."""
+        while True:
+            try:
+                return await command(run)
+            except (NotFoundError, RefusedError):
+                latest = run
+                if expected_position is None:  # A position is one of that very run.
+                    with suppress(StoreError):  # The refusal is the better answer.
+                        latest = await self._successors.latest(run)
+                if latest == run:
+                    raise
+                run = latest

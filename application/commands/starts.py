@@ -14,6 +14,7 @@ from ...domain.runs import forks
 from ...domain.runs.commands import CreateRun
 from ...projections.history import Moment
 from ..history.key_generations import KeyGenerations
+from ..history.successors import Successors
 from ..payloads import PayloadValidator
 from ..plans import PlanCache
 from ..ports.catalog import Catalog
@@ -45,7 +46,9 @@ class StartCommands:
         search: RunSearch,
         runs: RunQueries,
         key_generations: KeyGenerations,
+        successors: Successors,
     ) -> None:
+        self._successors = successors
         self._session = session
         self._catalog = catalog
         self._creation = creation
@@ -119,6 +122,8 @@ class StartCommands:
             tombstone = await self._search.tombstone(run)
             if _had_other_input(tombstone, self._payloads.fingerprints(sealed)):
                 raise KeyTakenError(key or "", run) from None
+        if plan.is_durable_job and not started.is_new:  # The key may have passed to a successor.
+            started = Started(RunRef(await self._successors.latest(started.run.id)), is_new=False)
         if plan is workflow and plan.name not in self._registered_names:
             self._registered_names.add(plan.name)
             with suppress(StoreError):  # The run is stored, and its worker registers the name too.

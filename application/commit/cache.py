@@ -63,6 +63,8 @@ class WriterCache:
         status = writer.state.run.status
         if status is RunStatus.PENDING:
             return self.has_worker
+        if self.has_worker and writer.state.is_dormant():
+            return False  # It may sleep for months, and another worker may be the one to wake it.
         return status is not None and status not in RUN_ENDED
 
     def _evict(self) -> None:

@@ -25,6 +25,8 @@ class CommitObservers:
         for observer in self.on_commit:
             try:
                 observer(commit)
+                if commit.successor:
+                    observer(commit.successor)
             except Exception as error:
                 _log_failure(error)
         if not isinstance(state, FoldedRun):

@@ -4,6 +4,7 @@ from collections.abc import Set
 from datetime import datetime
 from typing import cast
 
+from ...domain.definitions.plan import Plan
 from ...domain.runs.arrival import expire_if_overdue, receive
 from ...domain.runs.commands import Command
 from ...domain.runs.state import FoldedRun
@@ -25,6 +26,7 @@ class UnitOfWork:
         "actor",
         "begins_work",
         "state",
+        "successor_plan",
     )
 
     def __init__(self, stream: StreamState, now: datetime) -> None:
@@ -33,6 +35,8 @@ class UnitOfWork:
         self.actor = ""
         self.begins_work = False
         """Whether a worker starts the run or a body, which a paused workflow does not allow."""
+        self.successor_plan: Plan | None = None
+        """The definition for the run's successor, if it restarts in this unit."""
         self._now = now
         self._queues: list[str] = []
         self._timers: list[str] = []

@@ -2,7 +2,9 @@
 
 from datetime import datetime
 
+from ...domain.definitions.plan import Plan
 from ...domain.errors import NotFoundError, StoreError, WakelineError
+from ...domain.runs import restarts
 from ...domain.runs.state import FoldedRun
 from ...domain.stream_kinds import empty_state
 from ...projections.stream_updates import pending_updates
@@ -97,9 +99,13 @@ class StreamWriter:
         # A caller that only created the stream, or only looked, has nothing to lose in a conflict.
         if state.pending and position:
             turn = self._turn + len(state.pending) * _TURN_SECONDS_PER_EVENT
-        return Commit(
+        commit = Commit(
             self.stream_id, position, head, state.pending, plan, updates, turn, is_urgent=is_urgent
         )
+        if unit.successor_plan:
+            commit.successor = self._first_commit_of_successor(unit, unit.successor_plan, now)
+            commit.announced_from = position + 1  # No piece of a large commit is announced early.
+        return commit
 
     def finish(self) -> None:
         """Answer the requests whose decisions have been stored."""
@@ -139,6 +145,13 @@ class StreamWriter:
         """Give this error to the requests that will not wait for another try."""
         for request in (*self.in_flight, *self.waiting):
             request.fail_unless_retried(error)
+
+    def _first_commit_of_successor(self, ending: UnitOfWork, plan: Plan, now: datetime) -> Commit:
+        state = FoldedRun(ending.state.run.successor_id or "", self._audit_key)
+        unit = UnitOfWork(state, now)
+        unit.actor = ending.state.pending[-1].actor
+        unit.decide(restarts.successor(ending.state, plan))
+        return Commit(state.id, *state.expected, state.pending, plan, unit.run_updates(set()))
 
     def _is_likely_stale(self) -> bool:
         if self.is_current:

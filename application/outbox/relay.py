@@ -134,6 +134,8 @@ class OutboxRelay:
             return False
         if message.kind == "parent":
             await self._children.report_to_parent(message.run, actor)
+        elif message.kind == "start":
+            await self._children.start_detached(message, actor)
         else:
             child = await self._children.sync_with_parent(message, actor)
             await self.wait_until_delivered(child)  # So that a cancel reaches grandchildren.

@@ -74,6 +74,10 @@ class AttemptOutput:
         """Return text without the secrets that the attempt has been given."""
         return self._masks.apply(escape_surrogates(text))
 
+    def masked_value(self, value: Json) -> Json:
+        """Do the same for the texts in a JSON value."""
+        return self._masks.apply_to_value(value)
+
     def log(self, level: str, text: str) -> None:
         """Keep one or more whole lines."""
         if self.logs != "none":

@@ -1,9 +1,10 @@
-"""What a worker needs of the operating system in order to survive its bodies."""
+"""What a worker needs of the operating system and of Python, to run bodies and survive them."""
 
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
 from ..code.bodies import Body
+from ..durable.execution import Execution
 
 
 class Isolation(Protocol):
@@ -20,6 +21,22 @@ class Isolation(Protocol):
 
     async def close(self) -> None:
         """End the processes."""
+
+
+class DurableCode(Protocol):
+    """Calls durable functions, and finds the steps that this process has imported."""
+
+    def in_execution(self, body: Body, execution: Execution, is_whole_run: bool) -> Body:
+        """Return a body that calls this one's function as a durable function.
+
+        Only one that `is_whole_run` may restart.
+        """
+
+    def step_body(self, name: str, reference: str) -> Body:
+        """Return the body of a step that has a queue. `reference` tells it from its namesakes.
+
+        If this process has no such step, the body gives its task back.
+        """
 
 
 class CrashReport(Protocol):

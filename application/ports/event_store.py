@@ -41,6 +41,8 @@ class Commit:
     """Whether it takes its turn from any other writer, and however far behind it is."""
     announced_from: int | None = None
     """The first position that the feed is to point to, if not that of the first of `events`."""
+    successor: "Commit | None" = None
+    """The first commit of a run in the same partition, which is stored as part of this one."""
     size: int = field(init=False)
     data_size: int = field(init=False)
     is_large: bool = field(init=False)

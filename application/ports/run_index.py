@@ -43,6 +43,9 @@ class RunIndex(Protocol):
     async def summaries(self, runs: Sequence[str]) -> list[RunSummary]:
         """Return the rows of those of some runs that have one, in the same order."""
 
+    async def unfinished_successor(self, first: str) -> str | None:
+        """Return the unfinished run that a run has led to by restarts, if it began their chain."""
+
     async def matching(self, prefix: str, limit: int) -> list[str]:
         """Return up to `limit` run ids that begin with a prefix."""
 

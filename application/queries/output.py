@@ -88,6 +88,8 @@ class OutputQueries:
         chunk = number = 0
         async with aclosing(self._reader.poll(run)) as states:
             async for state in states:
+                if _may_yet_be_called(state, task):
+                    continue
                 current = _tasks_named(state, task)[0]
                 attempt = attempt or max(current.attempts, 1)
                 while True:
@@ -169,21 +171,32 @@ class OutputQueries:
 
 
 def _tasks_named(state: FoldedRun, name: str | None) -> list[Task]:
-    """Return a task and then its elements and compensations or, with no name, all tasks."""
+    """Return a task and then its parts or, with no name, all tasks."""
     if name is None:
         return list(state.tasks.values())
     node = state.node(name)
     return list(state.tasks_of(node)) if name in state.plan.nodes else [state.tasks[name]]
 
 
+def _may_yet_be_called(state: FoldedRun, name: str) -> bool:
+    """Return whether a name is that of a step which an unfinished function has not called."""
+    function = state.plan.function_of(name) if isinstance(name, str) else None
+    if function is None or name in state.steps.journal_of:
+        return False
+    return _may_say_more(state, state.tasks[function])
+
+
 def _attempts_of(tasks: Sequence[Task]) -> list[AttemptKey]:
-    in_order = sorted((task for task in tasks if task.worker), key=attrgetter("started_position"))
+    # A suspended function is on no worker, though its attempts were.
+    had_worker = (task for task in tasks if task.worker or task.uncounted_attempts)
+    in_order = sorted(had_worker, key=attrgetter("started_position"))
     return [AttemptKey(task.id, number + 1) for task in in_order for number in range(task.attempts)]
 
 
 def _is_running(state: FoldedRun, key: AttemptKey) -> bool:
     task = state.tasks[key.task]
-    return task.status is TaskStatus.RUNNING and task.attempts == key.attempt
+    is_running = task.status is TaskStatus.RUNNING and not state.is_suspended(task)
+    return is_running and task.attempts == key.attempt
 
 
 def _may_say_more(state: FoldedRun, task: Task) -> bool:

@@ -3,11 +3,13 @@
 from ...domain.errors import NotFoundError
 from ...domain.ids import check_key, keyed_run_id
 from ...domain.runs.retry_chain import RetryChain
-from ...domain.statuses import RUN_RETRYABLE
+from ...domain.statuses import RUN_RETRYABLE, RunStatus
 from ...domain.values import decode, escape_surrogates
 from ...domain.wording import QUOTED_NAME_WIDTH, quote
+from ...projections.run_state import RunSummary
 from ...projections.search.filters import RunFilter, StartKey
 from ..history.runs import AllRuns
+from ..history.successors import Successors
 from ..search.finder import RunFinder
 from ..session import StoreSession
 from .search import RunSearch
@@ -24,7 +26,9 @@ class RetryQueries:
         finder: RunFinder,
         search: RunSearch,
         streams: StreamQueries,
+        successors: Successors,
     ) -> None:
+        self._successors = successors
         self._session = session
         self._all_runs = all_runs
         self._finder = finder
@@ -58,10 +62,11 @@ class RetryQueries:
         return latest
 
     async def by_key(self, workflow: str, key: str) -> str:
-        """Return the id of the run that has a start key, or of its latest retry."""
+        """Return the id of the run that has a start key, or of its latest retry or successor."""
         check_key(key)
         workflow = escape_surrogates(workflow)
         run = keyed_run_id(workflow, key)
+        run = await self._successors.unfinished(run) or run
         summary = await self._search.find_summary(run)
         if summary is None and await self._search.tombstone(run):
             return await self._search.resolve(run)
@@ -74,6 +79,14 @@ class RetryQueries:
                 f"no run of {quote(workflow, QUOTED_NAME_WIDTH)} has the start key {quote(key)}. "
                 '"wakeline runs" lists them.'
             )
-        if summary.status not in RUN_RETRYABLE:
-            return summary.id
-        return await self.latest(summary.id) or summary.id
+        return await self._carried_on_by(summary)
+
+    async def _carried_on_by(self, summary: RunSummary) -> str:
+        """Follow a run's retries and restarts, to the last that has been made."""
+        run = summary.id
+        if summary.status in RUN_RETRYABLE:
+            run = await self.latest(run) or run
+        elif summary.status is RunStatus.COMPLETED:
+            run = await self._successors.latest(run)
+        later = None if run == summary.id else await self._search.find_summary(run)
+        return await self._carried_on_by(later) if later else run

@@ -3,8 +3,10 @@
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
+import anyio
+
 from ...domain.definitions.plan import Plan
-from ...domain.errors import StoreError
+from ...domain.errors import NotFoundError, StoreError
 from ...domain.events import Event, StoredEvent, decode_event
 from ...domain.groups.group import FoldedGroup
 from ...domain.ids import split_keyed_reference
@@ -15,7 +17,7 @@ from ...projections.diagram import mermaid
 from ...projections.diff import Diff, diff
 from ...projections.history import History, Moment
 from ...projections.replay.replay import Replay, replay
-from ...projections.replay.what_if import WhatIf, what_if
+from ...projections.replay.what_if import CheckCode, WhatIf, what_if
 from ...projections.run_state import RunState, state_of
 from ...projections.task_detail import TaskDetail, detail_of
 from ...projections.waiting import Waiting, waiting_in
@@ -23,6 +25,7 @@ from ...projections.why.missing_worker import MissingWorker
 from ...projections.why.run import WhyRun, explain_run
 from ...projections.why.task import Why, explain_task
 from ..commit.shared_streams import SharedStreams
+from ..history.successors import Successors
 from ..logs import logger
 from ..plans import PlanCache
 from ..ports.exports import ExportFiles
@@ -51,7 +54,9 @@ class RunQueries:
         output: OutputQueries,
         plans: PlanCache,
         shared: SharedStreams,
+        successors: Successors,
     ) -> None:
+        self._successors = successors
         self._shared = shared
         self._session = session
         self._staffing = staffing
@@ -112,6 +117,25 @@ class RunQueries:
         if run.exported_history and run.exported_history.state.run.status in RUN_ENDED:
             return state_of(run.exported_history.state)
         return state_of(await self._reader.wait(run.stored_id(), timeout))
+
+    async def latest(self, run: RunRef) -> RunRef:
+        """Return the last run that a run has led to by restarts, or else that run itself."""
+        return RunRef(await self._successors.latest(run.id)) if run.is_stored else run
+
+    async def wait_through_restarts(self, run: RunRef, timeout: float | None) -> RunState:
+        """Do what `wait` does, and go on to any run that it restarts as."""
+        deadline = None if timeout is None else anyio.current_time() + timeout
+        while True:
+            try:
+                state = await self.wait(run, timeout)
+                if not (state.restarted_as and run.is_stored):
+                    return state
+            except NotFoundError:
+                if not await self._successors.unfinished(run.id):
+                    raise
+            run = await self.latest(run)
+            if deadline is not None:
+                timeout = max(deadline - anyio.current_time(), 0)
 
     async def task(self, run: RunRef, name: str, at: Moment = None) -> TaskDetail:
         """Return a task's context, arguments and attempts."""
@@ -180,16 +204,20 @@ class RunQueries:
         """Check that each recorded decision is the one that the rules give."""
         return replay(await self.history(run))
 
-    async def what_if(self, run: RunRef, workflow: Plan | str) -> WhatIf:
-        """Return how a run would have gone under another definition."""
-        return what_if(await self.history(run), await self._plans.resolve(workflow))
+    async def what_if(
+        self, run: RunRef, workflow: Plan | str, check_code: CheckCode | None = None
+    ) -> WhatIf:
+        """Return how a run would have gone under another definition, and with its code."""
+        history = await self.history(run)
+        divergence = await check_code(history.state) if check_code else None
+        return what_if(history, await self._plans.resolve(workflow), divergence)
 
     async def _missing_worker(self, state: FoldedRun) -> MissingWorker | None:
         # A worker that works on one run also works on that run's descendants.
         runs = {None, *await self._with_ancestors(state)}
         workers = [worker for worker in await self._staffing.workers() if worker.info.run in runs]
         for queue in sorted(state.queues_with_work()):
-            tasks = {state.nodes[name].name for name in state.readiness.enqueued[queue]}
+            tasks = {state.code_name(name) for name in state.readiness.enqueued[queue]}
             if missing := await self._staffing.missing(workers, state.plan, queue, tasks):
                 return missing
         return await self._staffing.missing(workers, state.plan, queue=None, tasks=())

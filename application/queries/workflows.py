@@ -9,7 +9,7 @@ from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.wording import quote
 from ...projections.diagram import mermaid
 from ...projections.record import JsonRecord
-from ...projections.replay.what_if import WhatIfSummary, summarise, what_if
+from ...projections.replay.what_if import CheckCode, WhatIfSummary, summarise, what_if
 from ...projections.search.filters import RunFilter
 from ..concurrency import map_concurrently
 from ..paused_workflows import PausedWorkflows
@@ -94,18 +94,28 @@ class WorkflowQueries:
         return mermaid(await self._plans.resolve(workflow))
 
     async def what_if(
-        self, workflow: Plan | str, last: int | None, wanted: RunFilter
+        self,
+        workflow: Plan | str,
+        last: int | None,
+        wanted: RunFilter,
+        check_code: CheckCode | None = None,
     ) -> WhatIfSummary:
-        """Sum up what a definition would have changed in its ended runs, or in the `last`."""
+        """Sum up what a definition would have changed in its ended runs, or in the `last`.
+
+        With `check_code`, unfinished runs count too, since those are the ones that will replay.
+        """
         if last is not None and (type(last) is not int or last < 1):
             raise InputError(f"last must be 1 or more, not {quote(last)}.")
         plan = await self._plans.resolve(workflow)
-        ended = wanted.for_definition_of(plan.name).with_statuses(*RUN_ENDED)
-        results = [
-            what_if(await self._reader.history(row.id), plan)
-            async for row in self._finder.rows(ended, limit=last, whole=False)
-        ]
-        return summarise(plan.name, results)
+        wanted = wanted.for_definition_of(plan.name)
+        if check_code is None:
+            wanted = wanted.with_statuses(*RUN_ENDED)
+        results = []
+        async for row in self._finder.rows(wanted, limit=last, whole=False):
+            history = await self._reader.history(row.id)
+            divergence = await check_code(history.state) if check_code else None
+            results.append(what_if(history, plan, divergence))
+        return summarise(plan.name, results, replays_code=check_code is not None)
 
     async def _plan_if_registered(self, name: str) -> Plan | None:
         try:

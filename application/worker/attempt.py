@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ...domain.failures import ISOLATION_FAILED, Error, is_built_in
@@ -27,10 +28,11 @@ from ..commit.unit_of_work import UnitOfWork
 from ..output.attempt_output import AttemptOutput
 from ..output.capture import begin_capture
 from ..payloads import PayloadValidator
-from ..ports.body_hosting import CrashReport, Isolation
+from ..ports.body_hosting import CrashReport, DurableCode, Isolation
 from ..ports.output import Outputs
 from ..tracing import attempt_span
 from .checkpoints import STORE_INTERVAL_SECONDS, AttemptId, CheckpointKeeper
+from .child_definitions import ChildDefinitions
 from .output_writer import OutputWriter
 
 _INTERRUPTED = Error("interrupted", "the attempt was cancelled, or its worker stopped")
@@ -46,6 +48,8 @@ class BodyHost:
     isolation: Isolation
     crash_report: CrashReport
     resources: WorkerResources
+    durable_code: DurableCode
+    children: ChildDefinitions
     interrupted_bodies: BackgroundTasks = field(default_factory=BackgroundTasks)
     """The bodies that have outlived their attempts."""
 
@@ -88,6 +92,23 @@ class Attempt:
     def may_be_interrupted(self) -> bool:
         """Return whether the task would begin again at no cost if this attempt were interrupted."""
         return self._state.has_interruptions_left(self._task)
+
+    @property
+    def outcome(self) -> AttemptOutcome:
+        """Return the outcome of an attempt that has been executed."""
+        return self._outcome.result()
+
+    @property
+    def was_abandoned(self) -> bool:
+        """Return whether an attempt that has been executed was ended from outside."""
+        return isinstance(self.outcome, AbandonTask)
+
+    def with_steps(self) -> Sequence["Attempt"]:
+        """Return the attempt, and those of the steps that run in its slot."""
+        return (self,)
+
+    def notice_change(self) -> None:
+        """Take note that another process may have changed the run."""
 
     async def execute(self, is_stopping: bool) -> None:
         """Run the body until the attempt has an outcome.
@@ -181,7 +202,9 @@ class Attempt:
         """Return the attempt's error, given what its body raised. An earlier outcome stands."""
         if self._outcome.done() and not self._outcome.cancelled():
             outcome = self._outcome.result()
-            return outcome.error if isinstance(outcome, FailTask) else _INTERRUPTED
+            if isinstance(outcome, FailTask):
+                return outcome.error
+            return _INTERRUPTED if isinstance(outcome, AbandonTask) else None
         if isinstance(raised, AttemptError):
             return raised.error if raised.requeue_after is None else None
         return _INTERRUPTED if raised or self._outcome.cancelled() else None
@@ -209,6 +232,8 @@ class Attempt:
             classes=failure.classes,
             nodes=failure.nodes,
             retry_after=failure.retry_after,
+            step=failure.step,
+            exception=failure.exception,
         )
 
     def _time_out(self) -> None:

@@ -57,6 +57,8 @@ class PostCommitHooks:
         callback = workflow.callbacks.get((node.name, _CALLBACK_KEYS[event.type]))
         if callback is None or node.element:  # A map's callbacks are for its elements.
             return
+        if state.tasks[event.task].call:  # A step may have the name of a task.
+            return
         data = decode_data(event.data)
         error = Error(**data["error"]) if "error" in data else None
         context = Context(state, event.task, _attempt_number(state, event.task, data["started"]))

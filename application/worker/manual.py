@@ -9,6 +9,7 @@ from ..commands.reactors import ReactorCommands
 from ..commands.workflows import WorkflowCommands
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
+from ..history.successors import Successors
 from ..outbox.relay import OutboxRelay
 from ..ports.clock import AdjustableClock
 from ..ports.leases import Leases, Member, WorkerDetails, WorkerInfo
@@ -39,6 +40,7 @@ class ManualWorker:
         workflows: WorkflowCommands,
         reactors: ReactorCommands,
         search: RunSearch,
+        successors: Successors,
         committer: Committer,
         dispatcher: Dispatcher,
         hooks: PostCommitHooks,
@@ -53,11 +55,13 @@ class ManualWorker:
         self._workflows = workflows
         self._reactors = reactors
         self._search = search
+        self._successors = successors
         self._committer = committer
         self._dispatcher = dispatcher
         self._hooks = hooks
         self._isolation = host.isolation
         self.resources = host.resources
+        self.children = host.children
         self._bundles: list[CodeBundle] = []
 
     async def serve(self, bundle: CodeBundle) -> None:
@@ -104,10 +108,15 @@ class ManualWorker:
                 self._clock.skew = min(self._clock.skew + to_next_timer, end)
 
     async def skip_until_ended(self, run: str, seconds: float | None) -> None:
-        """Go from timer to timer, until a run has ended, no timer is left or the time is up."""
+        """Go from timer to timer, until a run has ended, no timer is left or the time is up.
+
+        A run that restarts has not ended in that sense.
+        """
         end = math.inf if seconds is None else self._clock.skew + seconds
         while True:
             unfinished, to_next_timer = await self._do_all_due_work()
+            if run not in unfinished:
+                run = await self._successors.latest(run)
             if run not in unfinished or to_next_timer is None or self._clock.skew >= end:
                 return
             self._clock.skew = min(self._clock.skew + to_next_timer, end)
@@ -120,7 +129,10 @@ class ManualWorker:
             runs = await self._unfinished_runs()
             has_worked = delivered > 0
             for run in sorted(runs, key=lambda run: run.run.priority, reverse=True):
-                if run.queues_with_work():
+                if queues := run.queues_with_work():
+                    # The queue of a step is not known until the step is called.
+                    starter = self._dispatcher.starter
+                    starter.queues = list({*starter.queues, *queues})
                     has_worked |= await self._work_on(run.id)
             if not has_worked:
                 return {run.id for run in runs}, self._seconds_to_next_timer(runs, to_next_message)

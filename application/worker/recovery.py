@@ -104,7 +104,10 @@ class Recovery:
         An attempt whose start was stored a moment ago is missing too. So only `suspects`, which
         were already missing the time before, are given up.
         """
-        running = {attempt.id: attempt for attempt in self._dispatcher.attempts.get(run, ())}
+        in_slots = list(self._dispatcher.attempts.get(run, ()))
+        running = {one.id: one for attempt in in_slots for one in attempt.with_steps()}
+        for attempt in in_slots:
+            attempt.notice_change()
         lost = suspects - running.keys()
         recorded = await self._abandon(run, self._worker, lambda attempt: attempt in lost)
         if recorded is None:

@@ -58,7 +58,7 @@ class Routing:
         if server := self._server_of(state, queue):
             return parking._replace(worker=server.id if server.run else "")
         if not parking.pinned:
-            names = dict.fromkeys(plan.nodes[name].name for name in state.readiness.enqueued[queue])
+            names = dict.fromkeys(state.code_name(name) for name in state.readiness.enqueued[queue])
             parking = parking._replace(tasks=tuple(sorted(islice(names, _MAX_NAMED_TASKS))))
         self._warn_once(state, parking)
         return parking

@@ -24,6 +24,7 @@ class _RunView(NamedTuple):
     children: list[str]
     hold: str | None = None
     """What keeps the run from starting, if anything does."""
+    successor: str | None = None
 
 
 class RunFollower:
@@ -42,11 +43,21 @@ class RunFollower:
         self._committer = committer
         self._runs = runs
         self._dispatcher = dispatcher
+        self.last_run: str | None = None
+        """The run that is being followed, but for its children. A restart changes it."""
         self._warned_queues: set[str] = set()
         self._warned_workflows: set[str] = set()
 
     async def follow(self, run: str, parent_ended: anyio.Event | None = None) -> None:
-        """Work on a run until it ends or, unless it is a child, pauses."""
+        """Work on a run and its successors, until one ends or, unless it is a child, pauses."""
+        next_run: str | None = run
+        while next_run:
+            if parent_ended is None:
+                self.last_run = next_run
+            next_run = await self._follow_one(next_run, parent_ended)
+
+    async def _follow_one(self, run: str, parent_ended: anyio.Event | None) -> str | None:
+        """Return the run's successor, if it has restarted."""
         is_child = parent_ended is not None
         has_ended = anyio.Event()
         followed: set[str] = set()
@@ -80,6 +91,7 @@ class RunFollower:
             has_ended.set()
             if is_paused:
                 children.cancel_scope.cancel()
+        return view.successor
 
     def _warn_if_paused(self, workflow: str) -> None:
         if workflow in self._dispatcher.starter.paused.names - self._warned_workflows:
@@ -116,4 +128,5 @@ def _view_of(unit: UnitOfWork) -> _RunView:
         state.queues_with_work(),
         state.running_children(),
         describe_hold(state) if state.run.is_held else None,
+        state.run.successor_id,
     )

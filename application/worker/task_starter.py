@@ -17,7 +17,9 @@ from ..commit.unit_of_work import UnitOfWork
 from ..paused_workflows import PausedWorkflows
 from ..ports.event_store import MAX_CALL_SIZE
 from .attempt import Attempt, BodyHost
+from .function_attempt import FunctionAttempt
 from .routing import Routing
+from .step_runner import StepHost
 
 
 class Obstacle(Enum):
@@ -51,7 +53,9 @@ class TaskStarter:
         routing: Routing,
         paused: PausedWorkflows,
         host: BodyHost,
+        step_host: StepHost,
     ) -> None:
+        self._step_host = step_host
         self._worker = worker
         self._code = code
         self._routing = routing
@@ -87,12 +91,19 @@ class TaskStarter:
     def start_tasks(self, unit: UnitOfWork, slots: int, is_alone: bool = False) -> list[Attempt]:
         """Start up to `slots` enqueued tasks. If the worker `is_alone`, only those that must be."""
         # A large commit takes long to store, and a cancel may come meanwhile.
-        if self.is_stopping or len(unit.state.pending) > MAX_CALL_SIZE:
-            return []
-        if unit.state.plan.name in self.paused.names:
+        if not self._may_start(unit.state) or len(unit.state.pending) > MAX_CALL_SIZE:
             return []
         startable = self._startable(unit.state, is_alone)
         return [self._start(unit, *task) for task in list(islice(startable, slots))]
+
+    def _may_start(self, state: FoldedRun) -> bool:
+        return not self.is_stopping and state.plan.name not in self.paused.names
+
+    def _start_step(self, unit: UnitOfWork, name: str, body: Body) -> Attempt | None:
+        """Start a step in the slot of its function."""
+        return (
+            self._start(unit, name, unit.state.plan, body) if self._may_start(unit.state) else None
+        )
 
     def _startable(self, state: FoldedRun, is_alone: bool) -> Iterator[tuple[str, Plan, Body]]:
         """Yield the enqueued tasks that are for this worker, each with the body's own plan."""
@@ -104,15 +115,22 @@ class TaskStarter:
                 continue
             bodies = (own or self._code.workflows[plan.name]).bodies
             for name in names:
-                if code := bodies.get(plan.nodes[name].name):
-                    own_plan, body = code
-                    is_suspect = state.tasks[name].must_run_apart
-                    if is_alone is (is_suspect and self._has_no_process(plan.nodes[name], body)):
-                        yield name, own_plan, body
+                task = state.tasks[name]
+                node = state.nodes[name]
+                code = bodies.get(state.code_name(name) if task.call else node.name)
+                if code is None:
+                    continue
+                own_plan, body = code
+                if task.call:
+                    body = self._host.durable_code.step_body(node.name, node.definition.call or "")
+                if is_alone is (task.must_run_apart and self._has_no_process(node, body)):
+                    yield name, own_plan, body
 
     def _has_no_process(self, node: TaskNode, body: Body) -> bool:
         """Return whether a body runs Python in the worker, even if it is to be apart."""
         definition = node.definition
+        if node.is_durable:
+            return True
         runs_python_here = (definition.call or definition.invokes) and not definition.isolate
         return bool(runs_python_here) and not self._host.isolation.can_set_apart(body)
 
@@ -130,13 +148,18 @@ class TaskStarter:
         state = unit.state
         # If the worker's files differ from the pinned definition, the history says what ran.
         own_body = None
-        if own_plan.digest != state.plan.digest:
+        if own_plan.digest != state.plan.digest and not state.tasks[name].call:
             own_body = own_plan.body(name)
             if json_equal(own_body, state.plan.body(name)):
                 own_body = None
         unit.decide(StartTask(task=name, worker=self._worker, body=own_body))
         unit.begins_work = True
-        is_isolated = state.nodes[name].definition.isolate is not None or (
+        node = state.nodes[name]
+        if node.is_durable:
+            return FunctionAttempt(
+                state, name, body, own_plan, self._host, self._step_host, self._start_step
+            )
+        is_isolated = node.definition.isolate is not None or (
             state.tasks[name].must_run_apart and self._host.isolation.can_set_apart(body)
         )
         return Attempt(state, name, body, self._host, is_isolated)

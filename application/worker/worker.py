@@ -7,11 +7,13 @@ from functools import partial
 
 import anyio
 
+from ...domain.definitions.plan import Plan
 from ...domain.errors import RefusedError
 from ..code.bodies import COMMAND_STOP_SECONDS
 from ..code.registry import CodeRegistry, log_warnings, referenced_names
 from ..commit.observers import CommitObservers
 from ..concurrency import race, running_alongside, task_group
+from ..durable.calls import ChildCode
 from ..history.retainer import Retainer
 from ..logs import logger
 from ..outbox.relay import OutboxRelay
@@ -92,12 +94,16 @@ class Worker:
             await self._work(serve_queues, may_restart=self.options.owns_process)
 
     async def finish(self, start: Callable[[], Awaitable[str]]) -> str:
-        """Load the code, call `start` for a run's id, and work on that until it ends or pauses."""
+        """Load the code, call `start` for a run's id, and work on that until it ends or pauses.
+
+        Return its id or, if it has restarted, that of its last successor.
+        """
+        self.host.children.adopt = self._adopt_child
         async with self._packages_loaded(publishes=False):
             run = await start()
             async with self.membership.joined(run):
                 await self._work(partial(self.follower.follow, run), may_restart=False)
-        return run
+        return self.follower.last_run or run
 
     async def finish_run(self, run: str) -> None:
         """Do the same for a run that has been started."""
@@ -106,6 +112,10 @@ class Worker:
             return run
 
         await self.finish(started)
+
+    async def _adopt_child(self, child: ChildCode) -> Plan:
+        self.code.include(child.bundle)
+        return child.plan
 
     async def _wait_for_format(self) -> None:
         """Wait until no worker is live that could not read this one's definitions."""

@@ -4,7 +4,7 @@ from enum import StrEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..values import Json, JsonObject, decode, encode, fingerprint
+from ..values import JsonObject, decode, encode, fingerprint
 from .graph import TaskNode, build_step_node
 from .retry import STORED_DEFINITION
 from .workflow import TaskDefinition
@@ -58,13 +58,8 @@ class StepCall(NamedTuple):
     ) -> "StepCall":
         """Return a call, given its stored fields."""
         arguments = arguments or {}
-        digest = call_digest(kind, arguments)
+        digest = fingerprint([str(kind), arguments])
         return cls(StepKind(kind), arguments, digest, definition, plan, occurrence, exception)
-
-
-def call_digest(kind: str, arguments: Json, key_number: int = 0) -> str:
-    """Return what is equal for two calls that are the same. `key_number` is `fingerprint`'s."""
-    return fingerprint([kind, arguments], key_number)
 
 
 def step_node(name: str, definition: JsonObject) -> TaskNode:

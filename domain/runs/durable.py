@@ -76,9 +76,8 @@ def suspend(state: FoldedRun, command: commands.SuspendTask) -> None:
     function.trigger_event(step_events.Suspended, started=function.started_position)
     attempts.end_steps_of(state, function)
     _record_cancel(state, function)
-    for step in state.steps.journal(function.id).unfinished.values():
-        if step.status is TaskStatus.ENQUEUED and state.nodes[step.id].is_inline:
-            scheduling.wake(state, function)
+    if state.steps.journal(function.id).startable:
+        scheduling.wake(state, function)
 
 
 def wake(state: FoldedRun, command: commands.WakeFunction) -> None:

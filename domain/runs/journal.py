@@ -4,6 +4,7 @@ A replay that is told the same things in the same order asks for the same steps.
 index of the run's events, and is not stored. Its entries are immutable, so a worker may keep them.
 """
 
+from collections import OrderedDict
 from collections.abc import Hashable
 from datetime import datetime
 from typing import NamedTuple
@@ -84,6 +85,8 @@ class Journal:
         self.steps: list[Task] = []
         """In the order of their calls."""
         self.unfinished: dict[str, Task] = {}
+        self.startable: OrderedDict[str, None] = OrderedDict()
+        """The enqueued steps that run in the function's own process."""
         self.is_cancelled = False
         self.numbers = Numbers()
         """The indexes by name, and the occurrences by name and digest."""

@@ -188,10 +188,18 @@ class FoldedRun(StreamState):
         declared, _, _ = split_task_name(self.plan.function_of(name) or name)
         return declared
 
+    def code_name(self, name: str) -> str:
+        """Return the body that a worker must have for a task. A step comes with its function."""
+        return self.nodes[self.plan.function_of(name) or name].name
+
     def is_suspended(self, task: Task) -> bool:
         """Return whether a task is a durable function that waits, and is on no worker."""
         is_off_workers = task.status is TaskStatus.RUNNING and not task.worker
         return is_off_workers and self.nodes[task.id].is_durable
+
+    def is_dormant(self) -> bool:
+        """Return whether the run has steps, and nothing for any worker to do."""
+        return bool(self.steps) and not (self.readiness.on_workers or self.queues_with_work())
 
     def is_unwinding(self) -> bool:
         """Return whether the run has been cancelled, and a durable function has yet to end."""

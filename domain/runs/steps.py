@@ -94,11 +94,17 @@ class Steps:
 
     def note_status(self, task: Task) -> None:
         """Take in a task's status, after an event or after that was undone."""
-        if journal := self.journal_of.get(task.id):
-            if task.has_ended or task.status is TaskStatus.PENDING:
-                journal.unfinished.pop(task.id, None)
-            else:
-                journal.unfinished[task.id] = task
+        journal = self.journal_of.get(task.id)
+        if journal is None:
+            return
+        if task.has_ended or task.status is TaskStatus.PENDING:
+            journal.unfinished.pop(task.id, None)
+        else:
+            journal.unfinished[task.id] = task
+        if task.status is TaskStatus.ENQUEUED and self.nodes[task.id].is_inline:
+            journal.startable[task.id] = None
+        else:
+            journal.startable.pop(task.id, None)
 
     def forget_after(self, position: int) -> list[str]:
         """Drop the entries of events that were undone, and return the steps that are gone."""

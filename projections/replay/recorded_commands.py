@@ -6,14 +6,15 @@ holds all that the command carried.
 
 from ...domain.definitions.embedded_plans import plan_from_texts
 from ...domain.definitions.plan import Plan
-from ...domain.definitions.task_names import split_task_name
+from ...domain.definitions.steps import StepCall, StepKind
+from ...domain.definitions.task_names import split_step_name, split_task_name
 from ...domain.events import StoredEvent
 from ...domain.failures import Error
-from ...domain.runs import commands
+from ...domain.runs import commands, step_events
 from ...domain.runs.run import WorkflowRun
 from ...domain.runs.state import FoldedRun
-from ...domain.runs.task import CANCELLED, RESULTS_TOO_LARGE, Task
-from ...domain.values import JsonObject, decode_data
+from ...domain.runs.task import CANCELLED, DROPPED, RESULTS_TOO_LARGE, UNWOUND, Task
+from ...domain.values import Json, JsonObject, decode_data
 from ..history import History
 
 _OUTCOME_TOPICS = frozenset(
@@ -53,9 +54,53 @@ def command_behind(
     if event.type == Task.Restored.TOPIC:
         attempt = _running_attempt(state.tasks[event.task])
         return commands.RestoreCheckpoint(**attempt, checkpoint=data.get("checkpoint"))
+    if state.plan.is_durable and (command := _durable_command(event, data, state)):
+        return command
     if is_outcome(event) or event.type in (Task.Enqueued.TOPIC, Task.Blocked.TOPIC):
         return _command_to_task(event, state)
     return control_command(event, state.plan)
+
+
+def _durable_command(
+    event: StoredEvent, data: JsonObject, state: FoldedRun
+) -> commands.Command | None:
+    """Return what the worker of a durable function reported, if that is what an event records."""
+    match event.type:
+        case step_events.Called.TOPIC:
+            fields = {key: value for key, value in data.items() if key != "held"}
+            return _call_command(event.task, StepCall.of(**fields), None, state)
+        case step_events.Recorded.TOPIC:
+            call = StepCall.of(StepKind.VALUE, data.get("arguments"))
+            return _call_command(event.task, call, data.get("result"), state)
+        case step_events.Suspended.TOPIC:
+            return commands.SuspendTask(**_running_attempt(state.tasks[event.task]))
+        case step_events.Woken.TOPIC:
+            return commands.WakeFunction(task=event.task)
+        case step_events.Cancelling.TOPIC:
+            return commands.CancelFunction(task=event.task)
+        case step_events.Diverged.TOPIC:
+            attempt = _running_attempt(state.tasks[event.task])
+            return commands.DivergeTask(**attempt, divergence=data["divergence"])
+        case WorkflowRun.Reported.TOPIC:
+            return commands.ReportStatus(detail=data.get("detail"))
+        case WorkflowRun.Restarting.TOPIC:
+            return commands.RestartRun(**_running_attempt(state.tasks[state.plan.name]), **data)
+        case Task.Skipped.TOPIC if data["reason"] == DROPPED:
+            return commands.DropStep(task=event.task)
+        case Task.Skipped.TOPIC if data["reason"] == UNWOUND:
+            return commands.UnwindTask(**_running_attempt(state.tasks[event.task]))
+    return None
+
+
+def _call_command(
+    step: str, call: StepCall, value: Json, state: FoldedRun
+) -> commands.Command | None:
+    function = state.plan.function_of(step)
+    parts = split_step_name(step)
+    if not (function and parts):
+        return None
+    _, name, _ = parts
+    return commands.CallStep(task=function, name=name, call=call, value=value)
 
 
 def _command_to_task(event: StoredEvent, state: FoldedRun) -> commands.Command:
@@ -65,7 +110,8 @@ def _command_to_task(event: StoredEvent, state: FoldedRun) -> commands.Command:
         is_deadlock = event.type == Task.Failed.TOPIC
         command_class = commands.DeadlockTask if is_deadlock else commands.AdmitTask
         return command_class(task=task.id, blocked_position=task.blocked_position)
-    if is_outcome(event) and task.holder:
+    starts_a_run = task.call and task.call.kind is StepKind.START
+    if is_outcome(event) and (task.holder or starts_a_run):
         return outcome_command(event, state)
     return commands.WakeTask(task=task.id)
 
@@ -118,7 +164,8 @@ def control_command(event: StoredEvent, plan: Plan) -> commands.Command | None:
             if reason == RESULTS_TOO_LARGE:
                 return commands.CheckMapSize(task=split_task_name(event.task)[0])
             if reason == CANCELLED:
-                return commands.CancelRun(force="cancel" in plan.definition.compensate_on)
+                may_wait = "cancel" in plan.definition.compensate_on or plan.is_durable
+                return commands.CancelRun(force=may_wait)
     return None
 
 
@@ -128,7 +175,7 @@ def outcome_command(event: StoredEvent, state: FoldedRun) -> commands.Command:
     fields = _running_attempt(state.tasks[event.task])
     if event.type == Task.Requeued.TOPIC:
         return commands.RequeueTask(**fields, after=data["after"], reason=data["reason"])
-    for key in ("nodes", "retry_after", "renewed"):
+    for key in ("nodes", "retry_after", "renewed", "step", "exception"):
         if key in data:
             fields[key] = data[key]
     if event.type == Task.Completed.TOPIC:

@@ -22,7 +22,7 @@ from ...domain.runs.decision import decide
 from ...domain.runs.forks import kept_tasks
 from ...domain.runs.run import WorkflowRun
 from ...domain.runs.state import FoldedRun
-from ...domain.runs.task import Task
+from ...domain.runs.task import UNWOUND, Task
 from ...domain.statuses import RUN_ENDED, RunStatus, TaskStatus
 from ...domain.values import decode
 from ..history import History
@@ -152,12 +152,18 @@ class Simulation:
 
     def _read_event(self, event: StoredEvent) -> None:
         """Take from a recorded event whatever came from outside the decision."""
+        if self._is_within_a_function(event):
+            return
         if _is_deadlock(event):
             self._answer_claim(event.task, commands.DeadlockTask)
         elif is_outcome(event):
             if self._is_usable_outcome(event):
                 self._unused_outcomes[event.task].append(event)
                 self._schedule_next_outcome(event.task)
+        elif event.type == Task.Skipped.TOPIC and self._has_unwound(event):
+            task = self.state.tasks[event.task]
+            attempt = {"started_position": task.started_position, "holder": task.holder}
+            self._decide(commands.UnwindTask.model_validate({"task": task.id, **attempt}))
         elif event.type == Task.Enqueued.TOPIC:
             self._answer_claim(event.task, commands.AdmitTask)
         elif event.type == WorkflowRun.Started.TOPIC:
@@ -166,6 +172,22 @@ class Simulation:
             return
         elif command := control_command(event, self._recorded.plan_at(event.position)):
             self._apply_control_command(command)
+
+    def _is_within_a_function(self, event: StoredEvent) -> bool:
+        """Return whether an event is of a step, or of an attempt that its function outlived.
+
+        Only a durable function's code can tell how those would have gone.
+        """
+        if not (event.task and self._recorded.plan.is_durable):
+            return False
+        if self._recorded.tasks[event.task].call:
+            return True
+        is_passing = event.type in (Task.Interrupted.TOPIC, Task.Requeued.TOPIC)
+        return is_passing and self._recorded.nodes[event.task].is_durable
+
+    def _has_unwound(self, skipped: StoredEvent) -> bool:
+        is_unwound = self._recorded.tasks[skipped.task].skip_reason == UNWOUND
+        return is_unwound and self._plan.nodes.has(skipped.task)
 
     def _follows_from_a_cancel(self, event: StoredEvent) -> bool:
         """Return whether an event is the work of a cancel that has been given to the simulation."""

@@ -1,11 +1,13 @@
 """The report on how recorded runs would have gone under another definition."""
 
 from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from ...domain.definitions.plan import Plan
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, TASK_ENDED, RunStatus
+from ..divergence import Divergence
 from ..history import History
 from ..record import JsonRecord
 from .simulation import UNKNOWN, WOULD_RUN, Simulation
@@ -13,6 +15,9 @@ from .timing import sleeps_may_cross_deadline
 
 Change = dict[str, str | None]
 """The recorded status under `was`, and the predicted one under `now`. None means no such task."""
+
+CheckCode = Callable[[FoldedRun], Awaitable[Divergence | None]]
+"""Replays today's durable functions on a run's journals."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +29,8 @@ class WhatIf(JsonRecord):
     """The tasks whose status would be different."""
     status: Change
     """The run's status, whether it would be different or not."""
+    divergence: Divergence | None = None
+    """Where the code of a durable function would depart from the steps that were recorded."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,9 +45,11 @@ class WhatIfSummary(JsonRecord):
     """For each task, how many runs have each change of its status."""
     affected: list[WhatIf]
     """The runs in which anything would change."""
+    replays_code: bool = False
+    """Whether durable functions were replayed, and so unfinished runs were tried too."""
 
 
-def what_if(history: History, plan: Plan) -> WhatIf:
+def what_if(history: History, plan: Plan, divergence: Divergence | None = None) -> WhatIf:
     """Predict how a run would have gone under `plan`, given the outcomes that its tasks had."""
     simulation = Simulation(history, plan)
     simulation.run()
@@ -49,17 +58,19 @@ def what_if(history: History, plan: Plan) -> WhatIf:
 
     recorded_status = history.state.run.status
     predicted_status: str | None
-    if recorded_status not in RUN_ENDED and not changed:
+    if divergence:
+        predicted_status = recorded_status if divergence.patch else RunStatus.PAUSED
+    elif recorded_status not in RUN_ENDED and not changed:
         predicted_status = recorded_status
     elif sleeps_may_cross_deadline(history, plan):
         predicted_status = UNKNOWN
     else:
         predicted_status = _predict_run_status(simulation.state, predictions)
     status: Change = {"was": recorded_status, "now": predicted_status}
-    return WhatIf(run=history.run, changed=changed, status=status)
+    return WhatIf(run=history.run, changed=changed, status=status, divergence=divergence)
 
 
-def summarise(workflow: str, results: list[WhatIf]) -> WhatIfSummary:
+def summarise(workflow: str, results: list[WhatIf], replays_code: bool = False) -> WhatIfSummary:
     """Count the changes in the what-ifs of many runs."""
     statuses = Counter[str]()
     tasks: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -70,7 +81,7 @@ def summarise(workflow: str, results: list[WhatIf]) -> WhatIfSummary:
             statuses[format_change(result.status)] += 1
         for name, change in result.changed.items():
             tasks[name][format_change(change)] += 1
-        if status_changed or result.changed:
+        if status_changed or result.changed or result.divergence:
             affected.append(result)
     return WhatIfSummary(
         workflow=workflow,
@@ -78,6 +89,7 @@ def summarise(workflow: str, results: list[WhatIf]) -> WhatIfSummary:
         statuses=dict(statuses),
         tasks={name: dict(counts) for name, counts in tasks.items()},
         affected=affected,
+        replays_code=replays_code,
     )
 
 

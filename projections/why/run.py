@@ -8,6 +8,7 @@ from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_duration
 from ...domain.wording import count, listing
+from ..divergence import divergence_of
 from ..history import History
 from ..record import JsonRecord
 from ..run_state import status_of, tasks_in_declared_order
@@ -108,6 +109,9 @@ def _causes(state: FoldedRun) -> list[str]:
     else:
         statuses = [TaskStatus.FAILED]
     tasks = tasks_in_declared_order(state)
+    # A step's error counts only if its function has let it through.
+    let_through = {task.setbacks.failed_step for task in tasks}
+    tasks = [task for task in tasks if not (task.call and task.has_ended) or task.id in let_through]
     names = []
     for status in statuses:
         names += [task.id for task in tasks if task.status is status]
@@ -123,6 +127,8 @@ def _reason(history: History, causes: list[str], missing: MissingWorker | None) 
     """Return the rest of the sentence that begins with the run's id."""
     state = history.state
     status = state.run.status
+    if successor := state.run.successor_id:
+        return f"completed at position {state.position}: it restarted as run {successor}"
     if status is RunStatus.COMPLETED:
         return f"completed at position {state.position}: {_completion_reason(state, causes)}"
     if status is RunStatus.FAILED:
@@ -135,6 +141,8 @@ def _reason(history: History, causes: list[str], missing: MissingWorker | None) 
         return f"is pending: it {describe_hold(state)}"
     if missing:
         return f"is {status}: {describe_missing_worker(state, missing)}"
+    if state.is_unwinding():
+        return f"{_cancel_reason(history)}, and is unwinding"
     if state.compensations.under_way:
         total = len(state.compensable)
         ended = state.compensations.ended
@@ -182,6 +190,8 @@ def _compensations_clause(state: FoldedRun) -> str:
 
 def _pause_reason(history: History) -> str:
     run = history.state.run
+    if run.paused_by and (divergence := divergence_of(history.state, run.paused_by)):
+        return f"because the replay of {run.paused_by} diverged: {divergence}"
     if run.paused_by:
         return f"because {run.paused_by} failed, and on_error is pause"
     pause_event = history.events[run.paused_position - 1]
@@ -195,12 +205,13 @@ def _next_command(state: FoldedRun, missing: MissingWorker | None) -> str | None
     if status in (RunStatus.FAILED, RunStatus.CANCELLED):
         return f"wakeline retry {run_id}"
     if status is RunStatus.PAUSED:
-        if state.run.paused_by:
+        if state.run.paused_by and not divergence_of(state, state.run.paused_by):
             return f"wakeline resume {run_id} --retry"
         return f"wakeline resume {run_id}"
-    for signal in state.plan.signals:
-        if state.task_waiting_for(signal):
-            return f"wakeline signal {run_id} {signal}"
+    if successor := state.run.successor_id:
+        return f"wakeline why {short_id(successor)}"
+    if signals := [state.nodes[task.id].definition.signal or "" for task in state.waiting_tasks()]:
+        return f"wakeline signal {run_id} {min(signals)}"
     children = state.running_children()
     if children:
         return f"wakeline why {short_id(children[0])}"

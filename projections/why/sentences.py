@@ -4,14 +4,25 @@ Throughout this package, `missing` says what the live workers lack for the run's
 if they lack nothing, or if that is not known, as for a past moment or an export.
 """
 
+from ...domain.definitions.steps import StepKind
 from ...domain.runs.joins import Verdict
 from ...domain.runs.state import FoldedRun
-from ...domain.runs.task import CANCELLED, ELEMENT_FAILED, EXPIRED, LOST_RACE, RESULTS_TOO_LARGE
+from ...domain.runs.task import (
+    CANCELLED,
+    DROPPED,
+    ELEMENT_FAILED,
+    EXPIRED,
+    FUNCTION_ENDED,
+    LOST_RACE,
+    RESULTS_TOO_LARGE,
+    UNWOUND,
+)
 from ...domain.runs.waits import event_wait
 from ...domain.statuses import RunStatus, TaskStatus
 from ...domain.times import format_time
 from ...domain.values import encode
 from ...domain.wording import count, listing, shortened
+from ..divergence import divergence_of
 from .causes import skip_causes, wait_causes
 from .conditions import describe_ending
 from .missing_worker import MissingWorker
@@ -35,6 +46,9 @@ def describe_task(state: FoldedRun, name: str, missing: MissingWorker | None) ->
     if task.status is TaskStatus.COMPLETED:
         reason = _run_reason(state, name)
         return f"{name} ran and completed at position {task.ended_position}: {reason}."
+    if state.is_suspended(task):
+        steps = [step.id for step in state.steps.journal(name).unfinished_in_order()]
+        return f"{name} is waiting for {listing(steps, MAX_LISTED_TASKS)}, and is on no worker."
     if task.status is TaskStatus.RUNNING:
         attempt = f"attempt {task.attempts} began at position {task.started_position}"
         return f"{name} is {_activity(state, name)}: {attempt}."
@@ -97,6 +111,8 @@ def _activity(state: FoldedRun, name: str) -> str:
         return f"sleeping{until}"
     if task.child:
         return f"running as child run {task.child}"
+    if task.call and task.call.kind is StepKind.START:
+        return "starting its run"
     if task.worker:
         apart = ", apart from other work" if task.must_run_apart else ""
         return f"running on worker {task.worker}{apart}"
@@ -105,6 +121,8 @@ def _activity(state: FoldedRun, name: str) -> str:
 
 def _run_reason(state: FoldedRun, name: str) -> str:
     node = state.nodes[name]
+    if state.tasks[name].call:
+        return f"{state.function_of(state.tasks[name]).id} called it"
     if node.owner:
         if node is node.owner.element:
             return f"it is an element of {node.name}"
@@ -121,6 +139,12 @@ def _skip_reason(state: FoldedRun, name: str) -> str:
     reason = state.tasks[name].skip_reason
     if reason == CANCELLED:
         return "the run was cancelled"
+    if reason == UNWOUND:
+        return "the run was cancelled, and the function has unwound"
+    if reason == DROPPED:
+        return "its function cancelled it"
+    if reason == FUNCTION_ENDED:
+        return "its function ended without waiting for it"
     if reason == EXPIRED:
         return "the run timed out"
     if reason == ELEMENT_FAILED:
@@ -128,10 +152,8 @@ def _skip_reason(state: FoldedRun, name: str) -> str:
     if reason == RESULTS_TOO_LARGE:
         return "the results of the other elements had passed 100 MiB"
     if reason == LOST_RACE:
-        node = state.nodes[name]
-        joins = [
-            one.name for one in (node.owner or node).dependants if one.definition.cancel_losers
-        ]
+        dependants = state.nodes[state.declared_name(name)].dependants
+        joins = [one.name for one in dependants if one.definition.cancel_losers]
         return f'{listing(joins, MAX_LISTED_TASKS)} went on without it, with "cancel_losers"'
     if reason == Verdict.RULE_FALSE.value:
         return "its rule is false"
@@ -146,6 +168,10 @@ def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> 
     run = state.run
     node = state.nodes[name]
     task = state.tasks[name]
+    if task.status is TaskStatus.READY and (divergence := divergence_of(state, name)):
+        next_try = f". Another worker may try at {format_time(task.due)}" if task.due else ""
+        return f"{divergence}{next_try}"
+
     if run.status is RunStatus.PAUSED:
         return f"the run was paused at position {run.paused_position}"
 
@@ -176,6 +202,9 @@ def _wait_reason(state: FoldedRun, name: str, missing: MissingWorker | None) -> 
 
     if run.is_held:
         return f"the run {describe_hold(state)}"
+
+    if node.is_inline and task.status is TaskStatus.ENQUEUED:
+        return f"it runs beside {state.function_of(task).id}, which has yet to start it"
 
     if run.status is RunStatus.PENDING or task.status is TaskStatus.ENQUEUED:
         if missing and (not missing.tasks or node.name in missing.tasks):

@@ -103,6 +103,9 @@ def _notes(
         attempts = count(task.setbacks.interruptions, "attempt")
         notes.append(f"Its worker stopped during {attempts}, at no cost in retries.")
 
+    if failed_step := task.setbacks.failed_step:
+        notes.append(f"The error came from its step {failed_step}.")
+
     if task.nodes:
         graph_nodes = listing(task.nodes, _MAX_LISTED_GRAPH_NODES)
         notes.append(f"In its graph {definition.invokes}, these ran: {graph_nodes}.")
@@ -165,6 +168,8 @@ def _next_command(
 
     if causes and causes != [name]:
         return f"wakeline why {run_id} {causes[0]}"
+    if step := task.setbacks.failed_step or _awaited_step(state, name):
+        return f"wakeline why {run_id} {shlex.quote(step)}"
     if task.child and task.status is not TaskStatus.COMPLETED:
         return f"wakeline why {short_id(task.child)}"
     if node.element and (is_running or task.status is TaskStatus.FAILED):
@@ -182,6 +187,12 @@ def _next_command(
     if missing:
         return missing.next_command(state.plan) or worker_command(state)
     return None
+
+
+def _awaited_step(state: FoldedRun, name: str) -> str | None:
+    if not state.is_suspended(state.tasks[name]):
+        return None
+    return next((step.id for step in state.steps.journal(name).unfinished_in_order()), None)
 
 
 def _first_incomplete_element(state: FoldedRun, node: TaskNode) -> str | None:

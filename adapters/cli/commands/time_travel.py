@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ....application.queries.run_ref import RunRef
     from ....domain.definitions.plan import Plan
     from ...bodies.debugging import DebugCall
+    from ...durable.replaying import DebugReplay
 
 _with_option = click.option(
     "--with", "file", metavar="FILE", type=FILE, help="Use the changed definition in this file."
@@ -165,34 +166,39 @@ async def retry(
 
 @click.command()
 @run_argument
-@click.argument("task")
-@click.argument("file", type=FILE)
+@click.argument("task", metavar="[TASK]", type=FILE)
+@click.argument("file", metavar="FILE", type=FILE, required=False)
 @click.option("--pdb", is_flag=True, help="Stop in the debugger at the function's first line.")
 @global_options
-def debug(run: str, task: str, file: str, pdb: bool) -> int:
+def debug(run: str, task: str, file: str | None, pdb: bool) -> int:
     """Call a task's function here, with the arguments that it had.
 
-    Nothing is recorded, but the function's own side effects are real.
+    Nothing is recorded, but the function's own side effects are real. A durable function is
+    replayed with its steps' recorded outcomes, and none of them runs. A job needs no TASK.
 
     \b
     Example:
       wakeline debug last charge orders.yaml --pdb
+      wakeline debug last checkout.py --pdb
     """
-    from ...workflows.debugging import debug_call
+    from ...debugging import debug_call
     from ...workflows.finding import declared_in
     from ...workflows.workflow import Workflow
 
     reserve_stdout()
-    workflows = [declared for declared in declared_in(file) if isinstance(declared, Workflow)]
+    name = None if file is None else task
+    workflows = [
+        declared for declared in declared_in(file or task) if isinstance(declared, Workflow)
+    ]
 
-    async def prepare_call(app: App) -> tuple["DebugCall", int]:
+    async def prepare_call(app: App) -> tuple["DebugCall | DebugReplay", int]:
         await app.follow_configure()
         state = await app.queries.runs.fold(await app.queries.runs.find(run))
-        return debug_call(state, task, workflows, pdb), app.settings.max_payload
+        return debug_call(state, name, workflows, pdb), app.settings.max_payload
 
     # The function is called after the event loop has ended, since it may start one of its own.
     call, max_payload = run_with_app(given_store_options(), prepare_call)
-    return _call_and_print(call, task, max_payload)
+    return _call_and_print(call, call.task, max_payload)
 
 
 @click.command(cls=FilteredCommand)
@@ -208,7 +214,8 @@ async def replay(
 ) -> int:
     """Check a run against the rules, or try changed rules on it.
 
-    No task is run. With --with, print which tasks would have run or been skipped.
+    No task is run. With --with, print which tasks would have run or been skipped, and where the
+    code of a durable function would diverge. If any would, the exit status is 1.
 
     \b
     Example:
@@ -216,19 +223,24 @@ async def replay(
       wakeline replay --with orders.yaml --last 1000
       wakeline replay --with orders.yaml --status failed --since 1d
     """
+    from ...debugging import code_check
+    from ..references import load_code
     from ..views.time_travel import replay_lines, what_if_lines, what_if_summary_lines
 
-    plan = _load_changed_plan(file)
-    if run is None and plan is not None and (last or filters):
+    reserve_stdout()  # A durable function may print.
+    code = None if file is None else load_code(file)
+    if run is None and code is not None and (last or filters):
         wanted = await app.queries.selections.parse(filters)
-        print_record(await app.queries.workflows.what_if(plan, last, wanted), what_if_summary_lines)
-        return EXIT_OK
+        summary = await app.queries.workflows.what_if(code.plan, last, wanted, code_check(code))
+        print_record(summary, what_if_summary_lines)
+        return EXIT_FAILED if any(one.divergence for one in summary.affected) else EXIT_OK
     if run is None or last or filters:
         raise InputError("give either a RUN, or --with FILE and then --last N or some filters.")
     run_ref = await app.queries.runs.find(run)
-    if plan is not None:
-        print_record(await app.queries.runs.what_if(run_ref, plan), what_if_lines)
-        return EXIT_OK
+    if code is not None:
+        what_if = await app.queries.runs.what_if(run_ref, code.plan, code_check(code))
+        print_record(what_if, what_if_lines)
+        return EXIT_FAILED if what_if.divergence else EXIT_OK
     result = await app.queries.runs.replay(run_ref)
     print_record(result, replay_lines)
     return EXIT_OK if result.ok else EXIT_FAILED
@@ -250,7 +262,7 @@ async def _print_new_run(app: App, run: "RunRef") -> None:
         print_message("No live worker serves it yet. Next: wakeline worker FILE --until-idle")
 
 
-def _call_and_print(call: "DebugCall", task: str, max_payload: int) -> int:
+def _call_and_print(call: "DebugCall | DebugReplay", task: str, max_payload: int) -> int:
     from bdb import BdbQuit
 
     from ....application.code.bodies import AttemptError

@@ -8,7 +8,7 @@ from ....projections.diff import Diff, Sides
 from ....projections.replay.replay import Replay
 from ....projections.replay.what_if import WhatIf, WhatIfSummary, format_change
 from ..output import Line
-from .formatting import section
+from .formatting import MAX_ROWS, section
 
 _ABSENT = "(absent)"
 _MAX_RUNS_LISTED = 6
@@ -44,6 +44,9 @@ def replay_lines(replay: Replay) -> Iterator[Line]:
 
 def what_if_lines(what_if: WhatIf) -> Iterator[Line]:
     """Yield what another definition would have changed in one run."""
+    if what_if.divergence:
+        yield f"Run {what_if.run} would diverge: {what_if.divergence}."
+        return
     headline = f"Run {what_if.run} {_format_ending(what_if)}."
     if not what_if.changed:
         headline += " No task changes."
@@ -57,7 +60,7 @@ def what_if_lines(what_if: WhatIf) -> Iterator[Line]:
 
 def what_if_summary_lines(summary: WhatIfSummary) -> Iterator[Line]:
     """Yield what another definition would have changed in many runs."""
-    runs = count(summary.runs, "ended run")
+    runs = count(summary.runs, "run" if summary.replays_code else "ended run")
     yield f'{len(summary.affected):,} of the last {runs} of "{summary.workflow}" would change.'
     run_rows = [(change, f"{times:,}") for change, times in summary.statuses.items()]
     yield from section("Runs", run_rows)
@@ -66,6 +69,8 @@ def what_if_summary_lines(summary: WhatIfSummary) -> Iterator[Line]:
         for change, times in changes.items():
             task_rows.append((name, change, f"{times:,}"))
     yield from section("Tasks", task_rows)
+    diverging = [(one.run[:8], str(one.divergence)) for one in summary.affected if one.divergence]
+    yield from section("Would diverge", diverging[:MAX_ROWS])
     if summary.affected:
         short_ids = [what_if.run[:8] for what_if in summary.affected]
         yield ""
@@ -88,6 +93,8 @@ def _format_outcome(outcome: Mapping[str, Json] | None) -> str:
     if outcome is None:
         return _ABSENT
     status = outcome["status"]
+    if outcome.get("arguments"):
+        status = f"{quote(outcome['arguments'], 40)} {status}"
     if error := outcome["error"]:
         return f"{status} {error['code']}: {error['message'][:50]}"
     if outcome["result"] is None:

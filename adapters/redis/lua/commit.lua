@@ -2,8 +2,8 @@
 -- Appends events to many streams of one partition, each with its changes to derived data.
 -- commit_batch.py builds the keys and the argument.
 --
--- KEYS: tombstones, definitions, feed, settings, paused workflows, the keys that steps refer to by
---       index, each commit's stream, and each commit's next-writer key
+-- KEYS: tombstones, definitions, feed, settings, paused workflows, restart chains, the keys that
+--       steps refer to by index, each commit's stream, and each commit's next-writer key
 -- ARGV: the batch as JSON. It is one argument, since some services allow only a few thousand
 --
 -- Users' data is only in the events' fields, which pass through as opaque text. cjson would
@@ -12,13 +12,14 @@
 -- Returns the server's time, and then an outcome for each commit: a word, or a word and a detail.
 
 local WAIT_MARKER_TTL_MS = 60000
-local SHARED_KEYS = 5
+local SHARED_KEYS = 6
 
 local tombstones = KEYS[1]
 local definitions = KEYS[2]
 local feed = KEYS[3]
 local settings = KEYS[4]
 local paused_workflows = KEYS[5]
+local restart_chains = KEYS[6]
 local batch = cjson.decode(ARGV[1])
 local commits = batch.commits
 local streams_offset = #batch.key_types
@@ -115,6 +116,7 @@ if #commits > 0 then
 end
 local time = redis.call('TIME')
 local is_any_paused = redis.call('EXISTS', paused_workflows) == 1
+local is_any_restarted = redis.call('EXISTS', restart_chains) == 1
 local feed_pointers = {}
 local is_size_known = true
 
@@ -159,6 +161,10 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
   local last_entry = last_entries[1]
   if not last_entry and not is_restore then
     if redis.call('HEXISTS', tombstones, run) == 1 then
+      return 'archived'
+    end
+    -- A run's start key stays taken for as long as a successor of it is unfinished.
+    if is_any_restarted and redis.call('HEXISTS', restart_chains, run) == 1 then
       return 'archived'
     end
     if expected_position == 0 and may_have_moved(events[1]) then

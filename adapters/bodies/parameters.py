@@ -1,4 +1,4 @@
-"""A job's parameters: the input that a call's arguments make, and the schema of that input."""
+"""The parameters of a job or a step: the JSON that a call's arguments make, and its schema."""
 
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,23 +8,25 @@ from pydantic.fields import FieldInfo
 
 from ...domain.conversion import as_json
 from ...domain.errors import InputError
-from ...domain.secrets import UnstoredSecret
+from ...domain.secrets import Seal, UnstoredSecret
 from ...domain.values import Json, JsonObject
 from ...domain.wording import format_path, listing, quote, suggestion
-from ..bodies.arguments import Parameter, Signature
-from ..bodies.readers import change_on_the_way
 from ..values.decoding import Decoder, DecodingError, object_schema
+from ..values.secret_keys import seal_if_keyed
+from .arguments import Parameter, Signature
+from .readers import change_on_the_way
 
 
-class JobParameters:
-    """The parameters of one job. It raises `InputError` if no start could fill them."""
+class CallParameters:
+    """The parameters of one function. It raises `InputError` if no call could fill them."""
 
-    def __init__(self, job: str, function: Callable[..., Any]) -> None:
-        self._job = job
+    def __init__(self, name: str, function: Callable[..., Any], verb: str = "start") -> None:
+        self._name = name
+        self._verb = verb
         self._signature = signature = Signature(function)
         self._values = {name: signature.parameters[name] for name in signature.value_names}
         self._required = [name for name, one in self._values.items() if _is_required(one)]
-        self._result = Decoder(signature.returns)
+        self.result = Decoder(signature.returns)
         kinds = {name: one.kind for name, one in inspect.signature(function).parameters.items()}
         self._positional = [
             name
@@ -43,13 +45,34 @@ class JobParameters:
     ) -> JsonObject:
         """Return a call's arguments by name, or raise `InputError` if the job would refuse them."""
         arguments = self._by_name(args, kwargs)
-        try:
-            stored = as_json(arguments, max_bytes, UnstoredSecret)
-        except InputError as error:
-            raise self._error(f"its arguments cannot be stored: {error}") from None
-        for name in arguments.keys() & self._values.keys():
-            self._check_value(name, arguments[name], stored[name])
+        self._as_json(arguments, max_bytes, UnstoredSecret)
         return arguments
+
+    def stored_input_of(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], max_bytes: int
+    ) -> JsonObject:
+        """Do the same, and return them as they are stored."""
+        return self._as_json(self._by_name(args, kwargs), max_bytes, seal_if_keyed)
+
+    def are_equal(self, first: JsonObject, second: JsonObject) -> bool:
+        """Return whether the function would get equal arguments from two stored inputs."""
+        try:
+            return bool(self._decoded(first) == self._decoded(second))
+        except Exception:  # A user's validator, or `__eq__`, may raise anything.
+            return False
+
+    def defaults_for(self, keys: Collection[str]) -> JsonObject:
+        """Return the defaults of the parameters that `per` keys name, or raise `InputError`."""
+        defaults = {}
+        for key in keys:
+            name = key.partition(".")[0]
+            parameter = self._values.get(name)
+            if parameter is None and not self._signature.takes_kwargs:
+                hint = suggestion(name, self._values)
+                raise InputError(f'"per" is {quote(key)}, which is no parameter.{hint}')
+            if parameter and parameter.has_default:
+                defaults[name] = as_json(parameter.default)
+        return defaults
 
     def schema(self, grouping_keys: Collection[str]) -> JsonObject:
         """Return the JSON Schema for starts that do not go through the job, as by its name.
@@ -57,26 +80,36 @@ class JobParameters:
         Only `grouping_keys` get their defaults. For the others, the running code's own apply.
         """
         schema = object_schema({name: one.decoder for name, one in self._values.items()})
-        for key in grouping_keys:
-            name = key.partition(".")[0]
-            parameter = self._values.get(name)
-            if parameter is None and not self._signature.takes_kwargs:
-                hint = suggestion(name, self._values)
-                raise InputError(f'"per" is {quote(key)}, which is no parameter.{hint}')
-            if parameter and parameter.has_default:
-                schema["properties"][name]["default"] = as_json(parameter.default)
+        for name, default in self.defaults_for(grouping_keys).items():
+            schema["properties"][name]["default"] = default
         return {**schema, "required": self._required}
 
     def read_result(self, output: Json) -> Any:
         """Return a run's output as the type that the function says it returns."""
         try:
-            return self._result.decode(output)
+            return self.result.decode(output)
         except DecodingError as error:
             place = format_path(("result", *error.path))
             raise InputError(
-                f'"{self._job}" has completed, but its {place} {error.cause.removesuffix(".")}. '
+                f'"{self._name}" has completed, but its {place} {error.cause.removesuffix(".")}. '
                 "run.state().output has it as it is stored."
             ) from None
+
+    def _as_json(self, arguments: Mapping[str, Any], max_bytes: int, seal: Seal) -> JsonObject:
+        try:
+            stored: JsonObject = as_json(arguments, max_bytes, seal)
+        except InputError as error:
+            raise self._error(f"its arguments cannot be stored: {error}") from None
+        for name in arguments.keys() & self._values.keys():
+            self._check_value(name, arguments[name], stored[name])
+        return stored
+
+    def _decoded(self, stored: JsonObject) -> dict[str, Any]:
+        values = {name: one.default for name, one in self._values.items() if one.has_default}
+        for name, value in stored.items():
+            parameter = self._values.get(name)
+            values[name] = parameter.decoder.decode(value) if parameter else value
+        return values
 
     def _check_value(self, name: str, value: Any, stored: Json) -> None:
         decoder = self._values[name].decoder
@@ -103,13 +136,15 @@ class JobParameters:
                     suggestion(name, self._values)
                     or f" It takes {listing(self._values) or 'none'}."
                 )
-                raise InputError(f'cannot start "{self._job}": it takes no {quote(name)}.{hint}')
+                raise InputError(
+                    f'cannot {self._verb} "{self._name}": it takes no {quote(name)}.{hint}'
+                )
         if missing := [name for name in self._required if name not in arguments]:
             raise self._error(f"it needs {listing(missing)}")
         return arguments
 
     def _error(self, cause: str) -> InputError:
-        return InputError(f'cannot start "{self._job}": {cause}.')
+        return InputError(f'cannot {self._verb} "{self._name}": {cause}.')
 
 
 def _is_required(parameter: Parameter) -> bool:

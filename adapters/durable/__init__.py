@@ -1,0 +1,1 @@
+"""What a durable function sees: its steps and its context. `application/durable/` runs it."""

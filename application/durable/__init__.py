@@ -1,0 +1,1 @@
+"""Runs a durable function against its journal. Nothing here reaches the store."""
