@@ -16,8 +16,7 @@ from . import attempts, commands, scheduling, step_events
 from .state import FoldedRun
 from .task import DROPPED, FUNCTION_ENDED, UNWOUND, Task
 
-# While no worker has a recorded patch, the tries come ever more rarely.
-_PATCH_WAIT_SHARE = 0.25
+# While no worker has a recorded patch, the wait between tries doubles.
 _MIN_PATCH_WAIT = timedelta(seconds=1)
 _MAX_PATCH_WAIT = timedelta(minutes=10)
 
@@ -188,5 +187,5 @@ def _record_cancel(state: FoldedRun, function: Task) -> None:
 
 def _next_try_for_patch(state: FoldedRun, function: Task) -> str:
     stalled_for = state.now - state.steps.journal(function.id).entries[-1].time
-    wait = min(max(stalled_for * _PATCH_WAIT_SHARE, _MIN_PATCH_WAIT), _MAX_PATCH_WAIT)
+    wait = min(max(stalled_for, _MIN_PATCH_WAIT), _MAX_PATCH_WAIT)
     return format_time(state.now + wait)

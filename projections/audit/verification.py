@@ -16,6 +16,7 @@ from ...domain.errors import HistoryError, InputError
 from ...domain.events import StoredEvent, chain_hash, hashed_text, parse_hash
 from ...domain.ids import RUN_ID
 from ...domain.named_aggregates import StreamRoot
+from ...domain.runs import step_events
 from ...domain.runs.retry_chain import RetryChain
 from ...domain.runs.state import FoldedRun
 from ...domain.runs.task import Task
@@ -39,6 +40,12 @@ _TASK_TOPICS_BY_RUN_STATUS: dict[RunStatus | None, set[str]] = {
         Task.Failed.TOPIC,
         Task.Requeued.TOPIC,
         Task.Skipped.TOPIC,
+        step_events.Called.TOPIC,
+        step_events.Cancelling.TOPIC,
+        step_events.Diverged.TOPIC,
+        step_events.Recorded.TOPIC,
+        step_events.Suspended.TOPIC,
+        step_events.Woken.TOPIC,
     },
 }
 

@@ -28,6 +28,7 @@ __all__ = [
     "cli",
     "client",
     "gate",
+    "harness",
     "history",
     "own",
     "page",
@@ -129,6 +130,19 @@ def work():
     for client, thread in started:
         client.close()
         thread.join()
+
+
+@pytest.fixture
+def harness(wakeline_harness):
+    """A harness, each of whose runs must in the end be sound, explicable and true to the rules."""
+    yield wakeline_harness
+    for summary in wakeline_harness.client.runs():
+        run = wakeline_harness.client.get(summary.id)
+        assert run.replay().problem is None
+        assert run.verify().ok
+        assert run.why().reason
+        for name in run.state().tasks:
+            assert run.why(name).reason
 
 
 @pytest.fixture

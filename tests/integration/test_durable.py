@@ -11,6 +11,7 @@ import pytest
 from pydantic import BaseModel
 
 import wakeline
+from tests.harness.durable import double, refuse, shout, statuses
 from wakeline import DurableContext, SyncDurableContext
 from wakeline.application.worker import step_recorder
 
@@ -32,38 +33,6 @@ class DeclinedError(Exception):
 
 class ExpiredError(DeclinedError):
     pass
-
-
-@wakeline.step
-async def double(number: int) -> int:
-    return 2 * number
-
-
-@wakeline.step
-def shout(text: str) -> str:
-    return text.upper()
-
-
-@wakeline.step
-async def refuse(code: str):
-    raise wakeline.TaskError(code, "it says no")
-
-
-@pytest.fixture
-def harness(wakeline_harness):
-    """Every run that a test leaves must be one that the rules give, with a sound history."""
-    yield wakeline_harness
-    for summary in wakeline_harness.client.runs():
-        run = wakeline_harness.client.get(summary.id)
-        assert run.replay().problem is None
-        assert run.verify().ok
-        assert run.why().reason
-        for name in run.state().tasks:
-            assert run.why(name).reason
-
-
-def statuses(run):
-    return {name: task.status for name, task in run.state().tasks.items()}
 
 
 def test_each_call_of_a_step_is_a_task_with_its_arguments_and_its_result(harness):
@@ -675,7 +644,7 @@ def test_a_function_may_use_a_socket_itself(harness, server):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda ctx: double("many"), 'cannot call "double": number is "many"'),
+        (lambda ctx: double("many"), 'cannot call "double": "number" is "many"'),
         (lambda ctx: double(), "it needs number"),
         (lambda ctx: shout(object()), "cannot be stored"),
         (lambda ctx: ctx.sleep("soon"), "is not a duration"),
@@ -700,7 +669,9 @@ def test_a_bad_call_fails_with_its_cause(harness, call, message):
 
 
 def test_a_bad_definition_is_refused_with_its_cure():
-    with pytest.raises(wakeline.DefinitionError, match='no option "retries". Did you mean "retry"'):
+    with pytest.raises(
+        wakeline.DefinitionError, match=r'no option "retries"\. Did you mean "retry"'
+    ):
         wakeline.step(retries=3)(lambda: None)
     with pytest.raises(wakeline.DefinitionError, match="lists classes of exceptions"):
         wakeline.step(name="a", raises=["Declined"])(lambda: None)
