@@ -8,11 +8,15 @@ Timers, threads and I/O are left to the worker's loop.
 
 import asyncio
 import contextvars
+import itertools
+import sys
 from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from functools import partial
 from typing import Any
+
+from .task_order import NumberedTask, given_to_as_completed
 
 # A function that spins on `sleep(0)` never comes to rest, and must still get its outcomes.
 _MAX_PASSES = 1000
@@ -51,6 +55,9 @@ class FunctionLoop(asyncio.AbstractEventLoop):
         self._ready: deque[asyncio.Handle] = deque()
         self._timers: dict[int, tuple[asyncio.TimerHandle, asyncio.TimerHandle]] = {}
         """By its `id`: each of the function's timers, with the worker's that will fire it."""
+        self._task_numbers = itertools.count()
+        self._created_early: dict[Any, asyncio.Task[Any]] = {}
+        """By its coroutine: each task that `as_completed` has yet to ask for."""
         self._skipped_seconds = 0.0
         self._has_done_io = False
         self._is_running_callbacks = False
@@ -156,10 +163,10 @@ class FunctionLoop(asyncio.AbstractEventLoop):
 
     def create_task(self, coro: Any, **options: Any) -> "asyncio.Task[Any]":
         """Return a task of this loop."""
-        task = asyncio.Task(coro, loop=self, **options)
-        self.tasks[task] = None
-        task.add_done_callback(self.tasks.pop)
-        return task
+        if not self._created_early:
+            coroutines = given_to_as_completed(sys._getframe(1))
+            self._created_early = {one: self._new_task(one) for one in coroutines}
+        return self._created_early.pop(coro, None) or self._new_task(coro, **options)
 
     def run_in_executor(  # type: ignore[override]
         self, executor: Any, func: Callable[..., Any], *args: Any
@@ -189,6 +196,12 @@ class FunctionLoop(asyncio.AbstractEventLoop):
     def is_closed(self) -> bool:
         """Return whether the worker's loop is closed."""
         return self.outer.is_closed()
+
+    def _new_task(self, coroutine: Any, **options: Any) -> "asyncio.Task[Any]":
+        task = NumberedTask(next(self._task_numbers), coroutine, loop=self, **options)
+        self.tasks[task] = None
+        task.add_done_callback(self.tasks.pop)
+        return task
 
     def _timer_handle_cancelled(self, timer: asyncio.TimerHandle) -> None:
         if timers := self._timers.pop(id(timer), None):

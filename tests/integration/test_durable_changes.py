@@ -339,3 +339,19 @@ def test_debug_replays_the_function_and_runs_no_step(harness, is_sync):
         run.debug("checkout", release(lambda ctx: None))
     assert run.debug("charge[0]", job) == 4
     assert ran == [3, 3]
+
+
+def test_branches_that_asyncio_keeps_in_a_set_get_their_own_records_in_every_replay(harness):
+    @wakeline.durable
+    async def unordered(ctx):
+        async def branch(number):
+            return await shout(f"{number} {ctx.uuid()}")
+
+        for one in asyncio.as_completed([branch(number) for number in range(20)]):
+            await one
+        done, _ = await asyncio.wait([asyncio.create_task(double(n)) for n in range(20)])
+        for task in done:
+            await double(100 + task.result())
+            await ctx.sleep("1h")
+
+    assert harness.finish(harness.start(unordered)).status == "completed"

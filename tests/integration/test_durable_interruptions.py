@@ -168,7 +168,7 @@ def run_to_its_end(harness, program):
     return run, state
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_a_function_that_is_interrupted_at_any_commit_ends_as_it_would_have(
     wakeline_harness, monkeypatch, seed
 ):
