@@ -15,6 +15,7 @@ from contextlib import suppress
 
 _STDERR = 2
 _LINE_BYTES = 1024
+_NO_LINE = -1
 _BLANK_LINE = bytes(_LINE_BYTES)
 _LINE = '{"level": "error", "event": "under way when the worker died", "run": "%s", "task": "%s"}\n'
 # The shell's input ends with the worker, and its output is the file.
@@ -28,6 +29,7 @@ class WatchedCrashReport:
 
     def __init__(self, concurrency: int) -> None:
         self._concurrency = concurrency
+        self._file = -1
         self._lines: mmap.mmap | bytearray = bytearray()
         self._free_offsets: list[int] = []
         self._watcher: subprocess.Popen[bytes] | None = None
@@ -48,7 +50,12 @@ class WatchedCrashReport:
     def add(self, run: str, task: str) -> int:
         """Write an attempt's line, and return its offset. A task's name needs no escaping."""
         if self._watcher is None:
-            return 0
+            return _NO_LINE
+        if not self._free_offsets:  # A durable function's steps run beside it, in its slot.
+            try:
+                self._add_lines(len(self._lines))
+            except OSError:
+                return _NO_LINE
         offset = self._free_offsets.pop()
         line = (_LINE % (run, task)).encode()
         self._lines[offset : offset + len(line)] = line
@@ -56,23 +63,28 @@ class WatchedCrashReport:
 
     def remove(self, entry: int) -> None:
         """Blank a line."""
-        if self._watcher:
+        if self._watcher and entry != _NO_LINE:
             self._lines[entry : entry + _LINE_BYTES] = _BLANK_LINE
             self._free_offsets.append(entry)
 
     def _start_watcher(self) -> None:
-        size = self._concurrency * _LINE_BYTES
         with tempfile.TemporaryFile() as file:
-            # The file is written out, since a full disk would otherwise crash a write to the map.
-            file.write(bytes(size))
-            file.seek(0)
-            self._lines = mmap.mmap(file.fileno(), size)
-            self._free_offsets = list(range(0, size, _LINE_BYTES))
-            self._watcher = subprocess.Popen(
-                ["sh", "-c", _WATCHER], stdin=subprocess.PIPE, stdout=file, start_new_session=True
-            )
+            self._file = os.dup(file.fileno())
+        self._add_lines(self._concurrency * _LINE_BYTES)
+        self._watcher = subprocess.Popen(
+            ["sh", "-c", _WATCHER], stdin=subprocess.PIPE, stdout=self._file, start_new_session=True
+        )
         # A body's fork must not keep the shell waiting.
         os.register_at_fork(after_in_child=self._let_go_of_watcher)
+
+    def _add_lines(self, size: int) -> None:
+        start = len(self._lines)
+        # The file is written out, since a full disk would otherwise crash a write to the map.
+        written = os.pwrite(self._file, bytes(size), start)
+        if written < size:
+            raise OSError("the disk is full")
+        self._lines = mmap.mmap(self._file, start + size)
+        self._free_offsets += range(start, start + size, _LINE_BYTES)
 
     def _let_go_of_watcher(self) -> None:
         if self._watcher and self._watcher.stdin:
