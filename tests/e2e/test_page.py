@@ -191,3 +191,54 @@ def test_a_run_is_signalled_and_an_element_is_explained(cli, client, page):
     page.get_by_label("Details").get_by_role("button", name="each[1]").click()
     expect(page.get_by_label("Details")).to_contain_text("it is an element of each")
     expect(page.locator("[data-role=status]")).to_contain_text("completed")
+
+
+DURABLE = """
+    import asyncio, wakeline
+
+    @wakeline.step
+    def echo(text: str) -> str:
+        return text
+
+    @wakeline.durable
+    async def chat(ctx, turns: int = 0):
+        for turn in range(turns):
+            await echo(str(turn))
+        text = await ctx.wait_for("message", str)
+        await asyncio.gather(echo(text), echo("beside"))
+        ctx.set_status(text)
+        await ctx.wait_for("again")
+        ctx.restart(100)
+"""
+
+
+def test_a_durable_functions_steps_are_drawn_as_they_appear(cli, client, page):
+    api = serve(cli, write("chat.py", DURABLE))
+    run = client.start("chat")
+    page.goto(f"{api.root}/?run={run.id}")
+    expect(task(page, "message[0]", "running")).to_be_visible()
+    expect(page.locator(".node")).to_have_count(2)
+
+    press(page, "Signal")
+    page.get_by_label("Payload").fill(MARKUP)
+    press(page, "Send")
+    expect(page.get_by_label("Details")).to_contain_text(MARKUP)
+    first, second = (task(page, f"echo[{index}]", "completed") for index in (0, 1))
+    expect(task(page, "again[0]", "running")).to_be_visible()
+    assert first.bounding_box()["y"] == second.bounding_box()["y"]
+    second.click()
+    expect(page.get_by_label("Details")).to_contain_text('text"beside"')
+    page.get_by_label("Position").fill("4")
+    expect(page.locator(".node")).to_have_count(1)
+    expect(page.get_by_label("Details")).to_contain_text("It has not been called yet.")
+
+    run.signal("again")
+    page.get_by_text("restarted as").get_by_role("link").click()
+    expect(page.get_by_text("restarted from")).to_be_visible()
+    expect(page.get_by_text("The latest 7 of 101 steps.")).to_be_visible()
+    task(page, "chat", "running").click()
+    page.get_by_label("Details").get_by_role("button", name="echo[3]").click()
+    press(page, "Fork from here")
+    press(page, "Fork")
+    page.get_by_text("Compare with origin").click()
+    expect(task(page, "echo[99]", "completed")).to_have_count(2)

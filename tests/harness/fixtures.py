@@ -173,7 +173,7 @@ def page():
         )
         tab.on("pageerror", lambda error: tab.errors.append(str(error)))
         yield tab
-    assert tab.errors == []
+    assert tab.errors == [], tab.errors
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import { get } from "./api.js";
 import { runLink, section, statusBadge, tableCard } from "./components.js";
 import { h, setChildren } from "./dom.js";
 import { formatError, previewJson } from "./format.js";
-import { Graph } from "./graph.js";
 import { navigate } from "./navigation.js";
+import { RunGraph } from "./run-graph.js";
 import { RunHistory } from "./run-history.js";
 
 const MAX_ROWS = 300;
@@ -48,7 +48,7 @@ class RunPanel {
 
   constructor(run) {
     this.#run = run;
-    this.#graph = new Graph(run.definition, (task) => navigate({ run: run.id, task }));
+    this.#graph = new RunGraph(run, (task) => navigate({ run: run.id, task }));
     const title = h("h2", {}, run.definition.name);
     const heading = h("div", { class: "toolbar heading" }, title, runLink(run.id), this.#status);
     this.element = h("div", { class: "card flush" }, heading, this.#graph.element);
@@ -56,7 +56,7 @@ class RunPanel {
 
   update(selectedTask) {
     const run = this.#run;
-    this.#graph.setStatuses((task) => run.statusAt(task, run.head));
+    this.#graph.update(run.head);
     this.#graph.select(selectedTask);
     setChildren(this.#status, statusBadge(run.status));
   }

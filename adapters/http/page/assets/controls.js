@@ -5,7 +5,7 @@ import { actionButton, errorParagraph, mutedParagraph } from "./components.js";
 import { checkbox, field, openDialog, valuesField } from "./dialog.js";
 import { h } from "./dom.js";
 import { navigate, pageUrl } from "./navigation.js";
-import { openSignalDialog, signalSchemas } from "./signals.js";
+import { isDurable, openSignalDialog, signalSchemas } from "./signals.js";
 
 /** Returns the buttons for a run's latest status. `getSelection` gives `{ position, task }`. */
 export function renderControls(run, getSelection) {
@@ -19,7 +19,7 @@ export function renderControls(run, getSelection) {
     buttons.push(commandButton(run, "Resume and retry", "resume", '{"retry": true}'));
   }
   if (!run.hasEnded) {
-    const takesSignals = signalSchemas(run.definition).size > 0;
+    const takesSignals = signalSchemas(run.definition).size > 0 || isDurable(run.definition);
     if (takesSignals) buttons.push(actionButton("Signal", () => openSignalDialog(run)));
     buttons.push(actionButton("Migrate", () => openMigrateDialog(run)));
     buttons.push(actionButton("Cancel", () => openCancelDialog(run)));

@@ -76,6 +76,8 @@ export class EventList {
 function summarise({ data, actor, task }) {
   if (data.error) return formatError(data.error).slice(0, MAX_SUMMARY_LENGTH);
   if ("result" in data) return previewJson(data.result, MAX_SUMMARY_LENGTH);
+  if ("detail" in data) return previewJson(data.detail, MAX_SUMMARY_LENGTH);
+  if (data.arguments) return previewJson(data.arguments, MAX_SUMMARY_LENGTH);
   if (data.texts) return `to definition ${shortId(data.definition)} by ${actor}`;
   if (data.limit) return `limit ${data.limit.split(":")[0]}`;
   if (data.name) return summariseSignal(data, actor);

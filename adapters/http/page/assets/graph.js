@@ -16,20 +16,33 @@ const REVEAL_SCALE = 0.9;
 
 export class Graph {
   #onSelect;
-  #layout;
+  #layout = null;
   #viewport;
-  #canvas;
+  #scene = svg("g");
+  #canvas = svg("svg", { role: "group", "aria-label": "The graph of tasks" }, this.#scene);
   /** The `TaskShape` of each task, by name. */
   #shapes = new Map();
   #selectedEdges = svg("path", { class: "edges highlighted" });
+  #hint = h("small", { class: "hint" });
   #searchStatus = h("span", { class: "muted", role: "status" });
+  #query = "";
   /** The names that match the search. Enter goes to the first. */
   #matches = [];
 
-  constructor(definition, onSelect) {
-    const tasks = new Map(Object.entries(definition.tasks));
+  constructor(onSelect) {
     this.#onSelect = onSelect;
+    this.#viewport = new Viewport(this.#canvas, this.#scene, () => this.#updateLabels());
+    this.element = h("div", { class: "graph" }, this.#canvas, this.#renderTools(), this.#hint);
+    const resizeObserver = new ResizeObserver(() => {
+      if (this.#layout && !this.#viewport.hasMoved) this.fit();
+    });
+    resizeObserver.observe(this.element);
+  }
+
+  /** Draws a map of tasks by name. The view stays where it is if the user has moved it. */
+  draw(tasks, hint) {
     this.#layout = layOut(tasks);
+    this.#shapes.clear();
     for (const [name, node] of this.#layout.nodes) {
       this.#shapes.set(name, new TaskShape(node, tasks.get(name), this.#listenersFor(name)));
     }
@@ -37,17 +50,18 @@ export class Graph {
     const hasTooManyEdges = this.#layout.edges.length > MAX_EDGES;
     const edges = hasTooManyEdges ? null : renderEdges(this.#layout.edges);
     const shapes = [...this.#shapes.values()].map((shape) => shape.element);
-    const scene = svg("g", {}, edges, shapes, this.#selectedEdges);
-    this.#canvas = svg("svg", { role: "group", "aria-label": "The graph of tasks" }, scene);
-    this.#viewport = new Viewport(this.#canvas, scene, () => this.#updateLabels());
+    setChildren(this.#scene, edges, shapes, this.#selectedEdges);
+    setChildren(this.#hint, hasTooManyEdges ? "Choose a task to see its edges." : hint);
+    if (this.#query) this.#search(this.#query);
+    if (this.#viewport.hasMoved) {
+      this.#updateLabels();
+    } else {
+      this.fit();
+    }
+  }
 
-    const hint =
-      hasTooManyEdges && h("small", { class: "hint" }, "Choose a task to see its edges.");
-    this.element = h("div", { class: "graph" }, this.#canvas, this.#renderTools(), hint);
-    const resizeObserver = new ResizeObserver(() => {
-      if (!this.#viewport.hasMoved) this.fit();
-    });
-    resizeObserver.observe(this.element);
+  has(name) {
+    return this.#shapes.has(name);
   }
 
   /** Colours and labels each task by the status that `statusOf(name)` returns. */
@@ -68,6 +82,7 @@ export class Graph {
   /** Moves and zooms the view so that a task can be read, unless it already can. */
   reveal(name) {
     const node = this.#layout.nodes.get(name);
+    if (!node) return; // A migration has added the task since, or removed it.
     const { scale } = this.#viewport;
     const isVisible = this.#viewport.visibilityTest();
     if (scale > MIN_READABLE_SCALE && isVisible(node)) return;
@@ -122,6 +137,7 @@ export class Graph {
 
   #search(text) {
     const query = text.trim().toLowerCase();
+    this.#query = query;
     this.#matches = [];
     for (const [name, shape] of this.#shapes) {
       const isMatch = name.toLowerCase().includes(query);
@@ -199,7 +215,9 @@ class TaskShape {
 
 /** Returns the word that a label shows for a special kind of task, or null for a plain task. */
 function kindOf(task) {
+  if (task.step) return task.step === "call" ? "step" : task.step;
   if (task.for_each) return "each";
+  if (task.durable) return "durable";
   if (task.wait_for) return task.wait_for.event ? "event" : "signal";
   if (task.sleep || task.sleep_until) return "sleep";
   if (task.workflow) return "child";

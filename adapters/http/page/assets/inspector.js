@@ -38,6 +38,10 @@ const CONDITION_STYLES = new Map([
 
 /** Returns the panel's content for a task. `onSelect` gets a task's name, or null for the run. */
 export async function loadTaskDetails(run, name, at, signal, onSelect) {
+  const isStep = Boolean(run.steps.functionOf(name));
+  if (isStep && run.statusAt(name, at ?? run.head) === "pending") {
+    return [renderTitle(name, "pending", onSelect), mutedParagraph("It has not been called yet.")];
+  }
   const path = `runs/${run.id}/tasks/${encodeURIComponent(name)}`;
   const [why, task, progress, log] = await Promise.all([
     get(`${path}/why`, { at }, signal),
@@ -47,16 +51,11 @@ export async function loadTaskDetails(run, name, at, signal, onSelect) {
   ]);
   const taskLink = (other) => linkButton(other, () => onSelect(other));
   const writerOf = (key) => renderWriter(task.writers[key], taskLink);
-  const closeButton = h(
-    "button",
-    { class: "link", "aria-label": "Back to the run", onclick: () => onSelect(null) },
-    "✕",
-  );
   const description = run.definitionAt(task.position).tasks[name]?.description;
   const answer = task.status === "completed" && run.signalTakenBy(name);
   const hasStarted = task.attempts.length > 0;
   return [
-    toolbar(h("h2", {}, name), statusBadge(task.status), spacer(), closeButton),
+    renderTitle(name, task.status, onSelect),
     description && mutedParagraph(description),
     renderWhy(why, name, taskLink),
     answer && h("p", {}, "Answered by ", h("b", {}, answer.actor), ", ", timeAgo(answer.time), "."),
@@ -65,9 +64,9 @@ export async function loadTaskDetails(run, name, at, signal, onSelect) {
     task.error && renderError(task.error),
     log,
     task.status === "completed" && section("Result", jsonBlock(task.result)),
-    hasStarted && task.arguments && section("Arguments", renderValues(task.arguments)),
+    (hasStarted || isStep) && task.arguments && section("Arguments", renderValues(task.arguments)),
     hasStarted && section("Attempts", table(null, task.attempts.map(attemptRow))),
-    task.context && section("Context", renderValues(task.context, writerOf)),
+    task.context && !isStep && section("Context", renderValues(task.context, writerOf)),
   ];
 }
 
@@ -85,11 +84,21 @@ export async function loadRunDetails(run, at, signal, onSelect) {
     mutedParagraph("Click a task to ask why it ran, was skipped or waits."),
     section("Why", h("p", { class: "reason" }, reason), why.notes.map(mutedParagraph)),
     progress,
+    state.status_detail != null && section("Status", jsonBlock(state.status_detail)),
     state.output != null && section("Output", jsonBlock(state.output)),
     section("Context", renderValues(state.context)),
     section("Input", renderValues(state.input)),
     renderCriticalPath(why.critical_path, onSelect),
   ];
+}
+
+function renderTitle(name, status, onSelect) {
+  const closeButton = h(
+    "button",
+    { class: "link", "aria-label": "Back to the run", onclick: () => onSelect(null) },
+    "✕",
+  );
+  return toolbar(h("h2", {}, name), statusBadge(status), spacer(), closeButton);
 }
 
 function renderWhy(why, name, taskLink) {
@@ -121,8 +130,8 @@ function renderSubtasks(run, task, position, taskLink) {
   const others = subtasks.filter(({ status }) => status !== "completed");
   const shown = [...others, ...completed].slice(0, MAX_ROWS);
   const rows = shown.map(({ name, status }) => [taskLink(name), statusBadge(status)]);
-  const title = `Elements and compensations (${subtasks.length.toLocaleString()})`;
-  return section(title, table(null, rows));
+  const title = run.steps.functionOf(subtasks[0].name) ? "Steps" : "Elements and compensations";
+  return section(`${title} (${subtasks.length.toLocaleString()})`, table(null, rows));
 }
 
 function renderError(error) {

@@ -5,12 +5,20 @@
 
 import { DONE, get, keepPolling } from "./api.js";
 import { parseTime } from "./format.js";
+import { Steps } from "./steps.js";
 
 export const ENDED_STATUSES = new Set(["completed", "failed", "cancelled", "skipped"]);
 
 const EVENTS_PER_PAGE = 2000;
 const FOLLOW_MS = 400;
-const VERBS_WITHOUT_STATUS = new Set(["signalled", "delivered", "migrated"]);
+const TYPES_WITHOUT_STATUS = new Set([
+  "run.signalled",
+  "run.delivered",
+  "run.migrated",
+  "run.reported",
+  "run.restarting",
+  "task.cancelling",
+]);
 // By the part of an event's type after the dot. Any other verb is itself a status.
 const STATUS_BY_VERB = {
   created: "pending",
@@ -24,12 +32,17 @@ const STATUS_BY_VERB = {
   requeued: "ready",
   reopened: "ready",
   blocked: "ready",
+  woken: "ready",
+  diverged: "ready",
+  suspended: "running",
+  recorded: "completed",
 };
 
 function statusAfter(event, previousStatus) {
   const verb = event.type.split(".")[1];
-  if (VERBS_WITHOUT_STATUS.has(verb)) return previousStatus;
+  if (TYPES_WITHOUT_STATUS.has(event.type)) return previousStatus;
   if (verb === "kept") return event.data.status;
+  if (verb === "called") return event.data.held ? "ready" : "enqueued";
   return STATUS_BY_VERB[verb] ?? verb;
 }
 
@@ -38,6 +51,7 @@ export class RunHistory {
   events = [];
   /** The events of each task. Those of the run itself are under `null`. */
   eventsByTask = new Map();
+  steps = new Steps();
   /** Each definition that the run has followed, with the position from which it did. */
   #definitions = [];
 
@@ -83,10 +97,17 @@ export class RunHistory {
     return event?.status ?? "pending";
   }
 
-  /** Returns the names of a task's elements and of its compensation. */
+  /** Returns the names of a task's elements, steps and compensation. */
   subtasksOf(task) {
-    const isSubtask = (name) => name?.startsWith(`${task}[`) || name === `${task}:compensate`;
-    return [...this.eventsByTask.keys()].filter(isSubtask);
+    const isPart = (name) => name?.startsWith(`${task}[`) || name === `${task}:compensate`;
+    const isStep = (name) => this.steps.functionOf(name);
+    const parts = [...this.eventsByTask.keys()].filter((name) => isPart(name) && !isStep(name));
+    return [...this.steps.calledBy(task), ...parts];
+  }
+
+  /** Returns the task of the definition that `each[3]`, `pay:compensate` or a step belongs to. */
+  declaredName(task) {
+    return (this.steps.functionOf(task) ?? task).split(/[[:]/)[0];
   }
 
   /** Returns the `run.signalled` event whose signal a task took, if the run has it. */
@@ -135,9 +156,11 @@ export class RunHistory {
     event.timeMs = parseTime(event.time);
     taskEvents.push(event);
     this.events.push(event);
+    const { workflow } = this.events[0].data;
+    if (event.task) this.steps.add(event, workflow, ENDED_STATUSES.has(event.status));
     if (event.type === "run.migrated") {
-      const { workflow } = JSON.parse(event.data.texts[event.data.definition]);
-      this.#definitions.push({ since: event.position, definition: workflow });
+      const definition = JSON.parse(event.data.texts[event.data.definition]).workflow;
+      this.#definitions.push({ since: event.position, definition });
     }
   }
 }

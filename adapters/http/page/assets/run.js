@@ -15,9 +15,9 @@ import { renderControls } from "./controls.js";
 import { h, setChildren } from "./dom.js";
 import { EventList } from "./event-list.js";
 import { shortId } from "./format.js";
-import { Graph } from "./graph.js";
 import { loadRunDetails, loadTaskDetails } from "./inspector.js";
 import { pageUrl, runsUrl } from "./navigation.js";
+import { RunGraph } from "./run-graph.js";
 import { RunHistory } from "./run-history.js";
 import { Timeline } from "./timeline.js";
 
@@ -40,15 +40,15 @@ class RunView {
   #selectedTask = null;
 
   #graph;
-  /** The definition that the graph was made from. */
-  #graphDefinition;
+  /** The definition at the position that was last shown. */
+  #definition;
   /** The `EventList` and the `Timeline`, by the label of their tab. */
   #tabs;
   #activeTab;
   #tabButtons;
   #tabPanel = h("div", { class: "tab-panel" });
   #status = h("span", { "data-role": "status" });
-  #retry = h("span", { class: "muted" });
+  #sequel = h("span", { class: "muted" });
   #controls = h("div", { class: "buttons" });
   #sidePanel = h("aside", { "aria-label": "Details" });
   #slider = new PositionSlider((position) => this.#stopAndSeek(position));
@@ -70,7 +70,8 @@ class RunView {
     if (position >= 1 && position < run.head) this.#pinnedPosition = position;
     if (hasTask(run, params.task)) this.#selectedTask = params.task;
 
-    this.#makeGraph();
+    this.#definition = run.definitionAt(this.#position);
+    this.#graph = new RunGraph(run, (task) => this.#toggleSelection(task));
     this.#tabs = {
       Events: new EventList(run, (event) => this.#goToEvent(event)),
       Timeline: new Timeline(run, (task) => this.#select(task)),
@@ -88,7 +89,6 @@ class RunView {
     setChildren(container, this.#renderLayout());
     this.#openTab("Events");
     this.#update();
-    this.#graph.fit();
     this.#revealAndSelect(this.#selectedTask);
 
     addEventListener("keydown", (event) => this.#onKeyDown(event), { signal });
@@ -100,20 +100,13 @@ class RunView {
     return this.#pinnedPosition ?? this.#run.head;
   }
 
-  #makeGraph() {
-    this.#graphDefinition = this.#run.definitionAt(this.#position);
-    this.#graph = new Graph(this.#graphDefinition, (task) => this.#toggleSelection(task));
-  }
-
-  /** Shows the other graph once the position has crossed a migration. */
+  /** Drops the selection if the position has crossed a migration to a graph without that task. */
   #followMigration() {
-    if (this.#graphDefinition === this.#run.definitionAt(this.#position)) return;
-    const oldElement = this.#graph.element;
-    this.#makeGraph();
-    oldElement.replaceWith(this.#graph.element);
-    this.#graph.fit();
+    const definition = this.#run.definitionAt(this.#position);
+    if (definition === this.#definition) return;
+    this.#definition = definition;
     const task = this.#selectedTask;
-    const isStillThere = task && Object.hasOwn(this.#graphDefinition.tasks, declaredName(task));
+    const isStillThere = task && Object.hasOwn(definition.tasks, this.#run.declaredName(task));
     this.#select(isStillThere ? task : null);
   }
 
@@ -126,7 +119,7 @@ class RunView {
       h("div", { class: "tabs" }, this.#tabButtons),
     );
     const playback = h("div", { class: "playback" }, playbackToolbar, this.#tabPanel);
-    const heading = renderHeading(this.#run, this.#status, this.#retry, this.#controls);
+    const heading = renderHeading(this.#run, this.#status, this.#sequel, this.#controls);
     return h("div", { class: "run" }, heading, this.#graph.element, this.#sidePanel, playback);
   }
 
@@ -157,7 +150,7 @@ class RunView {
   /** Selects a task, or the run as a whole if `task` is null. */
   #select(task) {
     this.#selectedTask = task;
-    this.#graph.select(task && declaredName(task));
+    this.#graph.select(task);
     this.#updateDetails();
   }
 
@@ -166,7 +159,7 @@ class RunView {
   }
 
   #revealAndSelect(task) {
-    if (task) this.#graph.reveal(declaredName(task));
+    if (task) this.#graph.reveal(task);
     this.#select(task);
   }
 
@@ -175,8 +168,8 @@ class RunView {
     const run = this.#run;
     const position = this.#position;
     const event = run.events[position - 1];
+    this.#graph.update(position);
     this.#followMigration();
-    this.#graph.setStatuses((task) => run.statusAt(task, position));
     setChildren(this.#status, statusBadge(run.statusAt(null, position)));
     this.#updateControls();
     this.#slider.update(position, run.head);
@@ -193,12 +186,18 @@ class RunView {
     this.#controlsStatus = this.#run.status;
     const getSelection = () => ({ position: this.#position, task: this.#selectedTask });
     setChildren(this.#controls, renderControls(this.#run, getSelection));
-    if (this.#run.status === "failed" || this.#run.status === "cancelled") this.#showRetry();
+    if (this.#run.hasEnded) this.#showSequel();
   }
 
-  async #showRetry() {
+  /** Links to the run that has carried on from this one, if there is one. */
+  async #showSequel() {
+    const { restart } = this.#run.eventsByTask.get(null).at(-1).data;
+    if (this.#run.status === "completed") {
+      setChildren(this.#sequel, restart && ["restarted as ", runLink(restart.run)]);
+      return;
+    }
     const state = await get(`runs/${this.#run.id}`, {}, this.#signal).catch(() => ({}));
-    setChildren(this.#retry, state.retried_as && ["retried as ", runLink(state.retried_as)]);
+    setChildren(this.#sequel, state.retried_as && ["retried as ", runLink(state.retried_as)]);
   }
 
   #scheduleDetailsUpdate() {
@@ -315,7 +314,7 @@ class RunView {
   }
 }
 
-function renderHeading(run, status, retry, controls) {
+function renderHeading(run, status, sequel, controls) {
   const { data, time } = run.events[0];
   const href = runsUrl({ workflow: data.workflow });
   const title = h("h1", {}, h("a", { class: "plain", href }, data.workflow));
@@ -327,18 +326,14 @@ function renderHeading(run, status, retry, controls) {
     timeAgo(time),
     data.key && [" · key ", h("bdi", {}, data.key)],
     data.parent && [" · child of ", runLink(data.parent.run)],
+    data.restart && [" · restarted from ", runLink(data.restart.run)],
     data.origin && [relation, runLink(data.origin.run)],
   );
-  const facts = [title, id, status, details, retry, tagLinks(data.tags ?? {})];
+  const facts = [title, id, status, details, sequel, tagLinks(data.tags ?? {})];
   return h("div", { class: "toolbar heading" }, facts, spacer(), controls);
 }
 
 function hasTask(run, name) {
   if (!name) return false;
   return Object.hasOwn(run.definition.tasks, name) || run.eventsByTask.has(name);
-}
-
-/** Returns the task in the graph that `each[3]` or `charge:compensate` belongs to. */
-function declaredName(task) {
-  return task.split(/[[:]/)[0];
 }

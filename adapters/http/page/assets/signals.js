@@ -26,12 +26,21 @@ export function signalSchemas(definition) {
   return new Map(signals.map((wait) => [wait.signal ?? wait, wait.schema]));
 }
 
+/** Tells whether a definition has a durable function, which may wait for a signal of any name. */
+export function isDurable(definition) {
+  return Object.values(definition.tasks).some((task) => task.durable);
+}
+
 /** Opens the form for any signal of a run, whether or not a task waits for it yet. */
 export async function openSignalDialog(run) {
   const { items: waits } = await get(`runs/${run.id}/waiting`);
   const schemas = signalSchemas(run.definition);
+  for (const { signal, schema } of waits) schemas.set(signal, schema);
   const options = [...schemas.keys()].map((signal) => h("option", {}, signal));
-  const name = h("select", { onchange: showForm }, options);
+  const suggestions = isDurable(run.definition) && h("datalist", { id: "signals" }, options);
+  const name = suggestions
+    ? h("input", { list: "signals", required: true, autocomplete: "off", onchange: showForm })
+    : h("select", { onchange: showForm }, options);
   name.value = waits[0]?.signal ?? name.value;
   const payload = h("div", { class: "fields" });
   let form;
@@ -45,7 +54,7 @@ export async function openSignalDialog(run) {
   showForm();
   openDialog({
     title: "Send a signal",
-    content: [field("Signal", name), payload],
+    content: [field("Signal", name), suggestions, payload],
     submitLabel: "Send",
     onSubmit: () => post(signalPath(run.id, name.value), form.text()),
   });

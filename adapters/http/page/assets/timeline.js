@@ -76,7 +76,8 @@ export class Timeline {
   #renderBar(event, nextEvent) {
     if (ENDED_STATUSES.has(event.status)) return null;
     const durationMs = (nextEvent?.timeMs ?? this.#endMs) - event.timeMs;
-    const isWorking = event.status === "running";
+    const isSuspended = event.type === "task.suspended";
+    const isWorking = event.status === "running" && !isSuspended;
     if (!isWorking && durationMs <= 0) return null;
     const activity = isWorking ? "working" : "waiting";
     return h("i", {
