@@ -26,6 +26,7 @@ from tests.harness.leftovers import leftovers
 # commit restored, at 15 seconds.
 QUIET_LIMIT = 20
 SECONDS_BETWEEN_POISONS = 30
+SIGNALLED = ("waiting", "restarting")
 
 
 async def until_acknowledged(command):
@@ -47,7 +48,7 @@ async def emit(client, rng, seconds, rate):
         if workflow.name == "listener":
             await until_acknowledged(lambda: client.publish("paid", {"n": n}, key=f"k{n}"))
         with suppress(wakeline.RefusedError, wakeline.NotFoundError):
-            if workflow.name == "waiting":
+            if workflow.name in SIGNALLED:
                 await until_acknowledged(lambda: run.signal("go", {"items": [1, 2]}, key="k"))
             if luck < 0.02:
                 await until_acknowledged(run.cancel)
@@ -73,7 +74,7 @@ async def repeat_lost_commands(client):
         run = await until_acknowledged(partial(client.get, row.id))
         with suppress(wakeline.RefusedError):
             await until_acknowledged(run.resume)
-            if row.workflow == "waiting":
+            if row.workflow in SIGNALLED:
                 await until_acknowledged(partial(run.signal, "go", {"items": [1, 2]}, key="k"))
             if row.workflow == "listener":
                 payload = {"n": int(row.key[1:])}

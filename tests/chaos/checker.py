@@ -37,11 +37,13 @@ def violations(server, histories, fed):
             yield "failed", f"run {run} failed with {events[-1]['data']['error']}"
         if fed[run] != events:
             yield "lost", f"the feed does not hold each event of {run} once"
-    roots = [events[0]["data"] for events in histories.values() if "key" in events[0]["data"]]
+    creations = [events[0]["data"] for events in histories.values()]
+    roots = [data for data in creations if "key" in data and "restart" not in data]
     for key, times in Counter(root["key"] for root in roots).items():
         if times > 1:
             yield "doubled", f"the key {key} started {times} runs"
     yield from _of_long_running_work(histories)
+    yield from _of_durable_functions(histories)
     for key in leftovers(server, "default"):
         yield "left behind", key
 
@@ -83,12 +85,37 @@ def _of_commands(histories, starts, cancels):
         events = histories.get(run)
         if not events or events[0]["data"]["input"] != {"n": n}:
             yield "lost", f"the acknowledged start of {run}"
+            continue
+        while (successor := _successor(events)) in histories:
+            events = histories[successor]
+        if successor:
+            yield "lost", f"the successor of {run}"
         elif run in cancels and events[-1]["type"] != "run.cancelled":
             yield "lost", f"the acknowledged cancel of {run}"
         elif events[-1]["type"] == "run.completed":
             last = [event for event in events if event["type"] == "task.completed"][-1]
             if last["data"]["result"]["n"] != n + gain:
                 yield "wrong", f"run {run} gave {last['data']['result']}"
+
+
+def _successor(events):
+    return events[-1]["data"].get("restart", {}).get("run")
+
+
+def _of_durable_functions(histories):
+    for run, events in histories.items():
+        if any(event["type"] == "task.diverged" for event in events):
+            yield "wrong", f"a replay of {run} diverged"
+        restart = events[0]["data"].get("restart")
+        if restart and restart["run"] in histories and _successor(histories[restart["run"]]) != run:
+            yield "doubled", f"{run} is not the successor that its predecessor names"
+    workflows = {events[0]["data"]["workflow"] for events in histories.values()}
+    yield from (("lost", f"every run of {name}") for name in {"looping", "restarting"} - workflows)
+
+
+def _is_result_of_body(event, start):
+    """A function that restarts has no result."""
+    return event["type"] == "task.completed" and "worker" in start and "result" in event["data"]
 
 
 def _of_history(run, events):
@@ -105,7 +132,7 @@ def _of_history(run, events):
             yield "doubled", f"{task} of {run} has {kind} after its outcome"
         if kind == "task.started":
             running[task] = data
-        by_body = kind == "task.completed" and "worker" in running[task]
+        by_body = _is_result_of_body(event, running.get(task, {}))
         if by_body and data["result"]["attempt"] != running[task]["attempt"]:
             yield "doubled", f"{task} of {run} took the result of an attempt that was given up"
         if kind in ("task.completed", "task.failed", "task.skipped"):
@@ -115,10 +142,12 @@ def _of_history(run, events):
 def _of_effects(histories, effects):
     recorded, completed = {}, set()
     for run, events in histories.items():
-        interruptions = Counter()
+        interruptions, starts = Counter(), {}
         for event in events:
             task, data = event["task"], event["data"]
-            if event["type"] == "task.interrupted":
+            if event["type"] == "task.started":
+                starts[task] = data
+            if event["type"] in ("task.interrupted", "task.suspended"):
                 interruptions[task] += 1
             elif event["type"] == "task.started" and "worker" in data:
                 recorded[run, task, str(data["attempt"])] = data["worker"].split(":")[1]
@@ -127,7 +156,7 @@ def _of_effects(histories, effects):
                         "doubled",
                         f"{task} of {run} was started more often than its policy allows",
                     )
-            elif event["type"] == "task.completed" and task not in ("call", "nap", "ask", "each"):
+            elif _is_result_of_body(event, starts.get(task, {})):
                 completed.add((run, task, str(data["result"]["attempt"])))
     attempts = Counter(tuple(effect[:3]) for effect in effects)
     for *attempt, processes in effects:

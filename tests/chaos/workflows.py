@@ -5,7 +5,7 @@ import ctypes
 import os
 import time
 
-from wakeline import Context, Retry, TaskError, Workflow, task_failed
+from wakeline import Context, Retry, TaskError, Workflow, durable, step, task_failed
 
 ATTEMPTS = 4
 LONG_SECONDS = 1.5
@@ -100,6 +100,46 @@ follower = Workflow("follower", version=RELEASE, defaults=DEFAULTS, on="paid")
 follower.add("a", quick)
 
 
+@step(**DEFAULTS)
+async def advance(ctx: Context, n: int):
+    return await quick(ctx)
+
+
+@step(**DEFAULTS)
+def stumble(ctx: Context, n: int):
+    return flaky(ctx)
+
+
+@step(queue="other", **DEFAULTS)
+async def advance_elsewhere(ctx: Context, n: int):
+    return await quick(ctx)
+
+
+@durable(version=RELEASE, **DEFAULTS)
+async def looping(ctx, n: int):
+    result = effect(ctx)
+    try:
+        for _ in range(2):
+            n = (await advance(n))["n"]
+        await advance(int(1000 * ctx.random()))  # With another number, a replay would diverge.
+        outcomes = await asyncio.gather(advance(n), stumble(n), advance_elsewhere(n))
+        await ctx.sleep("100ms")
+        n = (await ctx.call("chain", n=outcomes[0]["n"]))["n"]
+    except asyncio.CancelledError:
+        await advance(-1)
+        raise
+    return result | {"n": n}
+
+
+@durable(version=RELEASE, **DEFAULTS)
+def restarting(ctx, n: int, laps: int = 2):
+    result = effect(ctx)
+    if laps:
+        ctx.restart(advance(n)["n"], laps - 1)
+    ctx.wait_for("go")  # It may have been sent to any run of the chain.
+    return result | {"n": n}
+
+
 def in_dollars(ctx: Context):
     return effect(ctx) | {"dollars": 1}
 
@@ -131,4 +171,4 @@ poison.add("crash", segfault, retry=Retry(ATTEMPTS, delay="20ms"))
 
 # Each workflow, and what a completed run of it adds to `n`.
 GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4, waiting: 1, saga: None, renamed: 2}
-GAINS |= {queued: 1, listener: 1}
+GAINS |= {queued: 1, listener: 1, looping: 6, restarting: 2}

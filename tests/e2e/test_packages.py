@@ -285,3 +285,10 @@ def test_a_zip_of_the_folder_is_the_same_package_and_a_bad_one_is_not_packed(cli
     )
     assert "No module named 'absent'" in cli("pack", folder, status=2).stderr
     assert list(Path().glob("one*")) == []
+
+
+def test_a_package_with_a_durable_function_is_refused_with_the_cure(cli):
+    package("loop", "import wakeline\n\n@wakeline.durable\ndef loop(ctx): ...")
+    with serve(cli) as api:
+        [refused] = until(lambda: listed(api).values())
+    assert "Give its file to the worker, and not in a package" in str(refused)

@@ -1,4 +1,4 @@
-"""mypy and pyright accept the right calls of a job, and refuse each wrong one."""
+"""mypy and pyright accept the right calls of a job or a step, and refuse each wrong one."""
 
 import json
 import re
@@ -44,6 +44,36 @@ def plain(n: int) -> bytes:
 
 @wakeline.job(retries=3)  # wrong
 def misspelt() -> None: ...
+
+
+@wakeline.step(retry=3, raises=[KeyError])
+async def charge(ctx: wakeline.Context, cents: int) -> str:
+    return "paid"
+
+
+@wakeline.step
+def weigh(parcel: str) -> float:
+    return 1.0
+
+
+@wakeline.durable
+def blocking(ctx: wakeline.SyncDurableContext, parcel: str) -> float:
+    assert_type(ctx.wait_for("count", int), int)
+    return weigh(parcel)
+
+
+@wakeline.durable(timeout="1h")
+async def checkout(ctx: wakeline.DurableContext, cents: int) -> str:
+    assert_type(await ctx.wait_for("count", int, timeout="1d"), int)
+    assert_type(await ctx.call(blocking, "box"), float)
+    assert_type(await ctx.call(send, 17, to="a"), str)
+    await ctx.start(send, "17", to="a")  # wrong
+    await charge("1")  # wrong
+    return await charge(cents)
+
+
+assert_type(checkout.options(key="k").start(1).result(), str)
+checkout.start("1")  # wrong
 
 
 async def main(client: wakeline.Client, run: wakeline.Run, ctx: wakeline.Context) -> None:

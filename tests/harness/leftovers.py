@@ -2,7 +2,7 @@ import re
 
 _OF_UNFINISHED_RUNS = (
     *("agenda", "offers", "held", "limit", "checkpoints", "pieces"),
-    *("ranked", "waiters"),
+    *("ranked", "waiters", "restarts"),
 )
 _LISTS_AND_GROUPS = re.compile(r":list:(pending|running)$|:run:group\.")
 

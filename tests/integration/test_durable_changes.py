@@ -355,3 +355,26 @@ def test_branches_that_asyncio_keeps_in_a_set_get_their_own_records_in_every_rep
             await ctx.sleep("1h")
 
     assert harness.finish(harness.start(unordered)).status == "completed"
+
+
+def test_a_migration_keeps_the_steps_unless_it_would_rename_them(harness):
+    def graph(*others):
+        flow = wakeline.Workflow("checkout")
+        flow.add("checkout", first_release, durable=True)
+        for name in others:
+            flow.add(name, needs="checkout")
+        return flow
+
+    alone = harness.start(graph(), {"number": 1})
+    among_others = harness.start(graph("pack"), {"number": 1})
+    newest = graph("pack", "ship")
+    harness.serve(newest)
+
+    with pytest.raises(wakeline.RefusedError, match="the names of its steps would change"):
+        alone.migrate(newest)
+    alone.cancel(force=True)
+    among_others.migrate(newest)
+
+    tasks = harness.finish(among_others).tasks
+    assert (tasks["checkout:double[1]"].result, tasks["ship"].status) == (4, "completed")
+    assert tasks["checkout:double[0]"].attempts == 1
