@@ -26,6 +26,9 @@ class RunNodes(dict[str, TaskNode]):
     plan: Plan
 
     def __missing__(self, name: str) -> TaskNode:
+        if self.plan.function_of(name):
+            # A timer may name a step that a cached state has yet to see, or a fail-over has lost.
+            return step_node(name, {})
         return self.plan.nodes[name]
 
 
@@ -72,6 +75,8 @@ class Steps:
     def note(self, task: Task, previous_status: TaskStatus) -> None:
         """Take in an event of a task."""
         if task.call is None:
+            if self.nodes.plan.function_of(task.id):
+                raise IllegalTransitionError(f'"{task.id}" has not been called')
             if task.attempts and self.nodes[task.id].is_durable:
                 self.journal(task.id)
             if task.setbacks.cancel_position:
