@@ -16,9 +16,10 @@ import rig
 import uvloop
 from cpu import cpu
 from dataflow import graphs
+from durable import dormant, steps
 from flows import flow
 from history import copier, million, worker_start
-from rig import Row, engine, finish, idle_share, many, timed
+from rig import Row, engine, finish, idle_share, many, resident_mib, timed
 from search import search
 from service import http, items, page
 from slow_log import slowlog
@@ -48,11 +49,6 @@ async def growth() -> AsyncIterator[Row]:
     async with engine("fan-99998") as (client, _, _):
         seconds = await timed(lambda: finish(client, "fan-99998"))
     yield "a run of 100,000 tasks", f"{seconds:.1f} s", "completes", True
-
-
-def resident_mib(process: subprocess.Popen[bytes]) -> float:
-    pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
-    return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
 async def scale() -> AsyncIterator[Row]:
@@ -262,6 +258,8 @@ MEASURES = {
         maps,
         slowlog,
         sleepers,
+        dormant,
+        steps,
         priority,
         publish,
         copier,

@@ -12,10 +12,12 @@ from flows import flow
 
 import wakeline
 
+SUFFIXES = {"queued": "", "queued, sync bodies": "-sync", "inline": "-durable"}
+
 
 @contextmanager
 def start(job: Job) -> Iterator[Engine]:
-    suffix = "-sync" if "sync" in job.mode else ""
+    suffix = SUFFIXES[job.mode]
     sizes = [common.size_of(job.workload, scale) for scale in (job.scale / 4, job.scale)]
     shape = "fan" if job.workload == "fan" else "chain"
     names = {f"{shape}-{10 if job.workload == 'chains' else size}{suffix}" for size in sizes}

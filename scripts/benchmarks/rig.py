@@ -107,3 +107,8 @@ async def idle_share(process: subprocess.Popen[bytes]) -> float:
     before = cpu_seconds(process.pid)
     await asyncio.sleep(20)
     return (cpu_seconds(process.pid) - before) / 20
+
+
+def resident_mib(process: subprocess.Popen[bytes]) -> float:
+    pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
