@@ -28,4 +28,5 @@ def with_later_fields(stored):
         tasks = {name: task | {"progress": None} for name, task in stored["tasks"].items()}
         today |= {"tasks": tasks, "retried_as": None}
         today |= {"priority": 0, "headers": {}, "not_before": None}
+        today |= dict.fromkeys(("status_detail", "restarted_as", "restarted_from"))
     return today

@@ -43,8 +43,9 @@ def has_public_constructor(name, kind):
 
 
 def members_of(kind):
-    """Return a class's own members, and those of `Workflow` and `Job` that a base class holds."""
-    bases = kind.__mro__ if issubclass(kind, WorkflowLike) else [kind]
+    """Return a class's own members, and those that a base class holds which is not public."""
+    private_bases = [base for base in kind.__bases__ if base.__name__.startswith("_")]
+    bases = kind.__mro__ if issubclass(kind, WorkflowLike) else [*private_bases, kind]
     return {name: member for base in bases for name, member in vars(base).items()}
 
 

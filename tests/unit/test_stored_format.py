@@ -78,13 +78,23 @@ SNAPSHOTS = read_export((FIXTURES / "format-2-history/export.jsonl").read_text()
 MIGRATED = read_export((FIXTURES / "format-2-migrated.jsonl").read_text())
 # A group's stream is in no export, so its events were added to this one in the same form.
 STARTS = read_export((FIXTURES / "format-2-starts.jsonl").read_text())
+DURABLE = read_export((FIXTURES / "format-2-durable.jsonl").read_text())
 ARCHIVE = read_export(gzip.decompress((NAMESPACE / "archive.jsonl.gz").read_bytes()).decode())
 RELEASED = read_namespace()
 
 
 @pytest.fixture(
-    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS],
-    ids=["export", "namespace", "archive", "format 2", "snapshots", "migrated", "starts"],
+    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS, DURABLE],
+    ids=[
+        "export",
+        "namespace",
+        "archive",
+        "format 2",
+        "snapshots",
+        "migrated",
+        "starts",
+        "durable",
+    ],
 )
 def stored(request):
     assert request.param.streams
@@ -105,7 +115,7 @@ def test_every_stored_event_rebuilt_as_its_class_gives_back_the_same_bytes(store
 
 
 def test_the_exports_have_an_event_of_every_type():
-    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS)
+    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS, DURABLE)
     streams = [events for export in exports for events in export.streams.values()]
     assert {event.type for events in streams for event in events} == EVENT_TYPES.keys()
 
