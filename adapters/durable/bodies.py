@@ -13,9 +13,7 @@ from ...application.code.resources import WorkerResources
 from ...application.durable.calls import Restart, Unloaded
 from ...application.durable.endings import Leaving
 from ...application.durable.execution import Execution, current_execution
-from ...application.durable.replay import describe_place
 from ...application.logs import logger
-from ...domain.errors import InputError
 from ...domain.failures import BAD_ARGUMENTS, PACKAGE_UNAVAILABLE, Error
 from ...domain.values import Json
 from ..bodies.functions import FunctionBody, UserFunction
@@ -60,7 +58,9 @@ def as_durable(
     async def call_async(*args: Any, **kwargs: Any) -> Any:
         async def call() -> Any:
             with around():
-                return _require_all_awaited(execution, await target(*args, **kwargs))
+                value = await target(*args, **kwargs)
+            execution.unawaited.require_none()
+            return value
 
         return await _outcome_of(execution, execution.begin_task(call()))
 
@@ -127,24 +127,16 @@ def _as_caller_sees_it(execution: Execution, outcome: Callable[[], Any]) -> Any:
     """
     try:
         value = outcome()
-    except BaseException:
+    except BaseException as raised:
         if execution.ending in (Leaving.FINISHED, Leaving.UNWOUND):
             raise
+        raised.__traceback__ = None  # Its frames refer to it, and would wait for the collector.
     else:
         if execution.ending is Leaving.FINISHED:
             return value
     if isinstance(execution.ending, Restart):
         return None
     raise Unloaded
-
-
-def _require_all_awaited(execution: Execution, value: Any) -> Any:
-    for call in execution.unawaited:
-        raise InputError(
-            f'the step "{call.name}" was called at {describe_place(call.place)}, and never ran. '
-            "In an async durable function, even a sync step must be awaited."
-        )
-    return value
 
 
 @lru_cache(maxsize=256)

@@ -3,7 +3,7 @@
 import asyncio
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,8 +25,14 @@ class Request(NamedTuple):
     call: Call
     read: Callable[[OutcomeEntry], Any]
 
-    async def send(self) -> Any:
-        """Make the call from a coroutine."""
+    def send(self, is_sync_step: bool = False) -> Coroutine[Any, Any, Any]:
+        """Return a coroutine that makes the call."""
+        coroutine = self._send()
+        if running_loop() is self.execution.loop:
+            self.execution.unawaited.add(self.call, coroutine, is_sync_step)
+        return coroutine
+
+    async def _send(self) -> Any:
         execution = self.execution
         if asyncio.get_running_loop() is not execution.loop:
             sent = asyncio.run_coroutine_threadsafe(self._outcome(True), execution.loop.outer)

@@ -47,8 +47,9 @@ class _RecordingContext(Context):
 
     @property
     def log(self) -> Any:
-        """Return the attempt's logger. It is silent in the part that a replay has run before."""
-        return silent_logger() if self._execution.is_replaying else self._plain.log
+        """Return the attempt's logger. It is silent while the function replays, or is unloaded."""
+        execution = self._execution
+        return silent_logger() if execution.is_replaying or execution.ending else self._plain.log
 
     def now(self) -> datetime:
         """Return the time, in UTC. A replay gets the same."""

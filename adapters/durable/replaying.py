@@ -37,7 +37,7 @@ class DebugReplay:
     async def call(self) -> Any:
         """Return what the function returns, or raise what it raises.
 
-        Raise `TaskError` if it diverges, restarts, or asks for more than is recorded.
+        Raise `TaskError` if it diverges, restarts, is cancelled, or asks for more than is recorded.
         """
         execution = _new_execution(self._state, self.task)
         awaited = None
@@ -53,7 +53,7 @@ class DebugReplay:
         try:
             value = await _replay(self._state, self.task, self._body, execution, self._around)
         except AttemptError as failure:
-            if execution.ending in (Leaving.FINISHED, Leaving.UNWOUND):
+            if execution.ending is Leaving.FINISHED:
                 raise failure.raised or TaskError(
                     failure.error.code, failure.error.message
                 ) from None
@@ -61,6 +61,8 @@ class DebugReplay:
         ending = execution.ending
         if isinstance(ending, Divergence):
             raise TaskError("diverged", f"{ending}.")
+        if ending is Leaving.UNWOUND:
+            raise TaskError("cancelled", "the function has let the run's cancellation through.")
         if isinstance(ending, Restart):
             raise TaskError("restarted", f"the function restarts with {quote(ending.input, 200)}.")
         if awaited:

@@ -1,7 +1,7 @@
 """The steps that a durable function's context makes: sleeps, waits and other runs."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import lru_cache, partial
 from typing import Any
 
@@ -31,7 +31,9 @@ _read_as_it_is = partial(read_outcome, _ANY, ())
 
 
 def sleep(execution: Execution, time: object) -> Request:
-    """Return a sleep for a duration."""
+    """Return a sleep for a duration. What is left until a deadline may be less than nothing."""
+    if isinstance(time, timedelta):
+        time = max(time, timedelta())
     request = StepCall.of(
         StepKind.SLEEP, {"seconds": parse_duration(time)}, {"sleep": "{{seconds}}"}
     )
@@ -113,6 +115,9 @@ def other_run(
         arguments = parameters.stored_input_of(args, kwargs, execution.max_payload)
     else:
         arguments = _input_of(name, args, kwargs, execution.max_payload)
+    if child:
+        payloads = PayloadValidator(execution.max_payload, secret_keys())
+        arguments = payloads.seal_fields(child.plan.definition.input, arguments)
     call = Call(
         name, StepCall.of(kind, arguments, {"workflow": name}), calling_place(), child=child
     )

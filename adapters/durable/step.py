@@ -43,8 +43,7 @@ class Step(FunctionFacade, Generic[P, R_co]):
         if not is_in_workers_thread(execution):
             return cast("R_co", request.send_blocking())
         # It cannot block here, so it must be awaited, though its own code does not say so.
-        execution.unawaited.add(request.call)
-        return cast("R_co", request.send())
+        return cast("R_co", request.send(is_sync_step=True))
 
     def __repr__(self) -> str:
         return f"Step({self._spec.name!r})"

@@ -98,6 +98,8 @@ class StepSpec:
     ) -> Request:
         """Return a call with these arguments, or raise `InputError`."""
         parameters = self._parameters
+        if args and isinstance(args[0], Context):
+            raise InputError(f'cannot call "{self.name}" with a context: a step gets its own.')
         arguments = parameters.stored_input_of(args, kwargs, execution.max_payload)
         if self._defaults_for_limits:
             arguments = self._defaults_for_limits | arguments

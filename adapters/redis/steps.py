@@ -100,7 +100,8 @@ class StepBuilder:
 
     def append_events(self, run: str, events: Iterable[StoredEvent]) -> list[Step]:
         """Return the steps that store a new run's events, as `lua/commit.lua` itself would."""
-        stream = self.script_keys.add(self._keys.run(run), "stream")
+        # If an import has brought such a run already, the commit is refused before any write.
+        stream = self.script_keys.add(self._keys.run(run), "none")
         steps: list[Step] = []
         for event in events:
             fields = zip(StoredEvent._fields[1:], event[1:], strict=True)

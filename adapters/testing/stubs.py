@@ -10,8 +10,9 @@ from ...application.code.bodies import Body
 from ...application.code.context import Context
 from ...application.code.registry import CodeBundle
 from ...domain.definitions.plan import Plan
+from ...domain.definitions.task_names import split_step_name
 from ...domain.definitions.workflow import TASK_KINDS
-from ...domain.errors import NotFoundError
+from ...domain.errors import InputError, NotFoundError
 from ...domain.values import Json
 from ...domain.wording import quote, suggestion
 from ..bodies.functions import as_result, failure_of
@@ -37,6 +38,8 @@ class TaskStubs:
 
         Each attempt takes the next outcome, and the last outcome repeats.
         """
+        if not isinstance(task, str) or split_step_name(task):
+            raise InputError(f"give the plain name of a task or a step, not {quote(task)}.")
         self._outcomes[workflow, task] = itertools.chain(outcomes, itertools.repeat(outcomes[-1]))
 
     def of_steps(self) -> dict[str, Body]:

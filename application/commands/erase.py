@@ -11,7 +11,7 @@ from ...domain.sources.definition import SOURCES
 from ...domain.sources.state import SourcesState
 from ...domain.values import decode, escape_surrogates
 from ...projections.audit.erasure import Erasure
-from ...projections.children import children_started_in
+from ...projections.children import children_started_in, detached_in, successor_in
 from ...projections.record import JsonRecord
 from ...projections.stream_row import StreamRow, advance, to_microseconds
 from ..commit.shared_streams import SharedStreams
@@ -36,7 +36,7 @@ class Erased(JsonRecord):
     runs: list[str] = field(default_factory=list)
     """The runs that were erased, with their children. One that had been before is not listed."""
     forks: list[str] = field(default_factory=list)
-    """The forks and retries of those runs, with their children. They still hold some data."""
+    """Their forks, retries, successors and detached runs, and so on. They still hold some data."""
     parents: list[str] = field(default_factory=list)
     """The runs above them, which do too."""
 
@@ -47,6 +47,8 @@ class _Family:
 
     rows: dict[str, StreamRow] = field(default_factory=dict)
     has_source: bool = False
+    independent: list[str] = field(default_factory=list)
+    """The runs that they have started, and that are not among their descendants."""
 
 
 class EraseCommands:
@@ -128,6 +130,11 @@ class EraseCommands:
                     raise RefusedError(f"run {run} has not ended. Cancel it, or wait for it.")
                 family.has_source |= "source" in decode(history.events[0].data).get("cause", {})
                 runs += children_started_in(history.events)
+                # A parent waits for its child's successors too.
+                followers = family.independent if run in roots else runs
+                followers += successor_in(history.events)
+                if history.plan.is_durable:
+                    family.independent += detached_in(history.state)
         for ancestor in await self._ancestors_of(family):
             summary = await self._search.summary(ancestor)
             if summary and not summary.ended_at:
@@ -154,9 +161,11 @@ class EraseCommands:
                 found = await self._session.read(database.index.forks_of, latest)
             else:
                 found = [run for run, origin in origins.items() if origin in latest]
+            found += family.independent
             for fork in latest - family.rows.keys():
                 with suppress(NotFoundError, HistoryError):
-                    found += children_started_in((await self._reader.history(fork)).events)
+                    events = (await self._reader.history(fork)).events
+                    found += children_started_in(events) + successor_in(events)
             latest = set(found) - family.rows.keys() - set(forks)
             forks += sorted(latest)
         return forks

@@ -21,6 +21,7 @@ from .endings import Ending, Leaving, ending_of
 from .loop import FunctionLoop
 from .open_calls import OpenCalls
 from .replay import RecordedCalls, describe_place
+from .unawaited import Unawaited
 
 SETTLING_SECONDS = 2.0
 """How long a function may wait for something that its loop cannot see, such as a socket."""
@@ -50,8 +51,7 @@ class Execution:
         self.ending: Ending | None = None
         self.status: Json = MISSING
         """What the function has given `set_status`, until its owner has recorded that."""
-        self.unawaited: set[Call] = set()
-        """The calls of sync steps that an async function has made, and has yet to await."""
+        self.unawaited = Unawaited(self.loop)
         self.was_only_waiting = False
         """Whether it had nothing else to do when it was unloaded."""
         self._entries = deque(journal)
@@ -116,7 +116,7 @@ class Execution:
             return
         self.ending = ending
         self.was_only_waiting = self.only_waits
-        self.loop.is_quiet = True
+        self.loop.detach()
         was_told = bool(self.calls.awaited)
         self.calls.unload()
         if self._root:
@@ -124,6 +124,7 @@ class Execution:
             delay = _CLEAN_UP_SECONDS if was_told else 0
             timer = self.loop.outer.call_later(delay, self._cancel_tasks)
             self._root.add_done_callback(lambda _: timer.cancel())
+            self._root = None  # Its context refers to the execution.
 
     # What runs the function.
 
@@ -186,6 +187,10 @@ class Execution:
         self._schedule()
         if entry := self._recorded.claim(call):
             return entry.value
+        if self.is_replaying and self._recorded.has_had(call):
+            # There is one such call too many, so the values may have gone to the wrong ones.
+            self.unload(self._recorded.divergence([call]))
+            return call.value
         self.calls.add(call, None)
         return call.value
 

@@ -8,7 +8,6 @@ Timers, threads and I/O are left to the worker's loop.
 
 import asyncio
 import contextvars
-import itertools
 import sys
 from collections import deque
 from collections.abc import Callable, Coroutine
@@ -47,15 +46,13 @@ class FunctionLoop(asyncio.AbstractEventLoop):
     def __init__(self, outer: asyncio.AbstractEventLoop, on_ready: Callable[[], None]) -> None:
         self.outer = outer
         self.tasks: dict[asyncio.Task[Any], None] = {}
+        self.tasks_created = 0
         self.threads = 0
         """How many calls of `run_in_executor` have not ended."""
-        self.is_quiet = False
-        """Whether to drop the reports of errors that nobody has retrieved."""
-        self._on_ready = on_ready
+        self._owner: Callable[[], None] | None = on_ready
         self._ready: deque[asyncio.Handle] = deque()
         self._timers: dict[int, tuple[asyncio.TimerHandle, asyncio.TimerHandle]] = {}
         """By its `id`: each of the function's timers, with the worker's that will fire it."""
-        self._task_numbers = itertools.count()
         self._created_early: dict[Any, asyncio.Task[Any]] = {}
         """By its coroutine: each task that `as_completed` has yet to ask for."""
         self._skipped_seconds = 0.0
@@ -97,6 +94,13 @@ class FunctionLoop(asyncio.AbstractEventLoop):
         finally:
             self._is_running_callbacks = False
             asyncio._set_running_loop(self.outer)
+
+    def detach(self) -> None:
+        """From now on, run callbacks unasked, and report no error that nobody has retrieved.
+
+        The loop and its owner then form no cycle, and are freed without the garbage collector.
+        """
+        self._owner = None
 
     def skip_to_next_timer(self) -> None:
         """Put the clock forward, and fire the earliest timer."""
@@ -179,7 +183,7 @@ class FunctionLoop(asyncio.AbstractEventLoop):
 
     def call_exception_handler(self, context: dict[str, Any]) -> None:
         """Report an error as the worker's loop does."""
-        if not self.is_quiet:
+        if self._owner:
             self.outer.call_exception_handler(context)
 
     def get_debug(self) -> bool:
@@ -198,7 +202,8 @@ class FunctionLoop(asyncio.AbstractEventLoop):
         return self.outer.is_closed()
 
     def _new_task(self, coroutine: Any, **options: Any) -> "asyncio.Task[Any]":
-        task = NumberedTask(next(self._task_numbers), coroutine, loop=self, **options)
+        self.tasks_created += 1
+        task = NumberedTask(self.tasks_created, coroutine, loop=self, **options)
         self.tasks[task] = None
         task.add_done_callback(self.tasks.pop)
         return task
@@ -215,6 +220,12 @@ class FunctionLoop(asyncio.AbstractEventLoop):
         self._ready.append(handle)
         if not self._is_running_callbacks:
             self._on_ready()
+
+    def _on_ready(self) -> None:
+        if self._owner:
+            self._owner()
+        else:
+            self.outer.call_soon(self.run_ready)
 
     def _on_thread_end(self, _: object) -> None:
         self.threads -= 1

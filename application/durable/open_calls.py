@@ -54,6 +54,7 @@ class OpenCalls:
             self._close(call)
             if call.future and not call.future.done():
                 call.future.set_exception(Unloaded())
+            call.future = None  # The exception's traceback will refer to the call.
 
     def deliver(self, outcome: OutcomeEntry) -> None:
         """Give an outcome to its call. An anticipated one comes twice, and counts once."""

@@ -49,6 +49,10 @@ class RecordedCalls:
                 return entry
         return None
 
+    def has_had(self, call: Call) -> bool:
+        """Return whether any such call is recorded, whether or not it has been made."""
+        return call.key in self._by_key
+
     def claim(self, call: Call) -> CallEntry | None:
         """Do the same, and count that call as made."""
         entry = self.peek(call)

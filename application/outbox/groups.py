@@ -14,7 +14,7 @@ from ...domain.errors import NotFoundError, RefusedError
 from ...domain.groups.group import FoldedGroup
 from ...domain.groups.member import ADMITTED, EVICTED, WAITING
 from ...domain.runs.commands import AdmitRun, CancelRun, Command
-from ...domain.runs.holds import debounce_group
+from ...domain.runs.holds import concurrency_group, debounce_group
 from ...projections.stream_updates import FIRST_CHECK_OF_A_PLACE
 from ...projections.updates import OutboxMessage
 from ..commit.committer import Committer
@@ -36,6 +36,8 @@ class _Standing(NamedTuple):
     policy: Concurrency = _ONE_PLACE
     since: datetime = datetime.min
     parent: str | None = None
+    restart: tuple[str, str] | None = None
+    """The ids of a run and its successor, if this is one of them and the place is to pass on."""
 
 
 class _Verdict(NamedTuple):
@@ -160,12 +162,16 @@ def _standing_in(group: str, unit: UnitOfWork) -> _Standing:
     run = state.run
     if run.is_debouncing and group == debounce_group(state.first_plan, run.created.input):
         return _Standing("holding", since=run.created.timestamp)
+    if run.restarting and run.successor_id:
+        stays = group == concurrency_group(state.plan, run.restarting.input)
+        return _Standing("gone", restart=(run.id, run.successor_id) if stays else None)
     if run.ended_at or group != run.group:
         return _Standing("gone")
     plans = [state.first_plan, *(plan for _, plan in run.migrations)]
     *_, policy = filter(None, (plan.definition.concurrency for plan in plans))
     if run.blocked_at:
-        return _Standing("waiting", policy, run.blocked_at, run.parent_id)
+        restart = (run.created.restart["run"], run.id) if run.created.restart else None
+        return _Standing("waiting", policy, run.blocked_at, run.parent_id, restart)
     return _Standing("holding", policy, run.created.timestamp)
 
 
@@ -178,6 +184,8 @@ def _decide(message: OutboxMessage, standing: _Standing, group: FoldedGroup) -> 
     run = message.run
     position = group.position
     member = group.member(run)
+    if standing.restart:
+        group.hand_over(*standing.restart)
     if standing.status == "gone":
         group.leave(run)
     elif standing.status == "absent":

@@ -68,12 +68,12 @@ class RetryQueries:
         run = keyed_run_id(workflow, key)
         run = await self._successors.unfinished(run) or run
         summary = await self._search.find_summary(run)
-        if summary is None and await self._search.tombstone(run):
-            return await self._search.resolve(run)
-        if summary is None:  # The id of a run that a source has started derives from its work.
+        if summary is None:  # A successor, and a run that a source has started, have other ids.
             wanted = RunFilter(workflows=(workflow,), start_key=StartKey(key))
             async for row in self._finder.rows(wanted, limit=1):
                 summary = row.summary()
+        if summary is None and await self._search.tombstone(run):
+            return await self._search.resolve(run)
         if summary is None:
             raise NotFoundError(
                 f"no run of {quote(workflow, QUOTED_NAME_WIDTH)} has the start key {quote(key)}. "

@@ -85,7 +85,7 @@ class FunctionAttempt(Attempt):
             attempt = outcome.model_dump(include={"task", "started_position", "holder"})
             unit.decide(AbandonTask(**attempt, stopped=True))
         elif isinstance(outcome, RestartRun):
-            unread = self._unread_signals(unit.state, receipt)
+            unread = self._unread_waits(unit.state, receipt)
             unit.decide(outcome.model_copy(update={"unread": unread}))
             if unit.state.run.restarting:
                 unit.successor_plan = self._own_plan
@@ -127,11 +127,11 @@ class FunctionAttempt(Attempt):
     def _has_more_to_do(self, receipt: Receipt) -> bool:
         return bool(receipt.entries) or not self._steps.execution.was_only_waiting
 
-    def _unread_signals(self, state: FoldedRun, receipt: Receipt) -> tuple[str, ...]:
+    def _unread_waits(self, state: FoldedRun, receipt: Receipt) -> tuple[str, ...]:
         late = [entry.step for entry in receipt.entries if type(entry) is OutcomeEntry]
         steps = [state.tasks[name] for name in (*self._steps.execution.unread_steps(), *late)]
         return tuple(
             step.id
             for step in sorted(steps, key=lambda step: step.ended_position)
-            if step.status is TaskStatus.COMPLETED and state.nodes[step.id].definition.signal
+            if step.status is TaskStatus.COMPLETED and state.nodes[step.id].definition.wait
         )

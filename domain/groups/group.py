@@ -104,6 +104,15 @@ class FoldedGroup(SnapshotStream):
             member.trigger_event(Member.Left)
             self._admit_waiting()
 
+    def hand_over(self, run: str, successor: str) -> None:
+        """Give a run's place to the run that it has restarted as, and any eviction with it."""
+        member = self.member(run)
+        if member and member.has_place and not self.member(successor):
+            self.restore_place(successor, self._root.limit, datetime.fromisoformat(member.since))
+            if member.status == EVICTED:
+                self._members[successor].trigger_event(Member.Evicted)
+        self.leave(run)
+
     def apply(self, events: Iterable[StoredEvent]) -> None:
         """Fold stored events in, and forget the runs that have left."""
         events = list(events)

@@ -266,4 +266,4 @@ class RestartRun(AttemptOutcome):
 
     input: SkipValidation[JsonObject]
     unread: tuple[str, ...] = ()
-    """The steps that have taken a signal which the function has not seen."""
+    """The steps that have taken a signal or an event which the function has not seen."""

@@ -88,7 +88,8 @@ def _resume_run(state: FoldedRun, command: commands.ResumeRun) -> None:
         return
     for task in state.all_tasks():
         ended_in_pause = task.ended_position > run.paused_position or task.id == run.paused_by
-        if command.retry and task.status is TaskStatus.FAILED and ended_in_pause:
+        # A step is reopened by its function, and only if its error was let through.
+        if command.retry and task.status is TaskStatus.FAILED and ended_in_pause and not task.call:
             task.reopen()
         scheduling.release_if_due(state, task)
     scheduling.advance(state, state.plan.order)

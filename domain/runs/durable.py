@@ -7,8 +7,10 @@ suspended: it stays running, on no worker, until one of its steps gives it somet
 
 from datetime import timedelta
 
+from ..definitions.graph import TaskNode
 from ..definitions.steps import MAX_STEPS, StepKind, step_node
 from ..errors import RefusedError
+from ..failures import LIMIT_DEADLOCK, Error
 from ..statuses import RunStatus, TaskStatus
 from ..times import format_time
 from ..values import json_equal
@@ -51,6 +53,12 @@ def call_step(state: FoldedRun, command: commands.CallStep) -> None:
         occurrence=numbers.lowest_free((name, call.digest)),
         held=is_held,
     )
+    if shared := _limit_shared_with_function(node, state.nodes[function.id]):
+        message = (
+            f"its function is under the limit {shared} too, and neither could run without the "
+            "other's place. Give them different limits."
+        )
+        step.fail_with(Error(LIMIT_DEADLOCK, message))
     scheduling.release_if_due(state, step)
 
 
@@ -176,6 +184,13 @@ def unwind(state: FoldedRun, command: commands.UnwindTask) -> None:
         function.skip(UNWOUND)
         attempts.end_steps_of(state, function)
         scheduling.advance_from(state, function)
+
+
+def _limit_shared_with_function(step: TaskNode, function: TaskNode) -> str | None:
+    if not (step.limits and step.is_inline):
+        return None
+    names = {limit.name for limit in function.limits if limit.concurrency}
+    return next((limit.name for limit in step.limits if limit.name in names), None)
 
 
 def _record_cancel(state: FoldedRun, function: Task) -> None:

@@ -19,7 +19,7 @@ from ..statuses import RUN_RETRYABLE, RunStatus, TaskStatus
 from ..times import format_time
 from ..values import JsonObject, fingerprint
 from .commands import CreateRun
-from .kept_steps import kept_steps, retry_cut
+from .kept_steps import kept_steps, retry_cut, unfit_waits
 from .renewals import renewals_after
 from .run import BY_THE_START
 from .state import FoldedRun
@@ -78,7 +78,8 @@ def retry(origin: FoldedRun, values: JsonObject, plan: Plan | None) -> CreateRun
             rerun.add(node.name)
     from_scratch = _with_elements(origin, from_scratch)
     cuts |= dict.fromkeys(from_scratch, 0)
-    command = _create_command(origin, rerun | from_scratch, cuts, values, plan or origin.plan)
+    rerun |= from_scratch | unfit_waits(origin)
+    command = _create_command(origin, rerun, cuts, values, plan or origin.plan)
     return command.model_copy(
         update={"key_seed": origin.run.key_seed, "renewed": renewals_after(origin) or None}
     )

@@ -23,6 +23,25 @@ def retry_cut(origin: FoldedRun, function: str) -> int:
     return failed_at or origin.position + 1
 
 
+def unfit_waits(origin: FoldedRun) -> set[str]:
+    """Return the waits that completed, and yet failed their functions: the payload did not fit."""
+    blamed = (origin.tasks[function].setbacks.failed_step for function in origin.steps.journals)
+    return {step for step in blamed if step and origin.nodes[step].definition.wait}
+
+
+def may_have_been_undone(origin: FoldedRun) -> str | None:
+    """Return a function that called steps as it failed or unwound. A retry drops only those."""
+    for function in origin.steps.journals:
+        task = origin.tasks[function]
+        cut = task.setbacks.cancel_position or retry_cut(origin, function)
+        calls = (one for one in origin.steps.of(function) if one.attempts)
+        if task.status is not TaskStatus.COMPLETED and any(
+            step.decided_position > cut for step in calls
+        ):
+            return function
+    return None
+
+
 def kept_steps(
     origin: FoldedRun, function: str, cut: int | None, rerun: Collection[str], plan: Plan
 ) -> dict[str, JsonObject]:

@@ -14,6 +14,7 @@ from .state import FoldedRun
 from .waits import listening_since
 
 _CLOCK_MARGIN = timedelta(hours=1)
+_MAX_INHERITED_KEYS = 100
 
 
 def successor(state: FoldedRun, plan: Plan) -> CreateRun:
@@ -21,10 +22,14 @@ def successor(state: FoldedRun, plan: Plan) -> CreateRun:
     run = state.run
     created = run.created
     assert run.restarting
+    link: JsonObject = {"run": run.id, "first": run.first_id}
+    if run.relayed_position:
+        link["relayed"] = run.relayed_position
     return CreateRun(
         plan=plan,
         input=run.restarting.input,
         key=created.key,
+        key_seed=derive_id(run.key_seed, "restart"),  # A parent's retry gives the same again.
         parent=created.parent,
         cause=created.cause,
         trace=created.trace,
@@ -33,7 +38,7 @@ def successor(state: FoldedRun, plan: Plan) -> CreateRun:
         headers=created.headers,
         priority=created.priority,
         listens_since=format_time(listening_since(state)),
-        restart={"run": run.id, "first": run.first_id},
+        restart=link,
     )
 
 
@@ -60,16 +65,24 @@ def detached(state: FoldedRun, step: str, plan: Plan) -> CreateRun:
 def _taken_signals(state: FoldedRun) -> list[JsonObject]:
     """Return what the successor must not take again, so far that it does not grow without end.
 
-    That is the keys of this run's own signals, and the publications that a wait could still find.
+    That is the keys of this run's own signals and of the latest before them, and the publications
+    that the function has seen and a wait could still find.
     """
+    run = state.run
+    assert run.restarting
     oldest = format_time(state.now - LOOK_BACK - _CLOCK_MARGIN)
-    taken = []
-    for (name, key), task in state.run.signal_keys.items():
+    own_keys = []
+    publications = []
+    for (name, key), task in run.signal_keys.items():
         time = publication_time(name, key)
-        is_recent = task != BY_THE_START if time is None else time >= oldest
-        if task is not None and is_recent:
-            taken.append((name, key))
-    return [{"name": name, "key": key, "task": BY_THE_START} for name, key in sorted(taken)]
+        if time is None and task not in (None, BY_THE_START):
+            own_keys.append((name, key))
+        elif time is not None and time >= oldest and task not in run.restarting.unread:
+            publications.append((name, key))
+    inherited = [(one["name"], one["key"]) for one in run.created.signals if "task" in one]
+    inherited_keys = [one for one in inherited if publication_time(*one) is None]
+    taken = [*inherited_keys[-_MAX_INHERITED_KEYS:], *sorted(own_keys), *sorted(publications)]
+    return [{"name": name, "key": key, "task": BY_THE_START} for name, key in dict.fromkeys(taken)]
 
 
 def _untaken_signals(state: FoldedRun) -> list[JsonObject]:
@@ -77,8 +90,9 @@ def _untaken_signals(state: FoldedRun) -> list[JsonObject]:
     run = state.run
     assert run.restarting
     signals: list[JsonObject] = [
-        {"name": state.nodes[step].definition.signal, "payload": state.tasks[step].result}
+        {"name": name, "payload": state.tasks[step].result}
         for step in run.restarting.unread
+        if (name := state.nodes[step].definition.signal)
     ]
     for name in sorted(run.inbox):
         signals.extend(run.inbox[name])

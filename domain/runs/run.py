@@ -115,7 +115,10 @@ class WorkflowRun(Aggregate):
         listens_since: str | None = None
         """For a fork that waits for events: when the first of its origins was created."""
         restart: JsonObject | None = None
-        """For a successor: the `run` that restarted, and the `first` of their chain."""
+        """For a successor: the `run` that restarted, and the `first` of their chain.
+
+        `relayed` is the position of the parent's latest pause or resume that has reached them.
+        """
 
         def apply(self, run: "WorkflowRun") -> None:
             run.status = RunStatus.PENDING
@@ -125,6 +128,8 @@ class WorkflowRun(Aggregate):
             has_options = self.tags or self.headers or self.not_before or self.priority is not None
             if has_options or (self.key and self.key_seed):
                 run.require_format(FORMAT_2)
+            if self.restart:
+                run.relayed_position = self.restart.get("relayed", 0)
             for signal in self.signals:
                 _file_signal(run, signal)
             if self.cause and "event" in self.cause:  # No wait takes the event that started it.

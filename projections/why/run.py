@@ -1,11 +1,13 @@
 """Why a run has its status, and where its time went."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from ...domain.runs.kept_steps import may_have_been_undone
 from ...domain.runs.state import FoldedRun
-from ...domain.statuses import RunStatus, TaskStatus
+from ...domain.statuses import RUN_RETRYABLE, RunStatus, TaskStatus
 from ...domain.times import format_duration
 from ...domain.wording import count, listing
 from ..divergence import divergence_of
@@ -89,12 +91,13 @@ def explain_run(
     causes = _causes(state)
     end = state.run.ended_at or now or state.time or datetime.min
     path = critical_path(history, end)
+    notes = [describe_task(state, name, missing) for name in causes[:_MAX_NOTES]]
     return WhyRun(
         run=state.id,
         status=status_of(state),
         reason=f"Run {state.id} {_reason(history, causes, missing)}{_holders_clause(holders)}.",
         causes=causes,
-        notes=[describe_task(state, name, missing) for name in causes[:_MAX_NOTES]],
+        notes=notes + _warnings(state),
         critical_path=path,
         waiting=round_seconds(sum(step.waiting for step in path)),
         working=round_seconds(sum(step.working for step in path)),
@@ -154,6 +157,17 @@ def _reason(history: History, causes: list[str], missing: MissingWorker | None) 
     return f"is running: {state.readiness.ended_count:,} of {total:,} tasks have ended"
 
 
+def _warnings(state: FoldedRun) -> list[str]:
+    if state.run.status in RUN_RETRYABLE and (function := may_have_been_undone(state)):
+        return [
+            f"{function} called steps on its way out. If those undid its work, do not retry the "
+            "run, which would keep that work as done."
+        ]
+    if state.run.status is RunStatus.PAUSED and state.run.cancelling_position:
+        return ['It has been cancelled, and unwinds once it is resumed. "cancel --force" ends it.']
+    return []
+
+
 def _holders_clause(holders: Sequence[str]) -> str:
     return f", behind {listing(map(short_id, holders), MAX_LISTED_TASKS)}" if holders else ""
 
@@ -202,7 +216,9 @@ def _next_command(state: FoldedRun, missing: MissingWorker | None) -> str | None
     """Return the command that lets the run go on, or that tells more about it."""
     run_id = short_id(state.id)
     status = state.run.status
-    if status in (RunStatus.FAILED, RunStatus.CANCELLED):
+    if status in RUN_RETRYABLE:
+        if function := may_have_been_undone(state):
+            return f"wakeline fork {run_id} --from {shlex.quote(function)}"
         return f"wakeline retry {run_id}"
     if status is RunStatus.PAUSED:
         if state.run.paused_by and not divergence_of(state, state.run.paused_by):

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 
+import redis
 from rig import Row, engine, many, resident_mib
 
 SLEEPERS = 100_000
@@ -32,17 +33,17 @@ async def dormant() -> AsyncIterator[Row]:
 
 async def steps() -> AsyncIterator[Row]:
     name = f"clocked-{STEPS + 1}-durable"
-    async with engine(name) as (client, _, _):
+    async with engine(name) as (client, url, _):
         run = await client.start(name)
-        while not await client.waiting():
-            await asyncio.sleep(1)
-        await asyncio.sleep(5)  # By then it has been unloaded.
+        # Only the latest event is polled, since reading the run would slow it more and more.
+        with redis.Redis.from_url(url, decode_responses=True) as store:
+            stream = f"wakeline:{{default:0}}:run:{run.id}"
+            while store.xrevrange(stream, count=1)[0][1]["type"] != "task.suspended":
+                await asyncio.sleep(1)
         events = await run.history()
         began = time.monotonic()
         await run.signal("wake")
         woken = await run.result()
-    if events[-1].type != "task.suspended":
-        raise RuntimeError("the function was not unloaded")
     times = [event.data["result"] for event in events if event.type == "task.completed"]
     early, late = (
         (times[start + WINDOW] - times[start]) / WINDOW * 1e6 for start in (100, STEPS - WINDOW)

@@ -1,14 +1,19 @@
 """Durable functions and their steps, on the harness's clock."""
 
 import asyncio
+import gc
 import inspect
+import io
 import threading
+import weakref
+from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
 
 import anyio
 import pytest
-from pydantic import BaseModel
+from cryptography.fernet import Fernet
+from pydantic import BaseModel, SecretStr
 
 import wakeline
 from tests.harness.durable import double, refuse, shout, statuses
@@ -152,7 +157,9 @@ def test_a_sync_step_that_an_async_function_forgets_to_await_fails_it(harness):
     async def forgetful(ctx):
         shout("a")
 
-    with pytest.raises(wakeline.RunFailedError, match=r'"shout" was called at .*must be awaited'):
+    with pytest.raises(
+        wakeline.RunFailedError, match=r'"shout" was called at .*must await each step'
+    ):
         forgetful.start().result()
 
 
@@ -684,3 +691,110 @@ def test_a_bad_definition_is_refused_with_its_cure():
 
     with pytest.raises(wakeline.DefinitionError, match="takes a DurableContext, but is not"):
         plain.start()
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.parametrize("is_last", [False, True])
+def test_a_wait_that_is_not_awaited_fails_the_function_before_its_next_step(harness, is_last):
+    @wakeline.durable
+    async def forgetful(ctx):
+        ctx.wait_for("approval")
+        if not is_last:
+            await double(1)
+
+    state = harness.run(forgetful)
+
+    assert '"approval" was called at' in state.error.message
+    assert list(state.tasks) == ["forgetful"]
+
+
+def test_a_call_may_be_awaited_later_or_be_cancelled_before_it_begins(harness):
+    @wakeline.durable
+    async def patient(ctx):
+        asyncio.create_task(double(0)).cancel()
+        await asyncio.sleep(0)
+        await asyncio.sleep(0)
+        first, second = double(1), double(2)
+        await ctx.sleep(timedelta(seconds=-1))
+        return [await second, await first]
+
+    assert harness.run(patient).output == [4, 2]
+
+
+def test_resuming_with_retry_leaves_a_failed_step_to_its_function(harness):
+    @wakeline.durable
+    async def careful(ctx):
+        with suppress(TimeoutError):
+            await ctx.wait_for("late", timeout="1h")
+        return await double(1)
+
+    run = harness.start(careful)
+    run.pause()
+    harness.skip("2h")
+    run.resume(retry=True)
+
+    assert run.result() == 2
+    assert run.state().tasks["late[0]"].attempts == 1
+
+
+def test_a_step_under_its_own_functions_limit_fails_instead_of_waiting_for_ever(harness):
+    limit = {"name": "database", "concurrency": 1}
+    query = wakeline.step(name="query", limit=limit)(lambda: 1)
+
+    @wakeline.durable(limit=limit)
+    def report(ctx):
+        return query()
+
+    assert harness.run(report).error.code == "limit_deadlock"
+
+
+def test_an_unloaded_function_logs_nothing_and_is_freed_without_the_collector(harness):
+    class Large: ...
+
+    held = []
+
+    @wakeline.durable
+    async def sleeper(ctx):
+        large = Large()
+        held.append(weakref.ref(large))
+        try:
+            await ctx.sleep("1d")
+        finally:
+            ctx.log.info("finished")
+
+    gc.disable()
+    try:
+        run = harness.start(sleeper)
+        assert held[0]() is None
+    finally:
+        gc.enable()
+    assert list(run.logs()) == []
+
+
+def test_plain_text_for_a_childs_secret_parameter_is_sealed(monkeypatch, request):
+    monkeypatch.setenv("WAKELINE_SECRET_KEY", Fernet.generate_key().decode())
+    harness = request.getfixturevalue("harness")
+
+    @wakeline.job
+    def log_in(password: SecretStr) -> int:
+        return len(password.get_secret_value())
+
+    @wakeline.durable
+    async def visit(ctx):
+        return await ctx.call(log_in, "hunter2")
+
+    assert harness.run(visit).output == 7
+    export = io.StringIO()
+    harness.client.export(export)
+    assert "hunter2" not in export.getvalue()
+
+
+def test_a_step_is_given_no_context_and_is_replaced_by_its_plain_name(harness):
+    @wakeline.durable
+    async def passing(ctx):
+        await double(ctx)
+
+    assert "a step gets its own" in harness.run(passing).error.message
+    for wrong in (double, "double[1]"):
+        with pytest.raises(wakeline.InputError, match="plain name"):
+            harness.replace(wrong, 1)

@@ -378,3 +378,63 @@ def test_a_migration_keeps_the_steps_unless_it_would_rename_them(harness):
     tasks = harness.finish(among_others).tasks
     assert (tasks["checkout:double[1]"].result, tasks["ship"].status) == (4, "completed")
     assert tasks["checkout:double[0]"].attempts == 1
+
+
+def test_an_added_uuid_that_would_take_the_record_of_another_diverges(harness):
+    async def before(ctx):
+        order = ctx.uuid()
+        await ctx.wait_for("go")
+        return str(order)
+
+    async def after(ctx):
+        ctx.uuid()
+        return await before(ctx)
+
+    run = harness.start(release(before))
+
+    assert run.replay(release(after)).divergence.asked == "asks for uuid()"
+
+
+def test_why_says_how_to_end_a_run_that_has_diverged_while_it_is_cancelled(harness):
+    run = harness.start(release(first_release), {"number": 1})
+    harness.serve(release(another_step))
+    run.cancel()
+    harness.skip(0)
+
+    assert '"cancel --force" ends it' in str(run.why())
+    harness.serve(release(first_release))
+    run.resume()
+    assert harness.finish(run).status == "cancelled"
+    with pytest.raises(wakeline.TaskError, match="cancellation"):
+        run.debug("checkout", release(first_release))
+
+
+@pytest.mark.parametrize("undoes", [False, True])
+def test_why_advises_against_retrying_a_function_that_may_have_undone_its_steps(harness, undoes):
+    async def saga(ctx):
+        await double(1)
+        try:
+            await refuse("declined")
+        finally:
+            if undoes:
+                await double(-1)
+
+    run = harness.start(release(saga))
+
+    expected = f"fork {run.id[:8]} --from checkout" if undoes else f"retry {run.id[:8]}"
+    assert run.why().next == f"wakeline {expected}"
+
+
+def test_a_retry_waits_again_for_a_signal_that_did_not_fit(harness):
+    async def counting(ctx):
+        await ctx.sleep("1h")
+        return await ctx.wait_for("number", int)
+
+    run = harness.start(release(counting))
+    run.signal("number", "seven")
+    assert harness.finish(run).error.code == "bad_result"
+
+    retry = run.retry()
+    retry.signal("number", 7)
+
+    assert retry.result() == 7

@@ -173,3 +173,80 @@ def test_the_key_stays_taken_after_the_first_run_is_gone_and_after_a_rebuild(cli
     work(counter)
     first.signal("add", 2)
     assert client.get(successor).result() == 3
+
+
+@pytest.mark.parametrize("when_full", ["wait", "reject", "cancel_oldest"])
+def test_a_successor_takes_over_its_place_under_concurrency(work, when_full):
+    @wakeline.durable(concurrency={"limit": 2, "when_full": when_full})
+    async def laps(ctx, left: int):
+        if left > 0:
+            ctx.restart(left - 1)
+        return await ctx.wait_for("end")
+
+    client = work(laps)
+    other, chain = laps.start(0), laps.start(30)
+    until(lambda: len(client.waiting()) == 2 or client.runs(status="cancelled"))
+    for run in (other, chain):
+        run.signal("end", "ended")
+
+    assert [other.result(60), chain.result(60)] == ["ended", "ended"]
+
+
+def test_a_signals_key_counts_once_across_many_restarts(harness):
+    run = counter.start(until=100)
+    for key, amount in [("a", 1), ("b", 2), ("c", 4), ("a", 1), ("d", 100)]:
+        run.signal("add", amount, key=key)
+        harness.skip(0)
+
+    assert run.result() == 107
+
+
+def test_an_event_that_a_wait_has_taken_unseen_passes_on(harness):
+    @wakeline.durable
+    async def racing(ctx, is_first: bool = True):
+        if not is_first:
+            return await ctx.wait_for(event="late", timeout="1h")
+        asyncio.create_task(ctx.wait_for(event="late"))  # noqa: RUF006
+        await ctx.wait_for("go")
+        return ctx.restart(False)
+
+    run = harness.start(racing)
+    run.signal("go")
+    harness.client.publish("late", {"n": 1})
+
+    assert run.result() == {"n": 1}
+
+
+def test_a_parents_retry_gives_its_childs_successors_the_same_keys_and_erase_finds_them(harness):
+    keys = []
+
+    @wakeline.step
+    def pay(ctx: wakeline.Context):
+        keys.append(ctx.idempotency_key)
+
+    @wakeline.durable
+    def child(ctx, laps: int = 2):
+        pay()
+        if laps:
+            ctx.restart(laps - 1)
+        raise KeyError
+
+    parent = wakeline.Workflow("parent")
+    parent.add("call", workflow=child)
+    run = harness.start(parent)
+    retry = harness.finish(run.retry())
+
+    assert len(set(keys)) == 3
+    assert keys[:3] == keys[3:]
+    erased = harness.client.erase(run.id, reason="asked")
+    assert (len(erased.runs), len(erased.forks)) == (4, 4)
+    assert retry.id in erased.forks
+
+
+def test_the_key_leads_to_an_ended_successor_after_the_first_run_is_gone(harness):
+    first = counter.options(key="k").start()
+    first.signal("add", 3)
+    last = harness.finish(first)
+
+    assert harness.client.erase(first.id, reason="asked").forks == [last.id]
+    assert harness.client.get("counter/k").id == last.id

@@ -6,12 +6,12 @@ from contextlib import suppress
 import pytest
 
 from tests.harness.simulation import seeds
-from tests.unit.drivers import start
+from tests.unit.drivers import Run, start
 from wakeline.domain.aggregate import IllegalTransitionError
 from wakeline.domain.definitions.steps import StepCall, StepKind
 from wakeline.domain.errors import RefusedError
 from wakeline.domain.failures import Error
-from wakeline.domain.runs import commands
+from wakeline.domain.runs import commands, restarts
 from wakeline.domain.runs.arrival import receive
 from wakeline.projections.replay.replay import replay
 from wakeline.projections.run_state import state_of
@@ -163,3 +163,14 @@ def test_any_decision_can_be_undone_and_every_history_replays(seed):
 
     assert all_that_is_known(run.history.state) == all_that_is_known(run.state)
     assert replay(run.history).problem is None
+
+
+def test_a_successor_ignores_a_resume_of_its_parent_that_its_predecessor_has_had():
+    run = loaded()
+    run.pause(relayed=7)
+    run.resume(relayed=9)
+    run.decide(commands.RestartRun(**attempt_of(run["flow"]), input={}))
+    successor = Run(restarts.successor(run.state, run.state.plan), run.state.run.successor_id)
+    successor.pause()
+
+    assert successor.resume(relayed=9) == []

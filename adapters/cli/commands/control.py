@@ -14,6 +14,8 @@ from ..output import print_record
 if TYPE_CHECKING:
     from ....application.queries.run_ref import RunRef
 
+_BEING_CANCELLED = "unwinding or compensating, and will then be cancelled. --force ends it now"
+
 
 @click.command(cls=FilteredCommand)
 @optional_run_argument
@@ -86,7 +88,7 @@ async def cancel(app: App, run: str | None, force: bool, bulk: Bulk) -> int:
         print_record(damaged, lambda _: [line])
         return EXIT_OK
     state = await app.queries.runs.state(run_ref)
-    status = state.status if state.ended_at else "compensating, and will then be cancelled"
+    status = state.status if state.ended_at else _BEING_CANCELLED
     print_record(state, lambda state: [f"Run {state.id} is {status}."])
     return EXIT_OK
 
