@@ -1,8 +1,10 @@
 """A durable function that goes on in a new run."""
 
 import asyncio
+import secrets
 
 import pytest
+from structlog.testing import capture_logs
 
 import wakeline
 from tests.harness.durable import double
@@ -250,3 +252,28 @@ def test_the_key_leads_to_an_ended_successor_after_the_first_run_is_gone(harness
 
     assert harness.client.erase(first.id, reason="asked").forks == [last.id]
     assert harness.client.get("counter/k").id == last.id
+
+
+@pytest.mark.slow
+def test_a_restart_stores_nothing_if_an_import_has_brought_its_successor(client, work, monkeypatch):
+    first = counter.options(key="k").start()
+    with open("before.jsonl", "w") as file:
+        first.export(file)
+    worker = work(counter)
+    first.signal("add", 1)
+    successor = client.get(first.wait(60).restarted_as)
+    worker.close()
+    with open("successor.jsonl", "w") as file:
+        successor.export(file)
+    monkeypatch.setenv("WAKELINE_NAMESPACE", secrets.token_hex(4))
+
+    with wakeline.connect() as other, capture_logs() as logs:
+        other.import_("before.jsonl")
+        other.import_("successor.jsonl")
+        work(counter)
+        run = other.get(first.id)
+        run.resume()
+        run.signal("add", 2)
+        until(lambda: any(successor.id in str(line) for line in logs))
+
+        assert run.state().status == "running"
