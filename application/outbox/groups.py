@@ -194,7 +194,7 @@ def _decide(message: OutboxMessage, standing: _Standing, group: FoldedGroup) -> 
             group.leave(run)
     elif message.kind == "join" and standing.status == "holding":
         group.restore_place(run, standing.policy.limit, standing.since)
-    elif message.kind == "join" and not group.join(run, standing.policy, standing.since):
+    elif standing.status == "waiting" and not group.join(run, standing.policy, standing.since):
         return _Verdict(_REJECTED)
     member = group.member(run)
     if member is None:

@@ -27,6 +27,7 @@ from .limits import LimitClaims
 from .publications import PublicationRelay
 
 _CLOSE_SECONDS = 2
+_MAX_DISRUPTED_DELIVERIES = 5
 
 
 class OutboxRelay:
@@ -94,11 +95,16 @@ class OutboxRelay:
     async def deliver(self, message: OutboxMessage, actor: str) -> None:
         """Deliver a message. If that fails, it stays in the outbox and comes due again."""
         try:
-            disruptions = self._outbox.disruptions
-            is_done = await self._hand_to_handler(message, actor)
-            # Across a fail-over, the effect may have been lost, and the message may be a new one.
-            if is_done and disruptions == self._outbox.disruptions:
-                await self._outbox.finish(self._session.partition_of(message.sender), message)
+            # Across a fail-over, the effect may have been lost, or may rest on a read of what has
+            # been. The new primary may not have the message either, so it is not left to that.
+            for _ in range(_MAX_DISRUPTED_DELIVERIES):
+                disruptions = self._outbox.disruptions
+                is_done = await self._hand_to_handler(message, actor)
+                if disruptions == self._outbox.disruptions:
+                    if is_done:
+                        partition = self._session.partition_of(message.sender)
+                        await self._outbox.finish(partition, message)
+                    return
         except (StoreUnavailableError, StillCompensatingError):
             return
         except (HistoryError, StoreError) as error:

@@ -11,6 +11,8 @@ import wakeline
 from tests.harness.leftovers import leftovers
 from tests.harness.waiting import until
 from wakeline import ConcurrencyLimitError, InputError, Workflow
+from wakeline.adapters.redis.outbox import RedisOutbox
+from wakeline.application.outbox import groups
 
 
 def waiting(name="flow", **keys):
@@ -262,3 +264,20 @@ def test_a_per_that_would_tell_no_runs_apart_is_refused(per, cure):
 def test_a_time_without_a_zone_is_refused(client):
     with pytest.raises(InputError, match="no time zone"):
         client.start(waiting(), at=datetime(2030, 1, 1))
+
+
+def test_a_run_whose_end_a_fail_over_took_back_during_a_delivery_keeps_its_turn(
+    wakeline_harness, monkeypatch
+):
+    flow = waiting(concurrency=1)
+    first = wakeline_harness.start(flow)
+    answers = [groups._Standing("gone")]  # noqa: SLF001  # What the old primary had.
+    read = groups._standing_in  # noqa: SLF001
+    monkeypatch.setattr(groups, "_standing_in", lambda *of: answers.pop() if answers else read(*of))
+    monkeypatch.setattr(RedisOutbox, "disruptions", property(lambda _: -len(answers)))
+
+    second = wakeline_harness.start(flow)
+    first.cancel()
+    wakeline_harness.skip(0)
+
+    assert second.state().status == "running"
