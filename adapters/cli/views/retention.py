@@ -51,5 +51,8 @@ def erase_lines(report: Erased) -> Iterator[Line]:
     yield f"Erased {count(len(report.runs), 'run')}." if report.runs else "It was erased before."
     if report.forks or report.parents:
         yield "These still hold some of that data:"
-    yield from (f"  {run}  a fork or a successor, or a run that one of these started" for run in report.forks)
+    yield from (
+        f"  {run}  a fork or a successor, or a run that one of these started"
+        for run in report.forks
+    )
     yield from (f"  {run}  a parent" for run in report.parents)
