@@ -222,6 +222,10 @@ class TaskError(WakelineError):
         return f"{self.code}: {self.message}" if self.message else str(self.code)
 
 
+class Refuse(RefusedError, TaskError):  # noqa: N818  # A command raises it, as a verb.
+    """An entity has refused a command, and is unchanged. It has a `code` and a `message`."""
+
+
 class StepError(TaskError):
     """A step has failed, after all its attempts. `code` and `message` are those of its error."""
 

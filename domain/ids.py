@@ -23,12 +23,15 @@ EVENT_PREFIX = "event."
 GROUP_PREFIX = "group."
 """The id of the stream of a group of runs is this prefix and a digest."""
 
+ENTITY_PREFIX = "entity."
+"""The id of an entity's stream is this prefix, its type, and a digest of its key."""
+
 BULK_WORKFLOW = "wakeline.bulk"
 """The built-in workflow whose runs carry out bulk actions."""
 
 SINGLETON_STREAMS = ("items", "sources", "packages")
 
-_KEYED_PREFIXES = (EVENT_PREFIX, GROUP_PREFIX)
+_KEYED_PREFIXES = (EVENT_PREFIX, GROUP_PREFIX, ENTITY_PREFIX)
 _SHARED_PREFIXES = (REACTOR_PREFIX, *_KEYED_PREFIXES)
 
 
@@ -61,7 +64,7 @@ def partition_number(stream: str) -> int:
 
 def is_stream_id(text: str) -> bool:
     """Tell whether `text` is a valid id for a stream of any kind that is kept."""
-    if not text.startswith((REACTOR_PREFIX, EVENT_PREFIX)):
+    if not text.startswith((REACTOR_PREFIX, EVENT_PREFIX, ENTITY_PREFIX)):
         return text in SINGLETON_STREAMS or RUN_ID.fullmatch(text) is not None
     try:
         check_name(text.partition(".")[2])

@@ -43,12 +43,16 @@ class SnapshotStream(StreamState):
     snapshot_format: ClassVar[int] = FORMAT_2
     """The lowest format that can hold this kind of stream's snapshots."""
 
+    events_per_snapshot: ClassVar[int | None] = None
+    """At least so many events lie between two, if that is not `MIN_EVENTS_PER_SNAPSHOT`."""
+
     _root: Any
 
     def __init__(self, stream_id: str, audit_key: bytes | None) -> None:
         super().__init__(stream_id, audit_key)
         self._is_restoring = False
-        self._snapshot_size = 0
+        self.snapshot_size = 0
+        """How many characters the latest snapshot that was folded has."""
         self._size_since_snapshot = 0
         self._too_large_at = 0
         """The position at which the state was last found too large for one event."""
@@ -64,9 +68,10 @@ class SnapshotStream(StreamState):
     def is_snapshot_due(self) -> bool:
         """Return whether to take one. A larger state gets fewer, so an event costs the same."""
         events_since = self.position - max(self.snapshot_position, self._too_large_at)
-        if self._size_since_snapshot > max(_MIN_BYTES_PER_SNAPSHOT, 2 * self._snapshot_size):
+        if self._size_since_snapshot > max(_MIN_BYTES_PER_SNAPSHOT, 2 * self.snapshot_size):
             return True
-        return events_since >= MIN_EVENTS_PER_SNAPSHOT and events_since >= self._weight()
+        fewest = self.events_per_snapshot or MIN_EVENTS_PER_SNAPSHOT
+        return events_since >= fewest and events_since >= self._weight()
 
     def apply(self, events: Iterable[StoredEvent]) -> None:
         """Fold stored events in, and keep count of their size."""
@@ -121,7 +126,7 @@ class SnapshotStream(StreamState):
     def _count_size(self, events: Iterable[StoredEvent]) -> None:
         for event in events:
             if event.type == self.snapshot_class.TOPIC:
-                self._snapshot_size = len(event.data)
+                self.snapshot_size = len(event.data)
                 self._size_since_snapshot = 0
             else:
                 self._size_since_snapshot += len(event.data)

@@ -1,7 +1,8 @@
 """Which class holds the state of which stream."""
 
+from .entities.state import FoldedEntity
 from .groups.group import FoldedGroup
-from .ids import EVENT_PREFIX, GROUP_PREFIX, REACTOR_PREFIX
+from .ids import ENTITY_PREFIX, EVENT_PREFIX, GROUP_PREFIX, REACTOR_PREFIX
 from .items.schema import ITEMS
 from .items.state import ItemsState
 from .packages.state import PACKAGES, PackagesState
@@ -27,4 +28,6 @@ def empty_state(stream_id: str, audit_key: bytes | None = None) -> StreamState:
         return FoldedTopic(stream_id, audit_key)
     if stream_id.startswith(GROUP_PREFIX):
         return FoldedGroup(stream_id, audit_key)
+    if stream_id.startswith(ENTITY_PREFIX):
+        return FoldedEntity(stream_id, audit_key)
     return FoldedRun(stream_id, audit_key)

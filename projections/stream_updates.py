@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from datetime import timedelta
 
 from ..domain.aggregate import Aggregate
+from ..domain.entities.entity import StoredEntity
+from ..domain.entities.state import FoldedEntity
 from ..domain.events import StoredEvent
 from ..domain.groups.group import FoldedGroup
 from ..domain.groups.member import ADMITTED, EVICTED, Member
@@ -17,6 +19,7 @@ from ..domain.snapshots import SnapshotStream
 from ..domain.stream import StreamState
 from ..domain.times import format_time
 from ..domain.values import decode_data
+from .entity_updates import all_entity_updates, pending_entity_updates
 from .run_updates import updates_since
 from .updates import IndexEntry, OutboxMessage, ProjectionUpdates, ReactorRow
 
@@ -25,6 +28,8 @@ INDEX_LIFETIME = LOOK_BACK + timedelta(hours=1)
 
 FIRST_CHECK_OF_A_PLACE = timedelta(seconds=15)
 """When a group first looks whether a run that it has admitted exists, and is unfinished."""
+
+_ANSWERS = (StoredEntity.Commanded.TOPIC, StoredEntity.Refused.TOPIC)
 
 
 def all_updates(state: StreamState) -> ProjectionUpdates:
@@ -36,6 +41,8 @@ def all_updates(state: StreamState) -> ProjectionUpdates:
     if isinstance(state, FoldedTopic):
         outbox = [_publication_message(state, position) for position in sorted(state.topic.owed)]
         return ProjectionUpdates(snapshot=state.snapshot_position, outbox=outbox)
+    if isinstance(state, FoldedEntity):
+        return all_entity_updates(state)
     if isinstance(state, SnapshotStream):
         return ProjectionUpdates(snapshot=state.snapshot_position)
     assert isinstance(state, FoldedRun)
@@ -54,11 +61,13 @@ def pending_updates(state: StreamState) -> ProjectionUpdates:
         return _group_updates(state)
     if isinstance(state, FoldedTopic):
         return _topic_updates(state)
+    if isinstance(state, FoldedEntity):
+        return _entity_updates(state)
     return all_updates(state)
 
 
 def index_entries(events: Iterable[StoredEvent], field_sets: Iterable[Fields]) -> list[IndexEntry]:
-    """Return the entries by which the publications among some events are found."""
+    """Return the entries by which the publications and requests among some events are found."""
     field_sets = list(field_sets)
     entries = []
     for event in events:
@@ -68,7 +77,22 @@ def index_entries(events: Iterable[StoredEvent], field_sets: Iterable[Fields]) -
             if "key" in data:
                 digests.append(key_digest(data["key"]))
             entries += [IndexEntry(digest, event.time, event.position) for digest in digests]
+        elif event.type in _ANSWERS and (request := _request_of(event)):
+            entries.append(IndexEntry(key_digest(request), event.time, event.position))
     return entries
+
+
+def _request_of(answer: StoredEvent) -> str | None:
+    # Searching the text first saves decoding the commands that have no id.
+    return decode_data(answer.data).get("request") if '"request":' in answer.data else None
+
+
+def _entity_updates(state: FoldedEntity) -> ProjectionUpdates:
+    updates = pending_entity_updates(state)
+    if entries := index_entries(state.pending, ()):
+        updates.index_entries = entries
+        updates.index_expiry = format_time(state.now - INDEX_LIFETIME)
+    return updates
 
 
 def _group_updates(group: FoldedGroup) -> ProjectionUpdates:

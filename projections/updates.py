@@ -25,9 +25,12 @@ MessageKind = Literal[
     "place",
     "listen",
     "publication",
+    "effects",
+    "timer",
 ]
 
 _LIMIT_KINDS = ("claim", "admit", "refill")
+_KINDS_FROM_SUBJECT = ("place", "publication", "effects", "timer")
 
 
 class OutboxMessage(NamedTuple):
@@ -50,6 +53,8 @@ class OutboxMessage(NamedTuple):
     | `place` | releases or cancels a run, as the group has decided |
     | `listen` | adds or removes a task's wait for an event. `subject` is the stream and a digest |
     | `publication` | gives what is at position `attempt` of the stream `subject` to its takers |
+    | `effects` | delivers all that the entity `subject` owes |
+    | `timer` | fires the timer `task` that the entity `subject` set at position `attempt` |
     """
 
     kind: MessageKind
@@ -72,7 +77,7 @@ class OutboxMessage(NamedTuple):
     @property
     def sender(self) -> str:
         """Return the stream in whose partition the message is. A limit's own are elsewhere."""
-        return self.subject if self.kind in ("place", "publication") else self.run
+        return self.subject if self.kind in _KINDS_FROM_SUBJECT else self.run
 
 
 class IndexEntry(NamedTuple):
@@ -90,6 +95,14 @@ class ReactorRow(NamedTuple):
     """The position of the latest snapshot."""
     accumulators: list[str]
     """Empty if the reactor has been removed."""
+
+
+class EntityListing(NamedTuple):
+    """Whether an entity is in the list of its type. One that has been erased is not."""
+
+    type: str
+    key: str
+    is_listed: bool
 
 
 class Parking(NamedTuple):
@@ -137,6 +150,7 @@ class ProjectionUpdates:
     restart_chain: tuple[str, bool] | None = None
     """For a successor: the first run of its chain, and whether this is its unfinished run."""
     listing: ReactorRow | None = None
+    entity: EntityListing | None = None
     snapshot: int = 0
     """The position of the latest snapshot of a stream that is neither a run nor a reactor."""
     index_entries: Sequence[IndexEntry] = ()

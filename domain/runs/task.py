@@ -60,6 +60,8 @@ class Setbacks(NamedTuple):
     """For a durable function: the step whose error ended the latest attempt."""
     divergence: JsonObject | None = None
     """For a durable function: how the latest attempt's replay differed from the record."""
+    reopened_at: int = 0
+    """The position at which the task was last reopened."""
     cancel_position: int = 0
     """For a durable function: where, among its steps, the run's cancellation reaches it."""
 
@@ -330,7 +332,7 @@ class Task(Aggregate):
                 )
             task.status = _READY
             task.uncounted_attempts = task.attempts
-            task.setbacks = task.setbacks._replace(interruptions=0)
+            task.setbacks = task.setbacks._replace(interruptions=0, reopened_at=self.position)
             task.skip_reason = None
             task.ended_position = 0
             task.result = None

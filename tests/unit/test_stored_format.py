@@ -79,12 +79,13 @@ MIGRATED = read_export((FIXTURES / "format-2-migrated.jsonl").read_text())
 # A group's stream is in no export, so its events were added to this one in the same form.
 STARTS = read_export((FIXTURES / "format-2-starts.jsonl").read_text())
 DURABLE = read_export((FIXTURES / "format-2-durable.jsonl").read_text())
+ENTITIES = read_export((FIXTURES / "format-2-entities.jsonl").read_text())
 ARCHIVE = read_export(gzip.decompress((NAMESPACE / "archive.jsonl.gz").read_bytes()).decode())
 RELEASED = read_namespace()
 
 
 @pytest.fixture(
-    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS, DURABLE],
+    params=[EXPORT, RELEASED, ARCHIVE, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS, DURABLE, ENTITIES],
     ids=[
         "export",
         "namespace",
@@ -94,6 +95,7 @@ RELEASED = read_namespace()
         "migrated",
         "starts",
         "durable",
+        "entities",
     ],
 )
 def stored(request):
@@ -115,7 +117,7 @@ def test_every_stored_event_rebuilt_as_its_class_gives_back_the_same_bytes(store
 
 
 def test_the_exports_have_an_event_of_every_type():
-    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS, DURABLE)
+    exports = (EXPORT, EXPORT_2, SNAPSHOTS, MIGRATED, STARTS, DURABLE, ENTITIES)
     streams = [events for export in exports for events in export.streams.values()]
     assert {event.type for events in streams for event in events} == EVENT_TYPES.keys()
 

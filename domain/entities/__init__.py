@@ -1,0 +1,1 @@
+"""Users' own event-sourced state machines, one for each key."""
