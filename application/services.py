@@ -9,6 +9,8 @@ from .bulk.commands import BulkCommands
 from .code.registry import CodeBundle
 from .commands.archive import ArchiveCommands
 from .commands.backfill import BackfillCommands
+from .commands.entities import EntityCommands
+from .commands.entity_erasure import EntityErasure
 from .commands.erase import EraseCommands
 from .commands.imports import ImportCommands
 from .commands.items import ItemCommands
@@ -27,6 +29,7 @@ from .commit.observers import CommitObservers
 from .history.retainer import Retainer
 from .queries.audit import AuditQueries
 from .queries.definitions import DefinitionQueries
+from .queries.entities import EntityQueries
 from .queries.feed import FeedQueries
 from .queries.health import HealthQueries
 from .queries.items import ItemQueries
@@ -63,6 +66,8 @@ class Commands:
     source_work: SourceWorkCommands
     backfill: BackfillCommands
     reactors: ReactorCommands
+    entities: EntityCommands
+    entity_erasure: EntityErasure
     subscribers: SubscriberCommands
     imports: ImportCommands
     archive: ArchiveCommands
@@ -88,6 +93,7 @@ class Queries:
     items: ItemQueries
     sources: SourceQueries
     reactors: ReactorQueries
+    entities: EntityQueries
     packages: PackageQueries
     audit: AuditQueries
     verification: VerificationQueries

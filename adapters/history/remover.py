@@ -41,6 +41,19 @@ class SqlHistoryRemover(SqlPort):
         await self._erase(erasures, sources_until)
         await self.session.purge_deleted()
 
+    async def erase_before(self, stream: str, position: int, actor: str, reason: str) -> None:
+        await self._erase_before(stream, position, actor, reason)
+        await self.session.purge_deleted()
+
+    @writes
+    def _erase_before(
+        self, transaction: Transaction, stream: str, position: int, actor: str, reason: str
+    ) -> None:
+        statement = "DELETE FROM {events} WHERE originator_id = ? AND originator_version < ?"
+        transaction.execute(statement, stream, position)
+        transaction.execute("DELETE FROM {set_aside} WHERE originator_id = ?", stream)
+        announce(transaction, ERASED, actor, [{"run": stream, "reason": reason}])
+
     @writes
     def trim_before(self, transaction: Transaction, stream: str, position: int) -> None:
         statement = "DELETE FROM {events} WHERE originator_id = ? AND originator_version < ?"

@@ -90,7 +90,10 @@ class RedisEventStore:
             row = await self._router.execute(keys.prefix, "HGET", keys.reactors, name)
             return ReactorRow(*decode(row)).snapshot if row else 0
         if is_shared_stream(stream) and not is_transient_stream(stream):
-            return int(await self._router.execute(keys.prefix, "HGET", keys.snapshots, stream) or 0)
+            return int(
+                await self._router.execute(keys.prefix, "HGET", keys.snapshots_of(stream), stream)
+                or 0
+            )
         return 0
 
     async def last(self, run: str) -> StoredEvent | None:

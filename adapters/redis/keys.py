@@ -3,7 +3,7 @@
 The text of each name is part of the stored format, so some differ from their attribute's name.
 """
 
-from ...domain.ids import GROUP_PREFIX, is_transient_stream
+from ...domain.ids import ENTITY_PREFIX, GROUP_PREFIX, is_transient_stream
 from ...domain.statuses import RunStatus
 
 CONSUMER_GROUP = "workers"
@@ -13,9 +13,10 @@ _NAMES_BY_TYPE = {
     "stream": "run queue feed",
     "hash": "settings definitions workflows registrations archived triggers secrets cursors "
     "offers summaries reactors workers worker_details checkpoints pieces bounds "
-    "history readers restored moved snapshots paused overrides output listeners restarts",
-    "zset": "agenda ids leases list waiting starts ranked index waiters",
-    "set": "held holding unstarted",
+    "history readers restored moved snapshots paused overrides output listeners restarts "
+    "entity_snapshots uncut",
+    "zset": "agenda ids leases list waiting starts ranked index waiters entities",
+    "set": "held holding unstarted entity_types",
 }
 _PRIMARY_NAMES = frozenset(
     {"run", "settings", "definitions", "workflows", "registrations", "archived", "triggers"}
@@ -69,6 +70,9 @@ class Keys:
         self.restart_chains = f"{prefix}restarts"  # hash: first run -> its unfinished successor
         self.reactors = f"{prefix}reactors"  # hash: name -> row
         self.snapshots = f"{prefix}snapshots"  # hash: other stream -> its latest snapshot
+        self.entity_snapshots = f"{prefix}entity_snapshots"  # the same for entities, which are many
+        self.uncut = f"{prefix}uncut"  # the part of that whose older events are still here
+        self.entity_types = f"{prefix}entity_types"  # set of names
         self.moved_counts = f"{prefix}moved"  # hash: status and workflow -> runs that have left
         self.leases = f"{prefix}leases"  # sorted set of workers, by expiry
         self.workers = f"{prefix}workers"  # hash: worker -> `WorkerInfo`
@@ -97,11 +101,14 @@ class Keys:
             self.restart_chains,
             self.reactors,
             self.snapshots,
+            self.entity_snapshots,
+            self.uncut,
+            self.entity_types,
         ]
 
     def derived_patterns(self) -> list[str]:
         """Return the SCAN patterns of the other keys that a rebuild drops."""
-        kinds = ("queue", "list", "held", "limit", "index", "waiters")
+        kinds = ("queue", "list", "held", "limit", "index", "waiters", "entities")
         return [*(f"{self.prefix}{kind}:*" for kind in kinds), self.run(f"{GROUP_PREFIX}*")]
 
     def type_of(self, key: str) -> str | None:
@@ -117,6 +124,14 @@ class Keys:
     def index(self, stream: str) -> str:
         """Return the sorted set by which the events of a keyed stream are found."""
         return f"{self.prefix}index:{stream}"
+
+    def entities(self, type_name: str) -> str:
+        """Return the sorted set of the keys of a type of entity."""
+        return f"{self.prefix}entities:{type_name}"
+
+    def snapshots_of(self, stream: str) -> str:
+        """Return the hash that has the position of a stream's latest snapshot."""
+        return self.entity_snapshots if stream.startswith(ENTITY_PREFIX) else self.snapshots
 
     def waiters(self, stream: str) -> str:
         """Return the sorted set of the waits for the event that a stream is of."""

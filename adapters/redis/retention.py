@@ -15,7 +15,7 @@ from ...application.ports.retention import (
     RunCounts,
     ServerState,
 )
-from ...domain.ids import REACTOR_PREFIX
+from ...domain.ids import ENTITY_PREFIX, REACTOR_PREFIX
 from ...domain.statuses import RunStatus
 from ...domain.times import format_time
 from ...domain.values import decode
@@ -30,6 +30,7 @@ from .namespace import RedisNamespace
 from .steps import ScriptKeys, Step
 
 _TURN_MS = 3000
+_ENTITIES_CUT_AT_ONCE = 200
 
 
 class RedisRetention:
@@ -186,17 +187,25 @@ class RedisRetention:
             outcome = await self._namespace.run_script(
                 "cut_stream", partition, [key], (snapshot, snapshot_hash)
             )
+        if outcome == "cut" and stream.startswith(ENTITY_PREFIX):
+            script_keys = ScriptKeys()
+            uncut = script_keys.add(self._namespace.keys[partition].uncut, "hash")
+            step = ("hdel_if_equal", uncut, stream, str(snapshot))
+            await self._namespace.apply(partition, script_keys, [step])
         return outcome == "cut"
 
     async def snapshots(self, partition: int) -> dict[str, int]:
         keys = self._namespace.keys[partition]
-        others, reactors = await self._router.pipeline(
-            keys.prefix, [("HGETALL", keys.snapshots), ("HGETALL", keys.reactors)]
-        )
+        commands: list[Command] = [("HGETALL", keys.snapshots), ("HGETALL", keys.reactors)]
+        commands.append(("HRANDFIELD", keys.uncut, _ENTITIES_CUT_AT_ONCE))
+        others, reactors, entities = await self._router.pipeline(keys.prefix, commands)
         positions = {stream: int(text) for stream, text in pairs_to_dict(others).items()}
         for name, row in pairs_to_dict(reactors).items():
             if position := ReactorRow(*decode(row)).snapshot:
                 positions[REACTOR_PREFIX + name] = position
+        if entities:
+            texts = await self._router.execute(keys.prefix, "HMGET", keys.uncut, *entities)
+            positions |= {one: int(text) for one, text in zip(entities, texts, strict=True) if text}
         return positions
 
     async def moved_counts(self) -> RunCounts:

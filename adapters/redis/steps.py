@@ -12,11 +12,11 @@ from ...application.ports.maintenance import SET_ASIDE, Removal, tombstone_text
 from ...application.ports.run_index import sort_key
 from ...application.ports.work_queue import queue_name
 from ...domain.events import StoredEvent
-from ...domain.ids import REACTOR_PREFIX
+from ...domain.ids import ENTITY_PREFIX, REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import encode
 from ...projections.run_state import RunSummary
-from ...projections.updates import IndexEntry, ProjectionUpdates
+from ...projections.updates import EntityListing, IndexEntry, ProjectionUpdates
 from .index_rows import encode_summary, member_by_digest, member_by_time, moved_count_field
 from .keys import Keys
 from .parking import consumer_for
@@ -117,7 +117,12 @@ class StepBuilder:
             name = stream.removeprefix(REACTOR_PREFIX)
             steps.append(("HSET", add_key(keys.reactors, "hash"), name, encode(updates.listing)))
         if updates.snapshot:
-            steps.append(("HSET", add_key(keys.snapshots, "hash"), stream, str(updates.snapshot)))
+            position = str(updates.snapshot)
+            steps.append(("HSET", add_key(keys.snapshots_of(stream), "hash"), stream, position))
+            if stream.startswith(ENTITY_PREFIX):
+                steps.append(("HSET", add_key(keys.uncut, "hash"), stream, position))
+        if updates.entity:
+            steps += self._list_entity(stream, updates.entity)
         if updates.timers:
             steps += self._update_timers(updates)
         if updates.outbox:
@@ -192,6 +197,15 @@ class StepBuilder:
         steps.append(("SPUBLISH", keys.interrupt_channel, run))
         steps.append(("SPUBLISH", keys.end_channel(run), ""))
         return steps
+
+    def _list_entity(self, stream: str, listing: EntityListing) -> list[Step]:
+        add_key = self.script_keys.add
+        entities = add_key(self._keys.entities(listing.type), "zset")
+        if not listing.is_listed:
+            index = add_key(self._keys.index(stream), "zset")
+            return [("ZREM", entities, listing.key), ("UNLINK", index)]
+        types = add_key(self._keys.entity_types, "set")
+        return [("ZADD", entities, "0", listing.key), ("SADD", types, listing.type)]
 
     def _delete_run(self, summary: RunSummary) -> list[Step]:
         steps: list[Step] = [

@@ -8,6 +8,7 @@ from ..settings import Settings
 from .catalog import RedisCatalog
 from .checkpoints import RedisCheckpoints
 from .compatibility import check_servers, open_namespace, raise_format, read_format
+from .entity_index import RedisEntityIndex
 from .event_store import RedisEventStore
 from .external_stream import RedisExternalStream
 from .feed import RedisFeed
@@ -45,6 +46,7 @@ class RedisStore:
         self.outbox = RedisOutbox(self.namespace)
         self.limits = RedisLimits(self.namespace)
         self.stream_index = RedisStreamIndex(self.namespace)
+        self.entities = RedisEntityIndex(self.namespace)
         self.waiters = RedisWaiters(self.namespace)
         self.leases = RedisLeases(self.namespace)
         self.notifications = RedisNotifications(self.namespace)

@@ -10,12 +10,13 @@ from ...application.commands.backfill import BackfillCommands
 from ...application.commands.creation import RunCreation
 from ...application.commands.damaged_runs import DamagedRuns
 from ...application.commands.effects import TriggerEffects
+from ...application.commands.entities import EntityCommands
+from ...application.commands.entity_erasure import EntityErasure
 from ...application.commands.erase import EraseCommands
 from ...application.commands.guards import RunGuards
 from ...application.commands.imports import ImportCommands
 from ...application.commands.items import ItemCommands
 from ...application.commands.limits import LimitCommands
-from ...application.commands.publications import PublicationCommands
 from ...application.commands.reactors import ReactorCommands
 from ...application.commands.rebuild import RebuildCommands
 from ...application.commands.retries import RetryCommands
@@ -98,12 +99,22 @@ class CommandWiring:
             queries.sources,
             queries.search,
         )
+        entities = EntityCommands(
+            shared,
+            core.entities,
+            payloads,
+            starts,
+            self._reading.staffing,
+            queries.entities,
+            queries.runs,
+            queries.streams,
+        )
+        core.send_to_entity = entities.send
+        resumer = Resumer(session, store.records, runs, sources, reactors, entities)
         return Commands(
             starts=starts,
             runs=runs,
-            publications=PublicationCommands(
-                session, store.catalog, shared, core.publications, payloads
-            ),
+            publications=core.publishing,
             retries=RetryCommands(plans, payloads, starts, queries.runs, self._reading.retries),
             bulk=BulkCommands(
                 session,
@@ -124,6 +135,10 @@ class CommandWiring:
                 session, history.runs, self._reading.source_factory, source_work, queries.sources
             ),
             reactors=reactors,
+            entities=entities,
+            entity_erasure=EntityErasure(
+                session, shared, store.retention, history.binding, history.retainer, queries.streams
+            ),
             subscribers=SubscriberCommands(session, store.feed),
             imports=ImportCommands(
                 session,
@@ -131,7 +146,7 @@ class CommandWiring:
                 history.events,
                 core.files,
                 queries.streams,
-                core.publications,
+                core.keyed_events,
             ),
             archive=self._wire_archive(),
             rebuild=RebuildCommands(
@@ -146,7 +161,7 @@ class CommandWiring:
             retention=history.retainer,
             erase=self._wire_erase(),
             backup=self._wire_backup(),
-            restore=self._wire_restore(Resumer(session, store.records, runs, sources, reactors)),
+            restore=self._wire_restore(resumer),
         )
 
     def _wire_archive(self) -> ArchiveCommands:

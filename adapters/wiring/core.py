@@ -5,13 +5,17 @@ from functools import partial
 
 import anyio
 
+from ...application.commands.publications import PublicationCommands
 from ...application.commit.committer import Committer
 from ...application.commit.observers import CommitObservers
 from ...application.commit.run_decisions import RunDecisions
 from ...application.commit.shared_streams import SharedStreams
+from ...application.entities.decisions import EntityDecisions
+from ...application.history.keyed_events import KeyedEvents
 from ...application.history.publications import PublicationReader
 from ...application.history.successors import Successors
 from ...application.outbox.children import ChildRuns
+from ...application.outbox.entities import EntityRelay, Send
 from ...application.outbox.event_waits import EventWaits
 from ...application.outbox.groups import GroupPlaces
 from ...application.outbox.limits import LimitClaims
@@ -42,6 +46,8 @@ class CoreWiring:
 
     create_run: Callable[[str, CreateRun, str], Awaitable[object]]
     """It is set once the commands are built, since those need the outbox in turn."""
+    send_to_entity: Send
+    """So is this."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -93,15 +99,16 @@ class CoreWiring:
         committer = self.committer
         shared = self.shared
         events = self.history.events
-        self.publications = PublicationReader(session, events, store.stream_index)
+        keyed = self.keyed_events = KeyedEvents(session, events, store.stream_index)
+        publications = PublicationReader(keyed)
+        self.publishing = PublicationCommands(session, store.catalog, shared, keyed, self.payloads)
+        self.entities = EntityDecisions(session, shared, keyed, self.settings.max_payload)
         self.groups = GroupPlaces(session, store.outbox, committer, shared)
         self.owed_starts = StartRelay(
             session, shared, events, self.plans, lambda *start: self.create_run(*start)
         )
         limits = LimitClaims(session, store.limits, store.outbox, committer)
-        waits = EventWaits(
-            session, store.outbox, store.waiters, self.publications, committer, shared
-        )
+        waits = EventWaits(session, store.outbox, store.waiters, publications, committer, shared)
         self.relay = OutboxRelay(
             session,
             store.outbox,
@@ -111,11 +118,17 @@ class CoreWiring:
             limits,
             self.groups,
             waits,
-            PublicationRelay(
-                session, store.outbox, self.publications, shared, self.owed_starts, waits
+            PublicationRelay(session, store.outbox, publications, shared, self.owed_starts, waits),
+            EntityRelay(
+                session,
+                store.outbox,
+                shared,
+                self.owed_starts,
+                self.publishing.publish,
+                lambda *request: self.send_to_entity(*request),
             ),
         )
-        self.restoration = Restoration(limits, self.groups, self.publications)
+        self.restoration = Restoration(limits, self.groups, keyed)
         self.observers.on_commit.append(self.relay.on_commit)
 
 

@@ -2,6 +2,7 @@
 
 from ...application.queries.audit import AuditQueries
 from ...application.queries.definitions import DefinitionQueries
+from ...application.queries.entities import EntityQueries
 from ...application.queries.feed import FeedQueries
 from ...application.queries.health import HealthQueries
 from ...application.queries.history_health import HistoryHealth
@@ -44,7 +45,7 @@ class QueryWiring:
         workflows = WorkflowQueries(
             session, store.catalog, store.leases, plans, search, finder, reader, paused
         )
-        staffing = Staffing(session, store.leases, plans, paused)
+        staffing = self.staffing = Staffing(session, store.leases, plans, paused)
         output = OutputQueries(session, store.outputs, history.binding, reader)
         retries = self.retries = RetryQueries(
             session, history.runs, finder, search, streams, core.successors
@@ -71,6 +72,7 @@ class QueryWiring:
             output=output,
             limits=LimitQueries(session, store.limits, workflows),
             streams=streams,
+            entities=EntityQueries(session, store.entities, store.catalog, plans, shared, streams),
             workflows=workflows,
             definitions=DefinitionQueries(
                 session, store.catalog, plans, staffing, finder, reader, paused

@@ -76,6 +76,7 @@ class WorkerWiring:
         source_work = self._commands.source_work
         worker = new_worker_id()
         actor = self._settings.actor
+        self._commands.entities.learn(*bundle.entities.values())
         code = CodeRegistry(bundle, built_in={bulk_plan(): bulk_bodies(self._new_batch_body())})
         lease = self._new_lease(worker, code, options, options.served_queues)
         fleet = self._new_fleet_view(worker, options)
@@ -133,6 +134,7 @@ class WorkerWiring:
     def new_publisher(self, bundle: CodeBundle, options: WorkerOptions) -> Publisher:
         """Return what registers some code without running it."""
         process = new_worker_id()
+        self._commands.entities.learn(*bundle.entities.values())
         code = CodeRegistry(bundle)
         lease = self._new_lease(process, code, options, queues=())
         fleet = self._new_fleet_view(process, options)
@@ -153,7 +155,7 @@ class WorkerWiring:
         host = self._new_body_host(MANUAL_WORKER_ID, options)
         hooks = PostCommitHooks(MANUAL_WORKER_ID, code, host.resources)
         core.observers.on_run_commit.append(hooks)
-        return ManualWorker(
+        worker = ManualWorker(
             actor=self._settings.actor,
             code=code,
             session=core.session,
@@ -171,6 +173,8 @@ class WorkerWiring:
             hooks=hooks,
             host=host,
         )
+        core.observers.on_commit.append(worker.note_timers)
+        return worker
 
     def _new_batch_body(self) -> BatchBody:
         core = self._core
@@ -225,6 +229,7 @@ class WorkerWiring:
         if options.owns_process:
             crash_report = WatchedCrashReport(options.concurrency)
         resources = WorkerResources(self._settings)
+        resources.entities = self._commands.entities
         return BodyHost(
             payloads=core.payloads,
             checkpoints=CheckpointKeeper(worker, core.store.checkpoints, core.committer),

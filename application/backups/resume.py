@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from ...domain.errors import NotFoundError, RefusedError
+from ..commands.entities import EntityCommands
 from ..commands.reactors import ReactorCommands
 from ..commands.runs import RunCommands
 from ..commands.sources import SourceCommands
@@ -24,15 +25,17 @@ class Resumer:
         runs: RunCommands,
         sources: SourceCommands,
         reactors: ReactorCommands,
+        entities: EntityCommands,
     ) -> None:
         self._session = session
         self._records = records
         self._runs = runs
         self._sources = sources
         self._reactors = reactors
+        self._entities = entities
 
     async def resume(self, actor: str) -> Restored:
-        """Resume the runs and reactors, and enable the sources."""
+        """Resume the runs, reactors and entities, and enable the sources."""
         report = Restored(resumed=True)
 
         async def resume_one(held: str) -> None:
@@ -44,6 +47,9 @@ class Resumer:
                 elif kind == "source":
                     await self._sources.set_enabled(name, True, actor)
                     report.sources.append(name)
+                elif kind == "entity":
+                    await self._entities.resume_stream(name, actor)
+                    report.entities += 1
                 else:
                     await self._reactors.steer(name, "resume", actor)
                     report.reactors.append(name)

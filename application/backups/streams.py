@@ -4,6 +4,7 @@ from collections.abc import AsyncIterable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from ...domain.entities.state import FoldedEntity
 from ...domain.errors import HistoryError
 from ...domain.events import NO_HASH, StoredEvent
 from ...domain.reactors.reactor import ACTIVE
@@ -40,6 +41,8 @@ class Restored(JsonRecord):
     """The reactors that were not paused."""
     damaged: list[str] = field(default_factory=list)
     """Why each of some streams could not be restored whole."""
+    entities: int = 0
+    """How many entities had timers or effects. They have gone on if the lists above have."""
 
 
 @dataclass
@@ -135,6 +138,9 @@ class StreamRestorer:
         elif isinstance(state, FoldedReactor) and state.reactor.status == ACTIVE:
             report.reactors.append(state.reactor.id)
             held[f"reactor:{state.reactor.id}"] = state.reactor.pause
+        elif isinstance(state, FoldedEntity) and state.entity.acts_by_itself:
+            report.entities += 1
+            held[f"entity:{state.id}"] = state.entity.pause
         if report.resumed or not held:
             return False
 

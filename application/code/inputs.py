@@ -9,6 +9,7 @@ from ...domain.failures import Error
 from ...domain.runs.context_view import ContextView
 from ...domain.runs.results import Result, Results, copy_result, pending_result, result_of
 from ...domain.runs.state import FoldedRun
+from ...domain.runs.task import Task
 from ...domain.values import Json, JsonObject
 from .control import AttemptControl
 
@@ -102,6 +103,10 @@ class LocalInputs(TaskInputs):
         """Derive the key from the run and the task."""
         _, _, compensates = split_task_name(self._task)
         return self._run.idempotency_key(self._identity, compensates=compensates)
+
+    def own_task(self) -> Task:
+        """Return the task as it stands. Only the worker's thread may read it."""
+        return self._tasks[self._task]
 
     def shared_result(self, dependency: str) -> Result[Any]:
         """Read a dependency's result from the run."""

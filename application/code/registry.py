@@ -12,6 +12,7 @@ from ...domain.values import Json
 from ...domain.wording import listing, quote, suggestion
 from ..logs import logger
 from .bodies import Body, Callback, WorkflowCode
+from .entities import EntityCode
 from .graphs import ALL_INPUTS, GraphBody, GraphCode, GraphInfo
 
 _T = TypeVar("_T")
@@ -36,6 +37,7 @@ class CodeBundle:
     reactors: Mapping[str, ReactorCode] = field(default_factory=dict)
     owner: str = "the worker's files"
     """How messages refer to the bundle."""
+    entities: Mapping[str, EntityCode] = field(default_factory=dict)
 
 
 class ServedWorkflow(NamedTuple):

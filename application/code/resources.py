@@ -74,6 +74,8 @@ class WorkerResources:
         """Those of the worker's store, in which the jobs that a body starts go too."""
         self.portal: Any = None
         """The connection through which bodies start those, once one has."""
+        self.entities: Any = None
+        """The worker's own `EntityCommands`."""
         self.overrides: dict[Callable[..., Any], Callable[..., Any]] = {}
         """The factories that a test has put in the place of others."""
         self.replaced_steps: dict[str, Any] = {}

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ...domain.entities.state import FoldedEntity
 from ...domain.errors import ErasedError, HistoryError, StoreError
 from ...domain.events import NO_HASH
 from ...domain.ids import is_shared_stream
-from ...domain.published.state import FoldedTopic
 from ...domain.runs.commands import PauseRun
 from ...domain.runs.decision import decide
 from ...domain.runs.state import FoldedRun
@@ -17,7 +17,7 @@ from ...projections.record import JsonRecord
 from ...projections.stream_updates import all_updates
 from ..concurrency import map_concurrently
 from ..history.events import AllEvents
-from ..history.publications import PublicationReader
+from ..history.keyed_events import KeyedEvents
 from ..ports.event_store import Commit, CommitStatus, EventStore
 from ..ports.exports import ExportFiles, ImportedStream
 from ..queries.streams import StreamQueries
@@ -37,13 +37,15 @@ class Imported(JsonRecord):
     """What an import did."""
 
     imported: int = 0
-    """How many histories were stored: each run's, and those of items, sources and reactors."""
+    """How many histories were stored: each run's, and those of items, entities and the like."""
     unchanged: int = 0
     """How many were in the store already."""
     paused: list[str] = field(default_factory=list)
     """The runs that were unfinished, and so have been paused."""
     conflicts: list[str] = field(default_factory=list)
     """The runs that were left out, because another history has their id in the store."""
+    paused_entities: int = 0
+    """How many entities have timers or effects, which are held back."""
 
 
 class ImportCommands:
@@ -56,14 +58,14 @@ class ImportCommands:
         all_events: AllEvents,
         files: ExportFiles,
         streams: StreamQueries,
-        publications: PublicationReader,
+        keyed: KeyedEvents,
     ) -> None:
         self._session = session
         self._events = events
         self._all_events = all_events
         self._files = files
         self._streams = streams
-        self._publications = publications
+        self._keyed = keyed
 
     async def import_file(self, path: Path, actor: str, name: str | None = None) -> Imported:
         """Verify a whole export, then store its streams. Messages call the file by `name`."""
@@ -97,8 +99,9 @@ class ImportCommands:
         for partition, commits in by_partition.items():
             await self._store(partition, list(commits.values()), report)
         for state, _ in new:
-            if isinstance(state, FoldedTopic) and state.id not in report.conflicts:
-                await self._publications.reindex(state)
+            if state.id not in report.conflicts:
+                await self._keyed.reindex(state)
+                report.paused_entities += isinstance(state, FoldedEntity) and state.entity.is_paused
 
     async def _is_stored(self, stream: ImportedStream) -> bool:
         state, _ = stream

@@ -1,13 +1,14 @@
 """The command that publishes an event."""
 
+from datetime import datetime
 from functools import partial
 
 from ...domain.ids import check_key
-from ...domain.published.matching import LOOK_BACK, key_digest
+from ...domain.published.matching import key_digest
 from ...domain.published.state import FoldedTopic, topic_stream
 from ...domain.values import JsonObject
 from ..commit.shared_streams import SharedStreams
-from ..history.publications import PublicationReader
+from ..history.keyed_events import KeyedEvents
 from ..payloads import PayloadValidator
 from ..ports.catalog import Catalog
 from ..session import StoreSession
@@ -21,17 +22,28 @@ class PublicationCommands:
         session: StoreSession,
         catalog: Catalog,
         shared: SharedStreams,
-        publications: PublicationReader,
+        events: KeyedEvents,
         payloads: PayloadValidator,
     ) -> None:
         self._session = session
         self._catalog = catalog
         self._shared = shared
-        self._publications = publications
+        self._events = events
         self._payloads = payloads
 
-    async def publish(self, name: str, payload: object, actor: str, key: str | None = None) -> bool:
-        """Store a publication, and return whether it is new. For a day, one `key` counts once."""
+    async def publish(
+        self,
+        name: str,
+        payload: object,
+        actor: str,
+        key: str | None = None,
+        *,
+        since: datetime | None = None,
+    ) -> bool:
+        """Store a publication, and return whether it is new.
+
+        One `key` counts once for a day or, however long ago that is, `since` a time.
+        """
         stream = topic_stream(name)
         values = self._payloads.mapping({} if payload is None else payload, "the payload")
         check_key(key)
@@ -42,16 +54,14 @@ class PublicationCommands:
             if key:
                 # The state has the keys since its snapshot, and the index all those before.
                 snapshot = await self._shared.read(stream, _snapshot_position, actor)
-                if snapshot and await self._is_indexed(stream, key):
+                if (snapshot or since) and await self._events.latest_with(
+                    stream, key_digest(key), since
+                ):
                     return False
             decision = partial(_publish, values, key, workflows, snapshot)
             is_new = await self._shared.change(stream, decision, actor)
             if is_new is not None:
                 return is_new
-
-    async def _is_indexed(self, stream: str, key: str) -> bool:
-        since = self._session.now(self._session.partition_of(stream)) - LOOK_BACK
-        return bool([_ async for _ in self._publications.indexed(stream, key_digest(key), since)])
 
 
 def _snapshot_position(state: FoldedTopic) -> int:

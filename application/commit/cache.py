@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterable
 
+from ...domain.entities.state import FoldedEntity
 from ...domain.groups.group import FoldedGroup
 from ...domain.ids import is_keyed_stream, is_shared_stream
 from ...domain.runs.state import FoldedRun
@@ -42,6 +43,12 @@ class WriterCache:
         """Account for events that a writer's state has taken in."""
         added = events * _EVENT_WEIGHT + 2 * data_size
         weight = min((writer.weight or _STREAM_WEIGHT) + added, _MAX_STREAM_WEIGHT)
+        if isinstance(entity := writer.state, FoldedEntity) and entity.snapshot_size:
+            # Its events do not stay in memory, but for the ids of the latest requests.
+            requests = len(entity.entity.requests) + len(entity.entity.earlier_requests)
+            weight = min(
+                weight, _STREAM_WEIGHT + 4 * entity.snapshot_size + requests * _EVENT_WEIGHT
+            )
         self._weight += weight - writer.weight
         writer.weight = weight
 

@@ -1,4 +1,4 @@
-"""Decisions on the streams that are not runs, such as the items, a reactor or a group."""
+"""Decisions on the streams that are not runs, such as the items, an entity or a group."""
 
 import time
 from collections.abc import Callable

@@ -4,6 +4,7 @@ from contextlib import aclosing
 from datetime import datetime, timedelta
 from functools import partial
 
+from ...domain.ids import ENTITY_PREFIX
 from ...domain.retention import RetentionPolicy, seconds_in
 from ...projections.stream_row import StreamRow, to_microseconds
 from ..ports.event_store import EventStore
@@ -123,7 +124,8 @@ class Mover:
             if cursor_order(await self._feed.horizon(self._partition)) < cursor_order(row.entry):
                 continue  # A subscriber with no database has just come.
             [copied] = await self._database.reader.read_ranges([(stream, snapshot, snapshot)])
-            if copied and await self._retention.cut(stream, snapshot, copied[0].hash):
+            is_cut = copied and await self._retention.cut(stream, snapshot, copied[0].hash)
+            if is_cut and not stream.startswith(ENTITY_PREFIX):  # Such a one is not listed again.
                 self._cut_at[stream] = snapshot
 
     async def _trim_feed(self, link: HistoryLink, until: str) -> None:

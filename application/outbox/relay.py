@@ -21,6 +21,7 @@ from ..renewals import StillCompensatingError
 from ..retrying import retry_forever
 from ..session import StoreSession
 from .children import ChildRuns
+from .entities import EntityRelay
 from .event_waits import EventWaits
 from .groups import GroupPlaces
 from .limits import LimitClaims
@@ -44,6 +45,7 @@ class OutboxRelay:
         groups: GroupPlaces,
         waits: EventWaits,
         publications: PublicationRelay,
+        entities: EntityRelay,
     ) -> None:
         self._session = session
         self._outbox = outbox
@@ -54,6 +56,7 @@ class OutboxRelay:
         self._groups = groups
         self._waits = waits
         self._publications = publications
+        self._entities = entities
         self.deliveries = BackgroundTasks()
         """The deliveries that this process has started without waiting for them."""
         self._deliveries_by_run: defaultdict[str, set[asyncio.Task[None]]] = defaultdict(set)
@@ -129,6 +132,9 @@ class OutboxRelay:
             return await self._waits.handle(message, actor)
         if message.kind == "publication":
             return await self._publications.handle(message, actor)
+        if message.kind in ("effects", "timer"):
+            await self._entities.handle(message, actor)
+            return False
         try:
             return await self._deliver_for_run(message, actor)
         except NotFoundError:

@@ -191,6 +191,9 @@ class HistoryRemover(Protocol):
     async def erase(self, erasures: Sequence[Erasure], sources_until: int) -> None:
         """Delete runs' data, and blank it in the sources' events before a position."""
 
+    async def erase_before(self, stream: str, position: int, actor: str, reason: str) -> None:
+        """Delete an entity's events before a position, as thoroughly as `erase` does."""
+
     async def trim_before(self, stream: str, position: int) -> None:
         """Delete a stream's events before the snapshot at `position`."""
 

@@ -80,7 +80,7 @@ class StreamQueries:
         size = 0
         has_more = True
         while has_more and len(events) < max_events and size < max_bytes:
-            page, has_more = await self.page(stream, after + len(events))
+            page, has_more = await self.page(stream, events[-1].position if events else after)
             events += page
             size += sum(len(event.data) for event in page)
         return events[:max_events], has_more or len(events) > max_events

@@ -1,9 +1,11 @@
 """A worker for tests: it acts only when it is asked to, on a clock that it can put forward."""
 
 import math
+from datetime import datetime
 
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_UNFINISHED
+from ...projections.updates import OutboxMessage
 from ..code.registry import CodeBundle, CodeRegistry, check_bundles
 from ..commands.reactors import ReactorCommands
 from ..commands.workflows import WorkflowCommands
@@ -12,6 +14,7 @@ from ..commit.unit_of_work import UnitOfWork
 from ..history.successors import Successors
 from ..outbox.relay import OutboxRelay
 from ..ports.clock import AdjustableClock
+from ..ports.event_store import Commit
 from ..ports.leases import Leases, Member, WorkerDetails, WorkerInfo
 from ..queries.search import RunSearch
 from ..session import StoreSession
@@ -63,10 +66,12 @@ class ManualWorker:
         self.resources = host.resources
         self.children = host.children
         self._bundles: list[CodeBundle] = []
+        self._entity_timers: dict[OutboxMessage, datetime | None] = {}
 
     async def serve(self, bundle: CodeBundle) -> None:
         """Take on more code, with all of its queues."""
         check_bundles([bundle])
+        self.resources.entities.learn(*bundle.entities.values())
         self._bundles.append(bundle)
         self._code.set_bundles(self._bundles)
         queues = list({"", *(queue for plan in self._code.plans for queue in plan.queues)})
@@ -85,6 +90,11 @@ class ManualWorker:
             queues=queues,
         )
         await self._leases.renew(0, Member(info, WorkerDetails(self._code.names_by_digest())))
+
+    def note_timers(self, commit: Commit) -> None:
+        """Keep track of the timers of entities, which no run's state has."""
+        timers = commit.updates.timers if commit.updates else {}
+        self._entity_timers |= {one: due for one, due in timers.items() if one.kind == "timer"}
 
     async def close(self) -> None:
         """End the processes of isolated bodies, and close the dependencies."""
@@ -160,6 +170,8 @@ class ManualWorker:
     ) -> float | None:
         now = self._session.now()
         times = [run.wake_time(name) for run in runs for name in ("", *run.tasks)]
+        self._entity_timers = {one: due for one, due in self._entity_timers.items() if due}
+        times += self._entity_timers.values()
         waits = [(time - now).total_seconds() for time in times if time]
         # A rate limit's timer is not in any run. The outbox also has messages that merely repeat,
         # so it is followed only while a task waits for a rate.
