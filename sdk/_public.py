@@ -1,12 +1,16 @@
 """The public names. `wakeline` hands them out, and imports this on first use."""
 
 from .adapters.api.async_client import AsyncClient, connect_async
+from .adapters.api.async_entity import AsyncEntityHandle
 from .adapters.api.async_run import AsyncRun
 from .adapters.api.sync_client import Client, connect
+from .adapters.api.sync_entity import EntityHandle
 from .adapters.api.sync_run import Run
 from .adapters.bodies.depends import Depends
 from .adapters.durable.context import DurableContext, SyncDurableContext
 from .adapters.durable.step import Step, step
+from .adapters.entities.commands import command
+from .adapters.entities.entity import Entity
 from .adapters.graphs.graph import Graph, Route
 from .adapters.graphs.reactor import Accumulator, Reactor
 from .adapters.history.application import Follower, open_history
@@ -58,6 +62,7 @@ from .domain.errors import (
     HistoryError,
     InputError,
     NotFoundError,
+    Refuse,
     RefusedError,
     RunFailedError,
     StatementError,
@@ -77,6 +82,7 @@ from .domain.statuses import RunStatus, TaskStatus
 from .projections.audit.verification import Verification
 from .projections.diff import Diff
 from .projections.divergence import Divergence
+from .projections.entity_state import EntityState
 from .projections.migration import Migration
 from .projections.output import LogLine, NewAttempt
 from .projections.reactor_state import ReactorState
@@ -96,6 +102,7 @@ __all__ = [
     "Archived",
     "ArchivedError",
     "AsyncClient",
+    "AsyncEntityHandle",
     "AsyncRun",
     "BackedUp",
     "Backfilled",
@@ -109,6 +116,9 @@ __all__ = [
     "Diff",
     "Divergence",
     "DurableContext",
+    "Entity",
+    "EntityHandle",
+    "EntityState",
     "Erased",
     "ErasedError",
     "Error",
@@ -133,6 +143,7 @@ __all__ = [
     "Reactor",
     "ReactorState",
     "Rebuilt",
+    "Refuse",
     "RefusedError",
     "Replay",
     "Requeue",
@@ -178,6 +189,7 @@ __all__ = [
     "always",
     "any_of",
     "asgi",
+    "command",
     "configure",
     "connect",
     "connect_async",

@@ -27,6 +27,7 @@ from ...domain.errors import InputError
 from ...domain.events import Event
 from ...domain.times import DurationLike, parse_duration, parse_time
 from ...projections.audit.verification import Verification
+from ...projections.entity_state import EntityState
 from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
@@ -45,11 +46,13 @@ from ...projections.source_state import SourceState
 from ...projections.waiting import Waiting
 from ..configuration import read_configuration
 from ..debugging import code_check
+from ..entities.entity import E, Entity, spec_of
 from ..settings import CredentialProvider
 from ..workflows.bundles import bundle_of
 from ..workflows.finding import Declared
 from ..workflows.loading import assemble_workflow
 from ..workflows.workflow import WorkflowLike
+from .async_entity import AsyncEntityHandle
 from .async_run import AsyncRun, plan_or_name
 from .connection import Connection, checked_settings
 from .source_keys import SourceKeys, changed_source, new_source
@@ -161,7 +164,7 @@ class AsyncClient:
         queues: Sequence[str] = (),
         only_queues: bool = False,
     ) -> None:
-        """Be a worker for these workflows, graphs and reactors. A cancel gives tasks `grace`."""
+        """Be a worker for workflows, graphs, reactors and entities. A cancel gives `grace`."""
         config = self._connection.settings.config
         if not workflows and not read_configuration(config).package_folder():
             raise InputError("a worker needs at least one workflow.")
@@ -176,6 +179,26 @@ class AsyncClient:
         It is stored when this returns. For a day, one `key` counts once.
         """
         await self._commands.publications.publish(name, payload, self._actor, key)
+
+    def entity(self, entity: type[E], key: str) -> AsyncEntityHandle[E]:
+        """Return a handle on the entity of a class that has a key."""
+        return AsyncEntityHandle(self._connection, entity, key)
+
+    async def entities(
+        self,
+        entity: type[Entity] | str,
+        *,
+        where: Mapping[str, Any] | None = None,
+        refused: bool = False,
+        at: datetime | str | None = None,
+        limit: int | None = None,
+    ) -> list[EntityState]:
+        """Return the entities of a class or a type's name, in the order of their keys.
+
+        `where` gives the values of fields. With `refused`, they must have refused a sent command.
+        """
+        name = entity if isinstance(entity, str) else spec_of(entity).name
+        return await self._queries.entities.find(name, where, refused=refused, at=at, limit=limit)
 
     async def sources(self) -> list[SourceState]:
         """Return each source, with its next time, its last run and its last error."""

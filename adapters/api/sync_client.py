@@ -32,6 +32,7 @@ from ...domain.errors import ClosedError
 from ...domain.events import Event
 from ...domain.times import DurationLike
 from ...projections.audit.verification import Verification
+from ...projections.entity_state import EntityState
 from ...projections.history import Moment
 from ...projections.reactor_state import ReactorState
 from ...projections.replay.what_if import WhatIfSummary
@@ -41,6 +42,7 @@ from ...projections.search.findings import WhyAll
 from ...projections.search.grouping import Group
 from ...projections.source_state import SourceState
 from ...projections.waiting import Waiting
+from ..entities.entity import E, Entity
 from ..settings import CredentialProvider
 from ..workflows.finding import Declared
 from ..workflows.workflow import WorkflowLike
@@ -49,6 +51,7 @@ from .async_run import plan_or_name
 from .connection import checked_settings
 from .portal import Portal
 from .source_keys import SourceKeys
+from .sync_entity import EntityHandle
 from .sync_run import Run
 
 _T = TypeVar("_T")
@@ -176,6 +179,27 @@ class Client:
         It is stored when this returns. For a day, one `key` counts once.
         """
         self._call(lambda client: client.publish(name, payload, key=key))
+
+    def entity(self, entity: type[E], key: str) -> EntityHandle[E]:
+        """Return a handle on the entity of a class that has a key."""
+        return EntityHandle(self._portal, entity, key)
+
+    def entities(
+        self,
+        entity: type[Entity] | str,
+        *,
+        where: Mapping[str, Any] | None = None,
+        refused: bool = False,
+        at: datetime | str | None = None,
+        limit: int | None = None,
+    ) -> list[EntityState]:
+        """Return the entities of a class or a type's name, in the order of their keys.
+
+        `where` gives the values of fields. With `refused`, they must have refused a sent command.
+        """
+        return self._call(
+            lambda client: client.entities(entity, where=where, refused=refused, at=at, limit=limit)
+        )
 
     def sources(self) -> list[SourceState]:
         """Return each source, with its next time, its last run and its last error."""

@@ -9,7 +9,7 @@ from pydantic.fields import FieldInfo
 from ...domain.conversion import as_json
 from ...domain.errors import InputError
 from ...domain.secrets import Seal, UnstoredSecret
-from ...domain.values import Json, JsonObject
+from ...domain.values import Json, JsonObject, copy
 from ...domain.wording import format_path, listing, quote, suggestion
 from ..values.decoding import Decoder, DecodingError, object_schema
 from ..values.secret_keys import seal_if_keyed
@@ -53,6 +53,17 @@ class CallParameters:
     ) -> JsonObject:
         """Do the same, and return them as they are stored."""
         return self._as_json(self._by_name(args, kwargs), max_bytes, seal_if_keyed)
+
+    def values_of(self, stored: JsonObject) -> dict[str, Any]:
+        """Return stored arguments as the function takes them, or raise `InputError`."""
+        values = {}
+        for name, value in self._by_name((), stored).items():
+            parameter = self._values.get(name)
+            try:
+                values[name] = parameter.decoder.decode(copy(value)) if parameter else copy(value)
+            except DecodingError as error:
+                raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
+        return values
 
     def are_equal(self, first: JsonObject, second: JsonObject) -> bool:
         """Return whether the function would get equal arguments from two stored inputs."""

@@ -14,7 +14,7 @@ from ...application.code.middleware import add_middleware
 from ...domain.errors import InputError
 from ...domain.wording import listing, quote, suggestion
 from ..jobs.default_client import configure
-from ..workflows.finding import Declared
+from ..workflows.finding import Declared, is_declared
 from .connections import FreshConnections
 
 _MODULES = ("tasks", "workflows")
@@ -46,7 +46,7 @@ def discovered() -> list[Declared]:
     ]
     members = [member for module in modules for member in vars(module).values()]
     # `isinstance` would make each of Django's lazy objects load itself.
-    declared = [member for member in members if issubclass(type(member), Declared)]
+    declared = [member for member in members if is_declared(member)]
     return [*declared, *backend_jobs.values()]
 
 

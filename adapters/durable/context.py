@@ -18,9 +18,11 @@ from ...domain.times import DurationLike, format_time
 from ...domain.values import Json
 from ...domain.wording import quote
 from ..bodies.parameters import CallParameters
+from ..entities.entity import E
 from ..workflows.workflow import P, TypedWorkflow, Workflow, WorkflowLike
 from . import requests
 from .calling import calling_place, in_workers_thread
+from .entity_handles import DurableEntityHandle, SyncDurableEntityHandle
 
 _T = TypeVar("_T")
 _Async = Coroutine[Any, Any, _T]
@@ -94,6 +96,10 @@ class _RecordingContext(Context):
 
 class DurableContext(_RecordingContext):
     """The `Context` of an async durable function. Each thing that it awaits here is a step."""
+
+    def entity(self, entity: type[E], key: str) -> DurableEntityHandle[E]:
+        """Return a handle on an entity, whose calls are steps."""
+        return DurableEntityHandle(self._execution, entity, key)
 
     def sleep(self, time: DurationLike) -> _Async[None]:
         """Wait for a duration, on no worker."""
@@ -171,6 +177,10 @@ class DurableContext(_RecordingContext):
 
 class SyncDurableContext(_RecordingContext):
     """The `Context` of a sync durable function. It is `DurableContext`, with methods that block."""
+
+    def entity(self, entity: type[E], key: str) -> SyncDurableEntityHandle[E]:
+        """Return a handle on an entity, whose calls are steps."""
+        return SyncDurableEntityHandle(self._execution, entity, key)
 
     def sleep(self, time: DurationLike) -> None:
         """Wait for a duration, on no worker."""

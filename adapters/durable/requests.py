@@ -7,21 +7,18 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ...application.code.facades import unwrap
 from ...application.code.registry import CodeBundle
 from ...application.durable.calls import Call, ChildCode
 from ...application.durable.execution import Execution
 from ...application.payloads import PayloadValidator
 from ...domain.definitions.steps import StepCall, StepKind, step_node
 from ...domain.errors import InputError
-from ...domain.fields import check_name
 from ...domain.times import format_time, parse_duration, parse_time
 from ...domain.values import Json, JsonObject
-from ...domain.wording import quote
 from ..values.decoding import Decoder
 from ..values.secret_keys import secret_keys
-from ..workflows.assembly import assemble, with_descendants
-from ..workflows.workflow import WorkflowLike
+from ..workflows.assembly import with_descendants
+from ..workflows.calls import call_of, checked_name
 from .calling import Request, calling_place
 from .outcomes import read_outcome, read_wait
 
@@ -65,14 +62,14 @@ def wait_for(
     if signal is None:
         if prompt is not None:
             raise InputError("a prompt is for a signal, and not for an event.")
-        name = _checked_name(event)
+        name = checked_name(event)
         arguments = stored_mapping({} if match is None else match, "match", execution.max_payload)
         request = StepCall.of(StepKind.EVENT, arguments)
         wait: JsonObject = {"event": name}
     else:
         if match is not None:
             raise InputError("match is for an event. A signal is sent to one run.")
-        name = _checked_name(signal)
+        name = checked_name(signal)
         request = StepCall.of(StepKind.SIGNAL)
         wait = {"signal": name}
         if annotation is not Any and decoder.schema:
@@ -98,26 +95,8 @@ def other_run(
     kwargs: Mapping[str, Any],
 ) -> Request:
     """Return a step that starts a run. It has the name of that run's workflow."""
-    if isinstance(workflow, WorkflowLike):
-        spec = unwrap(workflow)
-        assembled = assemble(spec)
-        child = ChildCode(assembled.plan, CodeBundle(with_descendants([assembled])))
-        name = assembled.plan.name
-        parameters = spec.find_parameters() if spec.find_parameters else None
-    elif isinstance(workflow, str):
-        child = None
-        name = _checked_name(workflow)
-        parameters = None
-    else:
-        raise InputError(f"expected a job, a Workflow or a registered name, not {quote(workflow)}.")
-
-    if parameters:
-        arguments = parameters.stored_input_of(args, kwargs, execution.max_payload)
-    else:
-        arguments = _input_of(name, args, kwargs, execution.max_payload)
-    if child:
-        payloads = PayloadValidator(execution.max_payload, secret_keys())
-        arguments = payloads.seal_fields(child.plan.definition.input, arguments)
+    name, arguments, code, parameters = call_of(workflow, args, kwargs, execution.max_payload)
+    child = ChildCode(code.plan, CodeBundle(with_descendants([code]))) if code else None
     call = Call(
         name, StepCall.of(kind, arguments, {"workflow": name}), calling_place(), child=child
     )
@@ -136,28 +115,6 @@ def stored(value: object, name: str, max_payload: int) -> Json:
 def stored_mapping(value: object, name: str, max_payload: int) -> JsonObject:
     """Do the same for a value that must be an object."""
     return PayloadValidator(max_payload, secret_keys()).mapping(value, name)
-
-
-def _input_of(
-    workflow: str, args: Sequence[Any], kwargs: Mapping[str, Any], max_payload: int
-) -> JsonObject:
-    if len(args) > 1:
-        raise InputError(f'"{workflow}" takes one input. Give it a mapping, or values by name.')
-    given = [values for values in (*args, kwargs) if values is not None]
-    return {
-        key: value
-        for values in given
-        for key, value in stored_mapping(values, "the input", max_payload).items()
-    }
-
-
-def _checked_name(name: object) -> str:
-    try:
-        return check_name(name if isinstance(name, str) else "")
-    except ValueError:
-        raise InputError(
-            f"{quote(name)} is not a valid name. Use letters, digits, or the marks _ . -"
-        ) from None
 
 
 @lru_cache(maxsize=256)

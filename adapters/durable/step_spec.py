@@ -56,7 +56,7 @@ class StepBody(FunctionBody):
 
     async def __call__(self, context: Context, max_payload: int) -> Json:
         """Return the function's value as JSON."""
-        return await _noting_exception(super().__call__, self._raises, context, max_payload)
+        return await noting_exception(super().__call__, self._raises, context, max_payload)
 
 
 class StepSpec:
@@ -91,7 +91,7 @@ class StepSpec:
     def body_for(self, resources: WorkerResources | None) -> Body:
         """Return the step's body, or the one that a test has put in its place."""
         stub = resources.replaced_steps.get(self.name) if resources else None
-        return partial(_noting_exception, stub, self._raises) if stub else self._own_body
+        return partial(noting_exception, stub, self._raises) if stub else self._own_body
 
     def request(
         self, execution: Execution, args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -157,12 +157,13 @@ def _exception_classes(raises: Any) -> ExceptionClasses:
     return classes
 
 
-async def _noting_exception(
+async def noting_exception(
     body: Callable[[Context, int], Any],
     raises: ExceptionClasses,
     context: Context,
     max_payload: int,
 ) -> Json:
+    """Call a body. If it raises one of some classes, add what its function needs to do so too."""
     try:
         return await body(context, max_payload)
     except AttemptError as failure:

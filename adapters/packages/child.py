@@ -81,6 +81,11 @@ def _load_bundle(folder: Path) -> CodeBundle:
         # With no match, load the pattern itself, which reports that the file is missing.
         files += matches or [pattern]
     bundle = load_bundle(files, folder)
+    for name in bundle.entities:
+        raise InputError(
+            f"the entity {name} must be in the worker's own process. "
+            "Give its file to the worker, and not in a package."
+        )
     for name, code in bundle.workflows.items():
         if code.plan.is_durable:
             raise InputError(

@@ -4,19 +4,23 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
+from ...application.code.entities import EntityCode
 from ...application.code.facades import Facade, unwrap
 from ...application.code.registry import CodeBundle
 from ...domain.definitions.plan import Plan
 from ...domain.errors import DefinitionError, InputError, Problem
 from ...domain.wording import quote
 from ..graphs.executor import ExecutableGraph
+from ..graphs.graph import Graph
+from ..graphs.reactor import Reactor
 from ..graphs.specs import GraphSpec, ReactorSpec, definition_error
 from .assembly import assemble, with_descendants
-from .finding import Declared, declared_in, find_one
+from .finding import Declared, ServedClass, declared_in, find_one
 from .spec import WorkflowSpec
+from .workflow import WorkflowLike
 
 _Spec = WorkflowSpec | GraphSpec | ReactorSpec
-_Named = TypeVar("_Named", GraphSpec, ReactorSpec)
+_Named = TypeVar("_Named", GraphSpec, ReactorSpec, EntityCode)
 
 
 def bundle_of(declared: Iterable[Declared], earlier_problems: Iterable[Problem] = ()) -> CodeBundle:
@@ -24,7 +28,10 @@ def bundle_of(declared: Iterable[Declared], earlier_problems: Iterable[Problem] 
 
     If any workflow is invalid, raise one `DefinitionError` with the problems of all of them.
     """
-    specs = _with_bindings([_spec_of(member) for member in declared])
+    members = list(declared)
+    classes = [one for one in members if isinstance(one, type) and issubclass(one, ServedClass)]
+    served = [one.__wakeline_bundle__() for one in dict.fromkeys(classes)]
+    specs = _with_bindings([_spec_of(member) for member in members if member not in classes])
     problems = list(earlier_problems)
     workflows = []
     for spec in specs:
@@ -40,7 +47,11 @@ def bundle_of(declared: Iterable[Declared], earlier_problems: Iterable[Problem] 
     graphs = {name: ExecutableGraph(spec) for name, spec in graph_specs.items()}
     reactor_specs = _by_name("reactor", [spec for spec in specs if isinstance(spec, ReactorSpec)])
     reactors = {name: spec.code for name, spec in reactor_specs.items()}
-    return CodeBundle(with_descendants(workflows), graphs, reactors)
+    entities = _by_name("entity type", [code for one in served for code in one.entities.values()])
+    all_workflows = {name: code for one in served for name, code in one.workflows.items()}
+    return CodeBundle(
+        all_workflows | with_descendants(workflows), graphs, reactors, entities=entities
+    )
 
 
 def load_bundle(files: Iterable[str], folder: Path = Path()) -> CodeBundle:
@@ -63,8 +74,10 @@ def load_plan_and_bundle(reference: str) -> tuple[Plan, CodeBundle]:
 
 
 def _spec_of(member: Declared) -> _Spec:
-    if not isinstance(member, Declared):
-        raise InputError(f"expected a Workflow, Graph or Reactor, not {quote(member)}.")
+    if not isinstance(member, WorkflowLike | Graph | Reactor):
+        raise InputError(
+            f"expected a Workflow, Graph or Reactor, or an entity's class, not {quote(member)}."
+        )
     facade: Facade[_Spec] = member
     return unwrap(facade)
 

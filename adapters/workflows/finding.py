@@ -9,8 +9,10 @@ import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from ...application.code.facades import unwrap
+from ...application.code.registry import CodeBundle
 from ...domain.errors import InputError, NotFoundError
 from ...domain.wording import listing, quote, suggestion
 from ..files.documents import read_document
@@ -20,7 +22,18 @@ from ..graphs.reactor import Reactor
 from .spec import WorkflowSpec
 from .workflow import WorkflowLike, wrap_workflow
 
-Declared = WorkflowLike | Graph | Reactor
+
+class ServedClass:
+    """The base of the classes that a worker can be given as they are: those of entities."""
+
+    __slots__ = ()
+
+    @classmethod
+    def __wakeline_bundle__(cls) -> CodeBundle:
+        raise NotImplementedError
+
+
+Declared = WorkflowLike | Graph | Reactor | type[ServedClass]
 """An object that a user's file can declare at its top level."""
 
 _SLASH = re.compile(r"[/\\]")
@@ -34,7 +47,7 @@ def is_file_reference(reference: str) -> bool:
 
 
 def declared_in(reference: str, folder: Path = Path()) -> list[Declared]:
-    """Return the workflows that `FILE[:name]` picks, and all of the file's graphs and reactors."""
+    """Return the workflows that `FILE[:name]` picks, and all else that the file declares."""
     source, name = _split_reference(reference, folder)
     members = _load_members(source, folder)
     workflows = _workflow_specs(members)
@@ -123,7 +136,15 @@ def _load_members(source: str, folder: Path) -> dict[str, Declared]:
 
 
 def _module_members(module: ModuleType) -> dict[str, Declared]:
-    return {name: value for name, value in vars(module).items() if isinstance(value, Declared)}
+    return {name: value for name, value in vars(module).items() if is_declared(value)}
+
+
+def is_declared(value: Any) -> bool:
+    """Return whether a worker can be given a value. A lazy proxy is not made to load."""
+    kind = type(value)
+    if issubclass(kind, type):  # The base class that a file has imported has nothing to serve.
+        return issubclass(value, ServedClass) and ServedClass not in value.__bases__
+    return issubclass(kind, WorkflowLike | Graph | Reactor)
 
 
 def _import_by_name(name: str, folder: Path) -> ModuleType:

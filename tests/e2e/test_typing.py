@@ -76,6 +76,27 @@ assert_type(checkout.options(key="k").start(1).result(), str)
 checkout.start("1")  # wrong
 
 
+class Account(wakeline.Entity):
+    balance: int = 0
+
+    @wakeline.command
+    def withdraw(self, amount: int) -> int:
+        self.start(send, 17, to=self.key)
+        self.send("other", Account.withdraw, amount)
+        self.after("1h").send(Account.withdraw, "all")  # wrong
+        return self.balance
+
+
+async def commands(
+    sync: wakeline.Client, client: wakeline.AsyncClient, ctx: wakeline.DurableContext
+) -> None:
+    assert_type(sync.entity(Account, "k").options(key="r").call(Account.withdraw, 1), int)
+    assert_type(await client.entity(Account, "k").call(Account.withdraw, amount=1), int)
+    assert_type(await ctx.entity(Account, "k").call(Account.withdraw, 1), int)
+    assert_type(sync.entity(Account, "k").state(), Account)
+    sync.entity(Account, "k").call(Account.withdraw, "1")  # wrong
+
+
 async def main(client: wakeline.Client, run: wakeline.Run, ctx: wakeline.Context) -> None:
     assert_type(send.start(17, to="a").result(timeout=30), str)
     assert_type(send.options(key="k", delay="10m").start(17, "a").result(), str)

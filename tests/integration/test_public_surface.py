@@ -20,6 +20,7 @@ from wakeline.adapters.workflows.workflow import TaskOptions, WorkflowLike
 PINNED = Path(__file__).parents[1] / "fixtures" / "surface.txt"
 # Their constructors take private objects, so no program can call them.
 MADE_BY_WAKELINE = {"AsyncClient", "AsyncRun", "Client", "Context", "Job", "JobStarter", "Run"}
+MADE_BY_WAKELINE |= {"AsyncEntityHandle", "EntityHandle", "Step"}
 
 
 def commands(command=group, path="wakeline"):

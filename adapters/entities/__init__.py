@@ -1,0 +1,1 @@
+"""`Entity` and `command`, and what calls a user's commands."""

@@ -1,0 +1,181 @@
+"""The internal object behind an entity's class. It calls the commands on copies of a state."""
+
+from collections.abc import Collection
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import Enum
+from functools import cached_property
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel
+
+from ...application.code.entities import Decided
+from ...domain.conversion import as_json
+from ...domain.entities.changes import changes_between
+from ...domain.entities.requests import Outcome, Request
+from ...domain.entities.state import FoldedEntity
+from ...domain.errors import InputError, Refuse
+from ...domain.values import Json, JsonObject, escape_surrogates
+from ...domain.wording import format_path, listing, quote, shortened, suggestion
+from ..values.decoding import Decoder, DecodingError
+from ..values.secret_keys import seal_if_keyed
+from .commands import Command, status_text
+
+WRONG_STATUS = "wrong_status"
+INVALID_STATE = "invalid_state"
+COMMAND_OF = "__wakeline_command_of__"
+"""The attribute of a command's method that holds its `EntitySpec` and its name."""
+
+_MAX_MESSAGE_LENGTH = 2000
+
+
+@dataclass(slots=True)
+class Turn:
+    """What the command that is being decided on may know, and what it has asked for."""
+
+    spec: "EntitySpec"
+    now: datetime
+    position: int
+    max_payload: int
+    effects: list[JsonObject] = field(default_factory=list)
+    timers: JsonObject = field(default_factory=dict)
+    receivers: list["EntitySpec"] = field(default_factory=list)
+
+
+current_turn: ContextVar[Turn | None] = ContextVar("wakeline_turn", default=None)
+
+
+class EntitySpec:
+    """Implements `EntityCode`."""
+
+    def __init__(self, name: str, model: type[BaseModel], commands: dict[str, Command]) -> None:
+        self.name = name
+        self.model = model
+        self.commands = commands
+        self._decoder = Decoder(model)
+
+    @property
+    def command_names(self) -> Collection[str]:
+        """Return the names of its commands."""
+        return self.commands.keys()
+
+    @cached_property
+    def statuses(self) -> dict[str, str] | None:
+        """Return the statuses by how code writes them, the first one first. None if it has none.
+
+        It is empty if they are not a `Literal` or an `Enum`.
+        """
+        status = self.model.model_fields.get("status")
+        if status is None:
+            return None
+        annotation = status.annotation
+        values: list[Any] = []
+        if get_origin(annotation) is Literal:
+            values = list(get_args(annotation))
+        elif isinstance(annotation, type) and issubclass(annotation, Enum):
+            values = list(annotation)
+        values.sort(key=lambda value: value != status.default)
+        return {getattr(value, "name", str(value)): status_text(value) for value in values}
+
+    def describe(self) -> JsonObject:
+        """Return the `statuses` and the `commands`, for those who do not have the class."""
+        names = self.statuses or {}
+        commands = {
+            name: {
+                "allowed_from": list(command.allowed_from),
+                "to": command.statuses_set(names),
+                "schema": command.schema,
+            }
+            for name, command in self.commands.items()
+        }
+        return {"statuses": list(names.values()), "commands": commands}
+
+    def command_of(self, method: object) -> Command:
+        """Return the command that a method of this class, or of a base class, stands for."""
+        spec, command = command_behind(method)
+        if not issubclass(self.model, spec.model) or command.name not in self.commands:
+            raise InputError(f"{command.label} is no command of {self.name}.")
+        return self.commands[command.name]
+
+    def load(self, key: str, fields: JsonObject) -> Any:
+        """Return a stored state as an instance of the class, or raise `Refuse`."""
+        entity = self._decoded(fields, "the stored")
+        object.__setattr__(entity, "_key", key)
+        return entity
+
+    def sealed(self, request: Request, max_payload: int) -> JsonObject:
+        """Return a request's arguments, with those sealed that the command declares secret."""
+        return self.commands[request.command].sealed(request.arguments, max_payload)
+
+    def decide(self, request: Request, state: FoldedEntity, max_payload: int) -> Decided:
+        """Call a command on a copy of a state, or raise `Refuse` or `InputError`."""
+        command = self.commands.get(request.command)
+        if command is None:
+            hint = suggestion(request.command, self.commands)
+            raise InputError(f"{self.name} has no command {quote(request.command)}.{hint}")
+        arguments = command.parameters.values_of(request.arguments)
+        fields = state.entity.fields or {}
+        turn = Turn(self, state.now, state.position + 1, max_payload)
+        token = current_turn.set(turn)
+        try:
+            outcome = self._call(command, self.load(request.key, fields), arguments, fields, turn)
+        except Refuse as refusal:
+            raise Refuse(_storable(refusal.code), _storable(refusal.message)) from refusal
+        except (Exception, SystemExit) as error:
+            message = f"{command.label} raised it: {_storable(error)}"
+            raise Refuse(type(error).__name__, message) from error
+        finally:
+            current_turn.reset(token)
+        return Decided(outcome, turn.receivers)
+
+    def _call(
+        self, command: Command, entity: Any, arguments: dict[str, Any], fields: Json, turn: Turn
+    ) -> Outcome:
+        if command.allowed_from and status_text(entity.status) not in command.allowed_from:
+            raise Refuse(
+                WRONG_STATUS,
+                f"it is {status_text(entity.status)}, and {command.name} is allowed only from "
+                f"{listing(command.allowed_from)}",
+            )
+        before = self._stored(entity, "its state", turn)
+        reply = self._stored(command.method(entity, **arguments), "its reply", turn)
+        after = self._stored(entity, "its state", turn)
+        changes = changes_between(fields, before, after)
+        if changes:
+            self._decoded(after, f"after {command.name}, the")
+        try:
+            command.parameters.result.decode(reply)
+        except DecodingError as error:
+            raise Refuse("bad_result", f"the reply of {command.label} {error.cause}") from None
+        if turn.effects or turn.timers:  # Each fits by itself, and one event must hold them all.
+            self._stored([turn.effects, turn.timers], "its effects", turn)
+        return Outcome(changes, reply, turn.effects, turn.timers)
+
+    def _decoded(self, state: Json, opening: str) -> Any:
+        try:
+            return self._decoder.decode(state)
+        except DecodingError as error:
+            place = format_path(("state", *error.path))
+            raise Refuse(INVALID_STATE, f"{opening} {place} of {self.name} {error.cause}") from None
+
+    def _stored(self, value: object, name: str, turn: Turn) -> Json:
+        try:
+            return as_json(value, turn.max_payload, seal_if_keyed)
+        except InputError as error:
+            raise Refuse(INVALID_STATE, f"{name} cannot be stored: {error}") from None
+
+
+def command_behind(method: object) -> tuple[EntitySpec, Command]:
+    """Return the type and the command that a method such as `Account.withdraw` stands for."""
+    owner = getattr(method, COMMAND_OF, None)
+    if owner is None:
+        raise InputError(
+            f"expected a method with @command, such as Account.withdraw, not {quote(method)}."
+        )
+    spec, name = owner
+    return spec, spec.commands[name]
+
+
+def _storable(text: object) -> str:
+    return shortened(escape_surrogates(str(text)), _MAX_MESSAGE_LENGTH)
