@@ -8,8 +8,9 @@ from ...application.queries.run_ref import RunRef
 from ...application.queries.runs import RunQueries
 from ...application.queries.workflows import WorkflowQueries
 from ...domain.definitions.plan import Plan
+from ...domain.entities.requests import check_entity_key, check_type_name, entity_stream
 from ...domain.errors import NotFoundError
-from ...domain.ids import EVENT_PREFIX
+from ...domain.ids import ENTITY_PREFIX, EVENT_PREFIX, is_stream_id
 from ...domain.items.schema import ITEMS
 from ...domain.sources.definition import SOURCES
 
@@ -53,7 +54,13 @@ def parse_item_id(reference: str) -> str | None:
 
 
 async def find_stream(runs: RunQueries, reference: str) -> RunRef:
-    """Return the stream of a run, `sources`, `event.NAME` or `items`, which all items share."""
+    """Return the stream of a run, `sources`, `items`, `event.NAME` or `entity.TYPE/KEY`."""
+    if reference.startswith(ENTITY_PREFIX) and not os.path.isfile(reference.partition(":")[0]):
+        type_name, slash, key = reference.removeprefix(ENTITY_PREFIX).partition("/")
+        if slash:
+            return RunRef(entity_stream(check_type_name(type_name), check_entity_key(key)))
+        if is_stream_id(reference):
+            return RunRef(reference)
     if reference.strip().lower() == ITEMS or parse_item_id(reference):
         return RunRef(ITEMS)
     is_event = reference.startswith(EVENT_PREFIX) and "/" not in reference

@@ -128,6 +128,7 @@ async def run_server(
     print_warnings(configuration.warnings)
     metrics = Metrics(app.queries.health, app.queries.workflows)
     metrics.watch(app.services.observers)
+    app.commands.entities.learn(*bundle.entities.values())
     with open_server(app.services, app.settings, metrics, host, port) as server:
         await app.commands.workflows.prepare()
         has_code = (

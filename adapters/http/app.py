@@ -6,6 +6,7 @@ from fastapi import Depends, FastAPI
 
 from . import (
     bulk,
+    entities,
     history,
     items,
     limits,
@@ -33,6 +34,7 @@ ROUTERS = [
     items.router,
     sources.router,
     published.router,
+    entities.router,
     reactors.router,
     workflows.router,
     namespace.router,

@@ -20,6 +20,7 @@ _SCHEMA = {
         "title": {"type": "string"},
         "status": {"type": "integer"},
         "detail": {"type": "string", "description": "What went wrong, and how to fix it."},
+        "code": {"type": "string", "description": "For an entity's refusal: its code."},
         "errors": {
             "type": "array",
             "items": {
@@ -38,6 +39,7 @@ _STATUS_BY_ERROR = (
     (errors.PositionConflictError, 412),
     (errors.RefusedError, 409),
     (errors.HistoryError, 409),
+    (errors.WaitTimeoutError, 504),
 )
 # These keep a problem document small, however large the request was.
 _MAX_FIELD_ERRORS = 20
@@ -66,6 +68,8 @@ def add_error_handlers(app: FastAPI) -> None:
 
 
 async def _handle_wakeline_error(_: Request, error: errors.WakelineError) -> Response:
+    if isinstance(error, errors.Refuse):
+        return problem_response(409, str(error), code=error.code)
     for error_class, status in _STATUS_BY_ERROR:
         if isinstance(error, error_class):
             return problem_response(status, str(error))

@@ -16,6 +16,9 @@ def import_lines(report: Imported) -> Iterator[Line]:
     yield f"Imported {imported}; {report.unchanged:,} already here."
     if report.paused:
         yield f"Unfinished, and so paused: {listing(report.paused, _MAX_RUNS_LISTED)}."
+    if report.paused_entities:
+        entities = count(report.paused_entities, "entity", "entities")
+        yield f'The timers and effects of {entities} wait for "wakeline entities resume".'
 
 
 def verification_lines(result: Verification) -> Iterator[Line]:

@@ -32,11 +32,12 @@ def restore_lines(report: Restored) -> Iterator[Line]:
     if report.runs or not report.resumed:
         yield f"Restored {count(report.runs, 'run')}, {report.unfinished:,} of them unfinished."
     subjects = [
-        (report.active_runs, "run", "paused"),
-        (report.sources, "source", "disabled"),
-        (report.reactors, "reactor", "paused"),
+        (len(report.active_runs), "run", "runs", "paused"),
+        (len(report.sources), "source", "sources", "disabled"),
+        (len(report.reactors), "reactor", "reactors", "paused"),
+        (report.entities, "entity", "entities", "paused"),
     ]
-    present = [(count(len(names), noun), state) for names, noun, state in subjects if names]
+    present = [(count(number, *nouns), state) for number, *nouns, state in subjects if number]
     if not report.resumed and present:
         stopped = listing(f"{number} {state}" for number, state in present)
         yield f'Nothing goes on by itself: {stopped}. "wakeline restore --resume" lets all go on.'

@@ -7,6 +7,7 @@ import { RETRY_MS } from "./api.js";
 import { showComparison } from "./compare.js";
 import { emptyState } from "./components.js";
 import { h, setChildren } from "./dom.js";
+import { showEntities } from "./entities.js";
 import { readFilters } from "./filters.js";
 import { showHome } from "./home.js";
 import { showInbox } from "./inbox.js";
@@ -26,6 +27,7 @@ const SECTIONS = {
   runs: { title: "Runs", show: showRuns },
   inbox: { title: "Inbox", show: showInbox },
   workflows: { title: "Workflows", show: showWorkflows },
+  entities: { title: "Entities", show: showEntities },
   items: { title: "Items", show: showItems },
   sources: { title: "Sources", show: showSources },
   reactors: { title: "Reactors", show: showReactors },
