@@ -13,7 +13,7 @@ from pathlib import Path
 
 import wakeline
 from tests.chaos import __doc__ as description
-from tests.chaos import checker, policies, sources
+from tests.chaos import accounts, checker, policies, sources
 from tests.chaos.faults import LEASE, Faults
 from tests.chaos.history import History
 from tests.chaos.store import Store
@@ -102,13 +102,15 @@ async def chaos(options, folder, store, history):
     faults = Faults(random.Random(options.seed), folder, store, history, options.broken)
     helpers = [asyncio.create_task(one) for one in (faults.supervise(), witness.watch())]
     async with wakeline.connect_async() as client:
+        await accounts.open_all(client, until_acknowledged)
         emitting = emit(client, random.Random(options.seed), seconds, options.rate)
         rng = random.Random(options.seed)
         delivering = sources.deliver(rng, faults.ports, seconds, options.deliveries)
-        (starts, cancels), deliveries, debounced, _ = await asyncio.gather(
+        (starts, cancels), deliveries, debounced, paid, _ = await asyncio.gather(
             emitting,
             delivering,
             policies.debounce(client, random.Random(options.seed), seconds),
+            accounts.transfer(client, until_acknowledged, random.Random(options.seed), seconds),
             faults.inflict(seconds),
         )
         await sources.stop_clock(rng, faults.ports)
@@ -127,6 +129,7 @@ async def chaos(options, folder, store, history):
     broken = list(checker.violations(store.primary, histories, witness.fed))
     broken += sources.violations(histories, deliveries, is_durable)
     broken += policies.violations(histories, debounced, is_durable)
+    broken += accounts.violations(kept, paid, is_durable)
     if is_durable:
         broken += checker.violations_of_durability(histories, effects, starts, cancels)
     if history:
@@ -139,6 +142,7 @@ async def chaos(options, folder, store, history):
     ]
 
     print_summary(options.seed, histories, faults.done, effects)
+    print(accounts.describe(kept))
     if history:
         set_aside = history.database.value("SELECT count(*) FROM wakeline_1_set_aside")
         print(f"{len(histories) - len(in_redis):,} runs moved, {set_aside:,} events were set aside")

@@ -114,7 +114,7 @@ def _of_durable_functions(histories):
 
 
 def _is_result_of_body(event, start):
-    """A function that restarts has no result."""
+    """A function that restarts has no result, and nor have the transfers and their steps."""
     return event["type"] == "task.completed" and "worker" in start and "result" in event["data"]
 
 

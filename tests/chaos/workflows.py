@@ -4,8 +4,20 @@ import asyncio
 import ctypes
 import os
 import time
+from contextlib import suppress
 
-from wakeline import Context, Retry, TaskError, Workflow, durable, step, task_failed
+from wakeline import (
+    Context,
+    Entity,
+    Refuse,
+    Retry,
+    TaskError,
+    Workflow,
+    command,
+    durable,
+    step,
+    task_failed,
+)
 
 ATTEMPTS = 4
 LONG_SECONDS = 1.5
@@ -138,6 +150,58 @@ def restarting(ctx, n: int, laps: int = 2):
         ctx.restart(advance(n)["n"], laps - 1)
     ctx.wait_for("go")  # It may have been sent to any run of the chain.
     return result | {"n": n}
+
+
+class Account(Entity):
+    """Nothing but `withdraw` keeps the balance from going below zero."""
+
+    status: str = "open"
+    balance: int = 0
+
+    @command(allowed_from="open")
+    def withdraw(self, amount: int):
+        if amount > self.balance:
+            raise Refuse("insufficient_funds")
+        self.balance -= amount
+
+    @command(allowed_from="open")
+    def deposit(self, amount: int):
+        self.balance += amount
+
+    @command
+    def refund(self, amount: int):
+        self.balance += amount
+
+    @command
+    def pay(self, target: str, amount: int):
+        self.withdraw(amount)
+        self.send(target, Account.refund, amount)
+
+    @command
+    def freeze(self):
+        self.status = "frozen"
+        self.after("2s", name="thaw").send(Account.thaw)
+
+    @command
+    def thaw(self):
+        self.status = "open"
+
+
+@durable(version=RELEASE, **DEFAULTS)
+async def transfer(ctx, source: str, target: str, amount: int):
+    async def move():
+        with suppress(Refuse):
+            await ctx.entity(Account, source).call(Account.withdraw, amount)
+            try:
+                await ctx.entity(Account, target).call(Account.deposit, amount)
+            except Refuse:
+                await ctx.entity(Account, source).call(Account.refund, amount)
+
+    moving = asyncio.create_task(move())
+    try:
+        await asyncio.shield(moving)
+    finally:
+        await asyncio.wait([moving])
 
 
 def in_dollars(ctx: Context):
