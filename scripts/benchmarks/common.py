@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import os
 import random
@@ -12,7 +13,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,8 @@ from typing import NamedTuple
 
 HOST = "127.0.0.1"
 State = dict[str, int]
+KEYS_OF_WORKLOAD = {"1,000 keys": 1000, "one key": 1}
+CALLERS = 200
 
 
 def add_one(state: State) -> State:
@@ -46,10 +49,22 @@ class Engine(NamedTuple):
 
     chains: Callable[[int, int], list[State]]  # (workflows, length) -> each final state
     fan: Callable[[int], State]  # width -> the join's summary
+    commands: Callable[[list[str]], list[int]] | None = None  # a key for each -> their replies
 
 
 def size_of(workload: str, scale: float) -> int:
-    return max(2, round({"chains": 200, "fan": 1000, "hop": 100}[workload] * scale))
+    return max(2, round({"chains": 200, "fan": 1000, "hop": 100}.get(workload, 5000) * scale))
+
+
+async def from_callers(call: Callable[[str], Awaitable[int]], keys: list[str]) -> list[int]:
+    """Make a call for each of the keys, from callers that each wait for their replies."""
+    waiting = iter(keys)
+
+    async def caller() -> list[int]:
+        return [await call(key) for key in waiting]
+
+    replies = await asyncio.gather(*(caller() for _ in range(CALLERS)))
+    return [reply for some in replies for reply in some]
 
 
 def timed_run(engine: Engine, job: Job, scale: float) -> tuple[int, float]:
@@ -59,7 +74,12 @@ def timed_run(engine: Engine, job: Job, scale: float) -> tuple[int, float]:
     expected: object
     signal.alarm(job.timeout)
     start = time.perf_counter()
-    if job.workload == "fan":
+    if job.workload in KEYS_OF_WORKLOAD:
+        assert engine.commands
+        count, prefix = KEYS_OF_WORKLOAD[job.workload], random.randbytes(4).hex()
+        result = sorted(engine.commands([f"{prefix}-{n % count}" for n in range(size)]))
+        tasks, expected = size, [1 + n // count for n in range(size)]
+    elif job.workload == "fan":
         result = engine.fan(size)
         tasks, expected = size + 2, {"count": size, "sum": size * (size + 1) // 2}
     else:

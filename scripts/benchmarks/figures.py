@@ -17,6 +17,7 @@ import uvloop
 from cpu import cpu
 from dataflow import graphs
 from durable import dormant, steps
+from entities import long_entity
 from flows import flow
 from history import copier, million, worker_start
 from rig import Row, engine, finish, idle_share, many, resident_mib, timed
@@ -260,6 +261,7 @@ MEASURES = {
         sleepers,
         dormant,
         steps,
+        long_entity,
         priority,
         publish,
         copier,

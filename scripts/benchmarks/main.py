@@ -14,7 +14,7 @@ import side_by_side
 
 
 def main() -> int:
-    parts = [*side_by_side.MODES, *figures.MEASURES]
+    parts = [*side_by_side.MODES, "entities", *figures.MEASURES]
     parser = argparse.ArgumentParser("scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--workload", choices=side_by_side.WORKLOADS, help="only this workload")
@@ -47,6 +47,8 @@ def main() -> int:
     chosen = args.parts or parts
     args.engines = [part for part in chosen if part in side_by_side.MODES]
     whole = side_by_side.compare(args) if args.engines else True
+    if "entities" in chosen:
+        whole &= side_by_side.compare_entities(args)
     if measures := [part for part in chosen if part in figures.MEASURES]:
         print()
         with tempfile.TemporaryDirectory(prefix="bench-") as folder, chdir(folder):

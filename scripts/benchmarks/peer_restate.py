@@ -46,6 +46,7 @@ rocksdb-disable-wal-fsync = false
 tasks = restate.Service("tasks")
 chain_flow = restate.Workflow("chain")
 fan_flow = restate.Workflow("fan")
+tally = restate.VirtualObject("tally")
 
 
 async def add_step(state: State) -> State:
@@ -91,7 +92,14 @@ async def run_fan(ctx: restate.WorkflowContext, request: dict[str, Any]) -> Stat
     return await ctx.run_typed("join", join_step, parts=parts)
 
 
-app = restate.app([tasks, chain_flow, fan_flow], protocol="bidi")
+@tally.handler(name="add")
+async def add_to_tally(ctx: restate.ObjectContext) -> int:
+    n = (await ctx.get("n", type_hint=int) or 0) + 1
+    ctx.set("n", n)
+    return n
+
+
+app = restate.app([tasks, chain_flow, fan_flow, tally], protocol="bidi")
 
 
 async def register(admin: Path, uri: str) -> bool:
@@ -114,6 +122,18 @@ async def submit(port: int, flow: str, mode: str, count: int, size: int) -> list
                 return result
 
         return await asyncio.gather(*(one() for _ in range(count)))
+
+
+async def command_all(port: int, keys: list[str]) -> list[int]:
+    connector = aiohttp.TCPConnector(limit=0)
+    async with aiohttp.ClientSession(connector=connector, raise_for_status=True) as client:
+
+        async def call(key: str) -> int:
+            url = f"http://{HOST}:{port}/tally/{key}/add"
+            async with client.post(url, skip_auto_headers=["Content-Type"]) as response:
+                return int(await response.text())
+
+        return await common.from_callers(call, keys)
 
 
 def raise_loopback() -> None:
@@ -149,7 +169,11 @@ def start(job: Job) -> Iterator[Engine]:
         common.server("granian", asgi, lambda: common.listening(service)),
         common.server("restate", node, registered),
     ):
-        yield Engine(lambda n, size: run("chain", n, size), lambda w: run("fan", 1, w)[0])
+        yield Engine(
+            lambda n, size: run("chain", n, size),
+            lambda w: run("fan", 1, w)[0],
+            lambda keys: uvloop.run(command_all(ingress, keys)),
+        )
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import common
 import rig
 import uvloop
 from common import Engine, Job, State
+from entities import command_all
 from flows import flow
 
 import wakeline
@@ -17,6 +18,12 @@ SUFFIXES = {"queued": "", "queued, sync bodies": "-sync", "inline": "-durable"}
 
 @contextmanager
 def start(job: Job) -> Iterator[Engine]:
+    if job.workload in common.KEYS_OF_WORKLOAD:
+        with rig.store() as url, asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+            client = wakeline.connect_async(url)
+            yield Engine(None, None, lambda keys: runner.run(command_all(client, keys)))
+            runner.run(client.close())
+        return
     suffix = SUFFIXES[job.mode]
     sizes = [common.size_of(job.workload, scale) for scale in (job.scale / 4, job.scale)]
     shape = "fan" if job.workload == "fan" else "chain"
