@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from ..domain.conversion import as_json
 from ..domain.entities.state import FoldedEntity
 from ..domain.errors import InputError
 from ..domain.values import MISSING, Json, JsonObject, as_text, copy, value_at
@@ -74,7 +75,7 @@ def entity_state_of(folded: FoldedEntity, key: str) -> EntityState:
 def parse_conditions(conditions: Conditions) -> list[tuple[str, str]]:
     """Return each field's name with the text of its value, or raise `InputError`."""
     if isinstance(conditions, Mapping):
-        return [(str(name), as_text(value)) for name, value in conditions.items()]
+        return [(str(name), as_text(as_json(value))) for name, value in conditions.items()]
     pairs = []
     for condition in [conditions] if isinstance(conditions, str) else conditions or ():
         name, equals, value = str(condition).partition("=")

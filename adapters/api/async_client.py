@@ -198,6 +198,8 @@ class AsyncClient:
         `where` gives the values of fields. With `refused`, they must have refused a sent command.
         """
         name = entity if isinstance(entity, str) else spec_of(entity).name
+        if isinstance(where, Mapping) and not isinstance(entity, str):
+            spec_of(entity).check_fields(where)
         return await self._queries.entities.find(name, where, refused=refused, at=at, limit=limit)
 
     async def sources(self) -> list[SourceState]:

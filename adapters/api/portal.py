@@ -87,7 +87,8 @@ class _LoopThread:
         if running_loop() is self._loop:
             raise InputError(
                 "a sync call would block the event loop that has to answer it. In an async "
-                "function, use start_async and await."
+                "function, use start_async and await. In an entity's command, use self.send or "
+                "self.start."
             )
         ended = ThreadEvent()
         with self._submitted(function, ended.set) as call:

@@ -40,6 +40,8 @@ def command(method: Any = None, /, *, allowed_from: _Statuses = None) -> Any:
     given = [allowed_from] if isinstance(allowed_from, str | Enum) else allowed_from or ()
 
     def mark(method: Any) -> Any:
+        if isinstance(method, str | Enum):
+            raise definition_error("@command takes statuses by name, as allowed_from=….")
         if not inspect.isfunction(method):
             raise definition_error(f"@command is for a plain method, not for {quote(method)}.")
         is_plain = not (
@@ -51,6 +53,10 @@ def command(method: Any = None, /, *, allowed_from: _Statuses = None) -> Any:
             raise definition_error(
                 f"the command {method.__qualname__} must be a plain sync method. Let it start a "
                 "job for any work that waits."
+            )
+        if method.__code__.co_flags & inspect.CO_VARARGS and not hasattr(method, "__wrapped__"):
+            raise definition_error(
+                f"the command {method.__qualname__} cannot take *args: they are stored by name."
             )
         setattr(method, ALLOWED_FROM, tuple(map(status_text, given)))
         return method

@@ -34,12 +34,14 @@ class Later:
         self._turn = turn
         self._due = format_time(turn.now + timedelta(seconds=seconds))
         self._name = name
+        turn.unused_timers.add(self)
 
     def send(
         self, command: Callable[Concatenate[Any, P], Any], /, *args: P.args, **kwargs: P.kwargs
     ) -> None:
         """Give the entity itself this command when the time has come."""
         turn = self._turn
+        turn.unused_timers.discard(self)
         own = turn.spec.command_of(command)
         arguments = own.arguments_of(args, kwargs, turn.max_payload)
         name = self._name or f"#{turn.position}.{len(turn.timers)}"
@@ -117,9 +119,10 @@ class Entity(BaseModel, ServedClass):
     ) -> None:
         """Give another entity a command, once this one is stored. No reply comes back."""
         turn = _turn("send")
+        check_entity_key(key)
         receiver, sent = command_behind(command)
         arguments = sent.arguments_of(args, kwargs, turn.max_payload)
-        effect = {"send": receiver.name, "key": check_entity_key(key), "command": sent.name}
+        effect = {"send": receiver.name, "key": key, "command": sent.name}
         turn.effects.append({**effect, "arguments": arguments})
         turn.receivers.append(receiver)
 
@@ -150,7 +153,9 @@ def spec_of(entity_class: object) -> EntitySpec:
 def _turn(name: str) -> Turn:
     turn = current_turn.get()
     if turn is None:
-        raise InputError(f'"{name}" is for use in a command that a handle\'s call has given.')
+        raise InputError(
+            f'"{name}" works only in a command. Give one with client.entity(…).call(command).'
+        )
     return turn
 
 

@@ -1,6 +1,7 @@
 """The internal object behind an entity's class. It calls the commands on copies of a state."""
 
-from collections.abc import Collection
+import inspect
+from collections.abc import Collection, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -11,6 +12,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel
 
 from ...application.code.entities import Decided
+from ...application.logs import logger
 from ...domain.conversion import as_json
 from ...domain.entities.changes import changes_between
 from ...domain.entities.requests import Outcome, Request
@@ -18,9 +20,13 @@ from ...domain.entities.state import FoldedEntity
 from ...domain.errors import InputError, Refuse
 from ...domain.values import Json, JsonObject, escape_surrogates
 from ...domain.wording import format_path, listing, quote, shortened, suggestion
+from ..bodies.readers import change_on_the_way
+from ..values.annotations import fields_of
 from ..values.decoding import Decoder, DecodingError
+from ..values.differences import differences
 from ..values.secret_keys import seal_if_keyed
 from .commands import Command, status_text
+from .stored_form import UnknownFields, sort_sets
 
 WRONG_STATUS = "wrong_status"
 INVALID_STATE = "invalid_state"
@@ -41,6 +47,7 @@ class Turn:
     effects: list[JsonObject] = field(default_factory=list)
     timers: JsonObject = field(default_factory=dict)
     receivers: list["EntitySpec"] = field(default_factory=list)
+    unused_timers: set[object] = field(default_factory=set)
 
 
 current_turn: ContextVar[Turn | None] = ContextVar("wakeline_turn", default=None)
@@ -108,6 +115,19 @@ class EntitySpec:
         """Return a request's arguments, with those sealed that the command declares secret."""
         return self.commands[request.command].sealed(request.arguments, max_payload)
 
+    def has_arguments(self, request: Request, arguments: JsonObject) -> bool:
+        """Return whether a request's command would get the same from these stored arguments."""
+        command = self.commands.get(request.command)
+        return command is not None and command.parameters.are_equal(request.arguments, arguments)
+
+    def check_fields(self, paths: Iterable[str]) -> None:
+        """Raise `InputError` unless each dotted path begins with a field."""
+        known = [key for _, key, _ in fields_of(self.model)]
+        for name in (str(path).partition(".")[0] for path in paths):
+            if name not in known:
+                hint = suggestion(name, known)
+                raise InputError(f"{self.name} has no field {quote(name)}.{hint}")
+
     def decide(self, request: Request, state: FoldedEntity, max_payload: int) -> Decided:
         """Call a command on a copy of a state, or raise `Refuse` or `InputError`."""
         command = self.commands.get(request.command)
@@ -123,6 +143,8 @@ class EntitySpec:
         except Refuse as refusal:
             raise Refuse(_storable(refusal.code), _storable(refusal.message)) from refusal
         except (Exception, SystemExit) as error:
+            if request.sender:  # Nobody is there to see the traceback.
+                logger().exception("command failed", command=command.label)
             message = f"{command.label} raised it: {_storable(error)}"
             raise Refuse(type(error).__name__, message) from error
         finally:
@@ -138,12 +160,11 @@ class EntitySpec:
                 f"it is {status_text(entity.status)}, and {command.name} is allowed only from "
                 f"{listing(command.allowed_from)}",
             )
-        before = self._stored(entity, "its state", turn)
+        unknown = UnknownFields(entity, self._stored(entity, "its state", turn), fields)
         reply = self._stored(command.method(entity, **arguments), "its reply", turn)
-        after = self._stored(entity, "its state", turn)
-        changes = changes_between(fields, before, after)
-        if changes:
-            self._decoded(after, f"after {command.name}, the")
+        if turn.unused_timers:
+            raise InputError('"after" sets no timer by itself. Add .send(command) to it.')
+        changes = changes_between(fields, self._new_fields(command, entity, unknown, turn))
         try:
             command.parameters.result.decode(reply)
         except DecodingError as error:
@@ -151,6 +172,34 @@ class EntitySpec:
         if turn.effects or turn.timers:  # Each fits by itself, and one event must hold them all.
             self._stored([turn.effects, turn.timers], "its effects", turn)
         return Outcome(changes, reply, turn.effects, turn.timers)
+
+    def _new_fields(
+        self, command: Command, entity: Any, unknown: UnknownFields, turn: Turn
+    ) -> JsonObject:
+        """Return the state to store, or raise `Refuse` if the next command would get another."""
+        known: JsonObject = self._stored(entity, "its state", turn)
+        if self._has_sets:
+            sort_sets(entity, known)
+        read = self._decoded(known, f"after {command.name}, the")
+        if read != entity and (change := change_on_the_way("state", self._decoder, entity, known)):
+            raise Refuse(INVALID_STATE, f"after {command.name} is stored, {change}")
+        # A validator may read a field's old name, which must then not undo what the command did.
+        kept = [
+            name
+            for name in unknown.names
+            if self._reads_as(read, unknown.added_to(entity, known, [name]))
+        ]
+        return unknown.added_to(entity, known, kept) if kept else known
+
+    def _reads_as(self, entity: Any, fields: JsonObject) -> bool:
+        try:
+            return not any(differences([self.model], entity, self._decoder.decode(fields), ()))
+        except DecodingError:
+            return False
+
+    @cached_property
+    def _has_sets(self) -> bool:
+        return "uniqueItems" in repr(self._decoder.schema)
 
     def _decoded(self, state: Json, opening: str) -> Any:
         try:
@@ -170,6 +219,8 @@ def command_behind(method: object) -> tuple[EntitySpec, Command]:
     """Return the type and the command that a method such as `Account.withdraw` stands for."""
     owner = getattr(method, COMMAND_OF, None)
     if owner is None:
+        if inspect.isfunction(method):
+            raise InputError(f"{method.__qualname__} is no command. Mark it with @command.")
         raise InputError(
             f"expected a method with @command, such as Account.withdraw, not {quote(method)}."
         )

@@ -33,5 +33,8 @@ class EntityCode(Protocol):
     def sealed(self, request: Request, max_payload: int) -> JsonObject:
         """Return a request's arguments, with those sealed that the command declares secret."""
 
+    def has_arguments(self, request: Request, arguments: JsonObject) -> bool:
+        """Return whether a request's command would get the same from these stored arguments."""
+
     def decide(self, request: Request, state: FoldedEntity, max_payload: int) -> Decided:
         """Call a command on a copy of a state, or raise `Refuse` or `InputError`."""

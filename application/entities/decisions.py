@@ -63,11 +63,11 @@ class EntityDecisions:
                 await self._session.open(writing=True)
                 indexed_until = await self._events.latest_snapshot(stream)
                 if indexed_until and (earlier := await self._find_answer(request)):
-                    return _repeat(request, earlier)
+                    return _repeat(code, request, earlier)
             decision = partial(self._decide, code, request, indexed_until)
             verdict = await self._shared.change(stream, decision, actor, forever=forever)
         if verdict.repeats:
-            return _repeat(request, await self._events.event_at(stream, verdict.repeats))
+            return _repeat(code, request, await self._events.event_at(stream, verdict.repeats))
         if verdict.refusal:
             raise verdict.refusal
         return verdict.reply
@@ -122,15 +122,16 @@ def _counts(answered: Answered, request: Request, now: datetime) -> bool:
     return request.since is not None or now - answered.time < LOOK_BACK
 
 
-def _repeat(request: Request, first: StoredEvent | None) -> Json:
+def _repeat(code: EntityCode, request: Request, first: StoredEvent | None) -> Json:
     """Give the answer that a request has had before."""
     if first is None:
         raise RefusedError(f"the key {quote(request.id)} was used, and its reply has been erased.")
     data = decode_data(first.data)
     if first.type == StoredEntity.Refused.TOPIC:
         raise Refuse(data["code"], data["message"])
-    is_same = data["command"] == request.command and json_equal(
-        data.get("arguments", {}), request.arguments
+    arguments = data.get("arguments", {})
+    is_same = data["command"] == request.command and (
+        json_equal(arguments, request.arguments) or code.has_arguments(request, arguments)
     )
     if not (is_same or request.sender):
         raise Refuse(

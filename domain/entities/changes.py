@@ -1,7 +1,7 @@
 """What a command changed in an entity's state, as a JSON Patch (RFC 6902).
 
-Only `add`, `replace` and `remove` are used. A list can be added to at its end, or an element of it
-changed. Any other change replaces it whole.
+Only `add`, `replace` and `remove` are used. A list can be added to at its end, or some of its
+elements changed. Any other change replaces it whole.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,14 +9,12 @@ from collections.abc import Iterator, Sequence
 from ..values import Json, JsonObject, json_equal
 
 _END_OF_LIST = "-"
+_FEW_EDITS = 4
 
 
-def changes_between(stored: JsonObject, before: JsonObject, after: JsonObject) -> list[JsonObject]:
-    """Return the patch for a stored state that some code read as `before`, and made into `after`.
-
-    A stored field that the code does not know is kept, and one that only the code knows is added.
-    """
-    return list(_of_object("", stored, before, after))
+def changes_between(old: JsonObject, new: JsonObject) -> list[JsonObject]:
+    """Return the patch that makes one state into another."""
+    return list(_of_object("", old, new))
 
 
 def changed(state: JsonObject, changes: Sequence[JsonObject]) -> JsonObject:
@@ -46,46 +44,46 @@ def changed(state: JsonObject, changes: Sequence[JsonObject]) -> JsonObject:
     return result
 
 
-def _of_value(path: str, stored: Json, before: Json, after: Json) -> Iterator[JsonObject]:
-    kind = type(after)
-    is_same_kind = type(stored) is kind and type(before) is kind
-    if is_same_kind and kind is dict and _keeps_order(before, after):
-        yield from _of_object(path, stored, before, after)
-    elif is_same_kind and kind is list and _has_grown_or_stayed(stored, before, after):
-        for index, parts in enumerate(zip(stored, before, after, strict=False)):
-            yield from _of_value(f"{path}/{index}", *parts)
-        for value in after[len(before) :]:
-            yield {"op": "add", "path": f"{path}/{_END_OF_LIST}", "value": value}
-    elif kind is dict or type(before) is not kind or not json_equal(before, after):
-        yield {"op": "replace", "path": path, "value": after}
+def _of_value(path: str, old: Json, new: Json) -> Iterator[JsonObject]:
+    kind = type(new)
+    is_same_kind = type(old) is kind
+    if is_same_kind and kind is dict and _keeps_order(old, new):
+        yield from _of_object(path, old, new)
+    elif is_same_kind and kind is list and len(new) >= len(old):
+        yield from _of_list(path, old, new)
+    elif kind is dict or not is_same_kind or not json_equal(old, new):
+        yield {"op": "replace", "path": path, "value": new}
 
 
-def _of_object(
-    path: str, stored: JsonObject, before: JsonObject, after: JsonObject
-) -> Iterator[JsonObject]:
-    for key in before:
-        if key in stored and key not in after:
+def _of_object(path: str, old: JsonObject, new: JsonObject) -> Iterator[JsonObject]:
+    for key in old:
+        if key not in new:
             yield {"op": "remove", "path": f"{path}/{_escape(key)}"}
-    for key, value in after.items():
-        if key in stored and key in before:
-            yield from _of_value(f"{path}/{_escape(key)}", stored[key], before[key], value)
+    for key, value in new.items():
+        if key in old:
+            yield from _of_value(f"{path}/{_escape(key)}", old[key], value)
         else:
             yield {"op": "add", "path": f"{path}/{_escape(key)}", "value": value}
 
 
-def _keeps_order(before: JsonObject, after: JsonObject) -> bool:
+def _of_list(path: str, old: list[Json], new: list[Json]) -> Iterator[JsonObject]:
+    edits = [
+        change
+        for index, element in enumerate(old)
+        for change in _of_value(f"{path}/{index}", element, new[index])
+    ]
+    if len(edits) > max(len(old) // 2, _FEW_EDITS):  # Its elements have moved.
+        yield {"op": "replace", "path": path, "value": new}
+        return
+    yield from edits
+    for value in new[len(old) :]:
+        yield {"op": "add", "path": f"{path}/{_END_OF_LIST}", "value": value}
+
+
+def _keeps_order(old: JsonObject, new: JsonObject) -> bool:
     """Return whether adding and removing keys gives their new order, which code may rely on."""
-    kept = [key for key in before if key in after]
-    return kept == list(after)[: len(kept)]
-
-
-def _has_grown_or_stayed(stored: list[Json], before: list[Json], after: list[Json]) -> bool:
-    # Reading a set puts its members in another order, and then an index would miss its element.
-    is_as_stored = len(stored) == len(before) and all(
-        type(theirs) is dict or json_equal(theirs, ours)
-        for theirs, ours in zip(stored, before, strict=True)
-    )
-    return is_as_stored and len(after) >= len(before)
+    kept = [key for key in old if key in new]
+    return kept == list(new)[: len(kept)]
 
 
 def _place(container: Json, step: str) -> str | int:

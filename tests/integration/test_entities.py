@@ -8,7 +8,7 @@ from typing import Literal
 
 import pytest
 from cryptography.fernet import Fernet
-from pydantic import BaseModel, SecretStr
+from pydantic import BaseModel, SecretStr, model_validator
 
 import wakeline
 from tests.harness.entities import Counter, count_up, types_of
@@ -43,6 +43,8 @@ def test_one_event_records_a_command_its_arguments_its_reply_and_what_it_changed
 class Faulty(wakeline.Entity):
     status: Literal["new", "done"] = "new"
     items: list[int] = []  # noqa: RUF012
+    due: str | datetime = ""
+    _memo: int = 0
 
     @wakeline.command
     def fail(self, how: str) -> int:
@@ -61,6 +63,12 @@ class Faulty(wakeline.Entity):
                 self.items.append(object())
             case "bad effect":
                 self.send(7, Counter.add)
+            case "lossy":
+                self.due = datetime(2030, 1, 1)
+            case "private":
+                self._memo = 1
+            case "no timer":
+                self.after("1h")
             case "reply":
                 return "one"
         return 1
@@ -79,6 +87,9 @@ class Faulty(wakeline.Entity):
         ("invalid", "invalid_state", "state.status"),
         ("unstorable", "invalid_state", "cannot be stored"),
         ("bad effect", "InputError", "key is text"),
+        ("lossy", "invalid_state", "due. would arrive as str"),
+        ("private", "invalid_state", "state._memo"),
+        ("no timer", "InputError", "sets no timer"),
         ("reply", "bad_result", "reply"),
     ],
 )
@@ -104,6 +115,7 @@ def test_a_wrong_status_and_a_wrong_call_are_refused_with_their_causes(client):
         (lambda: client.entity(Counter, "k").call(Counter.reset), "@command"),
         (lambda: client.entity(Counter, ""), "printable text"),
         (lambda: client.entity(Counter(), "k"), "subclass"),
+        (lambda: client.entities(Faulty, where={"staus": 1}), 'Did you mean "status"'),
         (lambda: entity.state(at=5), "no position 5"),
         (lambda: Counter().add_later("1h"), "in a command"),
     ]:
@@ -118,6 +130,8 @@ def test_a_wrong_status_and_a_wrong_call_are_refused_with_their_causes(client):
         ("start: int = 0", '"start"'),
         ("copy: int = 0", '"copy"'),
         ("@command\n def send(self): ...", '"send"'),
+        ("@command('open')\n def go(self): ...", "allowed_from"),
+        ("@command\n def go(self, *values): ...", "stored by name"),
         ("owner: str", "needs a default"),
         ("@command\n async def go(self): ...", "plain sync method"),
         ("@command(allowed_from='a')\n def go(self): ...", 'needs a field "status"'),
@@ -186,6 +200,75 @@ def test_old_and_new_code_work_side_by_side_and_neither_rewrites_the_past(client
     assert (new.state(), new.state(at=1).count) == (Newer(count=22, largest=2), 1)
 
 
+def test_fields_that_old_code_does_not_know_follow_the_records_that_it_moves(client):
+    class Item(BaseModel):
+        name: str
+
+    class PricedItem(Item):
+        price: int = 0
+
+    class Old(wakeline.Entity, name="Cart"):
+        items: list[Item] = []  # noqa: RUF012
+
+        @wakeline.command
+        def rearrange(self) -> None:
+            self.items.reverse()
+            self.items.pop()
+            self.items[0].name = "renamed"
+            self.items[1] = Item(name="new")
+
+    class New(wakeline.Entity, name="Cart"):
+        items: list[PricedItem] = []  # noqa: RUF012
+
+        @wakeline.command
+        def fill(self) -> None:
+            self.items = [PricedItem(name=f"n{price}", price=price) for price in (1, 2, 3, 4)]
+
+    client.entity(New, "k").call(New.fill)
+    client.entity(Old, "k").call(Old.rearrange)
+
+    items = client.entity(New, "k").state().items
+    assert [(item.name, item.price) for item in items] == [("renamed", 4), ("new", 0), ("n2", 2)]
+
+
+def test_the_old_name_of_a_field_does_not_undo_what_is_written_under_its_new_one(client):
+    class Renamed(wakeline.Entity, name="Counter"):
+        total: int = 0
+
+        @model_validator(mode="before")
+        @classmethod
+        def read_old_name(cls, fields):
+            return {**fields, "total": fields["count"]} if "count" in fields else fields
+
+        @wakeline.command
+        def add(self) -> int:
+            self.total += 1
+            return self.total
+
+    count_up(client, "k", 2)
+
+    assert [client.entity(Renamed, "k").call(Renamed.add) for _ in range(3)] == [3, 4, 5]
+
+
+def test_the_order_of_a_set_is_no_change_and_makes_no_other_request(client):
+    class Tagged(wakeline.Entity):
+        tags: set[int] = set()  # noqa: RUF012
+
+        @wakeline.command
+        def tag(self, tags: set[int]) -> None:
+            self.tags = tags
+
+    # These two fall in one slot of a small set, so that their order is that of their arrival.
+    one_way, other_way = set([0, 8]), set([8, 0])  # noqa: C405
+    entity = client.entity(Tagged, "k")
+    entity.options(key="request").call(Tagged.tag, one_way)
+    entity.options(key="request").call(Tagged.tag, other_way)
+    entity.call(Tagged.tag, other_way)
+
+    assert list(one_way) != list(other_way)
+    assert ["changes" in event.data for event in entity.history()] == [True, False]
+
+
 def test_a_subclass_is_a_type_of_its_own_with_typed_values_and_an_enum(harness):
     class Phase(Enum):
         OPEN = "open"
@@ -220,6 +303,7 @@ def test_a_subclass_is_a_type_of_its_own_with_typed_values_and_an_enum(harness):
     assert harness.client.entity(Diary, "k").state().lines[0].tags == {"k"}
     with pytest.raises(Refuse, match="it is shut"):
         log.call(Log.write, set())
+    assert len(harness.client.entities(Log, where={"status": Phase.SHUT})) == 1
 
 
 def test_secrets_are_sealed_in_arguments_and_state_and_reach_commands_whole(monkeypatch):

@@ -54,33 +54,25 @@ def test_a_patch_gives_the_new_state_exactly_and_leaves_the_old_one_alone(seed):
         new = {"field": mutated(rng, old["field"])}
         untouched = deepcopy(old)
 
-        assert encode(changed(old, changes_between(old, old, new))) == encode(new)
+        assert encode(changed(old, changes_between(old, new))) == encode(new)
         assert encode(old) == encode(untouched)
-        assert changes_between(old, old, untouched) == []
+        assert changes_between(old, untouched) == []
 
 
 def test_a_patch_holds_only_what_was_added_to_a_list():
     old = {"messages": [{"text": "a"}] * 100}
 
-    assert changes_between(old, old, {"messages": [*old["messages"], 1]}) == [
+    assert changes_between(old, {"messages": [*old["messages"], 1]}) == [
         {"op": "add", "path": "/messages/-", "value": 1}
     ]
 
 
-def test_a_patch_keeps_the_fields_that_the_code_does_not_know_and_adds_its_defaults():
-    stored = {"newer": 1, "owner": {"name": "a", "newer": 2}}
-    before = {"owner": {"name": "a"}, "added": 0}
+def test_a_list_whose_elements_have_all_moved_is_replaced_by_one_change():
+    old, new = {"latest": list(range(20))}, {"latest": list(range(1, 21))}
 
-    patch = changes_between(stored, before, {"owner": {"name": "b"}, "added": 0})
-
-    assert changed(stored, patch) == {"newer": 1, "owner": {"name": "b", "newer": 2}, "added": 0}
-
-
-def test_a_set_that_is_read_in_another_order_is_replaced_only_if_it_changes():
-    stored, before = {"tags": [1, 2]}, {"tags": [2, 1]}
-
-    assert changes_between(stored, before, before) == []
-    assert changed(stored, changes_between(stored, before, {"tags": [2, 3]})) == {"tags": [2, 3]}
+    assert changes_between(old, new) == [
+        {"op": "replace", "path": "/latest", "value": new["latest"]}
+    ]
 
 
 class Cart:

@@ -43,7 +43,7 @@ def entity_lines(entity: EntityState) -> Iterator[Line]:
         ("refusals", refusals if entity.refusals else ""),
         ("paused", 'yes. "wakeline entities resume" lets it go on' if entity.paused else ""),
     ]
-    yield from field_table(fields)
+    yield from field_table((name, value) for name, value in fields if value)
     yield from section("State", [(name, quote(value, 400)) for name, value in entity.state.items()])
     timers = [(name, timer["due"], _call_of(timer)) for name, timer in entity.timers.items()]
     yield from section("Timers", timers)
@@ -58,18 +58,24 @@ def _describe(event: StoredEvent) -> str:
     data = decode(event.data)
     if event.type == StoredEntity.Refused.TOPIC:
         return f"{_call_of(data)} was refused: {data['code']}: {data['message']}"
+    if event.type == StoredEntity.Delivered.TOPIC:
+        ending = f"was refused: {data['refusal']}" if data.get("refusal") else "was delivered"
+        return f"an effect of position {data['effect'][0]} {ending}"
     if event.type != StoredEntity.Commanded.TOPIC:
-        return " ".join(filter(None, (event.type, data.get("refusal"), data.get("reason"))))
+        return " ".join(filter(None, (event.type, data.get("reason"))))
     parts = [_call_of(data) + (f" → {quote(data['reply'], 100)}" if "reply" in data else "")]
     parts += map(_describe_change, data.get("changes", ()))
     for effect in data.get("effects", ()):
         verb = next(iter(effect))
-        parts.append(f"{verb} {effect[verb]}")
+        receiver = f" {quote(effect['key'], 60)} {_call_of(effect)}" if verb == "send" else ""
+        parts.append(f"{verb} {effect[verb]}{receiver}")
     return "; ".join(parts)
 
 
 def _describe_change(change: JsonObject) -> str:
     path = change["path"].removeprefix("/")
+    if path.endswith("/-") and change["op"] == "add":
+        return f"{path.removesuffix('/-')} += {quote(change['value'], 60)}"
     return f"{path} = {quote(change['value'], 60)}" if "value" in change else f"{path} removed"
 
 
