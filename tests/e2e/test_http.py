@@ -14,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import wakeline
 from tests.harness.command_line import ROOT, lines_of, write
+from tests.harness.entities import count_up
 from tests.harness.servers import Server, free_port
 from tests.harness.service import serve
 from tests.harness.waiting import until
@@ -276,6 +277,8 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
     [item] = api.post("items", json={"title": "A"}, headers=bearer("writing")).json()["changed"]
     manual = {"name": "orders", "workflow": "orders", "trigger": {"type": "manual"}}
     api.post("sources", json=manual, headers=bearer("writing"))
+    with wakeline.connect() as client:
+        count_up(client, "k", 1)
 
     def stored():
         return {key: server.client.dump(key) for key in stored_keys() if ":leases" not in key}
@@ -289,9 +292,10 @@ def test_every_route_needs_a_token_and_a_read_token_changes_nothing(
     ]
     assert len(routes) > 30
     names = {"id": run, "other": run, "task": "quote", "name": "orders", "item": item, "agent": "a"}
-    names |= {"verb": "pause", "action": "cancel"}
+    names |= {"verb": "pause", "action": "cancel", "type": "Counter", "key": "k", "command": "add"}
     for method, path in [*routes, ("GET", "/openapi.json")]:
-        url = api.root + path.replace("assets/{name}", "assets/main.js").format(**names)
+        template = path.replace("assets/{name}", "assets/main.js").replace(":path}", "}")
+        url = api.root + template.format(**names)
         anonymous = api.request(method, url).status_code
         stranger = api.request(method, url, headers=bearer("x")).status_code
         body = {"statement": 'create title="B"'} if path.endswith("/exec") else START
