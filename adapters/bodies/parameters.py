@@ -56,14 +56,10 @@ class CallParameters:
 
     def values_of(self, stored: JsonObject) -> dict[str, Any]:
         """Return stored arguments as the function takes them, or raise `InputError`."""
-        values = {}
-        for name, value in self._by_name((), stored).items():
-            parameter = self._values.get(name)
-            try:
-                values[name] = parameter.decoder.decode(copy(value)) if parameter else copy(value)
-            except DecodingError as error:
-                raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
-        return values
+        return {
+            name: self._value_of(name, copy(value)) if name in self._values else copy(value)
+            for name, value in self._by_name((), stored).items()
+        }
 
     def are_equal(self, first: JsonObject, second: JsonObject) -> bool:
         """Return whether the function would get equal arguments from two stored inputs."""
@@ -122,12 +118,15 @@ class CallParameters:
             values[name] = parameter.decoder.decode(value) if parameter else value
         return values
 
-    def _check_value(self, name: str, value: Any, stored: Json) -> None:
-        decoder = self._values[name].decoder
+    def _value_of(self, name: str, stored: Json) -> Any:
         try:
-            decoder.decode(stored)
+            return self._values[name].decoder.decode(stored)
         except DecodingError as error:
             raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
+
+    def _check_value(self, name: str, value: Any, stored: Json) -> None:
+        self._value_of(name, stored)
+        decoder = self._values[name].decoder
         if not decoder.is_plain and (change := change_on_the_way(name, decoder, value, stored)):
             raise self._error(change)
 

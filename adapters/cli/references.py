@@ -8,7 +8,7 @@ from ...application.queries.run_ref import RunRef
 from ...application.queries.runs import RunQueries
 from ...application.queries.workflows import WorkflowQueries
 from ...domain.definitions.plan import Plan
-from ...domain.entities.requests import check_entity_key, check_type_name, entity_stream
+from ...domain.entities.requests import checked_entity_stream
 from ...domain.errors import NotFoundError
 from ...domain.ids import ENTITY_PREFIX, EVENT_PREFIX, is_stream_id
 from ...domain.items.schema import ITEMS
@@ -58,7 +58,7 @@ async def find_stream(runs: RunQueries, reference: str) -> RunRef:
     if reference.startswith(ENTITY_PREFIX) and not os.path.isfile(reference.partition(":")[0]):
         type_name, slash, key = reference.removeprefix(ENTITY_PREFIX).partition("/")
         if slash:
-            return RunRef(entity_stream(check_type_name(type_name), check_entity_key(key)))
+            return RunRef(checked_entity_stream(type_name, key))
         if is_stream_id(reference):
             return RunRef(reference)
     if reference.strip().lower() == ITEMS or parse_item_id(reference):

@@ -45,7 +45,6 @@ def discovered() -> list[Declared]:
         module for name, module in sys.modules.copy().items() if f"{name}.".startswith(packages)
     ]
     members = [member for module in modules for member in vars(module).values()]
-    # `isinstance` would make each of Django's lazy objects load itself.
     declared = [member for member in members if is_declared(member)]
     return [*declared, *backend_jobs.values()]
 

@@ -49,15 +49,13 @@ class SqlHistoryRemover(SqlPort):
     def _erase_before(
         self, transaction: Transaction, stream: str, position: int, actor: str, reason: str
     ) -> None:
-        statement = "DELETE FROM {events} WHERE originator_id = ? AND originator_version < ?"
-        transaction.execute(statement, stream, position)
+        _delete_events_before(transaction, stream, position)
         transaction.execute("DELETE FROM {set_aside} WHERE originator_id = ?", stream)
         announce(transaction, ERASED, actor, [{"run": stream, "reason": reason}])
 
     @writes
     def trim_before(self, transaction: Transaction, stream: str, position: int) -> None:
-        statement = "DELETE FROM {events} WHERE originator_id = ? AND originator_version < ?"
-        transaction.execute(statement, stream, position)
+        _delete_events_before(transaction, stream, position)
 
     @writes
     def trim_feed(
@@ -144,3 +142,8 @@ def _blank_in_sources(transaction: Transaction, run: str, until: int) -> None:
             [(*_, state)] = to_rows(SOURCES, [blanked(event)])
             update = f"UPDATE {{events}} SET state = ? {at_position}"
             transaction.execute(update, state.encode(), SOURCES, position)
+
+
+def _delete_events_before(transaction: Transaction, stream: str, position: int) -> None:
+    statement = "DELETE FROM {events} WHERE originator_id = ? AND originator_version < ?"
+    transaction.execute(statement, stream, position)

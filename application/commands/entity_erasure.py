@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from ...domain.entities.requests import check_entity_key, check_type_name, entity_stream
+from ...domain.entities.requests import checked_entity_stream
 from ...domain.entities.state import FoldedEntity
 from ...domain.errors import NotFoundError
 from ...domain.wording import quote
@@ -36,7 +36,7 @@ class EntityErasure:
 
     async def erase(self, type_name: str, key: str, reason: str, actor: str) -> None:
         """Delete an entity's state, events, timers and owed effects from both stores."""
-        stream = entity_stream(check_type_name(type_name), check_entity_key(key))
+        stream = checked_entity_stream(type_name, key)
         reason = checked_reason(reason)
         erase = partial(FoldedEntity.erase, reason=reason)
         await self._retainer.catch_up()  # It raises before anything is changed, if it is to raise.

@@ -4,6 +4,7 @@ from ...domain.errors import HistoryError
 from ...projections.stream_row import StreamRow
 from ..ports.event_store import EventStore
 from ..ports.history import HistoryReader
+from .positions import last_position_where
 
 
 async def last_agreed_position(events: EventStore, reader: HistoryReader, row: StreamRow) -> int:
@@ -31,11 +32,4 @@ async def last_agreed_position(events: EventStore, reader: HistoryReader, row: S
     high = min(row.position, last.position)
     if await agree_at(high):
         return high
-    low = 0
-    while high - low > 1:
-        middle = (low + high) // 2
-        if await agree_at(middle):
-            low = middle
-        else:
-            high = middle
-    return low
+    return await last_position_where(agree_at, 0, high)

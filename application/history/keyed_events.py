@@ -15,6 +15,7 @@ from ..ports.publications import StreamIndex
 from ..session import StoreSession
 from .events import AllEvents
 from .pages import pages_of
+from .positions import event_at, last_position_where
 
 _ENTRIES_PER_PAGE = 100
 _CLOCK_MARGIN = timedelta(hours=1)
@@ -34,9 +35,7 @@ class KeyedEvents:
 
     async def event_at(self, stream: str, position: int) -> StoredEvent | None:
         """Return the event at a position, if either store has it."""
-        place = [(stream, position, position)]
-        [events] = await self._session.read(self._events.read_ranges, place)
-        return events[0] if events else None
+        return await event_at(self._session, self._events, stream, position)
 
     async def indexed(self, stream: str, digest: str, since: datetime) -> AsyncIterator[IndexEntry]:
         """Yield the entries of a digest from a time on, oldest first."""
@@ -95,10 +94,4 @@ class KeyedEvents:
         while not await is_before(earlier := max(later - step, 0)):
             later = earlier
             step *= 2
-        while later - earlier > 1:
-            middle = (earlier + later) // 2
-            if await is_before(middle):
-                earlier = middle
-            else:
-                later = middle
-        return earlier
+        return await last_position_where(is_before, earlier, later)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import datetime
 from functools import partial
 
-from ...domain.entities.requests import check_entity_key, check_type_name, entity_stream
+from ...domain.entities.requests import check_type_name, checked_entity_stream
 from ...domain.entities.state import FoldedEntity
 from ...domain.errors import ArchivedError, ErasedError, InputError, NotFoundError
 from ...domain.events import Event, decode_event
@@ -90,7 +90,7 @@ class EntityQueries:
 
     async def state_or_new(self, type_name: str, key: str, at: Moment = None) -> EntityState:
         """Do the same, but give one that has had no command as it is, with no fields."""
-        stream = entity_stream(check_type_name(type_name), check_entity_key(key))
+        stream = checked_entity_stream(type_name, key)
         if at is None:
             return await self._shared.read(stream, partial(entity_state_of, key=key))
         moment = parse_moment(at)
@@ -109,7 +109,7 @@ class EntityQueries:
 
     async def events(self, type_name: str, key: str) -> list[Event]:
         """Return an entity's events so far."""
-        stream = entity_stream(check_type_name(type_name), check_entity_key(key))
+        stream = checked_entity_stream(type_name, key)
         pages = self._streams.pages(stream)
         return [decode_event(stream, event) async for page in pages for event in page]
 

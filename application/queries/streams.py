@@ -15,6 +15,7 @@ from ..concurrency import map_concurrently
 from ..history.binding import HistoryBinding
 from ..history.events import AllEvents
 from ..history.pages import pages_of_ended_rows
+from ..history.positions import event_at
 from ..ports.maintenance import Maintenance
 from ..retrying import retry_forever
 from ..session import StoreSession
@@ -87,10 +88,7 @@ class StreamQueries:
 
     async def event_at(self, stream: str, position: int) -> StoredEvent | None:
         """Return the event at a position, if it is in the store."""
-        [events] = await self._session.read(
-            self._events.read_ranges, [(stream, position, position)]
-        )
-        return events[0] if events else None
+        return await event_at(self._session, self._events, stream, position)
 
     async def last(self, stream: str) -> StoredEvent | None:
         """Return a stream's latest event."""

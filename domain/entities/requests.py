@@ -51,6 +51,11 @@ def entity_stream(type_name: str, key: str) -> str:
     return f"{ENTITY_PREFIX}{type_name}.{derive_id(key)}"
 
 
+def checked_entity_stream(type_name: object, key: object) -> str:
+    """Do the same for a type and a key that a user gave, or raise `InputError`."""
+    return entity_stream(check_type_name(type_name), check_entity_key(key))
+
+
 def type_of_stream(stream: str) -> str:
     """Return the name of the type that an entity's stream is of."""
     return stream.removeprefix(ENTITY_PREFIX).rpartition(".")[0]

@@ -7,7 +7,6 @@ import {
   errorParagraph,
   jsonBlock,
   linkButton,
-  PositionSlider,
   runLink,
   section,
   spacer,
@@ -21,6 +20,7 @@ import { previewJson } from "./format.js";
 import { pageUrl } from "./navigation.js";
 import { schemaForm } from "./schema-form.js";
 import { statusDiagram } from "./status-diagram.js";
+import { TimeTravel } from "./time-travel.js";
 
 const EVENTS_SHOWN = 20;
 const MAX_VALUE_LENGTH = 80;
@@ -38,41 +38,24 @@ export async function loadType(name, signal) {
 export async function showEntity(container, params, signal) {
   const type = await loadType(params.type, signal);
   const path = `entities/${encodeURIComponent(params.type)}/${encodeURIComponent(params.key)}`;
-  const slider = new PositionSlider(seek);
   const content = h("div");
-  let pinnedPosition = Number.parseInt(params.at) || null; // Null follows the latest position.
-  let latest = null;
-  let requestedPosition = null;
+  const timeTravel = new TimeTravel({
+    at: params.at,
+    container: content,
+    urlAt: (at) => entityUrl(params, at),
+    loadState: (at) => get(`${path}/state`, { at }, signal),
+    renderState,
+  });
 
   async function refresh() {
-    latest = await get(`${path}/state`, {}, signal);
-    await render();
+    await timeTravel.update(await get(`${path}/state`, {}, signal));
   }
 
-  function seek(position) {
-    pinnedPosition = position < latest.position ? position : null;
-    history.replaceState(null, "", entityUrl(params, pinnedPosition));
-    render();
-  }
-
-  async function render() {
-    const position = pinnedPosition ?? latest.position;
-    slider.update(position, latest.position);
-    if (position === requestedPosition) return;
-    requestedPosition = position;
-    const loaded = await loadContent(position).catch((error) => errorParagraph(error.message));
-    // The slider may have moved again while this request was under way.
-    if (position === requestedPosition) setChildren(content, loaded);
-  }
-
-  async function loadContent(position) {
+  async function renderState(entity, position) {
     const cursor = Math.max(position - EVENTS_SHOWN, 0);
-    const [entity, { items }] = await Promise.all([
-      pinnedPosition ? get(`${path}/state`, { at: position }, signal) : latest,
-      get(`${path}/events`, { cursor, limit: position - cursor }, signal),
-    ]);
+    const { items } = await get(`${path}/events`, { cursor, limit: position - cursor }, signal);
     const events = items.filter((event) => event.position <= position).toReversed();
-    const rows = events.map((event) => eventRow(event, seek));
+    const rows = events.map((event) => eventRow(event, (at) => timeTravel.seek(at)));
     return [
       statusDiagram(type, entity.state.status),
       h(
@@ -94,8 +77,7 @@ export async function showEntity(container, params, signal) {
     Object.keys(type.commands).length > 0 &&
       actionButton("Send a command", () => openCommandDialog(type, path, refresh), "primary"),
   );
-  const sliderRow = toolbar(slider.input, slider.label);
-  setChildren(container, h("div", { class: "page" }, heading, sliderRow, content));
+  setChildren(container, h("div", { class: "page" }, heading, timeTravel.sliderRow, content));
 }
 
 function renderTimers(timers) {

@@ -9,7 +9,6 @@ import {
   errorParagraph,
   jsonBlock,
   mutedParagraph,
-  PositionSlider,
   runLink,
   section,
   tableCard,
@@ -17,6 +16,7 @@ import {
 } from "./components.js";
 import { h, setChildren } from "./dom.js";
 import { pageUrl } from "./navigation.js";
+import { TimeTravel } from "./time-travel.js";
 
 const COLOUR_BY_STATUS = { active: "completed", paused: "paused", removed: "skipped" };
 
@@ -53,17 +53,21 @@ async function showReactor(container, params, signal) {
   const path = `reactors/${encodeURIComponent(params.name)}`;
   const heading = toolbar();
   const errorMessage = errorAlert();
-  const slider = new PositionSlider(seek);
   const card = h("div", { class: "card" });
-  let pinnedPosition = Number.parseInt(params.at) || null; // Null follows the latest position.
+  const timeTravel = new TimeTravel({
+    at: params.at,
+    container: card,
+    urlAt: (at) => pageUrl({ view: "reactors", name: params.name, at }),
+    loadState: (at) => get(path, { at }, signal),
+    renderState: ({ values, last }) => [section("Values", jsonBlock(values)), renderFiring(last)],
+  });
   let latest = null;
-  let requestedPosition = null;
 
   async function refresh() {
     const previousStatus = latest?.status;
     latest = await get(path, {}, signal);
     if (latest.status !== previousStatus) setChildren(heading, renderHeading(latest, sendCommand));
-    await render();
+    await timeTravel.update(latest);
   }
 
   async function sendCommand(command) {
@@ -76,34 +80,8 @@ async function showReactor(container, params, signal) {
     await refresh();
   }
 
-  function seek(position) {
-    pinnedPosition = position < latest.position ? position : null;
-    const url = pageUrl({ view: "reactors", name: params.name, at: pinnedPosition });
-    history.replaceState(null, "", url);
-    render();
-  }
-
-  async function render() {
-    const position = pinnedPosition ?? latest.position;
-    slider.update(position, latest.position);
-    if (position === requestedPosition) return;
-    requestedPosition = position;
-    const content = await loadContent();
-    // The slider may have moved again while this request was under way.
-    if (position === requestedPosition) setChildren(card, content);
-  }
-
-  async function loadContent() {
-    try {
-      const state = pinnedPosition ? await get(path, { at: pinnedPosition }, signal) : latest;
-      return [section("Values", jsonBlock(state.values)), renderFiring(state.last)];
-    } catch (error) {
-      return errorParagraph(error.message);
-    }
-  }
-
   await startPolling(signal, refresh);
-  const sliderRow = toolbar(slider.input, slider.label);
+  const { sliderRow } = timeTravel;
   setChildren(container, h("div", { class: "page" }, heading, errorMessage, sliderRow, card));
 }
 
