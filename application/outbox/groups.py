@@ -192,10 +192,13 @@ def _decide(message: OutboxMessage, standing: _Standing, group: FoldedGroup) -> 
         # Whoever took the place has died before it created the run.
         if member and group.now - datetime.fromisoformat(member.since) >= FIRST_CHECK_OF_A_PLACE:
             group.leave(run)
-    elif message.kind == "join" and standing.status == "holding":
-        group.restore_place(run, standing.policy.limit, standing.since)
-    elif standing.status == "waiting" and not group.join(run, standing.policy, standing.since):
-        return _Verdict(_REJECTED)
+    elif message.kind == "join":
+        # Only the run's own message adds it. The group's may be about one that has left since its
+        # standing was read, and which would make another run give way for nothing.
+        if standing.status == "holding":
+            group.restore_place(run, standing.policy.limit, standing.since)
+        elif not group.join(run, standing.policy, standing.since):
+            return _Verdict(_REJECTED)
     member = group.member(run)
     if member is None:
         return _Verdict(None)

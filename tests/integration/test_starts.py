@@ -3,6 +3,7 @@
 import asyncio
 import os
 import secrets
+import threading
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -13,6 +14,7 @@ from tests.harness.waiting import until
 from wakeline import ConcurrencyLimitError, InputError, Workflow
 from wakeline.adapters.redis.outbox import RedisOutbox
 from wakeline.application.outbox import groups
+from wakeline.domain.groups import group
 
 
 def waiting(name="flow", **keys):
@@ -102,6 +104,32 @@ def test_a_newer_run_cancels_the_oldest(client, work):
     runs = [client.start(flow) for _ in range(4)]
     until_statuses(runs, "cancelled", "cancelled", "running", "running")
     assert runs[0].history()[-1].actor == "concurrency:cancel_oldest"
+
+
+def test_late_word_of_a_place_for_a_run_that_has_left_cancels_nobody(client, work, monkeypatch):
+    read_standing = groups.GroupPlaces._standing
+    held_back, may_go_on = [], threading.Event()
+
+    async def read_and_hold_back(places, message, actor):
+        standing = await read_standing(places, message, actor)
+        if message.kind == "place" and not held_back:
+            held_back.append(asyncio.current_task())
+            await asyncio.to_thread(may_go_on.wait, 60)
+        return standing
+
+    monkeypatch.setattr(groups.GroupPlaces, "_standing", read_and_hold_back)
+    monkeypatch.setattr(group, "_PROMPT_ARRIVAL", timedelta(hours=1))
+    work(flow := waiting(concurrency={"limit": 1, "when_full": "cancel_oldest"}))
+    older = client.start(flow)
+    until(lambda: held_back)
+    newer = client.start(flow)
+    until_statuses([older, newer], "cancelled", "running")
+
+    may_go_on.set()
+    until(held_back[0].done)
+    newer.signal("go")
+
+    assert newer.wait(60).status == "completed"
 
 
 def test_a_rejected_start_stores_nothing_and_a_repeat_needs_no_place(client):
