@@ -60,6 +60,8 @@ class _PartitionListener:
         """The channels that the server must be told to subscribe to or unsubscribe from."""
         self._change_signal = _Subscription()
         self._is_awaiting_pong = False
+        self.is_closed = False
+        """A connection that fails just as the listener is cancelled hides the cancellation."""
 
     @contextmanager
     def subscribe(self, channel: str) -> Iterator[_Subscription]:
@@ -83,6 +85,8 @@ class _PartitionListener:
         while True:
             with suppress(StoreError), anyio.move_on_after(MAX_AGE_SECONDS) as lifetime:
                 await self._listen_until_disconnected()
+            if self.is_closed:
+                return
             if lifetime.cancelled_caught:
                 retry_delay.reset()
             await retry_delay.wait()
@@ -185,6 +189,8 @@ class RedisNotifications:
 
     async def close(self) -> None:
         """Stop the listeners and close their connections, even if the caller is being cancelled."""
+        for listener in self._listeners.values():
+            listener.is_closed = True
         with anyio.CancelScope(shield=True):
             await self._background.stop()
 

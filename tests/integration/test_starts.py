@@ -107,7 +107,7 @@ def test_a_newer_run_cancels_the_oldest(client, work):
 
 
 def test_late_word_of_a_place_for_a_run_that_has_left_cancels_nobody(client, work, monkeypatch):
-    read_standing = groups.GroupPlaces._standing
+    read_standing = groups.GroupPlaces._standing  # noqa: SLF001
     held_back, may_go_on = [], threading.Event()
 
     async def read_and_hold_back(places, message, actor):
