@@ -167,9 +167,11 @@ def test_a_workers_memory_does_not_grow_with_attempts_however_they_end(client, w
     flow.add("cancelled", lambda: asyncio.sleep(60), for_each="few")
     work(flow)
 
-    def no_attempt_is_left():
+    def attempts():
         gc.collect()
-        return not any(type(one).__name__ == "Attempt" for one in gc.get_objects())
+        return {one for one in gc.get_objects() if type(one).__name__ == "Attempt"}
+
+    of_earlier_tests = attempts()
 
     def objects_after_a_round():
         run = client.start(flow, {"items": list(range(200)), "few": list(range(10))})
@@ -177,7 +179,7 @@ def test_a_workers_memory_does_not_grow_with_attempts_however_they_end(client, w
             lambda: all(run.state().tasks[name].ended_at for name in ("async", "sync", "command"))
         )
         run.cancel()
-        until(no_attempt_is_left)
+        until(lambda: attempts() <= of_earlier_tests)
         return len(gc.get_objects())
 
     objects_after_a_round()
