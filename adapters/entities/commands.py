@@ -105,7 +105,7 @@ class Command:
         """Raise `DefinitionError` unless `allowed_from` fits. None means there is no `status`."""
         if self.allowed_from and statuses is None:
             raise definition_error(f'{self.label} has allowed_from, and so needs a field "status".')
-        for status in self.allowed_from if statuses else ():
+        for status in self.allowed_from:
             if statuses and status not in statuses:
                 hint = suggestion(status, statuses) or f" They are {listing(statuses)}."
                 raise definition_error(

@@ -54,7 +54,7 @@ class EntityDecisions:
         self, code: EntityCode, request: Request, actor: str, forever: bool = False
     ) -> Json:
         """Return a command's reply once it is stored, or raise `Refuse` or `InputError`."""
-        self._types[code.name] = code
+        self.learn(code)
         stream = request.stream
         verdict = None
         while verdict is None:
