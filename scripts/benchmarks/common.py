@@ -113,6 +113,12 @@ def main(start: Callable[[Job], AbstractContextManager[Engine]], shrink: float =
     print(json.dumps({**line, "value": value, "unit": unit}, separators=(",", ":")), flush=True)
 
 
+def cpu_seconds(pid: int) -> float:
+    """Return the CPU time that the living threads of a process have used."""
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
 def listening(port: int) -> bool:
     with socket.socket() as probe:
         probe.settimeout(1)
@@ -141,7 +147,7 @@ def server(
     *,
     user: str | None = None,
     stop: signal.Signals = signal.SIGTERM,
-) -> Iterator[None]:
+) -> Iterator[subprocess.Popen[bytes]]:
     """Keep a process running for the block; show the end of its log if anything fails."""
     log = Path(f"{name}.log")
     with log.open("wb") as output:
@@ -152,7 +158,7 @@ def server(
             if process.poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError(f"{name} did not start")
             time.sleep(0.1)
-        yield
+        yield process
     except BaseException:
         print(f"--- {log}\n{log.read_text(errors='replace')[-1500:]}", file=sys.stderr)
         raise

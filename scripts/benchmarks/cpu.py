@@ -10,7 +10,8 @@ from contextlib import asynccontextmanager
 
 import redis
 import uvloop
-from rig import Row, cpu_seconds, engine, finish, many
+from common import cpu_seconds
+from rig import Row, engine, finish, many
 
 # The flow, how many runs of it are submitted at once, and the tasks in each.
 WORKLOADS = {

@@ -10,11 +10,12 @@ from contextlib import chdir
 
 import against
 import figures
+import jobs
 import side_by_side
 
 
 def main() -> int:
-    parts = [*side_by_side.MODES, "entities", *figures.MEASURES]
+    parts = [*side_by_side.MODES, "jobs", "entities", *figures.MEASURES]
     parser = argparse.ArgumentParser("scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--workload", choices=side_by_side.WORKLOADS, help="only this workload")
@@ -47,6 +48,8 @@ def main() -> int:
     chosen = args.parts or parts
     args.engines = [part for part in chosen if part in side_by_side.MODES]
     whole = side_by_side.compare(args) if args.engines else True
+    if "jobs" in chosen:
+        whole &= jobs.compare(args)
     if "entities" in chosen:
         whole &= side_by_side.compare_entities(args)
     if measures := [part for part in chosen if part in figures.MEASURES]:

@@ -13,6 +13,7 @@ from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 import common
+from common import cpu_seconds
 
 import wakeline
 from wakeline.adapters.embedded.server import server_binary
@@ -94,12 +95,6 @@ async def finish(client: wakeline.AsyncClient, name: str) -> wakeline.RunState:
 async def many(call: Callable[[], Awaitable[object]], count: int) -> None:
     for done in range(0, count, 500):
         await asyncio.gather(*(call() for _ in range(min(500, count - done))))
-
-
-def cpu_seconds(pid: int) -> float:
-    """Return the CPU time that the living threads of a process have used."""
-    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
 async def idle_share(process: subprocess.Popen[bytes]) -> float:
