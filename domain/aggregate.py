@@ -35,7 +35,9 @@ class Stream(Protocol):
     def prepare(self, aggregate: "Aggregate") -> tuple[datetime, int]:
         """Return the time and the position of the aggregate's next event."""
 
-    def collect(self, aggregate: "Aggregate", previous_status: Any) -> None:
+    def collect(
+        self, aggregate: "Aggregate", event: "Aggregate.Event", previous_status: Any
+    ) -> None:
         """Take the aggregate's new event, and add it to the next commit."""
 
 
@@ -46,8 +48,6 @@ class Aggregate(BaseAggregate[str]):
     """
 
     INITIAL_VERSION = 0
-    # Only events have topics. The library asks for this at every event, and a miss is slow.
-    TOPIC = None
 
     stream: Stream
     status: Any = None
@@ -132,13 +132,18 @@ class Aggregate(BaseAggregate[str]):
         cls.__init__(aggregate, stream=stream)  # type: ignore[call-arg]
         return aggregate
 
-    def trigger_event(self, event_class: type[CanMutateAggregate[str]], **data: Any) -> None:
-        """Trigger an event at the stream's next position, and hand it to the stream."""
+    def trigger_event(self, event_class: Any, **data: Any) -> None:
+        """Trigger an event at the stream's next position, and hand it to the stream.
+
+        It is made and applied just as a stored event is. The library's own method does the same
+        through two copies of the arguments and a list of pending events, in twice the time.
+        """
         stream = self.stream
         previous_status = self.status
-        data["timestamp"], data["position"] = stream.prepare(self)
-        BaseAggregate.trigger_event(self, event_class, **data)
-        stream.collect(self, previous_status)
+        time, position = stream.prepare(self)
+        event = event_class(self.id, self.version + 1, time, position, **data)
+        event.mutate(self)
+        stream.collect(self, event, previous_status)
 
     def require_format(self, version: int) -> None:
         """Note that the stream now has an event which a lower format cannot hold."""

@@ -115,9 +115,8 @@ class StreamState:
             self.previous[aggregate] = vars(aggregate).copy()
         return self.now, self.position + 1
 
-    def collect(self, aggregate: Aggregate, previous_status: Any) -> None:
+    def collect(self, aggregate: Aggregate, event: Aggregate.Event, previous_status: Any) -> None:
         """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
-        [event] = cast("list[Aggregate.Event]", aggregate.collect_events())
         data = event.stored_data()
         data_text = encode(data) if data else "{}"
         if MASK in data_text and any(sealed_parts(data)):

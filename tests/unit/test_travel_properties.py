@@ -41,8 +41,8 @@ class Watched(FoldedRun):
         super().__init__("a" * 24)
         self.states = []
 
-    def collect(self, aggregate, previous_status):
-        super().collect(aggregate, previous_status)
+    def collect(self, *change):
+        super().collect(*change)
         self.states.append(state_of(self))
 
 
