@@ -14,6 +14,7 @@ class PayloadValidator:
 
     def __init__(self, max_bytes: int, keys: SecretKeys | None) -> None:
         self.max_bytes = max_bytes
+        self.can_seal = keys is not None
         self._keys = keys
 
     def value(self, value: object, name: str) -> Json:

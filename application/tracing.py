@@ -38,6 +38,9 @@ class TraceContext(NamedTuple):
         return {"tracestate": self.tracestate} if self.tracestate else None
 
 
+_NO_START_SPAN = nullcontext(TraceContext())
+
+
 def parse_trace_headers(traceparent: str | None, tracestates: Sequence[str]) -> TraceContext:
     """Return what is valid of a request's headers. `tracestate` may be split over several."""
     if not (traceparent and _TRACEPARENT.fullmatch(traceparent)):
@@ -55,8 +58,9 @@ def start_span(
     workflow: str, run: str, caller: TraceContext | None
 ) -> AbstractContextManager[TraceContext]:
     """Return the span of a start. Entering it gives the context for the run's attempts."""
-    caller = caller or TraceContext()
-    return _start_span(workflow, run, caller) if _is_configured() else nullcontext(caller)
+    if _is_configured():
+        return _start_span(workflow, run, caller or TraceContext())
+    return nullcontext(caller) if caller else _NO_START_SPAN
 
 
 def attempt_span(

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import AsyncGenerator
 from contextlib import suppress
+from functools import lru_cache
 from operator import attrgetter
 from typing import Any
 
@@ -11,6 +12,7 @@ from .connection import Connection
 from .portal import Portal
 
 
+@lru_cache(maxsize=1)  # Each start of a job asks, and a process seldom has a second portal.
 def forwarding_connection(portal: Portal) -> Connection:
     """Return a connection for commands and queries. It cannot make a worker."""
     services: Any = _Forwarded(portal, "services")
@@ -28,7 +30,9 @@ class _Forwarded:
     def __getattr__(self, name: str) -> "_Forwarded":
         if name.startswith("_"):
             raise AttributeError(name)
-        return _Forwarded(self._portal, f"{self._path}.{name}")
+        member = _Forwarded(self._portal, f"{self._path}.{name}")
+        setattr(self, name, member)  # The next lookup finds it without this method.
+        return member
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         method = attrgetter(self._path)(self._portal.connection)

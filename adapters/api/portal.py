@@ -3,8 +3,8 @@
 import asyncio
 import os
 import threading
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -17,30 +17,50 @@ from ..settings import Settings
 from .connection import Connection, Driver
 
 _T = TypeVar("_T")
+_Function = Callable[[Connection], Awaitable[_T]]
 
+_NO_SCOPE = nullcontext()
 # A forked child shares its parent's sockets. If these objects were freed there, they would close
 # the sockets for the parent too.
 _inherited_threads: list["_LoopThread"] = []
 
 
 class _Call(Generic[_T]):
-    """A call that one thread waits for, and that runs on the event loop of another."""
+    """A call that one thread waits for, and that runs on the event loop of another.
+
+    A cancel scope goes on cancelling until the call has ended, and spares its clean-up. A call that
+    `is_brief` soon ends by itself, so its task is simply cancelled, which costs far less.
+    """
+
+    __slots__ = (
+        "_error",
+        "_function",
+        "_is_brief",
+        "_is_cancelled",
+        "_on_end",
+        "_result",
+        "_scope",
+    )
 
     _result: _T
 
-    def __init__(self, function: Callable[[], Awaitable[_T]], on_end: Callable[[], object]) -> None:
+    def __init__(
+        self, function: _Function[_T], on_end: Callable[[], object], is_brief: bool
+    ) -> None:
         self._function = function
         self._on_end = on_end
         self._error: BaseException | None = None
-        self._scope: anyio.CancelScope | None = None
+        self._scope: anyio.CancelScope | asyncio.Task[Any] | None = None
         self._is_cancelled = False
+        self._is_brief = is_brief
 
-    async def run(self) -> None:
+    async def run(self, connection: Connection) -> None:
         """Make the call, on the loop. Even an exit from users' code goes to the caller."""
         try:
-            with anyio.CancelScope() as self._scope:
+            with _NO_SCOPE if self._is_brief else anyio.CancelScope() as scope:
+                self._scope = scope or asyncio.current_task()
                 if not self._is_cancelled:
-                    self._result = await self._function()
+                    self._result = await self._function(connection)
                     return
             self._error = ClosedError()
         except asyncio.CancelledError:
@@ -48,6 +68,7 @@ class _Call(Generic[_T]):
         except BaseException as error:
             self._error = error
         finally:
+            self._scope = None
             self._on_end()
 
     def cancel(self) -> None:
@@ -82,7 +103,7 @@ class _LoopThread:
         self._ended = ThreadEvent()
         start_daemon_thread(self._run, "wakeline client")
 
-    def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+    def call(self, function: _Function[_T], is_brief: bool = False) -> _T:
         """Return what `function` gives. Ctrl-C cancels it."""
         if running_loop() is self._loop:
             raise InputError(
@@ -91,45 +112,29 @@ class _LoopThread:
                 "self.start."
             )
         ended = ThreadEvent()
-        with self._submitted(function, ended.set) as call:
+        call = _Call(function, ended.set, is_brief)
+        try:
+            self._submit(call)
             ended.wait()
+        except BaseException:
+            self._cancel(call)
+            raise
         return call.result()
 
-    async def call_async(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+    async def call_async(self, function: _Function[_T], is_brief: bool) -> _T:
         """Do the same from any event loop, without blocking it."""
         loop = asyncio.get_running_loop()
         if loop is self._loop:
             return await function(self.connection)
-        ended = asyncio.Event()
-
-        def wake_caller() -> None:
-            with suppress(RuntimeError):  # The caller's loop has closed.
-                loop.call_soon_threadsafe(ended.set)
-
-        with self._submitted(function, wake_caller) as call:
-            await ended.wait()
-        return call.result()
-
-    @contextmanager
-    def _submitted(
-        self, function: Callable[[Connection], Awaitable[_T]], on_end: Callable[[], object]
-    ) -> Iterator[_Call[_T]]:
-        """Start a call on the loop, and cancel it if the block that waits for it raises."""
-        call = _Call(partial(function, self.connection), on_end)
-        # A call either starts before the close, and is cancelled by it, or is refused.
-        with self._lock:
-            if self._is_closed:
-                raise ClosedError
-            try:
-                self._loop.call_soon_threadsafe(self._start, call)
-            except RuntimeError:  # A signal handler has just closed the client.
-                raise ClosedError from None
+        ended = loop.create_future()
+        call = _Call(function, partial(_end_from_other_thread, ended), is_brief)
         try:
-            yield call
+            self._submit(call)
+            await ended
         except BaseException:
-            with suppress(RuntimeError):  # The loop has closed.
-                self._loop.call_soon_threadsafe(call.cancel)
+            self._cancel(call)
             raise
+        return call.result()
 
     def close(self) -> None:
         """Cancel the calls under way, wait for them to wind down, and close the connection."""
@@ -138,8 +143,22 @@ class _LoopThread:
             self._loop.call_soon_threadsafe(self._closing.set_result, None)
         self._ended.wait()
 
+    def _submit(self, call: _Call[Any]) -> None:
+        # A call either starts before the close, and is cancelled by it, or is refused.
+        with self._lock:
+            if self._is_closed:
+                raise ClosedError
+            try:
+                self._loop.call_soon_threadsafe(self._start, call)
+            except RuntimeError:  # A signal handler has just closed the client.
+                raise ClosedError from None
+
+    def _cancel(self, call: _Call[Any]) -> None:
+        with suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(call.cancel)
+
     def _start(self, call: _Call[Any]) -> None:
-        task = self._loop.create_task(call.run())
+        task = self._loop.create_task(call.run(self.connection))
         self._calls[task] = call
         task.add_done_callback(self._calls.pop)
 
@@ -159,6 +178,16 @@ class _LoopThread:
         await self.connection.services.close()
 
 
+def _end_from_other_thread(future: "asyncio.Future[None]") -> None:
+    with suppress(RuntimeError):  # The caller's loop has closed.
+        future.get_loop().call_soon_threadsafe(_end, future)
+
+
+def _end(future: "asyncio.Future[None]") -> None:
+    if not future.cancelled():
+        future.set_result(None)
+
+
 class Portal:
     """The threads of one sync client: one for each process, and one for each worker.
 
@@ -173,20 +202,25 @@ class Portal:
         self._locks: dict[int, threading.Lock] = {}
         self._is_closed = False
 
-    def call(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
-        """Make a call on the connection that all threads of this process share."""
-        return self._shared_thread().call(function)
+    def call(self, function: _Function[_T], *, is_brief: bool = False) -> _T:
+        """Make a call on the connection that all threads of this process share.
 
-    async def call_async(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+        One that `is_brief` ends within seconds even if the store is down, as a start does.
+        """
+        return self._shared_thread().call(function, is_brief)
+
+    def call_async(
+        self, function: _Function[_T], *, is_brief: bool = False
+    ) -> Coroutine[Any, Any, _T]:
         """Do the same from any event loop, without blocking it."""
-        return await self._shared_thread().call_async(function)
+        return self._shared_thread().call_async(function, is_brief)
 
     @property
     def connection(self) -> Connection:
         """Return the shared connection, whose calls may be awaited only on its own loop."""
         return self._shared_thread().connection
 
-    def call_as_worker(self, function: Callable[[Connection], Awaitable[_T]]) -> _T:
+    def call_as_worker(self, function: _Function[_T]) -> _T:
         """Make a call on a loop of its own, so that bodies on that loop may use the shared one."""
         # Once the shared connection is open, it keeps an embedded server up after the worker.
         self.call(lambda connection: connection.services.queries.health.connect())
@@ -238,6 +272,9 @@ class Portal:
         return self._locks.setdefault(os.getpid(), real_lock())
 
     def _shared_thread(self) -> _LoopThread:
+        shared = self._shared
+        if shared.pid == os.getpid() and not self._is_closed:
+            return shared
         with self._lock():
             if self._is_closed:
                 raise ClosedError

@@ -58,12 +58,17 @@ class JobStarter(Generic[P, R_co]):
     def start(self, /, *args: P.args, **kwargs: P.kwargs) -> Run[R_co]:
         """Store a run with these arguments, for a worker to take up."""
         portal = default_portal()
-        return self._start(portal, [self._input_of(portal, args, kwargs)])[0]
+        return self._start(portal, self._input_of(portal, args, kwargs))
 
     async def start_async(self, /, *args: P.args, **kwargs: P.kwargs) -> AsyncRun[R_co]:
         """Do the same without blocking the event loop."""
         portal = default_portal()
-        return (await self._start_async(portal, [self._input_of(portal, args, kwargs)]))[0]
+        values = self._input_of(portal, args, kwargs)
+        with WrappedStart(self._job.workflow.name, values, self._options) as start:
+            store = partial(_store, self._job.workflow, values, start.options)
+            run = await portal.call_async(store, is_brief=True)
+            start.note_run(run.id)
+        return self._async_handle(portal, run)
 
     def start_many(self, inputs: Iterable[Mapping[str, Any]]) -> list[Run[R_co]]:
         """Start a run for each mapping of arguments, many to a commit, and return them in order.
@@ -71,15 +76,22 @@ class JobStarter(Generic[P, R_co]):
         If any is not valid, none is started.
         """
         portal = default_portal()
-        return [
-            run for batch in self._batches(portal, inputs) for run in self._start(portal, batch)
-        ]
+        handles = []
+        for batch in self._batches(portal, inputs):
+            with self._wrapped(batch) as (starts, runs):
+                runs += portal.call(partial(_store_all, self._job.workflow, starts))
+            handles += [Run(portal, run, self._job.parameters.read_result) for run in runs]
+        return handles
 
     async def start_many_async(self, inputs: Iterable[Mapping[str, Any]]) -> list[AsyncRun[R_co]]:
         """Do the same without blocking the event loop."""
         portal = default_portal()
-        batches = self._batches(portal, inputs)
-        return [run for batch in batches for run in await self._start_async(portal, batch)]
+        handles = []
+        for batch in self._batches(portal, inputs):
+            with self._wrapped(batch) as (starts, runs):
+                runs += await portal.call_async(partial(_store_all, self._job.workflow, starts))
+            handles += [self._async_handle(portal, run) for run in runs]
+        return handles
 
     def start_on_commit(self, /, *args: P.args, **kwargs: P.kwargs) -> None:
         """Start a run once Django's transaction has committed, and none if it rolls back."""
@@ -91,7 +103,7 @@ class JobStarter(Generic[P, R_co]):
             ) from None
         portal = default_portal()
         values = deepcopy(self._input_of(portal, args, kwargs))
-        transaction.on_commit(lambda: self._start(portal, [values]))
+        transaction.on_commit(lambda: self._start(portal, values))
 
     def _input_of(
         self, portal: Portal, args: Sequence[Any], kwargs: Mapping[str, Any]
@@ -119,18 +131,15 @@ class JobStarter(Generic[P, R_co]):
                 raise InputError(f"input {index}: {error}") from None
         return batched(checked, _BATCH_SIZE)
 
-    def _start(self, portal: Portal, inputs: Sequence[JsonObject]) -> list[Run[R_co]]:
-        with self._wrapped(inputs) as (starts, runs):
-            runs += portal.call(partial(_store, self._job.workflow, starts))
-        return [Run(portal, run, self._job.parameters.read_result) for run in runs]
+    def _start(self, portal: Portal, values: JsonObject) -> Run[R_co]:
+        with WrappedStart(self._job.workflow.name, values, self._options) as start:
+            store = partial(_store, self._job.workflow, values, start.options)
+            run = portal.call(store, is_brief=True)
+            start.note_run(run.id)
+        return Run(portal, run, self._job.parameters.read_result)
 
-    async def _start_async(
-        self, portal: Portal, inputs: Sequence[JsonObject]
-    ) -> list[AsyncRun[R_co]]:
-        with self._wrapped(inputs) as (starts, runs):
-            runs += await portal.call_async(partial(_store, self._job.workflow, starts))
-        connection = forwarding_connection(portal)
-        return [AsyncRun(connection, run, self._job.parameters.read_result) for run in runs]
+    def _async_handle(self, portal: Portal, run: RunRef) -> AsyncRun[R_co]:
+        return AsyncRun(forwarding_connection(portal), run, self._job.parameters.read_result)
 
     @contextmanager
     def _wrapped(self, inputs: Sequence[JsonObject]) -> Iterator[tuple[_Starts, list[RunRef]]]:
@@ -146,20 +155,24 @@ class JobStarter(Generic[P, R_co]):
                 start.note_run(run.id)
 
 
-async def _store(job: WorkflowSpec, starts: _Starts, connection: Connection) -> list[RunRef]:
+async def _store(
+    job: WorkflowSpec, input: JsonObject, options: StartOptions, connection: Connection
+) -> RunRef:
     plan = await connection.driver.serve_job(job) if connection.driver else assemble(job).plan
+    started = await connection.services.commands.starts.start_unwrapped(
+        plan, input, connection.settings.actor, options, fits_schema=True
+    )
+    return started.run
 
-    async def store(input: JsonObject, options: StartOptions) -> RunRef:
-        started = await connection.services.commands.starts.start_unwrapped(
-            plan, input, connection.settings.actor, options, fits_schema=True
-        )
-        return started.run
 
-    order_matters = plan.definition.concurrency or plan.definition.debounce
-    if order_matters or len(starts) == 1:
-        return [await store(*start) for start in starts]
+async def _store_all(job: WorkflowSpec, starts: _Starts, connection: Connection) -> list[RunRef]:
+    definition = assemble(job).plan.definition
+    if definition.concurrency or definition.debounce or connection.driver:  # The order matters.
+        return [await _store(job, *start, connection) for start in starts]
     # No start is left under way when the first error is raised.
-    outcomes = await asyncio.gather(*(store(*start) for start in starts), return_exceptions=True)
+    outcomes = await asyncio.gather(
+        *(_store(job, *start, connection) for start in starts), return_exceptions=True
+    )
     for outcome in outcomes:
         if isinstance(outcome, BaseException):
             raise outcome

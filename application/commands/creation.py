@@ -1,5 +1,6 @@
 """Stores the first events of a run, subject to its workflow's `concurrency` and `debounce`."""
 
+from collections.abc import Awaitable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -34,27 +35,25 @@ class RunCreation:
         self._groups = groups
         self._search = search
 
-    async def store(self, run: str, command: CreateRun, actor: str) -> Started:
+    def store(self, run: str, command: CreateRun, actor: str) -> Awaitable[Started]:
         """Create a run unless it exists. A debounced start may go into another run instead."""
         if command.debounces:
-            return await self._debounce(run, command, actor)
-        policy = command.plan.definition.concurrency
-        if policy is None:
-            return await self._create(run, command, actor)
-        if policy.when_full == "reject" and not command.not_before:
-            started = await self._create_if_room(run, command, actor)
-        else:
-            started = await self._create(run, command, actor)
+            return self._debounce(run, command, actor)
+        if policy := command.plan.definition.concurrency:
+            rejects = policy.when_full == "reject" and not command.not_before
+            return self._create_in_group(run, command, actor, rejects)
+        return self._create(run, command, actor)
+
+    def _create(self, run: str, command: CreateRun, actor: str) -> Awaitable[Started]:
+        return self._committer.submit(run, partial(_create, command), actor, creates=True)
+
+    async def _create_in_group(
+        self, run: str, command: CreateRun, actor: str, rejects: bool
+    ) -> Started:
+        create = self._create_if_room if rejects else self._create
+        started = await create(run, command, actor)
         await self._relay.wait_until_delivered(run)  # So that a later start is behind it.
         return started
-
-    async def _create(self, run: str, command: CreateRun, actor: str) -> Started:
-        def decide(unit: UnitOfWork) -> bool:
-            is_new = not unit.state.position
-            unit.decide(command)
-            return is_new
-
-        return Started(RunRef(run), await self._committer.submit(run, decide, actor, creates=True))
 
     async def _create_if_room(self, run: str, command: CreateRun, actor: str) -> Started:
         """Take the place first, so that a start which is refused stores no run."""
@@ -91,6 +90,12 @@ class RunCreation:
                 started = Started(RunRef(run), is_new=False) if current == run else None
             if started:
                 return started
+
+
+def _create(command: CreateRun, unit: UnitOfWork) -> Started:
+    is_new = not unit.state.position
+    unit.decide(command)
+    return Started(RunRef(unit.state.id), is_new)
 
 
 def _create_or_debounce(command: CreateRun, unit: UnitOfWork, is_own_run: bool) -> Started | None:

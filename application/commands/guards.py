@@ -32,6 +32,8 @@ class RunGuards:
     async def check_creation(self, run: str, command: CreateRun, actor: str) -> None:
         """Check a start or a fork."""
         triggers = await self._triggers.current(fresh=False)
+        if not triggers.triggers:
+            return
         if triggers.reacts_to_runs:
             await self._triggers.reacting_since()  # It must be set before this run's events.
         if not triggers.on("before", "create", about_runs=True):

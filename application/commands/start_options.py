@@ -14,6 +14,8 @@ from ...domain.tags import Tags, as_tags
 from ...domain.times import format_time, parse_duration, parse_time
 from ..code.middleware import Start, around_start, installed
 
+_NO_WRAPPERS = nullcontext()
+
 
 @dataclass(frozen=True, kw_only=True)
 class StartOptions:
@@ -63,7 +65,7 @@ class WrappedStart:
         name = workflow if isinstance(workflow, str) else workflow.name
         self._start = Start(name, {} if input is None else input, options.key)
         self._options = options
-        self._wrappers = around_start(self._start) if installed else nullcontext()
+        self._wrappers = around_start(self._start) if installed else _NO_WRAPPERS
 
     def __enter__(self) -> Self:
         self._wrappers.__enter__()

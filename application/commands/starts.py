@@ -161,7 +161,7 @@ class StartCommands:
     def with_sealed_input(self, command: CreateRun) -> CreateRun:
         """Return a command as it is stored: with the secret fields of its input sealed."""
         schema = command.plan.definition.input
-        if schema is None:
+        if schema is None or not self._payloads.can_seal:
             return command
         changes = [self._payloads.seal_fields(schema, values) for values in command.changes or ()]
         values = self._payloads.seal_fields(schema, command.input)

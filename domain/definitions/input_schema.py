@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +14,7 @@ from pydantic import AnyUrl, BaseModel, BeforeValidator, TypeAdapter
 from ..conversion import as_json
 from ..errors import InputError
 from ..secrets import MASK, SealedSecret
-from ..values import Json, JsonObject
+from ..values import Json, JsonObject, decode, encode
 from ..wording import quote, shortened
 from .secret_fields import convert_secret_fields
 
@@ -80,17 +80,24 @@ def defaults_in(schema: JsonObject) -> JsonObject:
 
 
 def _problems(schema: JsonObject, value: Json, name: str) -> list[str]:
-    from referencing import Registry
     from referencing.exceptions import Unresolvable
 
-    validator_class = _passing_sealed_secrets(_validator_class(schema))
-    # The registry is empty, so that no reference is ever fetched.
-    validator = validator_class(schema, registry=Registry(), format_checker=_format_checker())
+    validator = _validator_of(encode(schema))
     try:
         errors = islice(filter(_can_be_judged, validator.iter_errors(value)), _MAX_PROBLEMS)
         return [_describe(error, schema, value, name) for error in errors]
     except (Unresolvable, RecursionError):
         return ["its schema has a $ref that leads nowhere or is circular. Fix the schema."]
+
+
+@lru_cache(maxsize=256)
+def _validator_of(schema_text: str) -> Any:
+    from referencing import Registry
+
+    schema = decode(schema_text)
+    validator_class = _passing_sealed_secrets(_validator_class(schema))
+    # The registry is empty, so that no reference is ever fetched.
+    return validator_class(schema, registry=Registry(), format_checker=_format_checker())
 
 
 def _can_be_judged(error: "ValidationError") -> bool:

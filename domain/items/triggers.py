@@ -158,7 +158,7 @@ class TriggerSet:
             if (trigger.timing, trigger.event, trigger.about_runs) == (timing, event, about_runs)
         ]
 
-    @property
+    @cached_property
     def reacts_to_runs(self) -> bool:
         """Tell whether any `after` trigger is about runs."""
         return any(trigger.timing == "after" and trigger.about_runs for trigger in self.triggers)

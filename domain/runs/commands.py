@@ -45,7 +45,7 @@ class CreateRun(Command):
     debounces: bool = False
     listens_since: str | None = None
     restart: JsonObject | None = None
-    kept: SkipValidation[dict[str, JsonObject]] = {}  # noqa: RUF012  # pydantic copies it.
+    kept: SkipValidation[dict[str, JsonObject] | None] = None
     """For a fork: the data of a `Task.Kept` event, for each task that does not run again."""
 
 

@@ -51,7 +51,7 @@ def _create_run(state: FoldedRun, command: commands.CreateRun) -> None:
         return
     state.follow(command.plan)
     run.create(command)
-    for name, outcome in command.kept.items():
+    for name, outcome in (command.kept or {}).items():
         state.tasks[name].keep(outcome)
     if not run.not_before:
         holds.ask_for_place(state)

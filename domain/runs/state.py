@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -26,6 +27,7 @@ from .steps import NO_STEPS, Steps
 from .task import Task
 
 _MAX_HINTED_STEPS = 1000
+_PENDING = RunStatus.PENDING  # Looking a member up in an enum shows in every commit.
 
 
 class _Tasks(dict[str, Task]):
@@ -53,13 +55,17 @@ class FoldedRun(StreamState):
         self.tasks: dict[str, Task] = _Tasks(self._weak_self)
         """The declared tasks, their elements, their compensations and their steps, by name."""
         self.steps = NO_STEPS
-        self.readiness = Readiness()
         self._contexts: Contexts | None = None
         self._compensable: list[str] | None = None
         self._first_plan: Plan | None = None
         """Set only once the run has been migrated."""
         self._migrations = self.run.migrations
         """The migrations that `plan` and `readiness` reflect."""
+
+    @cached_property
+    def readiness(self) -> Readiness:
+        """Return the indexes of the tasks. A process that only creates the run never needs them."""
+        return Readiness()
 
     @property
     def first_plan(self) -> Plan:
@@ -265,8 +271,9 @@ class FoldedRun(StreamState):
 
     def queues_with_work(self) -> set[str]:
         """Return the queues whose workers could do something for the run, given a free slot."""
-        if self.run.status is RunStatus.PENDING:
-            return set() if self.run.is_held else {""}
+        status = self.run.status
+        if status is None or status is _PENDING:
+            return {""} if status and not self.run.is_held else set()
         return {queue for queue, tasks in self.readiness.enqueued.items() if tasks}
 
     def awaited_limit(self, task: str) -> Limit:

@@ -33,9 +33,9 @@ COUNTS = Path("counts")  # A byte for each job, so workers need no lock.
 
 
 class Client(NamedTuple):
-    submit: Callable[[int], Awaitable[object]]  # a job's number -> its handle, once acknowledged
+    submit: Callable[[int], Awaitable[str]]  # a job's number -> its id, once acknowledged
     drained: Callable[[], Awaitable[bool]]  # whether every job's outcome is stored; cheap
-    succeeded: Callable[..., Awaitable[bool]]  # a handle -> what its stored outcome says; untimed
+    succeeded: Callable[[str], Awaitable[bool]]  # id -> what its stored outcome says; untimed
 
 
 def open_counts() -> mmap.mmap:
@@ -74,7 +74,7 @@ async def timed_run(client: Client, jobs: int, server_pid: int) -> dict[str, flo
     """Run so many jobs and verify them. Return their rate, and each process's µs for one."""
     counts, numbers = open_counts(), iter(range(jobs))
     counts[:] = bytes(len(counts))
-    handles = []
+    ids: list[str] = []
     processes = {"client": [os.getpid()], "Redis": [server_pid], "workers": worker_pids()}
 
     def cpu() -> dict[str, float]:
@@ -82,11 +82,11 @@ async def timed_run(client: Client, jobs: int, server_pid: int) -> dict[str, flo
 
     async def submit() -> None:
         for number in numbers:
-            handles.append(await client.submit(number))
+            ids.append(await client.submit(number))
 
     async def verify() -> None:
-        while handles:
-            if not await client.succeeded(handles.pop()):
+        while ids:
+            if not await client.succeeded(ids.pop()):
                 raise RuntimeError("a job has no successful outcome")
 
     cpu_before, start = cpu(), time.perf_counter()

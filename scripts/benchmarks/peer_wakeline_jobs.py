@@ -25,8 +25,11 @@ async def connect() -> AsyncIterator[Client]:
             unfinished = ("pending", "running")
             return not any([await client.runs(status=status, limit=1) for status in unfinished])
 
-        async def succeeded(run: wakeline.AsyncRun) -> bool:
-            return (await run.state()).status == "completed"
+        async def submit(number: int) -> str:
+            return (await job.start_async(number)).id
 
-        yield Client(job.start_async, drained, succeeded)
+        async def succeeded(run: str) -> bool:
+            return (await (await client.get(run)).state()).status == "completed"
+
+        yield Client(submit, drained, succeeded)
     close_default()  # Memory is measured once no connection is left.
