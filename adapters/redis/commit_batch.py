@@ -1,6 +1,7 @@
 """Builds the keys and the argument of one call of `lua/commit.lua`."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Literal, NamedTuple
 
 from pydantic_core import to_json
@@ -11,10 +12,15 @@ from ...domain.definitions.plan import Plan
 from ...domain.events import StoredEvent
 from ...domain.formats import LATEST_FORMAT
 from ...domain.ids import is_transient_stream
-from ...domain.statuses import STOPPING_EVENT_TYPES
+from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED, STOPPING_EVENT_TYPES
 from .event_reader import MAX_PAGE_EVENTS
 from .keys import Keys
 from .steps import Step, StepBuilder
+
+# A small run is compacted when it ends, and those who wait for it read it all at once. Compacting
+# copies a stream and saves at most 4 KB, which is little to a larger one.
+_MAX_SMALL_RUN_EVENTS = 100
+_MAX_SMALL_RUN_BYTES = 64 * 1024
 
 
 class CommitRow(NamedTuple):
@@ -36,6 +42,12 @@ class CommitRow(NamedTuple):
     lacks_room: bool
     unless_paused: str | Literal[False]
     """The workflow, if the commit begins work of one."""
+    compacts: bool
+    """Whether the stream is complete, and is to give back the memory that it has spare."""
+
+    def for_script(self) -> tuple[object, ...]:
+        """Return the row with the fields of all its events in one list."""
+        return (*self[:4], list(chain.from_iterable(self.events)), *self[5:])
 
 
 class CommitBatch:
@@ -57,13 +69,14 @@ class CommitBatch:
         self._step_builder = step_builder
         self.step_keys = step_builder.script_keys
 
-        # The script expects these as its first six keys.
+        # The script expects these as its first seven keys.
         self.step_keys.add(keys.tombstones, "hash")
         self.step_keys.add(keys.definitions, "hash")
         self.step_keys.add(keys.feed, "stream")
         self.step_keys.add(keys.settings, "hash")
         self.step_keys.add(keys.paused_workflows, "hash")
         self.step_keys.add(keys.restart_chains, "hash")
+        self.step_keys.add(keys.scratch, "any")
 
         self.rows = [self._row_of(commit) for commit in commits]
         self._wait_marker_index: int | Literal[False] = False
@@ -77,7 +90,7 @@ class CommitBatch:
         return self.step_keys.names() + streams + next_writers
 
     def script_argument(
-        self, writer: str, definitions: dict[str, str], **replacements: object
+        self, writer: str, definitions: dict[str, str], rows: Sequence[CommitRow], **more: object
     ) -> bytes:
         """Return the script's ARGV[1]. `definitions` has the texts to store, by digest."""
         batch = {
@@ -88,17 +101,17 @@ class CommitBatch:
             "key_types": self.step_keys.types,
             "pinned_digests": list(self.pinned_plans),
             "definitions": definitions,
-            "commits": self.rows,
+            "commits": [row.for_script() for row in rows],
         }
-        return to_json(batch | replacements)
+        return to_json(batch | more)
 
     def _row_of(self, commit: Commit) -> CommitRow:
         lacks_room = self._is_store_full and needs_room(commit)
         is_new_run = commit.position == 0
         if is_new_run and commit.plan and commit.updates and not lacks_room:
-            self.pinned_plans.update(commit.plan.family())
+            self._pin(commit.plan)
         if commit.successor and commit.successor.plan and not lacks_room:
-            self.pinned_plans.update(commit.successor.plan.family())
+            self._pin(commit.successor.plan)
         return CommitRow(
             commit.run,
             commit.position,
@@ -111,7 +124,12 @@ class CommitBatch:
             commit.is_urgent,
             lacks_room,
             _begun_workflow(commit),
+            _ends_small_run(commit),
         )
+
+    def _pin(self, plan: Plan) -> None:
+        if plan.digest not in self.pinned_plans:
+            self.pinned_plans.update(plan.family())
 
     def _steps_of(self, commit: Commit) -> list[Step]:
         updates = commit.updates
@@ -122,6 +140,9 @@ class CommitBatch:
             if commit.is_restore:
                 steps += self._step_builder.restore_run(commit.run, updates)
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
+            if updates.summary and updates.summary.status in RUN_ENDED:
+                length = commit.events[-1].position if _ends_small_run(commit) else 0
+                steps.append(self._step_builder.announce_end(commit.run, length))
         else:
             steps += self._step_builder.update_shared_stream(commit.run, updates)
         if successor := commit.successor:
@@ -148,6 +169,14 @@ def _begun_workflow(commit: Commit) -> str | Literal[False]:
     if commit.plan and commit.updates and commit.updates.begins_work and not commit.is_large:
         return commit.plan.name
     return False
+
+
+def _ends_small_run(commit: Commit) -> bool:
+    events = commit.events
+    if not events or events[-1].type not in RUN_END_EVENT_TYPES:
+        return False
+    size = commit.earlier_size + commit.data_size
+    return events[-1].position <= _MAX_SMALL_RUN_EVENTS and size <= _MAX_SMALL_RUN_BYTES
 
 
 def _pointer_of(commit: Commit) -> str | Literal[False]:

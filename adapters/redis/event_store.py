@@ -83,6 +83,10 @@ class RedisEventStore:
     async def read_small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         return await self._reader.small_ranges(ranges)
 
+    async def only_events(self, runs: Sequence[str]) -> list[StoredEvent | None]:
+        starts = await self._reader.small_ranges([(run, 1, 2) for run in runs])
+        return [events[0] if len(events) == 1 else None for events in starts]
+
     async def latest_snapshot(self, stream: str) -> int:
         keys = self._namespace.keys_of(stream)
         if stream.startswith(REACTOR_PREFIX):
@@ -137,13 +141,11 @@ class RedisEventStore:
         if commits[0].is_large:
             outcomes = [await self._store_in_pieces(batch, commits[0], unsent_definitions)]
         else:
+            script_keys = batch.script_keys()
+            argument = batch.script_argument(self._writer_id, unsent_definitions, batch.rows)
+            del batch  # What lives through a round trip costs the garbage collector dearly.
             outcomes = await namespace.run_script_and_sync_clock(
-                "commit",
-                partition,
-                batch.script_keys(),
-                [batch.script_argument(self._writer_id, unsent_definitions)],
-                wait_for_replicas,
-                allow_oom=is_store_full,
+                "commit", partition, script_keys, [argument], wait_for_replicas, is_store_full
             )
 
         if len(self._sent_definitions) > _MAX_REMEMBERED_DEFINITIONS:

@@ -43,7 +43,7 @@ def member_by_digest(entry: IndexEntry) -> str:
 
 
 def member_by_time(entry: IndexEntry) -> str:
-    """Return the member by which that entry expires. `lua/common.lua` reads it."""
+    """Return the member by which that entry expires. `lua/steps.lua` reads it."""
     return f"~{entry.time} {member_by_digest(entry)}"
 
 

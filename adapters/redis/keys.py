@@ -7,7 +7,7 @@ from ...domain.ids import ENTITY_PREFIX, GROUP_PREFIX, is_transient_stream
 from ...domain.statuses import RunStatus
 
 CONSUMER_GROUP = "workers"
-"""The consumer group of every queue. `lua/common.lua` has the same name."""
+"""The consumer group of every queue. `lua/queues.lua` has the same name."""
 
 _NAMES_BY_TYPE = {
     "stream": "run queue feed",
@@ -82,6 +82,8 @@ class Keys:
         self.wait_marker = f"{prefix}mark"
         # A short-lived key that names the process which is copying the partition.
         self.copier_turn = f"{prefix}copier"
+        # A key that exists only while a script runs.
+        self.scratch = f"{prefix}scratch"
         # Reading this key makes a Cluster node say so if the partition's slot is moving.
         self.never_written = f"{prefix}absent"
 

@@ -1,5 +1,6 @@
 """What all parts of the store share: the router, the keys, the servers' clocks and the scripts."""
 
+import re
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -21,6 +22,7 @@ from .steps import ScriptKeys, Step
 
 _CLUSTER_PARTITIONS = 16
 _REPLICA_WAIT_MS = 1000
+_INCLUDES = re.compile(r"^-- INCLUDES: (.+)$", re.MULTILINE)
 
 
 class _Script(NamedTuple):
@@ -30,14 +32,18 @@ class _Script(NamedTuple):
 
 @cache
 def _load_script(name: str, allow_oom: bool) -> _Script:
-    """Read a script from `lua/`, and insert `common.lua` below its `#!lua` line."""
-    folder = files(__package__) / "lua"
-    shebang, _, body = (folder / f"{name}.lua").read_text("utf-8").partition("\n")
+    """Read a script from `lua/`, and insert what it includes below its `#!lua` line."""
+    shebang, _, body = _read_lua(name).partition("\n")
     if allow_oom:
         shebang += " flags=allow-oom"
-    common = (folder / "common.lua").read_text("utf-8")
-    source = f"{shebang}\n{common}\n{body}"
+    listed = _INCLUDES.search(body)
+    included = ["common", *(listed[1].split(", ") if listed else ())]
+    source = "\n".join([shebang, *map(_read_lua, included), body])
     return _Script(source, sha1(source.encode(), usedforsecurity=False).hexdigest())
+
+
+def _read_lua(name: str) -> str:
+    return (files(__package__) / "lua" / f"{name}.lua").read_text("utf-8")
 
 
 class RedisNamespace:
@@ -64,7 +70,8 @@ class RedisNamespace:
 
     def partition_of(self, run: str) -> int:
         """Return the partition that holds a stream."""
-        return partition_number(run) % len(self.keys)
+        partitions = len(self.keys)
+        return partition_number(run) % partitions if partitions > 1 else 0
 
     def keys_of(self, run: str) -> Keys:
         """Return the keys of the partition that holds a stream."""

@@ -3,7 +3,7 @@
 from ...domain.values import decode, encode
 from ...projections.updates import Parking
 
-_PREFIX = "parked:"  # `lua/common.lua` has the same.
+_PREFIX = "parked:"  # `lua/queues.lua` has the same.
 
 
 def consumer_for(parking: Parking) -> str:

@@ -84,9 +84,9 @@ class PieceWriter:
         await stage(_KEYS_FIELD, encode(script_keys))
         for number, piece in enumerate(rest, 1):
             token = _token(series, number)
-            await stage(number, batch.script_argument(token, {}, commits=[piece]))
+            await stage(number, batch.script_argument(token, {}, [piece]))
         staged = {"key_index": batch.step_keys.add(pieces_key, "hash"), "fields": len(rest) + 1}
-        argument = batch.script_argument(writer, definitions, commits=[first], staged_pieces=staged)
+        argument = batch.script_argument(writer, definitions, [first], staged_pieces=staged)
         [outcome] = await namespace.run_script_and_sync_clock(
             "commit", partition, script_keys, [argument], batch.wait_for_replicas, allow_oom=True
         )

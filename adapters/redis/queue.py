@@ -42,14 +42,16 @@ class RedisQueue:
             self._damaged_queues = self._damaged_queues.difference(queues).union(damaged)
         return Taken(_sound_entries(taken), next_priority)
 
-    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
+    async def wait(
+        self, partition: int, workflows: Sequence[str], worker: str, limit: int
+    ) -> list[QueueEntry]:
         routing_key = self._namespace.keys[partition].prefix
         queues = self._queue_keys(partition, workflows)
         queues = [queue for queue in queues if queue not in self._damaged_queues]
         if not queues:
             await anyio.sleep(_BLOCK_SECONDS)
             return []
-        options = ("GROUP", CONSUMER_GROUP, worker, "COUNT", 1, "BLOCK", _BLOCK_SECONDS * 1000)
+        options = ("GROUP", CONSUMER_GROUP, worker, "COUNT", limit, "BLOCK", _BLOCK_SECONDS * 1000)
         only_new_entries = [">"] * len(queues)
         command: Command = ("XREADGROUP", *options, "STREAMS", *queues, *only_new_entries)
         try:
@@ -118,7 +120,7 @@ class RedisQueue:
         return length + ranked, max(0, now - min(times, default=now))
 
     async def _oldest_of_each_priority(self, partition: int, workflow: str) -> list[float]:
-        """Return when those entries were made. `lua/common.lua` describes the members."""
+        """Return when those entries were made. `lua/queues.lua` describes the members."""
         keys = self._namespace.keys[partition]
         times = []
         lower_bound = f"[{workflow} "

@@ -1,7 +1,7 @@
 """Turns changes to derived data into steps, which a Lua script applies atomically.
 
 A step is a Redis command in which the key is replaced by its index in the script's KEYS.
-`apply_steps` in `lua/common.lua` runs them, and defines the few that have lower-case names.
+`apply_steps` in `lua/steps.lua` runs them, and defines the few that have lower-case names.
 """
 
 import math
@@ -70,6 +70,9 @@ class StepBuilder:
         self._keys = keys
         self._now_ms = now_ms
         self._store_watches = store_watches
+        # The runs of one call mostly share these, and looking them up again shows in every commit.
+        self._lists: dict[tuple[str, RunStatus], tuple[int, int]] = {}
+        self._queues: dict[tuple[str, str], tuple[int, int, int]] = {}
 
     def update_run(self, run: str, workflow: str, updates: ProjectionUpdates) -> list[Step]:
         """Return the steps that bring the queues, leases, outbox and index up to date."""
@@ -97,6 +100,10 @@ class StepBuilder:
         if updates.interrupts:
             steps.append(("SPUBLISH", self._keys.interrupt_channel, run))
         return steps
+
+    def announce_end(self, run: str, small_length: int = 0) -> Step:
+        """Return the step that tells of a run's end, as `Notifications.on_end` describes."""
+        return ("SPUBLISH", self._keys.end_channel(run), str(small_length or ""))
 
     def append_events(self, run: str, events: Iterable[StoredEvent]) -> list[Step]:
         """Return the steps that store a new run's events, as `lua/commit.lua` itself would."""
@@ -195,7 +202,7 @@ class StepBuilder:
             steps += self._update_queues(run, summary.workflow, updates)
             steps += self._delete_run(summary)
         steps.append(("SPUBLISH", keys.interrupt_channel, run))
-        steps.append(("SPUBLISH", keys.end_channel(run), ""))
+        steps.append(self.announce_end(run))
         return steps
 
     def _list_entity(self, stream: str, listing: EntityListing) -> list[Step]:
@@ -237,13 +244,15 @@ class StepBuilder:
 
     def _entry(self, run: str, workflow: str, queue: str) -> tuple[int, int, int, str]:
         """Return the keys and the name by which the scripts know a run's entry in a queue."""
-        add_key = self.script_keys.add
-        return (
-            add_key(self._keys.queue(queue_name(workflow, queue)), "stream"),
-            add_key(self._keys.queue_entries, "hash"),
-            add_key(self._keys.ranked, "zset"),
-            queue_name(run, queue),
-        )
+        indexes = self._queues.get((workflow, queue))
+        if indexes is None:
+            add_key = self.script_keys.add
+            indexes = self._queues[workflow, queue] = (
+                add_key(self._keys.queue(queue_name(workflow, queue)), "stream"),
+                add_key(self._keys.queue_entries, "hash"),
+                add_key(self._keys.ranked, "zset"),
+            )
+        return (*indexes, queue_name(run, queue))
 
     def _store_checkpoints(self, run: str, updates: ProjectionUpdates) -> list[Step]:
         checkpoints = self.script_keys.add(self._keys.checkpoints(run), "hash")
@@ -256,10 +265,9 @@ class StepBuilder:
             if has_running_tasks:
                 leases = self.script_keys.add(self._keys.leases, "zset")
                 expiry_ms = str(self._now_ms + _RESTORED_LEASE_MS)
-                steps.append(("SADD", held_runs, run))
-                steps.append(("ZADD", leases, "NX", expiry_ms, worker))
+                steps.append(("hold", held_runs, leases, run, worker, expiry_ms))
             else:
-                steps.append(("SREM", held_runs, run))
+                steps.append(("gather", "SREM", held_runs, run))
         return steps
 
     def _update_timers(self, updates: ProjectionUpdates) -> list[Step]:
@@ -295,28 +303,30 @@ class StepBuilder:
 
     def _update_index(self, summary: RunSummary, previous_status: RunStatus | None) -> list[Step]:
         summaries = self.script_keys.add(self._keys.summaries, "hash")
-        member = sort_key(summary)
-        steps: list[Step] = [("HSET", summaries, summary.id, encode_summary(summary))]
-
-        # Every score is 0, so these sorted sets are ordered by the text of their members.
+        row = (summary.id, encode_summary(summary), sort_key(summary))
+        lists = self._status_lists(summary.workflow, summary.status)
+        steps: list[Step]
         if previous_status:
-            for status_list in self._status_lists(summary.workflow, previous_status):
-                steps.append(("ZREM", status_list, member))
+            former_lists = self._status_lists(summary.workflow, previous_status)
+            steps = [("index", *row, summaries, *lists, *former_lists)]
         else:
             run_ids = self.script_keys.add(self._keys.run_ids, "zset")
-            steps.append(("ZADD", run_ids, "0", summary.id))
-        for status_list in self._status_lists(summary.workflow, summary.status):
-            steps.append(("ZADD", status_list, "0", member))
+            steps = [
+                ("index", *row, summaries, *lists),
+                ("gather", "ZADD", run_ids, "0", summary.id),
+            ]
 
         if summary.status in RUN_ENDED:
-            checkpoints = self.script_keys.add(self._keys.checkpoints(summary.id), "hash")
+            checkpoints = self.script_keys.add(self._keys.checkpoints(summary.id), "any")
             steps.append(("UNLINK", checkpoints))
-            steps.append(("SPUBLISH", self._keys.end_channel(summary.id), ""))
         return steps
 
     def _status_lists(self, workflow: str, status: RunStatus) -> tuple[int, int]:
         """Return the indexes of the lists of runs with a status: of all, and of one workflow."""
-        return (
-            self.script_keys.add(self._keys.runs_by_status(status), "zset"),
-            self.script_keys.add(self._keys.runs_by_status(status, workflow), "zset"),
-        )
+        indexes = self._lists.get((workflow, status))
+        if indexes is None:
+            indexes = self._lists[workflow, status] = (
+                self.script_keys.add(self._keys.runs_by_status(status), "zset"),
+                self.script_keys.add(self._keys.runs_by_status(status, workflow), "zset"),
+            )
+        return indexes

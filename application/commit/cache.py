@@ -3,7 +3,9 @@
 from collections import OrderedDict
 from collections.abc import Iterable
 
+from ...domain.definitions.plan import Plan
 from ...domain.entities.state import FoldedEntity
+from ...domain.events import StoredEvent
 from ...domain.groups.group import FoldedGroup
 from ...domain.ids import is_keyed_stream, is_shared_stream
 from ...domain.runs.state import FoldedRun
@@ -31,6 +33,21 @@ class WriterCache:
     def all(self) -> Iterable[StreamWriter]:
         """Return every writer."""
         return self._writers.values()
+
+    def has(self, stream_id: str) -> bool:
+        """Return whether a stream has a writer."""
+        return stream_id in self._writers
+
+    def add_new_run(self, run: str, plan: Plan, created: StoredEvent) -> None:
+        """Make the writer of a run that has one event, unless the run has a writer by now."""
+        if run in self._writers:
+            return
+        writer = StreamWriter(run, self._audit_key)
+        assert isinstance(writer.state, FoldedRun)
+        writer.state.follow(plan)
+        writer.state.apply([created])
+        self._writers[run] = writer
+        self.grow(writer, 1, len(created.data))
 
     def get(self, stream_id: str) -> StreamWriter:
         """Return a stream's writer, making one if there is none."""

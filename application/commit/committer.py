@@ -1,20 +1,27 @@
 """Group commit: fold, decide, append at the expected position, and decide again on a conflict.
 
-Streams queue up in lanes, and each lane has one call to the store in flight. Whatever is asked
-for meanwhile goes into the lane's next call, so a busy process pays one round trip and one fsync
-for many tasks. This is the hot path, so it uses asyncio's futures and tasks directly.
+Streams queue up in a lane for each partition. Whatever is asked for while a call to the store is in
+flight goes into the next, so a busy process pays one round trip and one fsync for many tasks. This
+is the hot path, so it uses asyncio's futures and tasks directly.
 """
 
 import asyncio
 import time
-from collections import deque
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import anyio
 
 from ...domain.backoff import Backoff
-from ...domain.errors import ArchivedError, ClosedError, MissingHistoryError, StoreError
+from ...domain.errors import (
+    ArchivedError,
+    ClosedError,
+    HistoryError,
+    MissingHistoryError,
+    StoreError,
+)
 from ...domain.events import StoredEvent
 from ...domain.ids import is_transient_stream
 from ...domain.runs.state import FoldedRun
@@ -25,7 +32,6 @@ from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.event_store import (
     MAX_CALL_SIZE,
-    MAX_CALL_STREAMS,
     MAX_COMMIT_BYTES,
     Commit,
     CommitResult,
@@ -41,15 +47,25 @@ from .unit_of_work import UnitOfWork
 from .writer import StreamWriter
 
 _T = TypeVar("_T")
-_Lane = deque[StreamWriter]
 _Batch = dict[StreamWriter, Commit]
 
-# With two, one lane decides while the other waits for the disk.
-_LANES_PER_PARTITION = 2
+# With two senders, one decides while the other waits for the disk. That is worth the cost of more
+# calls only when there is enough to fill them.
+_MAX_SENDERS = 2
+_STREAMS_FOR_SECOND_SENDER = 64
+# A larger batch would save little, and make the queue that it serves.
+_STREAMS_PER_BATCH = 64
 _TURN_BACKOFF = Backoff("exponential", first=0.002, longest=0.05)
 _REFUSAL_BACKOFF = Backoff("fixed", first=0.25, longest=0.25)
 # From a stored start to the outcome of a quick body: the slot wakes, the body runs, it reports.
 _LOOP_PASSES_PER_QUICK_BODY = 3
+
+
+class _Lane(deque[StreamWriter]):
+    """The streams of one partition that wait for a call."""
+
+    senders = 0
+    """How many tasks are taking batches from it."""
 
 
 class Committer:
@@ -71,8 +87,7 @@ class Committer:
         self._paused = paused
         self._observers = observers
         self._writers = WriterCache(session.audit_key)
-        self._lanes: dict[tuple[int, int], _Lane] = {}
-        """The lanes that have anything to do, by partition and number."""
+        self._lanes: defaultdict[int, _Lane] = defaultdict(_Lane)
         self._background = BackgroundTasks()
 
     def submit(
@@ -99,6 +114,19 @@ class Committer:
             self._enqueue(writer)
         return request.future
 
+    async def preload(self, runs: Sequence[str]) -> None:
+        """Fold those of a partition's runs that are new, all in one read, for requests to come.
+
+        A first request would otherwise need a commit that checks the head, and a read of its own.
+        That is also how it meets whatever goes wrong here.
+        """
+        unknown = [run for run in runs if not self._writers.has(run)]
+        with suppress(StoreError, HistoryError):
+            for run, event in zip(unknown, await self._events.only_events(unknown), strict=True):
+                if event:
+                    plan = await self._plans.pinned_by(run, event)
+                    self._writers.add_new_run(run, plan, event)
+
     def expect_worker(self) -> None:
         """Keep new runs in memory, because a worker of this process may take them next."""
         self._writers.has_worker = True
@@ -112,15 +140,14 @@ class Committer:
     def _enqueue(self, writer: StreamWriter) -> None:
         writer.is_busy = True
         partition = self._session.partition_of(writer.stream_id)
-        key = (partition, hash(writer.stream_id) % _LANES_PER_PARTITION)
-        if key not in self._lanes:
-            self._lanes[key] = _Lane()
-            self._background.start(self._run_lane(key))
-        self._lanes[key].append(writer)
+        lane = self._lanes[partition]
+        lane.append(writer)
+        is_crowded = len(lane) >= _STREAMS_FOR_SECOND_SENDER and lane.senders < _MAX_SENDERS
+        if is_crowded or not lane.senders:
+            lane.senders += 1
+            self._background.start(self._send_batches(partition, lane))
 
-    async def _run_lane(self, key: tuple[int, int]) -> None:
-        partition, _ = key
-        lane = self._lanes[key]
+    async def _send_batches(self, partition: int, lane: _Lane) -> None:
         try:
             while lane:
                 batch = self._prepare_batch(partition, lane)
@@ -129,15 +156,17 @@ class Committer:
                 # Let the callers that were just answered ask again, to share the next call.
                 for _ in range(_LOOP_PASSES_PER_QUICK_BODY):
                     await asyncio.sleep(0)
+                if lane.senders > 1 and len(lane) < _STREAMS_FOR_SECOND_SENDER:
+                    return
         finally:
-            del self._lanes[key]
+            lane.senders -= 1
 
     def _prepare_batch(self, partition: int, lane: _Lane) -> _Batch:
         now = self._session.now(partition)
         batch: _Batch = {}
         size = 0
         data_size = 0
-        while lane and len(batch) < MAX_CALL_STREAMS:
+        while lane and len(batch) < _STREAMS_PER_BATCH:
             writer = lane.popleft()
             try:
                 commit = writer.prepare(now)

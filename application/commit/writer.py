@@ -1,6 +1,7 @@
 """One stream as this process knows it, and the requests that wait to be decided on it."""
 
 from datetime import datetime
+from operator import attrgetter
 
 from ...domain.definitions.plan import Plan
 from ...domain.errors import NotFoundError, StoreError, WakelineError
@@ -24,6 +25,8 @@ _TURN_GROWTH = 1.5
 # An urgent writer takes its turn before it has read the stream, and needs time to decide on it all.
 _MIN_URGENT_TURN_SECONDS = 2.0
 _URGENT_TURN_SECONDS_PER_EVENT = 0.0005
+
+_IS_URGENT = attrgetter("is_urgent")
 
 
 class StreamWriter:
@@ -71,7 +74,7 @@ class StreamWriter:
         """Decide on the waiting requests. If the state is likely stale, only check the head."""
         state = self.state
         self.waiting = [request for request in self.waiting if not request.future.done()]
-        is_urgent = any(request.is_urgent for request in self.waiting)
+        is_urgent = any(map(_IS_URGENT, self.waiting))
         if is_urgent and not self.is_current:
             turn = _MIN_URGENT_TURN_SECONDS + state.position * _URGENT_TURN_SECONDS_PER_EVENT
             turn = min(turn, _MAX_TURN_SECONDS)
@@ -102,6 +105,7 @@ class StreamWriter:
         commit = Commit(
             self.stream_id, position, head, state.pending, plan, updates, turn, is_urgent=is_urgent
         )
+        commit.earlier_size = self.weight
         if unit.successor_plan:
             commit.successor = self._first_commit_of_successor(unit, unit.successor_plan, now)
             commit.announced_from = position + 1  # No piece of a large commit is announced early.

@@ -68,6 +68,10 @@ class AllEvents:
                 pages[index] = older + pages[index]
         return pages
 
+    async def read_small_in_redis(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
+        """Do the same more cheaply, for ranges that fit in memory, and only as far as Redis can."""
+        return await self._events.read_small_ranges(ranges)
+
     async def last(self, stream: str) -> StoredEvent | None:
         """Return a stream's latest event."""
         if last := await self._events.last(stream):

@@ -43,6 +43,8 @@ class Commit:
     """The first position that the feed is to point to, if not that of the first of `events`."""
     successor: "Commit | None" = None
     """The first commit of a run in the same partition, which is stored as part of this one."""
+    earlier_size: int = 0
+    """Roughly how many bytes the stream has before `events`, if that is known."""
     size: int = field(init=False)
     data_size: int = field(init=False)
     is_large: bool = field(init=False)
@@ -106,6 +108,9 @@ class EventStore(Protocol):
 
     async def read_small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         """Do the same more cheaply, for ranges that are known to fit in memory."""
+
+    async def only_events(self, runs: Sequence[str]) -> list[StoredEvent | None]:
+        """Return the event of each run that has exactly one. All are in one partition."""
 
     async def last(self, run: str) -> StoredEvent | None:
         """Return a stream's latest event."""

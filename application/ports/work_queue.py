@@ -47,8 +47,10 @@ class WorkQueue(Protocol):
     ) -> Taken:
         """Take up to `limit` entries, highest priority first, without waiting."""
 
-    async def wait(self, partition: int, workflows: Sequence[str], worker: str) -> list[QueueEntry]:
-        """Take an entry of priority 0 once there is one, or return none after a few seconds."""
+    async def wait(
+        self, partition: int, workflows: Sequence[str], worker: str, limit: int
+    ) -> list[QueueEntry]:
+        """Take up to `limit` entries of priority 0 from each queue, or none after a few seconds."""
 
     async def parked(self, partition: int, workflows: Sequence[str]) -> list[ParkedRuns]:
         """Return the entries that workers have left to others, which `take` never gives."""

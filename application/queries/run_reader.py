@@ -111,11 +111,11 @@ class RunReader:
         interval = RECHECK_SECONDS
         with self._notifications.on_end(run) as ending:
             # A subscription notifies once when it begins. A read before that would be repeated.
-            await ending.wait(_SUBSCRIBE_SECONDS)
+            notices = await ending.wait(_SUBSCRIBE_SECONDS)
             while True:
                 previous_position = state.position
                 try:
-                    state = await self._refresh(state)
+                    state = await self._fold_if_small(run, notices) or await self._refresh(state)
                 except StoreUnavailableError as outage:
                     if anyio.current_time() >= deadline:
                         raise
@@ -132,7 +132,17 @@ class RunReader:
                     interval = _LARGE_RUN_POLL_SECONDS
                 else:
                     interval = min(interval * 2, RECHECK_SECONDS)
-                await ending.wait(min(interval, remaining))
+                notices = await ending.wait(min(interval, remaining))
+
+    async def _fold_if_small(self, run: str, end_notices: list[str]) -> FoldedRun | None:
+        """Return a run whose end has just been announced as small. That takes only one read."""
+        length = max(end_notices, default="")
+        events = await self._streams.try_small(run, int(length)) if length.isdecimal() else []
+        if not events or events[-1].type not in RUN_END_EVENT_TYPES:
+            return None
+        state = FoldedRun(run)
+        await self._apply(state, events)
+        return state
 
     async def _refresh(self, state: FoldedRun) -> FoldedRun:
         """Return `state` with the new events, or a new state if a fail-over took back its head."""

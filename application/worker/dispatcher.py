@@ -11,6 +11,7 @@ from ..background import BackgroundTasks
 from ..commit.committer import Committer
 from ..commit.unit_of_work import UnitOfWork
 from ..logs import logger
+from ..ports.work_queue import QueueEntry
 from .attempt import Attempt
 from .routing import Routing
 from .slots import Slots
@@ -54,25 +55,24 @@ class Dispatcher:
         """
         return 1 + self.slots.take(len(self.attempts.get(run, ())))
 
+    async def preload(self, entries: Sequence[QueueEntry]) -> None:
+        """Read ahead what `work_on` will need for some entries of one partition."""
+        await self._committer.preload([run for run, _ in entries])
+
     async def work_on(self, run: str, slots: int, queue: str | None) -> bool:
         """Start what this worker can of a run, in slots that the caller holds.
 
         `queue` is the queue whose entry was taken, if one was. Return False if the run has work
         there, but none that this worker can start now.
         """
-        starts = Starts()
-        try:
-            starts = await self._take_run(run, slots, queue, is_alone=False)
-        finally:
-            self.slots.release(slots - len(starts.attempts))
+        starts = await self._start_in_slots(run, slots, queue)
         self._launch(starts.attempts)
-        if (
-            starts.obstacle is Obstacle.OTHER_WORK
-            and (run, queue) not in self._waiting_to_run_alone
-        ):
-            self._waiting_to_run_alone.add((run, queue))
-            self.tasks.start(self._run_alone(run, queue))
         return starts.obstacle is None
+
+    def dispatch(self, entry: QueueEntry) -> None:
+        """Do the same in the background, for an entry for which the caller holds one slot."""
+        run, queue = entry
+        self.tasks.start(self._work_in_own_task(run, self.slots_for(run), queue))
 
     async def requeue(self, run: str, queue: str) -> None:
         """Put a run's queue entry back, for another worker or a later time."""
@@ -95,6 +95,25 @@ class Dispatcher:
         """End every body, and report it as interrupted."""
         for attempt in self.all_attempts():
             attempt.abandon()
+
+    async def _work_in_own_task(self, run: str, slots: int, queue: str) -> None:
+        attempts = (await self._start_in_slots(run, slots, queue)).attempts
+        if attempts:
+            self._track(attempts[0])
+            self._launch(attempts[1:])
+            await self._occupy_slot(attempts[0])
+
+    async def _start_in_slots(self, run: str, slots: int, queue: str | None) -> Starts:
+        starts = Starts()
+        try:
+            starts = await self._take_run(run, slots, queue, is_alone=False)
+        finally:
+            self.slots.release(slots - len(starts.attempts))
+        must_wait = starts.obstacle is Obstacle.OTHER_WORK
+        if must_wait and (run, queue) not in self._waiting_to_run_alone:
+            self._waiting_to_run_alone.add((run, queue))
+            self.tasks.start(self._run_alone(run, queue))
+        return starts
 
     async def _take_run(self, run: str, slots: int, queue: str | None, is_alone: bool) -> Starts:
         take = partial(self.starter.take_run, slots=slots, queue=queue, is_alone=is_alone)

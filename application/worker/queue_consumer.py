@@ -1,5 +1,6 @@
 """Takes runs from the queues of a worker's workflows, no more than there are free slots for."""
 
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -21,7 +22,12 @@ from .fleet_view import FleetView
 from .routing import Routing
 
 # A worker with many slots takes a burst of runs in parts, so that other workers get their share.
-_MAX_ENTRIES_PER_TAKE = 16
+# The parts grow for as long as the queues can fill them.
+_MIN_ENTRIES_PER_TAKE = 16
+_MAX_ENTRIES_PER_TAKE = 128
+_MAX_ENTRIES_PER_WAIT = 4
+# Only a take finds an entry that has a priority, if its notification was lost.
+_MAX_SECONDS_BETWEEN_TAKES = 0.5
 # How long an entry may wait here for a slot, while another worker could be idle.
 _SLOT_WAIT_SECONDS = 0.05
 # Bulk actions are rare, and each queue in a take costs the server two commands. It is a prime, so
@@ -52,12 +58,14 @@ class QueueConsumer:
         self._fleet = fleet
         self._routing = routing
         self._dispatcher = dispatcher
-        self._priorities: defaultdict[int, int] = defaultdict(int)
+        self._entries_per_take = _MIN_ENTRIES_PER_TAKE
+        self._priorities: dict[int, int] = {}
         """For each partition, the highest priority that may be waiting there."""
         self._ranked_arrivals: defaultdict[int, anyio.Event] = defaultdict(anyio.Event)
 
     async def consume(self, partition: int) -> None:
         """Take from one partition until cancelled."""
+        self._priorities[partition] = 0
         async with task_group() as group:
             group.start_soon(self._consume_queues, partition)
             group.start_soon(self._watch_priorities, partition)
@@ -74,7 +82,7 @@ class QueueConsumer:
                 if not self._code.workflows:
                     await anyio.sleep(_NO_WORKFLOW_SECONDS)
                 elif await self._fill_free_slots(partition, take):
-                    await self._wait_for_entry(partition, rotation)
+                    await self._wait_for_entries(partition, rotation)
             except StoreError as error:
                 await delay.wait(error)
             else:
@@ -146,26 +154,45 @@ class QueueConsumer:
         """Take an entry for each free slot, and return whether there were too few."""
         slots = self._dispatcher.slots
         await slots.acquire(lambda: self._priorities[partition])
-        held = 1 + slots.take(_MAX_ENTRIES_PER_TAKE - 1)
+        held = 1 + slots.take(self._entries_per_take - 1)
         entries: list[QueueEntry] = []
         try:
-            entries = await take(held)
+            taken = await take(held)
+            await self._dispatcher.preload(taken)
+            entries = taken
         finally:
             slots.release(held - len(entries))
         for entry in entries:
-            self._dispatch(entry)
-        return len(entries) < held
+            self._dispatcher.dispatch(entry)
+        were_too_few = len(entries) < held
+        doubled = min(2 * self._entries_per_take, _MAX_ENTRIES_PER_TAKE)
+        self._entries_per_take = _MIN_ENTRIES_PER_TAKE if were_too_few else doubled
+        return were_too_few
 
-    async def _wait_for_entry(self, partition: int, rotation: int) -> None:
-        """Block on the empty queues. That holds no slot, so one is found when an entry comes."""
+    async def _wait_for_entries(self, partition: int, rotation: int) -> None:
+        """Block on the empty queues, and again for as long as each read is sure to empty them."""
+        deadline = time.monotonic() + _MAX_SECONDS_BETWEEN_TAKES
+        while True:
+            share = self._dispatcher.slots.free // len(self._priorities)
+            limit = max(1, min(share, _MAX_ENTRIES_PER_WAIT))
+            entries = await self._queue.wait(partition, self._queues(rotation), self._worker, limit)
+            await self._dispatcher.preload(entries)
+            for entry in entries:
+                await self._dispatch_or_requeue(entry)
+            is_empty = 0 < len(entries) < limit and self._dispatcher.slots.free
+            if not is_empty or time.monotonic() > deadline:
+                return
+
+    async def _dispatch_or_requeue(self, entry: QueueEntry) -> None:
+        """Find a slot for an entry. A blocking read holds none."""
         dispatcher = self._dispatcher
-        for entry in await self._queue.wait(partition, self._queues(rotation), self._worker):
+        if not dispatcher.slots.take(1):
             with anyio.move_on_after(_SLOT_WAIT_SECONDS) as slot_wait:
                 await dispatcher.slots.acquire()
             if slot_wait.cancelled_caught:
                 dispatcher.tasks.start(dispatcher.requeue(*entry))
-            else:
-                self._dispatch(entry)
+                return
+        dispatcher.dispatch(entry)
 
     def _queues(self, rotation: int, with_bulk: bool = True) -> list[str]:
         """Return the queues, with another in front each time, as a lone slot goes to the first."""
@@ -175,8 +202,3 @@ class QueueConsumer:
         first = rotation % len(names) if names else 0
         bulk = [BULK_WORKFLOW] if with_bulk and "" in starter.queues else []
         return bulk + names[first:] + names[:first]
-
-    def _dispatch(self, entry: QueueEntry) -> None:
-        run, queue = entry
-        dispatcher = self._dispatcher
-        dispatcher.tasks.start(dispatcher.work_on(run, dispatcher.slots_for(run), queue))

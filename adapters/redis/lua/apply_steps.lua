@@ -4,6 +4,8 @@
 --
 -- KEYS: the keys that the steps refer to by index
 -- ARGV: the type of each key as JSON, and the steps as JSON
+--
+-- INCLUDES: queues, gathering, queue_changes, steps
 
 local key_types = cjson.decode(ARGV[1])
 local steps = cjson.decode(ARGV[2])
@@ -13,3 +15,4 @@ if damaged_index then
   return redis.error_reply('WRONGTYPE ' .. KEYS[damaged_index])
 end
 apply_steps(steps)
+flush_queues()

@@ -2,17 +2,20 @@
 -- Appends events to many streams of one partition, each with its changes to derived data.
 -- commit_batch.py builds the keys and the argument.
 --
--- KEYS: tombstones, definitions, feed, settings, paused workflows, restart chains, the keys that
---       steps refer to by index, each commit's stream, and each commit's next-writer key
+-- KEYS: tombstones, definitions, feed, settings, paused workflows, restart chains, scratch, the keys
+--       that steps refer to by index, each commit's stream, and each commit's next-writer key
 -- ARGV: the batch as JSON. It is one argument, since some services allow only a few thousand
 --
 -- Users' data is only in the events' fields, which pass through as opaque text. cjson would
 -- change its numbers and its empty lists.
 --
 -- Returns the server's time, and then an outcome for each commit: a word, or a word and a detail.
+--
+-- INCLUDES: queues, gathering, queue_changes, steps
 
 local WAIT_MARKER_TTL_MS = 60000
 local SHARED_KEYS = 6
+local EVENT_FIELDS = 7
 
 local tombstones = KEYS[1]
 local definitions = KEYS[2]
@@ -20,6 +23,7 @@ local feed = KEYS[3]
 local settings = KEYS[4]
 local paused_workflows = KEYS[5]
 local restart_chains = KEYS[6]
+local scratch = KEYS[7]
 local batch = cjson.decode(ARGV[1])
 local commits = batch.commits
 local streams_offset = #batch.key_types
@@ -78,17 +82,27 @@ end
 
 local data_size = 0
 
--- An event is its position, time, type, task, actor, data and hash.
+-- `events` has each event's position, time, type, task, actor, data and hash, one after another. A
+-- table for each event would take longer to decode than the event takes to store.
 local function append_events(stream, events)
-  for _, event in ipairs(events) do
-    data_size = data_size + #event[6]
-    redis.call('XADD', stream, event[1],
-      'time', event[2],
-      'type', event[3],
-      'task', event[4],
-      'actor', event[5],
-      'data', event[6],
-      'hash', event[7])
+  for at = 1, #events, EVENT_FIELDS do
+    data_size = data_size + #events[at + 5]
+    redis.call('XADD', stream, events[at],
+      'time', events[at + 1],
+      'type', events[at + 2],
+      'task', events[at + 3],
+      'actor', events[at + 4],
+      'data', events[at + 5],
+      'hash', events[at + 6])
+  end
+end
+
+-- Redis gives a stream room for 4 KB of entries in advance, but gives a copy only what it needs.
+-- A user or a service that may not run these commands merely saves no memory.
+local function compact(stream)
+  if redis.pcall('COPY', stream, scratch, 'REPLACE') == 1
+    and redis.pcall('RENAME', scratch, stream).err then
+    redis.call('DEL', scratch)
   end
 end
 
@@ -122,8 +136,8 @@ local is_size_known = true
 
 -- A run that has left Redis may leave nothing behind, so a start that is sent again could make it a
 -- second time. That is possible only for a start that is no newer than a run which has left.
-local function may_have_moved(first_event)
-  return moved_until and first_event and first_event[2] <= moved_until
+local function may_have_moved(created_at)
+  return moved_until and created_at and created_at <= moved_until
     and tonumber(moved_until_ms) <= to_milliseconds(time) -- Else the clock has been set back.
 end
 
@@ -148,11 +162,11 @@ end
 
 -- Stores one commit if its stream ends at the expected position and hash. Returns its outcome.
 local function try_commit(index, run, expected_position, expected_hash, reserve_ms, events, steps,
-                          feed_pointer, is_restore, is_urgent, lacks_room, unless_paused)
+                          feed_pointer, is_restore, is_urgent, lacks_room, unless_paused, compacts)
   local stream = KEYS[streams_offset + index]
   local next_writer_key = KEYS[next_writers_offset + index]
   local next_writer = next_writers[index]
-  local last_event = events[#events]
+  local last_position, last_hash = events[#events - EVENT_FIELDS + 1], events[#events]
 
   local last_entries = redis.pcall('XREVRANGE', stream, '+', '-', 'COUNT', '1')
   if last_entries.err then
@@ -167,7 +181,7 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
     if is_any_restarted and redis.call('HEXISTS', restart_chains, run) == 1 then
       return 'archived'
     end
-    if expected_position == 0 and may_have_moved(events[1]) then
+    if expected_position == 0 and may_have_moved(events[2]) then
       return 'moved'
     end
   end
@@ -183,7 +197,7 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
   if not is_up_to_date then
     -- The commit may have been sent before. A hash covers all earlier events, so finding the
     -- commit's last hash in the stream proves that the whole commit is stored.
-    if last_event and hash_at(stream, last_event[1]) == last_event[7] then
+    if last_hash and hash_at(stream, last_position) == last_hash then
       return 'stored'
     end
     if expected_position > 0 and hash_at(stream, expected_position) ~= expected_hash then
@@ -199,7 +213,7 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
       return 'in_pieces'
     end
     -- Every reservation expires, so a key that does not was written by something else.
-    if (reserve_ms or last_event) and not is_urgent and redis.call('PTTL', next_writer_key) >= 0 then
+    if (reserve_ms or last_hash) and not is_urgent and redis.call('PTTL', next_writer_key) >= 0 then
       return { 'wait', missed }
     end
   end
@@ -224,13 +238,16 @@ local function try_commit(index, run, expected_position, expected_hash, reserve_
     return { 'damaged_key', damaged_key }
   end
 
-  if is_urgent and reserve_ms and not last_event then
+  if is_urgent and reserve_ms and not last_hash then
     -- It has only checked the head, and is about to decide.
     redis.call('SET', next_writer_key, batch.writer, 'PX', reserve_ms)
   elseif next_writer == batch.writer or (next_writer and is_urgent) then
     redis.call('DEL', next_writer_key)
   end
   append_events(stream, events)
+  if compacts then
+    compact(stream)
+  end
   apply_steps(steps)
   if feed_pointer then
     feed_pointers[#feed_pointers + 1] = feed_pointer
@@ -248,6 +265,7 @@ local reply = { time }
 for index, commit in ipairs(commits) do
   reply[index + 1] = try_commit(index, unpack(commit))
 end
+flush_queues()
 
 if #feed_pointers > 0 then
   -- The size lets the copier bound a batch before it reads the events.

@@ -5,6 +5,8 @@
 --
 -- Returns the index of a queue, the name of a consumer and its number of entries, for each consumer
 -- that holds parked entries.
+--
+-- INCLUDES: queues
 
 local groups = {}
 for index, queue in ipairs(KEYS) do

@@ -2,6 +2,8 @@
 -- Requeues the entries that were taken and never acknowledged, and deletes idle consumers.
 --
 -- KEYS: queue_entries, ranked, and then the queues
+--
+-- INCLUDES: queues, gathering, queue_changes
 
 local MAX_ENTRIES_PER_CONSUMER = 1000
 local RUN_ID_LENGTH = 24
@@ -20,6 +22,7 @@ local function requeue(queue, entry_id)
   if run and #string.match(run, '^[0-9a-f]*') == RUN_ID_LENGTH then
     local priority = entry[2][4] or '0'
     enqueue(queue, queue_entries, ranked, run, priority)
+    flush_queues() -- The run may have a second stale entry.
   end
 end
 

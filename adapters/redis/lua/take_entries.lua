@@ -5,6 +5,8 @@
 --
 -- Returns the run of each entry, the queues whose keys have the wrong type, and the highest
 -- priority that may still be waiting.
+--
+-- INCLUDES: queues
 
 local queue_entries = KEYS[1]
 local ranked = KEYS[2]

@@ -2,6 +2,8 @@
 -- Takes the oldest entries that are parked with one consumer for a worker.
 --
 -- Returns the run of each entry.
+--
+-- INCLUDES: queues
 
 local queue = KEYS[1]
 local consumer = ARGV[1]
