@@ -20,7 +20,8 @@ from durable import dormant, steps
 from entities import long_entity
 from flows import flow
 from history import copier, million, worker_start
-from rig import Row, engine, finish, idle_share, many, resident_mib, timed
+from latency import latency
+from rig import Row, engine, finish, many, resident_mib, timed
 from search import search
 from service import http, items, page
 from slow_log import slowlog
@@ -151,27 +152,6 @@ async def replay() -> AsyncIterator[Row]:
         "",
         True,
     )
-
-
-async def latency() -> AsyncIterator[Row]:
-    async with engine("chain-10", count=len(os.sched_getaffinity(0))) as (client, _, processes):
-        await many(lambda: finish(client, "chain-10"), 100)
-        rate = 500 / await timed(lambda: many(lambda: finish(client, "chain-10"), 500), 3) / 2
-        began, runs = time.perf_counter(), []
-        for number in range(int(rate * 10)):  # Runs arrive on time, however the earlier ones fare.
-            await asyncio.sleep(began + number / rate - time.perf_counter())
-            runs.append(asyncio.ensure_future(timed(lambda: finish(client, "chain-10"))))
-        cuts = statistics.quantiles(await asyncio.gather(*runs), n=100)
-        value = f"p50 {cuts[49] * 1000:.0f} ms, p99 {cuts[98] * 1000:.0f} ms"
-        title = f"latency of a 10-task run at half the maximum load ({rate:.0f} runs/s)"
-        yield title, value, "", True
-        share = await idle_share(processes[0])
-        yield (
-            "an idle worker's CPU use, as a share of one core",
-            f"{share:.2%}",
-            "< 1%",
-            share < 0.01,
-        )
 
 
 async def command(*words: object, repeat: int = 5) -> tuple[float, bytes]:
