@@ -18,7 +18,7 @@ async def open_all(client, until_acknowledged):
         await until_acknowledged(lambda one=account: one.call(Account.refund, OPENING_BALANCE))
 
 
-async def transfer(client, until_acknowledged, rng, seconds):
+async def transfer(client, until_acknowledged, rng, seconds, prefix):
     """Move money by durable functions and by sent commands. Return the payments acknowledged."""
     paid = []
 
@@ -40,7 +40,8 @@ async def transfer(client, until_acknowledged, rng, seconds):
         for number in range(int(seconds * TRANSFERS_A_SECOND)):
             # A third of all involve the first account, which several processes then contend for.
             source, target = (str(rng.choice([0, *[rng.randrange(ACCOUNTS)] * 5])) for _ in "st")
-            group.create_task(one(f"t{number}", source, target, rng.randint(1, 80), rng.random()))
+            key = f"{prefix}{number}"
+            group.create_task(one(key, source, target, rng.randint(1, 80), rng.random()))
             await asyncio.sleep(1 / TRANSFERS_A_SECOND)
     return paid
 

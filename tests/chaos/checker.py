@@ -8,7 +8,6 @@ from itertools import accumulate
 
 from tests.chaos.witness import PREFIX, event_of
 from tests.chaos.workflows import ATTEMPTS, LIMIT
-from tests.harness.leftovers import leftovers
 
 ENDINGS = ("run.completed", "run.failed", "run.cancelled")
 FAILING = ("saga", "poison")
@@ -27,7 +26,7 @@ def is_run(stream):
     return re.fullmatch("[0-9a-f]{24}", stream) is not None
 
 
-def violations(server, histories, fed):
+def violations(histories, fed):
     """Yield each broken promise as its kind and a description. No fail-over may break these."""
     for run, events in histories.items():
         yield from _of_history(run, events)
@@ -44,8 +43,6 @@ def violations(server, histories, fed):
             yield "doubled", f"the key {key} started {times} runs"
     yield from _of_long_running_work(histories)
     yield from _of_durable_functions(histories)
-    for key in leftovers(server, "default"):
-        yield "left behind", key
 
 
 def violations_of_durability(histories, effects, starts, cancels):
@@ -54,30 +51,58 @@ def violations_of_durability(histories, effects, starts, cancels):
     yield from _of_effects(histories, effects)
 
 
-def violations_in_database(database, kept, in_redis, has_failed_over):
-    """Do the same for the history database. `kept` has the events that Redis has ever kept."""
-    copies = defaultdict(list)
-    columns = "run, position, type, hash, data"
-    for stream, *fields, data in database.query(f"SELECT {columns} FROM wakeline_events"):
-        copies[stream].append((*fields, json.loads(data) if isinstance(data, str) else data))
-    copies.pop("history", None)  # The database's own announcements.
-    heads = dict(database.query("SELECT id, head FROM wakeline_runs"))
-    for stream, events in kept.items():
-        copy = sorted(copies.pop(stream, []), key=lambda event: event[0])
-        expected = [(one["position"], one["type"], one["hash"], one["data"]) for one in events]
-        if copy == expected:
-            if is_run(stream) and heads.get(stream) != events[-1]["hash"]:
-                yield "miscopied", f"the row of {stream} has another head than its events"
-            elif stream in in_redis:
-                yield "left behind", f"run {stream} has not left Redis"
-        elif is_run(stream) and stream not in in_redis:
-            yield "lost", f"run {stream} is whole in neither store"
-        else:
-            yield "miscopied", f"{stream} has {len(events)} events, and {len(copy)} in the database"
-    for stream, copy in copies.items():
-        # A run that began and ended within a lost moment looks just like one that has moved.
-        if not (has_failed_over and max(copy)[1] in ENDINGS):
-            yield "miscopied", f"the database has {stream}, which Redis has not kept"
+class Copies:
+    """Does the same for the history database, for what it has gained in each round."""
+
+    def __init__(self, database, has_failed_over):
+        self._database = database
+        self._has_failed_over = has_failed_over
+        self._checked_until = 0
+        self._checked_events = 0
+
+    def violations(self, kept, in_redis):
+        """`kept` has the events that Redis has kept since the last call."""
+        is_new = f"notification_id > {self._checked_until}"
+        rows_of_new = f"id IN (SELECT run FROM wakeline_events WHERE {is_new})"
+        heads = dict(
+            self._database.query(f"SELECT id, head FROM wakeline_runs WHERE {rows_of_new}")
+        )
+        copies = self._read_copies(is_new)
+        for stream, events in kept.items():
+            copy = sorted(copies.pop(stream, []), key=lambda event: event[0])
+            expected = [(one["position"], one["type"], one["hash"], one["data"]) for one in events]
+            if copy == expected:
+                if is_run(stream) and heads.get(stream) != events[-1]["hash"]:
+                    yield "miscopied", f"the row of {stream} has another head than its events"
+                elif stream in in_redis:
+                    yield "left behind", f"run {stream} has not left Redis"
+            elif is_run(stream) and stream not in in_redis:
+                yield "lost", f"run {stream} is whole in neither store"
+            else:
+                yield "miscopied", f"{stream} has {len(events)} events, and {len(copy)} copies"
+        for stream, copy in copies.items():
+            # A run that began and ended within a lost moment looks just like one that has moved.
+            if not (self._has_failed_over and max(copy)[1] in ENDINGS):
+                yield "miscopied", f"the database has {stream}, which Redis has not kept"
+
+    def later_losses(self):
+        """Yield a broken promise if the database no longer has what it had after earlier rounds."""
+        events = self._database.value(
+            f"SELECT count(*) FROM wakeline_events WHERE notification_id <= {self._checked_until}"
+        )
+        if events != self._checked_events:
+            yield "lost", f"the database had {self._checked_events} events, and now has {events}"
+
+    def _read_copies(self, condition):
+        copies = defaultdict(list)
+        columns = "notification_id, run, position, type, hash, data"
+        query = f"SELECT {columns} FROM wakeline_events WHERE {condition}"
+        for number, stream, *fields, data in self._database.query(query):
+            copies[stream].append((*fields, json.loads(data) if isinstance(data, str) else data))
+            self._checked_until = max(self._checked_until, number)
+            self._checked_events += 1
+        copies.pop("history", None)  # The database's own announcements.
+        return copies
 
 
 def _of_commands(histories, starts, cancels):

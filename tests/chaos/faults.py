@@ -25,22 +25,26 @@ def is_listening(port):
 
 
 class Faults:
-    def __init__(self, rng, folder, store, history, broken):
+    """A soak has one more worker, which is never killed or replaced, so that a leak would show."""
+
+    def __init__(self, rng, folder, store, history, options):
         self._rng, self._folder, self._store, self._history = rng, folder, store, history
         self._proxy = store.proxy
-        self._broken = broken
+        self._broken, self._calm = options.broken, options.calm
         self.done = Counter()
-        self.ports = [free_port() for _ in range(WORKERS)]
-        self._releases = [1] * WORKERS
+        self.ports = [free_port() for _ in range(WORKERS + bool(options.runs))]
+        self._releases = [1] * len(self.ports)
         self._stopping = set()
-        self.workers = [self._start_worker(which) for which in range(WORKERS)]
+        self.workers = [self._start_worker(which) for which in range(len(self.ports))]
+        self.spared = self.workers[WORKERS] if options.runs else None
         until(lambda: all(map(is_listening, self.ports)))
-        until(lambda: store.primary.client.hexists(f"{PREFIX}workflows", "renamed"))
+        until(lambda: all(store.primary.client.hmget(f"{PREFIX}workflows", "renamed", "errand")))
         until(lambda: not history or history.is_filled())
 
     def _start_worker(self, which):
         words = [self._broken, "serve", "tests.chaos.workflows", "--lease", str(LEASE)]
         words += ["--port", str(self.ports[which]), "--queue", "other", "--grace", "1s"]
+        words += ["--queue", "deadly"] if which < WORKERS else []
         own = {"CHAOS_RELEASE": str(self._releases[which]), "PYTHONPATH": str(ROOT)}
         with open(self._folder / "workers.log", "a") as log:
             return subprocess.Popen(
@@ -116,7 +120,7 @@ class Faults:
                     await self._replace_worker(which, release)
                     if release == 1 and which < WORKERS - 1 and loop.time() > end:
                         return
-                await asyncio.sleep(min(5, seconds / 10))
+                await self._pause(min(5, seconds / 10))
 
     async def _replace_worker(self, which, release):
         self._releases[which] = release
@@ -145,7 +149,10 @@ class Faults:
                 under_way.create_task(
                     fault(self._rng.randrange(WORKERS), self._rng.uniform(0.5, 1))
                 )
-                await asyncio.sleep(0.3 if 0 < len(deck) < 5 else self._rng.uniform(0.6, 1.8))
+                if 0 < len(deck) < 5:
+                    await asyncio.sleep(0.3)
+                else:
+                    await self._pause(self._rng.uniform(0.6, 1.8))
 
     async def _deal_long_faults(self, seconds):
         """Do to the history database and the replica one thing after another, and all once."""
@@ -156,9 +163,12 @@ class Faults:
         end = loop.time() + seconds
         while faults and loop.time() < end:
             for fault in self._rng.sample(faults, len(faults)):
-                await asyncio.sleep(self._rng.uniform(0.5, 1.5))
+                await self._pause(self._rng.uniform(0.5, 1.5))
                 self.done[fault.__name__] += 1
                 await fault()
+
+    async def _pause(self, seconds):
+        await asyncio.sleep(seconds * self._calm)
 
     def _shuffle(self):
         on_store = [self.kill_store, *[self.cut_connections, self.lose_replies] * 2]
@@ -175,7 +185,9 @@ class Faults:
         while True:
             holder = self._store.primary.client.get(f"{PREFIX}copier") or ""
             for which, worker in enumerate(self.workers):
-                if f":{worker.pid}:" in holder:
+                if f":{worker.pid}:" in holder and worker is self.spared:
+                    await self.freeze_worker(which, 2)  # For longer than its turn lasts.
+                elif f":{worker.pid}:" in holder:
                     return await self.kill_worker(which, None)
             await asyncio.sleep(0.1)
 

@@ -16,7 +16,7 @@ PRIVATE_RECURSIVELY = 0x44000
 REMOUNT = 0x20
 DETACH = 0x2
 
-DISK_BYTES = 2 << 30
+DISK_BYTES = 16 << 30  # It takes only as much memory as is written.
 OUTAGE_SECONDS = 2
 
 

@@ -34,9 +34,9 @@ async def post(web, rng, ports, path, **options):
         await asyncio.sleep(0.2)
 
 
-async def deliver(rng, ports, seconds, count):
+async def deliver(rng, ports, seconds, count, prefix):
     """Send so many deliveries, of which a tenth are repeats. Return their ids."""
-    ids = [f"d{number}" for number in range(count - count // 10)]
+    ids = [f"{prefix}{number}" for number in range(count - count // 10)]
     sent = rng.sample(ids + rng.sample(ids, count // 10), count)
     async with httpx.AsyncClient(trust_env=False, timeout=5) as web, asyncio.TaskGroup() as group:
         for one in sent:
@@ -46,9 +46,9 @@ async def deliver(rng, ports, seconds, count):
     return ids
 
 
-async def stop_clock(rng, ports):
+async def switch_clock(rng, ports, action):
     async with httpx.AsyncClient(trust_env=False, timeout=5) as web:
-        await post(web, rng, ports, "/api/v1/sources/clock/disable")
+        await post(web, rng, ports, f"/api/v1/sources/clock/{action}")
 
 
 def violations(histories, deliveries, is_durable):

@@ -24,6 +24,12 @@ def test_a_short_round_of_chaos_breaks_no_promise(options):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+def test_a_soak_goes_on_in_rounds_until_it_has_had_its_runs():
+    done = chaos("--seed", "1", "--runs", "1500", "--jobs", "10", "--min-replicas")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("the spared worker") > 1
+
+
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize(
     ("guard", "history", "finding"),

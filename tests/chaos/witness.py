@@ -48,11 +48,12 @@ class Witness:
         if entries:
             self.cursor = entries[-1][0]
 
-    def streams(self):
-        """Return each stream's events, once each."""
-        return {
+    def take(self):
+        """Return the events since the last call: as `fed` has them, and once each."""
+        fed, self.fed = self.fed, defaultdict(list)
+        return fed, {
             stream: list({event["position"]: event for event in events}.values())
-            for stream, events in self.fed.items()
+            for stream, events in fed.items()
         }
 
     def _store_cursor(self):

@@ -15,6 +15,7 @@ from wakeline import (
     Workflow,
     command,
     durable,
+    job,
     step,
     task_failed,
 )
@@ -110,6 +111,11 @@ listener.add("after", quick, needs="ask")
 
 follower = Workflow("follower", version=RELEASE, defaults=DEFAULTS, on="paid")
 follower.add("a", quick)
+
+
+@job(version=RELEASE, **DEFAULTS)
+async def errand(ctx: Context, n: int):
+    return effect(ctx)
 
 
 @step(**DEFAULTS)
@@ -231,7 +237,7 @@ renamed.add("nap", sleep="500ms", needs="quote")
 renamed.add("pay", pay_dollars if RELEASE == 1 else pay_cents, needs="nap")
 
 poison = Workflow("poison", version=RELEASE)
-poison.add("crash", segfault, retry=Retry(ATTEMPTS, delay="20ms"))
+poison.add("crash", segfault, retry=Retry(ATTEMPTS, delay="20ms"), queue="deadly")
 
 # Each workflow, and what a completed run of it adds to `n`.
 GAINS = {chain: 3, fan: 2, payment: 1, patient: 1, parent: 4, waiting: 1, saga: None, renamed: 2}
