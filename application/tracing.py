@@ -5,6 +5,7 @@ OpenTelemetry is imported only if the program has imported it first, by configur
 
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ _TRACESTATE_MEMBER = re.compile(r"[a-z0-9][a-z0-9_*/@-]{0,255}=[ -+\--<>-~]{1,25
 _MAX_TRACESTATE_MEMBERS = 32
 _INACTIVE_PROVIDERS = ("ProxyTracerProvider", "NoOpTracerProvider")
 _NO_SPAN = nullcontext()
+_RECHECK_SECONDS = 0.1
 
 
 class TraceContext(NamedTuple):
@@ -63,11 +65,25 @@ def start_span(
     return nullcontext(caller) if caller else _NO_START_SPAN
 
 
-def attempt_span(
-    state: FoldedRun, task: str, attempt: int, error_of: ErrorOf
-) -> AbstractContextManager[object]:
-    """Return the span of one attempt. Whatever the body traces falls inside it."""
-    return _attempt_span(state, task, attempt, error_of) if _is_configured() else _NO_SPAN
+class AttemptSpans:
+    """The spans of one worker's attempts.
+
+    Some libraries import OpenTelemetry whether or not it is used, and asking it for a provider that
+    it lacks is slow. So a worker that has found none asks again only after a moment.
+    """
+
+    def __init__(self) -> None:
+        self._unconfigured_until = 0.0
+
+    def of(
+        self, state: FoldedRun, task: str, attempt: int, error_of: ErrorOf
+    ) -> AbstractContextManager[object]:
+        """Return the span of one attempt. Whatever the body traces falls inside it."""
+        if time.monotonic() > self._unconfigured_until:
+            if _is_configured():
+                return _attempt_span(state, task, attempt, error_of)
+            self._unconfigured_until = time.monotonic() + _RECHECK_SECONDS
+        return _NO_SPAN
 
 
 def _is_configured() -> bool:

@@ -1,8 +1,7 @@
 """The base of all aggregates: `eventsourcing`'s, adapted to aggregates that share a stream.
 
 A run and its tasks are separate aggregates, yet their events have one order and one hash chain.
-So each aggregate belongs to a stream. The stream gives a new event its time and position, and
-collects it at once.
+So each aggregate belongs to a stream, which gives a new event its time and position.
 
 Every event passes through here, so the library is called by name, which is quicker than `super()`.
 """
@@ -32,13 +31,10 @@ class Stream(Protocol):
     now: datetime
     format: int
 
-    def prepare(self, aggregate: "Aggregate") -> tuple[datetime, int]:
-        """Return the time and the position of the aggregate's next event."""
-
-    def collect(
-        self, aggregate: "Aggregate", event: "Aggregate.Event", previous_status: Any
+    def record(
+        self, aggregate: "Aggregate", event_class: type["Aggregate.Event"], fields: dict[str, Any]
     ) -> None:
-        """Take the aggregate's new event, and add it to the next commit."""
+        """Make an aggregate's next event, apply it, and add it to the next commit."""
 
 
 class Aggregate(BaseAggregate[str]):
@@ -133,17 +129,12 @@ class Aggregate(BaseAggregate[str]):
         return aggregate
 
     def trigger_event(self, event_class: Any, **data: Any) -> None:
-        """Trigger an event at the stream's next position, and hand it to the stream.
+        """Trigger an event at the stream's next position.
 
-        It is made and applied just as a stored event is. The library's own method does the same
-        through two copies of the arguments and a list of pending events, in twice the time.
+        The stream makes and applies it just as it does a stored one. The library's own method would
+        take twice as long, with two copies of the arguments and a list of pending events.
         """
-        stream = self.stream
-        previous_status = self.status
-        time, position = stream.prepare(self)
-        event = event_class(self.id, self.version + 1, time, position, **data)
-        event.mutate(self)
-        stream.collect(self, event, previous_status)
+        self.stream.record(self, event_class, data)
 
     def require_format(self, version: int) -> None:
         """Note that the stream now has an event which a lower format cannot hold."""

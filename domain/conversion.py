@@ -23,6 +23,8 @@ def as_json(value: object, limit: int = DEFAULT_MAX_PAYLOAD, seal: Seal | None =
 
     Without `seal`, only the mask of a secret is kept.
     """
+    if value is None:  # Most bodies return nothing.
+        return None
     try:
         converted = _JsonConverter(limit, seal).convert(value, 0)
         size = len(encode(converted).encode())

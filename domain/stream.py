@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from .aggregate import EVENT_TYPES, Aggregate
 from .errors import HistoryError
@@ -56,7 +56,7 @@ class StreamState:
         self._now_text = ""
         # Aggregates refer to their stream weakly. A cycle would keep every ended run in memory
         # until the garbage collector's next full pass.
-        self._weak_self = cast("StreamState", weakref.proxy(self))
+        self._weak_self: StreamState = weakref.proxy(self)
 
     def apply(self, events: Iterable[StoredEvent]) -> None:
         """Fold stored events in, or raise `HistoryError` at the first that does not fit."""
@@ -94,6 +94,8 @@ class StreamState:
         """Set the time and the actor of the events that follow."""
         if not self.pending:
             self._confirmed = (self.position, self.head, self.time)
+        elif now is self._writers_clock and actor is self._actor:
+            return  # The decisions of one commit mostly share both.
         # Time never runs backwards within a stream, whatever the clocks of its writers say.
         self.now = max(now, self.time) if self.time else now
         self._writers_clock = now
@@ -106,29 +108,32 @@ class StreamState:
         was_set_back = self.now - self._writers_clock > MAX_CLOCK_SKEW
         return self._writers_clock if was_set_back else self.now
 
-    def prepare(self, aggregate: Aggregate) -> tuple[datetime, int]:
-        """Return the time and the position of an aggregate's next event.
-
-        The aggregate's state is kept, so that the event can be undone.
-        """
+    def record(
+        self, aggregate: Aggregate, event_class: type[Aggregate.Event], fields: dict[str, Any]
+    ) -> None:
+        """Make an aggregate's next event, apply it, link it into the hash chain, and keep it."""
         if aggregate not in self.previous:
-            self.previous[aggregate] = vars(aggregate).copy()
-        return self.now, self.position + 1
+            self.previous[aggregate] = vars(aggregate).copy()  # So that it can be undone.
+        previous_status = aggregate.status
+        aggregate_id = aggregate.id
+        position = self.position + 1
+        event = event_class(aggregate_id, aggregate.version + 1, self.now, position, **fields)
+        event.mutate(aggregate)
 
-    def collect(self, aggregate: Aggregate, event: Aggregate.Event, previous_status: Any) -> None:
-        """Take an aggregate's new event, link it into the hash chain, and add it to `pending`."""
-        data = event.stored_data()
+        data = event.stored_data() if fields else None
         data_text = encode(data) if data else "{}"
-        if MASK in data_text and any(sealed_parts(data)):
+        if data and MASK in data_text and any(sealed_parts(data)):
             data_text = encode_data(data)
             self.format = FORMAT_2
-        name = "" if aggregate is self._root else event.originator_id
-        self.position = event.position
+        name = "" if aggregate is self._root else aggregate_id
+        time, topic, actor = self._now_text, event.TOPIC, self._actor
+        text = hashed_text(self.id, position, time, topic, name, actor, data_text)
+        digest = self.head = chain_hash(self.head, text, self._audit_key)
+        self.position = position
         self.time = self.now
-        fields = (self.position, self._now_text, event.TOPIC, name, self._actor, data_text)
-        self.head = chain_hash(self.head, hashed_text(self.id, *fields), self._audit_key)
         # This skips the named tuple's own constructor, which is written in Python.
-        self.pending.append(tuple.__new__(StoredEvent, (*fields, self.head)))
+        stored = tuple.__new__(StoredEvent, (position, time, topic, name, actor, data_text, digest))
+        self.pending.append(stored)
         self.pending_size += len(data_text)
         self._on_change(aggregate, previous_status)
 

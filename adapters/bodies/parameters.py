@@ -12,6 +12,7 @@ from ...domain.secrets import Seal, UnstoredSecret
 from ...domain.values import Json, JsonObject, copy
 from ...domain.wording import format_path, listing, quote, suggestion
 from ..values.decoding import Decoder, DecodingError, object_schema
+from ..values.differences import is_equal
 from ..values.secret_keys import seal_if_keyed
 from .arguments import Parameter, Signature
 from .readers import change_on_the_way
@@ -125,9 +126,11 @@ class CallParameters:
             raise self._error(f"{format_path((name, *error.path))} {error.cause}") from None
 
     def _check_value(self, name: str, value: Any, stored: Json) -> None:
-        self._value_of(name, stored)
+        arrived = self._value_of(name, stored)
         decoder = self._values[name].decoder
-        if not decoder.is_plain and (change := change_on_the_way(name, decoder, value, stored)):
+        if decoder.is_plain or is_equal(value, arrived):
+            return
+        if change := change_on_the_way(name, decoder, value, stored):
             raise self._error(change)
 
     def _by_name(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:

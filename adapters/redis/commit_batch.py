@@ -101,6 +101,7 @@ class CommitBatch:
             "key_types": self.step_keys.types,
             "pinned_digests": list(self.pinned_plans),
             "definitions": definitions,
+            "has_steps": any(row.steps for row in rows),
             "commits": [row.for_script() for row in rows],
         }
         return to_json(batch | more)

@@ -62,8 +62,8 @@ class RedisEventStore:
             results[index] = await self._result_of(commits[index], outcomes[index])
 
         # Missed events are read separately, so that the script's reply stays small.
-        unstored = [index for index, outcome in enumerate(outcomes) if outcome != "stored"]
-        if unstored:
+        if outcomes.count("stored") < len(outcomes):
+            unstored = [index for index, outcome in enumerate(outcomes) if outcome != "stored"]
             await map_concurrently(explain, unstored)
         return results
 

@@ -39,7 +39,7 @@ class Difference(NamedTuple):
 
 def differences(types: Alternatives, sent: Any, arrived: Any, path: Place) -> Iterator[Difference]:
     """Yield the parts in which two values of these types differ."""
-    if is_untyped(types) or not may_be_instance(types, sent) or _is_equal(sent, arrived):
+    if is_untyped(types) or not may_be_instance(types, sent) or is_equal(sent, arrived):
         return
     if not _have_the_same_shape(types, sent, arrived):
         yield Difference(path, sent, arrived)
@@ -57,7 +57,7 @@ def differences(types: Alternatives, sent: Any, arrived: Any, path: Place) -> It
         yield Difference(path, sent, arrived)
 
 
-def _is_equal(sent: Any, arrived: Any) -> bool:
+def is_equal(sent: Any, arrived: Any) -> bool:
     """Compare two values. Two objects that cannot be compared, such as locks, count as equal."""
     has_no_equality = not any("__eq__" in vars(cls) for cls in type(sent).__mro__[:-1])
     if has_no_equality and type(sent) is type(arrived) and not is_dataclass(sent):
@@ -102,7 +102,7 @@ def _field_differences(
         yield from differences(field_types, old, new, (*path, name))
     for name, old in (getattr(sent, "__pydantic_private__", None) or {}).items():
         new = getattr(arrived, name, None)
-        if not (_is_equal(old, new) or _is_new_each_time(sent, name, new)):
+        if not (is_equal(old, new) or _is_new_each_time(sent, name, new)):
             yield Difference((*path, name), old, new)
 
 

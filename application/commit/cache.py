@@ -80,16 +80,16 @@ class WriterCache:
 
     def _is_worth_keeping(self, writer: StreamWriter) -> bool:
         """Return whether this process is likely to decide on a stream again."""
-        if isinstance(writer.state, FoldedGroup):
-            return writer.state.size > 0
-        if not isinstance(writer.state, FoldedRun):
-            return True
-        status = writer.state.run.status
+        state = writer.state
+        if not isinstance(state, FoldedRun):
+            return not isinstance(state, FoldedGroup) or state.size > 0
+        status = state.run.status
+        if status is None or status in RUN_ENDED:
+            return False
         if status is RunStatus.PENDING:
             return self.has_worker
-        if self.has_worker and writer.state.is_dormant():
-            return False  # It may sleep for months, and another worker may be the one to wake it.
-        return status is not None and status not in RUN_ENDED
+        # A dormant run may sleep for months, and another worker may be the one to wake it.
+        return not (self.has_worker and state.is_dormant())
 
     def _evict(self) -> None:
         for _ in range(len(self._writers)):

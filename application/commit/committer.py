@@ -50,9 +50,8 @@ _T = TypeVar("_T")
 _Batch = dict[StreamWriter, Commit]
 
 # With two senders, one decides while the other waits for the disk. That is worth the cost of more
-# calls only when there is enough to fill them.
+# calls only when a whole batch is waiting.
 _MAX_SENDERS = 2
-_STREAMS_FOR_SECOND_SENDER = 64
 # A larger batch would save little, and make the queue that it serves.
 _STREAMS_PER_BATCH = 64
 _TURN_BACKOFF = Backoff("exponential", first=0.002, longest=0.05)
@@ -139,13 +138,13 @@ class Committer:
 
     def _enqueue(self, writer: StreamWriter) -> None:
         writer.is_busy = True
-        partition = self._session.partition_of(writer.stream_id)
-        lane = self._lanes[partition]
+        if writer.partition is None:
+            writer.partition = self._session.partition_of(writer.stream_id)
+        lane = self._lanes[writer.partition]
         lane.append(writer)
-        is_crowded = len(lane) >= _STREAMS_FOR_SECOND_SENDER and lane.senders < _MAX_SENDERS
-        if is_crowded or not lane.senders:
+        if not lane.senders or (len(lane) >= _STREAMS_PER_BATCH and lane.senders < _MAX_SENDERS):
             lane.senders += 1
-            self._background.start(self._send_batches(partition, lane))
+            self._background.start(self._send_batches(writer.partition, lane))
 
     async def _send_batches(self, partition: int, lane: _Lane) -> None:
         try:
@@ -156,7 +155,7 @@ class Committer:
                 # Let the callers that were just answered ask again, to share the next call.
                 for _ in range(_LOOP_PASSES_PER_QUICK_BODY):
                     await asyncio.sleep(0)
-                if lane.senders > 1 and len(lane) < _STREAMS_FOR_SECOND_SENDER:
+                if lane.senders > 1 and len(lane) < _STREAMS_PER_BATCH:
                     return
         finally:
             lane.senders -= 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Set
 from datetime import datetime
-from typing import cast
 
 from ...domain.definitions.plan import Plan
 from ...domain.runs.arrival import expire_if_overdue, receive
@@ -30,7 +29,7 @@ class UnitOfWork:
     )
 
     def __init__(self, stream: StreamState, now: datetime) -> None:
-        self.state = cast("FoldedRun", stream)
+        self.state: FoldedRun = stream  # type: ignore[assignment]
         """The run's state. For any other kind of stream, use `begin`."""
         self.actor = ""
         self.begins_work = False

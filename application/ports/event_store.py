@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from ...domain.definitions.plan import Plan
@@ -17,6 +18,8 @@ EventRange = tuple[str, int, int]
 MAX_COMMIT_BYTES = 4 * 1024 * 1024
 MAX_CALL_SIZE = 2500
 MAX_CALL_STREAMS = 256
+
+_DATA_OF = attrgetter("data")
 
 
 @dataclass(slots=True)
@@ -52,7 +55,7 @@ class Commit:
 
     def __post_init__(self) -> None:
         self.size = len(self.events)
-        self.data_size = sum([len(event.data) for event in self.events])
+        self.data_size = sum(map(len, map(_DATA_OF, self.events)))
         if updates := self.updates:
             self.size += len(updates.timers) + len(updates.outbox) + len(updates.watches)
         # One event cannot be divided, however large it is.

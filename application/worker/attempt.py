@@ -30,7 +30,7 @@ from ..output.capture import begin_capture
 from ..payloads import PayloadValidator
 from ..ports.body_hosting import CrashReport, DurableCode, Isolation
 from ..ports.output import Outputs
-from ..tracing import attempt_span
+from ..tracing import AttemptSpans
 from .checkpoints import STORE_INTERVAL_SECONDS, AttemptId, CheckpointKeeper
 from .child_definitions import ChildDefinitions
 from .output_writer import OutputWriter
@@ -52,6 +52,7 @@ class BodyHost:
     children: ChildDefinitions
     interrupted_bodies: BackgroundTasks = field(default_factory=BackgroundTasks)
     """The bodies that have outlived their attempts."""
+    spans: AttemptSpans = field(default_factory=AttemptSpans)
 
 
 class Attempt:
@@ -188,7 +189,7 @@ class Attempt:
         timer = asyncio.get_running_loop().call_later(timeout, self._time_out) if timeout else None
         began = time.monotonic()
         try:
-            with attempt_span(self._state, self._task, self._number, self._error_for_span):
+            with self._host.spans.of(self._state, self._task, self._number, self._error_for_span):
                 context = Context(self._state, self._task, self._number, self._control)
                 result = await body(context, self._host.payloads.max_bytes)
                 if timeout and time.monotonic() - began > timeout:

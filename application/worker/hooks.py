@@ -1,5 +1,6 @@
 """What follows a stored outcome and changes nothing: users' callbacks, and log lines."""
 
+from operator import attrgetter
 from typing import Any
 
 from ...domain.events import StoredEvent
@@ -23,6 +24,7 @@ _CALLBACK_KEYS = {
 _FAILURES = frozenset(
     {"task.interrupted", "task.retrying", "task.failed", "run.failed", "run.paused"}
 )
+_TYPE_OF = attrgetter("type")
 
 
 class PostCommitHooks:
@@ -41,6 +43,8 @@ class PostCommitHooks:
         plan = state.plan
         workflow = self._code.definitions.get(plan.digest) or self._code.workflows.get(plan.name)
         if workflow is None:
+            return
+        if not workflow.callbacks and _FAILURES.isdisjoint(map(_TYPE_OF, commit.events)):
             return
         for event in commit.events:
             if event.actor != self._worker:  # Workers that share a process see all its commits.

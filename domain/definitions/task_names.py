@@ -1,6 +1,7 @@
 """The names of the tasks that no definition declares: elements, compensations and steps."""
 
 import re
+from functools import lru_cache
 
 _COMPENSATION_SUFFIX = ":compensate"
 _ELEMENT_NAME = re.compile(r"([^\[]+)\[(0|[1-9][0-9]{0,4})\]")
@@ -29,6 +30,7 @@ def split_task_name(name: str) -> tuple[str, int | None, bool]:
     return base_name, None, is_compensation
 
 
+@lru_cache(maxsize=4096)  # Each event of a step asks, and runs share their steps' names.
 def split_step_name(name: str) -> tuple[str, str, int] | None:
     """Split `checkout:charge[2]` into `("checkout", "charge", 2)`. A job's steps have no prefix.
 

@@ -21,15 +21,16 @@ def receive(state: FoldedRun, command: commands.Command, now: datetime, actor: s
     """Let overdue deadlines pass, and then decide on a command, or raise `RefusedError`."""
     if state.run.due:
         expire_if_overdue(state, now, actor)
-    if type(command) is commands.DebounceRun:
+    if type(command) is commands.CompleteTask or type(command) is commands.FailTask:
+        # A child goes by when it ended, since its report may come late. A worker times its bodies.
+        if command.ended_at:
+            _wake_if_overdue(state, state.tasks[command.task], command.ended_at, actor)
+    elif type(command) is commands.DebounceRun:
         decide(state, commands.WakeRun(), now, actor)
     elif type(command) is commands.SignalRun:
         _end_overdue_waits(state, command.name, now, actor)
         _require_a_taker(state, command)
         _require_its_task_waits(state, command, now, actor)
-    elif type(command) is commands.CompleteTask or type(command) is commands.FailTask:
-        # A child goes by when it ended, since its report may come late. A worker times its bodies.
-        _wake_if_overdue(state, state.tasks[command.task], command.ended_at, actor)
     decide(state, command, now, actor)
     if type(command) is commands.CompleteTask:
         owner = state.nodes[command.task].owner
@@ -59,8 +60,8 @@ def _end_overdue_waits(state: FoldedRun, signal: str, now: datetime, actor: str)
         decide(state, commands.WakeTask(task=task.id), now, actor)
 
 
-def _wake_if_overdue(state: FoldedRun, task: Task, now: datetime | None, actor: str) -> None:
-    if now and task.due and task.due <= now:
+def _wake_if_overdue(state: FoldedRun, task: Task, now: datetime, actor: str) -> None:
+    if task.due and task.due <= now:
         decide(state, commands.WakeTask(task=task.id), now, actor)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 from ..aggregate import EVENT_TYPES, Aggregate, Stream
@@ -205,7 +205,7 @@ class FoldedRun(StreamState):
 
     def is_dormant(self) -> bool:
         """Return whether the run has steps, and nothing for any worker to do."""
-        return bool(self.steps) and not (self.readiness.on_workers or self.queues_with_work())
+        return not self.readiness.on_workers and bool(self.steps) and not self.queues_with_work()
 
     def is_unwinding(self) -> bool:
         """Return whether the run has been cancelled, and a durable function has yet to end."""
@@ -274,7 +274,8 @@ class FoldedRun(StreamState):
         status = self.run.status
         if status is None or status is _PENDING:
             return {""} if status and not self.run.is_held else set()
-        return {queue for queue, tasks in self.readiness.enqueued.items() if tasks}
+        enqueued = self.readiness.enqueued
+        return set(compress(enqueued, enqueued.values()))
 
     def awaited_limit(self, task: str) -> Limit:
         """Return the limit that a blocked task waits for."""
@@ -337,7 +338,8 @@ class FoldedRun(StreamState):
         if type(aggregate) is Task:
             if self.plan.is_durable:
                 self.steps.note(aggregate, previous_status)
-            self.readiness.move(aggregate, self.nodes[aggregate.id], previous_status)
+            name = aggregate.id
+            self.readiness.move(name, aggregate, self.nodes[name], previous_status)
         elif self.run.migrations is not self._migrations:
             self._change_plan()
 
@@ -351,7 +353,7 @@ class FoldedRun(StreamState):
         self.readiness = Readiness()
         for task in sorted(self.tasks.values(), key=lambda task: task.decided_position):
             if task.version:
-                self.readiness.move(task, self.nodes[task.id], TaskStatus.PENDING)
+                self.readiness.move(task.id, task, self.nodes[task.id], TaskStatus.PENDING)
             elif not self.plan.nodes.has(task.id) and task not in self.previous:
                 del self.tasks[task.id]
 
@@ -360,7 +362,7 @@ class FoldedRun(StreamState):
             return
         node = self.nodes[aggregate.id]
         self.steps.note_status(aggregate)
-        self.readiness.move(aggregate, node, undone_status)
+        self.readiness.move(aggregate.id, aggregate, node, undone_status)
         if aggregate.status is TaskStatus.ENQUEUED and not node.is_inline:
             # It was taken from the front of its queue.
             self.readiness.enqueued[node.queue].move_to_end(aggregate.id, last=False)

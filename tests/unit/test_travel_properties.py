@@ -41,8 +41,8 @@ class Watched(FoldedRun):
         super().__init__("a" * 24)
         self.states = []
 
-    def collect(self, *change):
-        super().collect(*change)
+    def record(self, *event):
+        super().record(*event)
         self.states.append(state_of(self))
 
 

@@ -10,7 +10,7 @@
 local key_types = cjson.decode(ARGV[1])
 local steps = cjson.decode(ARGV[2])
 
-local damaged_index = next(find_damaged_keys(key_types))
+local damaged_index = next((find_damaged_keys(key_types)))
 if damaged_index then
   return redis.error_reply('WRONGTYPE ' .. KEYS[damaged_index])
 end

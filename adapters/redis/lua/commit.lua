@@ -31,33 +31,33 @@ local next_writers_offset = streams_offset + #commits
 
 -- Returns an error reply if the user's ACL denies a command that is used after the first write.
 local function check_permissions()
-  local key = definitions -- Any key of the namespace will do.
-  local sample_commands = {
-    { 'XADD', key, '*', 'a', 'a' },
-    { 'XRANGE', key, '-', '+' },
-    { 'XACK', key, 'a', '0' },
-    { 'XDEL', key, '0' },
-    { 'XCLAIM', key, 'a', 'a', '0', '0' },
-    { 'XPENDING', key, 'a' },
-    { 'ZADD', key, '0', 'a' },
-    { 'ZREM', key, 'a' },
-    { 'ZRANGE', key, '0', '0' },
-    { 'XTRIM', key, 'MINID', '0' },
-    { 'HSET', key, 'a', 'a' },
-    { 'HGET', key, 'a' },
-    { 'HDEL', key, 'a' },
-    { 'HEXISTS', key, 'a' },
-    { 'SADD', key, 'a' },
-    { 'SREM', key, 'a' },
-    { 'SET', key, 'a' },
-    { 'DEL', key },
-    { 'UNLINK', key },
-  }
-  for _, command in ipairs(sample_commands) do
-    if not redis.acl_check_cmd(unpack(command)) then
-      return redis.error_reply('NOPERM the user may not run ' .. command[1])
-    end
+  local denied
+  local function check(command, ...)
+    -- Any key of the namespace will do.
+    denied = denied or (not redis.acl_check_cmd(command, definitions, ...) and command)
   end
+  check('XADD', '*', 'a', 'a')
+  check('XRANGE', '-', '+')
+  check('HSET', 'a', 'a')
+  check('HEXISTS', 'a')
+  check('SET', 'a')
+  check('DEL')
+  if batch.has_steps then
+    check('XACK', 'a', '0')
+    check('XDEL', '0')
+    check('XCLAIM', 'a', 'a', '0', '0')
+    check('XPENDING', 'a')
+    check('XTRIM', 'MINID', '0')
+    check('ZADD', '0', 'a')
+    check('ZREM', 'a')
+    check('ZRANGE', '0', '0')
+    check('HGET', 'a')
+    check('HDEL', 'a')
+    check('SADD', 'a')
+    check('SREM', 'a')
+    check('UNLINK')
+  end
+  return denied and redis.error_reply('NOPERM the user may not run ' .. denied)
 end
 
 -- Returns an error reply if a newer release has raised the format since the writer opened the store.
@@ -107,7 +107,7 @@ local function compact(stream)
 end
 
 -- Redis does not roll a script back, so whatever can fail comes before the first write.
-local damaged_keys = find_damaged_keys(batch.key_types)
+local damaged_keys, actual_types = find_damaged_keys(batch.key_types)
 for index = 1, SHARED_KEYS do
   if damaged_keys[index] then
     return redis.error_reply('WRONGTYPE ' .. KEYS[index])
@@ -129,8 +129,8 @@ if #commits > 0 then
   next_writers = redis.call('MGET', unpack(KEYS, next_writers_offset + 1))
 end
 local time = redis.call('TIME')
-local is_any_paused = redis.call('EXISTS', paused_workflows) == 1
-local is_any_restarted = redis.call('EXISTS', restart_chains) == 1
+local is_any_paused = actual_types[paused_workflows] ~= 'none'
+local is_any_restarted = actual_types[restart_chains] ~= 'none'
 local feed_pointers = {}
 local is_size_known = true
 

@@ -45,17 +45,18 @@ local function is_piece_token(writer)
   return string.sub(writer, 1, #PIECE_TOKEN_PREFIX) == PIECE_TOKEN_PREFIX
 end
 
--- Returns the set of the indexes of those of the first KEYS that exist with the wrong type.
--- Redis does not roll a script back, so every check comes before the first write.
+-- Returns the set of the indexes of those of the first KEYS that exist with the wrong type, and
+-- the type of each key. Redis does not roll a script back, so checks come before the first write.
 local function find_damaged_keys(expected_types)
-  local damaged = {}
+  local damaged, actual_types = {}, {}
   for index, expected_type in ipairs(expected_types) do
     if expected_type ~= 'any' then
       local actual_type = redis.call('TYPE', KEYS[index]).ok
+      actual_types[KEYS[index]] = actual_type
       if actual_type ~= 'none' and actual_type ~= expected_type then
         damaged[index] = true
       end
     end
   end
-  return damaged
+  return damaged, actual_types
 end

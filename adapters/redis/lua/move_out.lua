@@ -83,7 +83,7 @@ local function drop_group(group, streams_offset)
   return #ids
 end
 
-local damaged_index = next(find_damaged_keys(request.key_types))
+local damaged_index = next((find_damaged_keys(request.key_types)))
 if damaged_index then
   return redis.error_reply('WRONGTYPE ' .. KEYS[damaged_index])
 end
