@@ -16,7 +16,7 @@ SIGNALLED = ("waiting", "restarting")
 JOBS_AT_ONCE = 100
 # Jobs are started only while Redis has fewer runs than these, so that they pile up nowhere.
 MAX_PENDING = 500
-MAX_IN_REDIS = 10_000
+MAX_IN_REDIS = 30_000
 
 
 async def until_acknowledged(command):
