@@ -56,7 +56,8 @@ def default_portal() -> Portal:
     if harness_portals:
         return harness_portals[-1]
     resources = current_resources.get()
-    if (portal := resources.portal if resources and resources.settings else _portal) is not None:
+    portal = resources.portal if resources and resources.settings else _portal
+    if portal:
         return portal
     # A lock that another thread held at the moment of a fork would stay held in the child.
     with _locks.setdefault(os.getpid(), real_lock()):

@@ -167,7 +167,8 @@ async def _store(
 
 async def _store_all(job: WorkflowSpec, starts: _Starts, connection: Connection) -> list[RunRef]:
     definition = assemble(job).plan.definition
-    if definition.concurrency or definition.debounce or connection.driver:  # The order matters.
+    order_matters = definition.concurrency or definition.debounce
+    if order_matters or connection.driver:  # A driver takes the job on with its first start.
         return [await _store(job, *start, connection) for start in starts]
     # No start is left under way when the first error is raised.
     outcomes = await asyncio.gather(

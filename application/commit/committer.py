@@ -32,6 +32,7 @@ from ..paused_workflows import PausedWorkflows
 from ..plans import PlanCache
 from ..ports.event_store import (
     MAX_CALL_SIZE,
+    MAX_CALL_STREAMS,
     MAX_COMMIT_BYTES,
     Commit,
     CommitResult,
@@ -52,7 +53,7 @@ _Batch = dict[StreamWriter, Commit]
 # With two senders, one decides while the other waits for the disk. That is worth the cost of more
 # calls only when a whole batch is waiting.
 _MAX_SENDERS = 2
-# A larger batch would save little, and make the queue that it serves.
+# A larger batch saves little CPU, and its streams wait for each other.
 _STREAMS_PER_BATCH = 64
 _TURN_BACKOFF = Backoff("exponential", first=0.002, longest=0.05)
 _REFUSAL_BACKOFF = Backoff("fixed", first=0.25, longest=0.25)
@@ -165,7 +166,9 @@ class Committer:
         batch: _Batch = {}
         size = 0
         data_size = 0
-        while lane and len(batch) < _STREAMS_PER_BATCH:
+        # A long lane shows that the store is slow to answer, and then larger batches do pay.
+        most = min(max(_STREAMS_PER_BATCH, len(lane) // _MAX_SENDERS), MAX_CALL_STREAMS)
+        while lane and len(batch) < most:
             writer = lane.popleft()
             try:
                 commit = writer.prepare(now)

@@ -1,6 +1,7 @@
 """Folds stored runs, follows them, and waits for their end."""
 
 import math
+import re
 from collections.abc import AsyncGenerator, AsyncIterator
 
 import anyio
@@ -20,6 +21,7 @@ from .search import RunSearch
 from .streams import StreamQueries
 
 _SUBSCRIBE_SECONDS = 0.1
+_SMALL_LENGTH = re.compile(r"[1-9][0-9]{0,2}")
 # A run with this many tasks is folded while it runs, so that its state is ready when it ends.
 _LARGE_RUN_TASKS = 200
 _LARGE_RUN_POLL_SECONDS = 0.04
@@ -137,7 +139,9 @@ class RunReader:
     async def _fold_if_small(self, run: str, end_notices: list[str]) -> FoldedRun | None:
         """Return a run whose end has just been announced as small. That takes only one read."""
         length = max(end_notices, default="")
-        events = await self._streams.try_small(run, int(length)) if length.isdecimal() else []
+        if not _SMALL_LENGTH.fullmatch(length):
+            return None
+        events = await self._streams.try_small(run, int(length))
         if not events or events[-1].type not in RUN_END_EVENT_TYPES:
             return None
         state = FoldedRun(run)

@@ -58,7 +58,8 @@ class QueueConsumer:
         self._fleet = fleet
         self._routing = routing
         self._dispatcher = dispatcher
-        self._entries_per_take = _MIN_ENTRIES_PER_TAKE
+        self._take_sizes: dict[int, int] = {}
+        """For each partition whose last take was full, the size of the next."""
         self._priorities: dict[int, int] = {}
         """For each partition, the highest priority that may be waiting there."""
         self._ranked_arrivals: defaultdict[int, anyio.Event] = defaultdict(anyio.Event)
@@ -154,7 +155,8 @@ class QueueConsumer:
         """Take an entry for each free slot, and return whether there were too few."""
         slots = self._dispatcher.slots
         await slots.acquire(lambda: self._priorities[partition])
-        held = 1 + slots.take(self._entries_per_take - 1)
+        size = self._take_sizes.pop(partition, _MIN_ENTRIES_PER_TAKE)
+        held = 1 + slots.take(size - 1)
         entries: list[QueueEntry] = []
         try:
             taken = await take(held)
@@ -164,17 +166,16 @@ class QueueConsumer:
             slots.release(held - len(entries))
         for entry in entries:
             self._dispatcher.dispatch(entry)
-        were_too_few = len(entries) < held
-        doubled = min(2 * self._entries_per_take, _MAX_ENTRIES_PER_TAKE)
-        self._entries_per_take = _MIN_ENTRIES_PER_TAKE if were_too_few else doubled
-        return were_too_few
+        if len(entries) == held:
+            self._take_sizes[partition] = min(2 * size, _MAX_ENTRIES_PER_TAKE)
+        return len(entries) < held
 
     async def _wait_for_entries(self, partition: int, rotation: int) -> None:
         """Block on the empty queues, and again for as long as each read is sure to empty them."""
         deadline = time.monotonic() + _MAX_SECONDS_BETWEEN_TAKES
         while True:
-            share = self._dispatcher.slots.free // len(self._priorities)
-            limit = max(1, min(share, _MAX_ENTRIES_PER_WAIT))
+            partitions = len(self._priorities)  # Each has a read that counts on the free slots.
+            limit = max(1, min(self._dispatcher.slots.free // partitions, _MAX_ENTRIES_PER_WAIT))
             entries = await self._queue.wait(partition, self._queues(rotation), self._worker, limit)
             await self._dispatcher.preload(entries)
             for entry in entries:

@@ -43,6 +43,7 @@ local function check_permissions()
   check('SET', 'a')
   check('DEL')
   if batch.has_steps then
+    check('EXISTS')
     check('XACK', 'a', '0')
     check('XDEL', '0')
     check('XCLAIM', 'a', 'a', '0', '0')

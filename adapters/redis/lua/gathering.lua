@@ -2,8 +2,8 @@
 --
 -- `flush_writes` removes before it adds, and nothing else sees a write until then. So a script may
 -- gather only what concerns a run's own members, and must not add one before it removes the same.
+-- A call has a few hundred runs at most, and so stays far below the 8,000 values of an `unpack`.
 
-local MAX_ARGUMENTS = 2000 -- `unpack` has a limit. It is even, so that pairs stay together.
 local GATHERED_COMMANDS = { 'ZREM', 'SREM', 'ZADD', 'SADD', 'HSET' }
 
 local gathered = {} -- command -> key -> arguments
@@ -25,17 +25,10 @@ local function gather(command, key, first, second)
   arguments[count + 2] = second
 end
 
--- Calls a function with all of a list as its arguments, or with one part after another.
-local function in_parts(list, call)
-  for first = 1, #list, MAX_ARGUMENTS do
-    call(unpack(list, first, math.min(first + MAX_ARGUMENTS - 1, #list)))
-  end
-end
-
 local function flush_writes()
   for _, command in ipairs(GATHERED_COMMANDS) do
     for key, arguments in pairs(gathered[command] or {}) do
-      in_parts(arguments, function(...) redis.call(command, key, ...) end)
+      redis.call(command, key, unpack(arguments))
     end
   end
   gathered = {}

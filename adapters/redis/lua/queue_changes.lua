@@ -22,9 +22,9 @@ local function enqueue(queue, queue_entries, ranked, run, priority)
   coming[#coming + 1] = { run, priority }
 end
 
-local function remove_entries(queue, queue_entries, ranked, ...)
+local function remove_entries(queue, queue_entries, ranked, runs)
   local ids, has_any = {}, false
-  for _, entry in ipairs(redis.call('HMGET', queue_entries, ...)) do
+  for _, entry in ipairs(redis.call('HMGET', queue_entries, unpack(runs))) do
     if entry and string.find(entry, ' ', 1, true) then
       redis.call('ZREM', ranked, entry)
     elseif entry then
@@ -37,7 +37,7 @@ local function remove_entries(queue, queue_entries, ranked, ...)
     redis.call('XDEL', queue, unpack(ids))
   end
   if has_any then
-    redis.call('HDEL', queue_entries, ...)
+    redis.call('HDEL', queue_entries, unpack(runs))
   end
 end
 
@@ -71,7 +71,7 @@ end
 local function flush_queues()
   for queue, changes in pairs(changes_by_queue) do
     local queue_entries, ranked = changes.queue_entries, changes.ranked
-    in_parts(changes.leaving, function(...) remove_entries(queue, queue_entries, ranked, ...) end)
+    remove_entries(queue, queue_entries, ranked, changes.leaving)
     for _, entry in ipairs(changes.coming) do
       add_entry(queue, queue_entries, ranked, entry[1], entry[2])
     end
