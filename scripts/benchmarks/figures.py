@@ -1,4 +1,4 @@
-"""wakeline's own figures: growth, memory, fairness, replay, latency and start-up."""
+"""wakeline's own figures: growth, memory, fairness, replay and start-up."""
 
 import asyncio
 import json
@@ -22,6 +22,7 @@ from flows import flow
 from history import copier, million, worker_start
 from latency import latency
 from rig import Row, engine, finish, many, resident_mib, timed
+from scaling import scaling
 from search import search
 from service import http, items, page
 from slow_log import slowlog
@@ -230,6 +231,7 @@ MEASURES = {
         fairness,
         replay,
         latency,
+        scaling,
         audit,
         startup,
         http,

@@ -1,5 +1,6 @@
 """The workflows that are measured. A worker builds those that FLOWS names, such as `chain-10`."""
 
+import asyncio
 import os
 from functools import cache
 from typing import Any
@@ -26,6 +27,11 @@ def write_own_key(ctx: Context, reads: list[str]) -> State:
 
 
 async def async_add(n: int) -> State:
+    return add(n)
+
+
+async def slow_add(n: int) -> State:
+    await asyncio.sleep(0.05)
     return add(n)
 
 
@@ -75,7 +81,7 @@ def reactor(name: str) -> Reactor:
 
 @cache
 def flow(name: str) -> Any:
-    """Return `SHAPE-SIZE`. `-sync` after that gives bodies in threads, and `-durable` steps."""
+    """Return `SHAPE-SIZE`. After that may come `-sync`, `-slow` or `-durable`."""
     shape, size, *variant = name.split("-")
     sync = variant == ["sync"]
     if variant == ["durable"]:
@@ -121,7 +127,8 @@ def flow(name: str) -> Any:
             needs = tasks[index - 1 : index] if index else []
             built.add(task, async_write_own_key, needs=needs, with_={"reads": reads})
     else:
-        body = nothing if shape == "noop" else add if sync else async_add
+        adders = {"sync": add, "slow": slow_add}
+        body = nothing if shape == "noop" else adders.get("".join(variant), async_add)
         for index, task in enumerate(tasks):
             built.add(task, body, needs=tasks[index - 1 : index] if index else [])
     return built

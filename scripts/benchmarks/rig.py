@@ -26,13 +26,20 @@ WAKELINE = [sys.executable, "-m", "wakeline"]
 
 
 @contextmanager
-def store() -> Iterator[str]:
-    """Yield the URL of a new server. It is the one that Celery gets, where that is installed."""
+def redis_server(*options: str) -> Iterator[tuple[int, subprocess.Popen[bytes]]]:
+    """Yield a new server's port and process. Celery gets the same program, if it is installed."""
     port, folder = common.free_port(), tempfile.mkdtemp(dir=".")
     command = [shutil.which("redis-server") or str(server_binary()), "--dir", folder, "--save", ""]
     command += ["--bind", common.HOST, "--port", str(port)]
-    command += ["--appendonly", "yes", "--appendfsync", "always"]
-    with common.server("redis", command, lambda: common.listening(port)):
+    command += ["--appendonly", "yes", "--appendfsync", "always", *options]
+    with common.server("redis", command, lambda: common.listening(port)) as process:
+        yield port, process
+
+
+@contextmanager
+def store() -> Iterator[str]:
+    """Yield the URL of a new server."""
+    with redis_server() as (port, _):
         yield f"redis://{common.HOST}:{port}"
 
 
