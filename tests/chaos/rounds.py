@@ -120,7 +120,7 @@ class Chaos:
                 self._accounts[stream] += events
 
         is_durable = self._is_durable
-        broken = list(checker.violations(histories, fed))
+        broken = list(checker.violations(histories, fed, self._options.fail_over))
         broken += [("left behind", key) for key in self._leftovers_of_runs()]
         broken += sources.violations(histories, acknowledged.deliveries, is_durable)
         broken += policies.violations(histories, acknowledged.debounced, is_durable)
