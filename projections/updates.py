@@ -24,13 +24,14 @@ MessageKind = Literal[
     "join",
     "place",
     "listen",
+    "unlisten",
     "publication",
     "effects",
     "timer",
 ]
 
 _LIMIT_KINDS = ("claim", "admit", "refill")
-_KINDS_FROM_SUBJECT = ("place", "publication", "effects", "timer")
+_KINDS_FROM_SUBJECT = ("place", "unlisten", "publication", "effects", "timer")
 
 
 class OutboxMessage(NamedTuple):
@@ -52,6 +53,7 @@ class OutboxMessage(NamedTuple):
     | `join` | tells the group `subject` where a run stands |
     | `place` | releases or cancels a run, as the group has decided |
     | `listen` | adds or removes a task's wait for an event. `subject` is the stream and a digest |
+    | `unlisten` | only removes it, if the wait is over. It is stored beside the wait |
     | `publication` | gives what is at position `attempt` of the stream `subject` to its takers |
     | `effects` | delivers all that the entity `subject` owes |
     | `timer` | fires the timer `task` that the entity `subject` set at position `attempt` |
@@ -77,7 +79,7 @@ class OutboxMessage(NamedTuple):
     @property
     def sender(self) -> str:
         """Return the stream in whose partition the message is. A limit's own are elsewhere."""
-        return self.subject if self.kind in _KINDS_FROM_SUBJECT else self.run
+        return self.subject.partition(" ")[0] if self.kind in _KINDS_FROM_SUBJECT else self.run
 
 
 class IndexEntry(NamedTuple):

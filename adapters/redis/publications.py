@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from ...application.ports.publications import Waiter
-from ...projections.updates import IndexEntry
+from ...projections.updates import IndexEntry, OutboxMessage, ProjectionUpdates
 from .index_rows import member_by_digest, parse_member
 from .keys import Keys
 from .namespace import RedisNamespace
-from .steps import ScriptKeys, StepBuilder
+from .steps import StepBuilder
 
 # The parts of a member are separated by spaces, and this is the character after the space.
 _PAST_PREFIX = "!"
@@ -40,12 +40,14 @@ class RedisWaiters:
     def __init__(self, namespace: RedisNamespace) -> None:
         self._namespace = namespace
 
-    async def add(self, stream: str, waiter: Waiter) -> None:
+    async def add(self, stream: str, waiter: Waiter, reminder: OutboxMessage) -> None:
         partition = self._namespace.partition_of(stream)
-        script_keys = ScriptKeys()
-        key = script_keys.add(self._namespace.keys[partition].waiters(stream), "zset")
-        step = ("ZADD", key, "0", _member_of(waiter))
-        await self._namespace.apply(partition, script_keys, [step], wait_for_replicas=True)
+        keys = self._namespace.keys[partition]
+        builder = StepBuilder(keys, self._namespace.now_ms(partition))
+        steps = builder.update_shared_stream(stream, ProjectionUpdates(outbox=[reminder]))
+        waiters = builder.script_keys.add(keys.waiters(stream), "zset")
+        steps.append(("ZADD", waiters, "0", _member_of(waiter)))
+        await self._namespace.apply(partition, builder.script_keys, steps, wait_for_replicas=True)
 
     async def remove(self, stream: str, waiter: Waiter) -> None:
         keys = self._namespace.keys_of(stream)

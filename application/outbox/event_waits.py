@@ -5,6 +5,7 @@ it looks for waits. Both are in one partition, so at least one of the two finds 
 records what it has taken, so a second delivery changes nothing.
 """
 
+import secrets
 from collections.abc import AsyncIterator, Container
 from datetime import datetime
 from functools import partial
@@ -83,6 +84,14 @@ class EventWaits:
         """Let a wait that is about to time out have any publication that is still on its way."""
         await self._sync(message, actor)
 
+    async def remove_if_over(self, message: OutboxMessage, actor: str) -> _Wanted | None:
+        """Remove the entry of a wait that has ended. Return what it wants if it has not."""
+        stream, waiter = _wait_of(message)
+        wanted = await self._wanted_by(waiter, actor)
+        if wanted is None:
+            await self._session.write(self._waiters.remove, stream, waiter)
+        return wanted
+
     async def deliver(
         self, stream: str, digest: str, publication: Publication, after_run: str, actor: str
     ) -> str | None:
@@ -100,17 +109,19 @@ class EventWaits:
 
     async def _sync(self, message: OutboxMessage, actor: str) -> _Wanted | None:
         """Bring a wait's entry up to date, and return what it wants if it is still waiting."""
-        stream, digest = message.subject.split()
-        waiter = Waiter(digest, message.run, message.attempt, message.task)
+        stream, waiter = _wait_of(message)
         wanted = await self._wanted_by(waiter, actor)
-        if wanted and not await self._take_unindexed(stream, waiter, wanted, message, actor):
-            await self._session.write(self._waiters.add, stream, waiter)
-            await self._take_indexed(stream, waiter, wanted, None, actor)
-            # It may have ended, and been removed, just before it was added.
-            if wanted := await self._wanted_by(waiter, actor):
-                return wanted
-        await self._session.write(self._waiters.remove, stream, waiter)
-        return None
+        if not wanted or await self._take_unindexed(stream, waiter, wanted, message, actor):
+            await self._session.write(self._waiters.remove, stream, waiter)
+            return None
+        # The wait may have ended, and been removed, just before it is added. If this process then
+        # died, only a message of its very own would be left to say so.
+        reminder = message._replace(kind="unlisten", position=secrets.randbits(48))
+        await self._session.write(self._waiters.add, stream, waiter, reminder)
+        await self._take_indexed(stream, waiter, wanted, None, actor)
+        wanted = await self.remove_if_over(reminder, actor)
+        await self._outbox.finish(self._session.partition_of(stream), reminder)
+        return wanted
 
     async def _offer_to_run(
         self, stream: str, publication: Publication, actor: str, oldest: Waiter
@@ -200,6 +211,12 @@ class EventWaits:
             return await self._committer.submit(waiter.run, partial(_inspect, waiter), actor)
         except NotFoundError:
             return None
+
+
+def _wait_of(message: OutboxMessage) -> tuple[str, Waiter]:
+    """Return the event's stream, and the wait that a message is about."""
+    stream, digest = message.subject.split()
+    return stream, Waiter(digest, message.run, message.attempt, message.task)
 
 
 def _inspect(waiter: Waiter, unit: UnitOfWork) -> _Wanted | None:

@@ -130,6 +130,9 @@ class OutboxRelay:
             return await self._groups.handle(message, actor)
         if message.kind == "listen":
             return await self._waits.handle(message, actor)
+        if message.kind == "unlisten":
+            await self._waits.remove_if_over(message, actor)
+            return True
         if message.kind == "publication":
             return await self._publications.handle(message, actor)
         if message.kind in ("effects", "timer"):

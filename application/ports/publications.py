@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from ...projections.updates import IndexEntry
+from ...projections.updates import IndexEntry, OutboxMessage
 
 
 class Waiter(NamedTuple):
@@ -28,8 +28,8 @@ class StreamIndex(Protocol):
 class Waiters(Protocol):
     """Holds the waits for each event, in the partition of that event's stream."""
 
-    async def add(self, stream: str, waiter: Waiter) -> None:
-        """Add a wait, unless it is there."""
+    async def add(self, stream: str, waiter: Waiter, reminder: OutboxMessage) -> None:
+        """Add a wait, and with it a message to the outbox of its partition."""
 
     async def remove(self, stream: str, waiter: Waiter) -> None:
         """Remove a wait, if it is there."""

@@ -12,28 +12,36 @@ SLACK_MIB = 2
 
 
 class Memory(NamedTuple):
-    """In MiB. `markers` keep what was done from being done again, for a day or as `keys` says."""
+    """In MiB. `redis` leaves out the next two, which grow for longer than a soak lasts."""
 
     redis: float
     markers: float
+    """They keep what was done from being done again, for a day or as long as `keys` says."""
+    entities: float
+    """Each keeps its events until it has enough for a snapshot."""
     worker: float
 
     def __str__(self):
         return (
-            f"Redis holds {self.redis:.1f} MiB and {self.markers:.1f} MiB of markers, "
-            f"the spared worker {self.worker:.0f} MiB"
+            f"Redis holds {self.redis:.1f} MiB, {self.markers:.1f} of markers and "
+            f"{self.entities:.1f} of entities, the spared worker {self.worker:.0f}"
         )
 
 
 def measure(server, worker):
     client = server.client
-    keys = [f"{PREFIX}archived", *client.scan_iter(f"{PREFIX}index:*", count=1000)]
-    markers = sum(client.memory_usage(key, samples=0) or 0 for key in keys)
+
+    def size_of(*patterns):
+        keys = [key for one in patterns for key in client.scan_iter(PREFIX + one, count=1000)]
+        return sum(client.memory_usage(key, samples=0) for key in keys)
+
+    markers, entities = size_of("archived", "index:*"), size_of("run:entity.*")
     info = client.info("memory")
     buffers = ("mem_clients_normal", "mem_aof_buffer", "mem_total_replication_buffers")
-    held = info["used_memory"] - sum(info[name] for name in buffers) - markers
+    rest = info["used_memory"] - sum(info[name] for name in buffers) - markers - entities
     pages = int(Path(f"/proc/{worker.pid}/statm").read_text().split()[1])
-    return Memory(held / MIB, markers / MIB, pages * os.sysconf("SC_PAGE_SIZE") / MIB)
+    resident = pages * os.sysconf("SC_PAGE_SIZE")
+    return Memory(*(size / MIB for size in (rest, markers, entities, resident)))
 
 
 def violations(samples):

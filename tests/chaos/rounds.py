@@ -61,8 +61,10 @@ class Chaos:
                 broken += self._check(acknowledged)
                 if samples:
                     runs, faults = self._totals["runs"], self._faults.done.total()
-                    print(f"{runs:,} runs, {faults:,} faults: {samples[-1]}", flush=True)
-                if broken or self._totals["runs"] >= self._options.runs:
+                    print(
+                        f"{runs:,} runs, {faults:,} faults: {samples[-1]}", *broken[:3], flush=True
+                    )
+                if self._totals["runs"] >= self._options.runs:
                     break
         for helper in helpers:
             helper.cancel()

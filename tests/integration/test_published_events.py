@@ -1,13 +1,17 @@
 """Events that are published, waited for, and start runs."""
 
+import asyncio
 import os
+import threading
 
 import pytest
 
 import wakeline
+from tests.harness.keys import key
 from tests.harness.leftovers import leftovers
 from tests.harness.waiting import until
 from wakeline import InputError, Workflow
+from wakeline.adapters.redis.publications import RedisWaiters
 from wakeline.domain import snapshots
 
 PAID = {"event": "paid", "match": {"order": "{{id}}"}}
@@ -33,6 +37,32 @@ def test_an_event_completes_every_run_that_matches_and_no_other(client, work, se
     runs[2].cancel()
     worker.close()
     until(lambda: not leftovers(server, os.environ["WAKELINE_NAMESPACE"]))
+
+
+def test_a_wait_that_a_stalled_process_adds_after_its_end_is_removed(
+    client, work, server, monkeypatch
+):
+    add, stalled, resumed, died = RedisWaiters.add, *(threading.Event() for _ in range(3))
+
+    async def add_late_and_die(*arguments):
+        if stalled.is_set():
+            return await add(*arguments)
+        stalled.set()
+        await asyncio.to_thread(resumed.wait)
+        await add(*arguments)
+        died.set()
+        raise asyncio.CancelledError
+
+    monkeypatch.setattr(RedisWaiters, "add", add_late_and_die)
+    work(flow := paying())
+    run = client.start(flow, {"id": 1})
+    assert stalled.wait(60)
+    client.publish("paid", {"order": 1})
+    run.result(60)
+    until(lambda: not server.client.exists(key("agenda"), key("waiters:event.paid")))
+    resumed.set()
+    assert died.wait(60)
+    until(lambda: not server.client.exists(key("agenda"), key("waiters:event.paid")), seconds=20)
 
 
 def test_waits_that_come_late_take_the_oldest_events_in_turn(client):
