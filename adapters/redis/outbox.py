@@ -50,6 +50,11 @@ class RedisOutbox:
         due_ms = self._namespace.now_ms(partition) + interval_ms
         await self._router.execute(keys.prefix, "ZADD", keys.outbox, "XX", due_ms, encode(message))
 
+    async def add_for_later(self, partition: int, message: OutboxMessage) -> None:
+        keys = self._namespace.keys[partition]
+        due_ms = self._namespace.now_ms(partition) + _VISIBILITY_TIMEOUT_MS
+        await self._router.execute(keys.prefix, "ZADD", keys.outbox, due_ms, encode(message))
+
     async def finish(self, partition: int, message: OutboxMessage) -> None:
         keys = self._namespace.keys[partition]
         await self._router.execute(keys.prefix, "ZREM", keys.outbox, encode(message))

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 
 from ...domain.errors import HistoryError, NotFoundError, StoreError, StoreUnavailableError
@@ -29,6 +30,9 @@ from .publications import PublicationRelay
 
 _CLOSE_SECONDS = 2
 _MAX_DISRUPTED_DELIVERIES = 5
+# For a run that is not there, these remove its place, its wait, its claim or its timer.
+_KINDS_THAT_UNDO = ("join", "listen", "claim", "wake")
+_POSITION_OF_A_COPY = 2**48  # No commit has it, so no other delivery deletes the copy.
 
 
 class OutboxRelay:
@@ -85,8 +89,9 @@ class OutboxRelay:
 
     async def deliver_due(self, partition: int, actor: str) -> tuple[int, float | None]:
         """Deliver the messages that are due. Return their number, and the seconds to the next."""
+        disruptions = self._outbox.disruptions
         messages, seconds = await self._outbox.claim(partition)
-        await map_concurrently(partial(self.deliver, actor=actor), messages)
+        await map_concurrently(partial(self._deliver_since, disruptions, actor=actor), messages)
         return len(messages), seconds
 
     async def deliver_all_for(self, run: str, actor: str) -> None:
@@ -97,6 +102,28 @@ class OutboxRelay:
 
     async def deliver(self, message: OutboxMessage, actor: str) -> None:
         """Deliver a message. If that fails, it stays in the outbox and comes due again."""
+        await self._deliver_since(self._outbox.disruptions, message, actor)
+
+    async def close(self) -> None:
+        """Give deliveries under way a moment to finish. A worker will repeat any that does not."""
+        await self.deliveries.drain(_CLOSE_SECONDS)
+        await self.deliveries.stop()
+
+    async def _deliver_since(self, disruptions: int, message: OutboxMessage, actor: str) -> None:
+        """Deliver a message that this process has had since so many disruptions.
+
+        After another, the message may be of a commit that was lost, and so look like that of a run
+        which has ended. If the commit is being made anew just then, the delivery undoes its effect.
+        So a copy of the message follows later.
+        """
+        await self._deliver_undisrupted(message, actor)
+        if disruptions != self._outbox.disruptions and message.kind in _KINDS_THAT_UNDO:
+            partition = self._session.partition_of(message.sender)
+            copy = message._replace(position=_POSITION_OF_A_COPY)
+            with suppress(StoreError):
+                await self._session.write(self._outbox.add_for_later, partition, copy)
+
+    async def _deliver_undisrupted(self, message: OutboxMessage, actor: str) -> None:
         try:
             # Across a fail-over, the effect may have been lost, or may rest on a read of what has
             # been. The new primary may not have the message either, so it is not left to that.
@@ -114,11 +141,6 @@ class OutboxRelay:
             logger().error(
                 "cannot act for a run", run=message.run or message.subject, cause=str(error)
             )
-
-    async def close(self) -> None:
-        """Give deliveries under way a moment to finish. A worker will repeat any that does not."""
-        await self.deliveries.drain(_CLOSE_SECONDS)
-        await self.deliveries.stop()
 
     async def _hand_to_handler(self, message: OutboxMessage, actor: str) -> bool:
         """Return whether the message is to be deleted. Otherwise its handler has seen to it."""
@@ -146,7 +168,7 @@ class OutboxRelay:
     async def _deliver_for_run(self, message: OutboxMessage, actor: str) -> bool:
         if message.kind == "wake":
             await self._fire_timer(message, actor)
-            return False
+            return message.position == _POSITION_OF_A_COPY
         if message.kind == "parent":
             await self._children.report_to_parent(message.run, actor)
         elif message.kind == "start":

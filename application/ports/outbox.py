@@ -27,6 +27,9 @@ class Outbox(Protocol):
         What it watches over has lasted for `age` seconds. The older, the less often it comes.
         """
 
+    async def add_for_later(self, partition: int, message: OutboxMessage) -> None:
+        """Add a message with no commit. It comes due as late as a claimed one does."""
+
     async def finish(self, partition: int, message: OutboxMessage) -> None:
         """Delete a message that has been delivered."""
 

@@ -309,3 +309,17 @@ def test_a_run_whose_end_a_fail_over_took_back_during_a_delivery_keeps_its_turn(
     wakeline_harness.skip(0)
 
     assert second.state().status == "running"
+
+
+def test_a_run_that_seemed_gone_across_a_fail_over_still_gets_its_place(client, work, monkeypatch):
+    # As when its creation was lost, and is being repeated just while its message is delivered.
+    answers = [groups._Standing("gone")] * 2  # noqa: SLF001
+    read = groups._standing_in  # noqa: SLF001
+    monkeypatch.setattr(groups, "_standing_in", lambda *of: answers.pop() if answers else read(*of))
+    monkeypatch.setattr(RedisOutbox, "disruptions", property(lambda _: len(answers) < 2))
+
+    run = client.start(flow := recording("flow", [], concurrency=1))
+    assert not answers
+    work(flow)
+
+    assert run.wait(20).status == "completed"
