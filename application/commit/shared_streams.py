@@ -1,7 +1,7 @@
 """Decisions on the streams that are not runs, such as the items, an entity or a group."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
@@ -78,3 +78,18 @@ class SharedStreams:
         return await self._committer.submit(
             stream_id, lambda unit: view(unit.begin()), actor, forever=forever
         )
+
+    async def find_confirmed(
+        self, stream_id: str, find: Callable[[], Awaitable[_T | None]]
+    ) -> _T | None:
+        """Return what a plain read finds in a stream, once a commit has shown that to be durable.
+
+        What it finds may be of a commit that no replica has yet, which must not answer a repeat.
+        """
+        found = await find()
+        while found is not None:
+            await self.read(stream_id, lambda _: None)
+            earlier, found = found, await find()  # A fail-over may have come before the commit.
+            if found == earlier:
+                break
+        return found

@@ -62,7 +62,8 @@ class EntityDecisions:
             if request.id:
                 await self._session.open(writing=True)
                 indexed_until = await self._events.latest_snapshot(stream)
-                if indexed_until and (earlier := await self._find_answer(request)):
+                find = partial(self._find_answer, request)
+                if indexed_until and (earlier := await self._shared.find_confirmed(stream, find)):
                     return _repeat(code, request, earlier)
             decision = partial(self._decide, code, request, indexed_until)
             verdict = await self._shared.change(stream, decision, actor, forever=forever)

@@ -33,6 +33,13 @@ def test_old_events_leave_redis_and_can_still_be_read_verified_and_repeated(
         assert other.entity(Counter, KEY).call(Counter.add) == 251
 
 
+def test_a_repeat_is_not_answered_from_events_that_no_replica_has(client, monkeypatch):
+    count_up(client, KEY, 120).options(key="request").call(Counter.add)
+    monkeypatch.setenv("WAKELINE_MIN_REPLICAS", "1")
+    with wakeline.connect() as careful, pytest.raises(wakeline.StoreUnavailableError):
+        careful.entity(Counter, KEY).options(key="request").call(Counter.add)
+
+
 def require_erased(client, server, stored_keys):
     counter = count_up(client, KEY, 120)
     counter.options(key="request").call(Counter.add_later, "1h")
