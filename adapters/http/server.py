@@ -1,5 +1,6 @@
 """Binds a socket and serves the application on it, with uvicorn."""
 
+import asyncio
 import logging
 import socket
 from collections.abc import Callable, Iterator
@@ -111,6 +112,8 @@ class _StructlogHandler(logging.Handler):
         message = record.getMessage().strip()
         if "without completing response" in message:
             return  # Streams are left incomplete on purpose: see streaming.py.
+        if record.exc_info and record.exc_info[0] is asyncio.CancelledError:
+            return  # One line has said how many requests a shutdown has cut off.
         if record.exc_info:
             logger().log(record.levelno, message, exc_info=record.exc_info)
         else:

@@ -167,6 +167,17 @@ def connection(api, request):
     return raw
 
 
+def test_a_request_that_a_shutdown_cuts_off_leaves_no_traceback(cli):
+    api = serve(cli, ORDERS, "--no-worker")
+    request = "POST /api/v1/runs HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 9"
+    with connection(api, f"{request}\r\nExpect: 100-continue") as raw:
+        assert b"100 Continue" in raw.recv(100)  # The server now waits for the body.
+        api.process.terminate()
+        assert api.process.wait(60) == 0
+    assert "graceful shutdown exceeded" in api.process.log()
+    assert "Traceback" not in api.process.log()
+
+
 def test_a_vanished_or_stalled_stream_holds_nothing(cli, server):
     write("flow.yaml", "{name: flow, tasks: {t: {wait_for: ballast}}}")
     api = serve(cli, "flow.yaml", "--no-worker")
