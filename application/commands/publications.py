@@ -54,9 +54,10 @@ class PublicationCommands:
             if key:
                 # The state has the keys since its snapshot, and the index all those before.
                 snapshot = await self._shared.read(stream, _snapshot_position, actor)
-                find = partial(self._events.latest_with, stream, key_digest(key), since)
-                if (snapshot or since) and await self._shared.find_confirmed(stream, find):
-                    return False
+                if snapshot or since:
+                    find = partial(self._events.latest_with, stream, key_digest(key), since)
+                    if await self._shared.find_confirmed(stream, find):
+                        return False
             decision = partial(_publish, values, key, workflows, snapshot)
             is_new = await self._shared.change(stream, decision, actor)
             if is_new is not None:

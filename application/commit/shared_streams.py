@@ -79,9 +79,7 @@ class SharedStreams:
             stream_id, lambda unit: view(unit.begin()), actor, forever=forever
         )
 
-    async def find_confirmed(
-        self, stream_id: str, find: Callable[[], Awaitable[_T | None]]
-    ) -> _T | None:
+    async def find_confirmed(self, stream_id: str, find: Callable[[], Awaitable[_T]]) -> _T:
         """Return what a plain read finds in a stream, once a commit has shown that to be durable.
 
         What it finds may be of a commit that no replica has yet, which must not answer a repeat.
