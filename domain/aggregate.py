@@ -132,7 +132,7 @@ class Aggregate(BaseAggregate[str]):
         """Trigger an event at the stream's next position.
 
         The stream makes and applies it just as it does a stored one. The library's own method would
-        take twice as long, with two copies of the arguments and a list of pending events.
+        take longer, with two copies of the arguments and a list of pending events.
         """
         self.stream.record(self, event_class, data)
 

@@ -83,10 +83,6 @@ class RedisEventStore:
     async def read_small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         return await self._reader.small_ranges(ranges)
 
-    async def only_events(self, runs: Sequence[str]) -> list[StoredEvent | None]:
-        starts = await self._reader.small_ranges([(run, 1, 2) for run in runs])
-        return [events[0] if len(events) == 1 else None for events in starts]
-
     async def latest_snapshot(self, stream: str) -> int:
         keys = self._namespace.keys_of(stream)
         if stream.startswith(REACTOR_PREFIX):

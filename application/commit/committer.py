@@ -122,10 +122,11 @@ class Committer:
         """
         unknown = [run for run in runs if not self._writers.has(run)]
         with suppress(StoreError, HistoryError):
-            for run, event in zip(unknown, await self._events.only_events(unknown), strict=True):
-                if event:
-                    plan = await self._plans.pinned_by(run, event)
-                    self._writers.add_new_run(run, plan, event)
+            starts = await self._events.read_small_ranges([(run, 1, 2) for run in unknown])
+            for run, events in zip(unknown, starts, strict=True):
+                if len(events) == 1:
+                    plan = await self._plans.pinned_by(run, events[0])
+                    self._writers.add_new_run(run, plan, events[0])
 
     def expect_worker(self) -> None:
         """Keep new runs in memory, because a worker of this process may take them next."""
@@ -139,13 +140,12 @@ class Committer:
 
     def _enqueue(self, writer: StreamWriter) -> None:
         writer.is_busy = True
-        if writer.partition is None:
-            writer.partition = self._session.partition_of(writer.stream_id)
-        lane = self._lanes[writer.partition]
+        partition = self._session.partition_of(writer.stream_id)
+        lane = self._lanes[partition]
         lane.append(writer)
         if not lane.senders or (len(lane) >= _STREAMS_PER_BATCH and lane.senders < _MAX_SENDERS):
             lane.senders += 1
-            self._background.start(self._send_batches(writer.partition, lane))
+            self._background.start(self._send_batches(partition, lane))
 
     async def _send_batches(self, partition: int, lane: _Lane) -> None:
         try:

@@ -35,7 +35,6 @@ class StreamWriter:
     def __init__(self, stream_id: str, audit_key: bytes | None) -> None:
         self.stream_id = stream_id
         self.state = empty_state(stream_id, audit_key)
-        self.partition: int | None = None
         self.waiting: list[Request] = []
         self.in_flight: list[Request] = []
         """The requests whose decisions are in the commit that is being stored."""

@@ -112,9 +112,6 @@ class EventStore(Protocol):
     async def read_small_ranges(self, ranges: Sequence[EventRange]) -> list[list[StoredEvent]]:
         """Do the same more cheaply, for ranges that are known to fit in memory."""
 
-    async def only_events(self, runs: Sequence[str]) -> list[StoredEvent | None]:
-        """Return the event of each run that has exactly one. All are in one partition."""
-
     async def last(self, run: str) -> StoredEvent | None:
         """Return a stream's latest event."""
 

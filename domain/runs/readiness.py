@@ -81,8 +81,9 @@ class Readiness:
             heapq.heappop(waits)
         return None
 
-    def move(self, name: str, task: Task, node: TaskNode, old: TaskStatus) -> None:
+    def move(self, task: Task, node: TaskNode, old: TaskStatus) -> None:
         """Note a task's change of status. Moving it back undoes that exactly."""
+        name = task.id
         new = task.status
         if old is _ENQUEUED:
             if new is _ENQUEUED:

@@ -338,8 +338,7 @@ class FoldedRun(StreamState):
         if type(aggregate) is Task:
             if self.plan.is_durable:
                 self.steps.note(aggregate, previous_status)
-            name = aggregate.id
-            self.readiness.move(name, aggregate, self.nodes[name], previous_status)
+            self.readiness.move(aggregate, self.nodes[aggregate.id], previous_status)
         elif self.run.migrations is not self._migrations:
             self._change_plan()
 
@@ -353,7 +352,7 @@ class FoldedRun(StreamState):
         self.readiness = Readiness()
         for task in sorted(self.tasks.values(), key=lambda task: task.decided_position):
             if task.version:
-                self.readiness.move(task.id, task, self.nodes[task.id], TaskStatus.PENDING)
+                self.readiness.move(task, self.nodes[task.id], TaskStatus.PENDING)
             elif not self.plan.nodes.has(task.id) and task not in self.previous:
                 del self.tasks[task.id]
 
@@ -362,7 +361,7 @@ class FoldedRun(StreamState):
             return
         node = self.nodes[aggregate.id]
         self.steps.note_status(aggregate)
-        self.readiness.move(aggregate.id, aggregate, node, undone_status)
+        self.readiness.move(aggregate, node, undone_status)
         if aggregate.status is TaskStatus.ENQUEUED and not node.is_inline:
             # It was taken from the front of its queue.
             self.readiness.enqueued[node.queue].move_to_end(aggregate.id, last=False)
