@@ -1,7 +1,8 @@
-"""Keeps the states of recently written streams in memory, up to a bound."""
+"""Keeps the states of recently written streams in memory, up to a bound and for a time."""
 
+import time
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from ...domain.definitions.plan import Plan
 from ...domain.entities.state import FoldedEntity
@@ -10,6 +11,7 @@ from ...domain.groups.group import FoldedGroup
 from ...domain.ids import is_keyed_stream, is_shared_stream
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, RunStatus
+from ...domain.stream import StreamState
 from .writer import StreamWriter
 
 # These are rough sizes in bytes.
@@ -19,12 +21,25 @@ _EVENT_WEIGHT = 400
 # No one stream counts for more, so that even the largest run can stay in the cache.
 _MAX_STREAM_WEIGHT = _MAX_WEIGHT // 8
 
+# Nothing tells this process when another takes a run over, or ends it. So idle writers expire.
+# A worker takes a new run at once or not at all, and reading it again costs little.
+_NEW_RUN_IDLE_SECONDS = 1.0
+# This is longer than a worker leaves between two looks at the runs whose tasks it is running.
+_IDLE_SECONDS = 60.0
+# A longer stream stays for longer, since it would take longer to fold again.
+_IDLE_SECONDS_PER_EVENT = 0.1
+_SECONDS_BETWEEN_EXPIRIES = 1.0
+
 
 class WriterCache:
-    """The one writer of each stream. Idle writers are evicted, least recently used first."""
+    """The one writer of each stream. Idle ones expire, or are evicted if there is no room."""
 
-    def __init__(self, audit_key: bytes | None) -> None:
+    def __init__(
+        self, audit_key: bytes | None, clock: Callable[[], float] = time.monotonic
+    ) -> None:
         self._audit_key = audit_key
+        self._clock = clock
+        self._next_expiry = 0.0
         self._writers: OrderedDict[str, StreamWriter] = OrderedDict()
         self._weight = 0
         self.has_worker = False
@@ -46,6 +61,7 @@ class WriterCache:
         assert isinstance(writer.state, FoldedRun)
         writer.state.follow(plan)
         writer.state.apply([created])
+        writer.used_at = self._clock()
         self._writers[run] = writer
         self.grow(writer, 1, len(created.data))
 
@@ -71,10 +87,13 @@ class WriterCache:
 
     def release(self, writer: StreamWriter) -> None:
         """Keep or drop a writer that has become idle."""
-        if not self._is_worth_keeping(writer):
+        now = writer.used_at = self._clock()
+        if self._is_worth_keeping(writer):
+            self._writers.move_to_end(writer.stream_id)
+        else:
             self._remove(writer)
-            return
-        self._writers.move_to_end(writer.stream_id)
+        if now >= self._next_expiry:
+            self._expire(now)
         if self._weight > _MAX_WEIGHT:
             self._evict()
 
@@ -91,14 +110,19 @@ class WriterCache:
         # A dormant run may sleep for months, and another worker may be the one to wake it.
         return not (self.has_worker and state.is_dormant())
 
+    def _expire(self, now: float) -> None:
+        self._next_expiry = now + _SECONDS_BETWEEN_EXPIRIES
+        for writer in list(self._writers.values()):
+            if now - writer.used_at > _idle_limit(writer.state) and not _must_stay(writer):
+                self._remove(writer)
+
     def _evict(self) -> None:
+        """Make room, by dropping the writers that were used least recently."""
         for _ in range(len(self._writers)):
             if self._weight <= _MAX_WEIGHT:
                 return
             oldest = next(iter(self._writers.values()))
-            # There are few such streams, and folding one again would be slow.
-            stays = is_shared_stream(oldest.stream_id) and not is_keyed_stream(oldest.stream_id)
-            if oldest.is_busy or stays:
+            if _must_stay(oldest):
                 self._writers.move_to_end(oldest.stream_id)
             else:
                 self._remove(oldest)
@@ -106,3 +130,15 @@ class WriterCache:
     def _remove(self, writer: StreamWriter) -> None:
         del self._writers[writer.stream_id]
         self._weight -= writer.weight
+
+
+def _idle_limit(state: StreamState) -> float:
+    if isinstance(state, FoldedRun) and state.run.status is RunStatus.PENDING:
+        return _NEW_RUN_IDLE_SECONDS
+    return _IDLE_SECONDS + state.position * _IDLE_SECONDS_PER_EVENT
+
+
+def _must_stay(writer: StreamWriter) -> bool:
+    # There are few streams that a whole namespace shares, and folding one again would be slow.
+    is_of_namespace = is_shared_stream(writer.stream_id) and not is_keyed_stream(writer.stream_id)
+    return writer.is_busy or is_of_namespace

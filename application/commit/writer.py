@@ -50,6 +50,8 @@ class StreamWriter:
         """The commit in flight, if it has been sent before, and so may have been stored."""
         self.weight = 0
         """Roughly how many bytes of memory `state` takes."""
+        self.used_at = 0.0
+        """When it last became idle, by the cache's clock."""
         self._audit_key = audit_key
         self._turn = _MIN_TURN_SECONDS
 
