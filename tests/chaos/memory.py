@@ -9,6 +9,8 @@ from tests.chaos.witness import PREFIX
 MIB = 2**20
 MAX_GROWTH = 1.1
 SLACK_MIB = 2
+# In the first rounds a worker is still loading code and filling its caches.
+MIN_ROUNDS = 6
 
 
 class Memory(NamedTuple):

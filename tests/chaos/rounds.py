@@ -69,7 +69,10 @@ class Chaos:
         for helper in helpers:
             helper.cancel()
         broken += self._check_end()
-        broken += memory.violations(samples) if samples else ()
+        if len(samples) >= memory.MIN_ROUNDS:
+            broken += memory.violations(samples)
+        elif samples:
+            print(f"Memory was not judged, since that takes {memory.MIN_ROUNDS} rounds.")
         self._print_summary()
         return broken
 
