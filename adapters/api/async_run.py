@@ -20,7 +20,7 @@ from ...projections.migration import Migration
 from ...projections.output import LogLine, Streamed
 from ...projections.replay.replay import Replay
 from ...projections.replay.what_if import WhatIf
-from ...projections.run_state import RunState, result_in
+from ...projections.run_state import RunState
 from ...projections.task_detail import TaskDetail
 from ...projections.why.run import WhyRun
 from ...projections.why.task import Why
@@ -120,7 +120,7 @@ class AsyncRun(Generic[ResultT]):
         seconds = None if timeout is None else parse_duration(timeout)
         if driver := self._connection.driver:
             seconds = await driver.work_until_ended(self.id, seconds)
-        output = result_in(await self._queries.runs.wait_through_restarts(self._run, seconds))
+        output = await self._queries.runs.result(self._run, seconds)
         return cast("ResultT", self._read_result(output) if self._read_result else output)
 
     async def pause(self) -> None:

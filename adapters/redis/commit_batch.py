@@ -13,6 +13,7 @@ from ...domain.events import StoredEvent
 from ...domain.formats import LATEST_FORMAT
 from ...domain.ids import is_transient_stream
 from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED, STOPPING_EVENT_TYPES
+from ...projections.endings import end_notice
 from .event_reader import MAX_PAGE_EVENTS
 from .keys import Keys
 from .steps import Step, StepBuilder
@@ -142,8 +143,10 @@ class CommitBatch:
                 steps += self._step_builder.restore_run(commit.run, updates)
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
             if updates.summary and updates.summary.status in RUN_ENDED:
-                length = commit.events[-1].position if _ends_small_run(commit) else 0
-                steps.append(self._step_builder.announce_end(commit.run, length))
+                notice = None
+                if commit.events:
+                    notice = end_notice(commit.plan, commit.events, _ends_small_run(commit))
+                steps.append(self._step_builder.announce_end(commit.run, notice))
         else:
             steps += self._step_builder.update_shared_stream(commit.run, updates)
         if successor := commit.successor:

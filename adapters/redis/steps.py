@@ -15,6 +15,7 @@ from ...domain.events import StoredEvent
 from ...domain.ids import ENTITY_PREFIX, REACTOR_PREFIX
 from ...domain.statuses import RUN_ENDED, RunStatus
 from ...domain.values import encode
+from ...projections.endings import EndNotice
 from ...projections.run_state import RunSummary
 from ...projections.updates import EntityListing, IndexEntry, ProjectionUpdates
 from .index_rows import encode_summary, member_by_digest, member_by_time, moved_count_field
@@ -101,9 +102,9 @@ class StepBuilder:
             steps.append(("SPUBLISH", self._keys.interrupt_channel, run))
         return steps
 
-    def announce_end(self, run: str, small_length: int = 0) -> Step:
+    def announce_end(self, run: str, notice: EndNotice | None = None) -> Step:
         """Return the step that tells of a run's end, as `Notifications.on_end` describes."""
-        return ("SPUBLISH", self._keys.end_channel(run), str(small_length or ""))
+        return ("SPUBLISH", self._keys.end_channel(run), str(notice or ""))
 
     def append_events(self, run: str, events: Iterable[StoredEvent]) -> list[Step]:
         """Return the steps that store a new run's events, as `lua/commit.lua` itself would."""

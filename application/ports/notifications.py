@@ -24,7 +24,7 @@ class Notifications(Protocol):
         """Notify of each commit to a stream."""
 
     def on_end(self, run: str) -> AbstractContextManager[Subscription]:
-        """Notify when a run ends. For a small run, the message is its number of events."""
+        """Notify when a run ends. The message is an `EndNotice`, or is empty."""
 
     def on_timer(self, partition: int) -> AbstractContextManager[Subscription]:
         """Notify when a timer is set. The message is its time, in seconds since the epoch."""

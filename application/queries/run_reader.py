@@ -1,8 +1,8 @@
 """Folds stored runs, follows them, and waits for their end."""
 
 import math
-import re
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from typing import TypeVar
 
 import anyio
 
@@ -12,6 +12,7 @@ from ...domain.events import StoredEvent
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_END_EVENT_TYPES, RUN_ENDED
 from ...domain.times import format_duration
+from ...projections.endings import EndNotice, Output, announced_output
 from ...projections.history import History
 from ..plans import PlanCache
 from ..ports.notifications import RECHECK_SECONDS, Notifications
@@ -20,8 +21,9 @@ from ..session import StoreSession
 from .search import RunSearch
 from .streams import StreamQueries
 
+_T = TypeVar("_T")
+
 _SUBSCRIBE_SECONDS = 0.1
-_SMALL_LENGTH = re.compile(r"[1-9][0-9]{0,2}")
 # A run with this many tasks is folded while it runs, so that its state is ready when it ends.
 _LARGE_RUN_TASKS = 200
 _LARGE_RUN_POLL_SECONDS = 0.04
@@ -106,6 +108,18 @@ class RunReader:
 
     async def wait(self, run: str, timeout: float | None) -> FoldedRun:
         """Return a run once it has ended, or raise `WaitTimeoutError`. It waits through outages."""
+        return await self._wait(run, timeout, self._fold_if_small)
+
+    async def wait_for_output(self, run: str, timeout: float | None) -> FoldedRun | Output:
+        """Do the same, but return only the output if the notice of the end says where that is."""
+        return await self._wait(run, timeout, self._read_output)
+
+    async def _wait(
+        self,
+        run: str,
+        timeout: float | None,
+        read_announced: Callable[[str, EndNotice], Awaitable[_T | None]],
+    ) -> FoldedRun | _T:
         await self._session.open()
         deadline = math.inf if timeout is None else anyio.current_time() + timeout
         state = FoldedRun(run)
@@ -113,11 +127,14 @@ class RunReader:
         interval = RECHECK_SECONDS
         with self._notifications.on_end(run) as ending:
             # A subscription notifies once when it begins. A read before that would be repeated.
-            notices = await ending.wait(_SUBSCRIBE_SECONDS)
+            messages = await ending.wait(_SUBSCRIBE_SECONDS)
             while True:
                 previous_position = state.position
+                notice = EndNotice.parse(max(messages, default=""))
                 try:
-                    state = await self._fold_if_small(run, notices) or await self._refresh(state)
+                    if notice and (ended := await read_announced(run, notice)):
+                        return ended
+                    state = await self._refresh(state)
                 except StoreUnavailableError as outage:
                     if anyio.current_time() >= deadline:
                         raise
@@ -134,14 +151,19 @@ class RunReader:
                     interval = _LARGE_RUN_POLL_SECONDS
                 else:
                     interval = min(interval * 2, RECHECK_SECONDS)
-                notices = await ending.wait(min(interval, remaining))
+                messages = await ending.wait(min(interval, remaining))
 
-    async def _fold_if_small(self, run: str, end_notices: list[str]) -> FoldedRun | None:
+    async def _read_output(self, run: str, notice: EndNotice) -> FoldedRun | Output | None:
+        if position := notice.output_position:
+            last_two = await self._streams.try_small(run, position, position + 1)
+            return announced_output(notice, last_two)
+        return await self._fold_if_small(run, notice)
+
+    async def _fold_if_small(self, run: str, notice: EndNotice) -> FoldedRun | None:
         """Return a run whose end has just been announced as small. That takes only one read."""
-        length = max(end_notices, default="")
-        if not _SMALL_LENGTH.fullmatch(length):
+        if not notice.small_length:
             return None
-        events = await self._streams.try_small(run, int(length))
+        events = await self._streams.try_small(run, 1, notice.small_length)
         if not events or events[-1].type not in RUN_END_EVENT_TYPES:
             return None
         state = FoldedRun(run)

@@ -12,13 +12,14 @@ from ...domain.groups.group import FoldedGroup
 from ...domain.ids import split_keyed_reference
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, RUN_RETRYABLE
-from ...domain.values import JsonObject
+from ...domain.values import Json, JsonObject
 from ...projections.diagram import mermaid
 from ...projections.diff import Diff, diff
+from ...projections.endings import Output
 from ...projections.history import History, Moment
 from ...projections.replay.replay import Replay, replay
 from ...projections.replay.what_if import CheckCode, WhatIf, what_if
-from ...projections.run_state import RunState, state_of
+from ...projections.run_state import RunState, result_in, state_of
 from ...projections.task_detail import TaskDetail, detail_of
 from ...projections.waiting import Waiting, waiting_in
 from ...projections.why.missing_worker import MissingWorker
@@ -122,14 +123,18 @@ class RunQueries:
         """Return the last run that a run has led to by restarts, or else that run itself."""
         return RunRef(await self._successors.latest(run.id)) if run.is_stored else run
 
-    async def wait_through_restarts(self, run: RunRef, timeout: float | None) -> RunState:
-        """Do what `wait` does, and go on to any run that it restarts as."""
+    async def result(self, run: RunRef, timeout: float | None) -> Json:
+        """Return the output of a run, or of its last successor, or raise `RunFailedError`."""
+        if not run.is_stored:
+            return result_in(await self.wait(run, timeout))
         deadline = None if timeout is None else anyio.current_time() + timeout
         while True:
             try:
-                state = await self.wait(run, timeout)
-                if not (state.restarted_as and run.is_stored):
-                    return state
+                ended = await self._reader.wait_for_output(run.id, timeout)
+                if isinstance(ended, Output):
+                    return ended.value
+                if not ended.run.successor_id:
+                    return result_in(state_of(ended))
             except NotFoundError:
                 if not await self._successors.unfinished(run.id):
                     raise

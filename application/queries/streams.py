@@ -47,10 +47,10 @@ class StreamQueries:
         """Do what `page` does with no retry, for a caller that has a deadline of its own."""
         return await self._events.read(stream, after)
 
-    async def try_small(self, stream: str, length: int) -> list[StoredEvent]:
-        """Return all events of a stream that is known to be small, or none if Redis lacks any."""
-        [events] = await self._events.read_small_in_redis([(stream, 1, length)])
-        return events if len(events) == length else []
+    async def try_small(self, stream: str, first: int, last: int) -> list[StoredEvent]:
+        """Return a range of events that is known to be small, or none if Redis lacks any."""
+        [events] = await self._events.read_small_in_redis([(stream, first, last)])
+        return events if len(events) == last - first + 1 else []
 
     async def pages(
         self, stream: str, after: int = 0, forever: bool = False

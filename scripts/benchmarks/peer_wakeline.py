@@ -40,7 +40,7 @@ def start(job: Job) -> Iterator[Engine]:
         async def outputs(name: str, count: int, n: int) -> list[State]:
             async def one() -> State:
                 run = await client.start(flow(name), {"n": n})
-                return (await run.wait()).output
+                return await run.result()
 
             return await asyncio.gather(*(one() for _ in range(count)))
 

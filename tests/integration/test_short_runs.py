@@ -73,14 +73,32 @@ def test_runs_that_are_cancelled_while_a_worker_reads_them_ahead_do_not_start(se
     assert not client.runs(status="pending") + client.runs(status="running")
 
 
-@pytest.mark.parametrize("notice", ["1", "7", "9" * 30, "junk"])
+@pytest.mark.parametrize("notice", ["1 0 a", "7 0 a", "7 6 a", "0 1 a", "junk"])
 def test_a_false_notice_of_its_end_does_not_end_the_wait_for_a_run(server, client, notice):
     run = double.start(2)
     with ThreadPoolExecutor() as pool:
-        waiting = pool.submit(run.wait, 60)
+        waits = [pool.submit(run.result, 60), pool.submit(lambda: run.wait(60).output)]
         until(lambda: server.raw("SPUBLISH", key(f"news:end:{run.id}"), notice))
         client.work(double, until_idle=True)
-        assert waiting.result().output == 4
+        assert [wait.result() for wait in waits] == [4, 4]
+
+
+def test_one_who_awaits_only_the_result_is_not_sent_the_rest_of_the_history(own, client):
+    flow = wakeline.Workflow("bulky", output="last")
+    flow.add("first", lambda: {"text": "x" * 50_000})
+    flow.add("last", lambda text: len(text), needs="first")
+    with Proxy(own.port) as proxy, wakeline.connect(proxy.url) as waiting:
+        run = waiting.start(flow)
+        proxy.hold_replies_with = b"run.created"  # That is its first look, before any work.
+        with ThreadPoolExecutor() as pool:
+            result = pool.submit(run.result, 60)
+            assert proxy.holding.wait(60)
+            until(lambda: own.raw("PUBSUB", "SHARDCHANNELS", key(f"news:end:{run.id}")))
+            client.work(flow, until_idle=True)
+            own.client.config_resetstat()
+            proxy.released.set()
+            assert result.result() == 50_000
+    assert own.client.info("stats")["total_net_output_bytes"] < 50_000
 
 
 def test_a_start_that_is_cancelled_on_its_way_leaves_the_client_working(server, monkeypatch):

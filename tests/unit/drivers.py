@@ -1,8 +1,8 @@
 """Drives the decision and the gate by hand, on a clock that only the test moves."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
-from tests.harness.simulation import plan_of
+from tests.harness.simulation import START, plan_of
 from wakeline.domain.definitions.workflow import TASK_KINDS
 from wakeline.domain.failures import Error
 from wakeline.domain.items.gate import Gate
@@ -20,7 +20,6 @@ from wakeline.projections.history import History
 from wakeline.projections.run_state import state_of
 from wakeline.projections.run_updates import updates_since
 
-START = datetime(2030, 1, 1, tzinfo=UTC)
 RUN_ID = "a" * 24
 FORK_ID = "f" * 24
 

@@ -3,17 +3,18 @@
 import random
 from collections import Counter
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import pytest
 
 from tests.harness.simulation import (
+    START,
     plan_of,
-    random_command,
     random_task,
     random_values,
     random_workflow,
     seeds,
+    simulate,
 )
 from wakeline.domain.errors import InputError, RefusedError
 from wakeline.domain.failures import Error
@@ -22,7 +23,6 @@ from wakeline.domain.runs.decision import decide
 from wakeline.domain.runs.state import FoldedRun
 from wakeline.domain.values import decode
 from wakeline.projections.audit.verification import StreamVerifier
-from wakeline.projections.history import History
 from wakeline.projections.replay.replay import replay
 from wakeline.projections.replay.what_if import what_if
 from wakeline.projections.run_state import state_of
@@ -30,7 +30,6 @@ from wakeline.projections.task_detail import detail_of
 from wakeline.projections.why.run import explain_run
 from wakeline.projections.why.task import explain_task
 
-START = datetime(2030, 1, 1, tzinfo=UTC)
 OUTCOMES = ("task.completed", "task.interrupted", "task.requeued", "task.retrying", "task.failed")
 
 
@@ -44,18 +43,6 @@ class Watched(FoldedRun):
     def record(self, *event):
         super().record(*event)
         self.states.append(state_of(self))
-
-
-def simulate(rng, create, steering=True, draft=None):
-    draft = draft or FoldedRun("b" * 24)
-    decide(draft, create, START, "test")
-    for step in range(2000):
-        if draft.run.ended_at:
-            return History(draft.id, draft.plan, draft.confirm())
-        with suppress(RefusedError):
-            now = START + timedelta(milliseconds=step)
-            decide(draft, random_command(rng, draft, steering), now, "test")
-    raise AssertionError("the run did not end")
 
 
 def random_run(seed, **options):
