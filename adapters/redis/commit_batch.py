@@ -144,7 +144,7 @@ class CommitBatch:
             steps += self._step_builder.update_run(commit.run, commit.plan.name, updates)
             if updates.summary and updates.summary.status in RUN_ENDED:
                 notice = None
-                if commit.events:
+                if commit.events and not commit.is_restore:  # That has only the run's first plan.
                     notice = end_notice(commit.plan, commit.events, _ends_small_run(commit))
                 steps.append(self._step_builder.announce_end(commit.run, notice))
         else:

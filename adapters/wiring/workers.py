@@ -251,7 +251,7 @@ class WorkerWiring:
         lingers: bool = True,
     ) -> Dispatcher:
         committer = self._core.committer
-        committer.expect_worker()
+        committer.expect_worker(options.lease)
         step_host = StepHost(
             worker, committer, self._core.session.now, options.concurrency, lingers
         )

@@ -11,7 +11,6 @@ from ...domain.groups.group import FoldedGroup
 from ...domain.ids import is_keyed_stream, is_shared_stream
 from ...domain.runs.state import FoldedRun
 from ...domain.statuses import RUN_ENDED, RunStatus
-from ...domain.stream import StreamState
 from .writer import StreamWriter
 
 # These are rough sizes in bytes.
@@ -24,10 +23,9 @@ _MAX_STREAM_WEIGHT = _MAX_WEIGHT // 8
 # Nothing tells this process when another takes a run over, or ends it. So idle writers expire.
 # A worker takes a new run at once or not at all, and reading it again costs little.
 _NEW_RUN_IDLE_SECONDS = 1.0
-# This is longer than a worker leaves between two looks at the runs whose tasks it is running.
 _IDLE_SECONDS = 60.0
-# A longer stream stays for longer, since it would take longer to fold again.
-_IDLE_SECONDS_PER_EVENT = 0.1
+# A larger state stays for longer, since it would take longer to fold again.
+_IDLE_SECONDS_PER_BYTE = 0.1 / _EVENT_WEIGHT
 _SECONDS_BETWEEN_EXPIRIES = 1.0
 
 
@@ -42,8 +40,14 @@ class WriterCache:
         self._next_expiry = 0.0
         self._writers: OrderedDict[str, StreamWriter] = OrderedDict()
         self._weight = 0
-        self.has_worker = False
-        """Whether this process has a worker, which may take the runs that are started here."""
+        self._idle_seconds = _IDLE_SECONDS
+        self._has_worker = False
+
+    def expect_worker(self, lease: float) -> None:
+        """Keep what a worker of this process may need: new runs, and those of its attempts."""
+        self._has_worker = True
+        # It looks at the runs of its attempts twice a lease, so they never expire.
+        self._idle_seconds = max(self._idle_seconds, lease)
 
     def all(self) -> Iterable[StreamWriter]:
         """Return every writer."""
@@ -106,15 +110,20 @@ class WriterCache:
         if status is None or status in RUN_ENDED:
             return False
         if status is RunStatus.PENDING:
-            return self.has_worker
+            return self._has_worker
         # A dormant run may sleep for months, and another worker may be the one to wake it.
-        return not (self.has_worker and state.is_dormant())
+        return not (self._has_worker and state.is_dormant())
 
     def _expire(self, now: float) -> None:
         self._next_expiry = now + _SECONDS_BETWEEN_EXPIRIES
         for writer in list(self._writers.values()):
-            if now - writer.used_at > _idle_limit(writer.state) and not _must_stay(writer):
+            if now - writer.used_at > self._idle_limit(writer) and not _must_stay(writer):
                 self._remove(writer)
+
+    def _idle_limit(self, writer: StreamWriter) -> float:
+        if isinstance(writer.state, FoldedRun) and writer.state.position == 1:
+            return _NEW_RUN_IDLE_SECONDS
+        return self._idle_seconds + writer.weight * _IDLE_SECONDS_PER_BYTE
 
     def _evict(self) -> None:
         """Make room, by dropping the writers that were used least recently."""
@@ -130,12 +139,6 @@ class WriterCache:
     def _remove(self, writer: StreamWriter) -> None:
         del self._writers[writer.stream_id]
         self._weight -= writer.weight
-
-
-def _idle_limit(state: StreamState) -> float:
-    if isinstance(state, FoldedRun) and state.run.status is RunStatus.PENDING:
-        return _NEW_RUN_IDLE_SECONDS
-    return _IDLE_SECONDS + state.position * _IDLE_SECONDS_PER_EVENT
 
 
 def _must_stay(writer: StreamWriter) -> bool:

@@ -128,9 +128,9 @@ class Committer:
                     plan = await self._plans.pinned_by(run, events[0])
                     self._writers.add_new_run(run, plan, events[0])
 
-    def expect_worker(self) -> None:
-        """Keep new runs in memory, because a worker of this process may take them next."""
-        self._writers.has_worker = True
+    def expect_worker(self, lease: float) -> None:
+        """Keep in memory the runs that a worker of this process may need next."""
+        self._writers.expect_worker(lease)
 
     async def close(self) -> None:
         """Stop, and fail whatever is still waiting."""

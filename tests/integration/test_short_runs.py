@@ -101,6 +101,20 @@ def test_one_who_awaits_only_the_result_is_not_sent_the_rest_of_the_history(own,
     assert own.client.info("stats")["total_net_output_bytes"] < 50_000
 
 
+def test_an_import_does_not_say_where_the_output_is_since_a_migration_may_have_moved_it(
+    server, client
+):
+    run = client.run(double, {"n": 2})
+    with open("run.jsonl", "w") as file:
+        run.export(file)
+    server.client.delete(key(f"run:{run.id}"))
+    with server.client.pubsub() as listener:
+        listener.ssubscribe(key(f"news:end:{run.id}"))
+        assert listener.get_message(timeout=60)["type"] == "ssubscribe"
+        client.import_("run.jsonl")
+        assert listener.get_message(timeout=60)["data"] == ""
+
+
 def test_a_start_that_is_cancelled_on_its_way_leaves_the_client_working(server, monkeypatch):
     async def cancel_one_and_start_another(proxy):
         await double.start_async(0)

@@ -18,13 +18,14 @@ def clock():
 @pytest.fixture
 def cache(clock):
     cache = WriterCache(None, lambda: clock.seconds)
-    cache.has_worker = True
+    cache.expect_worker(lease=15)
     return cache
 
 
 def use(cache, run):
     writer = cache.get(RUN_ID)
     writer.state = run.state
+    cache.grow(writer, len(run.events), data_size=0)
     cache.release(writer)
     return writer
 
@@ -47,6 +48,12 @@ def test_a_running_run_stays_for_as_long_as_it_is_used_and_then_expires(cache, c
         use(cache, run)
         assert is_kept_at(seconds, cache, clock)
     assert not is_kept_at(400, cache, clock)
+
+
+def test_a_running_run_outlasts_the_time_between_a_workers_looks_at_it(cache, clock):
+    cache.expect_worker(lease=3600)
+    use(cache, start({"a": {}}))
+    assert is_kept_at(1800, cache, clock)
 
 
 def test_a_run_that_would_be_slow_to_fold_stays_for_longer(cache, clock):
