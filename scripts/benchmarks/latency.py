@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 
+import redis.asyncio
 from rig import Row, engine, finish, idle_share, many, timed
 
 FLOW = "chain-10"
@@ -16,21 +17,35 @@ IDLE_RUNS = 200
 
 
 async def latency() -> AsyncIterator[Row]:
-    async with engine(FLOW, count=len(os.sched_getaffinity(0))) as (client, _, processes):
+    async with engine(FLOW, count=len(os.sched_getaffinity(0))) as (client, url, processes):
         run = partial(finish, client, FLOW)
         await many(run, BURST)
         capacity = BURST / await timed(partial(many, run, BURST), 5)
         idle = await timed(run, IDLE_RUNS)
         yield "latency of a 10-task run on an idle system", f"{idle * 1000:.1f} ms", "", True
-        for share, name in ((0.25, "a quarter"), (0.5, "half")):
-            cuts = statistics.quantiles(await open_loop(run, share * capacity), n=100)
+
+        async def under_load(title: str, share: float) -> Row:
+            seconds = await open_loop(run, share * capacity)
+            cuts = statistics.quantiles(seconds, n=100)
             median, tail = cuts[49] / idle, cuts[98] / idle
-            title = f"the same at {name} of the capacity of {capacity:.0f} runs/s"
             value = f"p50 {median:.1f}× ({cuts[49] * 1000:.1f} ms), "
             value += f"p99 {tail:.1f}× ({cuts[98] * 1000:.0f} ms)"
-            yield title, value, "≤ 3×, ≤ 6×", median <= 3 and tail <= 6
+            return title, value, "≤ 3×, ≤ 6×", median <= 3 and tail <= 6
+
+        yield await under_load(f"the same at a quarter of {capacity:.0f} runs/s", 0.25)
+        yield await under_load("the same at half of that capacity", 0.5)
+        await stop_rewrites(url)
+        yield await under_load("the same while Redis does not rewrite its append-only file", 0.5)
         used = await idle_share(processes[0])
         yield "an idle worker's CPU use, as a share of one core", f"{used:.2%}", "< 1%", used < 0.01
+
+
+async def stop_rewrites(url: str) -> None:
+    """Let the append-only file grow, since rewriting it takes one of the cores for a while."""
+    async with redis.asyncio.from_url(url) as server:
+        await server.config_set("auto-aof-rewrite-percentage", 0)
+        while (await server.info("persistence"))["aof_rewrite_in_progress"]:
+            await asyncio.sleep(0.1)
 
 
 async def open_loop(call: Callable[[], Awaitable[object]], rate: float) -> list[float]:
