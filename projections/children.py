@@ -21,10 +21,14 @@ def children_started_in(events: Iterable[StoredEvent]) -> list[str]:
     return children
 
 
+def restart_in(last: StoredEvent) -> dict[str, str] | None:
+    """Return the successor's `run` and the chain's `first`, if a run's last event restarts it."""
+    return decode(last.data).get("restart") if last.type == WorkflowRun.Completed.TOPIC else None
+
+
 def successor_in(events: Sequence[StoredEvent]) -> list[str]:
     """Return the id of the run that a history has restarted as, if it has."""
-    last = events[-1]
-    restart = decode(last.data).get("restart") if last.type == WorkflowRun.Completed.TOPIC else None
+    restart = restart_in(events[-1])
     return [restart["run"]] if restart else []
 
 

@@ -9,6 +9,7 @@ from ..domain.events import StoredEvent
 from ..domain.runs.run import WorkflowRun
 from ..domain.runs.task import Task
 from ..domain.values import Json, decode_data
+from .children import restart_in
 
 _NOTICE = re.compile(r"([0-9]{1,3}) ([0-9]{1,15}) (\w+)")
 
@@ -62,5 +63,5 @@ def _end_with_result(events: Sequence[StoredEvent]) -> bool:
     return (
         outcome.type == Task.Completed.TOPIC
         and ending.type == WorkflowRun.Completed.TOPIC
-        and '"restart":' not in ending.data
+        and restart_in(ending) is None
     )

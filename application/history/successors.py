@@ -1,7 +1,6 @@
 """Follows a run through its restarts, wherever the earlier runs are by now."""
 
-from ...domain.runs.run import WorkflowRun
-from ...domain.values import decode
+from ...projections.children import restart_in
 from ..ports.run_index import RunIndex
 from ..session import StoreSession
 from .events import AllEvents
@@ -25,8 +24,7 @@ class Successors:
             return unfinished
         while True:
             last = await self._session.read(self._events.last, run)
-            is_completed = last is not None and last.type == WorkflowRun.Completed.TOPIC
-            restart = decode(last.data).get("restart") if last and is_completed else None
+            restart = restart_in(last) if last else None
             if restart is None:
                 return run
             if unfinished := await self.unfinished(restart["first"]):
